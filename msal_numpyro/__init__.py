@@ -19,7 +19,6 @@ from msal_numpyro.errors import (
 
 if TYPE_CHECKING:
     from msal_numpyro import datasets, distributions, plots
-    from msal_numpyro.data.reading import read_table
     from msal_numpyro.estimator import SALMixture
     from msal_numpyro.fitting.entry import fit, select
     from msal_numpyro.fitting.selection import Selection
@@ -29,6 +28,7 @@ if TYPE_CHECKING:
     from msal_numpyro.posterior.storage import load
     from msal_numpyro.prior import Prior
     from msal_numpyro.sampler.kernel import SALGibbs
+    from msal_numpyro.tables.reading import read_table
 
 __version__ = "0.1.0"
 
@@ -67,7 +67,7 @@ _HOMES = {
     "fit": "fitting.entry",
     "load": "posterior.storage",
     "marginal_sal_mixture": "model",
-    "read_table": "data.reading",
+    "read_table": "tables.reading",
     "sal_mixture": "model",
     "select": "fitting.entry",
     "to_arviz": "posterior.runs",

@@ -9,9 +9,9 @@ from sklearn.base import BaseEstimator, DensityMixin
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from msal_numpyro.data.arguments import check_count
 from msal_numpyro.fitting.entry import fit
 from msal_numpyro.prior import Prior
+from msal_numpyro.tables.arguments import check_count
 
 
 class SALMixture(DensityMixin, BaseEstimator):

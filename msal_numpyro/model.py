@@ -12,7 +12,6 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro import handlers
 
-from msal_numpyro.data.arguments import check_choice
 from msal_numpyro.distributions import ShiftedAsymmetricLaplace
 from msal_numpyro.distributions.linalg import cholesky
 from msal_numpyro.distributions.recorded import Recorded
@@ -20,6 +19,7 @@ from msal_numpyro.distributions.rows import RowNormal
 from msal_numpyro.errors import InputError
 from msal_numpyro.parameters import COVARIANCES, sigma_matrices
 from msal_numpyro.prior import INFLATION_PRIOR, OUTLIER_SHARE_PRIOR, Prior
+from msal_numpyro.tables.arguments import check_choice
 
 
 def sal_mixture(

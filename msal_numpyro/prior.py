@@ -4,12 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from msal_numpyro.data.arguments import check_count
-from msal_numpyro.data.checks import check_ranges
-from msal_numpyro.data.scales import centre_and_scale, subsample_index, tamed
-from msal_numpyro.data.table import as_table
 from msal_numpyro.errors import InputError
 from msal_numpyro.partitions import k_means
+from msal_numpyro.tables.arguments import check_count
+from msal_numpyro.tables.checks import check_ranges
+from msal_numpyro.tables.scales import centre_and_scale, subsample_index, tamed
+from msal_numpyro.tables.table import as_table
 
 # Beta: about a tenth of a component's rows are outliers. Pareto: at least twice as spread out.
 OUTLIER_SHARE_PRIOR = (1.0, 9.0)

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msal_numpyro.data.reading.table import TableFile
 from msal_numpyro.errors import InputError
+from msal_numpyro.tables.reading.table import TableFile
 
 _IDENTIFIER = re.compile(r"(?i:(^|[\W_])(id|uid|index|idx)$|^id[\W_])|[a-z](Id|ID)$")
 _UNKNOWN = {"", "na", "n/a", "nan", "null", "?", "#n/a"}

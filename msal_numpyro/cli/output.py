@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msal_numpyro.data.reading.spelling import is_number
 from msal_numpyro.errors import InputError
 from msal_numpyro.files import replacing
 from msal_numpyro.posterior.result import Result
+from msal_numpyro.tables.reading.spelling import is_number
 
 PLOTS = ("clusters", "uncertainty", "predictive_check", "intervals", "criteria")
 FIT_FILES = ("fit.nc", "labels.csv", "summary.csv", *(f"{name}.png" for name in PLOTS))

@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from msal_numpyro.data import checks
-from msal_numpyro.data.labels import known_classes, read_labels
-from msal_numpyro.data.limits import check_limits, check_memory
-from msal_numpyro.data.scales import SUBSAMPLE_ROWS, centre_and_scale, subsample_index
-from msal_numpyro.data.table import as_table
 from msal_numpyro.errors import InputError
 from msal_numpyro.fitting.options import Options
 from msal_numpyro.fitting.peers import Peers
 from msal_numpyro.fitting.rounding import Cells, find_cells
 from msal_numpyro.posterior.criteria import Observed
+from msal_numpyro.tables import checks
+from msal_numpyro.tables.labels import known_classes, read_labels
+from msal_numpyro.tables.limits import check_limits, check_memory
+from msal_numpyro.tables.scales import SUBSAMPLE_ROWS, centre_and_scale, subsample_index
+from msal_numpyro.tables.table import as_table
 
 _LABELLED_IN_SAMPLE = 20
 

@@ -6,7 +6,6 @@ from contextlib import closing, contextmanager
 from dataclasses import fields, replace
 from typing import Any
 
-from msal_numpyro.data.arguments import check_choice, check_count, check_flag
 from msal_numpyro.errors import InputError
 from msal_numpyro.fitting.candidate import fit_candidate, raise_warnings
 from msal_numpyro.fitting.checkpoint import Journal, fingerprint
@@ -18,6 +17,7 @@ from msal_numpyro.fitting.progress import Progress
 from msal_numpyro.fitting.selection import Selection, choose
 from msal_numpyro.posterior.result import Result
 from msal_numpyro.prior import Prior
+from msal_numpyro.tables.arguments import check_choice, check_count, check_flag
 
 
 def fit(

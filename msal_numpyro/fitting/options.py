@@ -8,10 +8,10 @@ from importlib.metadata import version
 from typing import Any
 
 import msal_numpyro
-from msal_numpyro.data.arguments import check_choice, check_count, check_flag, check_seed
 from msal_numpyro.errors import InputError
 from msal_numpyro.parameters import COVARIANCES
 from msal_numpyro.posterior.relabel import METHODS
+from msal_numpyro.tables.arguments import check_choice, check_count, check_flag, check_seed
 
 _RECORDED = (
     *("method", "seed", "contaminated", "relabel"),

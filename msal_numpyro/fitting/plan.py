@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from msal_numpyro.data.limits import check_memory, count_cores
-from msal_numpyro.data.scales import SUBSAMPLE_ROWS
 from msal_numpyro.fitting.problem import Problem
 from msal_numpyro.fitting.runner import work_of_sweep
 from msal_numpyro.posterior.diagnostics import Diagnostics
+from msal_numpyro.tables.limits import check_memory, count_cores
+from msal_numpyro.tables.scales import SUBSAMPLE_ROWS
 
 MOST_DRAWS = 2000  # of a chain; beyond this an extended run is thinned
 _BUDGET_WORK, _FEWEST_SWEEPS, _MOST_SWEEPS = 6e8, 4000, 32_000

@@ -5,9 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from msal_numpyro.data.checks import check_row_count
-from msal_numpyro.data.labels import as_array, component_names
-from msal_numpyro.data.limits import check_limits
 from msal_numpyro.errors import FitError, InputError
 from msal_numpyro.fitting.dataset import Dataset
 from msal_numpyro.fitting.options import Options
@@ -17,6 +14,9 @@ from msal_numpyro.posterior.criteria import Observed, bic_and_icl, pointwise
 from msal_numpyro.posterior.diagnostics import Diagnostics
 from msal_numpyro.posterior.result import Result
 from msal_numpyro.prior import Prior, checked, default_prior
+from msal_numpyro.tables.checks import check_row_count
+from msal_numpyro.tables.labels import as_array, component_names
+from msal_numpyro.tables.limits import check_limits
 
 
 @dataclass(frozen=True)

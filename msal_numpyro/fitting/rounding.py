@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from msal_numpyro.data import ties
 from msal_numpyro.errors import InputError
 from msal_numpyro.fitting.options import Options
 from msal_numpyro.fitting.peers import Peers
 from msal_numpyro.prior import within_spread
+from msal_numpyro.tables import ties
 
 # In standard deviations within a cluster: the width of the cell in which a repeated row is blurred.
 _BLUR = 0.4

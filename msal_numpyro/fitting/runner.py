@@ -9,7 +9,6 @@ import jax
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from msal_numpyro.data.limits import count_cores
 from msal_numpyro.fitting import program
 from msal_numpyro.fitting.checkpoint import Journal
 from msal_numpyro.fitting.placement import Placement
@@ -20,6 +19,7 @@ from msal_numpyro.parameters import Parameters, to_site_values
 from msal_numpyro.posterior.criteria import Observed
 from msal_numpyro.prior import Prior
 from msal_numpyro.sampler.moves.adaptation import initial_adaptation
+from msal_numpyro.tables.limits import count_cores
 
 # About a second of work, after which Python is back to draw the bar and to hear Ctrl-C.
 _WORK_OF_A_STRETCH = 2e7

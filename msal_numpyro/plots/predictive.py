@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from msal_numpyro.data.arguments import check_seed
 from msal_numpyro.plots import style
 from msal_numpyro.posterior.prediction import simulate
 from msal_numpyro.posterior.result import Result
+from msal_numpyro.tables.arguments import check_seed
 
 _TABLES = 100
 

@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from msal_numpyro.data.scales import subsample_index
 from msal_numpyro.errors import InputError
 from msal_numpyro.posterior.result import Result
+from msal_numpyro.tables.scales import subsample_index
 
 MOST_FEATURES = 5
 _MOST_POINTS = 3000

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from msal_numpyro.data.limits import check_memory
 from msal_numpyro.parameters import ROW_LATENTS, Parameters, take, to_site_values
 from msal_numpyro.posterior.criteria import pointwise
 from msal_numpyro.posterior.prediction import flattened, simulate
 from msal_numpyro.posterior.scalars import site_dims
+from msal_numpyro.tables.limits import check_memory
 
 if TYPE_CHECKING:
     from msal_numpyro.posterior.result import Result

@@ -6,8 +6,8 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from msal_numpyro import density
-from msal_numpyro.data.limits import count_cores
 from msal_numpyro.parameters import Parameters, each, take
+from msal_numpyro.tables.limits import count_cores
 
 _CHUNK_NUMBERS = 2**18
 

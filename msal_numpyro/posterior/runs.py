@@ -10,13 +10,13 @@ import xarray as xr
 from numpyro.infer import MCMC
 from numpyro.infer.gibbs import prototype_trace
 
-from msal_numpyro.data.arguments import check_choice
 from msal_numpyro.errors import InputError, MSALWarning, warn
 from msal_numpyro.parameters import ROW_LATENTS, from_site_values
 from msal_numpyro.posterior import relabel as relabelling
 from msal_numpyro.posterior.groups import DRAW
 from msal_numpyro.posterior.inference_data import from_groups
 from msal_numpyro.posterior.scalars import site_dims
+from msal_numpyro.tables.arguments import check_choice
 
 _ROW_DIMS = dict.fromkeys(ROW_LATENTS, ("row",)) | {"x_latent": ("row", "feature")}
 

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from msal_numpyro.data.labels import as_array
 from msal_numpyro.errors import InputError
 from msal_numpyro.files import replacing
 from msal_numpyro.parameters import ROW_LATENTS, Parameters, as_dict, from_site_values
@@ -20,6 +19,7 @@ from msal_numpyro.posterior.groups import base_groups, dataset
 from msal_numpyro.posterior.result import Result
 from msal_numpyro.posterior.scalars import site_dims
 from msal_numpyro.prior import Prior
+from msal_numpyro.tables.labels import as_array
 
 FORMAT_VERSION = 1
 _VERSION, _RECORD = "msal_format_version", "msal_record"

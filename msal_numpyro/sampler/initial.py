@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from msal_numpyro.data.scales import subsample_index
 from msal_numpyro.parameters import ROW_SITES, as_dict, sigma_site
 from msal_numpyro.sampler import starts
 from msal_numpyro.sampler.reader import Reading, Structure, probe_values
+from msal_numpyro.tables.scales import subsample_index
 
 
 def initial_sites(key: Array, reading: Reading, structure: Structure, x: Array) -> dict[str, Array]:

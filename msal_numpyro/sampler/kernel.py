@@ -13,7 +13,6 @@ from numpyro.infer.gibbs import GIBBS_SITES_KWARG, latent_sample_sites
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
-from msal_numpyro.data.arguments import check_count
 from msal_numpyro.distributions import streams
 from msal_numpyro.errors import InputError
 from msal_numpyro.parameters import ROW_SITES
@@ -27,6 +26,7 @@ from msal_numpyro.sampler.reader import Reading, Structure, read, runner
 from msal_numpyro.sampler.sites import to_components, to_rows, to_sites
 from msal_numpyro.sampler.structure import OPTIONAL, REQUIRED, find_structure
 from msal_numpyro.sampler.sweep import Position, sweep
+from msal_numpyro.tables.arguments import check_count
 
 
 class SALGibbsState(NamedTuple):

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from msal_numpyro import density, partitions
-from msal_numpyro.data.scales import centre_and_scale, tamed
 from msal_numpyro.parameters import Parameters, as_dict
+from msal_numpyro.tables.scales import centre_and_scale, tamed
 
 _SAME_START = 0.05
 

@@ -5,9 +5,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from msal_numpyro.data.reading.grid import ROW_NAME, check_text_columns, check_unique
-from msal_numpyro.data.reading.spelling import LARGEST_EXACT_INTEGER
 from msal_numpyro.errors import InputError
+from msal_numpyro.tables.reading.grid import ROW_NAME, check_text_columns, check_unique
+from msal_numpyro.tables.reading.spelling import LARGEST_EXACT_INTEGER
 
 UNNAMED_PANDAS_INDEX = "__index_level_0__"
 

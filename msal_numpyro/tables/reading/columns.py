@@ -8,10 +8,10 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from msal_numpyro.data.reading import spelling
-from msal_numpyro.data.reading.delimited import WHITESPACE
-from msal_numpyro.data.reading.grid import ROW_NAME, Grid, check_text_columns
 from msal_numpyro.errors import InputError
+from msal_numpyro.tables.reading import spelling
+from msal_numpyro.tables.reading.delimited import WHITESPACE
+from msal_numpyro.tables.reading.grid import ROW_NAME, Grid, check_text_columns
 
 INTEGER = "[+-]?[0-9]+"
 SUMMARY = re.compile(r"\s*(grand )?(totals?|sum|summe|gesamt|mean|average)\W*$", re.IGNORECASE)

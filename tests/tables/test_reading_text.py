@@ -9,8 +9,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from msal_numpyro.data.reading import read_table
 from msal_numpyro.errors import InputError
+from msal_numpyro.tables.reading import read_table
 
 CLEAN = "x,n,site\n0.5,1200,Köln\n-1234.25,7,NA\n3,8,Nice\n"
 EXPECTED = {"x": [0.5, -1234.25, 3.0], "n": [1200, 7, 8], "site": ["Köln", "NA", "Nice"]}
@@ -213,7 +213,7 @@ def test_the_reader_imports_no_jax():
         "import importlib.util as util, sys\n"
         # An unexecuted parent package keeps its own imports out of the measurement.
         "sys.modules['msal_numpyro'] = util.module_from_spec(util.find_spec('msal_numpyro'))\n"
-        "import msal_numpyro.data.reading\n"
+        "import msal_numpyro.tables.reading\n"
         "sys.exit('jax' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0

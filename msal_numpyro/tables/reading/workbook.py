@@ -6,10 +6,10 @@ from collections.abc import Iterator
 from contextlib import closing
 from typing import Any
 
-from msal_numpyro.data.reading.delimited import Row
-from msal_numpyro.data.reading.layout import filled_width
-from msal_numpyro.data.reading.spelling import StoredNumber
 from msal_numpyro.errors import InputError
+from msal_numpyro.tables.reading.delimited import Row
+from msal_numpyro.tables.reading.layout import filled_width
+from msal_numpyro.tables.reading.spelling import StoredNumber
 
 
 def sheet_rows(content: bytes, sheet: str | int | None) -> Iterator[Row]:

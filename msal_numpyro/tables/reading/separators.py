@@ -3,10 +3,10 @@
 import re
 from itertools import islice
 
-from msal_numpyro.data.reading.delimited import WHITESPACE, split_rows
-from msal_numpyro.data.reading.layout import SAMPLE_ROWS, usual_width
-from msal_numpyro.data.reading.spelling import is_number, is_word, shorten
 from msal_numpyro.errors import InputError
+from msal_numpyro.tables.reading.delimited import WHITESPACE, split_rows
+from msal_numpyro.tables.reading.layout import SAMPLE_ROWS, usual_width
+from msal_numpyro.tables.reading.spelling import is_number, is_word, shorten
 
 DELIMITERS = "\t;,|"  # in order of preference
 ONE_COLUMN = "\0"  # decoded text never holds it, so it splits nothing

@@ -8,14 +8,14 @@ from pathlib import Path
 
 import pandas as pd
 
-from msal_numpyro.data.reading.columns import typed_frame
-from msal_numpyro.data.reading.decoding import decode
-from msal_numpyro.data.reading.delimited import split_rows
-from msal_numpyro.data.reading.grid import collect_grid
-from msal_numpyro.data.reading.parquet import parquet_columns, parquet_frame
-from msal_numpyro.data.reading.separators import choose_separator
-from msal_numpyro.data.reading.workbook import sheet_rows
 from msal_numpyro.errors import InputError
+from msal_numpyro.tables.reading.columns import typed_frame
+from msal_numpyro.tables.reading.decoding import decode
+from msal_numpyro.tables.reading.delimited import split_rows
+from msal_numpyro.tables.reading.grid import collect_grid
+from msal_numpyro.tables.reading.parquet import parquet_columns, parquet_frame
+from msal_numpyro.tables.reading.separators import choose_separator
+from msal_numpyro.tables.reading.workbook import sheet_rows
 
 UNSUPPORTED_SIGNATURES: dict[bytes | tuple[bytes, ...], str] = {
     b"\xd0\xcf\x11\xe0": "an old .xls or a password-protected workbook. Save it as .xlsx or CSV",

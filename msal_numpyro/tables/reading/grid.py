@@ -9,10 +9,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from msal_numpyro.data.reading.delimited import Row
-from msal_numpyro.data.reading.layout import SAMPLE_ROWS, find_layout, fits, header_names
-from msal_numpyro.data.reading.spelling import StoredNumber, shorten
 from msal_numpyro.errors import InputError
+from msal_numpyro.tables.reading.delimited import Row
+from msal_numpyro.tables.reading.layout import SAMPLE_ROWS, find_layout, fits, header_names
+from msal_numpyro.tables.reading.spelling import StoredNumber, shorten
 
 ROW_NAME = "row_name"
 CHUNK_ROWS = 50_000  # Arrow holds text in a fraction of the memory of Python strings

@@ -4,9 +4,9 @@ from collections import Counter
 from itertools import pairwise
 from typing import NamedTuple
 
-from msal_numpyro.data.reading.delimited import Row
-from msal_numpyro.data.reading.spelling import is_number, is_word, shorten
 from msal_numpyro.errors import InputError
+from msal_numpyro.tables.reading.delimited import Row
+from msal_numpyro.tables.reading.spelling import is_number, is_word, shorten
 
 SAMPLE_ROWS = 200
 YEARS = range(1900, 2101)

@@ -8,8 +8,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from msal_numpyro.data.reading import read_table
 from msal_numpyro.errors import InputError
+from msal_numpyro.tables.reading import read_table
 
 
 @pytest.fixture
