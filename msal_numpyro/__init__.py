@@ -14,6 +14,7 @@ from msal_numpyro.errors import (
     ModelStructureError,
     MSALWarning,
     PoleWarning,
+    PriorWarning,
     RivalModeWarning,
 )
 
@@ -22,11 +23,12 @@ if TYPE_CHECKING:
     from msal_numpyro.estimator import SALMixture
     from msal_numpyro.fitting.entry import fit, select
     from msal_numpyro.fitting.selection import Selection
-    from msal_numpyro.model import marginal_sal_mixture, sal_mixture
+    from msal_numpyro.model.hierarchy import LearnedPrior
+    from msal_numpyro.model.mixture import marginal_sal_mixture, sal_mixture
+    from msal_numpyro.model.prior import Prior
     from msal_numpyro.posterior.result import Result
     from msal_numpyro.posterior.runs import to_arviz
     from msal_numpyro.posterior.storage import load
-    from msal_numpyro.prior import Prior
     from msal_numpyro.sampler.kernel import SALGibbs
     from msal_numpyro.tables.reading import read_table
 
@@ -37,10 +39,12 @@ __all__ = [
     "DataWarning",
     "FitError",
     "InputError",
+    "LearnedPrior",
     "MSALWarning",
     "ModelStructureError",
     "PoleWarning",
     "Prior",
+    "PriorWarning",
     "Result",
     "RivalModeWarning",
     "SALGibbs",
@@ -59,16 +63,17 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Prior": "prior",
+    "LearnedPrior": "model.hierarchy",
+    "Prior": "model.prior",
     "Result": "posterior.result",
     "SALGibbs": "sampler.kernel",
     "SALMixture": "estimator",
     "Selection": "fitting.selection",
     "fit": "fitting.entry",
     "load": "posterior.storage",
-    "marginal_sal_mixture": "model",
+    "marginal_sal_mixture": "model.mixture",
     "read_table": "tables.reading",
-    "sal_mixture": "model",
+    "sal_mixture": "model.mixture",
     "select": "fitting.entry",
     "to_arviz": "posterior.runs",
 }

@@ -33,6 +33,10 @@ class DataWarning(MSALWarning):
     """The table has a feature that SAL mixtures describe badly, such as repeated rows."""
 
 
+class PriorWarning(MSALWarning):
+    """The prior, and not the rows, supplies much of a component's sigma."""
+
+
 class PoleWarning(MSALWarning):
     """EM moved an apex onto a row, where the likelihood is infinite."""
 

@@ -10,7 +10,7 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from msal_numpyro.fitting.entry import fit
-from msal_numpyro.prior import Prior
+from msal_numpyro.model.prior import Prior
 from msal_numpyro.tables.arguments import check_count
 
 

@@ -1,9 +1,11 @@
-"""Quick partitions of the rows in NumPy, many at once: k-means and Gaussian mixtures."""
+"""Quick partitions of the rows in NumPy, many at once: k-means, Ward's tree, Gaussian mixtures."""
 
 import numpy as np
+from scipy.cluster import hierarchy
 from scipy.optimize import linear_sum_assignment
 
 _ITERATIONS = 15
+_MOST_IN_A_TREE = 1000
 
 
 def seed_centres(x: np.ndarray, size: int, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -38,18 +40,36 @@ def k_means(x: np.ndarray, size: int, count: int, rng: np.random.Generator) -> n
     return labels
 
 
-def gaussian_mixture(x: np.ndarray, labels: np.ndarray, size: int, ridge: np.ndarray) -> np.ndarray:
-    """(count, n): the partitions after a few EM steps, with `ridge` added to each scatter."""
+def ward(x: np.ndarray, size: int) -> np.ndarray:
+    """(n,): Ward's tree, cut at `size`. Of many rows it takes some, and the rest follow."""
+    some = x[:: -(-len(x) // _MOST_IN_A_TREE)]
+    labels = hierarchy.fcluster(hierarchy.ward(some), size, "maxclust") - 1
+    if len(some) == len(x):
+        return labels
+    return nearest_centre(x, np.array([[some[labels == g].mean(0) for g in np.unique(labels)]]))[0]
+
+
+def gaussian_mixture(
+    x: np.ndarray, labels: np.ndarray, size: int, pooling: float, diagonal: bool = False
+) -> np.ndarray:
+    """(count, n): the partitions after a few EM steps.
+
+    Each covariance has `pooling` rows' worth of the common one, so a large number ties them.
+    """
     member = (labels[:, None] == np.arange(size)[:, None]).astype(float)
+    identity = np.eye(x.shape[1])
     for _ in range(_ITERATIONS):
         rows = member.sum(-1)[..., None] + 1e-9
         gap = x.T - (member @ x / rows)[..., None]
-        scatter = (gap * member[:, :, None]) @ gap.mT + np.diag(ridge)
-        root = np.linalg.cholesky(scatter / (rows[..., None] + 1))
+        scatter = (gap * member[:, :, None]) @ gap.mT * (identity if diagonal else 1)
+        scatter += pooling * (scatter.sum(1, keepdims=True) / len(x) + 1e-9 * identity)
+        root = np.linalg.cholesky(scatter / (rows[..., None] + pooling))
         log_root_det = np.log(np.diagonal(root, 0, -2, -1)).sum(-1, keepdims=True)
         score = np.log(rows) - log_root_det - np.sum((np.linalg.inv(root) @ gap) ** 2, -2) / 2
-        member = np.exp(score - score.max(1, keepdims=True))
+        member, before = np.exp(score - score.max(1, keepdims=True)), member
         member /= member.sum(1, keepdims=True)
+        if np.abs(member - before).sum(1).mean(1).max() < 3e-3:
+            break
     return member.argmax(1)
 
 

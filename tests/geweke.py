@@ -12,8 +12,8 @@ import numpy as np
 from scipy import stats
 
 from msal_numpyro import Prior, SALGibbs, sal_mixture
+from msal_numpyro.model.prior import INFLATION_PRIOR, OUTLIER_SHARE_PRIOR
 from msal_numpyro.parameters import sigma_matrices
-from msal_numpyro.prior import INFLATION_PRIOR, OUTLIER_SHARE_PRIOR
 from msal_numpyro.sampler.moves.adaptation import Adaptation, to_coordinates
 from msal_numpyro.sampler.sites import to_components
 from msal_numpyro.sampler.structure import find_structure

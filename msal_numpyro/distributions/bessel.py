@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from numpy.polynomial import chebyshev
 from scipy import special
 
-from msal_numpyro.distributions.elementary import inverse_root, log, polynomial, stored
+from msal_numpyro.numerics.elementary import inverse_root, log, polynomial, stored
 
 _SERIES_LIMIT = 2.0
 _SERIES_TERMS = 11

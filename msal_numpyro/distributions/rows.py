@@ -8,8 +8,7 @@ from jax.typing import ArrayLike
 from numpyro.distributions import MultivariateNormal
 from numpyro.distributions.util import validate_sample
 
-from msal_numpyro.distributions.linalg import cholesky
-from msal_numpyro.distributions.sal import whitening
+from msal_numpyro.numerics.linalg import cholesky, whitening
 
 
 class RowNormal(MultivariateNormal):

@@ -11,8 +11,8 @@ from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import promote_shapes, validate_sample
 
 from msal_numpyro.distributions.bessel import log_bessel_k
-from msal_numpyro.distributions.elementary import log
-from msal_numpyro.distributions.linalg import cholesky, solve_left
+from msal_numpyro.numerics.elementary import log
+from msal_numpyro.numerics.linalg import whitening
 
 
 class ShiftedAsymmetricLaplace(Distribution):
@@ -115,14 +115,6 @@ def sal_log_density(p: int, delta: Array, tilt: Array, phi: Array, log_root_det:
         return constant + tilt - u - (log(u) if p == 3 else 0)
     value = constant + tilt + log_bessel_k(order, u)
     return value + order * log(u / phi) if order else value
-
-
-def whitening(scale_matrix: Array) -> tuple[Array, Array]:
-    """The inverse of the lower Cholesky factor, and half the log determinant."""
-    root = cholesky((scale_matrix + scale_matrix.mT) / 2)
-    identity = jnp.broadcast_to(jnp.eye(root.shape[-1], dtype=root.dtype), root.shape)
-    log_root_det = jnp.sum(jnp.log(jnp.diagonal(root, axis1=-2, axis2=-1)), -1)
-    return solve_left(root, identity), log_root_det
 
 
 def _apply(matrix: Array, vector: Array) -> Array:

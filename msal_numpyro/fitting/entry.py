@@ -15,8 +15,8 @@ from msal_numpyro.fitting.peers import Peers
 from msal_numpyro.fitting.problem import Problem
 from msal_numpyro.fitting.progress import Progress
 from msal_numpyro.fitting.selection import Selection, choose
+from msal_numpyro.model.prior import Prior
 from msal_numpyro.posterior.result import Result
-from msal_numpyro.prior import Prior
 from msal_numpyro.tables.arguments import check_choice, check_count, check_flag
 
 

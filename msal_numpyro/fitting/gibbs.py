@@ -12,13 +12,14 @@ from msal_numpyro.fitting.problem import Problem
 from msal_numpyro.fitting.program import Arrays
 from msal_numpyro.fitting.progress import Progress
 from msal_numpyro.fitting.runner import Runner, Session
-from msal_numpyro.fitting.search import Search
+from msal_numpyro.fitting.search import Search, typical_shared
 from msal_numpyro.fitting.warmup import Warm, warm_up, warm_up_from_pilot, with_slow_directions
+from msal_numpyro.model.hierarchy import Shared, as_fixed
+from msal_numpyro.model.prior import rescaled_prior
 from msal_numpyro.parameters import ROW_LATENTS, Parameters, each, from_site_values, rescaled
 from msal_numpyro.posterior import relabel
 from msal_numpyro.posterior.diagnostics import Diagnostics, Trace, diagnose
 from msal_numpyro.posterior.result import Result
-from msal_numpyro.prior import rescaled_prior
 from msal_numpyro.sampler.guard import default_threshold
 from msal_numpyro.sampler.starts import Pilot
 
@@ -48,7 +49,7 @@ def fit_gibbs(
     pilot = Pilot(
         sample.x, sample.known, standard_prior.scale_matrix, problem.size, options.contaminated
     )
-    search = Search(on_pilot, pilot, problem.covariance, session.rng)
+    search = Search(on_pilot, pilot, problem.covariance, session.rng, standard_prior)
     modes = search.run()
 
     progress.stage(f"{title}, warming up")
@@ -61,9 +62,13 @@ def fit_gibbs(
     progress.stage(f"{title}, sampling")
     trace, latent, found = _sample(session, runner, plan, warm, promising)
     estimate = _point_estimate(trace.params)
+    shared = typical_shared({k: v.reshape(-1, *v.shape[2:]) for k, v in latent.items()})
+    if shared:
+        own = rescaled(estimate, data.centre, problem.scale)
+        prior = as_fixed(prior, own.mu, own.sigma, shared)
     return problem.result(
         rescaled(estimate, data.centre, problem.scale),
-        _with_rival(found, search.rival(modes + warm.modes, estimate)),
+        _with_rival(found, search.rival(modes + warm.modes, estimate, shared)),
         prior=prior,
         _draws=rescaled(trace.params, data.centre, problem.scale),
         _trace=trace.log_likelihood - data.num_rows * np.log(problem.scale).sum(),
@@ -100,6 +105,9 @@ def _sample(
     latent: Arrays = {name: draws[name] for name in ROW_LATENTS if name in draws}
     if latent:
         latent["z"] = relabel.rename(latent["z"], order)
+    latent |= {name: draws[name] for name in Shared._fields if name in draws}
+    if latent.get("log_volume", np.zeros(())).ndim == 3:
+        latent["log_volume"] = relabel.reorder(latent["log_volume"], order)
     return trace, latent, replace(found, num_warmup=warmup // plan.sweeps, sweeps_per_draw=sweeps)
 
 

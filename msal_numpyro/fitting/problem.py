@@ -9,11 +9,12 @@ from msal_numpyro.errors import FitError, InputError
 from msal_numpyro.fitting.dataset import Dataset
 from msal_numpyro.fitting.options import Options
 from msal_numpyro.fitting.peers import Peers
+from msal_numpyro.model.hierarchy import LearnedPrior, learned_prior
+from msal_numpyro.model.prior import Prior, checked
 from msal_numpyro.parameters import Parameters, count_free
 from msal_numpyro.posterior.criteria import Observed, bic_and_icl, pointwise
 from msal_numpyro.posterior.diagnostics import Diagnostics
 from msal_numpyro.posterior.result import Result
-from msal_numpyro.prior import Prior, checked, default_prior
 from msal_numpyro.tables.checks import check_row_count
 from msal_numpyro.tables.labels import as_array, component_names
 from msal_numpyro.tables.limits import check_limits
@@ -52,11 +53,14 @@ class Problem:
         scale = self.data.scale
         return np.full_like(scale, scale.max()) if self.covariance == "spherical" else scale
 
-    def prior(self) -> Prior:
+    def prior(self) -> Prior | LearnedPrior:
         """In the data's units."""
         data = self.data
         if self.options.prior is None:
-            return default_prior(data.sample.x, self.size, data.lowest, data.highest)
+            return learned_prior(data.sample.x, self.size, data.lowest, data.highest)
+        if not isinstance(self.options.prior, Prior | LearnedPrior):
+            kind = type(self.options.prior).__name__
+            raise InputError(f"prior must be a Prior, a LearnedPrior or None, but got a {kind}.")
         prior = checked(self.options.prior, len(data.names))
         if prior.n_components != self.size:
             raise InputError(

@@ -17,9 +17,9 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 from numpyro.infer import MCMC
 
-from msal_numpyro.model import sal_mixture
+from msal_numpyro.model.mixture import sal_mixture
+from msal_numpyro.model.prior import Prior
 from msal_numpyro.parameters import ROW_LATENTS
-from msal_numpyro.prior import Prior
 from msal_numpyro.sampler.kernel import SALGibbs, SALGibbsState
 from msal_numpyro.sampler.moves.adaptation import Adaptation
 from msal_numpyro.sampler.reader import Reading, Structure, probe_values

@@ -10,7 +10,7 @@ import pandas as pd
 from msal_numpyro.errors import InputError
 from msal_numpyro.fitting.options import Options
 from msal_numpyro.fitting.peers import Peers
-from msal_numpyro.prior import within_spread
+from msal_numpyro.model.prior import within_spread
 from msal_numpyro.tables import ties
 
 # In standard deviations within a cluster: the width of the cell in which a repeated row is blurred.
@@ -46,6 +46,8 @@ def find_cells(
         spread = within_spread(sample, int(np.clip(len(sample) // 40, 1, 6)))
     # The rows tell an apex to about spread / sqrt(n): a coarser lattice would attract it.
     matters = lattice * np.sqrt(num_rows) > spread
+    # Columns that fix each other to within a step, as percentages do, leave only the lattice.
+    matters |= 2 * lattice > _spread_given_others(sample)
     found = ties.find_ties(x, lattice, bool(matters.all()))
     copies, largest, explained = np.array(peers.gather([found.copies.sum(), *found[1:]])).T
     repeated = 0 if explained.all() else int(copies.sum())
@@ -63,6 +65,11 @@ def find_cells(
             outcome = (
                 "Each was blurred a little to keep the fit finite, and still counts as a row: if "
                 "they are copies, the intervals are too narrow, so remove them."
+            )
+        if lattice.all() and matters.any() and ties.could_tie_by_chance(sample):
+            outcome = (
+                "That is natural in counts and other coarse values, and each row counts in full. "
+                "A SAL mixture is continuous, so a component may form around a common row."
             )
         subject = "1 row repeats" if repeated == 1 else f"{repeated} rows repeat"
         messages.append(f"{subject} an earlier row, more than rounding explains. {outcome}")
@@ -98,6 +105,16 @@ def given_resolutions(rounding: Any, names: tuple[str, ...]) -> np.ndarray:
     return np.array(
         [np.nan if auto else v for v, auto in zip(values, automatic, strict=True)], float
     )
+
+
+def _spread_given_others(sample: np.ndarray) -> np.ndarray:
+    """Each column's standard deviation about its regression on the others."""
+    complete, p = sample[~np.isnan(sample).any(1)], sample.shape[1]
+    if len(complete) < 3 * p:
+        return np.full(p, np.inf)
+    covariance = np.atleast_2d(np.cov(complete.T))
+    ridge = np.diag(1e-12 * (1 + np.diag(covariance)))
+    return np.diag(np.linalg.inv(covariance + ridge)) ** -0.5
 
 
 def _odd_values(

@@ -15,9 +15,11 @@ from msal_numpyro.fitting.placement import Placement
 from msal_numpyro.fitting.problem import Problem
 from msal_numpyro.fitting.program import Arrays, Layout, Stretch
 from msal_numpyro.fitting.progress import Progress
+from msal_numpyro.model.hierarchy import LearnedPrior, first_shared
+from msal_numpyro.model.prior import Prior
+from msal_numpyro.model.variants.scales import SCALES
 from msal_numpyro.parameters import Parameters, to_site_values
 from msal_numpyro.posterior.criteria import Observed
-from msal_numpyro.prior import Prior
 from msal_numpyro.sampler.moves.adaptation import initial_adaptation
 from msal_numpyro.tables.limits import count_cores
 
@@ -60,7 +62,9 @@ class Runner:
         if missing or rows.resolution is not None:
             exact = rows.resolution is None
             self._rows["rounding"] = place.rows(np.zeros_like(rows.x) if exact else rows.resolution)  # type: ignore[arg-type]
-        self._prior = place.shared(Prior(*(np.asarray(field, float) for field in session.prior)))
+        self._prior = place.shared(
+            type(session.prior)(*(np.asarray(field, float) for field in session.prior))
+        )
         work = work_of_sweep(place.rows_per_device, problem.size, rows.x.shape[1])
         self._sweeps = max(int(_WORK_OF_A_STRETCH // work), _FEWEST_SWEEPS)
         draws, keep_latent = min(self._sweeps, _MOST_DRAWS), options.keep_latent and final
@@ -71,7 +75,10 @@ class Runner:
         covariance = self._layout.covariance
         size, p = params.mu.shape
         adaptation = initial_adaptation(size, p, covariance, np.dtype(float))
-        return to_site_values(params, covariance) | adaptation._asdict()
+        chain = to_site_values(params, covariance) | adaptation._asdict()
+        if isinstance(self._session.prior, LearnedPrior):
+            chain |= first_shared(params.sigma, SCALES[covariance])._asdict()
+        return chain
 
     def advance(
         self, chains: list[Arrays], draws: int, *, sweeps: int = 1, warming: bool = False

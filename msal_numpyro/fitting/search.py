@@ -1,13 +1,16 @@
 """Find the main mode: run many starts briefly, and keep the best."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from msal_numpyro import density, partitions
 from msal_numpyro.fitting.program import Arrays
 from msal_numpyro.fitting.runner import Runner
+from msal_numpyro.model.hierarchy import Shared
+from msal_numpyro.model.variants.scales import SCALES
 from msal_numpyro.parameters import Parameters, each, from_site_values, take
+from msal_numpyro.posterior.mass import Estimate, log_occam_factor
 from msal_numpyro.sampler import starts
 from msal_numpyro.sampler.starts import Pilot
 
@@ -30,9 +33,10 @@ class Search:
     """The search for one candidate model, on the pilot rows."""
 
     def __init__(
-        self, runner: Runner, pilot: Pilot, covariance: str, rng: np.random.Generator
+        self, runner: Runner, pilot: Pilot, covariance: str, rng: np.random.Generator, prior: Any
     ) -> None:
         self._runner, self._pilot, self._covariance, self._rng = runner, pilot, covariance, rng
+        self._prior = prior
 
     def run(self) -> list[Mode]:
         """The best modes found, best first."""
@@ -64,17 +68,25 @@ class Search:
         means = each(lambda value: value.mean(1), later)
         modes = []
         for index, chain in enumerate(chains):
-            score, labels = starts.score(self._pilot, take(means, index))
+            shared = typical_shared({k: v[index, v.shape[1] // 2 :] for k, v in draws.items()})
+            score, labels = self._mass(take(means, index), shared)
             modes.append(Mode(np.nan_to_num(score, nan=-np.inf), labels, take(means, index), chain))
         return modes
+
+    def _mass(self, params: Parameters, shared: Shared | None) -> tuple[float, np.ndarray]:
+        score, labels = starts.score(self._pilot, params)
+        estimate = Estimate(params, shared, self._prior, SCALES[self._covariance], len(labels))
+        return score + log_occam_factor(estimate), labels
 
     def same(self, mode: Mode, other: Mode) -> bool:
         return partitions.difference(mode.labels, other.labels, self._pilot.size) < _SAME_PARTITION
 
-    def rival(self, modes: list[Mode], params: Parameters) -> tuple[float, float] | None:
+    def rival(
+        self, modes: list[Mode], params: Parameters, shared: Shared | None
+    ) -> tuple[float, float] | None:
         """The score of a mode that rivals these parameters, less theirs; and the rows it moves."""
         pilot = self._pilot
-        score, labels = starts.score(pilot, params)
+        score, labels = self._mass(params, shared)
         shares = density.normalise(
             density.restrict(density.log_joint(params, pilot.x), pilot.known)
         )[0]
@@ -98,3 +110,13 @@ class Search:
 
 def _ranked(modes: list[Mode]) -> list[Mode]:
     return sorted(modes, key=lambda mode: -mode.score)
+
+
+def typical_shared(draws: Arrays) -> Shared | None:
+    """From draws on the first axis. The volumes trade with the shared scale, so both are geometric."""
+    if "pooling" not in draws:
+        return None
+    common, pooling, log_volume, variance = (draws[name] for name in Shared._fields)
+    level = log_volume.reshape(len(log_volume), -1).mean(1)
+    common = np.tensordot(np.exp(level - level.mean()), common, 1) / len(level)
+    return Shared(common, np.median(pooling), log_volume.mean(0), np.median(variance))

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from msal_numpyro.errors import InputError
+from msal_numpyro.model.prior import Prior
 from msal_numpyro.parameters import Parameters, count_free, take
 from msal_numpyro.posterior import prediction, report
 from msal_numpyro.posterior.criteria import Observed, pointwise
 from msal_numpyro.posterior.diagnostics import Diagnostics
-from msal_numpyro.prior import Prior
 from msal_numpyro.tables.arguments import check_count, check_probability, check_seed
 from msal_numpyro.tables.limits import check_memory
 from msal_numpyro.tables.table import Table, matching

@@ -12,13 +12,13 @@ import xarray as xr
 
 from msal_numpyro.errors import InputError
 from msal_numpyro.files import replacing
+from msal_numpyro.model.prior import Prior
 from msal_numpyro.parameters import ROW_LATENTS, Parameters, as_dict, from_site_values
 from msal_numpyro.posterior.criteria import Observed
 from msal_numpyro.posterior.diagnostics import Diagnostics
 from msal_numpyro.posterior.groups import base_groups, dataset
 from msal_numpyro.posterior.result import Result
 from msal_numpyro.posterior.scalars import site_dims
-from msal_numpyro.prior import Prior
 from msal_numpyro.tables.labels import as_array
 
 FORMAT_VERSION = 1

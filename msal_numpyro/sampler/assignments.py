@@ -7,9 +7,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from msal_numpyro.distributions import streams
-from msal_numpyro.distributions.elementary import log, stored
 from msal_numpyro.distributions.gig import draw_gig
+from msal_numpyro.numerics import streams
+from msal_numpyro.numerics.elementary import log, stored
 from msal_numpyro.sampler.blocks import least, map_blocks, of_row, total
 from msal_numpyro.sampler.geometry import Forms, quadratic_forms
 from msal_numpyro.sampler.target import Components, Rows, Target

@@ -12,9 +12,9 @@ from numpyro import handlers
 from numpyro.infer import init_to_sample
 from numpyro.infer.gibbs import GIBBS_SITES_KWARG
 
-from msal_numpyro.distributions.linalg import cholesky
 from msal_numpyro.distributions.rows import RowNormal
 from msal_numpyro.errors import InputError
+from msal_numpyro.numerics.linalg import cholesky
 from msal_numpyro.parameters import sigma_matrices, sigma_site
 from msal_numpyro.sampler.reader import Reading, Structure, bare, log_prob, read, runner
 from msal_numpyro.sampler.structure import EXPECTED, refuse

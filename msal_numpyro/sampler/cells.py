@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from msal_numpyro.distributions import streams
-from msal_numpyro.distributions.elementary import log
+from msal_numpyro.numerics import streams
+from msal_numpyro.numerics.elementary import log
 from msal_numpyro.sampler.assignments import log_weights
 from msal_numpyro.sampler.blocks import map_blocks, of_row
 from msal_numpyro.sampler.geometry import quadratic_forms

@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from msal_numpyro.distributions import streams
+from msal_numpyro.numerics import streams
 from msal_numpyro.sampler.moves.candidates import exchangeable_steps, pick_candidate
 from msal_numpyro.sampler.statistics import Statistics
 from msal_numpyro.sampler.target import Components, Rows, Target

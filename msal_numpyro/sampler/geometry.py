@@ -7,8 +7,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from msal_numpyro.distributions.elementary import inverse_root, log, stored
 from msal_numpyro.distributions.sal import sal_log_density
+from msal_numpyro.numerics.elementary import inverse_root, log, stored
 from msal_numpyro.sampler.blocks import of_row
 from msal_numpyro.sampler.target import Components
 

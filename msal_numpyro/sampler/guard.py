@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -35,6 +36,9 @@ def apply_guard(
 
     drawn_nearest = least(target, map_blocks(distances, rows))
     clear = (drawn_nearest >= target.guard) & jnp.isfinite(drawn.mu + drawn.alpha).all(-1)
-    if target.covariance == "tied":
+    if target.covariance == "tied" or target.prior.components.draws_together:
         clear = jnp.broadcast_to(clear.all(), clear.shape)
-    return choose(clear, drawn, current), jnp.where(clear, drawn_nearest, nearest)
+    shared = jax.tree.map(lambda *two: jnp.where(clear[0], *two), drawn.shared, current.shared)
+    return choose(clear, drawn, current)._replace(shared=shared), jnp.where(
+        clear, drawn_nearest, nearest
+    )

@@ -13,8 +13,8 @@ from numpyro.infer.gibbs import GIBBS_SITES_KWARG, latent_sample_sites
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
-from msal_numpyro.distributions import streams
 from msal_numpyro.errors import InputError
+from msal_numpyro.numerics import streams
 from msal_numpyro.parameters import ROW_SITES
 from msal_numpyro.sampler.assignments import Fit
 from msal_numpyro.sampler.audit import audit

@@ -15,6 +15,10 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro import handlers
 
+from msal_numpyro.model.mixture import LEARNED_MARK
+from msal_numpyro.model.variants.scales import SCALES, Scales
+from msal_numpyro.sampler.conjugate import Conjugate
+from msal_numpyro.sampler.hierarchy import Hierarchy
 from msal_numpyro.sampler.target import Hyperparameters, Target
 
 Trace = Mapping[str, dict[str, Any]]
@@ -88,6 +92,7 @@ def probe_values(structure: Structure) -> dict[str, Array]:
     size, p = structure.shapes["mu"]
     sigma = np.eye(p) if structure.covariance in ("full", "tied") else 1.0
     fill = {"pi": 1 / size, "sigma": sigma, "w": 1.0, "outlier_share": 0.5, "inflation": 1e3}
+    fill |= {"shared_scale": sigma, "pooling": 2.0, "skewness_variance": 1.0}
     return {
         name: jnp.full(shape, fill.get(name, 0), int if name in ("z", "outlier") else float)
         for name, shape in structure.shapes.items()
@@ -115,8 +120,12 @@ def log_prob(site: dict[str, Any], value: Any = None) -> Array:
     return terms if site["scale"] is None else site["scale"] * terms
 
 
-def _hyperparameters(trace: Trace, shifted: Trace, structure: Structure) -> Hyperparameters:
-    size, p = structure.shapes["mu"]
+def learned_prior_of(trace: Trace) -> Any:
+    """The `LearnedPrior` that the model was given, or None."""
+    return (trace.get("shared_scale", {}).get("infer") or {}).get(LEARNED_MARK)
+
+
+def _conjugate(trace: Trace, shifted: Trace, scales: Scales, size: int, p: int) -> Conjugate:
     mu, alpha = (bare(trace[name]["fn"]) for name in ("mu", "alpha"))
 
     def each(value: Any, *shape: int) -> Array:
@@ -128,20 +137,24 @@ def _hyperparameters(trace: Trace, shifted: Trace, structure: Structure) -> Hype
     precision = jnp.concatenate([of_mu - slope * cross, cross, cross, of_alpha], 1)
     mean = jnp.stack([each(mu.mean, p), each(alpha.mean, p) + slope * mu.mean], 1)
 
-    sigma = bare(trace["sigma"]["fn"])
-    if structure.covariance in ("full", "tied"):
-        sharers = size if structure.covariance == "tied" else 1
-        power = each((jnp.asarray(sigma.concentration)[..., None] + p + 1) / sharers, p)
-        scale = each(sigma.scale_matrix / sharers, p, p)
-    else:
-        sharers = p if structure.covariance == "spherical" else 1
-        shape, rate = (
-            jnp.broadcast_to(value, structure.shapes["sigma"]).reshape(size, -1)
-            for value in (sigma.concentration, sigma.rate)
-        )
-        power = each(2 * (shape + 1) / sharers, p)
-        scale = each(2 * rate / sharers, p)[..., None] * jnp.eye(p)
-    prior = Hyperparameters(power, scale, mean, precision.reshape(size, 2, 2))
+    freedom, scale = (
+        jnp.broadcast_to(value, scales.shape(size, p)).reshape(scales.block_shape(size, p))
+        for value in scales.arguments(bare(trace["sigma"]["fn"]))
+    )
+    power = scales.shared_out(freedom + scale.shape[-1] + 1, size, p).diagonal(0, 1, 2)
+    return Conjugate(power, scales.shared_out(scale, size, p), mean, precision.reshape(size, 2, 2))
+
+
+def _hyperparameters(trace: Trace, shifted: Trace, structure: Structure) -> Hyperparameters:
+    (size, p), scales = structure.shapes["mu"], SCALES[structure.covariance]
+
+    def each(value: Any) -> Array:
+        return jnp.broadcast_to(jnp.asarray(value, float), (size,))
+
+    learned = learned_prior_of(trace)
+    prior = Hyperparameters(
+        Hierarchy.of(learned, scales) if learned else _conjugate(trace, shifted, scales, size, p)
+    )
     if "pi" in structure.shapes:
         prior = prior._replace(concentration=each(bare(trace["pi"]["fn"]).concentration))
     if "outlier" in structure.shapes:

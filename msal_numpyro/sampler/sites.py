@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from msal_numpyro.distributions.linalg import solve_left
-from msal_numpyro.distributions.sal import whitening
+from msal_numpyro.model.hierarchy import Shared
+from msal_numpyro.numerics.linalg import solve_left, whitening
 from msal_numpyro.parameters import sigma_matrices, sigma_site
 from msal_numpyro.sampler.blocks import from_blocks, to_blocks
 from msal_numpyro.sampler.reader import Reading
@@ -17,7 +17,8 @@ def to_components(sites: dict[str, Any], covariance: str) -> Components:
     """The parameters among the sites."""
     whitener, _ = whitening(sigma_matrices(sites["sigma"], covariance, *sites["mu"].shape))
     optional = (sites.get(name) for name in ("pi", "outlier_share", "inflation"))
-    return Components(sites["mu"], sites["alpha"], whitener, *optional)
+    shared = Shared(*(sites[name] for name in Shared._fields)) if "pooling" in sites else None
+    return Components(sites["mu"], sites["alpha"], whitener, *optional, shared=shared)
 
 
 def to_rows(sites: dict[str, Any], reading: Reading, axis_name: str | None) -> Rows:
@@ -46,6 +47,7 @@ def to_sites(
     root = solve_left(whitener, identity)
     sigma = sigma_site(root @ root.mT, reading.target.covariance)
     values = components._asdict() | {"sigma": sigma}
+    values |= components.shared._asdict() if components.shared else {}
     for name, blocks in {
         "z": rows.z,
         "w": rows.w,

@@ -22,18 +22,19 @@ class Pilot(NamedTuple):
 
 
 def varied_partitions(pilot: Pilot, rng: np.random.Generator) -> list[np.ndarray]:
-    """k-means on the standardised and the whitened rows, Gaussian mixtures, and random cells."""
+    """k-means and trees, standardised and whitened; Gaussian mixtures, and random cells."""
     x, size = tamed(pilot.x), pilot.size
     if size == 1:
         return [np.zeros(len(x), int)]
-    values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(x.T)))
-    white = x @ vectors / np.sqrt(np.maximum(values, 1e-12))
-    raw, whitened = (partitions.k_means(rows, size, 4, rng) for rows in (x, white))
-    random = partitions.nearest_centre(x, partitions.seed_centres(x, size, 6, rng))
-    scale = centre_and_scale(pilot.x)[1]
-    ridge = np.diag(pilot.ridge) / np.where(scale > 0, scale, 1) ** 2
-    seeds = np.concatenate([raw[:1], whitened[:1], random[3:]])
-    found = [*raw, *whitened, *partitions.gaussian_mixture(x, seeds, size, ridge), *random[:3]]
+    views = x, _whitened(x)
+    raw, whitened = (partitions.k_means(rows, size, 4, rng) for rows in views)
+    trees = np.array([partitions.ward(rows, size) for rows in views])
+    random = partitions.nearest_centre(x, partitions.seed_centres(x, size, 4, rng))
+    seeds = np.concatenate([raw[:1], whitened[:1], trees, random[2:]])
+    found = [*raw, *whitened, *trees, *random[:2]]
+    found += list(partitions.gaussian_mixture(x, seeds, size, 1))
+    found += list(partitions.gaussian_mixture(x, seeds[:4], size, 1e9))
+    found += list(partitions.gaussian_mixture(x, seeds[[0, 2]], size, 1, diagonal=True))
     if pilot.known is not None:
         centres = partitions.seed_centres(x, size, 1, rng)
         for g in np.unique(pilot.known[pilot.known >= 0]):
@@ -54,9 +55,10 @@ def split_and_merge(pilot: Pilot, params: Parameters, rng: np.random.Generator) 
         counts = np.bincount(labels, minlength=size)
         misfit = np.bincount(labels, total, size) / np.maximum(counts, 1)
         for g in [g for g in np.argsort(misfit) if counts[g] > 3][: 1 if size == 2 else 3]:
-            split, rows = labels.copy(), np.flatnonzero(labels == g)
-            split[rows[partitions.k_means(x[rows], 2, 1, rng)[0] == 1]] = freed
-            found.append(split)
+            rows = np.flatnonzero(labels == g)
+            for view in (x[rows], _whitened(x[rows]))[: 1 + (len(rows) > 4 * x.shape[1] > 4)]:
+                found.append(labels.copy())
+                found[-1][rows[partitions.k_means(view, 2, 1, rng)[0] == 1]] = freed
         labels[_tightest_group(x, np.argsort(total)[: max(len(x) // 20, 4)])] = freed
         found.append(labels)
     return distinct(pilot, found)
@@ -79,19 +81,31 @@ def from_partition(pilot: Pilot, labels: np.ndarray, rng: np.random.Generator) -
     """Rough estimates by moments, with the apex nudged so that it is not on a row."""
     x, size = np.where(np.isnan(pilot.x), centre_and_scale(pilot.x)[0], pilot.x), pilot.size
     counts = np.bincount(labels, minlength=size)
-    mu, alpha, sigma = [], [], []
+    centres, pulls, scatter = [], [], []
     for g in range(size):
         rows = x[labels == g] if counts[g] else x[rng.integers(len(x), size=1)]
-        gap = rows - np.median(rows, 0)
+        centres.append(np.median(rows, 0))
+        gap = rows - centres[-1]
         reach = 30 * np.maximum(np.median(np.abs(gap), 0), np.sqrt(np.diag(pilot.ridge)))
         gap = np.clip(gap, -reach, reach)
-        sigma.append((gap.T @ gap + pilot.ridge) / (len(rows) + 1))
-        alpha.append(2 * gap.mean(0))
-        nudge = 0.05 * np.sqrt(np.diag(sigma[-1])) * rng.normal(size=x.shape[1])
-        mu.append(np.median(rows, 0) - gap.mean(0) + nudge)
+        pulls.append(gap.mean(0))
+        scatter.append((gap - pulls[-1]).T @ (gap - pulls[-1]))
+    # A few rows in many columns lean on the common shape.
+    p = x.shape[1]
+    common = np.sum(scatter, 0) / len(x) + (1e-9 if len(x) > 3 * p else 0.1) * pilot.ridge
+    lent = np.minimum(p * p / (counts + 1), p)[:, None, None]
+    sigma = (scatter + lent * common) / (counts[:, None, None] + lent)
+    # The medians of a slanting cluster's columns can lie far outside it.
+    pull = np.array(pulls)
+    length = np.sqrt(
+        np.sum(pull * np.linalg.solve(sigma, pull[..., None])[..., 0], 1, keepdims=True)
+    )
+    alpha = 2 * pull / np.maximum(length, 1)
+    nudge = 0.05 * (np.linalg.cholesky(sigma) @ rng.normal(size=(size, p, 1)))[..., 0]
+    mu = centres + pull - alpha + nudge
     contamination = (np.full(size, 0.05), np.full(size, 20.0)) if pilot.contaminated else ()
     pi = (counts + 1) / (len(x) + size)
-    return Parameters(pi, np.array(mu), np.array(alpha), np.array(sigma), *contamination)
+    return Parameters(pi, mu, alpha, sigma, *contamination)
 
 
 def disperse(params: Parameters, num_rows: int, rng: np.random.Generator) -> Parameters:
@@ -113,6 +127,11 @@ def score(pilot: Pilot, params: Parameters) -> tuple[float, np.ndarray]:
     """The log-likelihood with the pole cut off, and the partition."""
     joint = density.restrict(density.log_joint(params, pilot.x, _floor(pilot)), pilot.known)
     return float(density.normalise(joint)[1].sum()), joint.argmax(0)
+
+
+def _whitened(x: np.ndarray) -> np.ndarray:
+    values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(x.T)))
+    return (x - x.mean(0)) @ vectors / np.sqrt(np.maximum(values, 1e-12))
 
 
 def _floor(pilot: Pilot) -> float:

@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 from jax import Array, lax
 
-from msal_numpyro.distributions import streams
+from msal_numpyro.model.variants.scales import SCALES
+from msal_numpyro.numerics import streams
 from msal_numpyro.sampler.assignments import Fit, update_assignments
 from msal_numpyro.sampler.cells import update_cells
-from msal_numpyro.sampler.conjugate import draw_components, update_weights
+from msal_numpyro.sampler.conjugate import update_weights
 from msal_numpyro.sampler.contamination import update_contamination
 from msal_numpyro.sampler.guard import apply_guard
 from msal_numpyro.sampler.moves.adaptation import Adaptation, adapt, to_coordinates
@@ -41,7 +42,9 @@ def sweep(
         components, rows, fit, _, adaptation = position
         statistics = gather_statistics(target, components, rows)
         components = update_weights(s[0], target, components, statistics)
-        drawn = draw_components(s[1], target, components, statistics)
+        drawn = target.prior.components.draw(
+            s[1], SCALES[target.covariance], components, statistics
+        )
         components, nearest = apply_guard(target, rows, drawn, components, fit.nearest)
 
         # From the first of these until the assignments, w is stale and nothing may use it.

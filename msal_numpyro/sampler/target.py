@@ -1,10 +1,13 @@
 """What the updates work on: the prior and the rows, read from a model, and the components."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+
+from msal_numpyro.model.hierarchy import Shared
+from msal_numpyro.model.variants.scales import SCALES
 
 
 class Components(NamedTuple):
@@ -21,6 +24,7 @@ class Components(NamedTuple):
     pi: Array | None = None
     outlier_share: Array | None = None
     inflation: Array | None = None
+    shared: Shared | None = None
 
     @property
     def root_diagonal(self) -> Array:
@@ -28,24 +32,7 @@ class Components(NamedTuple):
 
 
 class Hyperparameters(NamedTuple):
-    """The prior, in one form for every covariance structure.
-
-    Each component's sigma has the density `prod(whitener_jj ^ power_j) exp(-tr(scale / sigma) / 2)`
-    over its free elements. A tied sigma's prior is shared out equally among the components.
-
-    - **power** - (G, p).
-    - **scale** - (G, p, p).
-    - **mean** - (G, 2, p), of the rows (mu, alpha).
-    - **precision** - (G, 2, 2), between those rows.
-    - **concentration** - (G,), of the Dirichlet law of pi.
-    - **outlier_share** - (2, G), the Beta law's counts of outliers and of other rows.
-    - **inflation** - (2, G), the Pareto law's lower bound and index.
-    """
-
-    power: Array
-    scale: Array
-    mean: Array
-    precision: Array
+    components: Any
     concentration: Array | None = None
     outlier_share: Array | None = None
     inflation: Array | None = None
@@ -89,14 +76,16 @@ class Target:
 
 def log_prior(target: Target, components: Components) -> Array:
     """Each component's log prior density of (mu, alpha, sigma), up to a constant."""
-    prior, whitener = target.prior, components.whitener
-    gap = jnp.stack([components.mu, components.alpha], -2) - prior.mean
-    outer = gap[..., :, None, :, None] * gap[..., None, :, None, :]
-    spread = prior.scale + jnp.sum(prior.precision[..., None, None] * outer, (-4, -3))
+    return target.prior.components.log_density(SCALES[target.covariance], components)
+
+
+def log_scale_density(components: Components, power: Array, spread: Array) -> Array:
+    """The log of `prod(whitener_jj ^ power_j) exp(-tr(spread / sigma) / 2)`."""
+    whitener = components.whitener
     products = whitener[..., None] * whitener[..., None, :] * spread[..., None, :, :]
     if whitener.shape[-1] > 8:
         products = ((whitener @ spread) * whitener)[..., None]
-    powers = jnp.sum((prior.power + 2) * jnp.log(components.root_diagonal), -1)
+    powers = jnp.sum(power * jnp.log(components.root_diagonal), -1)
     return powers - jnp.sum(products, (-3, -2, -1)) / 2
 
 

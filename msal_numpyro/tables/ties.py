@@ -66,6 +66,25 @@ def find_ties(x: np.ndarray, resolution: np.ndarray, coarse: bool) -> Ties:
     return Ties(copies, int(counts.max()), bool(pairs <= 1.25 * neighbours + by_chance))
 
 
+def has_pile(column: np.ndarray) -> bool:
+    """Whether one value is so much commoner than the others that a component could sit on it."""
+    counts = np.sort(np.unique(column[~np.isnan(column)], return_counts=True)[1])
+    return len(counts) > 1 and bool(counts[-1] >= max(5, 4 * counts[-min(len(counts), 3)]))
+
+
+def could_tie_by_chance(x: np.ndarray) -> bool:
+    """Whether the columns repeat their values so often that whole rows must repeat too."""
+    frame = pd.DataFrame(np.round(x / _SAME))
+
+    def share_of_pairs(values: pd.Series | pd.DataFrame) -> float:
+        counts = values.value_counts(dropna=False).to_numpy()
+        return np.sum(counts * (counts - 1)) / (len(x) * (len(x) - 1))
+
+    independent = np.prod([share_of_pairs(frame[j]) for j in frame])
+    # Clusters make the columns depend on each other, which multiplies the ties.
+    return bool(share_of_pairs(frame) <= 10 * 2 ** min(x.shape[1], 8) * independent)
+
+
 def point_mass(column: np.ndarray) -> tuple[int, int] | None:
     """A row holding a value that is far commoner than any other, and the count of that value."""
     values, first, counts = np.unique(column, return_index=True, return_counts=True)

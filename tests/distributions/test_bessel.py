@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from msal_numpyro.distributions import log_bessel_k
-from msal_numpyro.distributions.elementary import log
+from msal_numpyro.numerics.elementary import log
 
 pytestmark = pytest.mark.usefixtures("x64")
 

@@ -7,7 +7,7 @@ from numpyro.infer.util import log_density
 from scipy import stats
 
 from msal_numpyro import sal_mixture
-from msal_numpyro.distributions import streams
+from msal_numpyro.numerics import streams
 from msal_numpyro.sampler.assignments import update_assignments
 from msal_numpyro.sampler.conjugate import conditional, draw_components, update_weights
 from msal_numpyro.sampler.guard import apply_guard

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from msal_numpyro.distributions.linalg import cholesky
+from msal_numpyro.numerics.linalg import cholesky
 from msal_numpyro.sampler.target import Components
 
 # Beyond this, a warm-up is too short to learn sigma's elements, and w tells them well anyway.

@@ -5,8 +5,8 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from msal_numpyro.distributions import streams
-from msal_numpyro.distributions.linalg import cholesky, solve_left
+from msal_numpyro.numerics import streams
+from msal_numpyro.numerics.linalg import cholesky, solve_left
 from msal_numpyro.sampler.moves.adaptation import Adaptation
 from msal_numpyro.sampler.moves.candidates import exchangeable_steps
 from msal_numpyro.sampler.target import Components

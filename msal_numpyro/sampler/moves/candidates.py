@@ -8,8 +8,8 @@ posterior density is then exact, and takes one pass over the rows.
 import jax.numpy as jnp
 from jax import Array
 
-from msal_numpyro.distributions import streams
-from msal_numpyro.distributions.elementary import stored
+from msal_numpyro.numerics import streams
+from msal_numpyro.numerics.elementary import stored
 from msal_numpyro.sampler.blocks import map_blocks, members, of_row, total
 from msal_numpyro.sampler.geometry import quadratic_forms
 from msal_numpyro.sampler.target import Components, Rows, Target

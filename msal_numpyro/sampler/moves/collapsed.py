@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from msal_numpyro.distributions import streams
+from msal_numpyro.numerics import streams
 from msal_numpyro.sampler.moves.adaptation import Adaptation
 from msal_numpyro.sampler.moves.apex import apex_candidates
 from msal_numpyro.sampler.moves.candidates import pick_candidate

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from msal_numpyro.distributions import streams
-from msal_numpyro.distributions.linalg import solve_left
+from msal_numpyro.numerics import streams
+from msal_numpyro.numerics.linalg import solve_left
 from msal_numpyro.sampler.moves.adaptation import Adaptation, from_coordinates, to_coordinates
 from msal_numpyro.sampler.target import Components
 

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array, lax
 from scipy import linalg
 
-from msal_numpyro.distributions import streams
-from msal_numpyro.distributions.elementary import log
+from msal_numpyro.numerics import streams
+from msal_numpyro.numerics.elementary import log
 from msal_numpyro.sampler.assignments import log_masses
 from msal_numpyro.sampler.blocks import map_blocks, total
 from msal_numpyro.sampler.moves.adaptation import Adaptation, from_coordinates, to_coordinates

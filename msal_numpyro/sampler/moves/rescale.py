@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from msal_numpyro.distributions import streams
+from msal_numpyro.numerics import streams
 from msal_numpyro.sampler.statistics import Statistics
 from msal_numpyro.sampler.target import Components, Target, choose, log_prior
 

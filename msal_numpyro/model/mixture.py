@@ -1,6 +1,7 @@
 """The SAL mixture as NumPyro models: with its latent variables, and with them integrated out."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from typing import Any
 
 import jax
@@ -13,18 +14,21 @@ from jax.typing import ArrayLike
 from numpyro import handlers
 
 from msal_numpyro.distributions import ShiftedAsymmetricLaplace
-from msal_numpyro.distributions.linalg import cholesky
 from msal_numpyro.distributions.recorded import Recorded
 from msal_numpyro.distributions.rows import RowNormal
 from msal_numpyro.errors import InputError
-from msal_numpyro.parameters import COVARIANCES, sigma_matrices
-from msal_numpyro.prior import INFLATION_PRIOR, OUTLIER_SHARE_PRIOR, Prior
+from msal_numpyro.model.hierarchy import LearnedPrior, Shared, group_law, shared_laws
+from msal_numpyro.model.prior import INFLATION_PRIOR, OUTLIER_SHARE_PRIOR, Prior
+from msal_numpyro.model.variants.scales import SCALES, Scales
+from msal_numpyro.numerics.linalg import cholesky, invert
 from msal_numpyro.tables.arguments import check_choice
+
+LEARNED_MARK = "learned_prior"
 
 
 def sal_mixture(
     x: ArrayLike | None,
-    prior: Prior,
+    prior: Prior | LearnedPrior,
     *,
     num_rows: int | None = None,
     covariance: str = "full",
@@ -39,7 +43,8 @@ def sal_mixture(
 
     Args:
         x: the rows, (n, p), or None to simulate `num_rows` of them. NaN cells are missing.
-        prior: a `Prior`, which also fixes the number of components.
+        prior: a `Prior`, which also fixes the number of components; or a `LearnedPrior`, which
+            adds the sites `shared_scale`, `pooling`, `log_volume` and `skewness_variance`.
         covariance: "full", "tied", "diag" or "spherical". The site `sigma` then has the shape
             (G, p, p), (p, p), (G, p) or (G,).
         weights: mixing weights, (G,) or (n, G), in place of the site `pi`.
@@ -81,7 +86,7 @@ def sal_mixture(
 
 def marginal_sal_mixture(
     x: ArrayLike | None,
-    prior: Prior,
+    prior: Prior | LearnedPrior,
     *,
     num_rows: int | None = None,
     covariance: str = "full",
@@ -107,7 +112,7 @@ def marginal_sal_mixture(
 
 
 def _parameters(
-    prior: Prior, covariance: str, weights: Any, laws: Mapping[str, dist.Distribution]
+    prior: Any, covariance: str, weights: Any, laws: Mapping[str, dist.Distribution]
 ) -> tuple[Array, Array, Array, Array]:
     def sample(name: str, law: dist.Distribution) -> Array:
         chosen = laws.get(name, law)
@@ -118,17 +123,24 @@ def _parameters(
             )
         return jnp.asarray(numpyro.sample(name, chosen))
 
-    check_choice("covariance", covariance, COVARIANCES)
-    prior = Prior(*(jnp.asarray(field) * 1.0 for field in prior))
-    components = numpyro.plate("component", prior.n_components)
+    scales = SCALES[check_choice("covariance", covariance, tuple(SCALES))]
+    prior = type(prior)(*(jnp.asarray(field) * 1.0 for field in prior))
     if weights is None:
         weights = sample("pi", dist.Dirichlet(prior.weight_concentration))
-    if covariance == "tied":
-        sigma = sample("sigma", _scale_law(prior, covariance))
-    else:
-        with components:
-            sigma = sample("sigma", _scale_law(prior, covariance))
-    sigma = sigma_matrices(sigma, covariance, prior.n_components, prior.n_features)
+    sample_components = _learned if isinstance(prior, LearnedPrior) else _conjugate
+    components = numpyro.plate("component", prior.n_components)
+    return jnp.asarray(weights), *sample_components(prior, scales, components, sample)
+
+
+def _conjugate(
+    prior: Prior, scales: Scales, components: Any, sample: Callable[..., Array]
+) -> tuple[Array, Array, Array]:
+    size, p = prior.n_components, prior.n_features
+    # A variance has the law of an inverse Wishart matrix's diagonal element.
+    freedom = prior.degrees_of_freedom - (p - scales.block_shape(size, p)[-1])
+    scale = prior.scale_matrix if scales.correlated else scales.site(prior.scale_matrix)
+    with components if scales.per_component else nullcontext():
+        sigma = scales.matrices(sample("sigma", scales.law(freedom, scale)), size, p)
 
     # The matrix normal law of the rows (mu, alpha), as that of mu and of alpha given mu.
     (of_mu, cross), (_, of_alpha) = prior.precision
@@ -138,21 +150,32 @@ def _parameters(
         mu = sample("mu", dist.MultivariateNormal(prior.mu_mean, scale_tril=mu_root))
         mean = prior.alpha_mean - cross / of_alpha * (mu - prior.mu_mean)
         alpha = sample("alpha", dist.MultivariateNormal(mean, scale_tril=root / jnp.sqrt(of_alpha)))
-    return jnp.asarray(weights), mu, alpha, sigma
+    return mu, alpha, sigma
 
 
-def _scale_law(prior: Prior, covariance: str) -> dist.Distribution:
-    if covariance in ("full", "tied"):
-        return dist.InverseWishart(prior.degrees_of_freedom, prior.scale_matrix)
-    # What the inverse Wishart law says of one diagonal element.
-    shape = (prior.degrees_of_freedom - prior.n_features + 1) / 2
-    rate = jnp.diagonal(prior.scale_matrix, axis1=-2, axis2=-1) / 2
-    if covariance == "diag":
-        return dist.InverseGamma(shape, rate).to_event(1)
-    return dist.InverseGamma(shape, rate.mean(-1))
+def _learned(
+    prior: LearnedPrior, scales: Scales, components: Any, sample: Callable[..., Array]
+) -> tuple[Array, Array, Array]:
+    size, p, laws = prior.n_components, prior.n_features, shared_laws(prior, scales)
+    # The mark tells `SALGibbs` these sites from a user's own of the same names.
+    common = numpyro.sample("shared_scale", laws.shared_scale, infer={LEARNED_MARK: prior})
+    pooling, variance = (sample(k, getattr(laws, k)) for k in ("pooling", "skewness_variance"))
+    with components if scales.per_component else nullcontext():
+        shared = Shared(
+            jnp.asarray(common), pooling, sample("log_volume", laws.log_volume), variance
+        )
+        freedom, scale = group_law(shared, scales, size, p)
+        law = scales.law(freedom, scale.reshape(scales.shape(size, p)))
+        sigma = scales.matrices(sample("sigma", law), size, p)
+    root = cholesky((sigma + sigma.mT) / 2)
+    numpyro.factor("floor", -jnp.sum(invert(root) ** 2 * prior.floor) / 2)
+    with components:
+        mu = sample("mu", dist.MultivariateNormal(prior.mu_mean, prior.mu_covariance))
+        skewness = dist.MultivariateNormal(jnp.zeros(p), scale_tril=jnp.sqrt(variance) * root)
+        return mu, sample("alpha", skewness), sigma
 
 
-def _rows(x: Any, num_rows: int | None, prior: Prior) -> tuple[Array | None, int]:
+def _rows(x: Any, num_rows: int | None, prior: Any) -> tuple[Array | None, int]:
     if x is None:
         if num_rows is None:
             raise InputError("Without x, give num_rows: how many rows to simulate.")

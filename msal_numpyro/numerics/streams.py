@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from msal_numpyro.distributions.elementary import log, polynomial
+from msal_numpyro.numerics.elementary import log, polynomial
 
 Stream = Array
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from msal_numpyro.distributions import streams
+from msal_numpyro.numerics import streams
 
 SIZE = 50_000
 

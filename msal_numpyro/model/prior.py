@@ -11,6 +11,7 @@ from msal_numpyro.tables.checks import check_ranges
 from msal_numpyro.tables.scales import centre_and_scale, subsample_index, tamed
 from msal_numpyro.tables.table import as_table
 
+WEIGHT_CONCENTRATION = 4.0
 # Beta: about a tenth of a component's rows are outliers. Pareto: at least twice as spread out.
 OUTLIER_SHARE_PRIOR = (1.0, 9.0)
 INFLATION_PRIOR = (4.0, 0.25)
@@ -54,12 +55,8 @@ class Prior(NamedTuple):
 
     @classmethod
     def from_data(cls, data: Any, n_components: int) -> "Prior":
-        """The default: weak, unit-free, and the same for every seed. See docs/method.md."""
-        check_count("n_components", n_components)
-        x, names, _ = as_table(data)
-        lowest, highest = np.fmin.reduce(x), np.fmax.reduce(x)
-        check_ranges(lowest, highest, names)
-        return default_prior(x[subsample_index(len(x))], n_components, lowest, highest)
+        """Weak, unit-free, and the same for every seed. See docs/method.md."""
+        return default_prior(*surveyed(data, n_components))
 
     @classmethod
     def from_paper(
@@ -80,15 +77,32 @@ class Prior(NamedTuple):
         return checked(prior, len(mu))
 
 
+def surveyed(data: Any, size: int) -> tuple[np.ndarray, int, np.ndarray, np.ndarray]:
+    """The arguments of a default prior, for a user's table."""
+    check_count("n_components", size)
+    x, names, _ = as_table(data)
+    lowest, highest = np.fmin.reduce(x), np.fmax.reduce(x)
+    check_ranges(lowest, highest, names)
+    return x[subsample_index(len(x))], size, lowest, highest
+
+
 def default_prior(sample: np.ndarray, size: int, lowest: np.ndarray, highest: np.ndarray) -> Prior:
     """The default prior, from a subsample of the rows and the range of all of them."""
     p = sample.shape[1]
-    centre, scale = centre_and_scale(sample)
-    variance = (np.where(scale > 0, scale, highest - lowest) * within_spread(sample, size)) ** 2
+    centre, variance = centre_and_scale(sample)[0], within_variance(sample, size, lowest, highest)
     # An apex at the far corner of the data adds a tenth of the prior's scale matrix to sigma's.
     farthest = np.sum(np.maximum(highest - centre, centre - lowest) ** 2 / variance)
     precision = np.diag([0.1 / max(farthest, 10), 0.1])
-    return Prior(np.full(size, 4.0), p + 2.0, np.diag(variance), centre, np.zeros(p), precision)
+    concentration = np.full(size, WEIGHT_CONCENTRATION)
+    return Prior(concentration, p + 2.0, np.diag(variance), centre, np.zeros(p), precision)
+
+
+def within_variance(
+    sample: np.ndarray, size: int, lowest: np.ndarray, highest: np.ndarray
+) -> np.ndarray:
+    """The square of `within_spread`, in the data's units."""
+    scale = centre_and_scale(sample)[1]
+    return (np.where(scale > 0, scale, highest - lowest) * within_spread(sample, size)) ** 2
 
 
 def within_spread(sample: np.ndarray, size: int) -> np.ndarray:
@@ -108,35 +122,35 @@ def within_spread(sample: np.ndarray, size: int) -> np.ndarray:
     return min(spreads, key=lambda spread: np.log(spread).sum())
 
 
-def rescaled_prior(prior: Prior, shift: np.ndarray, scale: np.ndarray) -> Prior:
-    """The same prior, for `shift + scale * x`."""
-    return prior._replace(
-        scale_matrix=np.outer(scale, scale) * prior.scale_matrix,
-        mu_mean=shift + scale * prior.mu_mean,
-        alpha_mean=scale * prior.alpha_mean,
-    )
+def rescaled_prior(prior: Any, shift: np.ndarray, scale: np.ndarray) -> Any:
+    """The same prior, of either kind, for `shift + scale * x`."""
+    factors = {"mu_mean": scale, "alpha_mean": scale, "floor": scale**2}
+    factors |= dict.fromkeys(("scale_matrix", "mu_covariance"), np.outer(scale, scale))
+    moved = type(prior)(*(factors.get(k, 1) * v for k, v in prior._asdict().items()))
+    return moved._replace(mu_mean=shift + moved.mu_mean)
 
 
-def checked(prior: Any, p: int) -> Prior:
-    """The prior as float64 arrays, if it is a proper law for p columns."""
-    if not isinstance(prior, Prior):
-        raise InputError(f"prior must be a Prior or None, but got a {type(prior).__name__}.")
-    shapes = [(np.size(prior.weight_concentration),), (), (p, p), (p,), (p,), (2, 2)]
-    prior = Prior(*(np.array(field, float) for field in prior))
-    for name, value, shape in zip(prior._fields, prior, shapes, strict=True):
-        if value.shape != shape:
+def checked(prior: Any, p: int) -> Any:
+    """A prior of either kind as float64 arrays, if it is a proper law for p columns."""
+    shapes: dict[str, tuple[int, ...]] = {"degrees_of_freedom": (), "precision": (2, 2)}
+    shapes |= dict.fromkeys(("scale_matrix", "mu_covariance"), (p, p))
+    shapes["weight_concentration"] = (np.size(prior.weight_concentration),)
+    prior = type(prior)(*(np.array(field, float) for field in prior))
+    for name, value in prior._asdict().items():
+        if value.shape != (shape := shapes.get(name, (p,))):
             raise InputError(
                 f"prior.{name} must have shape {shape} for {p} columns, but has {value.shape}."
             )
         if not np.isfinite(value).all():
             raise InputError(f"prior.{name} must be finite, but is {value}.")
+        if value.ndim == 2 and not _is_positive_definite(value):
+            raise InputError(f"prior.{name} must be symmetric and positive definite.")
     if not prior.n_components or prior.weight_concentration.min() <= 0:
         raise InputError(f"prior.weight_concentration must be positive; got {prior[0]}.")
-    if prior.degrees_of_freedom <= p - 1:
+    if getattr(prior, "degrees_of_freedom", p) <= p - 1:
         raise InputError(f"prior.degrees_of_freedom must exceed {p - 1}; got {prior[1]}.")
-    for name in ("scale_matrix", "precision"):
-        if not _is_positive_definite(getattr(prior, name)):
-            raise InputError(f"prior.{name} must be symmetric and positive definite.")
+    if np.min(getattr(prior, "floor", 0)) < 0:
+        raise InputError(f"prior.floor must not be negative; got {prior.floor}.")
     return prior
 
 

@@ -1,0 +1,111 @@
+"""Fit a folder of labelled tables beside a Gaussian peer: `python -m benchmarks.tables FOLDER`.
+
+Each CSV file has numeric columns and a last one of classes. The peer is mclust where R has it,
+and otherwise scikit-learn's `GaussianMixture`. Our seconds include any compilation.
+"""
+
+import argparse
+import shutil
+import subprocess
+import time
+import warnings
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from sklearn.metrics import adjusted_rand_score
+from sklearn.mixture import GaussianMixture
+
+import msal_numpyro as msal
+
+_MCLUST = """
+suppressMessages(library(mclust))
+given <- commandArgs(TRUE)
+x <- read.csv(given[1]); x <- x[-ncol(x)]
+set.seed(0)
+fit <- if (given[2] == "0") Mclust(x, verbose = FALSE) else
+  Mclust(x, as.integer(given[2]), verbose = FALSE)
+labels <- if (is.null(fit)) rep(1, nrow(x)) else fit$classification
+if (given[3] == "merge" && fit$G > 2) {
+  combined <- clustCombi(fit)
+  labels <- combined$classification[[clustCombiOptim(combined)$numClusters.combi]]
+}
+cat(labels)
+"""
+
+
+@cache
+def has_mclust() -> bool:
+    command = ["Rscript", "-e", "library(mclust)"]
+    return (
+        bool(shutil.which("Rscript"))
+        and not subprocess.run(command, capture_output=True).returncode
+    )
+
+
+def peer_labels(path: Path, size: int | None, merge: bool = False) -> np.ndarray:
+    """mclust runs in a new R process."""
+    if has_mclust():
+        command = ["Rscript", "-e", _MCLUST, str(path), str(size or 0), "merge" if merge else "no"]
+        return np.array(subprocess.run(command, capture_output=True, check=True).stdout.split(), int)
+    x = pd.read_csv(path).iloc[:, :-1]
+    x = (x - x.mean()) / x.std()
+    fits = [
+        GaussianMixture(g, covariance_type=kind, n_init=3, random_state=0).fit(x)
+        for g in ([size] if size else range(1, 10))
+        for kind in ("full", "tied", "diag", "spherical")
+    ]
+    return min(fits, key=lambda fit: fit.bic(x)).predict(x)
+
+
+def measure(path: Path, given: bool, options: argparse.Namespace) -> dict[str, object]:
+    """One table, with the number of components given or chosen."""
+    table = pd.read_csv(path)
+    classes = table.pop(table.columns[-1])
+    size = classes.nunique() if given else None
+    began = time.perf_counter()
+    result = msal.fit(table, size, seed=options.seed)
+    row = {
+        "table": path.stem,
+        "classes": classes.nunique(),
+        "G": result.n_components,
+        "ARI": adjusted_rand_score(classes, result.labels),
+        "converged": result.converged,
+        "seconds": time.perf_counter() - began,
+        "cause": result.diagnostics.cause or "",
+    }
+    if not options.alone:
+        began = time.perf_counter()
+        labels = peer_labels(path, size)
+        row |= {"peer's G": len(set(labels)), "peer's ARI": adjusted_rand_score(classes, labels)}
+        row["peer's seconds"] = time.perf_counter() - began
+    return row
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--only", choices=("given", "chosen"), help="default: G given, then chosen")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--most-rows", type=int, default=10**9, help="skip longer tables")
+    parser.add_argument("--alone", action="store_true", help="do not run the peer")
+    options = parser.parse_args()
+    warnings.simplefilter("ignore", msal.MSALWarning)  # the table holds what they say
+    paths = [
+        path
+        for path in sorted(options.folder.glob("*.csv"))
+        if len(pd.read_csv(path)) <= options.most_rows
+    ]
+    if not paths:
+        parser.error(f"{options.folder} holds no CSV file to fit.")
+    for mode in [options.only] if options.only else ["given", "chosen"]:
+        table = pd.DataFrame([measure(path, mode == "given", options) for path in paths])
+        table = table.set_index("table")
+        table.loc["mean"] = table.drop(columns="cause").astype(float).mean()
+        print(f"G {mode}; the peer is {'mclust' if has_mclust() else 'GaussianMixture'}")
+        print(table.to_string(float_format="{:.3f}".format, na_rep=""), flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""The NumPyro model, its parameters, its priors and its variants."""
