@@ -16,7 +16,7 @@ from numpyro.infer.util import log_density
 
 import msal_numpyro as msal
 from msal_numpyro.model.mixture import _parameters
-from msal_numpyro.parameters import Parameters, as_dict
+from msal_numpyro.model.parameters import Parameters, as_dict
 from msal_numpyro.posterior.mixing import r_hat_and_ess
 from msal_numpyro.posterior.scalars import scalars
 from msal_numpyro.tables.limits import count_cores

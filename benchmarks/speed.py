@@ -16,7 +16,7 @@ import msal_numpyro as msal
 from benchmarks import nuts, sweeps
 from benchmarks.records import DOCS, filled, machine, markdown
 from benchmarks.studies import TRUTH, simulate, study_data
-from msal_numpyro.fitting import program
+from msal_numpyro.runtime import program
 
 REPLICATES = 5
 _COLD = """

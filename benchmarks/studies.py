@@ -4,9 +4,12 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import linear_sum_assignment
 
-from msal_numpyro import Result, density
-from msal_numpyro.parameters import Parameters, take
-from msal_numpyro.posterior.scalars import scalars
+from msal_numpyro import Result
+from msal_numpyro.model import density
+from msal_numpyro.model.parameters import Parameters, take
+from msal_numpyro.model.variants import variant_named
+
+scalars = variant_named({"covariance": "full"}).scalars
 
 
 def _study(mu: list, alpha: list, sigma: list) -> Parameters:
@@ -77,6 +80,6 @@ def matched_order(truth: Parameters, estimate: Parameters) -> np.ndarray:
 
 def covered(truth: Parameters, result: Result) -> pd.Series:
     """Whether each 95% interval of a fit holds the true value."""
-    values = scalars(take(truth, np.argsort(matched_order(truth, result.params))), "full")
+    values = scalars(take(truth, np.argsort(matched_order(truth, result.params))))
     table = result.summary()
     return (table["lower"] <= values) & (values <= table["upper"])

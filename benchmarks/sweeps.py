@@ -16,7 +16,7 @@ from sklearn.mixture import GaussianMixture
 import msal_numpyro as msal
 from benchmarks.studies import random_truth, simulate
 from msal_numpyro.distributions import log_bessel_k
-from msal_numpyro.fitting.program import compiler_options
+from msal_numpyro.runtime.compiling import compiler_options
 
 ROWS, SWEEPS = 100_000, 60
 _BAYESM = """

@@ -48,7 +48,9 @@ def peer_labels(path: Path, size: int | None, merge: bool = False) -> np.ndarray
     """mclust runs in a new R process."""
     if has_mclust():
         command = ["Rscript", "-e", _MCLUST, str(path), str(size or 0), "merge" if merge else "no"]
-        return np.array(subprocess.run(command, capture_output=True, check=True).stdout.split(), int)
+        return np.array(
+            subprocess.run(command, capture_output=True, check=True).stdout.split(), int
+        )
     x = pd.read_csv(path).iloc[:, :-1]
     x = (x - x.mean()) / x.std()
     fits = [

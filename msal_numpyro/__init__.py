@@ -26,9 +26,8 @@ if TYPE_CHECKING:
     from msal_numpyro.model.hierarchy import LearnedPrior
     from msal_numpyro.model.mixture import marginal_sal_mixture, sal_mixture
     from msal_numpyro.model.prior import Prior
-    from msal_numpyro.posterior.result import Result
     from msal_numpyro.posterior.runs import to_arviz
-    from msal_numpyro.posterior.storage import load
+    from msal_numpyro.result import Result, load
     from msal_numpyro.sampler.kernel import SALGibbs
     from msal_numpyro.tables.reading import read_table
 
@@ -65,12 +64,12 @@ __all__ = [
 _HOMES = {
     "LearnedPrior": "model.hierarchy",
     "Prior": "model.prior",
-    "Result": "posterior.result",
+    "Result": "result",
     "SALGibbs": "sampler.kernel",
     "SALMixture": "estimator",
     "Selection": "fitting.selection",
     "fit": "fitting.entry",
-    "load": "posterior.storage",
+    "load": "result",
     "marginal_sal_mixture": "model.mixture",
     "read_table": "tables.reading",
     "sal_mixture": "model.mixture",

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from msal_numpyro import density, partitions
 from msal_numpyro.errors import FitError
-from msal_numpyro.parameters import Parameters
+from msal_numpyro.model import density
+from msal_numpyro.model.parameters import Parameters
+from msal_numpyro.numerics import partitions
 
 AITKEN_TOLERANCE = 0.01
 MOST_ITERATIONS = 10_000
@@ -47,19 +48,19 @@ def iterate(x: np.ndarray, params: Parameters) -> Estimate:
     """Alternate E and M steps until Aitken's estimate of the limit is near."""
     p, path, apexes = x.shape[1], [], []
     while True:
-        forms = density.quadratic_forms(params, x)
-        joint = np.log(params.pi)[:, None] + density.sal_log_density(p, forms)
+        forms = density.forms_of(params, x)
+        joint = np.log(params.pi)[:, None] + forms.log_density(p)
         z, log_density = density.normalise(joint)
         path.append(log_density.sum())
         apexes.append(params.mu)
         if (done := _has_converged(path)) or len(path) > MOST_ITERATIONS:
             at_pole = p > 1 and forms.delta.min() < _POLE
             return Estimate(params, np.array(path), np.array(apexes), done, bool(at_pole))
-        inverse_w = density.moment_of_w(p, forms, -1)
+        inverse_w = forms.moment_of_w(p, -1)
         w = (forms.delta * inverse_w + 2 - p) / forms.phi  # by the recurrence of K
         close = forms.delta < 1e-4  # where that difference cancels
-        near = density.Forms(*(np.broadcast_to(form, close.shape)[close] for form in forms))
-        w[close] = density.moment_of_w(p, near, 1)
+        near = forms.each(lambda form: np.broadcast_to(form, close.shape)[close])  # noqa: B023
+        w[close] = near.moment_of_w(p, 1)
         params = _maximise(x, params, z, w, inverse_w)
 
 

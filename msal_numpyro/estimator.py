@@ -11,6 +11,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from msal_numpyro.fitting.entry import fit
 from msal_numpyro.model.prior import Prior
+from msal_numpyro.model.variants.scales import DEFAULT_SCALES
 from msal_numpyro.tables.arguments import check_count
 
 
@@ -31,7 +32,7 @@ class SALMixture(DensityMixin, BaseEstimator):
         self,
         n_components: int | None = 1,
         *,
-        covariance_type: str = "full",
+        covariance_type: str = DEFAULT_SCALES,
         contaminated: bool = False,
         method: str = "gibbs",
         prior: Prior | None = None,

@@ -13,10 +13,10 @@ from scipy import stats
 
 from msal_numpyro import Prior, SALGibbs, sal_mixture
 from msal_numpyro.model.prior import INFLATION_PRIOR, OUTLIER_SHARE_PRIOR
-from msal_numpyro.parameters import sigma_matrices
+from msal_numpyro.model.parameters import sigma_matrices
 from msal_numpyro.sampler.moves.adaptation import Adaptation, to_coordinates
-from msal_numpyro.sampler.sites import to_components
-from msal_numpyro.sampler.structure import find_structure
+from msal_numpyro.sampler.reading.sites import to_components
+from msal_numpyro.sampler.reading.structure import find_structure
 
 SIZE, ROWS = 2, 7
 # Of up to 100 scores, one passes this by chance once in a thousand tests.

@@ -10,7 +10,7 @@ from sklearn.metrics import adjusted_rand_score, roc_auc_score
 import msal_numpyro as msal
 from benchmarks import studies
 from benchmarks.studies import TRUTH, covered, simulate, study_data, true_rule
-from msal_numpyro.parameters import Parameters, as_dict, take
+from msal_numpyro.model.parameters import Parameters, as_dict, take
 from tests.agreement import LIMIT, largest_score
 
 pytestmark = pytest.mark.filterwarnings("ignore::msal_numpyro.MSALWarning")

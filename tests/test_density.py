@@ -4,8 +4,8 @@ import pytest
 from scipy import integrate, stats
 
 from benchmarks.studies import TRUTH, random_truth, simulate
-from msal_numpyro import density
-from msal_numpyro.parameters import Parameters, take
+from msal_numpyro.model import density
+from msal_numpyro.model.parameters import Parameters, take
 from msal_numpyro.posterior import prediction
 from msal_numpyro.posterior.criteria import Observed, pointwise
 

@@ -10,7 +10,7 @@ from scipy import stats
 
 import msal_numpyro as msal
 from msal_numpyro import Prior, density, marginal_sal_mixture, sal_mixture
-from msal_numpyro.parameters import Parameters
+from msal_numpyro.model.parameters import Parameters
 from tests.geweke import ROWS, Case, draw_parameters, draw_rows
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -9,7 +9,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import msal_numpyro as msal
 from benchmarks.studies import TRUTH, covered, matched_order, study_data, true_rule
-from msal_numpyro.parameters import take
+from msal_numpyro.model.parameters import take
 from msal_numpyro.posterior.scalars import scalars
 
 CRITERIA = ("bic", "icl")

@@ -14,7 +14,7 @@ import pandas as pd
 
 from msal_numpyro.errors import InputError
 from msal_numpyro.files import replacing
-from msal_numpyro.posterior.result import Result
+from msal_numpyro.result import Result
 from msal_numpyro.tables.reading.spelling import is_number
 
 PLOTS = ("clusters", "uncertainty", "predictive_check", "intervals", "criteria")

@@ -11,8 +11,8 @@ from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import promote_shapes, validate_sample
 
-from msal_numpyro.distributions.bessel import log_bessel_k
 from msal_numpyro.numerics import streams
+from msal_numpyro.numerics.bessel import log_bessel_k
 from msal_numpyro.numerics.elementary import inverse_root, log, polynomial, stored
 
 # A round accepts about 0.85 of its values and never under 0.2: this bound is not met in practice.

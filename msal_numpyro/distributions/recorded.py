@@ -30,8 +30,16 @@ class Recorded(Distribution):
         offset = jax.random.uniform(key, self.shape(sample_shape), minval=-0.5, maxval=0.5)
         return self.loc + offset * self.resolution
 
+    def ends(self, value: ArrayLike) -> tuple[Array, Array]:
+        """The interval in which each true cell lies, given what was recorded."""
+        half, centre = (
+            jnp.where(jnp.isnan(value), jnp.inf, self.resolution / 2),
+            jnp.nan_to_num(value),
+        )
+        return centre - half, centre + half
+
     def log_prob(self, value: ArrayLike) -> Array:
-        half = self.resolution / 2
-        inside = (value - half <= self.loc) & (self.loc <= value + half)
-        density = jnp.where(inside, -jnp.log(jnp.where(half > 0, self.resolution, 1)), -jnp.inf)
-        return jnp.sum(jnp.where(jnp.isnan(value), 0, density), -1)
+        low, high = self.ends(value)
+        width = jnp.where((low < high) & (high - low < jnp.inf), self.resolution, 1)
+        inside = (low <= self.loc) & (self.loc <= high)
+        return jnp.sum(jnp.where(inside, -jnp.log(width), -jnp.inf), -1)

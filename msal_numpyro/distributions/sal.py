@@ -1,6 +1,5 @@
 """The shifted asymmetric Laplace distribution."""
 
-import math
 from typing import Any, ClassVar
 
 import jax
@@ -10,8 +9,7 @@ from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import promote_shapes, validate_sample
 
-from msal_numpyro.distributions.bessel import log_bessel_k
-from msal_numpyro.numerics.elementary import log
+from msal_numpyro.numerics.density import Forms
 from msal_numpyro.numerics.linalg import whitening
 
 
@@ -69,13 +67,9 @@ class ShiftedAsymmetricLaplace(Distribution):
     def log_prob(self, value: ArrayLike) -> Array:
         whitener, log_root_det = whitening(self.scale_matrix)
         residual, skew = _apply(whitener, value - self.loc), _apply(whitener, self.skewness)
-        return sal_log_density(
-            self.event_shape[0],
-            delta=jnp.sum(residual**2, -1),
-            tilt=jnp.sum(residual * skew, -1),
-            phi=2 + jnp.sum(skew**2, -1),
-            log_root_det=log_root_det,
-        )
+        delta, tilt = jnp.sum(residual**2, -1), jnp.sum(residual * skew, -1)
+        forms = Forms(delta, tilt, 2 + jnp.sum(skew**2, -1), log_root_det)
+        return forms.log_density(self.event_shape[0])
 
     @property
     def mean(self) -> Array:
@@ -99,22 +93,6 @@ class ShiftedAsymmetricLaplace(Distribution):
         cls, loc: tuple[int, ...], skewness: tuple[int, ...], scale_matrix: tuple[int, ...]
     ) -> tuple[tuple[int, ...], tuple[int, ...]]:
         return lax.broadcast_shapes(loc[:-1], skewness[:-1], scale_matrix[:-2]), loc[-1:]
-
-
-def sal_log_density(p: int, delta: Array, tilt: Array, phi: Array, log_root_det: Array) -> Array:
-    """The SAL log density in p dimensions, from its three quadratic forms.
-
-    With r = x - mu: `delta` is r' sigma^-1 r, `tilt` is r' sigma^-1 alpha, and `phi` is
-    2 + alpha' sigma^-1 alpha.
-    """
-    order = 1 - p / 2
-    u = jnp.sqrt(phi * jnp.maximum(delta, jnp.finfo(delta.dtype).tiny))
-    constant = math.log(2) - p / 2 * math.log(2 * math.pi) - log_root_det
-    if p in (1, 3):  # K is elementary, and its power of u joins the one outside
-        constant += math.log(math.pi / 2) / 2 - order * jnp.log(phi)
-        return constant + tilt - u - (log(u) if p == 3 else 0)
-    value = constant + tilt + log_bessel_k(order, u)
-    return value + order * log(u / phi) if order else value
 
 
 def _apply(matrix: Array, vector: Array) -> Array:

@@ -1,68 +1,114 @@
-"""Fit one candidate model by either method, and raise its warnings."""
+"""One candidate model for a table, in standardised units, and the way back to a result."""
 
-from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from msal_numpyro import em
-from msal_numpyro.errors import ConvergenceWarning, DataWarning, PoleWarning, RivalModeWarning, warn
-from msal_numpyro.fitting.checkpoint import Journal
+from msal_numpyro.errors import FitError, InputError
 from msal_numpyro.fitting.dataset import Dataset
-from msal_numpyro.fitting.problem import Problem
-from msal_numpyro.fitting.progress import Progress
-from msal_numpyro.parameters import rescaled, take
+from msal_numpyro.fitting.options import Options
+from msal_numpyro.model.hierarchy import LearnedPrior, learned_prior
+from msal_numpyro.model.parameters import Parameters
+from msal_numpyro.model.prior import Prior, checked
+from msal_numpyro.model.variants import Variant
+from msal_numpyro.posterior.criteria import bic_and_icl, pointwise
 from msal_numpyro.posterior.diagnostics import Diagnostics
-from msal_numpyro.posterior.result import Result
+from msal_numpyro.result import Result
+from msal_numpyro.runtime.hosts import Peers
+from msal_numpyro.tables.labels import as_array, component_names
+from msal_numpyro.tables.limits import check_limits
+from msal_numpyro.tables.observed import Observed
 
 
-def fit_candidate(
-    problem: Problem,
-    journal: Journal,
-    progress: Progress,
-    promising: Callable[[dict[str, float]], bool] | None = None,
-) -> Result:
-    """Warns of nothing: the messages are in the result's diagnostics."""
-    if problem.options.method == "em":
-        return _fit_em(problem)
-    from msal_numpyro.fitting.gibbs import fit_gibbs  # only now is JAX needed
+@dataclass(frozen=True)
+class Candidate:
+    """A table, `size` components with these `classes`, and a variant of the model."""
 
-    return fit_gibbs(problem, journal, progress, promising)
+    data: Dataset
+    options: Options
+    peers: Peers
+    size: int
+    variant: Variant
 
+    def check(self) -> None:
+        """Refuse a model that the table cannot support."""
+        check_limits(1, 1, self.size)
+        self.data.check_rows_for(self.size, self.variant.scales.correlated)
+        component_names(self.data.whole.classes, self.size)
+        if self.options.prior is not None:
+            self.prior  # noqa: B018
 
-def raise_warnings(result: Result, data: Dataset) -> None:
-    """The messages come in a fixed order: on the data, a rival mode, the pole, convergence."""
-    found = result.diagnostics
-    counts = {
-        DataWarning: len(data.cells.messages),
-        RivalModeWarning: found.rival_mode,
-        PoleWarning: found.at_pole,
-        ConvergenceWarning: not found.converged,
-    }
-    categories = [category for category, count in counts.items() for _ in range(count)]
-    for category, message in zip(categories, found.messages, strict=True):
-        warn(category(message))
+    @property
+    def classes(self) -> list[Any]:
+        return component_names(self.data.whole.classes, self.size)
 
+    @property
+    def fixed(self) -> np.ndarray:
+        """The components that stand for a known class."""
+        return np.array([name in self.data.whole.classes for name in self.classes])
 
-def _fit_em(problem: Problem) -> Result:
-    x = problem.data.own.x
-    centre, scale = x.mean(0), x.std(0, ddof=1)
-    found = em.estimate(
-        (x - centre) / scale, problem.size, np.random.default_rng(problem.options.seed)
-    )
-    messages = []
-    if found.at_pole:
-        messages.append(
-            "EM moved an apex onto a row, the pole of the likelihood. The log-likelihood, BIC and "
-            'ICL are inflated, and mu is that row. method="gibbs" has no such fault.'
+    @property
+    def scale(self) -> np.ndarray:
+        return self.variant.scales.units(self.data.scale)
+
+    @cached_property
+    def prior(self) -> Any:
+        """In the data's units."""
+        data = self.data
+        if self.options.prior is None:
+            return learned_prior(data.sample.x, self.size, data.whole.lowest, data.whole.highest)
+        if not isinstance(self.options.prior, Prior | LearnedPrior):
+            kind = type(self.options.prior).__name__
+            raise InputError(f"prior must be a Prior, a LearnedPrior or None, but got a {kind}.")
+        prior = checked(self.options.prior, len(data.names))
+        if prior.n_components != self.size:
+            raise InputError(
+                f"prior is for {prior.n_components} components, but n_components is {self.size}."
+            )
+        return prior
+
+    def numbered(self, rows: Observed) -> Observed:
+        """With known classes as component numbers."""
+        if rows.known is None:
+            return rows
+        number = np.array(
+            [self.classes.index(name) for name in self.data.whole.classes] + [-1], np.int32
         )
-    if not found.converged:
-        messages.append(f"Not converged: EM stopped after {em.MOST_ITERATIONS} iterations.")
-    diagnostics = Diagnostics(
-        found.converged,
-        None if found.converged else "too few iterations",
-        tuple(messages),
-        em_iterations=len(found.path) - 1,
-        at_pole=found.at_pole,
-    )
-    params = rescaled(take(found.params, np.argsort(-found.params.pi)), centre, scale)
-    return problem.result(params, diagnostics, prior=None)
+        return rows._replace(known=number[rows.known])
+
+    def criteria(self, params: Parameters) -> dict[str, float]:
+        """The log-likelihood, BIC and ICL of parameters in the data's units."""
+        observed = self.numbered(self.data.own)
+        terms = pointwise(params, observed)
+        terms[np.isnan(observed.x).all(1), 1] = 0  # a row that holds nothing is not misclassified
+        log_likelihood, certainty = map(float, self.peers.sum(terms.sum(0)))
+        if not np.isfinite(log_likelihood):
+            raise FitError("The estimates have no finite likelihood. Check the prior and the data.")
+        free = self.variant.count(self.size, len(self.scale))
+        bic, icl = bic_and_icl(log_likelihood, certainty, free, self.data.whole.num_rows)
+        return {"log_likelihood": log_likelihood, "bic": bic, "icl": icl}
+
+    def result(self, params: Parameters, diagnostics: Diagnostics, **fields: Any) -> Result:
+        data = self.data
+        diagnostics = replace(
+            diagnostics,
+            messages=(*data.messages, *diagnostics.messages),
+            rounding=data.rounding,
+            repeated_rows=data.repeated_rows,
+            missing_cells=data.whole.missing_cells,
+        )
+        fields.update(self.criteria(params))
+        model = {"n_components": self.size, "covariance": self.variant.scales.name}
+        return Result(
+            params=params,
+            classes=as_array(self.classes),
+            feature_names=data.names,
+            diagnostics=diagnostics,
+            settings=model | self.options.recorded(),
+            _observed=self.numbered(data.own),
+            _named=data.named,
+            _total_rows=data.whole.num_rows,
+            **fields,
+        )

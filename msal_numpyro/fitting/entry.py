@@ -7,16 +7,19 @@ from dataclasses import fields, replace
 from typing import Any
 
 from msal_numpyro.errors import InputError
-from msal_numpyro.fitting.candidate import fit_candidate, raise_warnings
-from msal_numpyro.fitting.checkpoint import Journal, fingerprint
+from msal_numpyro.fitting.candidate import Candidate
 from msal_numpyro.fitting.dataset import prepare
+from msal_numpyro.fitting.doubts import raise_warnings
+from msal_numpyro.fitting.methods import fit_candidate
 from msal_numpyro.fitting.options import Options, is_several, several
-from msal_numpyro.fitting.peers import Peers
-from msal_numpyro.fitting.problem import Problem
-from msal_numpyro.fitting.progress import Progress
 from msal_numpyro.fitting.selection import Selection, choose
+from msal_numpyro.model.hierarchy import LearnedPrior
 from msal_numpyro.model.prior import Prior
-from msal_numpyro.posterior.result import Result
+from msal_numpyro.model.variants.scales import DEFAULT_SCALES
+from msal_numpyro.result import Result
+from msal_numpyro.runtime.checkpoint import Journal, fingerprint
+from msal_numpyro.runtime.hosts import Peers
+from msal_numpyro.runtime.progress import Progress
 from msal_numpyro.tables.arguments import check_choice, check_count, check_flag
 
 
@@ -26,8 +29,8 @@ def fit(
     *,
     seed: int | None = 0,
     method: str = "gibbs",
-    prior: Prior | None = None,
-    covariance: str | Iterable[str] = "full",
+    prior: Prior | LearnedPrior | None = None,
+    covariance: str | Iterable[str] = DEFAULT_SCALES,
     contaminated: bool = False,
     labels: Any = None,
     rounding: Any = "auto",
@@ -47,7 +50,7 @@ def fit(
         n_components: the number of clusters. With several, or None, BIC chooses, as in `select`.
         seed: the same seed gives the same result. None draws one, kept in `result.settings`.
         method: "gibbs" for the posterior, or "em" for the paper's baseline.
-        prior: a `Prior` in the data's units; by default `Prior.from_data`.
+        prior: a `Prior` in the data's units; by default it is learned, as a `LearnedPrior`.
         covariance: "full", "tied", "diag" or "spherical"; or several, to choose among.
         contaminated: give each component a share of outliers with an inflated scale.
         labels: each row's known class; None, NaN or -1 where it is unknown.
@@ -66,14 +69,14 @@ def fit(
     """
     given = locals()
     options = Options(**{field.name: given[field.name] for field in fields(Options)})
-    if n_components is None and isinstance(prior, Prior):
+    if n_components is None and isinstance(prior, Prior | LearnedPrior):
         n_components = prior.n_components
     if n_components is None or is_several(n_components) or len(options.covariance) > 1:
         return _select(data, n_components, "bic", False, options).best
     size = check_count("n_components", n_components)
-    with _started(data, size, options, {"n_components": size}) as (problem, journal, progress):
-        result = fit_candidate(problem, journal, progress)
-    raise_warnings(result, problem.data)
+    with _started(data, size, options, {"n_components": size}) as (candidate, journal, progress):
+        result = fit_candidate(candidate, journal, progress)
+    raise_warnings(result.diagnostics)
     return result
 
 
@@ -118,24 +121,24 @@ def _select(data: Any, n_components: Any, criterion: str, loo: bool, options: Op
             sizes,
             criterion,
             loo,
-            lambda problem, promising: fit_candidate(problem, journal, progress, promising),
+            lambda candidate, promising: fit_candidate(candidate, journal, progress, promising),
         )
-    raise_warnings(selection.best, base.data)
+    raise_warnings(selection.best.diagnostics)
     return selection
 
 
 @contextmanager
 def _started(
     data: Any, size: int | None, options: Options, request: dict[str, Any]
-) -> Iterator[tuple[Problem, Journal, Progress]]:
+) -> Iterator[tuple[Candidate, Journal, Progress]]:
     """Check everything, then open the checkpoint and the progress bar."""
     peers = Peers(options.mesh)
     with peers.without_persistent_cache():
-        problem, journal = _checked(data, size, options, request, peers)
+        candidate, journal = _checked(data, size, options, request, peers)
         has_bar = peers.index == 0 and options.method == "gibbs"
         with closing(Progress(options.progress_bar if has_bar else False)) as progress:
             try:
-                yield problem, journal, progress
+                yield candidate, journal, progress
             except KeyboardInterrupt:
                 if peers.count == 1:
                     journal.save()
@@ -145,19 +148,22 @@ def _started(
 
 def _checked(
     data: Any, size: int | None, options: Options, request: dict[str, Any], peers: Peers
-) -> tuple[Problem, Journal]:
+) -> tuple[Candidate, Journal]:
     identity = request | options.recorded() | {"covariance": options.covariance}
     peers.require_same("arguments", identity | {"checkpoint": options.checkpoint is not None})
-    problem = Problem(
-        prepare(data, options, peers), options, peers, size or 1, options.covariance[0]
+    candidate = Candidate(
+        prepare(data, options, peers), options, peers, size or 1, options.variants[0]
     )
     if size is not None or options.prior is not None:
-        replace(problem, size=size or request["n_components"][0]).check()
+        replace(candidate, size=size or request["n_components"][0]).check()
     identity["prior"] = options.prior and fingerprint(*options.prior)
     peers.require_same("prior", identity["prior"])
     if options.checkpoint is not None:
-        own = problem.data.own
+        own = candidate.data.own
         identity |= {"data": fingerprint(own.x), "labels": fingerprint(own.known)}
-        identity |= {"rounding": fingerprint(own.resolution), "classes": problem.data.classes}
+        identity |= {
+            "rounding": fingerprint(own.resolution),
+            "classes": candidate.data.whole.classes,
+        }
         identity["mesh"] = None if options.mesh is None else int(options.mesh.size)
-    return problem, Journal(options.checkpoint, identity, peers)
+    return candidate, Journal(options.checkpoint, identity, peers)

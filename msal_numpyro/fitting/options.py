@@ -9,7 +9,8 @@ from typing import Any
 
 import msal_numpyro
 from msal_numpyro.errors import InputError
-from msal_numpyro.parameters import COVARIANCES
+from msal_numpyro.model.variants import Variant, variant_named
+from msal_numpyro.model.variants.scales import DEFAULT_SCALES, SCALES
 from msal_numpyro.posterior.relabel import METHODS
 from msal_numpyro.tables.arguments import check_choice, check_count, check_flag, check_seed
 
@@ -26,7 +27,7 @@ class Options:
     seed: Any = 0
     method: str = "gibbs"
     prior: Any = None
-    covariance: Any = "full"
+    covariance: Any = DEFAULT_SCALES
     contaminated: bool = False
     labels: Any = None
     rounding: Any = "auto"
@@ -48,7 +49,7 @@ class Options:
         self.method = check_choice("method", self.method, ("gibbs", "em"))
         self.relabel = check_choice("relabel", self.relabel, METHODS)
         self.covariance = [
-            check_choice("covariance", kind, COVARIANCES)
+            check_choice("covariance", kind, tuple(SCALES))
             for kind in several("covariance", self.covariance)
         ]
         self.contaminated = check_flag("contaminated", self.contaminated)
@@ -63,6 +64,11 @@ class Options:
         if self.method == "em":
             self._refuse_for_em()
 
+    @property
+    def variants(self) -> list[Variant]:
+        """Those to choose among."""
+        return [variant_named(vars(self) | {"covariance": kind}) for kind in self.covariance]
+
     def recorded(self) -> dict[str, Any]:
         """The settings that a result keeps."""
         return {name: getattr(self, name) for name in _RECORDED} | {"versions": dict(_versions())}
@@ -70,7 +76,7 @@ class Options:
     def _refuse_for_em(self) -> None:
         optional = ("prior", "labels", "num_warmup", "num_samples", "checkpoint", "mesh")
         given = {name: getattr(self, name) is not None for name in optional} | {
-            "covariance": self.covariance != ["full"],
+            "covariance": self.covariance != [DEFAULT_SCALES],
             "contaminated": self.contaminated,
             "keep_latent": self.keep_latent,
             "rounding": not isinstance(self.rounding, str | bool | None),

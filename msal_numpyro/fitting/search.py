@@ -1,21 +1,21 @@
 """Find the main mode: run many starts briefly, and keep the best."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from msal_numpyro import density, partitions
-from msal_numpyro.fitting.program import Arrays
-from msal_numpyro.fitting.runner import Runner
-from msal_numpyro.model.hierarchy import Shared
-from msal_numpyro.model.variants.scales import SCALES
-from msal_numpyro.parameters import Parameters, each, from_site_values, take
+from msal_numpyro.model import density
+from msal_numpyro.model.hierarchy import LearnedPrior, first_shared, typical_shared
+from msal_numpyro.model.parameters import Parameters, Shared, each, factored, take, unfactored
+from msal_numpyro.numerics import partitions
 from msal_numpyro.posterior.mass import Estimate, log_occam_factor
+from msal_numpyro.runtime.chains import Posterior, Runner, picked
 from msal_numpyro.sampler import starts
-from msal_numpyro.sampler.starts import Pilot
+from msal_numpyro.sampler.chain import Chain, Draws
+from msal_numpyro.sampler.moves.adaptation import initial_adaptation
 
 _FIRST_SWEEPS, _FINAL_SWEEPS, _FINALISTS = 40, 100, 4
-# Scores this close, in log-likelihood units, do not tell two modes apart.
+# Scores, which are log posterior masses, this close do not tell two modes apart.
 SIMILAR_SCORE = 4.0
 _SAME_PARTITION = 0.15
 
@@ -26,17 +26,34 @@ class Mode(NamedTuple):
     score: float
     labels: np.ndarray
     params: Parameters
-    chain: Arrays
+    chain: Chain
 
 
 class Search:
     """The search for one candidate model, on the pilot rows."""
 
-    def __init__(
-        self, runner: Runner, pilot: Pilot, covariance: str, rng: np.random.Generator, prior: Any
-    ) -> None:
-        self._runner, self._pilot, self._covariance, self._rng = runner, pilot, covariance, rng
-        self._prior = prior
+    def __init__(self, runner: Runner, posterior: Posterior, rng: np.random.Generator) -> None:
+        rows, self.variant, _, self._prior = posterior
+        self.runner, self._rng, ridge = runner, rng, self._prior.scale_matrix
+        self._pilot = starts.Pilot(
+            rows.x, rows.known, ridge, self._prior.n_components, self.variant.law
+        )
+
+    @property
+    def num_rows(self) -> int:
+        return len(self._pilot.x)
+
+    def chain_at(self, params: Parameters) -> Chain:
+        """A chain that has learnt nothing yet."""
+        learned = isinstance(self._prior, LearnedPrior)
+        shared = first_shared(params.sigma, self.variant.scales) if learned else None
+        adaptation = initial_adaptation(*params.mu.shape, self.variant, np.dtype(float))
+        structured = self.variant.from_sites(self.variant.to_sites(params))
+        return Chain(factored(structured, shared), adaptation)
+
+    def chain_near(self, params: Parameters) -> Chain:
+        """The same, a few posterior standard deviations away."""
+        return self.chain_at(starts.disperse(params, self.num_rows, self._rng))
 
     def run(self) -> list[Mode]:
         """The best modes found, best first."""
@@ -58,24 +75,22 @@ class Search:
         if len(finalists) == 1:
             return finalists
         chains = [mode.chain for mode in finalists]
-        return _ranked(self.settled(*self._runner.advance(chains, _FINAL_SWEEPS, warming=True)))
+        return _ranked(self.settled(*self.runner.advance(chains, _FINAL_SWEEPS, warming=True)))
 
-    def settled(self, chains: list[Arrays], draws: Arrays) -> list[Mode]:
+    def settled(self, chains: list[Chain], draws: Draws) -> list[Mode]:
         """Score each chain at the mean of the later half of its draws."""
-        later = take(
-            from_site_values(draws, self._covariance), np.s_[:, draws["pi"].shape[1] // 2 :]
-        )
-        means = each(lambda value: value.mean(1), later)
+        later = picked(draws.components, np.s_[:, draws.counts.shape[1] // 2 :])
+        means = each(lambda value: value.mean(1), unfactored(later))
         modes = []
         for index, chain in enumerate(chains):
-            shared = typical_shared({k: v[index, v.shape[1] // 2 :] for k, v in draws.items()})
+            shared = later.shared and typical_shared(picked(later.shared, index))
             score, labels = self._mass(take(means, index), shared)
             modes.append(Mode(np.nan_to_num(score, nan=-np.inf), labels, take(means, index), chain))
         return modes
 
     def _mass(self, params: Parameters, shared: Shared | None) -> tuple[float, np.ndarray]:
         score, labels = starts.score(self._pilot, params)
-        estimate = Estimate(params, shared, self._prior, SCALES[self._covariance], len(labels))
+        estimate = Estimate(params, shared, self._prior, self.variant.scales, len(labels))
         return score + log_occam_factor(estimate), labels
 
     def same(self, mode: Mode, other: Mode) -> bool:
@@ -102,21 +117,11 @@ class Search:
         pilot = self._pilot
         if besides is not None:
             found = starts.distinct(pilot, [besides.labels, *found])[1:]
-        chains = [self._runner.start(starts.from_partition(pilot, z, self._rng)) for z in found]
+        chains = [self.chain_at(starts.from_partition(pilot, z, self._rng)) for z in found]
         if not chains:
             return []
-        return _ranked(self.settled(*self._runner.advance(chains, _FIRST_SWEEPS, warming=True)))
+        return _ranked(self.settled(*self.runner.advance(chains, _FIRST_SWEEPS, warming=True)))
 
 
 def _ranked(modes: list[Mode]) -> list[Mode]:
     return sorted(modes, key=lambda mode: -mode.score)
-
-
-def typical_shared(draws: Arrays) -> Shared | None:
-    """From draws on the first axis. The volumes trade with the shared scale, so both are geometric."""
-    if "pooling" not in draws:
-        return None
-    common, pooling, log_volume, variance = (draws[name] for name in Shared._fields)
-    level = log_volume.reshape(len(log_volume), -1).mean(1)
-    common = np.tensordot(np.exp(level - level.mean()), common, 1) / len(level)
-    return Shared(common, np.median(pooling), log_volume.mean(0), np.median(variance))

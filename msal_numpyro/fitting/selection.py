@@ -8,14 +8,15 @@ import numpy as np
 import pandas as pd
 
 from msal_numpyro.errors import FitError, InputError, MSALWarning, warn
-from msal_numpyro.fitting.problem import Problem
-from msal_numpyro.posterior.result import Result
+from msal_numpyro.fitting.candidate import Candidate
+from msal_numpyro.model.variants import Variant
+from msal_numpyro.result import Result
 
 FIRST_SIZES, LARGEST_SIZE = 3, 12
 # A candidate this far behind the best after its first run is not run longer.
 _HOPELESS_GAP = 10.0
 
-Fitter = Callable[[Problem, Callable[[dict[str, float]], bool]], Result]
+Fitter = Callable[[Candidate, Callable[[dict[str, float]], bool]], Result]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -23,7 +24,7 @@ class Selection:
     """The `best` fit by the `criterion`, a `table` of all candidates, and their `fits`.
 
     The table's index and the keys of `fits` are numbers of components or, if several covariance
-    structures were tried, pairs such as `(2, "diag")`.
+    structures were tried, pairs of that number and the structure.
     """
 
     best: Result
@@ -46,10 +47,10 @@ class Selection:
 
 
 def choose(
-    base: Problem, sizes: list[int] | None, criterion: str, loo: bool, fitter: Fitter
+    base: Candidate, sizes: list[int] | None, criterion: str, loo: bool, fitter: Fitter
 ) -> Selection:
     """Without `sizes`, fit the smallest three and go on while the largest is the best."""
-    kinds = base.options.covariance
+    kinds = base.options.variants
     fits: dict[Any, Result] = {}
     rows: dict[Any, dict[str, Any]] = {}
     errors: list[Exception] = []
@@ -57,13 +58,13 @@ def choose(
     def top() -> float:
         return max((getattr(fit, criterion) for fit in fits.values()), default=-np.inf)
 
-    def attempt(size: int, kind: str) -> float:
-        key = size if len(kinds) == 1 else (size, kind)
-        rows[key] = {"n_components": size, "covariance": kind}
+    def attempt(size: int, kind: Variant) -> float:
+        key = size if len(kinds) == 1 else (size, kind.scales.name)
+        rows[key] = {"n_components": size, "covariance": kind.scales.name}
         try:
-            problem = replace(base, size=size, covariance=kind)
-            problem.check()
-            fits[key] = fitter(problem, lambda scores: scores[criterion] > top() - _HOPELESS_GAP)
+            candidate = replace(base, size=size, variant=kind)
+            candidate.check()
+            fits[key] = fitter(candidate, lambda scores: scores[criterion] > top() - _HOPELESS_GAP)
         except (InputError, FitError, np.linalg.LinAlgError) as error:
             errors.append(error)
             rows[key] |= dict.fromkeys(_FIGURES, np.nan) | {
@@ -74,9 +75,8 @@ def choose(
         rows[key] |= _row(fits[key], loo)
         return getattr(fits[key], criterion)
 
-    smallest, at_limit = max(len(base.data.classes), 1), False
-    known = base.data.own.known
-    all_labelled = known is not None and not base.peers.sum(np.sum(known < 0))
+    smallest, at_limit = max(len(base.data.whole.classes), 1), False
+    all_labelled = not base.data.whole.unlabelled
     first = sizes or list(range(smallest, smallest + (1 if all_labelled else FIRST_SIZES)))
     for kind in kinds:
         scores = [attempt(size, kind) for size in first]

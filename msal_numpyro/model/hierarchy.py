@@ -4,24 +4,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from msal_numpyro.model.parameters import Shared
 from msal_numpyro.model.prior import WEIGHT_CONCENTRATION, Prior, surveyed, within_variance
 from msal_numpyro.model.variants.scales import Scales
-from msal_numpyro.numerics.lazy import dist, jnp
+from msal_numpyro.numerics.density import functions_for
+from msal_numpyro.numerics.lazy import dist
 from msal_numpyro.tables import ties
 from msal_numpyro.tables.scales import centre_and_scale
 
 POOLING_RANGE = (1.0, 256.0)
 VOLUME_SPREAD = 0.5
 SKEWNESS_PRIOR = (0.5, 0.01)
-
-
-class Shared(NamedTuple):
-    """What the components have in common, in the shapes of the model's sites."""
-
-    shared_scale: Any
-    pooling: Any
-    log_volume: Any
-    skewness_variance: Any
 
 
 class LearnedPrior(NamedTuple):
@@ -77,12 +70,6 @@ def learned_prior(
     return LearnedPrior(np.full(size, WEIGHT_CONCENTRATION), np.diag(within), centre, reach, floor)
 
 
-def shared_dims(scales: Scales) -> Shared:
-    """The named dimensions of each site."""
-    split = int(scales.per_component)
-    return Shared(scales.dims[split:], (), scales.dims[:split], ())
-
-
 def shared_laws(prior: LearnedPrior, scales: Scales) -> Shared:
     """The law of each site; that of `log_volume` is one group's."""
     d = scales.block_shape(1, prior.n_features)[-1]
@@ -103,7 +90,7 @@ def expected_scale(prior: LearnedPrior, scales: Scales) -> Any:
 def group_law(shared: Shared, scales: Scales, size: int, p: int) -> tuple[Any, Any]:
     """Sigma's degrees of freedom, and its scale in blocks. In NumPy or JAX."""
     groups, *block = scales.block_shape(size, p)
-    xp = np if isinstance(shared.shared_scale, np.ndarray | np.generic) else jnp
+    xp = functions_for(shared.shared_scale).xp
     freedom = shared.pooling + block[-1] + 1
     volume = xp.exp(shared.log_volume).reshape(groups, 1, 1, 1)
     return freedom, freedom * volume * shared.shared_scale.reshape(block)
@@ -121,6 +108,14 @@ def first_shared(sigma: np.ndarray, scales: Scales) -> Shared:
     return Shared(
         common.reshape(shape[split:]), middle, log_volume.reshape(shape[:split]), np.array(1.0)
     )
+
+
+def typical_shared(draws: Shared) -> Shared:
+    """From draws on the first axis. The volumes trade with the shared scale, so that follows them."""
+    common, pooling, log_volume, variance = draws
+    level = log_volume.reshape(len(log_volume), -1).mean(1)
+    common = np.tensordot(np.exp(level - level.mean()), common, 1) / len(level)
+    return Shared(common, np.median(pooling), log_volume.mean(0), np.median(variance))
 
 
 def as_fixed(prior: LearnedPrior, mu: np.ndarray, sigma: np.ndarray, shared: Shared) -> Prior:

@@ -17,11 +17,13 @@ from msal_numpyro.distributions import ShiftedAsymmetricLaplace
 from msal_numpyro.distributions.recorded import Recorded
 from msal_numpyro.distributions.rows import RowNormal
 from msal_numpyro.errors import InputError
-from msal_numpyro.model.hierarchy import LearnedPrior, Shared, group_law, shared_laws
-from msal_numpyro.model.prior import INFLATION_PRIOR, OUTLIER_SHARE_PRIOR, Prior
-from msal_numpyro.model.variants.scales import SCALES, Scales
+from msal_numpyro.model.hierarchy import LearnedPrior, group_law, shared_laws
+from msal_numpyro.model.parameters import Shared
+from msal_numpyro.model.prior import Prior, scale_law
+from msal_numpyro.model.variants import variant_named
+from msal_numpyro.model.variants.scales import DEFAULT_SCALES, Scales
+from msal_numpyro.model.variants.weights import WeightLaw
 from msal_numpyro.numerics.linalg import cholesky, invert
-from msal_numpyro.tables.arguments import check_choice
 
 LEARNED_MARK = "learned_prior"
 
@@ -31,7 +33,7 @@ def sal_mixture(
     prior: Prior | LearnedPrior,
     *,
     num_rows: int | None = None,
-    covariance: str = "full",
+    covariance: str = DEFAULT_SCALES,
     weights: ArrayLike | None = None,
     offset: ArrayLike = 0.0,
     labels: ArrayLike | None = None,
@@ -59,21 +61,15 @@ def sal_mixture(
     if rounding is None and _has_missing_cells(x):
         rounding = 0.0
     x, num_rows = _rows(x, num_rows, prior)
-    weights, mu, alpha, sigma = _parameters(prior, covariance, weights, {})
-    if contaminated:
-        with numpyro.plate("component", prior.n_components):
-            outlier_share = numpyro.sample("outlier_share", dist.Beta(*OUTLIER_SHARE_PRIOR))
-            inflation = numpyro.sample("inflation", dist.Pareto(*INFLATION_PRIOR))
+    scales, law = variant_named({"covariance": covariance, "contaminated": contaminated})
+    weights, mu, alpha, sigma = sample_parameters(prior, scales, weights, {})
+    with numpyro.plate("component", prior.n_components):
+        own = {name: numpyro.sample(name, fn) for name, fn in law.priors().items()}
 
     with numpyro.plate("row", num_rows), handlers.mask(mask=True if mask is None else mask):
-        z = numpyro.sample("z", dist.Categorical(weights))
-        w = numpyro.sample("w", dist.Exponential(1.0))
-        stretch = jnp.ones(1)
-        if contaminated:
-            outlier = numpyro.sample("outlier", dist.Bernoulli(jnp.asarray(outlier_share)[z]))
-            stretch = jnp.where(outlier, jnp.sqrt(inflation)[z], 1)
-        mean = offset + mu[z] + (stretch * w)[..., None] * alpha[z]
-        row = RowNormal(mean, stretch * jnp.sqrt(w), sigma, z)  # covariance stretch^2 w sigma[z]
+        z = _sample_z(weights)
+        own |= {name: numpyro.sample(name, fn) for name, fn in law.row_laws(own, z).items()}
+        row = row_law(law, own | {"z": z, "mu": mu, "alpha": alpha}, sigma, offset)
         if rounding is None:
             numpyro.sample("x", row, obs=x)
         else:
@@ -89,7 +85,7 @@ def marginal_sal_mixture(
     prior: Prior | LearnedPrior,
     *,
     num_rows: int | None = None,
-    covariance: str = "full",
+    covariance: str = DEFAULT_SCALES,
     weights: ArrayLike | None = None,
     offset: ArrayLike = 0.0,
     priors: Mapping[str, dist.Distribution] | None = None,
@@ -104,16 +100,28 @@ def marginal_sal_mixture(
     if unknown := set(priors or {}) - {"pi", "sigma", "mu", "alpha"}:
         raise InputError(f"priors may name pi, sigma, mu and alpha; got {sorted(unknown)}.")
     x, num_rows = _rows(x, num_rows, prior)
-    weights, mu, alpha, sigma = _parameters(prior, covariance, weights, priors or {})
+    scales, _ = variant_named({"covariance": covariance})
+    weights, mu, alpha, sigma = sample_parameters(prior, scales, weights, priors or {})
     apex = mu + jnp.expand_dims(offset, -2) if jnp.ndim(offset) else mu + offset
     components = ShiftedAsymmetricLaplace(apex, alpha, sigma)
     with numpyro.plate("row", num_rows):
         numpyro.sample("x", dist.MixtureSameFamily(dist.Categorical(weights), components), obs=x)
 
 
-def _parameters(
-    prior: Any, covariance: str, weights: Any, laws: Mapping[str, dist.Distribution]
+def row_law(law: WeightLaw, values: dict[str, Any], sigma: Array, offset: Any) -> RowNormal:
+    """Of the true rows, given all other sites."""
+    z, w, part = values["z"], values["w"], values.get(law.part_site or "")
+    variance = law.row_variance(lambda name: jnp.asarray(values[name])[z], part)
+    stretch = jnp.ones(1) if variance is None else jnp.sqrt(variance)
+    mean = offset + values["mu"][z] + (stretch * w)[..., None] * values["alpha"][z]
+    return RowNormal(mean, stretch * jnp.sqrt(w), sigma, z)  # covariance stretch^2 w sigma[z]
+
+
+def sample_parameters(
+    prior: Any, scales: Scales, weights: Any, laws: Mapping[str, dist.Distribution]
 ) -> tuple[Array, Array, Array, Array]:
+    """The weights, mu, alpha and (G, p, p) sigma. `laws` replace those of some sites."""
+
     def sample(name: str, law: dist.Distribution) -> Array:
         chosen = laws.get(name, law)
         if chosen.event_shape != law.event_shape:
@@ -123,7 +131,6 @@ def _parameters(
             )
         return jnp.asarray(numpyro.sample(name, chosen))
 
-    scales = SCALES[check_choice("covariance", covariance, tuple(SCALES))]
     prior = type(prior)(*(jnp.asarray(field) * 1.0 for field in prior))
     if weights is None:
         weights = sample("pi", dist.Dirichlet(prior.weight_concentration))
@@ -136,11 +143,8 @@ def _conjugate(
     prior: Prior, scales: Scales, components: Any, sample: Callable[..., Array]
 ) -> tuple[Array, Array, Array]:
     size, p = prior.n_components, prior.n_features
-    # A variance has the law of an inverse Wishart matrix's diagonal element.
-    freedom = prior.degrees_of_freedom - (p - scales.block_shape(size, p)[-1])
-    scale = prior.scale_matrix if scales.correlated else scales.site(prior.scale_matrix)
     with components if scales.per_component else nullcontext():
-        sigma = scales.matrices(sample("sigma", scales.law(freedom, scale)), size, p)
+        sigma = scales.matrices(sample("sigma", scales.law(*scale_law(prior, scales))), size, p)
 
     # The matrix normal law of the rows (mu, alpha), as that of mu and of alpha given mu.
     (of_mu, cross), (_, of_alpha) = prior.precision
@@ -173,6 +177,17 @@ def _learned(
         mu = sample("mu", dist.MultivariateNormal(prior.mu_mean, prior.mu_covariance))
         skewness = dist.MultivariateNormal(jnp.zeros(p), scale_tril=jnp.sqrt(variance) * root)
         return mu, sample("alpha", skewness), sigma
+
+
+def _sample_z(weights: Array) -> Any:
+    try:
+        return numpyro.sample("z", dist.Categorical(weights))
+    except AssertionError:  # all that NumPyro says of a missing key
+        raise InputError(
+            "The site 'z' has neither a value nor a random key. SALGibbs does not keep z and w, so "
+            "ArviZ and NumPyro cannot work out the pointwise log-likelihood from its draws. Use "
+            "msal_numpyro.to_arviz(mcmc, log_likelihood=True), which integrates them out."
+        ) from None
 
 
 def _rows(x: Any, num_rows: int | None, prior: Any) -> tuple[Array | None, int]:

@@ -5,16 +5,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from msal_numpyro.errors import InputError
-from msal_numpyro.partitions import k_means
+from msal_numpyro.model.variants.scales import Scales
+from msal_numpyro.numerics.partitions import k_means
 from msal_numpyro.tables.arguments import check_count
 from msal_numpyro.tables.checks import check_ranges
 from msal_numpyro.tables.scales import centre_and_scale, subsample_index, tamed
 from msal_numpyro.tables.table import as_table
 
 WEIGHT_CONCENTRATION = 4.0
-# Beta: about a tenth of a component's rows are outliers. Pareto: at least twice as spread out.
-OUTLIER_SHARE_PRIOR = (1.0, 9.0)
-INFLATION_PRIOR = (4.0, 0.25)
 
 
 class Prior(NamedTuple):
@@ -128,6 +126,16 @@ def rescaled_prior(prior: Any, shift: np.ndarray, scale: np.ndarray) -> Any:
     factors |= dict.fromkeys(("scale_matrix", "mu_covariance"), np.outer(scale, scale))
     moved = type(prior)(*(factors.get(k, 1) * v for k, v in prior._asdict().items()))
     return moved._replace(mu_mean=shift + moved.mu_mean)
+
+
+def scale_law(prior: Prior, scales: Scales) -> tuple[Any, Any]:
+    """The degrees of freedom and the scale of one group's sigma, in the site's shape.
+
+    A single variance has the law of an inverse Wishart matrix's diagonal element.
+    """
+    if scales.correlated:
+        return prior.degrees_of_freedom, prior.scale_matrix
+    return prior.degrees_of_freedom - prior.n_features + 1, scales.site(prior.scale_matrix)
 
 
 def checked(prior: Any, p: int) -> Any:

@@ -88,6 +88,12 @@ def exponential(stream: Stream, shape: tuple[int, ...]) -> Array:
     return -log(uniform(stream, shape))
 
 
+def exchangeable_steps(stream: Stream, count: int, shape: tuple[int, ...]) -> Array:
+    """`count` random-walk steps that share a hidden centre. The first is zero."""
+    noise = normal(stream, (count, *shape))
+    return noise - noise[0]
+
+
 def _scramble(word: Array) -> Array:
     word = (word ^ (word >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
     word = (word ^ (word >> 27)) * np.uint64(0x94D049BB133111EB)

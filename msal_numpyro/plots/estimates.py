@@ -1,23 +1,25 @@
 """Parameters with their intervals, and criteria against the number of components."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.optimize import linear_sum_assignment
 
 from msal_numpyro.errors import InputError
-from msal_numpyro.fitting.selection import Selection
-from msal_numpyro.parameters import take
+from msal_numpyro.model.parameters import take
 from msal_numpyro.plots import style
-from msal_numpyro.posterior.result import Result
-from msal_numpyro.posterior.scalars import scalars
+from msal_numpyro.posterior import report
+from msal_numpyro.posterior.fitted import Fitted
+from msal_numpyro.tables.arguments import check_probability
 
 _MOST_LINES = 40
 
 
-def intervals(result: Result, em: Result | None = None, *, prob: float = 0.95) -> Figure:
+def intervals(result: Fitted, em: Fitted | None = None, *, prob: float = 0.95) -> Figure:
     """Posterior means and intervals, a panel for each parameter, with `em`'s estimates marked."""
-    table = result.summary(prob)
+    table = report.summary(result, check_probability("prob", prob))
     if "lower" not in table:
         raise InputError(
             "An EM fit has no intervals. Pass the Bayesian fit first, and EM's as em=."
@@ -52,9 +54,9 @@ def intervals(result: Result, em: Result | None = None, *, prob: float = 0.95) -
     return figure
 
 
-def criteria(selection: Selection | Result, *, ax: Axes | None = None) -> Figure:
+def criteria(selection: Any, *, ax: Axes | None = None) -> Figure:
     """BIC and ICL against the number of components; hollow where a fit did not converge."""
-    best = selection.best if isinstance(selection, Selection) else selection
+    best = getattr(selection, "best", selection)
     if best.selection is None:
         raise InputError(
             "This fit was not chosen among several. Use select, or leave out n_components."
@@ -84,11 +86,11 @@ def criteria(selection: Selection | Result, *, ax: Axes | None = None) -> Figure
     return figure
 
 
-def _matched_estimates(result: Result, em: Result) -> np.ndarray:
+def _matched_estimates(result: Fitted, em: Fitted) -> np.ndarray:
     ours, theirs = result.params, em.params
     if (em.feature_names, em.n_parameters) != (result.feature_names, result.n_parameters):
         raise InputError("em must be a fit of the same columns, components and covariance.")
     gaps = (ours.mu + ours.alpha)[:, None] - (theirs.mu + theirs.alpha)
     variance = np.diagonal(ours.sigma, 0, 1, 2) + ours.alpha**2
     order = linear_sum_assignment(np.sum(gaps**2 / variance[:, None], -1))[1]
-    return scalars(take(theirs, order), result.covariance)
+    return result._variant.scalars(take(theirs, order))

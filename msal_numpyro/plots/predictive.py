@@ -6,14 +6,14 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from msal_numpyro.plots import style
+from msal_numpyro.posterior.fitted import Fitted
 from msal_numpyro.posterior.prediction import simulate
-from msal_numpyro.posterior.result import Result
 from msal_numpyro.tables.arguments import check_seed
 
 _TABLES = 100
 
 
-def predictive_check(result: Result, features: Any = None, *, seed: int | None = 0) -> Figure:
+def predictive_check(result: Fitted, features: Any = None, *, seed: int | None = 0) -> Figure:
     """Each column's histogram, over the band in which 90% of simulated tables' histograms lie."""
     columns = style.chosen_columns(result, features, 6)
     rng, x = np.random.default_rng(check_seed(seed)), result._observed.x[style.shown_rows(result)]

@@ -7,18 +7,18 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from msal_numpyro import density
 from msal_numpyro.errors import InputError
-from msal_numpyro.parameters import Parameters, take
+from msal_numpyro.model import density
+from msal_numpyro.model.parameters import Parameters, margin, take
 from msal_numpyro.plots import style
+from msal_numpyro.posterior.fitted import Fitted
 from msal_numpyro.posterior.prediction import simulate
-from msal_numpyro.posterior.result import Result
 
 _CONTOUR_MASSES = (0.95, 0.8, 0.5)
 _APEX: dict[str, Any] = {"marker": "D", "color": "black", "mec": "white", "ms": 7, "ls": "none"}
 
 
-def clusters(result: Result, features: Any = None, *, ax: Axes | None = None) -> Figure:
+def clusters(result: Fitted, features: Any = None, *, ax: Axes | None = None) -> Figure:
     """The rows by label, with each component's apex and its 50%, 80% and 95% contours.
 
     One column gives a histogram with the density, and more than two a grid of pairs. `features`
@@ -35,7 +35,7 @@ def clusters(result: Result, features: Any = None, *, ax: Axes | None = None) ->
     return figure
 
 
-def uncertainty(result: Result, features: Any = None, *, ax: Axes | None = None) -> Figure:
+def uncertainty(result: Fitted, features: Any = None, *, ax: Axes | None = None) -> Figure:
     """The rows, drawn larger and darker the likelier it is that their label is wrong."""
     columns = style.chosen_columns(result, features, 2)
     if len(columns) > 2:
@@ -56,7 +56,7 @@ def uncertainty(result: Result, features: Any = None, *, ax: Axes | None = None)
     return figure
 
 
-def _pairs(result: Result, columns: list[int]) -> Figure:
+def _pairs(result: Fitted, columns: list[int]) -> Figure:
     figure, grid = style.panels(len(columns), len(columns), (2.5, 2.3))
     for (row, column), ax in np.ndenumerate(grid):
         if column > row:
@@ -71,8 +71,8 @@ def _pairs(result: Result, columns: list[int]) -> Figure:
     return figure
 
 
-def _panel(ax: Axes, result: Result, columns: list[int]) -> None:
-    law, names = density.margin(result.params, columns), result.feature_names
+def _panel(ax: Axes, result: Fitted, columns: list[int]) -> None:
+    law, names = margin(result.params, columns), result.feature_names
     if len(columns) == 1:
         _histogram(ax, result._observed.x[:, columns[0]], law)
         ax.set(xlabel=style.plain(names[columns[0]]), ylabel="density")
@@ -114,14 +114,14 @@ def _contours(ax: Axes, component: Parameters, g: int) -> None:
     heights = density.log_joint(component, x)[0]
     levels = np.quantile(heights, 1 - np.array(_CONTOUR_MASSES))
     inside = x[heights >= levels[0]]
-    margin = 0.2 * np.ptp(inside, axis=0)
-    grid = np.meshgrid(*np.linspace(inside.min(0) - margin, inside.max(0) + margin, 120).T)
+    border = 0.2 * np.ptp(inside, axis=0)
+    grid = np.meshgrid(*np.linspace(inside.min(0) - border, inside.max(0) + border, 120).T)
     surface = density.log_joint(component, np.stack(grid, -1).reshape(-1, 2)).reshape(grid[0].shape)
     colour, _, line = style.look(g)
     ax.contour(*grid, surface, levels, colors=colour, linestyles=line, linewidths=1.1)
 
 
-def _legend(result: Result, points: bool) -> list[Line2D]:
+def _legend(result: Fitted, points: bool) -> list[Line2D]:
     handles = []
     for g, name in enumerate(result.classes):
         colour, marker, line = style.look(g)

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from msal_numpyro.errors import InputError
-from msal_numpyro.posterior.result import Result
+from msal_numpyro.posterior.fitted import Fitted
 from msal_numpyro.tables.scales import subsample_index
 
 MOST_FEATURES = 5
@@ -47,7 +47,7 @@ def panels(
     )
 
 
-def chosen_columns(result: Result, features: Any, most: int = MOST_FEATURES) -> list[int]:
+def chosen_columns(result: Fitted, features: Any, most: int = MOST_FEATURES) -> list[int]:
     """Positions, from names or positions; by default the first few."""
     names = result.feature_names
     if features is None:
@@ -65,7 +65,7 @@ def chosen_columns(result: Result, features: Any, most: int = MOST_FEATURES) -> 
     return columns
 
 
-def shown_rows(result: Result) -> np.ndarray:
+def shown_rows(result: Fitted) -> np.ndarray:
     """All rows or, of a long table, a subsample."""
     return subsample_index(len(result._observed.x), _MOST_POINTS)
 

@@ -2,31 +2,22 @@
 
 import math
 from functools import cache
-from typing import NamedTuple
 
 import numpy as np
 
-from msal_numpyro import density
-from msal_numpyro.parameters import Parameters
+from msal_numpyro.model import density
+from msal_numpyro.model.parameters import Parameters
 from msal_numpyro.posterior.prediction import in_chunks
+from msal_numpyro.tables.observed import Observed
 
 
-class Observed(NamedTuple):
-    """Rows, with NaN where missing; each cell's resolution; each row's known component or -1."""
-
-    x: np.ndarray
-    resolution: np.ndarray | None = None
-    known: np.ndarray | None = None
-
-    def take(self, rows: slice | np.ndarray) -> "Observed":
-        resolution, known = (None if field is None else field[rows] for field in self[1:])
-        return Observed(self.x[rows], resolution, known)
-
-
-def pointwise(params: Parameters, observed: Observed) -> np.ndarray:
+def pointwise(
+    params: Parameters, observed: Observed, log_weight: np.ndarray | None = None
+) -> np.ndarray:
     """(n, 2, ...): each row's log-likelihood, and the log probability of its likeliest component.
 
     A rounded row's density is averaged over its cell, so it is finite even at an apex.
+    `log_weight`, (n, G), is what a model says of each row's component besides pi.
     """
     points = 0
     if observed.resolution is not None:
@@ -43,6 +34,7 @@ def pointwise(params: Parameters, observed: Observed) -> np.ndarray:
             joint = density.log_joint(params, inside.reshape(-1, x.shape[1]))
             joint = joint.reshape(*params.pi.shape, points, len(x))
             joint = density.normalise(joint)[1] - math.log(points)
+        joint = joint if log_weight is None else joint + log_weight[rows].T
         shares, total = density.normalise(density.restrict(joint, known))
         return np.moveaxis(np.stack([total, np.log(shares.max(-2))]), -1, 0)
 

@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from msal_numpyro.parameters import Parameters
+from msal_numpyro.model.parameters import Parameters
+from msal_numpyro.model.variants import FOR_STRAY_ROWS, Variant
 from msal_numpyro.posterior import mixing
-from msal_numpyro.posterior.scalars import scalar_names, scalars
 
 MOST_R_HAT, LEAST_ESS, MOST_SCALE_REDUCTION = 1.01, 400, 1.1
+SURPLUS = ("empty component", "redundant component")
 
 # A free apex has a posterior standard deviation of 0.2 to 2 times sqrt(sigma / rows).
 _FROZEN_SPREAD = 0.05
@@ -37,6 +38,7 @@ class Diagnostics:
     rounding: tuple[float, ...] = ()
     repeated_rows: int = 0
     missing_cells: int = 0
+    prior_shares: tuple[float, ...] = ()
 
 
 class Trace(NamedTuple):
@@ -50,7 +52,7 @@ class Trace(NamedTuple):
 
 def diagnose(
     trace: Trace,
-    covariance: str,
+    variant: Variant,
     classes: Sequence[Any],
     features: Sequence[str],
     fixed: np.ndarray,
@@ -62,7 +64,7 @@ def diagnose(
         message = f"{length} draws a chain are too few draws to judge. Raise num_samples."
         return Diagnostics(False, "too few draws", (f"Not converged: {message}",), **shape)
     constant = int(size == 1)  # a lone component's weight
-    draws = scalars(trace.params, covariance)[constant:]
+    draws = variant.scalars(trace.params)[constant:]
     r_hat, ess = mixing.r_hat_and_ess(draws)
     log_likelihood = trace.log_likelihood if chains > 1 else mixing.split(trace.log_likelihood)
     reduction = float(mixing.scale_reduction(log_likelihood))
@@ -73,7 +75,7 @@ def diagnose(
     found = _frozen(trace, classes) or _empty(trace, classes, fixed)
     if not mixed and not found:
         worst = int(r_hat.argmax() if r_hat.max() > MOST_R_HAT else ess.argmin())
-        name = scalar_names(trace.params, covariance, classes, features)[constant + worst]
+        name = variant.scalar_names(trace.params, classes, features)[constant + worst]
         cause, advice = _why_unmixed(trace, draws[worst], classes)
         figures = (
             f"{name} has R-hat {r_hat[worst]:.3f} and ESS {ess[worst]:.0f}, and the log-likelihood "
@@ -111,7 +113,7 @@ def _empty(trace: Trace, classes: Sequence[Any], fixed: np.ndarray) -> tuple[str
     return "empty component", (
         f"component {classes[int(share.argmax())]!r} is empty, or holds only a row or two, in "
         f"{share.max():.0%} of the draws. Lower n_components or, for stray rows, use "
-        "contaminated=True."
+        f"{FOR_STRAY_ROWS}."
     )
 
 

@@ -13,13 +13,12 @@ from msal_numpyro.model.hierarchy import (
     SKEWNESS_PRIOR,
     VOLUME_SPREAD,
     LearnedPrior,
-    Shared,
     expected_scale,
     group_law,
 )
-from msal_numpyro.model.prior import Prior
+from msal_numpyro.model.parameters import Parameters, Shared
+from msal_numpyro.model.prior import Prior, scale_law
 from msal_numpyro.model.variants.scales import Scales
-from msal_numpyro.parameters import Parameters
 
 
 class Estimate(NamedTuple):
@@ -39,8 +38,8 @@ def log_occam_factor(estimate: Estimate) -> float:
     sigma = scales.site(params.sigma).reshape(scales.block_shape(size, p))
     seen, d = scales.block_rows(counts, p)[:, None], sigma.shape[-1]
     if shared is None:
-        freedom = prior.degrees_of_freedom - p + d
-        scale = scales.site(prior.scale_matrix[None]).reshape(sigma.shape[1:])
+        freedom, scale = scale_law(prior, scales)
+        scale = scale.reshape(sigma.shape[1:])
         total = _conjugate_locations(prior, params, counts)
     else:
         freedom, scale = group_law(shared, scales, size, p)
@@ -65,7 +64,7 @@ def prior_shares(estimate: Estimate) -> np.ndarray:
     sigma = scales.site(params.sigma).reshape(scales.block_shape(size, p))
     if shared is None:
         gap = np.stack([params.mu - prior.mu_mean, params.alpha - prior.alpha_mean], 1)
-        scale = scales.site(prior.scale_matrix[None]).reshape(sigma.shape[1:])
+        scale = scale_law(prior, scales)[1].reshape(sigma.shape[1:])
         supplied = scale + scales.sums(gap.mT @ prior.precision @ gap)
         extra = prior.degrees_of_freedom - p - 1
     else:

@@ -5,9 +5,11 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from msal_numpyro import density
-from msal_numpyro.parameters import Parameters, each, take
+from msal_numpyro.model import density
+from msal_numpyro.model.parameters import Parameters, flattened, margin, take
+from msal_numpyro.model.variants import law_of
 from msal_numpyro.tables.limits import count_cores
+from msal_numpyro.tables.observed import Observed
 
 _CHUNK_NUMBERS = 2**18
 
@@ -33,11 +35,6 @@ def in_chunks(
     return result
 
 
-def flattened(draws: Parameters) -> Parameters:
-    """All chains' draws on one axis."""
-    return each(lambda value: value.reshape(-1, *value.shape[2:]), draws)
-
-
 def representative(draws: Parameters, num_rows: int) -> Parameters:
     """Evenly spaced draws to average over; fewer for long tables, whose posteriors are narrow."""
     flat = flattened(draws)
@@ -45,8 +42,9 @@ def representative(draws: Parameters, num_rows: int) -> Parameters:
     return take(flat, np.linspace(0, len(flat.pi) - 1, count).astype(int))
 
 
-def memberships(draws: Parameters, x: np.ndarray, known: np.ndarray | None) -> np.ndarray:
-    """(n, parts, G): each row's probabilities of each component, as an ordinary row or outlier."""
+def memberships(draws: Parameters, observed: Observed) -> np.ndarray:
+    """(n, parts, G): each row's probabilities of each part of each component."""
+    x, known = observed.x, observed.known
 
     def average(rows: slice) -> np.ndarray:
         parts = density.log_parts(draws, x[rows])
@@ -56,8 +54,9 @@ def memberships(draws: Parameters, x: np.ndarray, known: np.ndarray | None) -> n
     return in_chunks(average, len(x), draws.mu.size)
 
 
-def impute(draws: Parameters, x: np.ndarray, known: np.ndarray | None) -> np.ndarray:
+def impute(draws: Parameters, observed: Observed) -> np.ndarray:
     """(n, 2, p): each cell's posterior mean and standard deviation."""
+    x, known = observed.x, observed.known
 
     def moments(chunk: slice) -> np.ndarray:
         result = np.stack([x[chunk], np.zeros_like(x[chunk])], 1)
@@ -78,8 +77,8 @@ def _missing_moments(
     """Given the draw, the component and w, the missing cells are a regression on the others."""
     shares = density.normalise(density.restrict(density.log_parts(draws, x), known), (0, -2))[0]
     means, variances = [], []
-    for part in density.split_parts(draws):
-        observed, hidden = density.margin(part, seen), density.margin(part, ~seen)
+    for part in law_of(draws).as_plain(draws):
+        observed, hidden = margin(part, seen), margin(part, ~seen)
         cross = part.sigma[..., seen, :][..., ~seen]
         unit = np.sqrt(np.diagonal(observed.sigma, 0, -2, -1))[..., None]
         slope = (np.linalg.solve(observed.sigma / unit / unit.mT, cross / unit) / unit).mT
@@ -87,8 +86,8 @@ def _missing_moments(
         residual = np.diagonal(hidden.sigma - slope @ cross, 0, -2, -1)[..., None]
         first, second = np.ones(1), np.full(1, 2.0)
         if seen.any():
-            forms = density.quadratic_forms(observed, x[:, seen], floor=1e-100)
-            first, second = (density.moment_of_w(seen.sum(), forms, k)[:, :, None] for k in (1, 2))
+            forms = density.forms_of(observed, x[:, seen], floor=1e-100)
+            first, second = (forms.moment_of_w(int(seen.sum()), k)[:, :, None] for k in (1, 2))
         fitted = hidden.mu[..., None] + slope @ (x[:, seen].T - observed.mu[..., None])
         means.append(fitted + first * skew)
         variances.append(first * residual + (second - first**2) * skew**2)
@@ -103,10 +102,7 @@ def simulate(
 ) -> tuple[np.ndarray, np.ndarray]:
     """A new row from each of the draws numbered in `which`, and its component."""
     z = np.sum(np.cumsum(draws.pi, 1)[which, :-1] < rng.random((len(which), 1)), 1)
-    w, stretch = rng.exponential(size=(len(z), 1)), np.ones((len(z), 1))
-    if draws.inflation is not None and draws.outlier_share is not None:
-        outlier = rng.random(len(z)) < draws.outlier_share[which, z]
-        stretch[outlier, 0] = np.sqrt(draws.inflation[which, z][outlier])
+    w, stretch = (value[:, None] for value in law_of(draws).simulate(draws, (which, z), rng))
     noise, root = rng.normal(size=(len(z), draws.mu.shape[-1])), np.linalg.cholesky(draws.sigma)
     noise = in_chunks(
         lambda rows: np.einsum("nij,nj->ni", root[which[rows], z[rows]], noise[rows]),

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from msal_numpyro.parameters import Parameters, each, take
+from msal_numpyro.model.parameters import Parameters, each, take
 
 METHODS = ("assignment", "pi")
 _PASSES = 3

@@ -1,26 +1,22 @@
 """A result as a table of parameters, and as text."""
 
 import textwrap
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from msal_numpyro.posterior.fitted import Fitted
 from msal_numpyro.posterior.mixing import r_hat_and_ess
-from msal_numpyro.posterior.scalars import scalar_names, scalars
-
-if TYPE_CHECKING:
-    from msal_numpyro.posterior.result import Result
 
 _MOST_COLUMNS_SHOWN = 6
 
 
-def summary(result: "Result", prob: float) -> pd.DataFrame:
+def summary(result: Fitted, prob: float) -> pd.DataFrame:
     """EM has only the estimates."""
-    params, covariance = result.params, result.covariance
-    columns = {"estimate": scalars(params, covariance)}
+    params, variant = result.params, result._variant
+    columns = {"estimate": variant.scalars(params)}
     if result._draws is not None:
-        draws = scalars(result._draws, covariance)
+        draws = variant.scalars(result._draws)
         lower, upper = np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], axis=(1, 2))
         r_hat, ess = r_hat_and_ess(draws)
         if result.n_components == 1:  # the weight is exactly 1
@@ -32,16 +28,17 @@ def summary(result: "Result", prob: float) -> pd.DataFrame:
             "r_hat": r_hat,
             "ess": ess,
         }
-    names = scalar_names(params, covariance, result.classes.tolist(), result.feature_names)
+    names = variant.scalar_names(params, result.classes.tolist(), result.feature_names)
     table = pd.DataFrame(columns, pd.Index(names, name="parameter"))
     table.attrs["missing_cells"] = result.diagnostics.missing_cells
     return table
 
 
-def describe(result: "Result") -> str:
+def describe(result: Fitted) -> str:
     """What was fitted, whether to trust it, and the components."""
     found, features = result.diagnostics, result.feature_names
-    variant = f"{result.covariance} covariance" + ", contaminated" * result.settings["contaminated"]
+    law = result._variant.law
+    variant = ", ".join([f"{result.covariance} covariance", *law.qualifiers])
     status = "Converged" if found.converged else f"NOT converged ({found.cause})"
     if found.em_iterations is not None:
         status += f": EM, {found.em_iterations} iterations"
@@ -50,7 +47,7 @@ def describe(result: "Result") -> str:
     if found.max_r_hat is not None:
         status += f", R-hat at most {found.max_r_hat:.3f}, ESS at least {found.min_ess:.0f}"
     lines = [
-        f"SAL mixture: {_count(result.n_components, 'component')}, {variant}; "
+        f"{law.title} mixture: {_count(result.n_components, 'component')}, {variant}; "
         f"{_count(result._total_rows, 'row')}, {_count(len(features), 'column')}",
         status,
         f"Log-likelihood {result.log_likelihood:.2f}, BIC {result.bic:.2f}, ICL {result.icl:.2f} "
@@ -68,14 +65,13 @@ def describe(result: "Result") -> str:
     return "\n".join(lines + ["\n" + textwrap.fill(message, 100) for message in found.messages])
 
 
-def _components(result: "Result") -> pd.DataFrame:
+def _components(result: Fitted) -> pd.DataFrame:
     rows = {"rows": [str(np.sum(result.labels == name)) for name in result.classes]}
     numbers = {"pi": result.params.pi}
     for site in ("mu", "alpha"):
         for j, name in enumerate(result.feature_names[:_MOST_COLUMNS_SHOWN]):
             numbers[f"{site} {name}"] = getattr(result.params, site)[:, j]
-    if result.params.outlier_share is not None:
-        numbers["outlier share"] = result.params.outlier_share
+    numbers |= result._variant.law.shown(result.params)
     rows |= {name: [f"{value:.4g}" for value in values] for name, values in numbers.items()}
     return pd.DataFrame(rows, pd.Index(result.classes, name="component")).T
 

@@ -1,6 +1,5 @@
 """Any NumPyro run of a SAL mixture, relabelled and handed to ArviZ."""
 
-import inspect
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,17 +7,16 @@ import jax
 import numpy as np
 import xarray as xr
 from numpyro.infer import MCMC
-from numpyro.infer.gibbs import prototype_trace
 
 from msal_numpyro.errors import InputError, MSALWarning, warn
-from msal_numpyro.parameters import ROW_LATENTS, from_site_values
+from msal_numpyro.model.parameters import Shared
+from msal_numpyro.model.variants import Variant, law_with
+from msal_numpyro.model.variants.scales import SCALES
 from msal_numpyro.posterior import relabel as relabelling
 from msal_numpyro.posterior.groups import DRAW
 from msal_numpyro.posterior.inference_data import from_groups
-from msal_numpyro.posterior.scalars import site_dims
-from msal_numpyro.tables.arguments import check_choice
-
-_ROW_DIMS = dict.fromkeys(ROW_LATENTS, ("row",)) | {"x_latent": ("row", "feature")}
+from msal_numpyro.posterior.run_model import RunModel, inspect_run, pointwise_log_likelihood
+from msal_numpyro.tables.arguments import check_choice, check_flag
 
 
 def to_arviz(
@@ -27,6 +25,7 @@ def to_arviz(
     relabel: str | None = "assignment",
     component_axes: Mapping[str, int | None] | None = None,
     feature_names: Sequence[str] | None = None,
+    log_likelihood: bool = False,
 ) -> Any:
     """Relabel the components of a run, order them by weight, and name the dimensions.
 
@@ -36,14 +35,15 @@ def to_arviz(
         component_axes: for a site of yours outside mu's plate, the axis of one draw that runs
             over components, or None if there is none. Sites inside that plate need no entry.
         feature_names: the columns' names.
+        log_likelihood: add each row's, with z and w integrated out, as `az.loo` needs.
     """
     check_choice("relabel", relabel, (*relabelling.METHODS, None))
     draws, stats = _draws_and_statistics(run)
     size, p = draws["mu"].shape[2:]
-    covariance, axes, observed, fixed = _layout(run, draws)
-    dims = site_dims(covariance) | _ROW_DIMS
-    axes |= {name: 0 if "component" in dims[name] else None for name in dims}
-    axes |= dict.fromkeys(("counts", "nearest"), 0)
+    has_model = getattr(getattr(run, "sampler", None), "model", None) is not None
+    model = inspect_run(run, draws) if isinstance(run, MCMC) and has_model else _guessed(draws)
+    variant, dims = _own_sites(draws, model)
+    axes = model.axes | {name: 0 if "component" in own else None for name, own in dims.items()}
     for name, axis in (component_axes or {}).items():
         shape = draws[name].shape[2:] if name in draws else ()
         if axis is not None and not (-len(shape) <= axis < len(shape) and shape[axis] == size):
@@ -51,18 +51,26 @@ def to_arviz(
                 f"component_axes: {name!r} is no site with {size} entries on axis {axis}."
             )
         axes[name] = axis if axis is None else axis % len(shape)
+    groups: dict[str, Any] = {}
+    if check_flag("log_likelihood", log_likelihood):
+        if not (isinstance(run, MCMC) and has_model):
+            raise InputError("log_likelihood=True needs an MCMC, which knows the model and data.")
+        terms = pointwise_log_likelihood(run, model, draws)
+        groups["log_likelihood"] = {"x": ((*DRAW, "row"), terms)}
+    stats_axes: dict[str, int | None] = dict.fromkeys(("counts", "nearest"), 0)
     if relabel is not None:
-        weights = {"pi": _weights(draws, stats)}
-        order = relabelling.find_order(
-            from_site_values(draws | weights, covariance), relabel, fixed
-        )
-        draws, stats = (_relabelled(values, order, axes) for values in (draws, stats))
+        own = {name: draws[name] for name in dims}
+        params = variant.from_sites(own | {"pi": _weights(own, stats)})
+        order = relabelling.find_order(params, relabel, model.fixed)
+        draws, stats = _relabelled(draws, order, axes), _relabelled(stats, order, stats_axes)
+        if "z" in dims:
+            draws["z"] = relabelling.rename(draws["z"], order)
 
     features = [f"x{j + 1}" for j in range(p)] if feature_names is None else list(feature_names)
     if len(features) != p:
         raise InputError(f"feature_names must have {p} names, but has {len(features)}.")
 
-    def named(name: str, value: np.ndarray) -> tuple[tuple[str, ...], np.ndarray]:
+    def named(name: str, value: np.ndarray, axes: Any, dims: Any) -> tuple[Any, np.ndarray]:
         own = (
             f"{name}_dim_{k}" if k != axes.get(name) else "component" for k in range(value.ndim - 2)
         )
@@ -77,9 +85,11 @@ def to_arviz(
             }
         )
 
-    groups = {"posterior": {name: named(name, value) for name, value in draws.items()}}
-    groups["sample_stats"] = {name: named(name, value) for name, value in stats.items()}
-    groups["observed_data"] = {} if observed is None else {"x": (("row", "feature"), observed)}
+    groups["posterior"] = {name: named(name, value, axes, dims) for name, value in draws.items()}
+    groups["sample_stats"] = {
+        name: named(name, value, stats_axes, {}) for name, value in stats.items()
+    }
+    groups["observed_data"] = {} if model.x is None else {"x": (("row", "feature"), model.x)}
     return from_groups(
         {name: dataset(variables) for name, variables in groups.items() if variables}
     )
@@ -90,7 +100,7 @@ def _draws_and_statistics(run: Any) -> tuple[dict[str, np.ndarray], dict[str, np
     if isinstance(run, MCMC) and run.last_state is not None:
         draws = {name: np.asarray(value) for name, value in run.get_samples(True).items()}
         for name, value in run.get_extra_fields(True).items():
-            if isinstance(value, jax.Array) and name != "rng_key":
+            if isinstance(value, jax.Array | np.ndarray) and name != "rng_key":
                 stats[name.replace("log_likelihood", "total_log_likelihood")] = np.asarray(value)
     elif isinstance(run, Mapping):
         chain = None if np.ndim(run.get("mu", 0)) == 3 else ...
@@ -104,52 +114,38 @@ def _draws_and_statistics(run: Any) -> tuple[dict[str, np.ndarray], dict[str, np
     return draws, stats
 
 
-def _layout(run: Any, draws: dict[str, np.ndarray]) -> tuple[str, dict[str, int | None], Any, Any]:
-    """The covariance structure, the sites in mu's plate, the data, and the labelled components."""
-    (size, p), shape = draws["mu"].shape[2:], draws["sigma"].shape[2:]
-    covariance = {
-        (p, p): "tied",
-        (size, p): "diag",
-        (size, p, p): "full",
-        (size,): "spherical",
-    }.get(shape)
-    if covariance is None:
-        raise InputError(f"sigma has the shape {shape}, which fits no covariance structure.")
-    if shape == (p, p) and p > 1 and np.allclose(draws["sigma"], draws["sigma"].mT, 1e-4, 0):
-        covariance = "tied"
-    if getattr(getattr(run, "sampler", None), "model", None) is None:
-        return covariance, {}, None, None
-    sites: dict[str, Any] = {}
-
-    def record() -> None:
-        sites.update(prototype_trace(run.sampler.model, jax.random.key(0), run._args, run._kwargs))
-
-    jax.eval_shape(record)
-    plates = {frame.name for frame in sites["mu"].get("cond_indep_stack", ())}
-    axes: dict[str, int | None] = {}
-    for name, site in sites.items():
-        for frame in site.get("cond_indep_stack", ()) if name in draws else ():
-            if frame.name in plates and site["type"] == "sample":
-                axes[name] = draws[name].ndim - 2 - site["fn"].event_dim + frame.dim
-            elif frame.name in plates and draws[name].shape[2:3] == (size,):
-                axes[name] = 0
-    if shape == (p, p) == (size, p) and plates:
-        covariance = "diag" if "sigma" in axes else "tied"
-    # sal_mixture converts its x under the trace, so the data is looked for among the arguments.
-    x = run._kwargs.get("x", run._args[0] if run._args else None)
-    rows = np.shape(sites["x"]["value"]) if "x" in sites else None
-    is_data = (
-        rows and np.shape(x)[:1] == rows[:1] and np.size(x) == np.prod(rows) and _takes_x_first(run)
-    )
-    labels = run._kwargs.get("labels")
-    fixed = None if labels is None or "labels" not in sites else np.isin(np.arange(size), labels)
-    return covariance, axes, np.reshape(np.asarray(x), rows) if is_data else None, fixed
+def _guessed(draws: dict[str, np.ndarray]) -> RunModel:
+    """Without the model, sites count as the mixture's if they come together as its do."""
+    z, w = draws.get("z"), draws.get("w")
+    latent = z is not None and z.ndim == 3 and z.dtype.kind in "iu" and np.shape(w) in (z.shape, ())
+    return RunModel({}, latent, set(Shared._fields) <= set(draws), None, None)
 
 
-def _takes_x_first(run: MCMC) -> bool:
-    return (
-        "x" in run._kwargs or next(iter(inspect.signature(run.sampler.model).parameters), "") == "x"
-    )
+def _own_sites(
+    draws: dict[str, np.ndarray], model: RunModel
+) -> tuple[Variant, dict[str, tuple[str, ...]]]:
+    """The variant, and the dimensions of those of the draws that are the mixture's own."""
+    (size, p), sigma = draws["mu"].shape[2:], draws["sigma"]
+    fitting = [scales for scales in SCALES.values() if scales.shape(size, p) == sigma.shape[2:]]
+    if not fitting:
+        raise InputError(
+            f"sigma has the shape {sigma.shape[2:]}, which fits no covariance structure."
+        )
+    if len(fitting) > 1:  # as many components as columns
+        one_matrix = (
+            "sigma" not in model.axes
+            if model.axes
+            else p > 1 and np.allclose(sigma, sigma.mT, 1e-4, 0)
+        )
+        fitting = [scales for scales in fitting if scales.correlated == one_matrix]
+    law = law_with([name for name, value in draws.items() if value.shape[2:] == (size,)])
+    variant = Variant(fitting[0], law if set(law.sites) <= set(draws) else law_with(()))
+    dims = variant.dims(model.learned) | {"x_latent": ("row", "feature")}
+    return variant, {
+        name: own
+        for name, own in dims.items()
+        if name in draws and draws[name].ndim == 2 + len(own) and (model.latent or "row" not in own)
+    }
 
 
 def _weights(draws: dict[str, np.ndarray], stats: dict[str, np.ndarray]) -> np.ndarray:
@@ -169,8 +165,6 @@ def _relabelled(
     for name, value in values.items():
         if (axis := axes.get(name)) is not None:
             value = relabelling.reorder(value, order, axis)
-        elif name == "z":
-            value = relabelling.rename(value, order)
         elif name not in axes and size in value.shape[2:] and (order != np.arange(size)).any():
             warn(
                 MSALWarning(

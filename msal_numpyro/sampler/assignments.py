@@ -1,4 +1,4 @@
-"""The update of z with w integrated out, and then of w."""
+"""The update of z with w integrated out, then of w, and then of the true cells."""
 
 from functools import reduce
 from itertools import accumulate
@@ -8,11 +8,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from msal_numpyro.distributions.gig import draw_gig
+from msal_numpyro.model.geometry import quadratic_forms
+from msal_numpyro.model.parameters import Components
+from msal_numpyro.model.rows import Rows, log_weights, of_row
 from msal_numpyro.numerics import streams
+from msal_numpyro.numerics.density import Forms
 from msal_numpyro.numerics.elementary import log, stored
-from msal_numpyro.sampler.blocks import least, map_blocks, of_row, total
-from msal_numpyro.sampler.geometry import Forms, quadratic_forms
-from msal_numpyro.sampler.target import Components, Rows, Target
+from msal_numpyro.sampler.blocks import least, map_blocks, total
+from msal_numpyro.sampler.target import Target
 
 
 class Fit(NamedTuple):
@@ -29,50 +32,45 @@ class Fit(NamedTuple):
 def update_assignments(
     stream: streams.Stream, target: Target, components: Components, rows: Rows
 ) -> tuple[Rows, Fit]:
-    """Draw z, the outlier flags and w as one block, given the components."""
+    """Draw z, the parts and w as one block, given the components."""
     size, p = components.mu.shape
 
     def update(block: Rows) -> tuple[Array, ...]:
         z_stream, w_stream = streams.split(streams.branch(stream, block.block), 2)
-        log_mass, forms = log_masses(components, block)
+        log_mass, forms = log_masses(target, components, block)
         nearest = jnp.min(jnp.where(block.present, forms.delta[:size], jnp.inf), -1)
         part, log_density = _draw_categorical(z_stream, log_mass)
-        delta = jnp.where(block.present, of_row(forms.delta, part), 1)
-        w = draw_gig(w_stream, 1 - p / 2, of_row(forms.phi, part), delta)
+        own = forms.each(lambda form: of_row(form, part))
+        w = draw_gig(w_stream, own.order(p), own.phi, jnp.where(block.present, own.delta, 1))
         return part, w, jnp.sum(jnp.where(block.present, log_density, 0)), nearest
 
     part, w, log_likelihood, nearest = map_blocks(update, rows)
-    if components.inflation is None:
+    if rows.part is None:
         rows = rows._replace(z=part, w=w)
     else:
-        rows = rows._replace(z=part % size, outlier=part >= size, w=w)
+        rows = rows._replace(z=part % size, part=part >= size, w=w)
     return rows, Fit(total(target, log_likelihood), least(target, nearest))
 
 
-def log_masses(components: Components, block: Rows) -> tuple[Array, Forms]:
-    """(..., parts, rows): each part's log weight plus its log density; and the forms behind that.
+def update_cells(
+    stream: streams.Stream, target: Target, components: Components, rows: Rows
+) -> Rows:
+    """Given z and w."""
 
-    The parts are the G components and, if contaminated, then their G inflated copies.
-    """
-    p, forms = len(block.x), quadratic_forms(components, block.x)
-    log_weight = log_weights(components, block)
-    if components.inflation is not None and components.outlier_share is not None:
-        inflated = forms.inflated(p, components.inflation[:, None])
-        forms = Forms(*(jnp.concatenate(pair, -2) for pair in zip(forms, inflated, strict=True)))
-        share = components.outlier_share[:, None]
-        log_weight = jnp.concatenate(
-            [log_weight + jnp.log1p(-share), log_weight + jnp.log(share)], -2
-        )
+    def update(block: Rows) -> tuple[Array, Array]:
+        own = streams.branch(stream, block.block)
+        block = target.cells.update(own, target.law, components, block)
+        return block.x, block.z
+
+    x, z = (rows.x, rows.z) if rows.low is None else map_blocks(update, rows)
+    return rows._replace(x=x, z=z)
+
+
+def log_masses(target: Target, components: Components, block: Rows) -> tuple[Array, Forms]:
+    """(..., parts G, rows): each part's log weight plus its log density; and the forms behind it."""
+    p, forms = len(block.x), quadratic_forms(target.law, components, block.x)
+    forms, log_weight = target.law.in_parts(components, forms, log_weights(components, block), p)
     return stored(log_weight + forms.log_density(p)), forms
-
-
-def log_weights(components: Components, block: Rows) -> Array:
-    """(..., G, rows or 1): all that the model says of z, apart from x."""
-    if components.pi is None:
-        assert block.log_weight is not None
-        return block.log_weight
-    log_pi = jnp.log(components.pi)[..., None]
-    return log_pi if block.log_weight is None else log_pi + block.log_weight
 
 
 def _draw_categorical(stream: streams.Stream, log_mass: Array) -> tuple[Array, Array]:

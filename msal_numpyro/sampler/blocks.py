@@ -8,11 +8,23 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from msal_numpyro.distributions.gig import LANES
-from msal_numpyro.sampler.target import Rows, Target
+from msal_numpyro.model.rows import Rows
+from msal_numpyro.sampler.target import Target
 
 BLOCK_ROWS = 4096
 
 Output = TypeVar("Output")
+
+
+def in_blocks(rows: Rows, axis_name: str | None = None) -> Rows:
+    """From arrays with the rows on their first axis."""
+    blocks = jax.tree.map(to_blocks, rows)
+    count = len(blocks.x)
+    return blocks._replace(
+        block=jnp.arange(count) + (count * lax.axis_index(axis_name) if axis_name else 0),
+        x=jnp.where(blocks.present[:, None], blocks.x, 0),
+        w=to_blocks(rows.w, 1),
+    )
 
 
 def to_blocks(per_row: Array, fill: float = 0) -> Array:
@@ -56,19 +68,3 @@ def least(target: Target, per_block: Array) -> Array:
     """The minimum over blocks and devices."""
     local = per_block.min(0)
     return lax.pmin(local, target.axis_name) if target.axis_name else local
-
-
-def of_row(per_component: Array, z: Array) -> Array:
-    """Each row's entry of an array whose last two axes are (G, 1) or (G, rows).
-
-    A chain of selects fuses into the loop that uses it, which a gather does not.
-    """
-    chosen = lax.index_in_dim(per_component, 0, -2, keepdims=False)
-    for g in range(1, per_component.shape[-2]):
-        chosen = jnp.where(z == g, lax.index_in_dim(per_component, g, -2, keepdims=False), chosen)
-    return jnp.broadcast_to(chosen, (*chosen.shape[:-1], len(z)))
-
-
-def members(block: Rows, size: int) -> Array:
-    """(G, rows): whether each row is present and in each component."""
-    return (block.z == jnp.arange(size, dtype=block.z.dtype)[:, None]) & block.present

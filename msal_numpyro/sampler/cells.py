@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from msal_numpyro.model.geometry import quadratic_forms
 from msal_numpyro.numerics import streams
 from msal_numpyro.numerics.elementary import log
 from msal_numpyro.sampler.assignments import log_weights
 from msal_numpyro.sampler.blocks import map_blocks, of_row
-from msal_numpyro.sampler.geometry import quadratic_forms
 from msal_numpyro.sampler.target import Components, Rows, Target
 
 

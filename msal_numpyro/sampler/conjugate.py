@@ -5,11 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from msal_numpyro.model.parameters import Components
+from msal_numpyro.model.prior import Prior, scale_law
 from msal_numpyro.model.variants.scales import Scales
 from msal_numpyro.numerics import streams
 from msal_numpyro.numerics.linalg import cholesky, solve_right
 from msal_numpyro.sampler.statistics import Statistics
-from msal_numpyro.sampler.target import Components, Target, log_scale_density
+from msal_numpyro.sampler.target import Target, log_scale_density
 
 
 class Conditional(NamedTuple):
@@ -29,9 +31,9 @@ def update_weights(
     stream: streams.Stream, target: Target, components: Components, statistics: Statistics
 ) -> Components:
     """Draw pi, unless the model gives the weights."""
-    if target.prior.concentration is None:
+    if target.concentration is None:
         return components
-    mass = streams.gamma(stream, target.prior.concentration + statistics.counts)
+    mass = streams.gamma(stream, target.concentration + statistics.counts)
     return components._replace(pi=jnp.maximum(mass / mass.sum(), jnp.finfo(mass.dtype).tiny))
 
 
@@ -52,7 +54,26 @@ class Conjugate(NamedTuple):
 
     draws_together = False  # type: ignore[misc]
 
-    def log_density(self, scales: Scales, components: Components) -> Array:
+    @classmethod
+    def of(cls, prior: Prior, scales: Scales) -> "Conjugate":
+        size, mean = prior.n_components, jnp.stack([prior.mu_mean, prior.alpha_mean])
+        mean, precision = (jnp.repeat(value[None], size, 0) for value in (mean, prior.precision))
+        return cls.with_scale_law(scales, *scale_law(prior, scales), mean, precision)
+
+    @classmethod
+    def with_scale_law(
+        cls, scales: Scales, freedom: Array, scale: Array, mean: Array, precision: Array
+    ) -> "Conjugate":
+        """From arguments of `Scales.law` that broadcast to the site."""
+        size, _, p = mean.shape
+        freedom, scale = (
+            jnp.broadcast_to(value, scales.shape(size, p)).reshape(scales.block_shape(size, p))
+            for value in (freedom, scale)
+        )
+        power = scales.shared_out(freedom + scale.shape[-1] + 1, size, p).diagonal(0, 1, 2)
+        return cls(power, scales.shared_out(scale, size, p), mean, precision)
+
+    def log_density(self, target: Target, components: Components) -> Array:
         """Of each component's mu, alpha and sigma, up to a constant."""
         gap = jnp.stack([components.mu, components.alpha], -2) - self.mean
         outer = gap[..., :, None, :, None] * gap[..., None, :, None, :]
@@ -70,12 +91,12 @@ class Conjugate(NamedTuple):
         return Conditional(power, root[:, 2:, 2:], root[:, :2, :2], root[:, 2:, :2].mT)
 
     def draw(
-        self, stream: streams.Stream, scales: Scales, components: Components, statistics: Statistics
+        self, stream: streams.Stream, target: Target, components: Components, statistics: Statistics
     ) -> Components:
         """Sigma with mu and alpha integrated out, then those. Empty components get the prior."""
         scale_stream, location_stream = streams.split(stream, 2)
         law = self.conditional(components, statistics)
-        whitener = scales.draw_whitener(scale_stream, law.power, law.scale_root)
+        whitener = target.scales.draw_whitener(scale_stream, law.power, law.scale_root)
         noise = streams.normal(location_stream, law.pull.shape)
         step = law.pull + solve_right(noise, whitener, transpose=True)
         root = law.precision_root

@@ -1,14 +1,17 @@
 """The paper's guard against the infinite likelihood: no apex may sit on a row."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from msal_numpyro.sampler.blocks import least, map_blocks
-from msal_numpyro.sampler.geometry import quadratic_forms
-from msal_numpyro.sampler.target import Components, Rows, Target, choose
+from msal_numpyro.model.geometry import quadratic_forms
+from msal_numpyro.model.parameters import Components
+from msal_numpyro.model.rows import Rows
+from msal_numpyro.sampler.blocks import least, map_blocks, total
+from msal_numpyro.sampler.target import Target, choose
 
 PAPER_THRESHOLD = 1e-6
 
@@ -21,6 +24,13 @@ def default_threshold(num_rows: Any, p: int) -> Any:
     return (jnp.minimum if isinstance(lowered, Array) else min)(PAPER_THRESHOLD, lowered)
 
 
+def with_guard(target: Target, rows: Rows, threshold: float | None) -> Target:
+    """The target with this threshold, or the default for its rows."""
+    if threshold is None:
+        threshold = default_threshold(total(target, rows.present.sum(1)), rows.x.shape[1])
+    return replace(target, guard=threshold)
+
+
 def apply_guard(
     target: Target, rows: Rows, drawn: Components, current: Components, nearest: Array
 ) -> tuple[Components, Array]:
@@ -31,12 +41,12 @@ def apply_guard(
     """
 
     def distances(block: Rows) -> Array:
-        delta = quadratic_forms(drawn, block.x).delta
+        delta = quadratic_forms(target.law, drawn, block.x).delta
         return jnp.min(jnp.where(block.present, delta, jnp.inf), -1)
 
     drawn_nearest = least(target, map_blocks(distances, rows))
     clear = (drawn_nearest >= target.guard) & jnp.isfinite(drawn.mu + drawn.alpha).all(-1)
-    if target.covariance == "tied" or target.prior.components.draws_together:
+    if not target.scales.per_component or target.prior.draws_together:
         clear = jnp.broadcast_to(clear.all(), clear.shape)
     shared = jax.tree.map(lambda *two: jnp.where(clear[0], *two), drawn.shared, current.shared)
     return choose(clear, drawn, current)._replace(shared=shared), jnp.where(

@@ -10,16 +10,17 @@ from msal_numpyro.model.hierarchy import (
     SKEWNESS_PRIOR,
     VOLUME_SPREAD,
     LearnedPrior,
-    Shared,
     expected_scale,
     group_law,
 )
+from msal_numpyro.model.parameters import Components, Shared
 from msal_numpyro.model.variants.scales import Scales, bartlett
 from msal_numpyro.numerics import streams
 from msal_numpyro.numerics.linalg import cholesky, eigenvalues, solve_left, solve_right, whitening
-from msal_numpyro.sampler.moves.candidates import choose_index, exchangeable_steps
+from msal_numpyro.numerics.streams import exchangeable_steps
+from msal_numpyro.sampler.moves.candidates import choose_index
 from msal_numpyro.sampler.statistics import Statistics
-from msal_numpyro.sampler.target import Components, log_scale_density
+from msal_numpyro.sampler.target import Target, log_scale_density
 
 _CANDIDATES = 6
 
@@ -43,20 +44,20 @@ class Hierarchy(NamedTuple):
         rate = block[-1] * of_scale.mT @ of_scale
         return cls(prior.mu_mean, of_mu.mT @ of_mu, rate, jnp.diag(prior.floor))
 
-    def log_density(self, scales: Scales, components: Components) -> Array:
+    def log_density(self, target: Target, components: Components) -> Array:
         """Of each component's mu, alpha and sigma, given what they share; up to a constant."""
         alpha, shared = components.alpha, components.shared
         assert shared is not None
-        power, scale = _sigma_law(shared, scales, *alpha.shape[-2:])
+        power, scale = _sigma_law(shared, target.scales, *alpha.shape[-2:])
         spread = scale + self.floor + _outer(alpha) / shared.skewness_variance
         distance = jnp.sum(self.mu_precision * _outer(components.mu - self.mu_mean), (-2, -1))
         return log_scale_density(components, power + 1, spread) - distance / 2
 
     def draw(
-        self, stream: streams.Stream, scales: Scales, components: Components, statistics: Statistics
+        self, stream: streams.Stream, target: Target, components: Components, statistics: Statistics
     ) -> Components:
         """The shared values; then sigma given mu, with alpha integrated out; then those two."""
-        s = streams.split(stream, 6)
+        s, scales = streams.split(stream, 4), target.scales
         (size, p), counts = components.mu.shape, statistics.counts
         shared = self._draw_shared(s[0], scales, components)
 

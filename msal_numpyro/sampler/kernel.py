@@ -1,31 +1,29 @@
 """The shell that puts the sweep inside NumPyro's MCMC driver."""
 
 import copy
+import operator
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from numpyro.infer.gibbs import GIBBS_SITES_KWARG, latent_sample_sites
+from jax import Array
+from numpyro.infer.gibbs import GIBBS_SITES_KWARG
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
 from msal_numpyro.errors import InputError
-from msal_numpyro.numerics import streams
-from msal_numpyro.parameters import ROW_SITES
+from msal_numpyro.numerics.numpyro_internals import sites_started_by_user
 from msal_numpyro.sampler.assignments import Fit
-from msal_numpyro.sampler.audit import audit
-from msal_numpyro.sampler.blocks import total
-from msal_numpyro.sampler.guard import default_threshold
-from msal_numpyro.sampler.initial import initial_sites
+from msal_numpyro.sampler.guard import with_guard
 from msal_numpyro.sampler.moves.adaptation import Adaptation, initial_adaptation
-from msal_numpyro.sampler.reader import Reading, Structure, read, runner
-from msal_numpyro.sampler.sites import to_components, to_rows, to_sites
-from msal_numpyro.sampler.structure import OPTIONAL, REQUIRED, find_structure
-from msal_numpyro.sampler.sweep import Position, sweep
+from msal_numpyro.sampler.reading.audit import audit
+from msal_numpyro.sampler.reading.initial import initial_sites
+from msal_numpyro.sampler.reading.reader import Structure, read, runner
+from msal_numpyro.sampler.reading.sites import to_components, to_rows, to_sites
+from msal_numpyro.sampler.reading.structure import REQUIRED, find_structure, own_sites
+from msal_numpyro.sampler.sweep import Position, next_draw
 from msal_numpyro.tables.arguments import check_count
 
 
@@ -56,7 +54,7 @@ class _Sites(tuple[str, ...]):
     """The usual sites' names; `numpyro.infer.Gibbs` calls it to get those of its model."""
 
     def __call__(self, trace: Any) -> list[str]:
-        return [name for name in latent_sample_sites(trace) if name in (*self, *OPTIONAL)]
+        return own_sites(trace)
 
 
 class SALGibbs(MCMCKernel):
@@ -74,7 +72,6 @@ class SALGibbs(MCMCKernel):
     sites = _Sites(("pi", *REQUIRED))
     sample_field = "z"
     default_fields = ("z", "log_likelihood")
-    _axis_name: str | None = None
 
     def __init__(
         self,
@@ -91,28 +88,23 @@ class SALGibbs(MCMCKernel):
             raise InputError(f"guard must be None or a number of at least 0; got {guard!r}.")
         self._model, self._moves, self._sweeps = model, moves, check_count("sweeps", sweeps)
         self._keep_latent, self._guard = keep_latent, guard
-        self._structure: Structure | None = None
+        self._audited: tuple[Any, Structure] | None = None
 
     @property
     def model(self) -> Callable[..., Any]:
         return self._model
 
-    @property
-    def _sample_fn(self) -> Any:
-        """The driver calls `init` on a continued run if this is None."""
-        return self._structure
-
     def init(
         self, rng_key: Array, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any
     ) -> SALGibbsState:
         kwargs = model_kwargs or {}
-        structure = find_structure(self._model, model_args, kwargs)
-        audit(self._model, model_args, kwargs, structure)
-        self._structure = structure
-        reading = self._read(model_args, kwargs)
-        # In a block of Gibbs, the offset and init_params are mere draws from the prior.
-        in_block = GIBBS_SITES_KWARG in kwargs
-        given = {} if in_block else dict(init_params or {})
+        self._audited = None
+        structure = self._structure(model_args, kwargs)
+        reading = read(runner(self._model, model_args, kwargs), structure)
+        given = dict(init_params or {})
+        # In a block of Gibbs, the offset and what the user did not give are draws from the prior.
+        if in_block := GIBBS_SITES_KWARG in kwargs:
+            given = {name: given[name] for name in sites_started_by_user() & set(given)}
         if unknown := sorted(set(given) - set(structure.shapes)):
             raise InputError(f"init_params has {unknown}, which are not sites of the model.")
 
@@ -123,7 +115,7 @@ class SALGibbs(MCMCKernel):
                 if jnp.shape(value) != values[name].shape:
                     raise InputError(f"init_params[{name!r}] needs shape {values[name].shape}.")
                 values[name] = jnp.asarray(value, values[name].dtype)
-            state = self._state_at(values, key, num_warmup)
+            state = first_state(values, structure, key, num_warmup, self._moves)
             return state._replace(starting=jnp.array(not {"z", "w"} <= set(given)))
 
         return start(rng_key, given) if is_prng_key(rng_key) else jax.vmap(start)(rng_key, given)
@@ -131,25 +123,21 @@ class SALGibbs(MCMCKernel):
     def sample(self, state: SALGibbsState, model_args: Any, model_kwargs: Any) -> SALGibbsState:
         if not is_prng_key(state.rng_key):
             return jax.vmap(lambda one: self.sample(one, model_args, model_kwargs))(state)
-        reading = self._read(model_args, model_kwargs)
-        stream = streams.branch(streams.from_key(state.rng_key), state.i)
-        warming = state.i < state.num_warmup
-
-        def step(index: Array, position: Position) -> Position:
-            own = streams.branch(stream, index)
-            return sweep(own, reading.target, position, warming, starting=index == 0)
-
-        position = Position(
-            to_components(state.z, reading.target.covariance),
-            to_rows(state.z, reading, self._axis_name),
-            Fit(state.log_likelihood, state.nearest),
-            state.counts,
-            state.adaptation,
+        structure = self._structure(model_args, model_kwargs or {})
+        reading = read(runner(self._model, model_args, model_kwargs), structure)
+        rows, fit = to_rows(state.z, reading), Fit(state.log_likelihood, state.nearest)
+        position = next_draw(
+            state.rng_key,
+            state.i,
+            with_guard(reading.target, rows, self._guard),
+            Position(to_components(state.z, structure), rows, fit, state.counts, state.adaptation),
+            self._sweeps,
+            warming=state.i < state.num_warmup,
+            starting=state.starting,
         )
-        position = lax.fori_loop(jnp.where(state.starting, 0, 1), self._sweeps + 1, step, position)
         return state._replace(
             i=state.i + 1,
-            z=to_sites(position.components, position.rows, reading, state.z),
+            z=to_sites(position.components, position.rows, reading, structure, state.z),
             **position.fit._asdict(),
             counts=position.counts,
             adaptation=position.adaptation,
@@ -162,7 +150,10 @@ class SALGibbs(MCMCKernel):
             derived = {
                 k: site["value"] for k, site in trace.items() if site["type"] == "deterministic"
             }
-            return self._kept(values) | derived
+            by_row = *self._structure(model_args, model_kwargs or {}).variant.row_sites, "x_latent"
+            return {
+                k: v for k, v in values.items() if self._keep_latent or k not in by_row
+            } | derived
 
         return stored
 
@@ -178,28 +169,33 @@ class SALGibbs(MCMCKernel):
 
     def wrap_model(self, wrapper: Callable[..., Any]) -> "SALGibbs":
         wrapped = copy.copy(self)
-        wrapped._model, wrapped._structure = wrapper(self._model), None
+        wrapped._model, wrapped._audited = wrapper(self._model), None
         return wrapped
 
-    def _kept(self, values: dict[str, Any]) -> dict[str, Any]:
-        return {k: v for k, v in values.items() if self._keep_latent or k not in ROW_SITES}
-
-    def _read(self, model_args: Any, model_kwargs: Any) -> Reading:
-        assert self._structure is not None, "init must run first"
-        reading = read(runner(self._model, model_args, model_kwargs), self._structure)
-        target = replace(reading.target, axis_name=self._axis_name)
-        guard: Any = self._guard
-        if guard is None:
-            guard = default_threshold(total(target, reading.present), reading.x.shape[1])
-        return reading._replace(target=replace(target, guard=guard))
-
-    def _state_at(self, values: dict[str, Any], key: Array, num_warmup: Any) -> SALGibbsState:
-        assert self._structure is not None
-        (size, p), dtype = values["mu"].shape, values["mu"].dtype
-        fresh = initial_adaptation(size, p, self._structure.covariance, dtype)
-        zero, ones = jnp.zeros((), dtype), jnp.ones(size, dtype)
-        first, last = jnp.zeros((), int), jnp.asarray(num_warmup, int)
-        adaptation = fresh if self._moves else None
-        return SALGibbsState(
-            first, values, zero, ones, ones, adaptation, last, jnp.array(True), key
+    def _structure(self, args: Any, kwargs: Any) -> Structure:
+        """Found and audited again whenever the arguments are others, as in a continued run."""
+        leaves, tree = jax.tree.flatten(
+            (args, {k: v for k, v in kwargs.items() if k != GIBBS_SITES_KWARG})
         )
+        traced = [isinstance(leaf, jax.core.Tracer) for leaf in leaves]
+        leaves = [None if unknown else leaf for leaf, unknown in zip(leaves, traced, strict=True)]
+        if self._audited is not None:
+            (known_tree, known), structure = self._audited
+            if known_tree == tree and not any(traced) and all(map(operator.is_, known, leaves)):
+                return structure
+        structure = find_structure(self._model, args, kwargs)
+        if self._audited is None or not any(traced):  # or it would run again with every draw
+            audit(self._model, args, kwargs, structure)
+        self._audited = (tree, leaves), structure
+        return structure
+
+
+def first_state(
+    values: dict[str, Any], structure: Structure, key: Array, num_warmup: Any, moves: bool
+) -> SALGibbsState:
+    """A chain at these values of the sites, which has learnt nothing yet."""
+    (size, p), dtype = values["mu"].shape, values["mu"].dtype
+    adaptation = initial_adaptation(size, p, structure.variant, dtype) if moves else None
+    zero, ones = jnp.zeros((), dtype), jnp.ones(size, dtype)
+    first, last = jnp.zeros((), int), jnp.asarray(num_warmup, int)
+    return SALGibbsState(first, values, zero, ones, ones, adaptation, last, jnp.array(True), key)

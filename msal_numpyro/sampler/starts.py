@@ -4,8 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from msal_numpyro import density, partitions
-from msal_numpyro.parameters import Parameters, as_dict
+from msal_numpyro.model import density
+from msal_numpyro.model.parameters import Parameters, as_dict
+from msal_numpyro.model.variants.weights import WeightLaw
+from msal_numpyro.numerics import partitions
 from msal_numpyro.tables.scales import centre_and_scale, tamed
 
 _SAME_START = 0.05
@@ -18,7 +20,7 @@ class Pilot(NamedTuple):
     known: np.ndarray | None
     ridge: np.ndarray
     size: int
-    contaminated: bool
+    law: WeightLaw
 
 
 def varied_partitions(pilot: Pilot, rng: np.random.Generator) -> list[np.ndarray]:
@@ -103,9 +105,8 @@ def from_partition(pilot: Pilot, labels: np.ndarray, rng: np.random.Generator) -
     alpha = 2 * pull / np.maximum(length, 1)
     nudge = 0.05 * (np.linalg.cholesky(sigma) @ rng.normal(size=(size, p, 1)))[..., 0]
     mu = centres + pull - alpha + nudge
-    contamination = (np.full(size, 0.05), np.full(size, 20.0)) if pilot.contaminated else ()
     pi = (counts + 1) / (len(x) + size)
-    return Parameters(pi, mu, alpha, sigma, *contamination)
+    return Parameters(pi, mu, alpha, sigma, **pilot.law.first_values(size))
 
 
 def disperse(params: Parameters, num_rows: int, rng: np.random.Generator) -> Parameters:

@@ -3,10 +3,12 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from msal_numpyro.sampler.blocks import map_blocks, members, of_row, total
-from msal_numpyro.sampler.target import Components, Rows, Target
+from msal_numpyro.model.parameters import Components
+from msal_numpyro.model.rows import Rows, members, of_row, row_stretch
+from msal_numpyro.sampler.blocks import map_blocks, total
+from msal_numpyro.sampler.target import Target
 
 
 class Statistics(NamedTuple):
@@ -14,12 +16,12 @@ class Statistics(NamedTuple):
 
     - **gram** - (G, p + 2, p + 2), the sum of `u u' / w` for `u = (1, w, x - mu - w alpha)`.
       Residuals about the current fit keep their digits when 1/w is huge; x itself would not.
-    - **counts**, **outliers** - (G,), each component's rows, and how many of them are outliers.
+    - **counts**, **in_second_part** - (G,), each component's rows, and those in its second part.
     """
 
     gram: Array
     counts: Array
-    outliers: Array | None
+    in_second_part: Array | None
 
     @property
     def sum_of_w(self) -> Array:
@@ -32,13 +34,12 @@ def gather_statistics(target: Target, components: Components, rows: Rows) -> Sta
 
     def sums(block: Rows) -> tuple[Array, Array | None]:
         member, w = members(block, size), block.w
-        mu, alpha = (of_row(value.T[..., None], block.z) for value in components[:2])
-        shrink, flags = jnp.ones_like(w), None
-        if components.inflation is not None:
-            assert block.outlier is not None
-            shrink = of_row(lax.rsqrt(components.inflation)[:, None], block.z)
-            shrink = jnp.where(block.outlier, shrink, 1)
-            flags = jnp.stack([member.sum(-1), (member & block.outlier).sum(-1)]).astype(w.dtype)
+        mu, alpha = (
+            of_row(value.T[..., None], block.z) for value in (components.mu, components.alpha)
+        )
+        shrink, flags = 1 / row_stretch(target.law, components, block.z, block.part), None
+        if block.part is not None:
+            flags = jnp.stack([member.sum(-1), (member & block.part).sum(-1)]).astype(w.dtype)
         u = jnp.concatenate([shrink[None], w[None], shrink * (block.x - mu) - w * alpha])
         weighted = jnp.where(member[:, None], u / w, 0).reshape(size * (p + 2), -1)
         return (weighted @ u.T).reshape(size, p + 2, p + 2), flags

@@ -1,22 +1,24 @@
 """One sweep of the sampler."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array, lax
 
-from msal_numpyro.model.variants.scales import SCALES
+from msal_numpyro.model.parameters import Components
+from msal_numpyro.model.rows import Rows
+from msal_numpyro.model.variants.weights import Proposal
 from msal_numpyro.numerics import streams
-from msal_numpyro.sampler.assignments import Fit, update_assignments
-from msal_numpyro.sampler.cells import update_cells
+from msal_numpyro.sampler.assignments import Fit, update_assignments, update_cells
 from msal_numpyro.sampler.conjugate import update_weights
-from msal_numpyro.sampler.contamination import update_contamination
 from msal_numpyro.sampler.guard import apply_guard
 from msal_numpyro.sampler.moves.adaptation import Adaptation, adapt, to_coordinates
+from msal_numpyro.sampler.moves.candidates import pick_candidate
 from msal_numpyro.sampler.moves.collapsed import collapsed_move
 from msal_numpyro.sampler.moves.line import line_move
 from msal_numpyro.sampler.moves.rescale import rescale
 from msal_numpyro.sampler.statistics import gather_statistics
-from msal_numpyro.sampler.target import Components, Rows, Target
+from msal_numpyro.sampler.target import Target
 
 
 class Position(NamedTuple):
@@ -32,28 +34,49 @@ class Position(NamedTuple):
     adaptation: Adaptation | None
 
 
+def next_draw(
+    key: Array,
+    number: Any,
+    target: Target,
+    position: Position,
+    sweeps: Any,
+    *,
+    warming: Any,
+    starting: Any,
+) -> Position:
+    """The sweeps of one draw. If it is `starting`, z and w are drawn first."""
+    stream = streams.branch(streams.from_key(key), number)
+
+    def step(index: Array, position: Position) -> Position:
+        return sweep(streams.branch(stream, index), target, position, warming, index == 0)
+
+    return lax.fori_loop(jnp.where(starting, 0, 1), sweeps + 1, step, position)
+
+
 def sweep(
     stream: streams.Stream, target: Target, position: Position, warming: Array, starting: Array
 ) -> Position:
     """Update everything once. A `starting` sweep has no z and w yet, and only draws those."""
     s = streams.split(stream, 8)
 
+    def pick(stream: streams.Stream, proposal: Proposal) -> Components:
+        return pick_candidate(stream, target, *proposal, position.rows)[0]
+
     def update_parameters() -> tuple[Components, Array, Adaptation | None]:
         components, rows, fit, _, adaptation = position
         statistics = gather_statistics(target, components, rows)
         components = update_weights(s[0], target, components, statistics)
-        drawn = target.prior.components.draw(
-            s[1], SCALES[target.covariance], components, statistics
-        )
+        drawn = target.prior.draw(s[1], target, components, statistics)
         components, nearest = apply_guard(target, rows, drawn, components, fit.nearest)
 
         # From the first of these until the assignments, w is stale and nothing may use it.
         if adaptation is not None:
             components = rescale(s[2], target, components, statistics, nearest)
             components, chance = collapsed_move(s[3], target, components, rows, adaptation)
-            seen = to_coordinates(components, target.covariance)
+            seen = to_coordinates(target, components)
             adaptation = lax.cond(warming, adapt, lambda kept, *_: kept, adaptation, seen, chance)
-        components = update_contamination(s[4], target, components, rows, statistics)
+        counts = statistics.counts, statistics.in_second_part
+        components = target.law.update(s[4], target.law_priors, components, counts, pick)
         if adaptation is not None:  # and from here, so is z
             components = line_move(s[5], target, components, rows, adaptation)
         return components, statistics.counts, adaptation
@@ -61,5 +84,6 @@ def sweep(
     unchanged = position.components, position.counts, position.adaptation
     components, count, adaptation = lax.cond(starting, lambda: unchanged, update_parameters)
     rows, fit = update_assignments(s[6], target, components, position.rows)
-    rows = update_cells(s[7], target, components, rows)
-    return Position(components, rows, fit, count, adaptation)
+    return Position(
+        components, update_cells(s[7], target, components, rows), fit, count, adaptation
+    )

@@ -1,82 +1,54 @@
-"""What the updates work on: the prior and the rows, read from a model, and the components."""
+"""The posterior that the updates sample, apart from its rows."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, Protocol
 
 import jax.numpy as jnp
 from jax import Array
 
-from msal_numpyro.model.hierarchy import Shared
-from msal_numpyro.model.variants.scales import SCALES
+from msal_numpyro.model.parameters import Components
+from msal_numpyro.model.variants.cells import Exact
+from msal_numpyro.model.variants.scales import Scales
+from msal_numpyro.model.variants.weights import Laws, WeightLaw
 
 
-class Components(NamedTuple):
-    """The current parameters. Candidates for a move add a leading axis.
-
-    - **whitener** - (G, p, p), the inverse of sigma's lower Cholesky factor.
-    - **pi** - None where the model gives the weights.
-    - **outlier_share**, **inflation** - None without contamination.
-    """
-
-    mu: Array
-    alpha: Array
-    whitener: Array
-    pi: Array | None = None
-    outlier_share: Array | None = None
-    inflation: Array | None = None
-    shared: Shared | None = None
+class ComponentPrior(Protocol):
+    """The prior of mu, alpha and sigma: `Conjugate` or `Hierarchy`."""
 
     @property
-    def root_diagonal(self) -> Array:
-        return jnp.diagonal(self.whitener, axis1=-2, axis2=-1)
+    def draws_together(self) -> bool:
+        """Whether one component's draw is void without the others'."""
 
+    def log_density(self, target: "Target", components: Components) -> Array:
+        """For each component, up to a constant."""
 
-class Hyperparameters(NamedTuple):
-    components: Any
-    concentration: Array | None = None
-    outlier_share: Array | None = None
-    inflation: Array | None = None
-
-
-class Rows(NamedTuple):
-    """The data and each row's latent variables, in blocks: (blocks, ..., rows of a block).
-
-    - **block** - a number for each block, distinct across devices, to seed its random stream.
-    - **x** - (p, m), the true rows less any offset.
-    - **present** - False for padding and for masked rows.
-    - **log_weight** - (G, m), all that the model says of z besides pi and x.
-    - **recorded**, **half_width** - (p, m), each cell's centre and reach; infinite if missing.
-    """
-
-    block: Array
-    x: Array
-    present: Array
-    z: Array
-    w: Array
-    outlier: Array | None = None
-    log_weight: Array | None = None
-    recorded: Array | None = None
-    half_width: Array | None = None
+    def draw(self, stream: Any, target: "Target", components: Components, statistics: Any) -> Any:
+        """New components, given z and w."""
 
 
 @dataclass(frozen=True)
 class Target:
-    """The posterior to sample, apart from its rows.
+    """The variants, and the priors.
 
+    - **concentration** - (G,), of the Dirichlet law of pi; None where the model gives the weights.
+    - **law_priors** - of the law's own sites.
     - **guard** - no row may lie within this squared Mahalanobis distance of an apex.
     - **axis_name** - the mesh axis over which rows are sharded, if any.
     """
 
-    prior: Hyperparameters
-    covariance: str
+    scales: Scales
+    law: WeightLaw
+    cells: Exact
+    prior: ComponentPrior
+    concentration: Array | None
+    law_priors: Laws
     guard: Array | float = 0.0
     axis_name: str | None = None
-    has_missing_cells: bool = False
 
 
 def log_prior(target: Target, components: Components) -> Array:
-    """Each component's log prior density of (mu, alpha, sigma), up to a constant."""
-    return target.prior.components.log_density(SCALES[target.covariance], components)
+    """Each component's log prior density in what the moves change, up to a constant."""
+    return target.prior.log_density(target, components)
 
 
 def log_scale_density(components: Components, power: Array, spread: Array) -> Array:

@@ -1,28 +1,35 @@
-"""Refuse tables that no SAL mixture can describe."""
+"""Refuse tables that no SAL mixture can describe, and point out what it describes badly."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 from msal_numpyro.errors import InputError
+from msal_numpyro.tables import ties
 
 # Beyond these, the squares in a scale matrix leave float64's range or lose all its digits.
 _LARGEST_SCALE = 1e140
 _FARTHEST_CELL = 1e8
 _COLLINEAR = 3e-7
+_FAR_OUT = 100
 
 
-def check_row_count(num_rows: int, p: int, size: int, covariance: str) -> None:
-    """Each component needs two rows, and a full scale matrix more rows than columns."""
+def check_row_count(num_rows: int, size: int) -> None:
+    """Any fit needs three rows, and each component two."""
     if num_rows < max(2 * size, 3):
+        needs = "a fit needs" if size == 1 else f"n_components={size} needs"
         raise InputError(
-            f"Too few rows: n_components={size} needs at least {max(2 * size, 3)} rows with a "
-            f"value, but the data has {num_rows}."
+            f"Too few rows: {needs} at least {max(2 * size, 3)} rows with a value, but the data "
+            f"has {num_rows}."
         )
-    if covariance in ("full", "tied") and num_rows < p + 2:
+
+
+def check_more_rows_than_columns(num_rows: int, p: int, simpler: str) -> None:
+    """As a scale matrix with correlations needs; `simpler` names a structure without them."""
+    if num_rows < p + 2:
         raise InputError(
-            f"Too few rows: {p} columns need at least {p + 2} rows with covariance="
-            f'"{covariance}", but the data has {num_rows}. Use covariance="diag", or fewer columns.'
+            f"Too few rows: the correlations of {p} columns need at least {p + 2} rows, but the "
+            f'data has {num_rows}. Use covariance="{simpler}", or fewer columns.'
         )
 
 
@@ -70,3 +77,26 @@ def check_rank(standardised: np.ndarray, names: Sequence[str]) -> None:
             f"The columns {involved} are collinear: one is a linear function of the others. "
             "Leave one of them out."
         )
+
+
+def point_masses(sample: np.ndarray, names: Sequence[str]) -> list[str]:
+    """A message for each column that has one."""
+    return [
+        f"Column {name!r} has the one value {column[mass[0]]:g} in {mass[1] / len(sample):.0%} of "
+        "its rows. A SAL mixture is continuous, so a component may form around that value."
+        for name, column in zip(names, sample.T, strict=True)
+        if (mass := ties.point_mass(column))
+    ]
+
+
+def far_rows(standardised: np.ndarray, names: Sequence[str], remedy: str) -> list[str]:
+    """A message, if a few rows lie far from the rest."""
+    far = np.flatnonzero((np.abs(standardised) > _FAR_OUT).any(1))
+    if not 0 < len(far) <= max(2, len(standardised) // 200):
+        return []
+    name = names[int(np.nanargmax(np.abs(standardised[far[0]])))]
+    return [
+        f"{len(far)} outlying row(s), such as row {far[0]} (counted from 0) in column {name!r}, "
+        f"lie over {_FAR_OUT} standard deviations out and can take over or distort a component. "
+        f"Check them, or use {remedy}."
+    ]

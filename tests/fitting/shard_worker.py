@@ -22,8 +22,8 @@ def main(index, port, directory, dies):
     import jax
 
     import msal_numpyro as msal
-    from msal_numpyro.fitting import checkpoint, runner
-    from msal_numpyro.parameters import to_site_values
+    from msal_numpyro.runtime import checkpoint, runner
+    from msal_numpyro.model.parameters import to_site_values
 
     address = f"127.0.0.1:{port}"
     jax.distributed.initialize(

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import msal_numpyro as msal
-from msal_numpyro.fitting.runner import Runner
+from msal_numpyro.runtime.chains import Runner
 
 DATA = msal.datasets.load_faithful()  # it has latent cells, and a run that is extended
 
@@ -18,7 +18,7 @@ def test_a_killed_run_resumes_to_the_same_draws(tmp_path, monkeypatch):
     unbroken, whole = msal.fit(DATA, 2, num_samples=8000), len(steps)
     script = f"""
 import msal_numpyro as msal
-from msal_numpyro.fitting import checkpoint
+from msal_numpyro.runtime import checkpoint
 checkpoint.Journal._due = property(lambda _: 0, lambda *_: None)  # save at every step
 msal.fit(msal.datasets.load_faithful(), 2, num_samples=8000, checkpoint={str(path)!r})
 """

@@ -8,7 +8,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import msal_numpyro as msal
 from benchmarks.studies import TRUTH, matched_order, random_truth, simulate
-from msal_numpyro.parameters import Parameters
+from msal_numpyro.model.parameters import Parameters
 
 
 def fit_and_listen(x, size, **options):

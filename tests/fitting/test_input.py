@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import msal_numpyro as msal
-from msal_numpyro.fitting import program
+from msal_numpyro.runtime import program
 from msal_numpyro.tables import ties
 from msal_numpyro.tables.table import as_table
 

@@ -4,7 +4,7 @@ import pytest
 
 import msal_numpyro as msal
 from benchmarks.studies import TRUTH, matched_order, simulate
-from msal_numpyro.parameters import count_free
+from msal_numpyro.model.parameters import count_free
 from tests.posterior.test_storage import assert_same
 
 

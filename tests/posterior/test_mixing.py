@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.signal import lfilter
 
-from msal_numpyro.parameters import Parameters
+from msal_numpyro.model.parameters import Parameters
 from msal_numpyro.posterior.diagnostics import Trace, diagnose
 from msal_numpyro.posterior.mixing import r_hat_and_ess
 

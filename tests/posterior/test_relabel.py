@@ -3,7 +3,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from benchmarks.studies import random_truth
-from msal_numpyro.parameters import Parameters, each
+from msal_numpyro.model.parameters import Parameters, each
 from msal_numpyro.posterior.relabel import find_order, rename, reorder
 
 

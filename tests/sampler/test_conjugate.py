@@ -11,10 +11,10 @@ from msal_numpyro.numerics import streams
 from msal_numpyro.sampler.assignments import update_assignments
 from msal_numpyro.sampler.conjugate import conditional, draw_components, update_weights
 from msal_numpyro.sampler.guard import apply_guard
-from msal_numpyro.sampler.reader import read, runner
-from msal_numpyro.sampler.sites import to_components, to_rows
+from msal_numpyro.sampler.reading.reader import read, runner
+from msal_numpyro.sampler.reading.sites import to_components, to_rows
 from msal_numpyro.sampler.statistics import gather_statistics
-from msal_numpyro.sampler.structure import find_structure
+from msal_numpyro.sampler.reading.structure import find_structure
 from tests.geweke import Case, draw_parameters, draw_rows
 
 pytestmark = pytest.mark.usefixtures("x64")

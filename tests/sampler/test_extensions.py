@@ -14,7 +14,7 @@ from benchmarks.studies import TRUTH, simulate
 from msal_numpyro import Prior, SALGibbs, marginal_sal_mixture, sal_mixture
 from msal_numpyro.distributions import ShiftedAsymmetricLaplace
 from msal_numpyro.model.mixture import _parameters
-from msal_numpyro.parameters import Parameters, as_dict
+from msal_numpyro.model.parameters import Parameters, as_dict
 from tests.agreement import LIMIT, largest_score
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -10,7 +10,7 @@ from numpyro.infer import MCMC
 import msal_numpyro as msal
 from benchmarks.studies import TRUTH, matched_order
 from msal_numpyro import Prior, SALGibbs, sal_mixture
-from msal_numpyro.parameters import Parameters
+from msal_numpyro.model.parameters import Parameters
 
 SITES = ("pi", "mu", "alpha", "sigma")
 

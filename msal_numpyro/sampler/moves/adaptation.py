@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from msal_numpyro.model.parameters import Components
+from msal_numpyro.model.variants import Variant
 from msal_numpyro.numerics.linalg import cholesky
-from msal_numpyro.sampler.target import Components
+from msal_numpyro.sampler.target import Target
 
-# Beyond this, a warm-up is too short to learn sigma's elements, and w tells them well anyway.
-_WIDEST_WITH_SIGMA = 5
 _TARGET_CHANCE = 0.35
 
 
@@ -33,16 +33,16 @@ class Adaptation(NamedTuple):
     directions: Array
 
 
-def initial_adaptation(size: int, p: int, covariance: str, dtype: np.dtype) -> Adaptation:
+def initial_adaptation(size: int, p: int, variant: Variant, dtype: np.dtype) -> Adaptation:
     """Before anything is learnt. NumPy arrays, so that making it compiles nothing."""
-    d = 2 * p + len(_free_elements(p, covariance)[0])
+    d = 2 * p + len(variant.scales.coordinates(p)[0])
     shapes = [(), (size, d), (size, d, d), (size, d, d), (size,), (4, size, d + 1)]
     return Adaptation(*(np.zeros(shape, dtype) for shape in shapes))  # type: ignore[arg-type]
 
 
-def to_coordinates(components: Components, covariance: str) -> Array:
+def to_coordinates(model: Target | Variant, components: Components) -> Array:
     """(G, d): mu, the mean mu + alpha, and the whitener's free elements where they are few."""
-    rows, columns = _free_elements(components.mu.shape[-1], covariance)
+    rows, columns, _ = model.scales.coordinates(components.mu.shape[-1])
     parts = [
         components.mu,
         components.mu + components.alpha,
@@ -52,17 +52,16 @@ def to_coordinates(components: Components, covariance: str) -> Array:
 
 
 def from_coordinates(
-    coordinates: Array, components: Components, covariance: str
+    target: Target, components: Components, coordinates: Array
 ) -> tuple[Components, Array]:
     """The components at (..., G, d) coordinates, and the log Jacobian from these to sigma."""
     p = components.mu.shape[-1]
     mu, mean = coordinates[..., :p], coordinates[..., p : 2 * p]
-    rows, columns = _free_elements(p, covariance)
+    rows, columns, power = target.scales.coordinates(p)
     source = np.full((p, p), -1)
     source[rows, columns] = 2 * p + np.arange(len(rows))
     whitener = jnp.where(source >= 0, coordinates[..., np.maximum(source, 0)], components.whitener)
     moved = components._replace(mu=mu, alpha=mean - mu, whitener=whitener)
-    power = np.arange(p) - 2 * p - 1 if covariance == "full" else -3
     return moved, jnp.sum(power * jnp.log(moved.root_diagonal), -1)
 
 
@@ -78,10 +77,3 @@ def adapt(adaptation: Adaptation, coordinates: Array, chance: Array) -> Adaptati
     log_step = jnp.clip(adaptation.log_step + nudge, -3, 0)
     mean = adaptation.mean + rate * gap
     return Adaptation(count, mean, covariance, root, log_step, adaptation.directions)
-
-
-def _free_elements(p: int, covariance: str) -> tuple[np.ndarray, np.ndarray]:
-    if covariance == "full" and p <= _WIDEST_WITH_SIGMA:
-        return np.tril_indices(p)  # type: ignore[return-value]
-    diagonal = np.arange(p if covariance == "diag" and p <= 2 * _WIDEST_WITH_SIGMA else 0)
-    return diagonal, diagonal

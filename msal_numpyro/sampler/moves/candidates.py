@@ -8,19 +8,13 @@ posterior density is then exact, and takes one pass over the rows.
 import jax.numpy as jnp
 from jax import Array
 
+from msal_numpyro.model.geometry import quadratic_forms
+from msal_numpyro.model.parameters import Components
+from msal_numpyro.model.rows import Rows, members, own_forms
 from msal_numpyro.numerics import streams
 from msal_numpyro.numerics.elementary import stored
-from msal_numpyro.sampler.blocks import map_blocks, members, of_row, total
-from msal_numpyro.sampler.geometry import quadratic_forms
-from msal_numpyro.sampler.target import Components, Rows, Target
-
-_EVENT_DIMS = {"mu": 2, "alpha": 2, "whitener": 3, "inflation": 1}
-
-
-def exchangeable_steps(stream: streams.Stream, count: int, shape: tuple[int, ...]) -> Array:
-    """`count` random-walk steps that share a hidden centre. The first is zero."""
-    noise = streams.normal(stream, (count, *shape))
-    return noise - noise[0]
+from msal_numpyro.sampler.blocks import map_blocks, total
+from msal_numpyro.sampler.target import Target
 
 
 def pick_candidate(
@@ -28,10 +22,11 @@ def pick_candidate(
 ) -> tuple[Components, Array]:
     """Choose for each component by `exp(log_weight)` times its rows' likelihood."""
     chosen, chance = choose_index(stream, log_weight + _log_likelihood(target, candidates, rows))
+    dims = {"mu": 2, "alpha": 2, "whitener": 3} | dict.fromkeys(target.law.sites, 1)
     picked = {
         name: value[chosen, jnp.arange(len(chosen))]
-        for name, dims in _EVENT_DIMS.items()
-        if (value := getattr(candidates, name)) is not None and value.ndim > dims
+        for name, own in dims.items()
+        if (value := getattr(candidates, name)).ndim > own
     }
     return candidates._replace(**picked), chance
 
@@ -56,11 +51,8 @@ def _log_likelihood(target: Target, candidates: Components, rows: Rows) -> Array
     size, p = candidates.mu.shape[-2:]
 
     def sums(block: Rows) -> Array:
-        forms = quadratic_forms(candidates, block.x)
-        own = forms.of_row(block.z)
-        if candidates.inflation is not None and block.outlier is not None:
-            inflation = of_row(candidates.inflation[..., None], block.z)
-            own = own.inflated(p, jnp.where(block.outlier, inflation, 1))
+        forms = quadratic_forms(target.law, candidates, block.x)
+        own = own_forms(target.law, candidates, forms, block.z, block.part)
         terms = jnp.where(members(block, size), stored(own.log_density(p))[:, None], 0)
         return jnp.where((forms.delta < target.guard) & block.present, -jnp.inf, terms).sum(-1)
 

@@ -1,18 +1,26 @@
 """One move of each component with w integrated out: the joint move, or now and then the apex's."""
 
+import math
+
 import jax.numpy as jnp
 from jax import Array, lax
 
+from msal_numpyro.model.parameters import Components
+from msal_numpyro.model.rows import Rows
+from msal_numpyro.model.variants.weights import Proposal
 from msal_numpyro.numerics import streams
-from msal_numpyro.sampler.moves.adaptation import Adaptation
-from msal_numpyro.sampler.moves.apex import apex_candidates
+from msal_numpyro.numerics.linalg import solve_left
+from msal_numpyro.sampler.moves.adaptation import Adaptation, from_coordinates, to_coordinates
 from msal_numpyro.sampler.moves.candidates import pick_candidate
-from msal_numpyro.sampler.moves.joint import joint_candidates
-from msal_numpyro.sampler.target import Components, Rows, Target, log_prior
+from msal_numpyro.sampler.target import Target, log_prior
 
 _APEX_SHARE = 0.25
 # A short table's pass is mostly overhead, so further candidates are nearly free.
 _CANDIDATES_SHORT, _CANDIDATES_LONG = 6, 4
+# The apex's posterior has heavier tails than a normal law.
+_WIDENING = 1.1
+# In posterior standard deviations: the long steps cross between the modes of an apex.
+_SHORTEST, _LONGEST = 0.7, 6.0
 
 
 def collapsed_move(
@@ -25,11 +33,46 @@ def collapsed_move(
     """Also returns the joint move's chance of leaving, or NaN where the apex move ran."""
     kind_stream, proposal_stream, pick_stream = streams.split(stream, 3)
     count = _CANDIDATES_SHORT if len(rows.block) == 1 else _CANDIDATES_LONG
-    arguments = (proposal_stream, components, target.covariance, adaptation, count)
+    arguments = (proposal_stream, target, components, adaptation, count)
     apex = streams.uniform(kind_stream, ()) < _APEX_SHARE
-    candidates, log_weight = lax.cond(
-        apex, lambda: apex_candidates(*arguments), lambda: joint_candidates(*arguments)
-    )
+    candidates, log_weight = lax.cond(apex, lambda: _apex(*arguments), lambda: _joint(*arguments))
     log_weight += log_prior(target, candidates)
     moved, chance = pick_candidate(pick_stream, target, candidates, log_weight, rows)
     return moved, jnp.where(apex, jnp.nan, chance)
+
+
+def _joint(
+    stream: streams.Stream, target: Target, current: Components, adaptation: Adaptation, count: int
+) -> Proposal:
+    """Crank-Nicolson steps of all coordinates, which keep their normal approximation."""
+    root, here = _WIDENING * adaptation.root, to_coordinates(target, current)
+    white = solve_left(root, (here - adaptation.mean)[..., None])[..., 0]
+    step = jnp.exp(adaptation.log_step)[:, None]
+    memory = jnp.sqrt(1 - step**2)
+    noise = step * streams.normal(stream, (count, *white.shape))
+    first = (jnp.arange(count) == 0)[:, None, None]
+    moved = jnp.where(first, white, memory * (memory * white + noise[0]) + noise)
+    shift = jnp.sum(root * (moved - white)[..., None, :], -1)
+    candidates, log_jacobian = from_coordinates(
+        target, current, jnp.where(first, here, here + shift)
+    )
+    return candidates, log_jacobian + jnp.sum(moved**2, -1) / 2
+
+
+def _apex(
+    stream: streams.Stream, target: Target, current: Components, adaptation: Adaptation, count: int
+) -> Proposal:
+    """Steps of mu that hold what the rows tell well: the mean and, if it can be, the covariance.
+
+    The Jacobian is 1.
+    """
+    size, p = current.mu.shape
+    reach = streams.uniform(streams.branch(stream, 0), (size, 1)) * math.log(_LONGEST / _SHORTEST)
+    white = streams.exchangeable_steps(streams.branch(stream, 1), count, (size, p))
+    white *= _SHORTEST * jnp.exp(reach) / math.sqrt(p)
+    step = jnp.sum(jnp.nan_to_num(adaptation.root[:, :p, :p]) * white[..., None, :], -1)
+    alpha = current.alpha - step
+    whitener = jnp.broadcast_to(current.whitener, (count, size, p, p))
+    whitener = target.scales.absorb(whitener, current.alpha, alpha)
+    moved = current._replace(mu=current.mu + step, alpha=alpha, whitener=whitener)
+    return moved, jnp.zeros((count, size))

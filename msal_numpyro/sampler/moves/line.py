@@ -10,13 +10,16 @@ import numpy as np
 from jax import Array, lax
 from scipy import linalg
 
+from msal_numpyro.model.parameters import Components
+from msal_numpyro.model.rows import Rows
+from msal_numpyro.model.variants import Variant
 from msal_numpyro.numerics import streams
 from msal_numpyro.numerics.elementary import log
 from msal_numpyro.sampler.assignments import log_masses
 from msal_numpyro.sampler.blocks import map_blocks, total
 from msal_numpyro.sampler.moves.adaptation import Adaptation, from_coordinates, to_coordinates
-from msal_numpyro.sampler.moves.candidates import choose_index, exchangeable_steps
-from msal_numpyro.sampler.target import Components, Rows, Target, log_prior
+from msal_numpyro.sampler.moves.candidates import choose_index
+from msal_numpyro.sampler.target import Target, log_prior
 
 _CANDIDATES = 4
 _STEP = 1.4  # in posterior standard deviations
@@ -36,14 +39,14 @@ def line_move(
 
     def move() -> Components:
         direction = adaptation.directions[(streams.uniform(which_stream, ()) * learnt).astype(int)]
-        steps = _STEP * exchangeable_steps(step_stream, _CANDIDATES, (1, 1)) * direction
-        coordinates = to_coordinates(components, target.covariance) + steps[..., :-1]
-        candidates, log_jacobian = from_coordinates(coordinates, components, target.covariance)
+        steps = _STEP * streams.exchangeable_steps(step_stream, _CANDIDATES, (1, 1)) * direction
+        coordinates = to_coordinates(target, components) + steps[..., :-1]
+        candidates, log_jacobian = from_coordinates(target, components, coordinates)
         log_weight = log_jacobian + log_prior(target, candidates)
-        if components.pi is not None and target.prior.concentration is not None:
+        if target.concentration is not None:
             log_pi = jax.nn.log_softmax(jnp.log(components.pi) + steps[..., -1])
             candidates = candidates._replace(pi=jnp.exp(log_pi))
-            log_weight += target.prior.concentration * log_pi
+            log_weight += target.concentration * log_pi
         log_mass = log_weight.sum(-1) + _log_likelihood(target, candidates, rows)
         (chosen,), _ = choose_index(pick_stream, log_mass[:, None])
         return jax.tree.map(
@@ -53,16 +56,15 @@ def line_move(
     return lax.cond(learnt > 0, move, lambda: components)
 
 
-def slow_directions(draws: Components, covariance: str, most: int) -> np.ndarray:
+def slow_directions(draws: Components, variant: Variant, most: int) -> np.ndarray:
     """(directions, G, d + 1): from warm-up draws (chains, draws, ...), in NumPy.
 
     These are the time-lagged independent components: each is the change in all coordinates that
     goes with one standard deviation of a combination that is slow to forget its value.
     """
-    assert draws.pi is not None
     log_pi = np.log(draws.pi)[..., None]
     seen = np.concatenate(
-        [to_coordinates(draws, covariance), log_pi - log_pi.mean(-2, keepdims=True)], -1
+        [to_coordinates(variant, draws), log_pi - log_pi.mean(-2, keepdims=True)], -1
     )
     flat = seen.reshape(*seen.shape[:2], -1)
     width, sd = flat.shape[-1], np.maximum(flat.std((0, 1)), 1e-300)
@@ -83,7 +85,7 @@ def _log_likelihood(target: Target, candidates: Components, rows: Rows) -> Array
     """Of each candidate mixture; minus infinity if any row breaks the guard."""
 
     def sums(block: Rows) -> Array:
-        log_mass, forms = log_masses(candidates, block)
+        log_mass, forms = log_masses(target, candidates, block)
         size, top = candidates.mu.shape[-2], log_mass.max(-2)
         terms = top + log(jnp.sum(jnp.exp(log_mass - top[:, None]), -2))
         terms = jnp.where(forms.delta[:, :size].min(-2) < target.guard, -jnp.inf, terms)

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from msal_numpyro.fitting.problem import Problem
-from msal_numpyro.fitting.runner import work_of_sweep
+from msal_numpyro.fitting.candidate import Candidate
 from msal_numpyro.posterior.diagnostics import Diagnostics
+from msal_numpyro.runtime.chains import work_of_sweep
 from msal_numpyro.tables.limits import check_memory, count_cores
 from msal_numpyro.tables.scales import SUBSAMPLE_ROWS
 
@@ -39,27 +39,27 @@ class Plan(NamedTuple):
         return max(min(int(draws * self.growth), budget // sweeps - draws), 0) // 2 * 2
 
 
-def make_plan(problem: Problem) -> Plan:
+def make_plan(candidate: Candidate) -> Plan:
     """Checking costs little beside a long table's sweeps, so those runs grow in smaller steps."""
-    options, rows = problem.options, problem.data.num_rows
+    options, rows = candidate.options, candidate.data.whole.num_rows
     long = rows > 2 * SUBSAMPLE_ROWS
     per_chain = max(1, 4 / options.num_chains)
     draws, sweeps, growth = (250, 1, 0.25) if long else (500, 2, 0.5)
-    work = work_of_sweep(rows, problem.size, len(problem.data.names))
+    work = work_of_sweep(rows, candidate.size, len(candidate.data.names))
     budget = int(per_chain * np.clip(_BUDGET_WORK / work, _FEWEST_SWEEPS, _MOST_SWEEPS))
     plan = Plan(int(per_chain * draws), sweeps, growth, budget, long or options.mesh is not None)
     if options.num_samples is not None:
         plan = plan._replace(draws=options.num_samples, budget=0)
-    with problem.peers.together():
-        _check_memory(problem, plan)
+    with candidate.peers.together():
+        _check_memory(candidate, plan)
     return plan
 
 
-def _check_memory(problem: Problem, plan: Plan) -> None:
-    options, own = problem.options, problem.data.own
-    (n, p), size, chains = own.x.shape, problem.size, options.num_chains
+def _check_memory(candidate: Candidate, plan: Plan) -> None:
+    options, own = candidate.options, candidate.data.own
+    (n, p), size, chains = own.x.shape, candidate.size, options.num_chains
     running = min(chains, count_cores())
-    cells = own.resolution is not None or problem.data.missing_cells > 0
+    cells = own.resolution is not None or candidate.data.whole.missing_cells > 0
     rows = (
         1.3
         * n

@@ -6,8 +6,9 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from msal_numpyro.fitting.peers import Peers
-from msal_numpyro.fitting.program import AXIS
+from msal_numpyro.runtime.hosts import Peers
+
+AXIS = "rows"
 
 
 class Placement:
@@ -29,7 +30,7 @@ class Placement:
         padded = np.full((self._length, *values.shape[1:]), fill, values.dtype)
         padded[: self.num_rows] = values
         if self.mesh is None:
-            return jax.device_put(padded)
+            return jax.device_put(padded, jax.local_devices()[0])
         sharding = NamedSharding(self.mesh, PartitionSpec(AXIS))
         return jax.make_array_from_process_local_data(sharding, padded, self._whole(padded.shape))
 

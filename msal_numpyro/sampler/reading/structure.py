@@ -7,16 +7,24 @@ import jax
 import numpyro.distributions as dist
 from numpyro import handlers
 from numpyro.infer.gibbs import latent_sample_sites, prototype_trace
-from numpyro.ops.provenance import eval_provenance
 
 from msal_numpyro.distributions.recorded import Recorded
 from msal_numpyro.errors import ModelStructureError
-from msal_numpyro.parameters import ROW_LATENTS
-from msal_numpyro.sampler.reader import Structure, Trace, bare, log_prob, probe_values, runner
+from msal_numpyro.model.parameters import Shared
+from msal_numpyro.model.variants import WEIGHT_LAWS, Variant, law_with
+from msal_numpyro.model.variants.scales import SCALES
+from msal_numpyro.numerics.numpyro_internals import dependencies
+from msal_numpyro.sampler.reading.reader import (
+    Structure,
+    Trace,
+    bare,
+    learned_prior_of,
+    log_prob,
+    probe_values,
+    runner,
+)
 
 REQUIRED = ("mu", "alpha", "sigma", "z", "w")
-CONTAMINATION = ("outlier_share", "inflation", "outlier")
-OPTIONAL = (*CONTAMINATION, "x_latent")
 
 EXPECTED = {
     "pi": "a Dirichlet law",
@@ -24,23 +32,28 @@ EXPECTED = {
     "mu": "a normal law whose covariance is a multiple of sigma",
     "alpha": "a normal law whose covariance is a multiple of sigma, with a mean linear in mu",
     "z": "a Categorical law, over pi if there is such a site",
-    "w": "the law Exponential(1)",
     "x": "the law Normal(offset + mu[z] + w alpha[z], w sigma[z])",
     "x_latent": "the law Normal(offset + mu[z] + w alpha[z], w sigma[z])",
-    "outlier_share": "a Beta law",
-    "inflation": "a Pareto law",
-    "outlier": "the law Bernoulli(outlier_share[z])",
 }
+for _law in reversed(WEIGHT_LAWS):
+    EXPECTED |= {name: site.wanted for name, site in _law.sites.items()} | _law.wanted
+EXPECTED |= dict.fromkeys((*Shared._fields, "floor"), "the law that a LearnedPrior gives it")
 _NORMAL = (dist.MultivariateNormal, dist.Normal)
 _FAMILIES: dict[str, Any] = {
     "pi": dist.Dirichlet,
     "sigma": (dist.InverseWishart, dist.InverseGamma),
     "z": (dist.CategoricalProbs, dist.CategoricalLogits),
     "w": (dist.Exponential, dist.Gamma),
-    "outlier_share": dist.Beta,
-    "inflation": dist.Pareto,
-    "outlier": (dist.BernoulliProbs, dist.BernoulliLogits),
 } | dict.fromkeys(("mu", "alpha", "x_latent", "x"), _NORMAL)
+
+
+def own_sites(trace: Trace) -> list[str]:
+    """The model's latent sites that the kernel has updates for."""
+    latent = latent_sample_sites(trace)  # type: ignore[arg-type]
+    variant = Variant(None, law_with(latent))  # type: ignore[arg-type]
+    own = {"pi", "x_latent", *REQUIRED, *variant.law.sites, *variant.row_sites}
+    own |= set(Shared._fields if learned_prior_of(trace) else ())
+    return [name for name in latent if name in own]
 
 
 def refuse(site: str, fault: str | None = None) -> NoReturn:
@@ -71,15 +84,17 @@ def find_structure(model: Callable[..., Any], args: Any, kwargs: Mapping[str, An
     jax.eval_shape(lambda: inspect(jax.random.key(0)))
     (structure,) = found
 
+    stated = ("x", "floor") if structure.learned else ("x",)
+
     def other_terms(**values: Any) -> dict[str, jax.Array]:
         return {
             name: log_prob(site)
             for name, site in runner(model, args, kwargs)(values).items()
-            if site["type"] == "sample" and name not in values and name != "x"
+            if site["type"] == "sample" and name not in values and name not in stated
         }
 
     probes = jax.eval_shape(lambda: probe_values(structure))
-    parents = eval_provenance(other_terms, **probes)
+    parents = dependencies(other_terms, **probes)
     for name, used in parents.items():
         if beyond := sorted(used - {"z"}):
             refuse(name, f"depends on {beyond}, whose conjugate updates would leave it out")
@@ -93,38 +108,41 @@ def find_structure(model: Callable[..., Any], args: Any, kwargs: Mapping[str, An
 
 def _from_trace(trace: Trace) -> Structure:
     latent = latent_sample_sites(trace)  # type: ignore[arg-type]
-    contaminated = any(name in latent for name in CONTAMINATION)
-    for name in REQUIRED + CONTAMINATION * contaminated:
+    law, learned = law_with(latent), learned_prior_of(trace) is not None
+    for name in (*REQUIRED, *law.sites, *law.wanted, *Shared._fields * learned):
         if name not in latent:
             refuse(name, "must be a latent sample site that this kernel owns")
     if "x" not in trace or "x" in latent or trace["x"]["type"] != "sample":
         refuse("x", "must be an observed sample site that holds the data")
-    if others := [name for name in latent if name not in EXPECTED]:
+    if others := [name for name in latent if name not in own_sites(trace)]:
         raise ModelStructureError(
             f"SALGibbs has no update for the sites {others}. Give them to another kernel: "
             "numpyro.infer.Gibbs([(SALGibbs(model), SALGibbs.sites), (NUTS(model), None)])."
         )
+    families = _FAMILIES | {law.part_site: (dist.BernoulliProbs, dist.BernoulliLogits)}
+    families |= {k: tuple(getattr(dist, name) for name in v.families) for k, v in law.sites.items()}
+    families |= {"x": Recorded} if "x_latent" in latent else {}
     for name in (*latent, "x"):
-        family = Recorded if name == "x" and "x_latent" in latent else _FAMILIES[name]
-        if not isinstance(law := bare(trace[name]["fn"]), family):
-            refuse(name, f"has a {type(law).__name__} law, and must have {EXPECTED[name]}")
+        if not isinstance(stated := bare(trace[name]["fn"]), families.get(name, object)):
+            refuse(name, f"has a {type(stated).__name__} law, and must have {EXPECTED[name]}")
     shapes = {name: jax.numpy.shape(trace[name]["value"]) for name in latent}
-    if isinstance(bare(trace["sigma"]["fn"]), dist.InverseWishart):
-        covariance = "full" if len(shapes["sigma"]) == 3 else "tied"
-    else:
-        covariance = "diag" if len(shapes["sigma"]) == 2 else "spherical"
-    _check_shapes(shapes | {"x": jax.numpy.shape(trace["x"]["value"])}, covariance)
-    return Structure(shapes, covariance)
+    correlated = isinstance(bare(trace["sigma"]["fn"]), dist.InverseWishart)
+    scales = min(
+        (scales for scales in SCALES.values() if scales.correlated == correlated),
+        key=lambda scales: abs(len(scales.dims) - len(shapes["sigma"])),
+    )
+    structure = Structure(shapes, Variant(scales, law), learned)
+    _check_shapes(shapes | {"x": jax.numpy.shape(trace["x"]["value"])}, structure)
+    return structure
 
 
-def _check_shapes(shapes: dict[str, tuple[int, ...]], covariance: str) -> None:
+def _check_shapes(shapes: dict[str, tuple[int, ...]], structure: Structure) -> None:
     for name, layout in (("mu", "(components, columns)"), ("x", "(rows, columns)")):
         if len(shapes[name]) != 2:
             refuse(name, f"must have the shape {layout}, but has {shapes[name]}")
-    (size, p), n = shapes["mu"], shapes["x"][0]
-    sigma = {"full": (size, p, p), "tied": (p, p), "diag": (size, p), "spherical": (size,)}
-    wanted = {"mu": (size, p), "alpha": (size, p), "sigma": sigma[covariance]}
-    wanted |= dict.fromkeys(ROW_LATENTS, (n,)) | dict.fromkeys(("x", "x_latent"), (n, p))
+    (size, p), dims = shapes["mu"], structure.variant.dims(structure.learned)
+    lengths = {"component": size, "row": shapes["x"][0]}
     for name, shape in shapes.items():
-        if shape != wanted.get(name, (size,)):
-            refuse(name, f"must have the shape {wanted.get(name, (size,))}, but has {shape}")
+        wanted = tuple(lengths.get(dim, p) for dim in dims.get(name, ("row", "feature")))
+        if shape != wanted:
+            refuse(name, f"must have the shape {wanted}, but has {shape}")

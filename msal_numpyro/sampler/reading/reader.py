@@ -16,10 +16,13 @@ from jax import Array
 from numpyro import handlers
 
 from msal_numpyro.model.mixture import LEARNED_MARK
-from msal_numpyro.model.variants.scales import SCALES, Scales
+from msal_numpyro.model.variants import Variant
+from msal_numpyro.model.variants.cells import Exact, Unbounded
+from msal_numpyro.model.variants.scales import Scales
+from msal_numpyro.numerics.numpyro_internals import own_mask
 from msal_numpyro.sampler.conjugate import Conjugate
 from msal_numpyro.sampler.hierarchy import Hierarchy
-from msal_numpyro.sampler.target import Hyperparameters, Target
+from msal_numpyro.sampler.target import Target
 
 Trace = Mapping[str, dict[str, Any]]
 Run = Callable[[Mapping[str, Any]], Trace]
@@ -29,11 +32,13 @@ class Structure(NamedTuple):
     """What stays the same in every run of a model.
 
     - **shapes** - of the sites that the kernel owns.
+    - **learned** - whether it has a `LearnedPrior`.
     - **outcomes** - the user's sites whose density depends on z, row by row.
     """
 
     shapes: dict[str, tuple[int, ...]]
-    covariance: str
+    variant: Variant
+    learned: bool
     outcomes: tuple[str, ...] = ()
 
 
@@ -45,7 +50,8 @@ class Reading(NamedTuple):
     offset: Array
     present: Array
     log_weight: Array | None
-    half_width: Array | None
+    low: Array | None
+    high: Array | None
 
 
 def runner(model: Callable[..., Any], args: Any, kwargs: Mapping[str, Any] | None) -> Run:
@@ -63,12 +69,14 @@ def read(run: Run, structure: Structure) -> Reading:
     """The model's present prior and data."""
     values = probe_values(structure)
     (size, p), (num_rows,) = structure.shapes["mu"], structure.shapes["z"]
-    trace = run(values)
-    prior = _hyperparameters(trace, run(values | {"mu": values["mu"] + 1}), structure)
+    trace, (scales, law) = run(values), structure.variant
+    if structure.learned:
+        prior: Any = Hierarchy.of(learned_prior_of(trace), scales)
+    else:
+        prior = _conjugate(trace, run(values | {"mu": values["mu"] + 1}), scales, size, p)
     x = jnp.asarray(trace["x"]["value"], values["mu"].dtype).reshape(num_rows, p)
-    half_width, rounded = None, "x_latent" in values
-    if rounded:
-        half_width = jnp.where(jnp.isnan(x), jnp.inf, bare(trace["x"]["fn"]).resolution / 2)
+    rounded = "x_latent" in values
+    ends = bare(trace["x"]["fn"]).ends(x) if rounded else (None, None)
     offset = bare(trace["x_latent" if rounded else "x"]["fn"]).mean
 
     def outcomes(g: Array) -> Array:
@@ -76,25 +84,30 @@ def read(run: Run, structure: Structure) -> Reading:
         terms = (log_prob(given[name]).reshape(num_rows, -1) for name in structure.outcomes)
         return sum((term.sum(1) for term in terms), jnp.zeros(num_rows))
 
-    log_weight = None
-    if "pi" not in values:
+    log_weight = concentration = None
+    if "pi" in values:
+        concentration = bare(trace["pi"]["fn"]).concentration * jnp.ones(size)
+    else:
         log_weight = jnp.broadcast_to(jnp.log(bare(trace["z"]["fn"]).probs), (num_rows, size))
     if structure.outcomes:
         table = jax.vmap(outcomes, out_axes=1)(jnp.arange(size))
         log_weight = table if log_weight is None else log_weight + table
     present = jnp.broadcast_to(mask_of(trace["z"]["fn"]), (num_rows,))
-    target = Target(prior, structure.covariance, has_missing_cells=rounded)
-    return Reading(target, x, offset, present, log_weight, half_width)
+    law_priors = {name: bare(trace[name]["fn"]) for name in law.sites}
+    cells = Unbounded() if rounded else Exact()
+    target = Target(scales, law, cells, prior, concentration, law_priors)
+    return Reading(target, x, offset, present, log_weight, *ends)
 
 
 def probe_values(structure: Structure) -> dict[str, Array]:
     """Valid values of the kernel's sites, at which a row's mean is its offset."""
     size, p = structure.shapes["mu"]
-    sigma = np.eye(p) if structure.covariance in ("full", "tied") else 1.0
-    fill = {"pi": 1 / size, "sigma": sigma, "w": 1.0, "outlier_share": 0.5, "inflation": 1e3}
+    scales, law = structure.variant
+    sigma, whole = np.eye(p) if scales.correlated else 1.0, ("z", law.part_site)
+    fill = {"pi": 1 / size, "sigma": sigma, "w": 1.0} | {k: v.probe for k, v in law.sites.items()}
     fill |= {"shared_scale": sigma, "pooling": 2.0, "skewness_variance": 1.0}
     return {
-        name: jnp.full(shape, fill.get(name, 0), int if name in ("z", "outlier") else float)
+        name: jnp.full(shape, fill.get(name, 0), int if name in whole else float)
         for name, shape in structure.shapes.items()
     }
 
@@ -109,9 +122,7 @@ def mask_of(law: Any) -> Any:
     """Where a site's density counts."""
     if law is bare(law):
         return True
-    return mask_of(law.base_dist) & (
-        law._mask if isinstance(law, dist.MaskedDistribution) else True
-    )
+    return mask_of(law.base_dist) & own_mask(law)
 
 
 def log_prob(site: dict[str, Any], value: Any = None) -> Array:
@@ -137,30 +148,5 @@ def _conjugate(trace: Trace, shifted: Trace, scales: Scales, size: int, p: int) 
     precision = jnp.concatenate([of_mu - slope * cross, cross, cross, of_alpha], 1)
     mean = jnp.stack([each(mu.mean, p), each(alpha.mean, p) + slope * mu.mean], 1)
 
-    freedom, scale = (
-        jnp.broadcast_to(value, scales.shape(size, p)).reshape(scales.block_shape(size, p))
-        for value in scales.arguments(bare(trace["sigma"]["fn"]))
-    )
-    power = scales.shared_out(freedom + scale.shape[-1] + 1, size, p).diagonal(0, 1, 2)
-    return Conjugate(power, scales.shared_out(scale, size, p), mean, precision.reshape(size, 2, 2))
-
-
-def _hyperparameters(trace: Trace, shifted: Trace, structure: Structure) -> Hyperparameters:
-    (size, p), scales = structure.shapes["mu"], SCALES[structure.covariance]
-
-    def each(value: Any) -> Array:
-        return jnp.broadcast_to(jnp.asarray(value, float), (size,))
-
-    learned = learned_prior_of(trace)
-    prior = Hyperparameters(
-        Hierarchy.of(learned, scales) if learned else _conjugate(trace, shifted, scales, size, p)
-    )
-    if "pi" in structure.shapes:
-        prior = prior._replace(concentration=each(bare(trace["pi"]["fn"]).concentration))
-    if "outlier" in structure.shapes:
-        share, inflation = (bare(trace[name]["fn"]) for name in ("outlier_share", "inflation"))
-        prior = prior._replace(
-            outlier_share=jnp.stack([each(share.concentration1), each(share.concentration0)]),
-            inflation=jnp.stack([each(inflation.scale), each(inflation.alpha)]),
-        )
-    return prior
+    sigma = scales.arguments(bare(trace["sigma"]["fn"]))
+    return Conjugate.with_scale_law(scales, *sigma, mean, precision.reshape(size, 2, 2))

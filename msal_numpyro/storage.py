@@ -4,7 +4,7 @@ import json
 import os
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -12,22 +12,25 @@ import xarray as xr
 
 from msal_numpyro.errors import InputError
 from msal_numpyro.files import replacing
+from msal_numpyro.model.parameters import Parameters, as_dict
 from msal_numpyro.model.prior import Prior
-from msal_numpyro.parameters import ROW_LATENTS, Parameters, as_dict, from_site_values
-from msal_numpyro.posterior.criteria import Observed
+from msal_numpyro.model.variants import variant_named
+from msal_numpyro.model.variants.scales import FULL
 from msal_numpyro.posterior.diagnostics import Diagnostics
+from msal_numpyro.posterior.fitted import Fitted
 from msal_numpyro.posterior.groups import base_groups, dataset
-from msal_numpyro.posterior.result import Result
-from msal_numpyro.posterior.scalars import site_dims
 from msal_numpyro.tables.labels import as_array
+from msal_numpyro.tables.observed import Observed
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _VERSION, _RECORD = "msal_format_version", "msal_record"
 
+Kind = TypeVar("Kind", bound=Fitted)
 
-def save(result: Result, path: str | os.PathLike[str]) -> None:
+
+def save(result: Fitted, path: str | os.PathLike[str]) -> None:
     """Write atomically: a failure leaves any earlier file as it was."""
-    dims = site_dims("full")
+    dims = result._variant.dims() | {"sigma": FULL.dims}
     variables = {name: (dims[name], value) for name, value in as_dict(result.params).items()}
     variables["memberships"] = ("row", "part", "component"), result._memberships
     _, resolution, known = result._observed
@@ -46,8 +49,8 @@ def save(result: Result, path: str | os.PathLike[str]) -> None:
         tree.to_netcdf(temporary, engine="h5netcdf", encoding=checksums)
 
 
-def load(path: str | os.PathLike[str]) -> Result:
-    """Restore a result that `Result.save` wrote."""
+def load(path: str | os.PathLike[str], kind: type[Kind]) -> Kind:
+    """Restore what `save` wrote, in this or any earlier release."""
     if not isinstance(path, str | os.PathLike) or not Path(path).expanduser().is_file():
         raise InputError(f"There is no file {str(path)!r} to load a fit from.")
     try:
@@ -62,7 +65,7 @@ def load(path: str | os.PathLike[str]) -> Result:
                     f"{path} has format version {version}, newer than version {FORMAT_VERSION} "
                     "which this release reads. Upgrade msal-numpyro."
                 )
-            return _restore(tree)
+            return _restore(tree, kind)
     except (InputError, MemoryError):
         raise
     except Exception as error:  # HDF5 and xarray raise many kinds on a damaged file
@@ -72,7 +75,7 @@ def load(path: str | os.PathLike[str]) -> Result:
         ) from error
 
 
-def _record(result: Result) -> dict[str, Any]:
+def _record(result: Fitted) -> dict[str, Any]:
     prior, selection = result.prior, result.selection
     return {
         "classes": result.classes.tolist(),
@@ -87,7 +90,7 @@ def _record(result: Result) -> dict[str, Any]:
     }
 
 
-def _restore(tree: xr.DataTree) -> Result:
+def _restore(tree: xr.DataTree, kind: type[Kind]) -> Kind:
     def arrays(group: str) -> dict[str, np.ndarray]:
         variables = tree[group].data_vars if group in tree.children else {}
         return {str(name): value.to_numpy() for name, value in variables.items()}
@@ -104,7 +107,7 @@ def _restore(tree: xr.DataTree) -> Result:
     if selection is not None:
         keys = [tuple(key) if isinstance(key, list) else key for key in selection["index"]]
         selection = pd.DataFrame(selection["data"], pd.Index(keys), selection["columns"])
-    result = Result(
+    result = kind(
         params=Parameters(**estimates),
         classes=as_array(record["classes"]),
         feature_names=tuple(record["feature_names"]),
@@ -116,9 +119,9 @@ def _restore(tree: xr.DataTree) -> Result:
         _observed=Observed(arrays("observed_data")["x"], *extras),
         _named=record["named"],
         _total_rows=record["total_rows"],
-        _draws=from_site_values(draws, record["settings"]["covariance"]) if draws else None,
+        _draws=variant_named(record["settings"]).from_sites(draws) if draws else None,
         _trace=arrays("sample_stats")["total_log_likelihood"] if draws else None,
-        _latent={name: draws[name] for name in ROW_LATENTS if name in draws},
+        _sites={name: value for name, value in draws.items() if name not in estimates},
     )
     result._memberships = memberships
     return result

@@ -12,12 +12,21 @@ from numpyro import handlers
 from numpyro.infer import init_to_sample
 from numpyro.infer.gibbs import GIBBS_SITES_KWARG
 
-from msal_numpyro.distributions.rows import RowNormal
 from msal_numpyro.errors import InputError
+from msal_numpyro.model.hierarchy import first_shared
+from msal_numpyro.model.mixture import row_law, sample_parameters
+from msal_numpyro.model.variants.scales import Scales
 from msal_numpyro.numerics.linalg import cholesky
-from msal_numpyro.parameters import sigma_matrices, sigma_site
-from msal_numpyro.sampler.reader import Reading, Structure, bare, log_prob, read, runner
-from msal_numpyro.sampler.structure import EXPECTED, refuse
+from msal_numpyro.sampler.reading.reader import (
+    Reading,
+    Structure,
+    bare,
+    learned_prior_of,
+    log_prob,
+    read,
+    runner,
+)
+from msal_numpyro.sampler.reading.structure import EXPECTED, refuse
 
 _POINTS = 6
 _DATA = "the data"
@@ -66,16 +75,17 @@ def _judge(errors: dict[str, Any]) -> None:
 def _random_values(structure: Structure, rng: np.random.Generator) -> dict[str, np.ndarray]:
     (size, p), (n,) = structure.shapes["mu"], structure.shapes["z"]
     root = rng.normal(size=(size, p, 2 * p + 2)) * rng.uniform(0.3, 3, (size, 1, 1))
+    (scales, law), sigma = structure.variant, root @ root.mT / p
     values = {
         "pi": rng.dirichlet(np.ones(size)),
-        "sigma": sigma_site(root @ root.mT / p, structure.covariance),
+        "sigma": scales.site(sigma),
         "mu": 3 * rng.normal(size=(size, p)),
         "alpha": 2 * rng.normal(size=(size, p)),
         "z": rng.integers(size, size=n),
         "w": 0.1 + rng.exponential(size=n),
-        "outlier_share": rng.uniform(0.1, 0.9, size),
-        "inflation": rng.uniform(100, 1000, size),
-        "outlier": rng.integers(2, size=n),
+        law.part_site or "": rng.integers(2, size=n),
+        **{name: rng.uniform(*site.tried, size) for name, site in law.sites.items()},
+        **first_shared(sigma, scales)._asdict(),
         "x_latent": rng.normal(size=(n, p)),
     }
     return {name: values[name] for name in structure.shapes}
@@ -85,6 +95,12 @@ def _errors(run: Any, structure: Structure, values: dict[str, Array]) -> dict[st
     """Each site's relative error."""
     reading, trace = read(run, structure), run(values)
     laws = _implied_laws(reading, values)
+    if structure.learned:
+        own = (learned_prior_of(trace), reading.target.scales, 0.0, {})
+        sites = runner(sample_parameters, own, {})(values).items()
+        laws |= {name: site["fn"] for name, site in sites if site["type"] == "sample"}
+    else:
+        laws |= _conjugate_laws(reading.target.prior, reading.target.scales, values)
     if "pi" not in values:
         laws["z"] = dist.Categorical(_weights(run, structure)).mask(reading.present)
     x = jax.lax.optimization_barrier(reading.x)  # or XLA checks it while compiling, slowly
@@ -92,13 +108,12 @@ def _errors(run: Any, structure: Structure, values: dict[str, Array]) -> dict[st
     if "x_latent" in values:
         errors[_DATA] = jnp.isinf(x).any()
         stated = bare(trace["x"]["fn"])
-        recorded = jnp.where(jnp.isnan(reading.x), jnp.inf, stated.resolution / 2)
-        errors["x"] = _relative(stated.loc, values["x_latent"]) + _relative(
-            recorded, reading.half_width
-        )
+        errors["x"] = _relative(stated.loc, values["x_latent"])
+        for end, read_end in zip(stated.ends(reading.x), (reading.low, reading.high), strict=True):
+            errors["x"] += _relative(end, read_end)
     for name, law in laws.items():
         # The rows are tried near their mean, where a small change of law is not drowned out.
-        at = bare(law).loc + 1 if name == "x" else values[name]
+        at = bare(law).loc + 1 if name == "x" else trace[name]["value"]
         stated, implied = log_prob(trace[name], at), law.log_prob(at)
         errors[name] = _relative(stated, implied)
     rows = np.arange(len(reading.x))
@@ -127,43 +142,33 @@ def _relative(stated: Any, implied: Any) -> Array:
 
 
 def _implied_laws(reading: Reading, values: dict[str, Array]) -> dict[str, Any]:
-    prior, covariance = reading.target.prior, reading.target.covariance
-    mu, alpha, z, w = values["mu"], values["alpha"], values["z"], values["w"][:, None]
-    size, p = mu.shape
-    sigma = sigma_matrices(values["sigma"], covariance, size, p)
-    root = cholesky(sigma)
-    of_mu, cross, _, of_alpha = prior.precision.reshape(size, 4).T[..., None]
-    rates = jnp.diagonal(prior.scale, 0, 1, 2) / 2
-    laws: dict[str, Any] = {
-        "sigma": {
-            "full": lambda: dist.InverseWishart(prior.power[:, 0] - p - 1, prior.scale),
-            "tied": lambda: dist.InverseWishart(
-                prior.power[:, 0].sum() - p - 1, prior.scale.sum(0)
-            ),
-            "diag": lambda: dist.InverseGamma(prior.power / 2 - 1, rates),
-            "spherical": lambda: dist.InverseGamma(prior.power.sum(1) / 2 - 1, rates.sum(1)),
-        }[covariance](),
-        "mu": _normal(prior.mean[:, 0], root, (of_mu - cross**2 / of_alpha) ** -0.5),
-        "alpha": _normal(
-            prior.mean[:, 1] - cross / of_alpha * (mu - prior.mean[:, 0]), root, of_alpha**-0.5
-        ),
-    }
-    per_row, stretch = {"w": dist.Exponential(jnp.ones(len(z)))}, jnp.ones(1)
-    if prior.concentration is not None:
+    target, (size, p) = reading.target, values["mu"].shape
+    laws = {name: law.expand([size]) for name, law in target.law_priors.items()}
+    per_row = dict(target.law.row_laws(values, values["z"]))
+    if target.concentration is not None:
         laws["pi"], per_row["z"] = (
-            dist.Dirichlet(prior.concentration),
+            dist.Dirichlet(target.concentration),
             dist.Categorical(values["pi"]),
         )
-    if prior.outlier_share is not None and prior.inflation is not None:
-        laws |= {"outlier_share": dist.Beta(*prior.outlier_share)}
-        laws |= {"inflation": dist.Pareto(*prior.inflation)}
-        per_row["outlier"] = dist.Bernoulli(values["outlier_share"][z])
-        stretch = jnp.where(values["outlier"], jnp.sqrt(values["inflation"])[z], 1)[:, None]
-    mean = reading.offset + mu[z] + stretch * w * alpha[z]
-    per_row["x"] = RowNormal(mean, (stretch * jnp.sqrt(w))[:, 0], sigma, z)
-    if reading.half_width is not None:
-        per_row["x_latent"] = per_row.pop("x")
+    sigma = target.scales.matrices(values["sigma"], size, p)
+    true_rows = "x_latent" if "x_latent" in values else "x"
+    per_row[true_rows] = row_law(target.law, values, sigma, reading.offset)
     return laws | {name: law.mask(reading.present) for name, law in per_row.items()}
+
+
+def _conjugate_laws(prior: Any, scales: Scales, values: dict[str, Array]) -> dict[str, Any]:
+    mu, shape = values["mu"], values["sigma"].shape
+    size, p = mu.shape
+    root, scale = cholesky(scales.matrices(values["sigma"], size, p)), scales.sums(prior.scale)
+    freedom = scales.sums(prior.power[..., None] * jnp.eye(p))[..., 0, 0] - scale.shape[-1] - 1
+    of_mu, cross, _, of_alpha = prior.precision.reshape(size, 4).T[..., None]
+    mean = prior.mean[:, 1] - cross / of_alpha * (mu - prior.mean[:, 0])
+    batch = shape[:-2] if scales.correlated else shape
+    return {
+        "sigma": scales.law(freedom.reshape(batch), scale.reshape(shape)),
+        "mu": _normal(prior.mean[:, 0], root, (of_mu - cross**2 / of_alpha) ** -0.5),
+        "alpha": _normal(mean, root, of_alpha**-0.5),
+    }
 
 
 def _normal(mean: Array, root: Array, factor: Array) -> dist.Distribution:

@@ -10,17 +10,24 @@ import os
 import time
 import zipfile
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from msal_numpyro.errors import InputError
 from msal_numpyro.files import remove_partial_files, replacing
-from msal_numpyro.fitting.peers import Peers
+from msal_numpyro.runtime.hosts import Peers
+from msal_numpyro.runtime.program_cache import source_digest
 
-Step = list[tuple[dict[str, Any], dict[str, Any]]]
-
+_HEADER = "header"
 SECONDS_BETWEEN_SAVES = 5.0
+
+
+class Step(NamedTuple):
+    """Some chains after a stretch, and their draws in it."""
+
+    chains: list[Any]
+    draws: Any
 
 
 def fingerprint(*arrays: Any) -> str:
@@ -49,6 +56,7 @@ class Journal:
         if peers.count > 1:
             self._path = Path(f"{self._path}.{peers.index}")
         self._identity = json.loads(json.dumps(identity | {"processes": peers.count}))
+        self._identity["release"] = source_digest()  # other code takes other decisions
         with peers.together():
             if self._path.exists():
                 self._read()
@@ -66,12 +74,12 @@ class Journal:
         self._replayed += 1
         return self._steps[self._replayed - 1]
 
-    def record(self, step: Step, started_from: list[dict[str, Any]]) -> Step:
+    def record(self, step: Step, started_from: list[Any]) -> Step:
         """Add a step, and save if it is time."""
         if self._path is None:
             return step
-        used = {id(chain.get("x_latent")) for chain in started_from}
-        if self._steps and all(id(chain.get("x_latent")) in used for chain, _ in self._steps[-1]):
+        used = {id(chain.cells) for chain in started_from}
+        if self._steps and all(id(chain.cells) in used for chain in self._steps[-1].chains):
             self._superseded.add(len(self._steps))
         self._steps.append(step)
         self._replayed += 1
@@ -89,23 +97,17 @@ class Journal:
     def _drop_cells(self) -> None:
         """Latent cells are as large as the table, so keep only those that resuming may need."""
         for number in self._superseded - set(self._points):
-            self._steps[number - 1] = [
-                ({name: value for name, value in chain.items() if name != "x_latent"}, draws)
-                for chain, draws in self._steps[number - 1]
-            ]
+            chains, draws = self._steps[number - 1]
+            self._steps[number - 1] = Step([chain._replace(cells=None) for chain in chains], draws)
         self._superseded &= set(self._points)
 
     def _write(self) -> None:
         assert self._path is not None
         began = time.monotonic()
         header = {"identity": self._identity, "points": self._points}
-        arrays: dict[str, Any] = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
-        for number, step in enumerate(self._steps):
-            for part in range(2):
-                for name in step[0][part]:
-                    arrays[f"{number} {part} {name}"] = np.stack(
-                        [pair[part][name] for pair in step]
-                    )
+        arrays: dict[str, Any] = {_HEADER: np.frombuffer(json.dumps(header).encode(), np.uint8)}
+        for number, (chains, draws) in enumerate(self._steps):
+            arrays |= _packed(f"{number} chains", chains) | _packed(f"{number} draws", [draws])
         with replacing(self._path) as temporary, temporary.open("wb") as stream:
             np.savez(stream, **arrays)
         now = time.monotonic()
@@ -117,10 +119,15 @@ class Journal:
         try:
             with self._path.open("rb") as stream, np.load(stream, allow_pickle=False) as archive:
                 arrays = dict(archive)
-            header = json.loads(arrays.pop("header").tobytes())
+            header = json.loads(arrays.pop(_HEADER).tobytes())
             saved, self._points = header["identity"], header["points"]
         except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
             raise InputError(f"{self._path} is not a checkpoint, or is damaged. {advice}") from None
+        if saved.get("release") != self._identity["release"]:
+            raise InputError(
+                f"{self._path} is a checkpoint of another release of msal-numpyro, which alone "
+                f"can resume it. {advice}"
+            )
         if differing := [
             name for name, value in self._identity.items() if saved.get(name) != value
         ]:
@@ -128,10 +135,30 @@ class Journal:
                 f"{self._path} is the checkpoint of a fit with other {', '.join(differing)}. "
                 + advice
             )
-        self._steps = [[] for _ in range(self._points[-1])]
-        for key, stacked in arrays.items():
-            number, part, name = key.split()
-            step = self._steps[int(number)]
-            step += [({}, {}) for _ in range(len(stacked) - len(step))]
-            for pair, value in zip(step, stacked, strict=True):
-                pair[int(part)][name] = value
+        self._steps = [_unpacked_step(number, arrays) for number in range(self._points[-1])]
+
+
+def _packed(prefix: str, values: list[Any]) -> dict[str, np.ndarray]:
+    """Named tuples of arrays, stacked, under the paths of their fields."""
+    if not isinstance(values[0], tuple):
+        return {} if values[0] is None else {prefix: np.stack(values)}
+    return {
+        path: array
+        for name in values[0]._fields  # type: ignore[attr-defined]
+        for path, array in _packed(f"{prefix}.{name}", [getattr(v, name) for v in values]).items()
+    }
+
+
+def _unpacked_step(number: int, arrays: dict[str, np.ndarray]) -> Step:
+    from msal_numpyro.sampler import chain  # it imports JAX, which a refusal does without
+
+    def unpacked(path: str, index: int) -> Any:
+        kind = chain.NESTED.get(path.replace(" ", ".").rpartition(".")[2])
+        if kind is None:
+            return arrays[path][index] if path in arrays else None
+        fields = [unpacked(f"{path}.{name}", index) for name in kind._fields]
+        return None if all(field is None for field in fields) else kind(*fields)
+
+    count = len(arrays[f"{number} chains.components.mu"])
+    chains = [unpacked(f"{number} chains", index) for index in range(count)]
+    return Step(chains, unpacked(f"{number} draws", 0))

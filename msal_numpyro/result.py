@@ -1,7 +1,6 @@
 """What `fit` returns."""
 
 import os
-from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -9,18 +8,17 @@ import numpy as np
 import pandas as pd
 
 from msal_numpyro.errors import InputError
-from msal_numpyro.model.prior import Prior
-from msal_numpyro.parameters import Parameters, count_free, take
+from msal_numpyro.model.parameters import flattened
 from msal_numpyro.posterior import prediction, report
-from msal_numpyro.posterior.criteria import Observed, pointwise
-from msal_numpyro.posterior.diagnostics import Diagnostics
+from msal_numpyro.posterior.criteria import pointwise
+from msal_numpyro.posterior.fitted import Fitted
 from msal_numpyro.tables.arguments import check_count, check_probability, check_seed
 from msal_numpyro.tables.limits import check_memory
+from msal_numpyro.tables.observed import Observed
 from msal_numpyro.tables.table import Table, matching
 
 
-@dataclass(eq=False, repr=False, kw_only=True)
-class Result:
+class Result(Fitted):
     """A fitted mixture, in the data's own units. Made by `fit` and `load`, not by hand.
 
     Attributes:
@@ -30,51 +28,6 @@ class Result:
         settings: the arguments of the fit, its seed, and the libraries' versions.
         selection: the table of candidates, if the model was chosen among several.
     """
-
-    params: Parameters
-    classes: np.ndarray
-    feature_names: tuple[str, ...]
-    log_likelihood: float
-    bic: float
-    icl: float
-    diagnostics: Diagnostics
-    prior: Prior | None
-    settings: dict[str, Any]
-    selection: pd.DataFrame | None = None
-    _observed: Observed
-    _named: bool
-    _total_rows: int
-    _draws: Parameters | None = None
-    _trace: np.ndarray | None = None
-    _latent: dict[str, np.ndarray] = field(default_factory=dict)
-
-    @property
-    def n_components(self) -> int:
-        return len(self.classes)
-
-    @property
-    def covariance(self) -> str:
-        return self.settings["covariance"]
-
-    @property
-    def n_parameters(self) -> int:
-        """The count of free parameters in BIC and ICL."""
-        size, p = self.params.mu.shape
-        return count_free(size, p, self.covariance, self.params.inflation is not None)
-
-    @property
-    def converged(self) -> bool:
-        return self.diagnostics.converged
-
-    @cached_property
-    def probabilities(self) -> np.ndarray:
-        """(n, G): each row's probability of each component, averaged over the posterior."""
-        return self._memberships.sum(1)
-
-    @cached_property
-    def labels(self) -> np.ndarray:
-        """(n,): each row's likeliest component."""
-        return self.classes[self.probabilities.argmax(1)]
 
     @property
     def outlier_probabilities(self) -> np.ndarray | None:
@@ -129,13 +82,13 @@ class Result:
 
     def predict_proba(self, data: Any) -> np.ndarray:
         """(n, G): each new row's probability of each component, averaged over the posterior."""
-        return prediction.memberships(self._ensemble, self._rows(data), None).sum(1)
+        return prediction.memberships(self._ensemble, Observed(self._rows(data))).sum(1)
 
     def predict_outlier_proba(self, data: Any) -> np.ndarray:
         """(n,): each new row's probability of being an outlier."""
         if self.params.inflation is None:
             raise InputError("Only a fit with contaminated=True has outlier probabilities.")
-        return prediction.memberships(self._ensemble, self._rows(data), None)[:, 1].sum(1)
+        return prediction.memberships(self._ensemble, Observed(self._rows(data)))[:, 1].sum(1)
 
     def score_samples(self, data: Any) -> np.ndarray:
         """(n,): the log density of each new row's observed cells, at `params`."""
@@ -145,7 +98,7 @@ class Result:
         """(n, p): new rows, each from its own posterior draw; and their labels, on request."""
         rng, n = np.random.default_rng(check_seed(seed)), check_count("n", n, least=0)
         check_memory(5 * n * (len(self.feature_names) + 1), f"{n:,} rows", "Ask for fewer.")
-        draws = self._ensemble if self._draws is None else prediction.flattened(self._draws)
+        draws = self._ensemble if self._draws is None else flattened(self._draws)
         x, z = prediction.simulate(draws, rng.integers(len(draws.pi), size=n), rng)
         return (self._like_data(x), self.classes[z]) if return_labels else self._like_data(x)
 
@@ -157,9 +110,9 @@ class Result:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one NetCDF file, which `load` restores and ArviZ opens."""
-        from msal_numpyro.posterior.storage import save
+        from msal_numpyro import storage
 
-        save(self, path)
+        storage.save(self, path)
 
     def __repr__(self) -> str:
         return report.describe(self)
@@ -168,18 +121,8 @@ class Result:
         return {name: value for name, value in vars(self).items() if name != "idata"}
 
     @cached_property
-    def _ensemble(self) -> Parameters:
-        if self._draws is None:
-            return take(self.params, None)
-        return prediction.representative(self._draws, self._total_rows)
-
-    @cached_property
-    def _memberships(self) -> np.ndarray:
-        return prediction.memberships(self._ensemble, self._observed.x, self._observed.known)
-
-    @cached_property
     def _imputations(self) -> np.ndarray:
-        return prediction.impute(self._ensemble, self._observed.x, self._observed.known)
+        return prediction.impute(self._ensemble, self._observed)
 
     def _rows(self, data: Any) -> np.ndarray:
         x = matching(data, Table(self._observed.x, self.feature_names, self._named))
@@ -194,3 +137,10 @@ class Result:
 
     def _like_data(self, values: np.ndarray) -> np.ndarray | pd.DataFrame:
         return pd.DataFrame(values, columns=list(self.feature_names)) if self._named else values
+
+
+def load(path: str | os.PathLike[str]) -> Result:
+    """Restore a result that `Result.save` wrote."""
+    from msal_numpyro import storage
+
+    return storage.load(path, Result)

@@ -1,0 +1,52 @@
+"""Fit one candidate model by either method."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from msal_numpyro import em
+from msal_numpyro.fitting.candidate import Candidate
+from msal_numpyro.model.parameters import rescaled, take
+from msal_numpyro.posterior.diagnostics import Diagnostics
+from msal_numpyro.result import Result
+from msal_numpyro.runtime.checkpoint import Journal
+from msal_numpyro.runtime.progress import Progress
+
+
+def fit_candidate(
+    candidate: Candidate,
+    journal: Journal,
+    progress: Progress,
+    promising: Callable[[dict[str, float]], bool] | None = None,
+) -> Result:
+    """Warns of nothing: the messages are in the result's diagnostics."""
+    if candidate.options.method == "em":
+        return _fit_em(candidate)
+    from msal_numpyro.fitting.gibbs import fit_gibbs  # only now is JAX needed
+
+    return fit_gibbs(candidate, journal, progress, promising)
+
+
+def _fit_em(candidate: Candidate) -> Result:
+    x = candidate.data.own.x
+    centre, scale = x.mean(0), x.std(0, ddof=1)
+    found = em.estimate(
+        (x - centre) / scale, candidate.size, np.random.default_rng(candidate.options.seed)
+    )
+    messages = []
+    if found.at_pole:
+        messages.append(
+            "EM moved an apex onto a row, the pole of the likelihood. The log-likelihood, BIC and "
+            'ICL are inflated, and mu is that row. method="gibbs" has no such fault.'
+        )
+    if not found.converged:
+        messages.append(f"Not converged: EM stopped after {em.MOST_ITERATIONS} iterations.")
+    diagnostics = Diagnostics(
+        found.converged,
+        None if found.converged else "too few iterations",
+        tuple(messages),
+        em_iterations=len(found.path) - 1,
+        at_pole=found.at_pole,
+    )
+    params = rescaled(take(found.params, np.argsort(-found.params.pi)), centre, scale)
+    return candidate.result(params, diagnostics, prior=None)

@@ -1,0 +1,74 @@
+"""The mixture's density in NumPy, for EM, prediction and the criteria, where nothing compiles.
+
+Parameters may carry leading axes of draws. Rows are on the last axis of every result.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from msal_numpyro.model.geometry import quadratic_forms
+from msal_numpyro.model.parameters import Parameters, factored, margin
+from msal_numpyro.model.variants import law_of
+from msal_numpyro.numerics.density import Forms
+
+TINY = 1e-300
+
+
+def log_joint(params: Parameters, x: np.ndarray, floor: float = TINY) -> np.ndarray:
+    """(..., G, n): log pi plus the log density of each row's observed cells.
+
+    Squared Mahalanobis distances count as at least `floor`, which caps the pole.
+    """
+    parts = log_parts(params, x, floor)
+    return parts[0] if len(parts) == 1 else np.logaddexp(*parts)
+
+
+def log_parts(params: Parameters, x: np.ndarray, floor: float = TINY) -> np.ndarray:
+    """(parts, ..., G, n): `log_joint` for each part of the components."""
+    parts = law_of(params).as_plain(params)
+    result = np.empty((len(parts), *params.pi.shape, len(x)))
+    for rows, seen in patterns(x):
+        for part, out in zip(parts, result, strict=True):
+            value = np.log(np.maximum(part.pi, TINY))[..., None]
+            if seen.any():
+                forms = forms_of(margin(part, seen), x[rows][:, seen], floor)
+                value = value + forms.log_density(int(seen.sum()))
+            out[..., rows] = value
+    return result
+
+
+def forms_of(params: Parameters, x: np.ndarray, floor: float = TINY) -> Forms:
+    """Of complete rows."""
+    forms = quadratic_forms(law_of(params), factored(params), np.ascontiguousarray(x.T))
+    return forms._replace(delta=np.maximum(forms.delta, floor))
+
+
+def patterns(x: np.ndarray) -> Iterator[tuple[np.ndarray | slice, np.ndarray]]:
+    """Each group of rows with the same observed columns, and those columns."""
+    seen = ~np.isnan(x)
+    if seen.all():
+        yield slice(None), np.ones(x.shape[1], bool)
+        return
+    packed = np.ascontiguousarray(np.packbits(seen, axis=1))
+    group = np.unique(packed.view(f"V{packed.shape[1]}").ravel(), return_inverse=True)[1]
+    for rows in np.split(np.argsort(group, kind="stable"), np.cumsum(np.bincount(group))[:-1]):
+        yield rows, seen[rows[0]]
+
+
+def normalise(
+    log_mass: np.ndarray, axis: int | tuple[int, ...] = -2
+) -> tuple[np.ndarray, np.ndarray]:
+    """The shares along an axis, and the log of their total."""
+    top = log_mass.max(axis, keepdims=True)
+    mass = np.exp(log_mass - top)
+    total = mass.sum(axis, keepdims=True)
+    return mass / total, np.squeeze(top + np.log(total), axis)
+
+
+def restrict(log_mass: np.ndarray, known: np.ndarray | None) -> np.ndarray:
+    """Rule out, for each row with a known component, all the others."""
+    if known is None:
+        return log_mass
+    allowed = (known < 0) | (known == np.arange(log_mass.shape[-2])[:, None])
+    return np.where(allowed, log_mass, -np.inf)

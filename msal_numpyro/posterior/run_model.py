@@ -1,0 +1,121 @@
+"""What the model of a user's own run says, that its draws do not."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+from numpyro import handlers
+from numpyro.infer import MCMC
+from numpyro.infer.gibbs import prototype_trace
+
+from msal_numpyro.errors import InputError, ModelStructureError
+from msal_numpyro.model.parameters import flattened, take
+from msal_numpyro.numerics.numpyro_internals import arguments_of
+from msal_numpyro.posterior.criteria import pointwise
+from msal_numpyro.sampler.reading.reader import bare, learned_prior_of, log_prob, read, runner
+from msal_numpyro.sampler.reading.structure import find_structure, own_sites
+from msal_numpyro.tables.limits import check_memory
+from msal_numpyro.tables.observed import Observed
+
+
+class RunModel(NamedTuple):
+    """- **axes** - the components' axis in one draw of each site that lies in mu's plate.
+    - **latent**, **learned** - whether z and w, and a learned prior's sites, are the mixture's.
+    - **x** - the data, and **fixed**, the components that have labelled rows; None if unknown.
+    """
+
+    axes: dict[str, int | None]
+    latent: bool
+    learned: bool
+    x: np.ndarray | None
+    fixed: np.ndarray | None
+
+
+def inspect_run(run: MCMC, draws: Mapping[str, np.ndarray]) -> RunModel:
+    """From a trace of the model, however the data and the labels reach it."""
+    size, found = draws["mu"].shape[2], []
+
+    def arrays() -> tuple[Any, Any]:
+        sites: Any = prototype_trace(run.sampler.model, jax.random.key(0), *arguments_of(run))
+        plates = {frame.name for frame in sites["mu"].get("cond_indep_stack", ())}
+        axes: dict[str, int | None] = {}
+        for name, site in sites.items():
+            for frame in site.get("cond_indep_stack", ()) if name in draws else ():
+                if frame.name in plates and site["type"] == "sample":
+                    axes[name] = draws[name].ndim - 2 - site["fn"].event_dim + frame.dim
+                elif frame.name in plates and draws[name].shape[2:3] == (size,):
+                    axes[name] = 0
+        x = sites.get("x", {})
+        marginal = isinstance(bare(x.get("fn")), dist.MixtureSameFamily | dist.MixtureGeneral)
+        latent = {"z", "w"} <= set(sites) and not marginal
+        found.append((axes, latent, learned_prior_of(sites) is not None))
+        known = None
+        if latent and sites.get("labels", {}).get("type") == "sample":
+            values = {name: site["value"] for name, site in sites.items() if "fn" in site}
+            again = runner(run.sampler.model, *arguments_of(run))
+            terms = [
+                log_prob(again(values | {"z": 0 * values["z"] + g})["labels"]) for g in range(size)
+            ]
+            known = jax.numpy.stack(terms).reshape(size, -1) > -np.inf
+        return x["value"] if x.get("is_observed") else None, known
+
+    with handlers.block():
+        x, possible = jax.tree.map(np.asarray, jax.jit(arrays)())
+    fixed = None if possible is None else (possible & (possible.sum(0) == 1)).any(1)
+    is_table = x is not None and x.ndim == 2 and x.shape[1] == draws["mu"].shape[3]
+    return RunModel(*found[0], x if is_table else None, fixed)
+
+
+def pointwise_log_likelihood(
+    run: MCMC, model: RunModel, draws: Mapping[str, np.ndarray]
+) -> np.ndarray:
+    """(chains, draws, n), with z and w integrated out. A row's outcomes count with it."""
+    if model.x is None:
+        raise InputError("log_likelihood=True needs a model that observes its rows at a site 'x'.")
+    leading, (args, kwargs) = draws["mu"].shape[:2], arguments_of(run)
+    check_memory(
+        3 * np.prod(leading) * model.x.size, "The pointwise log-likelihood", "Thin the run."
+    )
+    flat = {name: value.reshape(-1, *value.shape[2:]) for name, value in draws.items()}
+    if not model.latent:
+        at = runner(run.sampler.model, args, kwargs)
+        terms = jax.lax.map(lambda values: log_prob(at(values)["x"]), flat)
+        return np.asarray(terms).reshape(*leading, -1)
+
+    own: list[str] = []
+    jax.eval_shape(
+        lambda: own.extend(
+            own_sites(prototype_trace(run.sampler.model, jax.random.key(0), args, kwargs))
+        )
+    )
+    others = {name: value for name, value in flat.items() if name not in own}
+
+    def given(values: dict[str, Any]) -> Any:
+        return handlers.condition(run.sampler.model, values)
+
+    try:
+        structure = find_structure(given({k: v[0] for k, v in others.items()}), args, kwargs)
+    except ModelStructureError as error:
+        raise InputError(f"z and w cannot be integrated out of this model. {error}") from None
+
+    def reading(values: dict[str, Any]) -> Any:
+        return read(runner(given(values), args, kwargs), structure)[1:]
+
+    each = jax.lax.map(reading, others) if others else jax.jit(jax.vmap(reading, axis_size=1))({})
+    each = jax.tree.map(np.asarray, each)
+    params = flattened(
+        structure.variant.from_sites({"pi": np.ones(draws["mu"].shape[:3])} | dict(draws))
+    )
+    terms = []
+    for index in range(len(params.mu)):
+        x, offset, present, log_weight, low, high = jax.tree.map(lambda a: a[index % len(a)], each)  # noqa: B023
+        rows = (
+            Observed((x - offset).astype(float))
+            if low is None
+            else Observed.between(x - offset, low - offset, high - offset)
+        )
+        found = pointwise(take(params, index), rows, log_weight)[:, 0]
+        terms.append(np.where(present, found, 0))
+    return np.reshape(terms, (*leading, -1))

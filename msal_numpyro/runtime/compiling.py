@@ -1,0 +1,138 @@
+"""Get the program for a stretch of a chain: from memory, from the cache, or from the compiler.
+
+That happens in a thread, so that other work goes on meanwhile and Ctrl-C is heard.
+"""
+
+import threading
+import time
+from collections import Counter
+from collections.abc import Iterator
+from concurrent.futures import Future
+from contextlib import contextmanager, suppress
+from functools import cache, partial
+from typing import Any
+
+import jax
+from jax.experimental import serialize_executable
+from jax.sharding import Mesh, PartitionSpec
+
+from msal_numpyro.runtime import program_cache
+from msal_numpyro.sampler.chain import Chain, Draws, Layout, advance
+
+# Splitting one small loop among threads costs more than it saves; whole chains get the cores.
+_CPU_OPTIONS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+_MOST_PROGRAMS = 48
+
+SECONDS: Counter[str] = Counter()  # spent so far on each step, for the benchmarks
+_programs: dict[Any, Future[Any]] = {}
+_lock, _tracing = threading.Lock(), threading.Lock()
+
+
+@contextmanager
+def jax_settings() -> Iterator[None]:
+    """float64, and no trap for the NaN of a refused proposal; for this thread alone."""
+    with (
+        jax.enable_x64(True),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+        jax.disable_jit(False),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.set_mesh(None),
+    ):
+        yield
+
+
+def program(layout: Layout, mesh: Mesh | None, *arguments: Any) -> Future[Any]:
+    """For `advance` with arguments like these."""
+    shapes = jax.tree.map(
+        lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=mesh and a.sharding), arguments
+    )
+    leaves, tree = jax.tree.flatten(shapes)
+    key = layout, mesh, tuple(leaves), tree
+    with _lock:
+        future = _programs.pop(key, None)
+        if future is None or (future.done() and future.exception()):
+            future = Future()
+            threading.Thread(target=_deliver, args=(future, layout, mesh, shapes)).start()
+        _programs[key] = future
+        if len(_programs) > _MOST_PROGRAMS:
+            del _programs[next(iter(_programs))]
+    return future
+
+
+def waited_for(future: Future[Any]) -> Any:
+    """Its result. Windows hears Ctrl-C only between waits."""
+    while True:
+        with suppress(TimeoutError):
+            future.exception(timeout=0.2)
+            break
+    return future.result()
+
+
+@cache
+def compiler_options() -> dict[str, Any]:
+    """The options for a CPU, if this XLA knows them."""
+    try:
+        jax.jit(lambda: 0).lower().compile(_CPU_OPTIONS)  # type: ignore[arg-type]
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return _CPU_OPTIONS if jax.default_backend() == "cpu" else {}
+
+
+def _deliver(future: Future[Any], layout: Layout, mesh: Mesh | None, shapes: Any) -> None:
+    try:
+        with jax_settings():
+            own = mesh is None and jax.default_backend() == "cpu"
+            future.set_result(_kept(layout, shapes) if own else _compiled(layout, mesh, shapes))
+    except BaseException as error:
+        future.set_exception(error)
+
+
+def _kept(layout: Layout, shapes: Any) -> Any:
+    description, device = repr((layout, shapes, _CPU_OPTIONS)), jax.local_devices()[:1]
+    # An entry that this JAX cannot load or store is no reason to fail.
+    with _timed("load"), suppress(Exception):
+        if (entry := program_cache.read(description)) is not None:
+            _register_lapack()
+            return serialize_executable.deserialize_and_load(*entry, execution_devices=device)
+    code = _compiled(layout, None, shapes)
+    with suppress(Exception):
+        entry = serialize_executable.serialize(code)
+        # A program that came from JAX's own cache can serialise without its machine code.
+        if not jax.config.values["jax_compilation_cache_dir"] or _is_whole(entry):
+            program_cache.write(description, entry)
+    return code
+
+
+def _is_whole(entry: Any) -> bool:
+    return b"\x7fELF" in entry[0]
+
+
+def _compiled(layout: Layout, mesh: Mesh | None, shapes: Any) -> Any:
+    function: Any = partial(advance, layout)
+    if mesh is not None:
+        whole, rows = PartitionSpec(), PartitionSpec(layout.axis_name)
+        chain = Chain(whole, whole, rows)  # type: ignore[arg-type]
+        draws = Draws(whole, whole, whole, whole, PartitionSpec(None, layout.axis_name))  # type: ignore[arg-type]
+        specs = {"in_specs": (whole, chain, rows, whole, whole), "out_specs": (chain, draws)}
+        function = jax.shard_map(function, mesh=mesh, check_vma=False, **specs)  # type: ignore[call-overload]
+    with _tracing, _timed("trace"):
+        lowered = jax.jit(function).lower(*shapes)
+    with _timed("compile"):
+        return lowered.compile(compiler_options())
+
+
+@cache
+def _register_lapack() -> None:
+    """Lowering a Cholesky factor does it. A loaded program would otherwise crash the process."""
+    jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), float))
+
+
+@contextmanager
+def _timed(step: str) -> Iterator[None]:
+    began = time.perf_counter()
+    try:
+        yield
+    finally:
+        SECONDS[step] += time.perf_counter() - began
