@@ -1,4 +1,4 @@
-"""How a table records a true row: exactly, rounded, or not at all."""
+"""How a table records a true row: exactly, rounded, censored, or not at all."""
 
 from typing import Any, ClassVar
 
@@ -13,6 +13,7 @@ class Recorded(Distribution):
     """A row whose cells each lie within half a `resolution` of the true row `loc`.
 
     A resolution of 0 records the cell exactly. A NaN cell is missing at random, and says nothing.
+    A cell at or beyond its `lower` or `upper` limit says only that the true value is there too.
     """
 
     arg_constraints: ClassVar[dict[str, Any]] = {  # type: ignore[misc]
@@ -21,22 +22,30 @@ class Recorded(Distribution):
     }
     support = constraints.real_vector
 
-    def __init__(self, loc: ArrayLike, resolution: ArrayLike) -> None:
+    pytree_data_fields = ("lower", "upper")
+
+    def __init__(
+        self, loc: ArrayLike, resolution: ArrayLike, lower: Any = None, upper: Any = None
+    ) -> None:
         self.loc, self.resolution = jnp.broadcast_arrays(loc, resolution)
+        self.lower, self.upper = (
+            jnp.broadcast_to(jnp.asarray(none if limit is None else limit), self.loc.shape)
+            for limit, none in ((lower, -jnp.inf), (upper, jnp.inf))
+        )
         # Not validated, because NaN is a legal value.
         super().__init__(self.loc.shape[:-1], self.loc.shape[-1:], validate_args=False)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         offset = jax.random.uniform(key, self.shape(sample_shape), minval=-0.5, maxval=0.5)
-        return self.loc + offset * self.resolution
+        return jnp.fmin(jnp.fmax(self.loc + offset * self.resolution, self.lower), self.upper)
 
     def ends(self, value: ArrayLike) -> tuple[Array, Array]:
         """The interval in which each true cell lies, given what was recorded."""
-        half, centre = (
-            jnp.where(jnp.isnan(value), jnp.inf, self.resolution / 2),
-            jnp.nan_to_num(value),
-        )
-        return centre - half, centre + half
+        half, missing = self.resolution / 2, jnp.isnan(value)
+        below, above = value <= self.lower, value >= self.upper
+        centre = jnp.where(below, self.lower, jnp.where(above, self.upper, jnp.nan_to_num(value)))
+        low = jnp.where(missing | below, -jnp.inf, centre - half)
+        return low, jnp.where(missing | above, jnp.inf, centre + half)
 
     def log_prob(self, value: ArrayLike) -> Array:
         low, high = self.ends(value)

@@ -6,7 +6,7 @@ import numpy as np
 
 from msal_numpyro.fitting.candidate import Candidate
 from msal_numpyro.posterior.diagnostics import Diagnostics
-from msal_numpyro.runtime.chains import work_of_sweep
+from msal_numpyro.runtime.padding import work_of_sweep
 from msal_numpyro.tables.limits import check_memory, count_cores
 from msal_numpyro.tables.scales import SUBSAMPLE_ROWS
 

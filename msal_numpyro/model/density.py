@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from msal_numpyro.model.censoring import given_exact_cells
 from msal_numpyro.model.geometry import quadratic_forms
 from msal_numpyro.model.parameters import Parameters, factored, margin
 from msal_numpyro.model.variants import law_of
@@ -15,25 +16,32 @@ from msal_numpyro.numerics.density import Forms
 TINY = 1e-300
 
 
-def log_joint(params: Parameters, x: np.ndarray, floor: float = TINY) -> np.ndarray:
+def log_joint(
+    params: Parameters, x: np.ndarray, floor: float = TINY, censored: np.ndarray | None = None
+) -> np.ndarray:
     """(..., G, n): log pi plus the log density of each row's observed cells.
 
-    Squared Mahalanobis distances count as at least `floor`, which caps the pole.
+    Squared Mahalanobis distances count as at least `floor`, which caps the pole. A cell lies
+    below x where `censored` is -1, and above where it is 1.
     """
-    parts = log_parts(params, x, floor)
+    parts = log_parts(params, x, floor, censored)
     return parts[0] if len(parts) == 1 else np.logaddexp(*parts)
 
 
-def log_parts(params: Parameters, x: np.ndarray, floor: float = TINY) -> np.ndarray:
+def log_parts(
+    params: Parameters, x: np.ndarray, floor: float = TINY, censored: np.ndarray | None = None
+) -> np.ndarray:
     """(parts, ..., G, n): `log_joint` for each part of the components."""
     parts = law_of(params).as_plain(params)
     result = np.empty((len(parts), *params.pi.shape, len(x)))
-    for rows, seen in patterns(x):
+    for rows, seen, cut in patterns(x, censored):
         for part, out in zip(parts, result, strict=True):
             value = np.log(np.maximum(part.pi, TINY))[..., None]
             if seen.any():
                 forms = forms_of(margin(part, seen), x[rows][:, seen], floor)
                 value = value + forms.log_density(int(seen.sum()))
+            if censored is not None and cut.any():
+                value = value + given_exact_cells(part, x[rows], censored[rows]).log_probability
             out[..., rows] = value
     return result
 
@@ -44,16 +52,19 @@ def forms_of(params: Parameters, x: np.ndarray, floor: float = TINY) -> Forms:
     return forms._replace(delta=np.maximum(forms.delta, floor))
 
 
-def patterns(x: np.ndarray) -> Iterator[tuple[np.ndarray | slice, np.ndarray]]:
-    """Each group of rows with the same observed columns, and those columns."""
-    seen = ~np.isnan(x)
+def patterns(
+    x: np.ndarray, censored: np.ndarray | None = None
+) -> Iterator[tuple[np.ndarray | slice, np.ndarray, np.ndarray]]:
+    """Each group of rows with the same exact columns and the same censored ones; and those."""
+    cut = np.zeros(x.shape, bool) if censored is None else censored != 0
+    seen = ~np.isnan(x) & ~cut
     if seen.all():
-        yield slice(None), np.ones(x.shape[1], bool)
+        yield slice(None), np.ones(x.shape[1], bool), np.zeros(x.shape[1], bool)
         return
-    packed = np.ascontiguousarray(np.packbits(seen, axis=1))
+    packed = np.ascontiguousarray(np.packbits(np.hstack([seen, cut]), axis=1))
     group = np.unique(packed.view(f"V{packed.shape[1]}").ravel(), return_inverse=True)[1]
     for rows in np.split(np.argsort(group, kind="stable"), np.cumsum(np.bincount(group))[:-1]):
-        yield rows, seen[rows[0]]
+        yield rows, seen[rows[0]], cut[rows[0]]
 
 
 def normalise(

@@ -4,10 +4,10 @@ from functools import reduce
 from operator import add
 from typing import Any
 
+from msal_numpyro.model.lazy import jax
 from msal_numpyro.model.parameters import Components
 from msal_numpyro.model.variants.weights import WeightLaw
 from msal_numpyro.numerics.density import NUMPY, Forms, Functions, functions_for
-from msal_numpyro.numerics.lazy import jax
 
 # Up to here, XLA runs products that are written out term by term faster than a matrix product.
 _LARGEST_UNROLLED = 5

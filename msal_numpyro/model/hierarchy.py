@@ -4,11 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from msal_numpyro.model.lazy import dist
 from msal_numpyro.model.parameters import Shared
 from msal_numpyro.model.prior import WEIGHT_CONCENTRATION, Prior, surveyed, within_variance
 from msal_numpyro.model.variants.scales import Scales
 from msal_numpyro.numerics.density import functions_for
-from msal_numpyro.numerics.lazy import dist
 from msal_numpyro.tables import ties
 from msal_numpyro.tables.scales import centre_and_scale
 

@@ -13,7 +13,6 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro import handlers
 
-from msal_numpyro.distributions import ShiftedAsymmetricLaplace
 from msal_numpyro.distributions.recorded import Recorded
 from msal_numpyro.distributions.rows import RowNormal
 from msal_numpyro.errors import InputError
@@ -40,6 +39,8 @@ def sal_mixture(
     rounding: ArrayLike | None = None,
     contaminated: bool = False,
     mask: ArrayLike | None = None,
+    family: str = "sal",
+    limits: tuple[ArrayLike | None, ArrayLike | None] | None = None,
 ) -> Array:
     """A mixture of SAL distributions, with sites pi, sigma, mu, alpha, z, w and x. Returns z.
 
@@ -57,11 +58,16 @@ def sal_mixture(
             pass `rounding=0` for missing cells.
         contaminated: adds the sites `outlier_share`, `inflation` and `outlier`.
         mask: False for rows to leave out.
+        family: "gal" adds the site `tail_shape`, and lets w be Gamma(tail_shape, tail_shape).
+        limits: the lower and the upper limit of each column or cell; None or NaN for none. A
+            cell at or beyond one is censored, and the true rows are the site `x_latent`.
     """
-    if rounding is None and _has_missing_cells(x):
+    if rounding is None and (limits is not None or _has_missing_cells(x)):
         rounding = 0.0
     x, num_rows = _rows(x, num_rows, prior)
-    scales, law = variant_named({"covariance": covariance, "contaminated": contaminated})
+    scales, law = variant_named(
+        {"covariance": covariance, "contaminated": contaminated, "family": family}
+    )
     weights, mu, alpha, sigma = sample_parameters(prior, scales, weights, {})
     with numpyro.plate("component", prior.n_components):
         own = {name: numpyro.sample(name, fn) for name, fn in law.priors().items()}
@@ -73,7 +79,9 @@ def sal_mixture(
         if rounding is None:
             numpyro.sample("x", row, obs=x)
         else:
-            numpyro.sample("x", Recorded(numpyro.sample("x_latent", row), rounding), obs=x)
+            numpyro.sample(
+                "x", Recorded(numpyro.sample("x_latent", row), rounding, *(limits or ())), obs=x
+            )
         if labels is not None:
             known = jnp.asarray(labels)
             numpyro.factor("labels", jnp.where((known < 0) | (known == z), 0.0, -jnp.inf))
@@ -89,21 +97,25 @@ def marginal_sal_mixture(
     weights: ArrayLike | None = None,
     offset: ArrayLike = 0.0,
     priors: Mapping[str, dist.Distribution] | None = None,
+    family: str = "sal",
 ) -> None:
     """`sal_mixture` with z and w integrated out, for NUTS and SVI.
 
-    `priors` replaces the law of any of the sites pi, sigma, mu and alpha; for the last three, give
-    the law of one component.
+    `priors` replaces the law of any of the sites pi, sigma, mu, alpha and tail_shape; for all
+    but pi, give the law of one component.
     """
     if _has_missing_cells(x):
         raise InputError("x has NaN cells. Missing values need sal_mixture or fit.")
-    if unknown := set(priors or {}) - {"pi", "sigma", "mu", "alpha"}:
-        raise InputError(f"priors may name pi, sigma, mu and alpha; got {sorted(unknown)}.")
+    scales, law = variant_named({"covariance": covariance, "family": family})
+    laws, names = dict(priors or {}), ["pi", "sigma", "mu", "alpha", *law.sites]
+    if unknown := set(laws) - set(names):
+        raise InputError(f"priors may name {', '.join(names)}; got {sorted(unknown)}.")
     x, num_rows = _rows(x, num_rows, prior)
-    scales, _ = variant_named({"covariance": covariance})
-    weights, mu, alpha, sigma = sample_parameters(prior, scales, weights, priors or {})
+    weights, mu, alpha, sigma = sample_parameters(prior, scales, weights, laws)
+    with numpyro.plate("component", prior.n_components):
+        own = {name: numpyro.sample(name, laws.get(name, fn)) for name, fn in law.priors().items()}
     apex = mu + jnp.expand_dims(offset, -2) if jnp.ndim(offset) else mu + offset
-    components = ShiftedAsymmetricLaplace(apex, alpha, sigma)
+    components = law.marginal(apex, alpha, sigma, **own)
     with numpyro.plate("row", num_rows):
         numpyro.sample("x", dist.MixtureSameFamily(dist.Categorical(weights), components), obs=x)
 

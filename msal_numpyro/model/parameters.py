@@ -6,14 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from msal_numpyro.numerics.lazy import linalg
+from msal_numpyro.model.lazy import linalg
 
 
 @dataclass(frozen=True, eq=False)
 class Parameters:
     """`pi` (G,), `mu` (G, p), `alpha` (G, p) and `sigma` (G, p, p); draws add leading axes.
 
-    A contaminated mixture also has each component's `outlier_share` and `inflation`, both (G,).
+    A contaminated mixture also has each component's `outlier_share` and `inflation`, and the
+    family "gal" its `tail_shape`, all (G,).
     """
 
     pi: np.ndarray
@@ -22,6 +23,7 @@ class Parameters:
     sigma: np.ndarray
     outlier_share: np.ndarray | None = None
     inflation: np.ndarray | None = None
+    tail_shape: np.ndarray | None = None
 
 
 class Shared(NamedTuple):
@@ -46,6 +48,7 @@ class Components(NamedTuple):
     whitener: Any
     outlier_share: Any = None
     inflation: Any = None
+    tail_shape: Any = None
     shared: Shared | None = None
 
     @property

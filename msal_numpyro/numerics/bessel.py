@@ -1,7 +1,6 @@
 """The logarithm of the modified Bessel function of the second kind."""
 
 import math
-import warnings
 from functools import cache, partial
 from numbers import Real
 from typing import Any
@@ -14,6 +13,7 @@ from jax.typing import ArrayLike
 from numpy.polynomial import chebyshev
 from scipy import special
 
+from msal_numpyro.numerics.bessel_any_order import log_k_of_any_order
 from msal_numpyro.numerics.elementary import inverse_root, log, polynomial, stored
 
 _SERIES_LIMIT = 2.0
@@ -27,7 +27,7 @@ def log_bessel_k(order: ArrayLike, x: ArrayLike) -> Array:
     """log K_order(x) for x > 0, differentiable in both arguments.
 
     An order given as a Python number that is a multiple of 1/2, as a SAL density's always is,
-    takes a fast path. Any other goes to TensorFlow Probability.
+    takes a fast path. Any other costs a few times as much, and is good to about 1e-10.
 
     >>> round(float(log_bessel_k(0.5, 1.0)), 4)
     -0.7742
@@ -36,7 +36,7 @@ def log_bessel_k(order: ArrayLike, x: ArrayLike) -> Array:
     if isinstance(order, Real) and (2 * order) % 1 == 0 and abs(order) <= _LARGEST_FAST_ORDER:
         return _log_k_fast(abs(float(order)), x)
     dtype = jnp.result_type(order, x)
-    return _log_k_general(*jnp.broadcast_arrays(jnp.asarray(order, dtype), x.astype(dtype)))
+    return log_k_of_any_order(*jnp.broadcast_arrays(jnp.asarray(order, dtype), x.astype(dtype)))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -118,29 +118,3 @@ def _coefficients(order: int) -> tuple[list[float], list[float], list[float]]:
 
     tail = chebyshev.cheb2poly(chebyshev.chebinterpolate(smooth_part, _TAIL_DEGREE))
     return regular.tolist(), logarithmic.tolist(), tail.tolist()
-
-
-@jax.custom_jvp
-@jax.jit
-def _log_k_general(order: Array, x: Array) -> Array:
-    with warnings.catch_warnings(), jax.core.eval_context():
-        warnings.simplefilter("ignore")  # the import warns of JAX names that it does not need
-        from tensorflow_probability.substrates.jax import math as tfp_math
-
-    return tfp_math.log_bessel_kve(jnp.abs(order), x) - x
-
-
-def _slope_in_order(tangent: Array, _: Array, order: Array, x: Array) -> Array:
-    # TensorFlow Probability has no derivative in the order: a five-point difference stands in.
-    step = jnp.finfo(x.dtype).eps ** 0.2 * (jnp.abs(order) + 1 / (1 + jnp.maximum(-jnp.log(x), 0)))
-    offsets = jnp.array([-2, -1, 1, 2], x.dtype).reshape(4, *[1] * x.ndim)
-    values = _log_k_general(*jnp.broadcast_arrays(order + offsets * step, x))
-    return tangent * (values[0] - 8 * values[1] + 8 * values[2] - values[3]) / (12 * step)
-
-
-def _slope_in_x(tangent: Array, value: Array, order: Array, x: Array) -> Array:
-    order = jnp.abs(order)
-    return -tangent * (jnp.exp(_log_k_general(order - 1, x) - value) + order / x)
-
-
-_log_k_general.defjvps(_slope_in_order, _slope_in_x)

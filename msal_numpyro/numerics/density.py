@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Callable
-from functools import cache
+from functools import cache, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
+
+from msal_numpyro.numerics.debye import LARGE_ORDER, log_k_of_large_order
 
 
 class Functions(NamedTuple):
@@ -78,8 +80,19 @@ class Forms(NamedTuple):
         return ratio * (u / self.phi) ** power
 
 
-def log_scaled_bessel_k(order: float, u: np.ndarray) -> np.ndarray:
-    """log(e^u K(u)) for a multiple of 1/2, by a recurrence where SciPy's `kve` would overflow."""
+def decay_lengths(alpha: Any, sigma: Any) -> tuple[Any, Any]:
+    """In one dimension SAL is two exponential laws back to back: their means, below and above."""
+    xp = functions_for(alpha).xp
+    root, rising = xp.sqrt(alpha**2 + 2 * sigma), alpha >= 0
+    longer = (root + xp.where(rising, alpha, -alpha)) / 2
+    shorter = sigma / 2 / longer
+    return xp.where(rising, shorter, longer), xp.where(rising, longer, shorter)
+
+
+def log_scaled_bessel_k(order: Any, u: np.ndarray) -> np.ndarray:
+    """log(e^u K(u)), also where SciPy's `kve` would overflow. A plain order is a multiple of 1/2."""
+    if isinstance(order, np.ndarray):
+        return _of_any_order(*np.broadcast_arrays(np.abs(order), u))
     order = abs(order)
     lowest, steps = order % 1, int(order)
     below = np.sqrt(math.pi / 2 / u) if lowest else special.k0e(u)
@@ -90,6 +103,19 @@ def log_scaled_bessel_k(order: float, u: np.ndarray) -> np.ndarray:
     for step in range(1, steps):
         below, current = current, (u * shrink) ** 2 * below + 2 * (lowest + step) * shrink * current
     return np.log(current) - steps * np.log(u * shrink)
+
+
+def _of_any_order(order: np.ndarray, u: np.ndarray) -> np.ndarray:
+    def polynomial(coefficients: list[Any], x: np.ndarray) -> np.ndarray:
+        return reduce(lambda total, coefficient: total * x + coefficient, coefficients[::-1])
+
+    value, large = np.empty(u.shape), np.hypot(order, u) >= 2 * LARGE_ORDER
+    large |= order >= LARGE_ORDER
+    value[large] = log_k_of_large_order(order[large], u[large], np, np.log, polynomial) + u[large]
+    value[~large] = np.log(special.kve(order[~large], u[~large]))
+    over = value == np.inf  # so near 0 that the series' first term is all
+    value[over] = special.gammaln(order[over]) + order[over] * np.log(2 / u[over]) - math.log(2)
+    return value
 
 
 NUMPY = Functions(

@@ -16,12 +16,12 @@ _MANTISSA = np.uint64(2**52 - 1)
 _ATANH_SERIES = [2 / (2 * term + 1) for term in range(10)]
 
 
-def polynomial(coefficients: Sequence[float], x: Array) -> Array:
+def polynomial(coefficients: Sequence[Any], x: Array) -> Array:
     """The polynomial with these coefficients, constant term first.
 
     Estrin's scheme: its products do not wait for each other, as those of Horner's do.
     """
-    terms: list[Any] = [x.dtype.type(coefficient) for coefficient in coefficients]
+    terms: list[Any] = [c if isinstance(c, Array) else x.dtype.type(c) for c in coefficients]
     while len(terms) > 1:
         pairs = zip(terms[::2], terms[1::2], strict=False)
         unpaired = terms[-1:] if len(terms) % 2 else []

@@ -18,6 +18,7 @@ from msal_numpyro.model.hierarchy import (
 )
 from msal_numpyro.model.parameters import Parameters, Shared
 from msal_numpyro.model.prior import Prior, scale_law
+from msal_numpyro.model.variants import law_of
 from msal_numpyro.model.variants.scales import Scales
 
 
@@ -93,7 +94,19 @@ def _free_locations(
     squares += np.sum(precision.diagonal(0, 1, 2) * prior.floor)
     informed = np.linalg.inv(prior.mu_covariance) + counts[:, None, None] * precision
     shrinkage = np.linalg.slogdet(informed)[1] + np.linalg.slogdet(prior.mu_covariance)[1]
-    return -(squares + np.sum(shrinkage + gap.shape[1] * np.log1p(counts * variance))) / 2
+    return (
+        -(
+            squares
+            + np.sum(shrinkage + gap.shape[1] * np.log1p(_skewed_rows(params, counts) * variance))
+        )
+        / 2
+    )
+
+
+def _skewed_rows(params: Parameters, counts: np.ndarray) -> np.ndarray:
+    """The rows' worth of information on alpha, which is less the blunter a component is."""
+    shape = law_of(params).shape(params)
+    return counts if shape is None else counts / shape**2
 
 
 def _shared_values(

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from msal_numpyro.model.parameters import Parameters, each, take
+from msal_numpyro.model.variants import law_of
 
 METHODS = ("assignment", "pi")
 _PASSES = 3
@@ -39,7 +40,7 @@ def _by_assignment(draws: Parameters) -> np.ndarray:
     """Match each draw to a reference, which then moves to the centre of the matched draws."""
     draws = each(lambda value: np.asarray(value, float), draws)  # float32 costs overflow
     count, size = draws.pi.shape
-    covariance = draws.sigma + draws.alpha[..., None] * draws.alpha[..., None, :]
+    covariance = law_of(draws).covariance(draws)
     log_det = np.linalg.slogdet(covariance)[1]
     # The draw in which the smallest component is largest shows each of them at its clearest.
     reference = take(draws, draws.pi.min(1).argmax())
@@ -62,14 +63,20 @@ def _cost(
 
     Its logarithm, weighted by pi, keeps an empty component's wild draws from displacing others.
     """
-    own = reference.sigma + reference.alpha[..., None] * reference.alpha[..., None, :]
+    own = law_of(reference).covariance(reference)
     sd = np.sqrt(np.diagonal(own, 0, -2, -1))[..., None]
     precision = np.linalg.pinv(own / sd / sd.mT, hermitian=True) / sd / sd.mT
     divergence = np.tensordot(covariance, precision, ([2, 3], [1, 2])) - draws.mu.shape[-1]
     divergence += np.linalg.slogdet(own)[1] - log_det[..., None]
     for h, metric in enumerate(precision):
-        apex = draws.mu - reference.mu[h]
-        for gap in (apex, apex + draws.alpha - reference.alpha[h]):
+        for place, own_place in zip(_places(draws), _places(reference), strict=True):
+            gap = place - own_place[h]
             divergence[..., h] += np.einsum("dgj,dgj->dg", gap @ metric, gap)
     divergence += np.log(draws.pi[..., None] / reference.pi) ** 2
     return draws.pi[..., None] * np.log1p(np.nan_to_num(np.maximum(divergence, 0), nan=1e300))
+
+
+def _places(params: Parameters) -> tuple[np.ndarray, np.ndarray]:
+    """About each component's mode, which a blunt one does not have at mu; and its mean."""
+    shape, mean = law_of(params).shape(params), params.mu + params.alpha
+    return params.mu if shape is None else mean - params.alpha / shape[..., None], mean

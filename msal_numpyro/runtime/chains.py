@@ -16,6 +16,7 @@ from msal_numpyro.model.variants.cells import Exact
 from msal_numpyro.runtime import compiling
 from msal_numpyro.runtime.checkpoint import Journal, Step
 from msal_numpyro.runtime.hosts import Peers
+from msal_numpyro.runtime.padding import Padding, work_of_sweep
 from msal_numpyro.runtime.progress import Progress
 from msal_numpyro.runtime.sharding import AXIS, Placement
 from msal_numpyro.sampler.chain import Chain, Draws, Layout, Stretch, Table
@@ -36,11 +37,6 @@ class Posterior(NamedTuple):
     prior: Any
 
 
-def work_of_sweep(rows: int, size: int, p: int) -> float:
-    """In units of about 50 ns. It sets lengths and budgets, so that no clock affects a draw."""
-    return size * (rows * (2 + p / 3 + p * p / 60) + 1000 + p**3 / 10)
-
-
 def joined(draws: list[Draws]) -> Draws:
     """One run of all chains after another."""
     return jax.tree.map(lambda *parts: np.concatenate(parts, 1), *draws)
@@ -52,7 +48,10 @@ def picked(draws: Any, index: Any) -> Any:
 
 
 class Runner:
-    """It keeps the rows on their devices. `rng` seeds the stretches."""
+    """It keeps the rows on their devices. `rng` seeds the stretches.
+
+    A `shared` runner pads the components, so that several numbers of them use one program.
+    """
 
     def __init__(
         self,
@@ -64,10 +63,11 @@ class Runner:
         *,
         mesh: Any = None,
         keep_latent: bool = False,
+        shared: bool = False,
     ) -> None:
         self._rng, self._peers, self._journal, self._progress = rng, peers, journal, progress
         (rows, variant, cells, prior), x = posterior, posterior.rows.x
-        self._place = place = Placement(len(x), mesh, peers)
+        self._place = place = Placement(*x.shape, mesh, peers)
         informative = ~np.isnan(x).all(1) | (False if rows.known is None else rows.known >= 0)
         self._first_cells = None if cells == Exact() else np.nan_to_num(x)
         self._table = Table(
@@ -76,6 +76,8 @@ class Runner:
             None if rows.known is None else place.rows(rows.known, -1),
             *(() if cells == Exact() else map(place.rows, rows.ends())),
         )
+        self._padding = Padding(variant, prior.n_components, x.shape if shared else None)
+        prior = self._padding.prior(prior)
         self._prior = place.shared(type(prior)(*(np.asarray(field, float) for field in prior)))
         work = work_of_sweep(place.rows_per_device, prior.n_components, x.shape[1])
         self._sweeps = max(int(_WORK_OF_A_STRETCH // work), _FEWEST_SWEEPS)
@@ -114,9 +116,8 @@ class Runner:
             end = end._replace(cells=jax.tree.map(place.own_rows, end.cells))
             latent = None if stretch.warming else draws.latent
             draws = draws._replace(latent=jax.tree.map(lambda a: place.own_rows(a, 1), latent))
-            return jax.tree.map(np.array, end), jax.tree.map(
-                lambda a: np.asarray(a)[: stretch.draws], draws
-            )
+            draws = jax.tree.map(lambda a: np.asarray(a)[: stretch.draws], draws)
+            return self._padding.without(jax.tree.map(np.array, end), draws)
 
         if place.mesh is not None:
             # Chains take turns in this thread: collectives must come in one order on every device.
@@ -134,7 +135,7 @@ class Runner:
 
     def _arguments(self, seed: np.ndarray, chain: Chain, stretch: Stretch) -> tuple[Any, ...]:
         cells = self._first_cells if chain.cells is None else chain.cells
-        rest = jax.tree.map(np.asarray, chain._replace(cells=None))
+        rest = self._padding.chain(jax.tree.map(np.asarray, chain._replace(cells=None)))
         seed, chain, stretch = self._place.shared((seed, rest, stretch))
         chain = chain._replace(cells=None if cells is None else self._place.rows(cells))
         return seed, chain, self._table, self._prior, stretch

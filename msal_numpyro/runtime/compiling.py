@@ -19,8 +19,11 @@ from jax.sharding import Mesh, PartitionSpec
 from msal_numpyro.runtime import program_cache
 from msal_numpyro.sampler.chain import Chain, Draws, Layout, advance
 
-# Splitting one small loop among threads costs more than it saves; whole chains get the cores.
-_CPU_OPTIONS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+# Splitting one small loop among threads, or handing it to a library, costs more than it saves.
+_CPU_OPTIONS = {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
 _MOST_PROGRAMS = 48
 
 SECONDS: Counter[str] = Counter()  # spent so far on each step, for the benchmarks
@@ -72,12 +75,13 @@ def waited_for(future: Future[Any]) -> Any:
 
 @cache
 def compiler_options() -> dict[str, Any]:
-    """The options for a CPU, if this XLA knows them."""
-    try:
-        jax.jit(lambda: 0).lower().compile(_CPU_OPTIONS)  # type: ignore[arg-type]
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return _CPU_OPTIONS if jax.default_backend() == "cpu" else {}
+    """Those of the options for a CPU that this XLA knows."""
+    known = {}
+    for name, value in _CPU_OPTIONS.items() if jax.default_backend() == "cpu" else ():
+        with suppress(jax.errors.JaxRuntimeError):
+            jax.jit(lambda: 0).lower().compile({name: value})
+            known[name] = value
+    return known
 
 
 def _deliver(future: Future[Any], layout: Layout, mesh: Mesh | None, shapes: Any) -> None:

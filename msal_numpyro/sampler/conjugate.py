@@ -34,7 +34,8 @@ def update_weights(
     if target.concentration is None:
         return components
     mass = streams.gamma(stream, target.concentration + statistics.counts)
-    return components._replace(pi=jnp.maximum(mass / mass.sum(), jnp.finfo(mass.dtype).tiny))
+    pi = jnp.maximum(mass / mass.sum(), jnp.finfo(mass.dtype).tiny)
+    return components._replace(pi=jnp.where(target.active(len(pi)), pi, 0))
 
 
 class Conjugate(NamedTuple):

@@ -45,7 +45,8 @@ def apply_guard(
         return jnp.min(jnp.where(block.present, delta, jnp.inf), -1)
 
     drawn_nearest = least(target, map_blocks(distances, rows))
-    clear = (drawn_nearest >= target.guard) & jnp.isfinite(drawn.mu + drawn.alpha).all(-1)
+    clear = (drawn_nearest >= target.guard) | ~target.active(len(nearest))
+    clear &= jnp.isfinite(drawn.mu + drawn.alpha).all(-1)
     if not target.scales.per_component or target.prior.draws_together:
         clear = jnp.broadcast_to(clear.all(), clear.shape)
     shared = jax.tree.map(lambda *two: jnp.where(clear[0], *two), drawn.shared, current.shared)

@@ -49,7 +49,9 @@ class Hierarchy(NamedTuple):
         alpha, shared = components.alpha, components.shared
         assert shared is not None
         power, scale = _sigma_law(shared, target.scales, *alpha.shape[-2:])
-        spread = scale + self.floor + _outer(alpha) / shared.skewness_variance
+        spread = (
+            scale + self._floor(target, alpha.shape[-2]) + _outer(alpha) / shared.skewness_variance
+        )
         distance = jnp.sum(self.mu_precision * _outer(components.mu - self.mu_mean), (-2, -1))
         return log_scale_density(components, power + 1, spread) - distance / 2
 
@@ -59,7 +61,7 @@ class Hierarchy(NamedTuple):
         """The shared values; then sigma given mu, with alpha integrated out; then those two."""
         s, scales = streams.split(stream, 4), target.scales
         (size, p), counts = components.mu.shape, statistics.counts
-        shared = self._draw_shared(s[0], scales, components)
+        shared = self._draw_shared(s[0], target, components)
 
         # The prior of alpha is one more row of the regression.
         prior_row = jnp.concatenate(
@@ -68,7 +70,7 @@ class Hierarchy(NamedTuple):
         gram = statistics.gram + _outer(prior_row) / shared.skewness_variance
         of_alpha = gram[:, 1, 1, None]
         rest = gram - _outer(gram[:, 1]) / of_alpha[..., None]
-        scatter = rest[:, 2:, 2:] + self.floor
+        scatter = rest[:, 2:, 2:] + self._floor(target, size)
 
         shared = _move_pooling(s[1], shared, scales.sums(scatter), scales.block_rows(counts, p))
         power, scale = _sigma_law(shared, scales, size, p)
@@ -91,30 +93,39 @@ class Hierarchy(NamedTuple):
             shared=shared,
         )
 
+    def _floor(self, target: Target, size: int) -> Array:
+        return target.active(size)[:, None, None] * self.floor
+
     def _draw_shared(
-        self, stream: streams.Stream, scales: Scales, components: Components
+        self, stream: streams.Stream, target: Target, components: Components
     ) -> Shared:
         """The shared scale and the skewness's variance, which are conjugate."""
         s, shared, whitener = streams.split(stream, 4), components.shared, components.whitener
         assert shared is not None
-        size, p = components.mu.shape
+        (size, p), scales = components.mu.shape, target.scales
+        active = target.active(size)
+        counted = scales.pool(active) > 0
         groups, blocks, d, _ = shape = scales.block_shape(size, p)
         freedom = shared.pooling + d + 1
         precision = scales.site(whitener.mT @ whitener).reshape(shape)
-        volume = jnp.exp(shared.log_volume).reshape(groups, 1, 1, 1)
+        volume = (counted * jnp.exp(shared.log_volume)).reshape(groups, 1, 1, 1)
         root = cholesky(self.shared_rate + freedom * jnp.sum(volume * precision, 0))
-        diagonal = jnp.broadcast_to(d + groups * freedom - jnp.arange(d), (blocks, d))
+        diagonal = jnp.broadcast_to(d + counted.sum() * freedom - jnp.arange(d), (blocks, d))
         factor = solve_right(bartlett(s[0], diagonal).mT, root)
         common = factor.mT @ factor
 
         # Only the priors tell the shared scale's size from the volumes', so trade one for the other.
         steps = jnp.array([0, 2]) * streams.normal(s[1], ()) * (d * d * blocks + groups) ** -0.5
         height = d * d * blocks * steps - jnp.exp(steps) * jnp.sum(self.shared_rate * common)
-        height = height / 2 + _log_volume_prior(shared.log_volume.ravel() - steps[:, None]).sum(1)
+        height = height / 2 + _log_volume_prior(shared.log_volume.ravel() - steps[:, None]).sum(
+            1, where=counted
+        )
         step = jnp.where(streams.exponential(s[2], ()) > height[0] - height[1], steps[1], 0)
 
-        squares = jnp.sum(jnp.sum(whitener * components.alpha[:, None], -1) ** 2)
-        mass = streams.gamma(s[3], jnp.asarray(SKEWNESS_PRIOR[0] + size * p / 2))
+        squares = jnp.sum(
+            jnp.sum(whitener * components.alpha[:, None], -1) ** 2, where=active[:, None]
+        )
+        mass = streams.gamma(s[3], SKEWNESS_PRIOR[0] + active.sum() * p / 2)
         return Shared(
             jnp.exp(step) * common.reshape(shared.shared_scale.shape),
             shared.pooling,

@@ -45,10 +45,18 @@ class Target:
     guard: Array | float = 0.0
     axis_name: str | None = None
 
+    def active(self, size: int) -> Array:
+        """(G,): False for padding, which has a concentration of 0 and so no weight and no say."""
+        return jnp.ones(size, bool) if self.concentration is None else self.concentration > 0
+
 
 def log_prior(target: Target, components: Components) -> Array:
     """Each component's log prior density in what the moves change, up to a constant."""
-    return target.prior.log_density(target, components)
+    density = target.prior.log_density(target, components)
+    for name in target.law.moved_sites:
+        value, law = getattr(components, name), target.law_priors[name]
+        density += jnp.where(law.support(value), law.log_prob(value) + jnp.log(value), -jnp.inf)
+    return density
 
 
 def log_scale_density(components: Components, power: Array, spread: Array) -> Array:

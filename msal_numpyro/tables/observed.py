@@ -1,25 +1,36 @@
 """A table as it was recorded."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 
 class Observed(NamedTuple):
-    """Rows, with NaN where missing; each cell's resolution; each row's known component or -1."""
+    """Rows, with NaN where missing.
+
+    - **resolution** - each cell's; the finite end of a censored cell is half of it inside x.
+    - **known** - each row's known component, or -1.
+    - **censored** - -1 where the true value lies below x, 1 where above, and otherwise 0.
+    - **counts** - how often each row was seen.
+    """
 
     x: np.ndarray
     resolution: np.ndarray | None = None
     known: np.ndarray | None = None
+    censored: np.ndarray | None = None
+    counts: np.ndarray | None = None
 
     @classmethod
     def between(cls, x: np.ndarray, low: np.ndarray, high: np.ndarray) -> "Observed":
         """The inverse of `ends`."""
         width = np.where(high - low < np.inf, high - low, 0).astype(float)
-        return cls(x.astype(float), width if width.any() else None)
+        sides = np.isinf(high).astype(np.int8) - np.isinf(low)
+        x = np.select([sides < 0, sides > 0], [high, low], x).astype(float)
+        return cls(x, width if width.any() else None, None, sides if sides.any() else None)
 
     def take(self, rows: slice | np.ndarray) -> "Observed":
-        return Observed(*(None if field is None else field[rows] for field in self))  # type: ignore[arg-type]
+        fields: list[Any] = [None if field is None else field[rows] for field in self]
+        return Observed(*fields)
 
     def standardised(self, centre: np.ndarray, scale: np.ndarray) -> "Observed":
         resolution = None if self.resolution is None else self.resolution / scale
@@ -27,8 +38,13 @@ class Observed(NamedTuple):
 
     def ends(self) -> tuple[np.ndarray, np.ndarray]:
         """The interval in which each true value lies."""
-        half = np.where(
-            np.isnan(self.x), np.inf, 0 if self.resolution is None else self.resolution / 2
-        )
-        centre = np.nan_to_num(self.x)
-        return centre - half, centre + half
+        half = 0 if self.resolution is None else self.resolution / 2
+        missing, sides = np.isnan(self.x), 0 if self.censored is None else self.censored
+        low = np.where(missing | (sides < 0), -np.inf, self.x - half)
+        return low, np.where(missing | (sides > 0), np.inf, self.x + half)
+
+    def edges(self) -> np.ndarray:
+        """x, with each censored cell at the finite end of its interval."""
+        if self.censored is None or self.resolution is None:
+            return self.x
+        return self.x - self.censored * self.resolution / 2

@@ -13,11 +13,12 @@ import numpy as np
 
 from msal_numpyro.model.parameters import Parameters, Shared, as_dict, each
 from msal_numpyro.model.variants.contaminated import Contaminated
+from msal_numpyro.model.variants.gamma import GammaLaw
 from msal_numpyro.model.variants.scales import SCALES, Scales
 from msal_numpyro.model.variants.weights import WeightLaw
 from msal_numpyro.tables.arguments import check_choice
 
-FAMILIES = {"sal": WeightLaw()}
+FAMILIES = {"sal": WeightLaw(), "gal": GammaLaw()}
 WEIGHT_LAWS = (*FAMILIES.values(), *map(Contaminated, FAMILIES.values()))
 FOR_STRAY_ROWS = "contaminated=True"  # what to advise
 
@@ -27,6 +28,10 @@ class Variant(NamedTuple):
 
     scales: Scales
     law: WeightLaw
+
+    @property
+    def family(self) -> str:
+        return self.law.title.lower()
 
     def count(self, size: int, p: int) -> int:
         """The free parameters."""

@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from msal_numpyro.model.lazy import dist, jnp, streams
 from msal_numpyro.model.parameters import Components, Parameters
+from msal_numpyro.model.variants.scales import Scales
 from msal_numpyro.model.variants.weights import Laws, Proposal, Site, WeightLaw
 from msal_numpyro.numerics.density import Forms, functions_for
-from msal_numpyro.numerics.lazy import dist, jnp, streams
 
 # Beta: about a tenth of a component's rows are outliers. Pareto: at least twice as spread out.
 OUTLIER_SHARE_PRIOR = (1.0, 9.0)
@@ -97,6 +98,9 @@ class Contaminated(WeightLaw):
         w, _ = self.base.simulate(draws, own, rng)
         outlier = rng.random(len(w)) < draws.outlier_share[own]
         return w, np.where(outlier, np.sqrt(draws.inflation[own]), 1)
+
+    def propose(self, stream: Any, scales: Scales, current: Components, count: int) -> Proposal:
+        return self.base.propose(stream, scales, current, count)
 
     def update(
         self,

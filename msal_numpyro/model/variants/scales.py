@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from msal_numpyro.numerics.lazy import dist, jnp, linalg, streams
+from msal_numpyro.model.lazy import dist, jnp, linalg, streams
 
 # Beyond this, a warm-up is too short to learn sigma's elements, and w tells them well anyway.
 _WIDEST_IN_MOVES = 5

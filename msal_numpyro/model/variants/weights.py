@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from msal_numpyro.model.lazy import dist, distributions
 from msal_numpyro.model.parameters import Components, Parameters
+from msal_numpyro.model.variants.scales import Scales
 from msal_numpyro.numerics.density import Forms
-from msal_numpyro.numerics.lazy import dist
 
 Laws = Mapping[str, Any]  # NumPyro distributions by site
 Proposal = tuple[Components, Any]  # exchangeable candidates, and their log weights
@@ -18,12 +19,14 @@ class Site(NamedTuple):
     """A site as a user's model must state it, and values at which to try the model.
 
     - **families** - the names of the NumPyro classes that its law may have.
+    - **moved** - whether its logarithm is among the coordinates of the moves.
     """
 
     families: tuple[str, ...]
     wanted: str
     probe: float
     tried: tuple[float, float]
+    moved: bool = False
 
 
 @dataclass(frozen=True)
@@ -54,6 +57,10 @@ class WeightLaw:
         """What the rows' sites must be, in words."""
         return {"w": "the law Exponential(1)"}
 
+    @property
+    def moved_sites(self) -> list[str]:
+        return [name for name, site in self.sites.items() if site.moved]
+
     def first_values(self, size: int) -> dict[str, np.ndarray]:
         """Of its sites, for a chain to start from."""
         return {}
@@ -74,9 +81,24 @@ class WeightLaw:
         """Of w and of the rows' parts, given its sites."""
         return {"w": dist.Exponential(1.0)}
 
+    @property
+    def marginal(self) -> Any:
+        """The class of a component's law with w integrated out, which takes its sites by name."""
+        return distributions.ShiftedAsymmetricLaplace
+
     def shape(self, params: Components | Parameters) -> Any:
         """(..., G): k, where w is Gamma(k, k); None for 1."""
         return None
+
+    def skew(self, params: Components | Parameters) -> Any:
+        """(..., G, p): a component's covariance is `sigma + skew skew'`."""
+        shape = self.shape(params)
+        return params.alpha if shape is None else params.alpha / shape[..., None] ** 0.5
+
+    def covariance(self, params: Parameters) -> np.ndarray:
+        """(..., G, p, p), of each component's first part."""
+        skew = self.skew(params)
+        return params.sigma + skew[..., :, None] * skew[..., None, :]
 
     def row_variance(self, of_row: Callable[[str], Any], part: Any) -> Any:
         """The factor on each row's sigma, or None; `of_row` gives a site's value for each row."""
@@ -97,6 +119,10 @@ class WeightLaw:
     def simulate(self, draws: Parameters, own: Any, rng: np.random.Generator) -> tuple[Any, Any]:
         """w and the stretch of new rows, whose draws and components `own` indexes."""
         return rng.exponential(size=len(own[0])), np.ones(len(own[0]))
+
+    def propose(self, stream: Any, scales: Scales, current: Components, count: int) -> Proposal:
+        """Candidates for its `moved_sites`, which now and then replace the joint move's."""
+        raise NotImplementedError(f"{self} has no sites to move.")
 
     def update(
         self,

@@ -35,20 +35,22 @@ class Adaptation(NamedTuple):
 
 def initial_adaptation(size: int, p: int, variant: Variant, dtype: np.dtype) -> Adaptation:
     """Before anything is learnt. NumPy arrays, so that making it compiles nothing."""
-    d = 2 * p + len(variant.scales.coordinates(p)[0])
+    d = 2 * p + len(variant.scales.coordinates(p)[0]) + len(variant.law.moved_sites)
     shapes = [(), (size, d), (size, d, d), (size, d, d), (size,), (4, size, d + 1)]
     return Adaptation(*(np.zeros(shape, dtype) for shape in shapes))  # type: ignore[arg-type]
 
 
 def to_coordinates(model: Target | Variant, components: Components) -> Array:
-    """(G, d): mu, the mean mu + alpha, and the whitener's free elements where they are few."""
+    """(G, d): mu, the mean mu + alpha, some of the whitener's elements, and the law's own."""
     rows, columns, _ = model.scales.coordinates(components.mu.shape[-1])
     parts = [
         components.mu,
         components.mu + components.alpha,
         components.whitener[..., rows, columns],
     ]
-    return components.mu.__array_namespace__().concatenate(parts, -1)
+    xp = components.mu.__array_namespace__()
+    parts += [xp.log(getattr(components, name))[..., None] for name in model.law.moved_sites]
+    return xp.concatenate(parts, -1)
 
 
 def from_coordinates(
@@ -61,7 +63,9 @@ def from_coordinates(
     source = np.full((p, p), -1)
     source[rows, columns] = 2 * p + np.arange(len(rows))
     whitener = jnp.where(source >= 0, coordinates[..., np.maximum(source, 0)], components.whitener)
-    moved = components._replace(mu=mu, alpha=mean - mu, whitener=whitener)
+    own = enumerate(target.law.moved_sites, 2 * p + len(rows))
+    moved = components._replace(**{name: jnp.exp(coordinates[..., at]) for at, name in own})
+    moved = moved._replace(mu=mu, alpha=mean - mu, whitener=whitener)
     return moved, jnp.sum(power * jnp.log(moved.root_diagonal), -1)
 
 

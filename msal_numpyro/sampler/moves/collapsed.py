@@ -1,4 +1,4 @@
-"""One move of each component with w integrated out: the joint move, or now and then the apex's."""
+"""One move of each component with w integrated out: the joint move, or now and then another."""
 
 import math
 
@@ -14,7 +14,7 @@ from msal_numpyro.sampler.moves.adaptation import Adaptation, from_coordinates, 
 from msal_numpyro.sampler.moves.candidates import pick_candidate
 from msal_numpyro.sampler.target import Target, log_prior
 
-_APEX_SHARE = 0.25
+_APEX_SHARE = _LAW_SHARE = 0.25
 # A short table's pass is mostly overhead, so further candidates are nearly free.
 _CANDIDATES_SHORT, _CANDIDATES_LONG = 6, 4
 # The apex's posterior has heavier tails than a normal law.
@@ -30,15 +30,22 @@ def collapsed_move(
     rows: Rows,
     adaptation: Adaptation,
 ) -> tuple[Components, Array]:
-    """Also returns the joint move's chance of leaving, or NaN where the apex move ran."""
+    """Also returns the joint move's chance of leaving, or NaN where another ran."""
     kind_stream, proposal_stream, pick_stream = streams.split(stream, 3)
     count = _CANDIDATES_SHORT if len(rows.block) == 1 else _CANDIDATES_LONG
     arguments = (proposal_stream, target, components, adaptation, count)
-    apex = streams.uniform(kind_stream, ()) < _APEX_SHARE
-    candidates, log_weight = lax.cond(apex, lambda: _apex(*arguments), lambda: _joint(*arguments))
+    kinds, chosen = (
+        [lambda: _joint(*arguments), lambda: _apex(*arguments)],
+        streams.uniform(kind_stream, ()),
+    )
+    kind = jnp.where(chosen < _APEX_SHARE, 1, 0)
+    if target.law.moved_sites:
+        kinds.append(lambda: target.law.propose(proposal_stream, target.scales, components, count))
+        kind = jnp.where(chosen > 1 - _LAW_SHARE, 2, kind)
+    candidates, log_weight = lax.switch(kind, kinds)
     log_weight += log_prior(target, candidates)
     moved, chance = pick_candidate(pick_stream, target, candidates, log_weight, rows)
-    return moved, jnp.where(apex, jnp.nan, chance)
+    return moved, jnp.where(kind > 0, jnp.nan, chance)
 
 
 def _joint(
@@ -71,8 +78,9 @@ def _apex(
     white = streams.exchangeable_steps(streams.branch(stream, 1), count, (size, p))
     white *= _SHORTEST * jnp.exp(reach) / math.sqrt(p)
     step = jnp.sum(jnp.nan_to_num(adaptation.root[:, :p, :p]) * white[..., None, :], -1)
-    alpha = current.alpha - step
-    whitener = jnp.broadcast_to(current.whitener, (count, size, p, p))
-    whitener = target.scales.absorb(whitener, current.alpha, alpha)
-    moved = current._replace(mu=current.mu + step, alpha=alpha, whitener=whitener)
+    names = ("whitener", *target.law.moved_sites)
+    held = {name: jnp.repeat(getattr(current, name)[None], count, 0) for name in names}
+    moved = current._replace(mu=current.mu + step, alpha=current.alpha - step, **held)
+    skews = target.law.skew(current), target.law.skew(moved)
+    moved = moved._replace(whitener=target.scales.absorb(moved.whitener, *skews))
     return moved, jnp.zeros((count, size))

@@ -46,7 +46,7 @@ def line_move(
         if target.concentration is not None:
             log_pi = jax.nn.log_softmax(jnp.log(components.pi) + steps[..., -1])
             candidates = candidates._replace(pi=jnp.exp(log_pi))
-            log_weight += target.concentration * log_pi
+            log_weight += target.concentration * jnp.where(target.active(len(direction)), log_pi, 0)
         log_mass = log_weight.sum(-1) + _log_likelihood(target, candidates, rows)
         (chosen,), _ = choose_index(pick_stream, log_mass[:, None])
         return jax.tree.map(
@@ -88,7 +88,8 @@ def _log_likelihood(target: Target, candidates: Components, rows: Rows) -> Array
         log_mass, forms = log_masses(target, candidates, block)
         size, top = candidates.mu.shape[-2], log_mass.max(-2)
         terms = top + log(jnp.sum(jnp.exp(log_mass - top[:, None]), -2))
-        terms = jnp.where(forms.delta[:, :size].min(-2) < target.guard, -jnp.inf, terms)
+        delta = jnp.where(target.active(size)[:, None], forms.delta[:, :size], jnp.inf)
+        terms = jnp.where(delta.min(-2) < target.guard, -jnp.inf, terms)
         return jnp.sum(jnp.where(block.present, terms, 0), -1)
 
     return total(target, map_blocks(sums, rows))

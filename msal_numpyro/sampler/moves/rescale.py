@@ -21,9 +21,10 @@ def rescale(
     w itself is left stale, for an update that integrates it out to follow.
     """
     (size, p), pool = components.mu.shape, target.scales.pool
-    count = pool(statistics.counts)
-    mass = streams.gamma(streams.branch(stream, 0), jnp.maximum(count, 1))
-    factor = jnp.where(count > 0, mass / pool(statistics.sum_of_w), 1)
+    shape = 1 if (own := target.law.shape(components)) is None else own
+    count = pool(shape * statistics.counts)
+    mass = streams.gamma(streams.branch(stream, 0), jnp.where(count > 0, count, 1))
+    factor = jnp.where(count > 0, mass / pool(shape * statistics.sum_of_w), 1)
     proposal = components._replace(
         alpha=components.alpha / factor[:, None],
         whitener=components.whitener * jnp.sqrt(factor)[:, None, None],

@@ -1,6 +1,7 @@
 """Compare, site by site, a model's own log density with the one that the updates would sample."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import jax
@@ -54,13 +55,13 @@ def audit(
     stacked = jax.tree.map(lambda *values: np.stack(values), *points)
     compare = jax.jit(lambda points: jax.lax.map(errors_at, points))
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((args, kwargs))):
-        jax.debug.callback(_judge, compare(stacked))
+        jax.debug.callback(partial(_judge, structure), compare(stacked))
     else:
         with jax.core.eval_context():
-            _judge(compare(stacked))
+            _judge(structure, compare(stacked))
 
 
-def _judge(errors: dict[str, Any]) -> None:
+def _judge(structure: Structure, errors: dict[str, Any]) -> None:
     if np.any(errors.pop(_DATA)):
         raise InputError(
             "x has infinite cells, or NaN cells that the model does not treat as missing."
@@ -69,7 +70,11 @@ def _judge(errors: dict[str, Any]) -> None:
         error = np.asarray(errors[name])
         # A wild draw from another block's prior may overflow at some points, but not at all.
         if np.isnan(error).all() or np.nanmax(error) > 10 * np.finfo(error.dtype).eps ** 0.5 + 1e-5:
-            refuse(name, None if name in EXPECTED else "ties rows together through z")
+            refuse(
+                name,
+                None if name in EXPECTED else "ties rows together through z",
+                structure.variant.law.wanted,
+            )
 
 
 def _random_values(structure: Structure, rng: np.random.Generator) -> dict[str, np.ndarray]:

@@ -48,5 +48,6 @@ def initial_sites(key: Array, reading: Reading, structure: Structure, x: Array) 
         values |= jax.tree.map(jnp.asarray, search(*arrays))
     if "x_latent" in values:
         centre = jnp.nan_to_num(jnp.nanmean(reading.x, 0))
-        values["x_latent"] = jnp.where(jnp.isnan(reading.x), centre, reading.x)
+        filled = jnp.where(jnp.isnan(reading.x), centre, reading.x)
+        values["x_latent"] = jnp.clip(filled, reading.low, reading.high)
     return values

@@ -35,7 +35,7 @@ EXPECTED = {
     "x": "the law Normal(offset + mu[z] + w alpha[z], w sigma[z])",
     "x_latent": "the law Normal(offset + mu[z] + w alpha[z], w sigma[z])",
 }
-for _law in reversed(WEIGHT_LAWS):
+for _law in reversed(WEIGHT_LAWS):  # the plainest law has the last word
     EXPECTED |= {name: site.wanted for name, site in _law.sites.items()} | _law.wanted
 EXPECTED |= dict.fromkeys((*Shared._fields, "floor"), "the law that a LearnedPrior gives it")
 _NORMAL = (dist.MultivariateNormal, dist.Normal)
@@ -56,11 +56,11 @@ def own_sites(trace: Trace) -> list[str]:
     return [name for name in latent if name in own]
 
 
-def refuse(site: str, fault: str | None = None) -> NoReturn:
+def refuse(site: str, fault: str | None = None, wanted: Mapping[str, str] = {}) -> NoReturn:
     """Name the site, and the way out."""
     fault = (
         fault
-        or f"must have {EXPECTED[site]}, unscaled, and with the same mask as other rows' sites"
+        or f"must have {wanted.get(site) or EXPECTED[site]}, unscaled, and with the same mask as other rows' sites"
     )
     way_out = (
         "Leave 'pi' out of this block's sites, and give it to NUTS in numpyro.infer.Gibbs."

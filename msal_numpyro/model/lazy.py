@@ -7,7 +7,7 @@ not: in the checks of the input, in EM, and in a loaded fit.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__all__ = ["dist", "jax", "jnp", "linalg", "numpyro", "streams"]
+__all__ = ["dist", "distributions", "jax", "jnp", "linalg", "numpyro", "streams"]
 
 
 class _Module:
@@ -26,7 +26,9 @@ if TYPE_CHECKING:
     import numpyro
     import numpyro.distributions as dist
 
+    from msal_numpyro import distributions
     from msal_numpyro.numerics import linalg, streams
 else:
     jax, jnp, numpyro, dist = map(_Module, ("jax", "jax.numpy", "numpyro", "numpyro.distributions"))
-    linalg, streams = (_Module(f"{__package__}.{name}") for name in ("linalg", "streams"))
+    linalg, streams = (_Module(f"msal_numpyro.numerics.{name}") for name in ("linalg", "streams"))
+    distributions = _Module("msal_numpyro.distributions")

@@ -1,0 +1,107 @@
+"""Limits of detection: from the user's argument to the cells that lie at or beyond them."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from msal_numpyro.errors import InputError
+
+_EXAMPLE = 'such as limits={"lead": (0.05, None)}'
+_FEWEST_IN_A_PILE = 8
+
+
+def read_limits(limits: Any, names: Sequence[str], num_rows: int) -> dict[str, list[np.ndarray]]:
+    """Each limited column's lower and upper limit, a number or one a row; infinite for none."""
+    if not isinstance(limits, Mapping | None):
+        raise InputError(f"limits must be a dict by column, {_EXAMPLE}; got {limits!r:.60}.")
+    found = {}
+    for key, pair in (limits or {}).items():
+        by_position = isinstance(key, int | np.integer) and 0 <= key < len(names)
+        if (name := names[key] if by_position and str(key) not in names else str(key)) not in names:
+            raise InputError(f"limits names {key!r}, which is not among the columns {list(names)}.")
+        try:
+            ends = [np.array(np.nan if end is None else end, float) for end in pair]
+        except (TypeError, ValueError):
+            ends = []
+        if (
+            isinstance(pair, str)
+            or len(ends) != 2
+            or {end.shape for end in ends} - {(), (num_rows,)}
+        ):
+            raise InputError(
+                f"limits[{key!r}] must be (lower, upper), each None, a number, or one for each of "
+                f"the {num_rows} rows, {_EXAMPLE}; got {pair!r:.60}."
+            )
+        lower, upper = (
+            np.where(np.isnan(end), side * np.inf, end)
+            for end, side in zip(ends, (-1, 1), strict=True)
+        )
+        if (lower >= upper).any():
+            raise InputError(f"limits[{key!r}] needs its lower limit below its upper one.")
+        found[name] = [lower, upper]
+    return found
+
+
+def censor(
+    x: np.ndarray, names: Sequence[str], limits: dict[str, list[np.ndarray]]
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """The values, pulled in to their limits; and -1 or 1 where they lie at one, or None."""
+    if not limits:
+        return x, None
+    x, sides = x.copy(), np.zeros(x.shape, np.int8)
+    for name, (lower, upper) in limits.items():
+        j = names.index(name)
+        # A value that was stored in single precision may have landed a hair inside its limit.
+        for limit, side in ((lower, -1), (upper, 1)):
+            with np.errstate(over="ignore"):
+                beyond = (side * x[:, j] >= side * limit) | (x[:, j] == limit.astype(np.float32))
+            sides[beyond, j], x[:, j] = side, np.where(beyond, limit, x[:, j])
+    return x, sides if sides.any() else None
+
+
+def lasting(limits: dict[str, list[np.ndarray]]) -> dict[str, list[float | None]]:
+    """The limits that hold for new rows too, for the settings: those that are one number."""
+    kept = {
+        name: [float(end) if end.ndim == 0 and np.isfinite(end) else None for end in ends]
+        for name, ends in limits.items()
+    }
+    return {name: ends for name, ends in kept.items() if ends != [None, None]}
+
+
+def edge_widths(
+    x: np.ndarray, sides: np.ndarray, steps: np.ndarray, anchor: np.ndarray
+) -> np.ndarray:
+    """For censored cells: twice the way from the limit to where the first uncensored cell begins.
+
+    A value that was rounded to the limit may lie up to half a step inside it. `anchor` is a point
+    of each column's lattice.
+    """
+    inward = -sides * (x - anchor) / np.where(steps > 0, steps, 1)
+    return np.where(steps > 0, 2 * steps * (np.floor(inward + 1e-3) + 0.5 - inward), 0)
+
+
+def piles_at_ends(sample: np.ndarray, names: Sequence[str]) -> dict[str, str]:
+    """A message for each column whose least or greatest value is too common for a tail."""
+    messages = {}
+    for name, column in zip(names, sample.T, strict=True):
+        values, counts = np.unique(column[~np.isnan(column)], return_counts=True)
+        pair: list[float | None] = [None, None]
+        for side, (end, inner) in enumerate(((0, counts[1:4]), (-1, counts[-4:-1]))):
+            # Rounded counts may rise towards an end, but only as they did before it.
+            usual = inner.max(initial=0)
+            stands_out = counts[end] > 1.5 * usual + 3 * np.sqrt(usual)
+            if (
+                len(values) > 7
+                and stands_out
+                and counts[end] >= max(_FEWEST_IN_A_PILE, len(column) / 200)
+            ):
+                pair[side] = float(values[end])
+        if piled := [value for value in pair if value is not None]:
+            share = np.isin(column, piled).mean()
+            messages[name] = (
+                f"Column {name!r} has the one value {' or '.join(f'{v:g}' for v in piled)} in "
+                f"{share:.0%} of its rows, at the end of its range. If that is a limit of detection, "
+                f"pass limits={ {name: tuple(pair)} }: taken as exact, the pile distorts the clusters."
+            )
+    return messages
