@@ -1,8 +1,9 @@
 """The largest problems that are taken on, and the memory and cores that there are for them."""
 
+import math
 import os
 from contextlib import suppress
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
 import psutil
 
@@ -12,7 +13,7 @@ MOST_ROWS = 500_000_000  # in one process
 MOST_COLUMNS = 500
 MOST_COMPONENTS = 100
 
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_MEMBERSHIPS, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def check_limits(rows: int, columns: int, components: int) -> None:
@@ -28,7 +29,7 @@ def check_limits(rows: int, columns: int, components: int) -> None:
 
 def check_memory(numbers: float, what: str, remedy: str) -> None:
     """Refuse to allocate this many float64 numbers if they cannot fit."""
-    needed, available = 8 * numbers, _available_bytes()
+    needed, available = 8 * numbers, available_bytes()
     if needed > available:
         raise InputError(
             f"{what} would need about {needed / 1e9:,.1f} GB of memory, and {available / 1e9:,.1f} "
@@ -37,15 +38,40 @@ def check_memory(numbers: float, what: str, remedy: str) -> None:
 
 
 def count_cores() -> int:
-    """Those that this process may use."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    """Those that this process may use, by its affinity and by its control groups' quotas."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    counts = [cores or 1]
+    for group in _control_groups("cpu"):
+        match _numbers(group, "cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us"):
+            case [quota, period]:
+                counts.append(math.ceil(quota / period))
+    return min(counts)
 
 
-def _available_bytes() -> int:
+def available_bytes() -> int:
+    """The machine's free memory, or the least limit of this process's control groups."""
     limits = [psutil.virtual_memory().available]
-    for path in _CONTAINER_LIMITS:
-        with suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text()))
+    for group in _control_groups("memory"):
+        limits += _numbers(group, "memory.max", "memory.limit_in_bytes")
     return min(limits)
+
+
+def _control_groups(controller: str) -> set[Path]:
+    """This process's groups and all above them, since a limit on any of them binds."""
+    groups = {_CGROUPS, _CGROUPS / controller}
+    with suppress(OSError, ValueError):
+        for line in _MEMBERSHIPS.read_text().splitlines():
+            _, controllers, name = line.split(":", 2)
+            if not controllers or controller in controllers.split(","):  # version 2, or 1
+                root, own = _CGROUPS / (controllers and controller), PurePosixPath(name.lstrip("/"))
+                groups.update(root / path for path in (own, *own.parents))
+    return groups
+
+
+def _numbers(group: Path, *files: str) -> list[int]:
+    """Those in the files that exist. No limit is written as "max" or as -1."""
+    words = []
+    for name in files:
+        with suppress(OSError):
+            words += (group / name).read_text().split()
+    return [int(word) for word in words if word.isdecimal()]
