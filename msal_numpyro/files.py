@@ -3,11 +3,16 @@
 import glob
 import os
 import secrets
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from msal_numpyro.errors import InputError
+
+_HELD_OPEN = (5, 32, 33)  # Windows' codes: access denied, sharing violation, lock violation
+_PAUSES = (0.01, 0.02, 0.05, 0.1, 0.2, 0.4, 0.8, 1.6)
+_provisional: list[Path] = []
 
 
 @contextmanager
@@ -17,19 +22,36 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     if path.exists() and not path.is_file():
         raise InputError(f"Cannot write {path}: it is a directory or a device. Give a file's name.")
     temporary = path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}.partial")
-    try:
-        temporary.touch(exist_ok=False)
-    except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror} ({path.parent}).") from None
-    try:
+    with provisional(temporary):
+        try:
+            temporary.touch(exist_ok=False)
+        except OSError as error:
+            raise InputError(f"Cannot write {path}: {error.strerror} ({path.parent}).") from None
         yield temporary
         with temporary.open("r+b") as written:
             os.fsync(written.fileno())
         if path.exists():
             temporary.chmod(path.stat().st_mode)
-        temporary.replace(path)
+        _replace(temporary, path)
+
+
+@contextmanager
+def provisional(path: Path) -> Iterator[None]:
+    """If the block fails, remove this file, or this directory if it is empty."""
+    _provisional.append(path)
+    try:
+        yield
+    except BaseException:
+        _remove(path)
+        raise
     finally:
-        temporary.unlink(missing_ok=True)
+        _provisional.remove(path)
+
+
+def remove_provisional() -> None:
+    """For a process that is about to leave without unwinding its stack."""
+    for path in _provisional[::-1]:
+        _remove(path)
 
 
 def remove_partial_files(path: Path) -> None:
@@ -37,3 +59,20 @@ def remove_partial_files(path: Path) -> None:
     path = path.resolve()
     for partial in path.parent.glob(f".{glob.escape(path.name[:100])}.{'[0-9a-f]' * 8}.partial"):
         partial.unlink(missing_ok=True)
+
+
+def _replace(source: Path, target: Path) -> None:
+    """Windows refuses while a virus scanner, an indexer or a reader holds either file."""
+    for pause in _PAUSES:
+        try:
+            return os.replace(source, target)
+        except PermissionError as error:
+            if getattr(error, "winerror", None) not in _HELD_OPEN:
+                raise
+        time.sleep(pause)
+    return os.replace(source, target)
+
+
+def _remove(path: Path) -> None:
+    with suppress(OSError):
+        path.rmdir() if path.is_dir() else path.unlink()

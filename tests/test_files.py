@@ -1,0 +1,36 @@
+import os
+from unittest import mock
+
+import pytest
+
+from msal_numpyro import files
+
+
+@pytest.fixture
+def target(tmp_path, monkeypatch):
+    monkeypatch.setattr(files, "_PAUSES", (0, 0, 0))
+    (tmp_path / "fit.nc").write_text("old")
+    return tmp_path / "fit.nc"
+
+
+def refusing(times, winerror):
+    error = PermissionError(13, "The file is being used by another process")
+    error.winerror = winerror
+    return mock.Mock(wraps=os.replace, side_effect=[error] * times + [mock.DEFAULT])
+
+
+def test_a_file_that_windows_holds_briefly_is_replaced(target):
+    with mock.patch("os.replace", refusing(3, 32)), files.replacing(target) as temporary:
+        temporary.write_text("new")
+    assert [path.read_text() for path in target.parent.iterdir()] == ["new"]
+
+
+@pytest.mark.parametrize(("times", "winerror"), [(4, 32), (1, None)])
+def test_a_lasting_refusal_leaves_the_old_file(target, times, winerror):
+    with (
+        mock.patch("os.replace", refusing(times, winerror)),
+        pytest.raises(PermissionError),
+        files.replacing(target) as temporary,
+    ):
+        temporary.write_text("new")
+    assert [path.read_text() for path in target.parent.iterdir()] == ["old"]
