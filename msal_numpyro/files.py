@@ -12,7 +12,7 @@ from msal_numpyro.errors import InputError
 
 _HELD_OPEN = (5, 32, 33)  # Windows' codes: access denied, sharing violation, lock violation
 _PAUSES = (0.01, 0.02, 0.05, 0.1, 0.2, 0.4, 0.8, 1.6)
-_provisional: list[Path] = []
+_provisional: list[tuple[Path, ...]] = []
 
 
 @contextmanager
@@ -36,22 +36,22 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
 
 
 @contextmanager
-def provisional(path: Path) -> Iterator[None]:
-    """If the block fails, remove this file, or this directory if it is empty."""
-    _provisional.append(path)
+def provisional(*paths: Path) -> Iterator[None]:
+    """If the block fails, remove these files and empty directories, the last first."""
+    _provisional.append(paths)
     try:
         yield
     except BaseException:
-        _remove(path)
+        _remove(paths)
         raise
     finally:
-        _provisional.remove(path)
+        _provisional.remove(paths)
 
 
 def remove_provisional() -> None:
     """For a process that is about to leave without unwinding its stack."""
-    for path in _provisional[::-1]:
-        _remove(path)
+    for paths in _provisional[::-1]:
+        _remove(paths)
 
 
 def remove_partial_files(path: Path) -> None:
@@ -73,6 +73,7 @@ def _replace(source: Path, target: Path) -> None:
     return os.replace(source, target)
 
 
-def _remove(path: Path) -> None:
-    with suppress(OSError):
-        path.rmdir() if path.is_dir() else path.unlink()
+def _remove(paths: tuple[Path, ...]) -> None:
+    for path in reversed(paths):
+        with suppress(OSError):
+            (path.rmdir if path.is_dir() else path.unlink)()

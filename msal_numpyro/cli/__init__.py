@@ -5,25 +5,34 @@ import re
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NoReturn
 
+from msal_numpyro.cli import stopping
 from msal_numpyro.cli.parser import BAD_INPUT, FAILED, INTERRUPTED, make_parser
 from msal_numpyro.errors import FitError, InputError, MSALWarning
 
 # The library's messages name its arguments; the command's name its options.
-_AS_OPTIONS = {
+_AS_OPTIONS: dict[str, Any] = {
     r"text_columns=\[('[^']*')\]": r"--exclude \1",
     r"\btext_columns\b": "--exclude",
+    r"\bmissing=\[('[^']*')\]": r"--missing=\1",
+    r"\bkeep_lines=\[([0-9, .]*)\]": lambda found: f"--keep-lines {found[1].replace(' ', '')}",
     r"\bheader=True": "--header yes",
     r"\bheader=False": "--header no",
-    r"\bcontaminated=True": "--contaminated",
+    r"\b(contaminated|compensate)=True": r"--\1",
     r"\bn_components=?(?=\d)": "--components ",
     r"\bn_components\b": "--components",
     r"\bnum_(samples|warmup|chains)\b": r"--\1",
     r"\b(decimal|encoding|separator|header|sheet)=(?=[\"'\d])": r"--\1 ",
     r"\b(covariance|method|rounding)=(?=\")": r"--\1 ",
-    r"\b(separator|labels|checkpoint)=": r"--\1",
+    r"\b(separator|labels|checkpoint|limits|counts|arcsinh)=": r"--\1",
 }
+_XLA_OUT_OF_MEMORY = re.compile("RESOURCE_EXHAUSTED|[A-Z_]+: .*Out of memory")
+
+
+def run() -> NoReturn:
+    """Be the `msal` process, which Ctrl-C ends at once. Within a program, call `main`."""
+    stopping.run_interruptibly(main)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -41,8 +50,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # the reader, such as head, has had enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
-    except (InputError, FitError, OSError, MemoryError) as error:
-        _say(f"error: {error}")
+    except (MemoryError, RuntimeError, InputError, OSError) as error:
+        if isinstance(error, MemoryError) or _XLA_OUT_OF_MEMORY.match(str(error)):
+            detail = f" ({error})" if str(error) else ""
+            _say(f"error: out of memory{detail}. Use fewer rows, columns, --chains or --samples.")
+        elif isinstance(error, InputError | FitError | OSError):
+            _say(f"error: {error}")
+        else:
+            raise
         return BAD_INPUT if isinstance(error, InputError) else FAILED
     except KeyboardInterrupt:
         _say("interrupted")

@@ -1,39 +1,70 @@
-"""`msal fit`, `msal predict` and `msal summary`. Each returns an exit code."""
+"""`msal fit`, `msal predict` and `msal summary`. Each returns an exit code.
 
+Each checks what it can before it touches the library, whose import takes seconds.
+"""
+
+import re
+import warnings
 from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import msal_numpyro as msal
-from msal_numpyro.cli import columns, output
-from msal_numpyro.cli.parser import NOT_CONVERGED
+from msal_numpyro.cli import columns, formats, output
+from msal_numpyro.cli.censoring import limits_argument, stated_limits
+from msal_numpyro.cli.parser import NOT_CONVERGED, covariances
 from msal_numpyro.errors import ConvergenceWarning, InputError, warn
+from msal_numpyro.files import provisional
+from msal_numpyro.tables.reading.grid import Grid
+
+_ROW = re.compile(r"\b(in )?row (\d+) \(counted from 0\)")
+_HDF5 = b"\x89HDF"
 
 
 def fit(options: Namespace) -> int:
     """Fit a table, and write the fit, the labels, the summary and the plots."""
     say = (lambda *_: None) if options.quiet else lambda text: print(text, flush=True)
+    settings = _settings(options)
+    formats.check_directory_name(options.out)
     targets = [options.out / name for name in output.FIT_FILES]
-    output.check_targets(targets, [options.table, options.checkpoint], options.overwrite)
-    text, read = columns.open_table(options)
-    data, left_out = columns.measurements(list(text), read, options)
+    inputs = [Path(options.table), options.checkpoint]
+    output.check_targets(targets, inputs, options.overwrite)
+    file = columns.open_table(options)
+    found, left_out = columns.for_fit(file, options)
+    data = found.data
     say(f"Read {len(data):,} rows. Using {', '.join(map(repr, data))}.")
     if left_out:
         say(f"Left out {', '.join(f'{name!r} ({why})' for name, why in left_out.items())}.")
-    labels = None if options.labels is None else columns.known_labels(text[options.labels])
-    if labels is not None:
+    if options.labels is not None:
+        labels = settings["labels"] = columns.known_labels(file, options.labels)
         say(f"{sum(label not in (None, -1) for label in labels):,} rows have a known class.")
+    if options.counts is not None:
+        settings["counts"] = columns.counts(file, options.counts)
+    if stated := stated_limits(options.limits, list(data)):
+        data.attrs["reading"] = data.attrs.get("reading", {}) | {"limits": stated}
+    settings |= limits_argument(stated, found)
 
-    with output.writable(options.out):
-        result = _fitted(data, labels, options)
+    with output.writable(options.out), _rows_as_lines(file.grid):
+        if len(options.components or ()) == 1 == len(settings["covariance"]):
+            result = msal.fit(data, options.components[0], **settings)
+        else:
+            settings["criterion"] = options.criterion
+            result = msal.select(data, options.components, **settings).best
         output.check_targets(targets, [], options.overwrite)  # a long fit gives others time
         result.save(options.out / "fit.nc")
-    text[list(data)] = data
-    rows = output.labelled(text, result, result.probabilities, result.outlier_probabilities)
-    output.write_csv(rows, options.out / "labels.csv")
-    output.write_csv(result.summary().reset_index(), options.out / "summary.csv")
-    output.write_plots(result, options.out)
+    # If this is cut short, an earlier fit's files must not stay to pass for this one's.
+    with provisional(*(path for path in targets if path.suffix == ".png")):
+        with provisional(*(path for path in targets if path.suffix == ".csv")):
+            table = columns.every_column(file, found)
+            rows = output.labelled(
+                table, result, result.probabilities, result.outlier_probabilities
+            )
+            formats.write_table(rows, options.out / "labels.csv")
+            formats.write_table(result.summary().reset_index(), options.out / "summary.csv")
+        output.write_plots(result, options.out)
     result.diagnostics = replace(result.diagnostics, messages=())  # they were shown as warnings
     say(f"\n{_described(result)}")
     say(f"\nWrote {', '.join(path.name for path in targets if path.exists())} in {options.out}.")
@@ -41,21 +72,31 @@ def fit(options: Namespace) -> int:
 
 
 def predict(options: Namespace) -> int:
-    """Label a table's rows with a saved fit."""
-    source = _fit_file(options.fit)
-    if options.out is not None:
-        output.check_targets([options.out], [options.table, source], options.overwrite)
-    result, (text, read) = msal.load(source), columns.open_table(options)
-    names = list(result.feature_names)
-    if not result._named and len(text.columns) == len(names):
-        names = list(text)
-    if absent := [name for name in names if name not in text]:
-        raise InputError(f"{options.table} lacks the fitted columns {absent}; it has {list(text)}.")
-    text[names] = data = read(names)
-    outliers = None if result.params.inflation is None else result.predict_outlier_proba(data)
-    output.write_csv(
-        output.labelled(text, result, result.predict_proba(data), outliers), options.out
-    )
+    """Label a table's rows with a saved fit, reading it as the fit's table was read."""
+    source, target = _fit_file(options.fit), None if options.out == Path("-") else options.out
+    if target is not None:
+        formats.file_format(target)
+        output.check_targets([target], [Path(options.table), source], options.overwrite)
+    file = columns.open_table(options)
+    result = msal.load(source)
+    reading = result.settings.get("reading") or {}
+    try:
+        file.treat(
+            missing=[*reading.get("missing", ()), *file.request.missing],
+            compensate=reading.get("compensate", False),
+            arcsinh=reading.get("arcsinh"),
+        )
+    except InputError as error:
+        raise InputError(f"{error} The fit was made so, and new rows must be alike.") from None
+    found = columns.for_prediction(file, list(result.feature_names), result._named)
+    stated = reading.get("limits", {}) | stated_limits(options.limits, list(found.data))
+    limits = limits_argument(stated, found)
+    with _rows_as_lines(file.grid):
+        shares, outliers = result.predict_proba(found.data, **limits), None
+        if result.params.inflation is not None:
+            outliers = result.predict_outlier_proba(found.data, **limits)
+    table = columns.every_column(file, found)
+    formats.write_table(output.labelled(table, result, shares, outliers), target)
     if not result.converged:
         warn(ConvergenceWarning(f"This fit did not converge ({result.diagnostics.cause})."))
     return 0
@@ -63,22 +104,22 @@ def predict(options: Namespace) -> int:
 
 def summary(options: Namespace) -> int:
     """Print a saved fit."""
-    result = msal.load(_fit_file(options.fit))
+    source = _fit_file(options.fit)
+    result = msal.load(source)
     print(_described(result), result.summary().to_string(float_format="{:.4g}".format), sep="\n\n")
     return 0
 
 
-def _fitted(data: Any, labels: Any, options: Namespace) -> "msal.Result":
-    kinds = [kind.strip() for kind in options.covariance.split(",")]
+def _settings(options: Namespace) -> dict[str, Any]:
     settings = {
         name: getattr(options, name) for name in ("seed", "method", "contaminated", "checkpoint")
     }
     settings |= {f"num_{name}": getattr(options, name) for name in ("chains", "warmup", "samples")}
-    settings |= {"covariance": kinds, "labels": labels, "rounding": _rounding(options.rounding)}
-    settings["progress_bar"] = False if options.quiet else None
-    if len(options.components or ()) == 1 == len(kinds):
-        return msal.fit(data, options.components[0], **settings)
-    return msal.select(data, options.components, criterion=options.criterion, **settings).best
+    return settings | {
+        "covariance": covariances(options.covariance),
+        "rounding": _rounding(options.rounding),
+        "progress_bar": False if options.quiet else None,
+    }
 
 
 def _rounding(text: str) -> Any:
@@ -91,6 +132,22 @@ def _rounding(text: str) -> Any:
     return steps if len(steps) > 1 else steps[0]
 
 
+@contextmanager
+def _rows_as_lines(grid: Grid) -> Iterator[None]:
+    """The library counts rows from 0; whoever gave a file looks for its lines."""
+
+    def located(message: object) -> str:
+        return _ROW.sub(lambda row: "on " * bool(row[1]) + grid.place(int(row[2])), str(message))
+
+    show = warnings.showwarning
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *rest, **more: show(located(message), *rest, **more)
+        try:
+            yield
+        except InputError as error:
+            raise InputError(located(error)) from error
+
+
 def _described(result: "msal.Result") -> str:
     if result.selection is None:
         return repr(result)
@@ -98,4 +155,11 @@ def _described(result: "msal.Result") -> str:
 
 
 def _fit_file(path: Path) -> Path:
-    return path / "fit.nc" if path.is_dir() else path
+    path = path.expanduser()
+    path = path / "fit.nc" if path.is_dir() else path
+    if not path.is_file():
+        raise InputError(f"There is no file {str(path)!r} to load a fit from.")
+    with path.open("rb") as stream:
+        if stream.read(len(_HDF5)) != _HDF5:
+            raise InputError(f"{path} is not a saved fit: it is damaged, or not NetCDF.")
+    return path

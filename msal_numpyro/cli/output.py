@@ -1,21 +1,18 @@
 """The files that the command writes."""
 
-import csv
 import os
-import sys
 import tempfile
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+import msal_numpyro as msal
 from msal_numpyro.errors import InputError
-from msal_numpyro.files import replacing
-from msal_numpyro.posterior.result import Result
-from msal_numpyro.tables.reading.spelling import is_number
+from msal_numpyro.files import provisional, replacing
 
 PLOTS = ("clusters", "uncertainty", "predictive_check", "intervals", "criteria")
 FIT_FILES = ("fit.nc", "labels.csv", "summary.csv", *(f"{name}.png" for name in PLOTS))
@@ -37,21 +34,18 @@ def check_targets(targets: Iterable[Path], inputs: Iterable[Path | None], overwr
 def writable(directory: Path) -> Iterator[None]:
     """Make the directory and try a file in it. If the block fails, leave no empty one behind."""
     new = [path for path in (directory, *directory.parents) if not os.path.lexists(path)]
-    try:
+    with provisional(*reversed(new)):
         try:
             directory.mkdir(parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=directory).close()
         except OSError as error:
             raise InputError(f"Cannot write in {directory}: {error.strerror}.") from None
         yield
-    except BaseException:
-        for path in new:
-            with suppress(OSError):
-                path.rmdir()
-        raise
 
 
-def labelled(rows: pd.DataFrame, result: Result, shares: np.ndarray, outliers: Any) -> pd.DataFrame:
+def labelled(
+    rows: pd.DataFrame, result: "msal.Result", shares: np.ndarray, outliers: Any
+) -> pd.DataFrame:
     """The rows, with their labels and probabilities under names that the table does not use."""
     added = {"label": result.classes[shares.argmax(1)]}
     added |= {
@@ -65,21 +59,7 @@ def labelled(rows: pd.DataFrame, result: Result, shares: np.ndarray, outliers: A
     return pd.concat([rows, pd.DataFrame(added).add_prefix(prefix)], axis=1)
 
 
-def write_csv(table: pd.DataFrame, path: Path | None) -> None:
-    """To a file, or to standard output. Text is quoted, and cannot run as a formula."""
-    safe = table.rename(columns=_inert)
-    for position, dtype in enumerate(table.dtypes):
-        if dtype.kind not in "fiub":
-            safe.isetitem(position, table.iloc[:, position].map(_inert))
-    options = {"index": False, "quoting": csv.QUOTE_NONNUMERIC, "lineterminator": "\n"}
-    if path is None:
-        safe.to_csv(sys.stdout, **options)
-        return
-    with replacing(path) as temporary:
-        safe.to_csv(temporary, **options)
-
-
-def write_plots(result: Result, directory: Path) -> None:
+def write_plots(result: "msal.Result", directory: Path) -> None:
     """Those that apply. An earlier fit's others are removed, lest they pass for this one's."""
     import matplotlib
 
@@ -98,11 +78,3 @@ def write_plots(result: Result, directory: Path) -> None:
         with replacing(path) as temporary:
             figure.savefig(temporary, format="png", dpi=120)
         plt.close(figure)
-
-
-def _inert(cell: Any) -> Any:
-    """A spreadsheet shows a cell that starts with an apostrophe as text."""
-    if not isinstance(cell, str):
-        return cell
-    formula = cell.lstrip().startswith(tuple("=+-@＝＋－＠")) and not is_number(cell)
-    return f"'{cell}" if formula or cell.startswith(("\t", "\r")) else cell

@@ -5,8 +5,10 @@ from argparse import ArgumentParser, ArgumentTypeError
 from pathlib import Path
 
 from msal_numpyro import __version__
+from msal_numpyro.errors import InputError
 
 FAILED, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 1, 2, 3, 130
+_COVARIANCES = ("full", "tied", "diag", "spherical")
 
 
 def make_parser() -> ArgumentParser:
@@ -30,9 +32,17 @@ def make_parser() -> ArgumentParser:
     for reader in (predict, summary):
         reader.add_argument("fit", type=Path, help="fit.nc, or the directory that holds it")
     _add_table(predict)
-    predict.add_argument("--out", type=Path, metavar="FILE", help="default: standard output")
+    formats = ".csv, .tsv, .csv.gz, .xlsx or .parquet; default: CSV on standard output"
+    predict.add_argument("--out", type=Path, metavar="FILE", help=formats)
     predict.add_argument("--overwrite", action="store_true", help="replace FILE if it exists")
     return parser
+
+
+def covariances(text: str) -> list[str]:
+    kinds = [kind.strip() for kind in text.split(",")]
+    if not set(kinds) <= set(_COVARIANCES):
+        raise InputError(f"--covariance must be among {', '.join(_COVARIANCES)}; got {text!r}.")
+    return kinds
 
 
 def _add_fit(fit: ArgumentParser) -> None:
@@ -49,6 +59,11 @@ def _add_fit(fit: ArgumentParser) -> None:
     add("--columns", action="append", metavar="A,B", help="default: all numeric measurements")
     add("--exclude", action="append", metavar="A,B", help="leave these out")
     add("--labels", metavar="NAME", help="a column of known classes; empty, NA or ? is unknown")
+    add("--counts", metavar="NAME", help="a column that says how often each row was seen")
+
+    add = fit.add_argument_group("FCS files (msal predict repeats these)").add_argument
+    add("--compensate", action="store_true", help="apply the file's spillover matrix")
+    add("--arcsinh", type=float, metavar="COFACTOR", help="transform all channels but scatter")
 
     add = fit.add_argument_group("model").add_argument
     add("--covariance", default="full", help="full (default), tied, diag, spherical; or several")
@@ -62,13 +77,23 @@ def _add_fit(fit: ArgumentParser) -> None:
 
 
 def _add_table(parser: ArgumentParser) -> None:
-    parser.add_argument("table", type=Path, help="CSV, TSV, whitespace-separated, xlsx or Parquet")
+    formats = "CSV, TSV, whitespace-separated, xlsx, Parquet, ARFF or FCS; - for standard input"
+    parser.add_argument("table", help=formats)
+    parser.add_argument(
+        "--limits",
+        action="append",
+        metavar="NAME=LOW:HIGH",
+        help="values at or beyond these are censored, as in lead=0.05: or age=:90; once for each "
+        "column, or without NAME= for all",
+    )
     add = parser.add_argument_group("reading (worked out from the file by default)").add_argument
-    add("--encoding", help="such as cp1252")
+    add("--encoding", help="such as cp1250")
     add("--separator", help="one character, or whitespace")
     add("--decimal", choices=(".", ","), metavar="MARK", help="a point or a comma")
     add("--header", type=_header, help="yes, no, or the header's line number")
     add("--sheet", help="a worksheet's name")
+    add("--missing", action="append", metavar="MARK", help="a further mark of a missing value")
+    add("--keep-lines", type=_lines, metavar="N,N", help="lines that are data, such as 2,40-45")
 
 
 def _sizes(text: str) -> list[int]:
@@ -79,6 +104,13 @@ def _sizes(text: str) -> list[int]:
             raise ArgumentTypeError(f"{text!r} is not a number such as 2, or a range such as 1-5")
         sizes += range(int(ends[1]), int(ends[2] or ends[1]) + 1)
     return sizes
+
+
+def _lines(text: str) -> list[int]:
+    spans = [re.fullmatch("([0-9]{1,9})(?:-([0-9]{1,7}))?", part) for part in text.split(",")]
+    if not all(spans):
+        raise ArgumentTypeError(f"{text!r} is not a list of lines such as 2,40-45")
+    return [line for s in spans if s for line in range(int(s[1]), int(s[2] or s[1]) + 1)]
 
 
 def _header(text: str) -> bool | int:

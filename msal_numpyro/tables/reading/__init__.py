@@ -1,4 +1,4 @@
-"""Read CSV, TSV, whitespace-separated, xlsx and Parquet files as people save them."""
+"""Read delimited text, xlsx, Parquet, ARFF and FCS files as people and instruments save them."""
 
 from msal_numpyro.tables.reading.table import read_table
 

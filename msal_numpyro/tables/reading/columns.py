@@ -4,179 +4,209 @@ import re
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from msal_numpyro.errors import InputError
 from msal_numpyro.tables.reading import spelling
 from msal_numpyro.tables.reading.delimited import WHITESPACE
-from msal_numpyro.tables.reading.grid import ROW_NAME, Grid, check_text_columns
+from msal_numpyro.tables.reading.grid import ROW_NAME, Grid
+from msal_numpyro.tables.reading.numbers import (
+    Cells,
+    first,
+    floats,
+    holds_any,
+    holds_only,
+    integers,
+    matches,
+)
+from msal_numpyro.tables.reading.request import Request
 
-INTEGER = "[+-]?[0-9]+"
-SUMMARY = re.compile(r"\s*(grand )?(totals?|sum|summe|gesamt|mean|average)\W*$", re.IGNORECASE)
+WHOLE = b"0123456789+-" + f"−{spelling.GROUP_MARKS}".encode()
+MOST_LABELS = 10  # doses such as 5% and 10% beside "control" are labels
 
 
 @dataclass(frozen=True)
 class NumericColumn:
     name: str
-    cells: pa.Array
-    lines: np.ndarray
-    missing: np.ndarray
-    stored: np.ndarray
-    valid: dict[str, np.ndarray]  # for each decimal mark, the cells that it can explain
-
-    def first(self, chosen: np.ndarray) -> str:
-        """Describe the first chosen cell for a message."""
-        at = int(chosen.argmax())
-        cell = spelling.shorten(self.cells[at].as_py())
-        return f"column {self.name!r} has {cell} on line {self.lines[at]}"
+    cells: Cells  # bare numbers, and null where missing
+    sides: np.ndarray | None
+    values: dict[str, Cells]  # by each decimal mark that explains every cell
 
 
-def typed_frame(grid: Grid, decimal: str | None, text_columns: list[str]) -> pd.DataFrame:
-    check_text_columns(text_columns, list(grid.columns))
-    columns = dict(grid.columns)
-    numeric = []
-    for name, cells in grid.columns.items():
-        if name not in text_columns:
+def typed_columns(
+    grid: Grid, names: list[str], request: Request
+) -> tuple[dict[str, Cells], dict[str, np.ndarray]]:
+    """Each column as numbers or as text, and which cells are censored on which side."""
+    columns, numeric = {name: grid.columns[name] for name in names}, []
+    for name in names:
+        if columns[name].type == pa.large_string() and name not in grid.texts:
             _reject_swallowed_rows(name, grid)
-            columns[name] = pc.utf8_trim_whitespace(cells)
-            if column := _as_numeric(name, columns[name], grid):
+            if column := _as_numeric(name, grid, request.missing):
                 numeric.append(column)
-    decimal = decimal or _detect_decimal(numeric, grid.separator)
-    columns.update({column.name: _parse(column, decimal) for column in numeric})
-    frame = pd.DataFrame({name: cells.to_pandas() for name, cells in columns.items()})
-    _reject_total_row(frame[[column.name for column in numeric]], grid)
-    return frame
+            else:
+                columns[name] = pc.utf8_trim_whitespace(columns[name])
+    decimal = request.decimal or _detect_decimal(numeric, grid)
+    columns |= {column.name: _finished(column, decimal, grid) for column in numeric}
+    sides = {name: grid.sides[name] for name in names if name in grid.sides}
+    return columns, sides | {c.name: c.sides for c in numeric if c.sides is not None}
 
 
-def _reject_total_row(numbers: pd.DataFrame, grid: Grid) -> None:
-    """A last row that is called a total, and is one, would be fitted as a wild outlier."""
-    if len(numbers) < 4 or not any(
-        SUMMARY.match(cells[-1].as_py()) for cells in grid.columns.values()
-    ):
-        return
-    body, last = numbers[:-1].astype(float), numbers.iloc[-1].dropna()
-    if len(last) and any(
-        np.allclose(last, how[last.index], 0.01) for how in (body.sum(), body.mean())
-    ):
-        raise InputError(f"line {grid.lines[-1]} is a total or mean of the rows above. Delete it.")
-
-
-def _matches(cells: pa.Array, pattern: str) -> np.ndarray:
-    return pc.match_substring_regex(cells, f"^(?:{pattern})$").to_numpy(zero_copy_only=False)
-
-
-def _contains(cells: pa.Array, characters: str) -> np.ndarray:
-    return pc.match_substring_regex(cells, f"[{characters}]").to_numpy(zero_copy_only=False)
+def _describe(grid: Grid, name: str, row: int | None) -> str:
+    assert row is not None
+    cell = spelling.shorten(grid.columns[name][row].as_py().strip())
+    return f"column {name!r} has {cell} on {grid.place(row)}"
 
 
 def _reject_swallowed_rows(name: str, grid: Grid) -> None:
     """Two stray quotes in a column turn the rows between them into one well-formed cell."""
-    if grid.separator is None or grid.width == 1:
+    if grid.separator is None or grid.lines is None or len(grid.columns) == 1:
         return
-    cells = grid.columns[name]
-    for at in np.flatnonzero(_contains(cells, "\r\n")):
-        cell = cells[int(at)].as_py().replace("\r\n", "\n").replace("\r", "\n")
+    rows = np.flatnonzero(np.diff(grid.lines, append=0) != 1)
+    cells = grid.columns[name].take(rows) if len(rows) > 1 else grid.columns[name][-1:]
+    for at in pc.indices_nonzero(matches(cells, "(?s).*[\r\n].*")).to_pylist():
+        cell = cells[at].as_py()
         separators = cell.count(" " if grid.separator == WHITESPACE else grid.separator)
-        if separators == cell.count("\n") * (grid.width - 1):
+        if separators == len(re.findall("\r\n?|\n", cell)) * (len(grid.columns) - 1):
             raise InputError(
-                f"a quote on line {grid.lines[at]} is closed only on a later line, and what it "
+                f"a quote on {grid.place(rows[at])} is closed only on a later line, and what it "
                 f"encloses looks like rows ({spelling.shorten(cell)}). Remove the stray quotes "
                 f"or, if this is one cell, pass text_columns=[{name!r}]."
             )
 
 
-def _as_numeric(name: str, cells: pa.Array, grid: Grid) -> NumericColumn | None:
+def _as_numeric(name: str, grid: Grid, missing: list[str]) -> NumericColumn | None:
     """Return None for a column of text, and refuse one that mixes numbers with stray words."""
-    if _contains(cells, "'").any():
-        cells = pc.replace_substring_regex(cells, "^'([^']*)'?$", r"\1")
-    spellings = pa.array(sorted(spelling.MISSING), cells.type)
-    missing = pc.is_in(pc.ascii_lower(cells), spellings).to_numpy(zero_copy_only=False)
-    stored = grid.stored_numbers.get(name, np.zeros(len(cells), bool))
-    valid = {
-        decimal: missing | stored | _matches(cells, pattern)
-        for decimal, pattern in spelling.NUMBER.items()
-    }
-    words = ~(valid["."] | valid[","])
-    numbers = cells.filter(~words & ~missing)
-    if _are_identifiers(numbers, name):
+    cells, sides, signed = grid.unmarked.get(name, grid.columns[name]), None, False
+    head = [cell for cell in cells[:20].to_pylist() if cell not in missing]
+    if any(map(spelling.is_word, head)) and not holds_any(cells, b"0123456789"):
         return None
-    column = NumericColumn(name, cells, grid.lines, missing, stored, valid)
-    if not words.any():
-        return column
-    finite = numbers.filter(~_matches(numbers, spelling.INFINITY))
-    if len(finite) < words.sum() and (
-        len(finite) == 0 or len(finite.unique()) <= len(cells.filter(words).unique())
-    ):
+    marks = [*spelling.MISSING, *missing]
+    values = {} if missing or not all(map(spelling.is_number, head)) else _by_mark(cells)
+    if not values or holds_any(cells, b"aA"):  # Arrow takes NaN for a number
+        values = _by_mark(cells := _without(cells, marks))
+    if not values:
+        if any(map(spelling.is_word, head)) and first(cells, r"[^\pL]*[0-9].*") is None:
+            return None
+        cells = pc.utf8_trim_whitespace(cells)
+        if holds_any(cells, b"'"):
+            cells = pc.replace_substring_regex(cells, "^'([^']*)'?$", r"\1")
+        values = _by_mark(cells := _without(cells, marks, any_case=True))
+    if not values:
+        cells, sides = _without_bounds(cells)
+        cells, signed = _without_unit_sign(cells)
+        values = _by_mark(cells)
+    found = cells if values else cells.filter(matches(cells, spelling.ANY_NUMBER))
+    only_bounds = sides is not None and np.count_nonzero(sides) >= len(found) - found.null_count
+    if sides is not None and only_bounds and (not values or np.ptp(sides) == 2):
+        return None  # classes such as <18, 18-65 and >65
+    if _are_identifiers(found, name):
         return None
-    header_hint = f" If that line is the header, pass header={grid.lines[0]}." if words[0] else ""
+    if values or (row := first(cells, spelling.ANY_NUMBER, False)) is None:
+        return NumericColumn(name, cells, sides, values)
+    words = cells.filter(pc.invert(matches(cells, spelling.ANY_NUMBER)))
+    finite = found.filter(pc.invert(matches(found, spelling.INFINITY)))
+    kinds, undetected = len(finite.unique()), first(words, spelling.NOT_DETECTED, False) is None
+    few = len(finite) < len(words) and kinds <= len(words.unique())
+    if kinds == 0 or (not undetected and (few or (signed and kinds <= MOST_LABELS))):
+        return None
+    hint = f" If that line is the header, pass header={grid.place(0)[5:]}." if row == 0 else ""
     raise InputError(
-        f"{column.first(words)}, which is not a number, though {len(numbers)} of its "
-        f"{len(cells)} cells are. Correct or empty the cell, or pass text_columns=[{name!r}] "
-        f"to keep the column as text.{header_hint}"
+        f"{_describe(grid, name, row)}, which is not a number, though {len(found)} of its "
+        f"{len(cells)} cells are. Correct it (a value under a detection limit is written as "
+        f"<0.05), pass missing=[{spelling.shorten(cells[row].as_py())}] if it means no value, or "
+        f"pass text_columns=[{name!r}] to keep the column as text.{hint}"
     )
 
 
-def _are_identifiers(numbers: pa.Array, name: str) -> bool:
+def _by_mark(cells: Cells) -> dict[str, Cells]:
+    if (whole := integers(cells)) is not None:
+        return {".": whole, ",": whole}
+    point = floats(cells, ".")
+    comma = floats(cells, ",") if holds_any(cells, b".,") else point
+    return {mark: values for mark, values in ((".", point), (",", comma)) if values is not None}
+
+
+def _without(cells: Cells, marks: list[str], any_case: bool = False) -> Cells:
+    spelled = {case(mark) for mark in [*marks, "NaN"] for case in (str, str.lower, str.upper)}
+    found = pc.ascii_lower(cells) if any_case else cells
+    return pc.if_else(pc.is_in(found, pa.array(spelled, cells.type)), None, cells)
+
+
+def _without_bounds(cells: Cells) -> tuple[Cells, np.ndarray | None]:
+    below, above = (
+        matches(cells, rf"[{signs}][^\pL]*[0-9].*").fill_null(False).to_numpy()
+        for signs in ("<≤", ">≥")
+    )
+    if not (below | above).any():
+        return cells, None
+    bare = pc.replace_substring_regex(cells, f"^{spelling.BOUND}", "")
+    return pc.if_else(below | above, bare, cells), above.astype(np.int8) - below
+
+
+def _without_unit_sign(cells: Cells) -> tuple[Cells, bool]:
+    """Remove a sign such as % or $ if every number has the same one."""
+    row = first(cells, f".*{spelling.UNIT_SIGN}.*")
+    if row is None or first(cells, spelling.ANY_NUMBER) is not None:
+        return cells, False
+    sign, space = re.findall(spelling.UNIT_SIGN, cells[row].as_py())[0], "[ \u00a0\u202f]?"
+    return pc.replace_substring_regex(cells, f"^(-?)[{sign}]{space}|{space}[{sign}]$", r"\1"), True
+
+
+def _are_identifiers(cells: Cells, name: str) -> bool:
     """Whole numbers are labels if they name rows, or if a float would lose some of their digits."""
-    if len(numbers) == 0 or not _matches(numbers, INTEGER).all():
+    if cells.null_count == len(cells) or not holds_only(cells, b"0123456789+-"):
         return False
-    long = numbers.filter(_matches(numbers, "[+-]?[0-9]{16,}")).to_pylist()
-    return (
-        name == ROW_NAME
-        or bool(_matches(numbers, "0[0-9]+").any())
-        or any(len(cell) > 17 or abs(int(cell)) > spelling.LARGEST_EXACT_INTEGER for cell in long)
-    )
+    padded = pc.any(pc.not_equal(cells.filter(pc.starts_with(cells, "0")), "0")).as_py()
+    long = cells.filter(pc.greater(pc.binary_length(cells), 15)).to_pylist()
+    inexact = (len(cell) > 17 or abs(int(cell)) > spelling.LARGEST_EXACT_INTEGER for cell in long)
+    return name == ROW_NAME or padded or any(inexact)
 
 
-def _detect_decimal(columns: list[NumericColumn], separator: str | None) -> str:
+def _detect_decimal(columns: list[NumericColumn], grid: Grid) -> str:
     """One cell such as 0,5 settles the mark for the whole table; 1,234 settles nothing."""
     evidence: dict[str, str] = {}
     for column in columns:
         for decimal, other in spelling.OTHER_MARK.items():
-            if (decisive := ~column.valid[other]).any():
-                evidence.setdefault(decimal, column.first(decisive))
+            if other not in column.values and decimal not in evidence:
+                row = first(column.cells, spelling.NUMBER[other], False)
+                evidence[decimal] = _describe(grid, column.name, row)
     if len(evidence) == 2:
         raise InputError(
             f"decimal points and decimal commas are mixed: {evidence['.']}, but {evidence[',']}. "
             "Use one decimal mark throughout, or name a column that is text in text_columns."
         )
-    if evidence:
-        return next(iter(evidence))
     # Semicolons come from locales in which a point groups thousands.
-    doubtful_marks = ".," if separator == ";" else ","
-    for column in columns:
-        doubtful = _contains(column.cells, doubtful_marks) & ~column.missing & ~column.stored
-        if doubtful.any():
+    doubtful = ".*[.,].*" if grid.separator == ";" else ".*,.*"
+    for column in () if evidence else columns:
+        differ = column.values["."] is not column.values[","]
+        if differ and (row := first(column.cells, doubtful)) is not None:
             raise InputError(
-                f"{column.first(doubtful)}, where the mark may start the decimals or group "
-                'thousands. Pass the decimal mark: decimal="." or decimal=",".'
+                f"{_describe(grid, column.name, row)}, where the mark may start the decimals or "
+                'group thousands. Pass the decimal mark: decimal="." or decimal=",".'
             )
-    return "."
+    return next(iter(evidence), ".")
 
 
-def _parse(column: NumericColumn, decimal: str) -> pa.Array:
-    if not column.valid[decimal].all():
+def _finished(column: NumericColumn, decimal: str, grid: Grid) -> Cells:
+    name, cells, values = column.name, column.cells, column.values.get(decimal)
+    if values is None:
         raise InputError(
-            f"{column.first(~column.valid[decimal])}, which is not a number with "
-            f'decimal="{decimal}". Correct the cell, pass '
-            f'decimal="{spelling.OTHER_MARK[decimal]}", or pass text_columns=[{column.name!r}].'
+            f"{_describe(grid, name, first(cells, spelling.NUMBER[decimal], False))}, which is "
+            f'not a number with decimal="{decimal}". Correct the cell, pass '
+            f'decimal="{spelling.OTHER_MARK[decimal]}", or pass text_columns=[{name!r}].'
         )
-    cells = column.cells
-    group_marks = spelling.OTHER_MARK[decimal] + spelling.GROUP_MARKS
-    if _contains(cells, f"{group_marks},−").any():
-        plain = pc.replace_substring_regex(cells, f"[{group_marks}]", "")
-        plain = pc.replace_substring(pc.replace_substring(plain, ",", "."), "−", "-")
-        cells = pc.if_else(column.stored, cells, plain)
-    values = pc.if_else(column.missing, "nan", cells).cast(pa.float64())
-    magnitudes = np.abs(values.to_numpy())
-    if np.isinf(magnitudes).any():
-        overflows = np.isinf(magnitudes) & ~_matches(cells, spelling.INFINITY)
-        if overflows.any():
+    if values.type == pa.int64():
+        return values
+    if pc.any(infinite := pc.is_inf(values)).as_py():
+        row = first(pc.if_else(infinite, cells, None), spelling.INFINITY, False)
+        if row is not None:
             raise InputError(
-                f"{column.first(overflows)}, which is too large for float64. "
-                f"Correct the cell, or pass text_columns=[{column.name!r}]."
+                f"{_describe(grid, name, row)}, which is too large for float64. "
+                f"Correct the cell, or pass text_columns=[{name!r}]."
             )
-    exact = magnitudes.max() <= spelling.LARGEST_EXACT_INTEGER
-    return values.cast(pa.int64()) if exact and _matches(cells, INTEGER).all() else values
+    whole = not values.null_count and holds_only(
+        cells, WHOLE + spelling.OTHER_MARK[decimal].encode()
+    )
+    exact = whole and pc.max(pc.abs(values)).as_py() <= spelling.LARGEST_EXACT_INTEGER
+    return values.cast(pa.int64(), safe=False) if exact else values

@@ -1,7 +1,8 @@
-"""Turn the bytes of a text file into a string."""
+"""Turn the bytes of a text file into UTF-8."""
 
 import codecs
 import re
+from collections.abc import Callable
 
 from msal_numpyro.errors import InputError
 
@@ -14,34 +15,44 @@ BYTE_ORDER_MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 SAMPLE_BYTES = 4096
-CONTROL_CHARACTER = re.compile("[\x00-\x08\x0e-\x19]")
 
 
-def decode(content: bytes, encoding: str | None) -> str:
-    """Decode by the byte-order mark, else by `encoding`, else as UTF-8 or unmarked UTF-16."""
+def as_utf8(content: bytes, encoding: str | None, say: Callable[[str], None]) -> bytes:
+    """Decode by the byte-order mark, else by `encoding`, else as Unicode or Windows-1252."""
     marked = (codec for mark, codec in BYTE_ORDER_MARKS.items() if content.startswith(mark))
-    codec = next(marked, None) or encoding or _unmarked_codec(content[:SAMPLE_BYTES])
+    stated = next(marked, None) or encoding
+    codec = stated or _unmarked_codec(content[:SAMPLE_BYTES])
     try:
-        text = content.decode(codec)
+        controls = re.findall("[\0-\b\x0e-\x19]", content[:SAMPLE_BYTES].decode(codec, "replace"))
+        if not (codec == "utf-8" and content.isascii()):
+            content = content.decode(codec).lstrip("\ufeff").encode()
     except UnicodeDecodeError as error:
-        _reject_binary(content[:SAMPLE_BYTES].decode(codec, "replace"))
-        before = content[: error.start].decode(codec, "replace")
+        _reject_binary(controls, content)
+        line = _last_line_number(content[: error.start].decode(codec, "replace").encode())
+        advice = 'pass the file\'s own, such as encoding="cp1250", or save it as UTF-8.'
+        text = content.decode(codec, "replace")
+        strays = text.count("\ufffd")
+        if (
+            stated
+            or codec != "utf-8"
+            or len(text) - len(text.encode("ascii", "ignore")) > 2 * strays
+        ):
+            raise InputError(f"line {line} is not valid {codec}. Correct it, {advice}") from None
         nearby = content[max(error.start - 12, 0) : error.end + 12].decode("cp1252", "replace")
-        raise InputError(
-            f"line {_last_line_number(before)} is not valid {codec} (byte "
-            f"0x{content[error.start]:02x}), and code pages cannot be told apart. Pass the "
-            f'file\'s encoding, such as encoding="cp1252" (Western Windows, which gives '
-            f'{nearby!r}), "cp1250" or "cp1251", or save it as UTF-8.'
-        ) from None
+        content = as_utf8(content, "cp1252", say)
+        say(
+            f"line {line} is not UTF-8, so the encoding Windows-1252 was assumed, which gives "
+            f"{nearby!r}. If that is wrong, {advice}"
+        )
     except (LookupError, ValueError):
         raise InputError(
             f'encoding={encoding!r} is not a known text encoding. Use a name such as "cp1252".'
         ) from None
-    _reject_binary(text[:SAMPLE_BYTES])
-    if "\0" in text:
-        line = _last_line_number(text[: text.index("\0")])
+    _reject_binary(controls, content)
+    if b"\0" in content:
+        line = _last_line_number(content[: content.index(b"\0")])
         raise InputError(f"line {line} holds a NUL byte, so the file is damaged. Export it again.")
-    return text.lstrip("\ufeff").removesuffix("\x1a")  # DOS programs end a file with Ctrl-Z
+    return content.removesuffix(b"\x1a")  # DOS programs end a file with Ctrl-Z
 
 
 def _unmarked_codec(sample: bytes) -> str:
@@ -52,14 +63,13 @@ def _unmarked_codec(sample: bytes) -> str:
     return "utf-8"
 
 
-def _reject_binary(sample: str) -> None:
-    controls = CONTROL_CHARACTER.findall(sample)
-    if len(controls) > len(sample) / 50:
+def _reject_binary(controls: list[str], content: bytes) -> None:
+    if len(controls) > min(len(content), SAMPLE_BYTES) / 50:
         raise InputError(
             f"the file holds binary data (such as {controls[0]!r}), not a table. "
-            "Give a CSV, TSV, xlsx or Parquet file or, if it is text, pass its encoding."
+            "Give a CSV, TSV, xlsx, Parquet or FCS file or, if it is text, pass its encoding."
         )
 
 
-def _last_line_number(text: str) -> int:
-    return 1 + text.count("\n") + text.count("\r") - text.count("\r\n")
+def _last_line_number(text: bytes) -> int:
+    return len((text + b".").splitlines())

@@ -1,57 +1,107 @@
-"""Split delimited text into rows of cells."""
+"""Split delimited text into cells: row by row, or all at once where the rows are regular."""
 
 import csv
 import io
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
+from itertools import chain, islice
 from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
 
 from msal_numpyro.errors import InputError
 
 WHITESPACE = "whitespace"
+HASH = re.compile(r"\s*#(?!N/?A\b|[A-Z/0]+[!?]|[,;|\t]+[^,;|\s])")  # not #N/A, nor a name "#"
+QUOTED = '"[^"]*+(?:""[^"]*+)*+(?:"|\\Z)'
 
 
 class Row(NamedTuple):
     line: int
     cells: list[str]
+    text: str = ""  # of its first line
+
+    @property
+    def hashed(self) -> bool:
+        return "#" in self.text and HASH.match(self.text) is not None
 
 
-def split_rows(text: str, separator: str, *, strict: bool = True) -> Iterator[Row]:
+def split_rows(text: bytes, separator: str, strict: bool = True) -> Iterator[Row]:
     """Yield the rows that are not empty, each with the line on which it starts."""
-    aligned = separator == WHITESPACE
-    if not aligned:
-        text = _unpad_quoted_fields(text, separator)
-    lines: Iterable[str] = io.StringIO(text, newline="")
-    if aligned:
-        lines = (_tabs_as_spaces(line.strip()) + "\n" for line in lines)
-    delimiter = " " if aligned else separator
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=aligned, strict=strict)
-    line = 1
+    lines = enumerate(io.TextIOWrapper(io.BytesIO(text), "utf-8", newline=""), 1)
+    for number, line in lines:
+        if '"' not in line:
+            cells = (
+                line.split() if separator == WHITESPACE else line.rstrip("\r\n").split(separator)
+            )
+        else:
+            comment = HASH.match(line) is not None  # whose quotes need not pair
+            more = iter(()) if comment else (later for _, later in lines)
+            try:
+                cells = _split_quoted(line, more, separator, strict and not comment)
+            except csv.Error as error:
+                if not strict:
+                    return
+                raise InputError(
+                    f"line {number} has a quote that is not closed at the end of its field, or an "
+                    f"overlong field ({error}). Close or remove the quote; inside a quoted field, "
+                    'write a quote as "".'
+                ) from None
+        if any(map(str.strip, cells)):
+            yield Row(number, cells, line)
+
+
+def _split_quoted(line: str, more: Iterator[str], separator: str, strict: bool) -> list[str]:
+    if aligned := separator == WHITESPACE:
+        line = re.sub(rf"(?<!\S)({QUOTED})|\t", lambda found: found[1] or " ", line.strip()) + "\n"
+        separator = " "
+    elif separator != " " and (' "' in line or '" ' in line):
+        inside = f"[^{re.escape(separator)}\r\n]"  # skipinitialspace would alter unquoted text
+        line = re.sub(f"(?<!{inside}) *+({QUOTED}) *+(?!{inside})", r"\1", line)
+    lines = chain([line], more)
+    return next(csv.reader(lines, delimiter=separator, skipinitialspace=aligned, strict=strict))
+
+
+def split_columns(text: bytes, separator: str, first: Row) -> list[pa.ChunkedArray] | None:
+    """The columns from a row on, if each line is one row as wide as that, and none a comment."""
+    ends = re.finditer(rb"\r\n?|\n", text)
+    start = next(islice(ends, first.line - 2, None)).end()
+    has_quotes = text.find(b'"', start) >= 0
+    if text.find(b"#", start) >= 0 and re.compile(rb"[\r\n][ \t]*#").search(text, start - 1):
+        return None
+    body = pa.py_buffer(text)[start:]
+    if separator == WHITESPACE:
+        squeezed, separator = _single_spaces(np.frombuffer(body, np.uint8)), " "
+        if has_quotes and not squeezed.equals(body):
+            return None
+        body = squeezed
+    if not separator.isascii():
+        return None
+    separator = separator.replace("\0", "\x1f")  # Arrow needs one even for a single column
+    if has_quotes:  # Arrow would pass over stray and padded ones
+        mark = rf"\x{ord(separator):02x}"
+        field = rf'(?:"(?:[^"\r\n]|"")*"|[^"\r\n{mark}]*)'
+        whole = pa.array([memoryview(body)], pa.large_binary())
+        if not pc.match_substring_regex(whole, rf"^{field}(?:[\r\n{mark}]{field})*$")[0].as_py():
+            return None
+    names = [str(position) for position in range(len(first.cells))]
+    types = dict.fromkeys(names, pa.large_string())
     try:
-        for cells in reader:
-            if any(map(str.strip, cells)):
-                yield Row(line, cells)
-            line = reader.line_num + 1
-    except csv.Error as error:
-        if strict:
-            raise InputError(
-                f"line {line} has a quote that is not closed at the end of its field, or an "
-                f"overlong field ({error}). Close or remove the quote; inside a quoted field, "
-                'write a quote as "".'
-            ) from None
+        return pyarrow.csv.read_csv(
+            pa.BufferReader(body),
+            pyarrow.csv.ReadOptions(column_names=names, block_size=max(2**20, 2**12 * len(names))),
+            pyarrow.csv.ParseOptions(delimiter=separator, ignore_empty_lines=False),
+            pyarrow.csv.ConvertOptions(column_types=types, check_utf8=False),
+        ).columns
+    except pa.ArrowInvalid:
+        return None
 
 
-def _tabs_as_spaces(line: str) -> str:
-    """Except inside a quoted field."""
-    if '"' not in line:
-        return line.replace("\t", " ")
-    return re.sub(r'(?<!\S)("(?:[^"]|"")*+")|\t', lambda found: found[1] or " ", line)
-
-
-def _unpad_quoted_fields(text: str, separator: str) -> str:
-    """Remove spaces outside quotes; `skipinitialspace` would also alter unquoted text."""
-    if separator == " " or (' "' not in text and '" ' not in text):
-        return text
-    inside_field = f"[^{re.escape(separator)}\r\n]"
-    quoted = '"[^"]*+(?:""[^"]*+)*+"'
-    return re.sub(f"(?<!{inside_field}) *+({quoted}) *+(?!{inside_field})", r"\1", text)
+def _single_spaces(text: np.ndarray) -> pa.Buffer:
+    """Leave one space between fields, and none at the ends of a line."""
+    blank = (text == 32) | (text == 9)
+    kept = text[~(blank & np.append(text[1:] <= 32, True))].tobytes().replace(b"\t", b" ")
+    return pa.py_buffer(kept.replace(b"\n ", b"\n").replace(b"\r ", b"\r").lstrip(b" "))

@@ -1,40 +1,36 @@
 """Read a Parquet file, keeping to the types that it declares."""
 
-import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from msal_numpyro.errors import InputError
-from msal_numpyro.tables.reading.grid import ROW_NAME, check_text_columns, check_unique
+from msal_numpyro.tables.limits import check_memory
+from msal_numpyro.tables.reading.grid import ROW_NAME, Grid, as_text, distinct
 from msal_numpyro.tables.reading.spelling import LARGEST_EXACT_INTEGER
 
 UNNAMED_PANDAS_INDEX = "__index_level_0__"
 
 
-def parquet_columns(content: bytes) -> dict[str, pa.ChunkedArray]:
+def parquet_grid(content: bytes) -> Grid:
     try:
-        table = pq.ParquetFile(pa.BufferReader(content)).read()
+        file = pq.ParquetFile(pa.BufferReader(content))
+        cells = file.metadata.num_rows * file.metadata.num_columns
+        check_memory(2 * cells, "unpacking it", "Use fewer rows.")
+        table = file.read()
+    except (InputError, MemoryError):
+        raise
     except (pa.ArrowException, OSError, ValueError) as error:
         raise InputError(f"the Parquet file is damaged ({error}). Export it again.") from error
     if table.num_rows == 0 or table.num_columns == 0:
         raise InputError("the file has no data rows. Give a table with at least one.")
     names = [ROW_NAME if name == UNNAMED_PANDAS_INDEX else name for name in table.column_names]
-    check_unique(names)
-    columns = dict(zip(names, table.columns, strict=True))
+    if distinct(names) != names:
+        raise InputError(f"the column names {names} hold a duplicate. Give each its own.")
+    columns = dict(zip(names, map(_typed, table.columns), strict=True))
     if UNNAMED_PANDAS_INDEX in table.column_names:
-        columns = {ROW_NAME: _as_text(columns.pop(ROW_NAME)), **columns}
-    return columns
-
-
-def parquet_frame(columns: dict[str, pa.ChunkedArray], text_columns: list[str]) -> pd.DataFrame:
-    check_text_columns(text_columns, list(columns))
-    return pd.DataFrame(
-        {
-            name: (_as_text(column) if name in text_columns else _typed(column)).to_pandas()
-            for name, column in columns.items()
-        }
-    )
+        columns = {ROW_NAME: as_text(columns.pop(ROW_NAME)), **columns}
+    return Grid(columns, texts=frozenset(names))
 
 
 def _typed(column: pa.ChunkedArray) -> pa.ChunkedArray:
@@ -47,12 +43,4 @@ def _typed(column: pa.ChunkedArray) -> pa.ChunkedArray:
         extremes = pc.min_max(column).as_py().values()
         if all(abs(value or 0) <= LARGEST_EXACT_INTEGER for value in extremes):
             return column.cast(pa.int64())
-    return _as_text(column)
-
-
-def _as_text(column: pa.ChunkedArray) -> pa.ChunkedArray:
-    try:
-        return column.cast(pa.large_string()).fill_null("")
-    except pa.ArrowException:  # lists, structs and bytes that are not UTF-8
-        texts = ["" if value is None else str(value) for value in column.to_pylist()]
-        return pa.chunked_array([texts], pa.large_string())
+    return as_text(column)

@@ -1,35 +1,32 @@
 """Work out which character separates the fields."""
 
 import re
-from itertools import islice
 
 from msal_numpyro.errors import InputError
 from msal_numpyro.tables.reading.delimited import WHITESPACE, split_rows
-from msal_numpyro.tables.reading.layout import SAMPLE_ROWS, usual_width
+from msal_numpyro.tables.reading.layout import head, uncommented, usual_width
 from msal_numpyro.tables.reading.spelling import is_number, is_word, shorten
 
 DELIMITERS = "\t;,|"  # in order of preference
 ONE_COLUMN = "\0"  # decoded text never holds it, so it splits nothing
-SAMPLE_CHARACTERS = 200_000
-EXCEL_DECLARATION = re.compile(r'"?sep=([^"\r\n])"?[,;\t ]*(?=[\r\n])', re.IGNORECASE)
+SAMPLE_BYTES = 200_000
+EXCEL_DECLARATION = re.compile(rb'"?sep=([^"\r\n])"?[,;\t ]*(?=[\r\n])', re.IGNORECASE)
 
 Sample = list[list[str]]
 
 
-def choose_separator(text: str, given: str | None, decimal: str | None) -> tuple[str, str]:
+def choose_separator(text: bytes, given: str | None, decimal: str | None) -> tuple[bytes, str]:
     """Return the text, with any `sep=;` line blanked, and its separator."""
     if declaration := EXCEL_DECLARATION.match(text):
-        text, given = text[declaration.end() :], given or declaration[1]
+        text, given = text[declaration.end() :], given or declaration[1].decode()
     if given:
         return text, "\t" if given == r"\t" else given
-    return text, _detect(text[:SAMPLE_CHARACTERS], decimal)
+    return text, _detect(text[:SAMPLE_BYTES].decode(errors="ignore").encode(), decimal)
 
 
-def _detect(text: str, decimal: str | None) -> str:
+def _detect(text: bytes, decimal: str | None) -> str:
     samples = {
-        separator: [
-            row.cells for row in islice(split_rows(text, separator, strict=False), SAMPLE_ROWS)
-        ]
+        separator: [row.cells for row in uncommented(head(split_rows(text, separator, False)))]
         for separator in (*DELIMITERS, WHITESPACE, ONE_COLUMN)
     }
     lines = [cells[0] for cells in samples.pop(ONE_COLUMN)]
@@ -38,7 +35,7 @@ def _detect(text: str, decimal: str | None) -> str:
     if not lines or _is_column_of_numbers(lines, samples[","], decimal):
         return ONE_COLUMN
     candidates = [mark for mark in DELIMITERS if _splits_half(samples[mark])]
-    if _may_be_aligned(samples[WHITESPACE], candidates):
+    if _may_be_aligned(samples[WHITESPACE], samples["\t"], candidates):
         candidates.append(WHITESPACE)
     if candidates:
         return max(candidates, key=lambda separator: _plausibility(samples[separator]))
@@ -73,10 +70,13 @@ def _splits_half(rows: Sample) -> bool:
     )
 
 
-def _may_be_aligned(rows: Sample, delimiters: list[str]) -> bool:
+def _may_be_aligned(rows: Sample, by_tab: Sample, delimiters: list[str]) -> bool:
     """Spaces also occur in text and padding, so they count only if they leave clean cells."""
-    if "\t" in delimiters or not _splits_half(rows):
+    if not _splits_half(rows):
         return False
+    if "\t" in delimiters:
+        runs = [[cell.split() for cell in cells if is_word(cell)] for cells in by_tab]
+        return 2 * sum(any(all(map(is_number, run)) for run in row) for row in runs) > len(runs)
     if not delimiters:
         widths = {len(cells) for cells in rows}
         return len(widths) == 1 or any(is_number(cell) for cells in rows for cell in cells)

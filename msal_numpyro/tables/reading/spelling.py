@@ -1,6 +1,7 @@
 """How numbers and missing values are written. The patterns suit both `re` and Arrow."""
 
 import re
+from functools import lru_cache
 
 MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "nan", "-nan", "null", "none", "nil", "missing", "<na>", "(null)"}
@@ -22,15 +23,16 @@ def _number_pattern(decimal: str) -> str:
 
 
 NUMBER = {decimal: _number_pattern(decimal) for decimal in OTHER_MARK}
-_ANY_NUMBER = re.compile("|".join(NUMBER.values()))
+ANY_NUMBER = "|".join(NUMBER.values())
+BOUND = "[<>≤≥]=? *"  # before a censored number
+UNIT_SIGN = "[%‰$€£¥₹]"
+NOT_DETECTED = r"(?i:n[./]?[dq][.]?|b[dq]l|bl[dq]|not detected|[<>]? *[ul]?lo[dq]|[<>] *[mr]?d?l)"
+_MEASUREMENT = re.compile(rf"(?:{BOUND})?(?:-?{UNIT_SIGN}\s?)?(?:{ANY_NUMBER})(?:\s?{UNIT_SIGN})?")
 
 
-class StoredNumber(str):
-    """The text of a workbook's numeric cell, which has a decimal point in every locale."""
-
-
+@lru_cache(4096)  # the layout is judged by asking about the same cells many times
 def is_number(cell: str) -> bool:
-    return _ANY_NUMBER.fullmatch(cell.strip().strip("'")) is not None
+    return _MEASUREMENT.fullmatch(cell.strip().strip("'")) is not None
 
 
 def is_word(cell: str) -> bool:

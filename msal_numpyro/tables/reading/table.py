@@ -1,27 +1,29 @@
-"""Check the arguments, recognise the kind of file and pass it to its reader."""
+"""Recognise the kind of file, pass it to its reader, and make the frame."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from functools import partial
-from pathlib import Path
+from dataclasses import replace
+from typing import Any
 
+import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from msal_numpyro.errors import InputError
-from msal_numpyro.tables.reading.columns import typed_frame
-from msal_numpyro.tables.reading.decoding import decode
+from msal_numpyro.tables.reading import arff, fcs
+from msal_numpyro.tables.reading.censoring import hand_over
+from msal_numpyro.tables.reading.columns import typed_columns
+from msal_numpyro.tables.reading.decoding import as_utf8
 from msal_numpyro.tables.reading.delimited import split_rows
-from msal_numpyro.tables.reading.grid import collect_grid
-from msal_numpyro.tables.reading.parquet import parquet_columns, parquet_frame
+from msal_numpyro.tables.reading.footers import without_footers
+from msal_numpyro.tables.reading.grid import BLANK, Grid, as_text, collect_grid
+from msal_numpyro.tables.reading.missing import without_marks
+from msal_numpyro.tables.reading.parquet import parquet_grid
+from msal_numpyro.tables.reading.request import Request, listed
 from msal_numpyro.tables.reading.separators import choose_separator
+from msal_numpyro.tables.reading.source import STANDARD_INPUT, ZIP, read_content
 from msal_numpyro.tables.reading.workbook import sheet_rows
-
-UNSUPPORTED_SIGNATURES: dict[bytes | tuple[bytes, ...], str] = {
-    b"\xd0\xcf\x11\xe0": "an old .xls or a password-protected workbook. Save it as .xlsx or CSV",
-    (b"\x1f\x8b", b"BZh91AY", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd"): "compressed. Unpack it first",
-    b"%PDF-": "a PDF document. Export the table as CSV",
-}
 
 
 def read_table(
@@ -33,128 +35,130 @@ def read_table(
     header: bool | int | None = None,
     sheet: str | int | None = None,
     text_columns: Iterable[str] = (),
+    missing: Iterable[str | float] = (),
+    keep_lines: Iterable[int] = (),
+    compensate: bool = False,
+    arcsinh: float | None = None,
 ) -> pd.DataFrame:
-    """Read a delimited text, xlsx or Parquet file into int64, float64 and text columns.
+    """Read a delimited text, xlsx, Parquet, ARFF or FCS file into int64, float64 and text columns.
 
-    Whatever is left as None is worked out from the content of the file.
+    Whatever is left as None is worked out from the content of the file. A `DataWarning` tells of
+    each guess that changes the table, and of censored cells, such as `<0.05`, and how to fit them.
 
     Args:
-        path: The file. Its extension is not used.
-        encoding: The codec of a text file that is not Unicode, such as "cp1252".
+        path: The file, which may be compressed, or "-" for standard input.
+        encoding: The codec of a text file that is neither Unicode nor Windows-1252.
         separator: One character, or "whitespace" for runs of spaces and tabs.
         decimal: The decimal mark, "." or ",".
         header: Whether the table has a header, or the header's line number, counted from 1.
         sheet: A worksheet's name, or its position counted from 0.
         text_columns: Names of columns to keep as text, exactly as written.
+        missing: Further marks of a missing value, such as -999 or "n.d.".
+        keep_lines: Lines that are data, though they look like units, comments or statistics.
+        compensate: Apply an FCS file's spillover matrix.
+        arcsinh: A cofactor. An FCS file's channels, scatter aside, become arcsinh(x / cofactor).
 
     Raises:
         InputError: The file is unreadable, malformed or ambiguous, or an argument is invalid.
     """
-    text_names = _as_names(text_columns)
-    return TableFile(path, encoding, separator, decimal, header, sheet).frame(text_names)
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"path must be a file's name, but got a {type(path).__name__}.")
+    texts = listed("text_columns", text_columns, str)
+    layout = encoding, separator, decimal, header, sheet
+    file = TableFile(Request(os.fspath(path), *layout, missing, keep_lines, compensate, arcsinh))
+    omitted = {name: why for name, why in file.grid.omitted.items() if name not in texts}
+    names = [name for name in file.grid.columns if name not in omitted]
+    if unknown := [name for name in texts if name not in names]:
+        raise InputError(f"text_columns has {unknown[0]!r}, which is not one of {names}.")
+    frame, sides = file.frame(names, texts)
+    if left_out := [name for name, why in omitted.items() if why != BLANK]:
+        file.request.say(f"left out time and event numbers. To keep them: text_columns={left_out}.")
+    if sides:
+        told, call = file.censored(sides), hand_over(frame, sides)
+        file.request.say(f"{told} The frame holds the limits as values: call fit({call}).")
+    return frame
 
 
 class TableFile:
-    """A file that has been read once, from which frames with any text columns can be made."""
+    """A file that has been read once, from which frames of any of its columns can be made."""
 
-    def __init__(
-        self,
-        path: str | os.PathLike[str],
-        encoding: str | None,
-        separator: str | None,
-        decimal: str | None,
-        header: bool | int | None,
-        sheet: str | int | None,
-    ) -> None:
-        if not isinstance(path, str | os.PathLike):
-            raise InputError(f"path must be a file's name, but got a {type(path).__name__}.")
-        _check_options(encoding, separator, decimal, header, sheet)
-        self._path = os.fspath(path)
-        self._typed: Callable[[list[str]], pd.DataFrame]
+    def __init__(self, request: Request) -> None:
+        path, self._sample = request.name, None
+        self.request = replace(request, name="standard input" if path == STANDARD_INPUT else path)
         with self._naming_the_file():
-            content = _read_bytes(Path(path))
-            if content.startswith(b"PAR1\x15") or content[:4] == content[-4:] == b"PAR1":
-                _refuse("a Parquet file", encoding=encoding, separator=separator, sheet=sheet)
-                _refuse(
-                    "a Parquet file", decimal=decimal, header=None if header is True else header
-                )
-                columns = parquet_columns(content)
-                self.names, self._typed = list(columns), partial(parquet_frame, columns)
-                return
-            if content.startswith(b"PK\x03\x04"):
-                _refuse("a workbook", encoding=encoding, separator=separator)
-                rows = sheet_rows(content, sheet)
+            content = read_content(path)
+            if fcs.SIGNATURE.match(content):
+                request.allow_only("an FCS file", ())
+                self._sample = fcs.Sample(content, self.request)
             else:
-                _refuse("a text file", sheet=sheet)
-                text, separator = choose_separator(decode(content, encoding), separator, decimal)
-                rows = split_rows(text, separator)
-            grid = collect_grid(rows, header, separator)
-            self.names, self._typed = list(grid.columns), partial(typed_frame, grid, decimal)
+                self.grid = _grid(content, self.request)
+        self.treat()
 
-    def frame(self, text_columns: list[str]) -> pd.DataFrame:
+    def treat(self, **settings: Any) -> None:
+        """Change `missing`, `compensate` or `arcsinh`, none of which needs the file again."""
+        self.request = request = replace(self.request, **settings)
         with self._naming_the_file():
-            return self._typed(text_columns)
+            if self._sample:
+                self.grid = self._sample.grid(request.compensate, request.arcsinh)
+            elif request.compensate or request.arcsinh:
+                raise InputError("compensate=True and arcsinh= apply only to an FCS file.")
+
+    def frame(
+        self, names: list[str], texts: Iterable[str] = ()
+    ) -> tuple[pd.DataFrame, dict[str, np.ndarray]]:
+        """These columns, and for those with censored cells -1, 0 or 1 for each row."""
+        grid, request = self.grid, self.request
+        cells = {name: as_text(grid.columns[name]) for name in texts}
+        with self._naming_the_file():
+            typed, sides = typed_columns(grid, [n for n in names if n not in cells], request)
+        columns = {}
+        for name in names:
+            column = cells[name] if name in cells else typed[name]
+            if column.type == pa.large_string():
+                columns[name] = column.to_pandas()
+            else:
+                values = np.require(column.to_numpy(), requirements="W")
+                columns[name] = without_marks(name, values, grid, request)
+        frame = pd.DataFrame(columns, copy=False)
+        treatment = {
+            "missing": request.missing,
+            "compensate": request.compensate,
+            "arcsinh": request.arcsinh and float(request.arcsinh),
+        }
+        if reading := {name: value for name, value in treatment.items() if value}:
+            frame.attrs["reading"] = reading
+        return frame, sides
+
+    def censored(self, sides: dict[str, np.ndarray]) -> str:
+        """A sentence on how many cells are censored, with an example."""
+        counts = ", ".join(f"{np.count_nonzero(s):,} in {name!r}" for name, s in sides.items())
+        if self._sample:
+            return f"saturated events are censored at the channel's range: {counts}."
+        name, side = next(iter(sides.items()))
+        row = int(np.flatnonzero(side)[0])
+        example = f"{self.grid.columns[name][row].as_py()!r} on {self.grid.place(row)}"
+        return f"cells such as {example} are censored at their limits: {counts}."
 
     @contextmanager
     def _naming_the_file(self) -> Iterator[None]:
         try:
             yield
         except InputError as error:
-            raise InputError(f"{self._path}: {error}") from error.__cause__
+            raise InputError(f"{self.request.name}: {error}") from error.__cause__
 
 
-def _check_options(
-    encoding: object, separator: object, decimal: object, header: object, sheet: object
-) -> None:
-    one_character = isinstance(separator, str) and len(separator) == 1 and separator not in '"\r\n'
-    for name, value, valid, expected in (
-        ("encoding", encoding, isinstance(encoding, str), 'a name such as "cp1252"'),
-        (
-            "separator",
-            separator,
-            one_character or separator in ("whitespace", r"\t"),
-            '"whitespace" or one character other than a quote or a line end',
-        ),
-        ("decimal", decimal, decimal in (".", ","), '"." or ","'),
-        (
-            "header",
-            header,
-            header is False or (isinstance(header, int) and header >= 1),
-            "True, False or a line number counted from 1",
-        ),
-        ("sheet", sheet, type(sheet) in (str, int), "a name or a position counted from 0"),
-    ):
-        if value is not None and not valid:
-            raise InputError(f"{name} must be {expected}, but got {value!r}.")
-
-
-def _as_names(text_columns: Iterable[str]) -> list[str]:
-    several = isinstance(text_columns, Iterable) and not isinstance(text_columns, str)
-    names: list[object] = list(text_columns) if several else [text_columns]
-    if not all(isinstance(name, str) for name in names):
-        raise InputError(f"text_columns must be a list of column names, but got {text_columns!r}.")
-    return [str(name) for name in names]
-
-
-def _refuse(kind: str, **options: object) -> None:
-    for name, value in options.items():
-        if value is not None:
-            raise InputError(f"{name}={value!r} does not apply to {kind}. Leave it out.")
-
-
-def _read_bytes(path: Path) -> bytes:
-    try:
-        path = path.expanduser()
-        if path.is_dir() or path.is_char_device() or path.is_block_device():
-            kind = "directory" if path.is_dir() else "device"
-            raise IsADirectoryError(0, f"it is a {kind}")
-        content = path.read_bytes()
-    except FileNotFoundError:
-        raise InputError(f"there is no such file. Check the path ({path.absolute()}).") from None
-    except (OSError, RuntimeError, ValueError) as error:
-        reason = getattr(error, "strerror", None) or error
-        raise InputError(f"cannot be read ({reason}). Give the path of a readable file.") from None
-    for signature, description in UNSUPPORTED_SIGNATURES.items():
-        if content.startswith(signature):
-            raise InputError(f"the file is {description}.")
-    return content
+def _grid(content: bytes, request: Request) -> Grid:
+    if content.startswith(b"PAR1\x15") or content[:4] == content[-4:] == b"PAR1":
+        request.allow_only("a Parquet file", ())
+        return parquet_grid(content)
+    if content.startswith(ZIP):
+        request.allow_only("a workbook", ("decimal", "header", "sheet"))
+        return without_footers(collect_grid(sheet_rows(content, request.sheet), request), request)
+    request.allow_only("a text file", ("encoding", "separator", "decimal", "header"))
+    text = as_utf8(content, request.encoding, request.say)
+    if arff.SIGNATURE.match(text):
+        request.allow_only("an ARFF file", ("encoding", "decimal"))
+        return arff.arff_grid(text)
+    text, separator = choose_separator(text, request.separator, request.decimal)
+    grid = collect_grid(split_rows(text, separator), request, text, separator)
+    return without_footers(grid, request)

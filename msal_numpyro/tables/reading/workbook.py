@@ -4,12 +4,24 @@ import datetime
 import io
 from collections.abc import Iterator
 from contextlib import closing
+from decimal import Decimal
 from typing import Any
 
 from msal_numpyro.errors import InputError
 from msal_numpyro.tables.reading.delimited import Row
 from msal_numpyro.tables.reading.layout import filled_width
-from msal_numpyro.tables.reading.spelling import StoredNumber
+
+
+class StoredNumber(str):
+    """The text of a numeric cell, which has a decimal point in every locale."""
+
+
+def without_mark(cell: str) -> str:
+    """A stored 1.25 as 125e-2, which is the same number whatever the typed cells' decimal mark."""
+    if not isinstance(cell, StoredNumber) or "." not in cell:
+        return cell
+    negative, digits, exponent = Decimal(cell).as_tuple()
+    return f"{'-' * negative}{''.join(map(str, digits))}e{exponent}"
 
 
 def sheet_rows(content: bytes, sheet: str | int | None) -> Iterator[Row]:
@@ -31,7 +43,7 @@ def sheet_rows(content: bytes, sheet: str | int | None) -> Iterator[Row]:
     if not rows:
         raise InputError(f"sheet {worksheet.title!r} is empty. Give a sheet that holds a table.")
     width = max(filled_width(row.cells) for row in rows)
-    return (Row(line, (cells + [""] * width)[:width]) for line, cells in rows)
+    return (Row(line, (cells + [""] * width)[:width]) for line, cells, _ in rows)
 
 
 def _open(content: bytes, *, formulas: bool) -> Any:

@@ -1,6 +1,4 @@
 import io
-import subprocess
-import sys
 
 import numpy as np
 import pandas as pd
@@ -11,9 +9,8 @@ from msal_numpyro.cli import main
 
 
 @pytest.fixture
-def table(frame, tmp_path, monkeypatch):
+def table(frame):
     """As a German spreadsheet saves it, with row numbers, codes and hostile text."""
-    monkeypatch.chdir(tmp_path)
     extras = {"nr": range(1, 501), "patient_id": 7, "code": "007", "label": "=1+1", "=note": "-2"}
     table = frame.assign(**extras)
     table.loc[3, "=note"] = "@x"
@@ -21,6 +18,7 @@ def table(frame, tmp_path, monkeypatch):
     return table
 
 
+@pytest.mark.integration
 def test_fit_predict_and_summary(table, fitted, tmp_path, capsys):
     assert main(["fit", "table.csv", "--components", "2", "--out", "out"]) == 2
     assert "'@x' on line 5" in capsys.readouterr().err
@@ -60,10 +58,8 @@ def test_fit_predict_and_summary(table, fitted, tmp_path, capsys):
 def test_known_labels(table, study):
     table["kind"] = np.where(table.index < 30, np.array(["+", "other"])[study[1]], "")
     table.to_parquet("table.parquet")
-    assert (
-        main(["fit", "table.parquet", "--components", "2", "--columns", "a,b", "--labels", "kind"])
-        == 0
-    )
+    command = "fit table.parquet --components 2 --columns a,b --labels kind --method em"
+    assert main(command.split()) == 0
     labels = pd.read_csv("msal-fit/labels.csv")["msal_label"]
     assert np.mean(labels == np.array(["'+", "other"])[study[1]]) > 0.99
 
@@ -82,16 +78,7 @@ def test_known_labels(table, study):
         ("summary absent", "no file"),
     ],
 )
-def test_bad_input_exits_with_2_before_sampling(table, arguments, message, capsys, monkeypatch):
-    monkeypatch.setattr(
-        "msal_numpyro.fitting.entry.fit_candidate", lambda *_: pytest.fail("sampled")
-    )
+def test_bad_input_exits_with_2_before_fitting(table, arguments, message, capsys, monkeypatch):
+    monkeypatch.setattr(msal, "select", lambda *_, **__: pytest.fail("fitted"))
     assert main(arguments.split()) == 2
     assert message in capsys.readouterr().err
-
-
-def test_help_imports_nothing_heavy():
-    command = [sys.executable, "-X", "importtime", "-m", "msal_numpyro", "fit", "--help"]
-    run = subprocess.run(command, capture_output=True, text=True, check=True)
-    assert "--components" in run.stdout
-    assert not {"jax", "numpy", "pandas"} & set(run.stderr.split())

@@ -1,0 +1,35 @@
+"""Read Weka's ARFF, whose header declares the columns."""
+
+import csv
+import re
+
+from msal_numpyro.errors import InputError
+from msal_numpyro.tables.reading.delimited import Row
+from msal_numpyro.tables.reading.grid import Grid, distinct, gather
+
+SIGNATURE = re.compile(rb"(?:\s*+%[^\r\n]*+)*+\s*+@relation\s", re.IGNORECASE)
+ATTRIBUTE = re.compile(r"""@attribute\s+(?:'(.*?)'|"(.*?)"|([^\s{]+))\s*(\S.*)""", re.IGNORECASE)
+
+
+def arff_grid(text: bytes) -> Grid:
+    names: list[str] = []
+    kinds, rows, in_data = [], [], False
+    for number, line in enumerate((line.decode().strip() for line in text.splitlines()), 1):
+        if not in_data:
+            in_data = line.lower().startswith("@data")
+            if attribute := ATTRIBUTE.match(line):
+                names.append(attribute[1] or attribute[2] or attribute[3] or f"x{len(names) + 1}")
+                kinds.append(attribute[4].lower())
+        elif line.startswith("{") or len(line) > csv.field_size_limit():
+            raise InputError(f"line {number} is a sparse or overlong row. Save the table as CSV.")
+        elif line and not line.startswith("%"):
+            quote = "'" if re.match("[^\"]*'", line) else '"'
+            cells = csv.reader([line], quotechar=quote, escapechar="\\", skipinitialspace=True)
+            rows.append(Row(number, next(cells)))
+    if not names or not rows:
+        raise InputError("the ARFF file has no @attribute lines, or no rows after @data.")
+    names = distinct(names)
+    columns, lines = gather(rows, len(names), None)
+    numeric = ("numeric", "real", "integer")
+    texts = {name for name, kind in zip(names, kinds, strict=True) if not kind.startswith(numeric)}
+    return Grid(dict(zip(names, columns, strict=True)), lines, texts=frozenset(texts))

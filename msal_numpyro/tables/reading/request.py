@@ -1,0 +1,81 @@
+"""What the caller asked of the reader, checked."""
+
+import math
+from collections.abc import Container, Iterable
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+from msal_numpyro.errors import DataWarning, InputError, warn
+
+
+@dataclass
+class Request:
+    """The arguments of `read_table`, and how many numbers a row may hold before it is refused."""
+
+    name: str
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    header: bool | int | None = None
+    sheet: str | int | None = None
+    missing: Any = ()
+    keep_lines: Any = ()
+    compensate: bool = False
+    arcsinh: float | None = None
+    widest: float = math.inf
+
+    def __post_init__(self) -> None:
+        separator, header, cofactor = self.separator, self.header, self.arcsinh
+        one_character = isinstance(separator, str) and len(separator) == 1
+        for name, valid, expected in (
+            ("encoding", isinstance(self.encoding, str), 'a name such as "cp1252"'),
+            (
+                "separator",
+                separator in ("whitespace", r"\t")
+                or (one_character and separator not in [*'"\r\n']),
+                '"whitespace" or one character other than a quote or a line end',
+            ),
+            ("decimal", self.decimal in (".", ","), '"." or ","'),
+            (
+                "header",
+                header is False or (isinstance(header, int) and header >= 1),
+                "True, False or a line number counted from 1",
+            ),
+            ("sheet", type(self.sheet) in (str, int), "a name or a position counted from 0"),
+            ("compensate", isinstance(self.compensate, bool), "True or False"),
+            (
+                "arcsinh",
+                isinstance(cofactor, Real) and cofactor is not True and 0 < float(cofactor) < 1e300,
+                "a positive cofactor, such as 150",
+            ),
+        ):
+            if (value := getattr(self, name)) is not None and not valid:
+                raise InputError(f"{name} must be {expected}, but got {value!r}.")
+        self.missing = [str(mark).strip() for mark in listed("missing", self.missing, str, Real)]
+        self.keep_lines = set(listed("keep_lines", self.keep_lines, Real))
+
+    def allow_only(self, kind: str, options: Container[str]) -> None:
+        for name in ("encoding", "separator", "decimal", "header", "sheet"):
+            value = getattr(self, name)
+            if name not in options and value is not None and value is not True:
+                raise InputError(f"{name}={value!r} does not apply to {kind}. Leave it out.")
+
+    def say(self, message: str) -> None:
+        warn(DataWarning(f"{self.name}: {message}"))
+
+    def skip(self, lines: Iterable[int], what: str) -> list[int]:
+        """Those of the lines that the caller does not keep, with a warning that names them."""
+        if skipped := [int(line) for line in lines if line not in self.keep_lines]:
+            shown = ", ".join(map(str, skipped[:12])) + ", ..." * (len(skipped) > 12)
+            self.say(f"skipped line(s) {shown}: {what}. If data, pass keep_lines=[{shown}].")
+        return skipped
+
+
+def listed(name: str, given: Any, *kinds: type) -> list[Any]:
+    """One value or several, as a list."""
+    values = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    if not all(isinstance(value, kinds) for value in values):
+        expected = "names" if kinds[0] is str else "numbers"
+        raise InputError(f"{name} must be a list of {expected}, but got {given!r}.")
+    return values

@@ -1,0 +1,56 @@
+from pathlib import Path
+from unittest import mock
+
+import openpyxl
+import pandas as pd
+import pytest
+
+import msal_numpyro as msal
+from msal_numpyro.cli import main
+
+
+@pytest.fixture
+def new(points):
+    table = points[:2].set_axis(["x1", "x2", "x3"], axis=1).assign(note=["=1+1", "007"])
+    table.to_csv("new.csv", index=False)
+    return table
+
+
+@pytest.mark.parametrize(
+    ("name", "read", "formula"),
+    [
+        ("p.xlsx", pd.read_excel, "=1+1"),
+        ("p.parquet", pd.read_parquet, "=1+1"),
+        ("p.tsv", pd.read_table, "'=1+1"),
+        ("p.csv.gz", pd.read_csv, "'=1+1"),
+        ("p.out", pd.read_csv, "'=1+1"),
+    ],
+)
+def test_the_named_format_is_written(saved, new, name, read, formula):
+    assert main(["predict", saved, "new.csv", "--out", name]) == 0
+    table = read(name)
+    assert table["note"].tolist() == [formula, "007"]
+    assert table["label"].tolist() == msal.load(saved).predict(new).tolist()
+    if name.endswith("xlsx"):
+        assert openpyxl.load_workbook(name).active["D2"].data_type == "s"
+
+
+@pytest.mark.parametrize("name", ["p.xls", "p.json", "p.xlsx.gz", "p.zip"])
+def test_other_formats_are_refused(saved, new, name, capsys):
+    assert main(["predict", saved, "new.csv", "--out", name]) == 2
+    assert ".xlsx or .parquet" in capsys.readouterr().err
+    assert not Path(name).exists()
+
+
+def test_an_interrupted_overwrite_leaves_no_file_of_the_earlier_fit(saved, points):
+    points.to_csv("t.csv", header=False, index=False)
+    Path("out").mkdir()
+    for name in ("fit.nc", "summary.csv", "clusters.png", "notes.txt"):
+        Path("out", name).write_text("earlier")
+    with (
+        mock.patch.object(msal, "fit", return_value=msal.load(saved)),
+        mock.patch.object(msal.Result, "summary", side_effect=KeyboardInterrupt),
+    ):
+        assert main(["fit", "t.csv", "--components", "2", "--out", "out", "--overwrite"]) == 130
+    assert sorted(path.name for path in Path("out").iterdir()) == ["fit.nc", "notes.txt"]
+    assert msal.load("out/fit.nc").n_components == 2
