@@ -55,10 +55,11 @@ def test_fit_predict_and_summary(table, fitted, tmp_path, capsys):
     assert not (tmp_path / "out/criteria.png").exists()
 
 
+@pytest.mark.integration
 def test_known_labels(table, study):
     table["kind"] = np.where(table.index < 30, np.array(["+", "other"])[study[1]], "")
     table.to_parquet("table.parquet")
-    command = "fit table.parquet --components 2 --columns a,b --labels kind --method em"
+    command = "fit table.parquet --components 2 --columns a,b --labels kind"
     assert main(command.split()) == 0
     labels = pd.read_csv("msal-fit/labels.csv")["msal_label"]
     assert np.mean(labels == np.array(["'+", "other"])[study[1]]) > 0.99

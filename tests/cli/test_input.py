@@ -163,3 +163,10 @@ def test_censored_cells_are_written_back_as_they_were(saved, capsys):
     assert result.predict_proba.call_args.kwargs == {"limits": {"x1": (1, None)}}
     assert np.isnan(result.predict_proba.call_args.args[0]["x3"][1])
     assert capsys.readouterr().out.splitlines()[1].startswith('"<1",2,3')
+
+
+@pytest.mark.parametrize(("known", "expected"), [("1 2", [1, 2]), ("01 2", ["01", "2"])])
+def test_known_classes_keep_their_spelling(given_to_fit, known, expected):
+    pd.DataFrame({"x": np.sin(ROW[:4]), "kind": [*known.split(), "?", "-9"]}).to_csv("t.csv")
+    settings = given_to_fit("t.csv", "--labels", "kind", "--missing", "-9")[1]
+    assert settings["labels"] == [*expected, None, None]
