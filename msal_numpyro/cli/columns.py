@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from msal_numpyro.cli import roles
 from msal_numpyro.errors import DataWarning, InputError, warn
 from msal_numpyro.tables.limits import MOST_COLUMNS, check_limits
-from msal_numpyro.tables.reading.grid import BLANK
+from msal_numpyro.tables.reading.grid import BLANK, as_text
 from msal_numpyro.tables.reading.request import Request
 from msal_numpyro.tables.reading.table import TableFile
 
@@ -90,18 +91,21 @@ def for_prediction(file: TableFile, names: list[str], by_name: bool) -> Measurem
 
 def every_column(file: TableFile, used: Measurements) -> pd.DataFrame:
     """The table to write back: what was used as numbers, and the rest as it was written."""
-    names = [name for name in file.grid.columns if name in used.data or name in shown(file)]
-    has_text = file.grid.lines is not None  # where <0.05 says more than its number
-    numeric = [name for name in used.data if not (has_text and name in used.sides)]
-    others = [name for name in names if name not in numeric]
-    text, _ = file.frame(others, others)
-    return pd.DataFrame({name: (used.data if name in numeric else text)[name] for name in names})
+    columns, visible = {}, set(shown(file))
+    for name, cells in file.grid.columns.items():
+        if cells.type == pa.float64() and name not in used.data:
+            columns[name] = cells.to_pandas()
+        elif name in used.data and (name not in used.sides or cells.type == pa.float64()):
+            columns[name] = used.data[name]
+        elif name in visible:  # censored cells too, as <0.05 says more than its number
+            columns[name] = as_text(cells).to_pandas()
+    return pd.DataFrame(columns)
 
 
 def known_labels(file: TableFile, name: str) -> list[Any]:
     """The classes as they are written; as numbers only if that changes no name."""
     unknown = _UNKNOWN | {mark.lower() for mark in file.request.missing}
-    cells = [cell.strip() for cell in file.frame([name], [name])[0][name]]
+    cells = [cell.strip() for cell in as_text(file.grid.columns[name]).to_pylist()]
     labels = [None if cell.lower() in unknown else cell for cell in cells]
     if all(re.fullmatch("0|-?[1-9][0-9]{0,14}", label) for label in set(labels) if label):
         return [label and int(label) for label in labels]

@@ -8,7 +8,7 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from msal_numpyro.cli.parser import INTERRUPTED
 from msal_numpyro.files import remove_provisional
@@ -26,6 +26,11 @@ def run_interruptibly(command: Callable[[], int]) -> NoReturn:
             interrupted.set()
             raise KeyboardInterrupt
 
+    def on_unraisable(failure: Any) -> None:
+        if not interrupted.is_set():  # raised in a finaliser, it is left to the watchdog
+            sys.__unraisablehook__(failure)
+
+    sys.unraisablehook = on_unraisable
     try:
         if signal.getsignal(signal.SIGINT) is not signal.SIG_IGN:  # as it is for a background job
             signal.signal(signal.SIGINT, on_interrupt)

@@ -28,12 +28,9 @@ def fit(*_, **__):
         print("busy", file=sys.stderr, flush=True)
         {work}
 
-def swallow():
-    while True:
-        try:
-            time.sleep(60)
-        except KeyboardInterrupt:
-            pass
+class Swallower:
+    def __del__(self):
+        time.sleep(60)
 
 def disguise():
     try:
@@ -49,7 +46,9 @@ IN_C = "hashlib.pbkdf2_hmac('sha256', b'', b'', 10**9)"
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
-@pytest.mark.parametrize("work", ["time.sleep(60)", IN_C, "swallow()", "disguise()"])
+@pytest.mark.parametrize(
+    "work", ["time.sleep(60)", IN_C, "Swallower(); time.sleep(60)", "disguise()"]
+)
 def test_ctrl_c_ends_it_at_once_and_leaves_nothing(work):
     Path("t.csv").write_text("x\n1.5\n2.5\n")
     arguments = ["fit", "t.csv", "--components", "1", "--out", "out/deep"]

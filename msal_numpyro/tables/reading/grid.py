@@ -67,43 +67,25 @@ def collect_grid(
         check_limits(1, numbers, 1)
     if header is None:  # a last column may be blank, or blank only so far
         width = max(width, min(len(row.cells) for row in data))
-    names = _names(header, data, width, request) if header else [""] * width
-    units = layout.unit_rows(found, request.missing)
-    what = f"units or further names (header={units[-1].line} takes these)" if units else ""
-    skipped = request.skip([row.line for row in units], what)
-    below = [row for row in head if row.line > (header.line if header else 0)]
-    untitled = {row.line for row in data} - {*skipped}
-    below = [row for row in below if row.hashed or row.line in untitled]
+    names = _names(header, data, width, request) if header else None
 
     rest = None
     if separator and (following := next(rows, None)):
         rest = _regular_rest(text, separator, following, width)
         rows = chain([following], rows) if rest is None else iter(())
-    kept: Iterable[Row] = chain(below, rows)
-    if not any(row.hashed for row in data):
-        kept = _without_comments(kept, width, request)
-    if separator is None:
-        kept = list(kept)
-    columns, lines = gather(kept, width, rest)
-    names = [name or f"x{at + 1}" for at, name in enumerate(names)] if not header else names
-    blank = [at for at in range(width) if not (header and names[at]) and _is_blank(columns[at])]
-    shown = [at for at in range(width) if at not in blank]
-    if header:
-        names[shown[0]] = names[shown[0]] or ROW_NAME
-        named = {names[at] or f"x{number}": at for number, at in enumerate(shown, 1)}
-        blank = []
-    else:  # where position is all that names a column, only margins are left out
-        named = dict(zip(names, range(width), strict=True))
-        blank = [at for at in blank if at > shown[-1] or (at < shown[0] and not separator)]
-    if header and len(named) < len(shown):
-        raise InputError(f"line {header.line} leaves a column without a name. Give it one.")
-    grid = Grid({name: columns[at] for name, at in named.items()}, lines, separator)
-    grid.omitted.update({names[at]: BLANK for at in blank})
-    if separator is None:
-        respelled = (Row(row.line, [*map(workbook.without_mark, row.cells)]) for row in kept)
-        columns, _ = gather(respelled, width, None)
-        grid.unmarked.update({name: columns[at] for name, at in named.items()})
-    return grid
+    body: Iterable[Row] = _data_rows(head, rows, found, request)
+    stored = [] if separator else (body := list(body))
+    columns, lines = gather(body, width, rest)
+    positions, margins = _place_names(names, columns, is_sheet=not separator)
+    respelled = [Row(row.line, [*map(workbook.without_mark, row.cells)]) for row in stored]
+    unmarked = gather(respelled, width, None)[0] if stored else []
+    return Grid(
+        {name: columns[at] for name, at in positions.items()},
+        lines,
+        separator,
+        omitted=dict.fromkeys(margins, BLANK),
+        unmarked={name: unmarked[at] for name, at in positions.items() if stored},
+    )
 
 
 def as_text(column: pa.ChunkedArray) -> pa.ChunkedArray:
@@ -140,7 +122,7 @@ def _names(header: Row, data: list[Row], width: int, request: Request) -> list[s
                 f"the column name {shorten(name)} is a duplicate: it occurs {counts[name]} times. "
                 "Give each column its own name or, if the table has no header, pass header=False."
             )
-    return distinct(names)
+    return names
 
 
 def _confirm_row_names(first: list[str], header: Row, width: int, request: Request) -> None:
@@ -155,12 +137,35 @@ def _confirm_row_names(first: list[str], header: Row, width: int, request: Reque
         request.say(f"{short}, so the first is taken as row names. If that is wrong, {cure}")
 
 
-def _without_comments(rows: Iterable[Row], width: int, request: Request) -> Iterator[Row]:
-    records = []
-    for row in rows:
-        if not row.hashed or row.line in request.keep_lines:
+def _place_names(
+    names: list[str] | None, columns: list[pa.ChunkedArray], is_sheet: bool
+) -> tuple[dict[str, int], list[str]]:
+    """Each name's position, and the names of blank margins."""
+    used = [at for at, cells in enumerate(columns) if (names and names[at]) or not _is_blank(cells)]
+    if not used or not len(columns[0]):
+        raise InputError("no row of data is left. Give a table with at least one.")
+    if names is None:  # position is all that names a column, so a blank one keeps its place
+        positions = {f"x{at + 1}": at for at in range(len(columns))}
+        inside = range(used[0] * is_sheet, used[-1] + 1)
+        return positions, [name for name, at in positions.items() if at not in inside]
+    filled = [names[at] or (f"x{n}" if n > 1 else ROW_NAME) for n, at in enumerate(used, 1)]
+    return dict(zip(distinct(filled), used, strict=True)), []
+
+
+def _data_rows(
+    head: list[Row], later: Iterator[Row], found: layout.Layout, request: Request
+) -> Iterator[Row]:
+    """All below the header but units and comments."""
+    data = {row.line for row in found.data}
+    if units := [row.line for row in layout.unit_rows(found, request.missing)]:
+        data -= {*request.skip(units, f"units or further names (header={units[-1]} takes these)")}
+    top = found.header.line if found.header else 0
+    first = (row for row in head if row.line in data or (row.hashed and row.line > top))
+    hashes_are_data, records = any(row.hashed for row in found.data), []
+    for row in chain(first, later):
+        if hashes_are_data or not row.hashed or row.line in request.keep_lines:
             yield row
-        elif layout.fits(row.cells, width) and (
+        elif layout.fits(row.cells, found.width) and (
             row.text[1:2].isalnum() or any(map(is_number, row.cells))
         ):
             records.append(row.line)
