@@ -15,7 +15,7 @@ import pandas as pd
 from benchmarks.records import DOCS, filled, machine, markdown
 from msal_numpyro.tables.reading import read_table
 
-ROWS, REPEATS = 1_000_000, 3
+ROWS, REPEATS = 1_000_000, 7
 
 
 def cases() -> dict[str, tuple[pd.DataFrame, dict[str, Any], dict[str, Any]]]:

@@ -22,7 +22,8 @@ from msal_numpyro.tables.reading.numbers import (
 )
 from msal_numpyro.tables.reading.request import Request
 
-WHOLE = b"0123456789+-" + f"−{spelling.GROUP_MARKS}".encode()
+DIGITS, HEAD = b"0123456789", 100
+WHOLE = DIGITS + f"+-−{spelling.GROUP_MARKS}".encode()
 MOST_LABELS = 10  # doses such as 5% and 10% beside "control" are labels
 
 
@@ -60,16 +61,15 @@ def _describe(grid: Grid, name: str, row: int | None) -> str:
 
 def _reject_swallowed_rows(name: str, grid: Grid) -> None:
     """Two stray quotes in a column turn the rows between them into one well-formed cell."""
-    if grid.separator is None or grid.lines is None or len(grid.columns) == 1:
+    cells = grid.columns[name]
+    if grid.separator is None or len(grid.columns) == 1 or not holds_any(cells, b"\r\n"):
         return
-    rows = np.flatnonzero(np.diff(grid.lines, append=0) != 1)
-    cells = grid.columns[name].take(rows) if len(rows) > 1 else grid.columns[name][-1:]
     for at in pc.indices_nonzero(matches(cells, "(?s).*[\r\n].*")).to_pylist():
         cell = cells[at].as_py()
         separators = cell.count(" " if grid.separator == WHITESPACE else grid.separator)
         if separators == len(re.findall("\r\n?|\n", cell)) * (len(grid.columns) - 1):
             raise InputError(
-                f"a quote on {grid.place(rows[at])} is closed only on a later line, and what it "
+                f"a quote on {grid.place(at)} is closed only on a later line, and what it "
                 f"encloses looks like rows ({spelling.shorten(cell)}). Remove the stray quotes "
                 f"or, if this is one cell, pass text_columns=[{name!r}]."
             )
@@ -78,20 +78,19 @@ def _reject_swallowed_rows(name: str, grid: Grid) -> None:
 def _as_numeric(name: str, grid: Grid, missing: list[str]) -> NumericColumn | None:
     """Return None for a column of text, and refuse one that mixes numbers with stray words."""
     cells, sides, signed = grid.unmarked.get(name, grid.columns[name]), None, False
-    head = [cell for cell in cells[:20].to_pylist() if cell not in missing]
-    if any(map(spelling.is_word, head)) and not holds_any(cells, b"0123456789"):
+    marks = spelling.MISSING | {mark.encode().lower().decode() for mark in missing}
+    head = [cell for cell in cells[:HEAD].to_pylist() if cell not in missing]
+    worded = any(map(spelling.is_word, head))
+    if worded and not (holds_any(cells, DIGITS) and first(cells, r"[^\pL]*[0-9].*") is not None):
         return None
-    marks = [*spelling.MISSING, *missing]
-    values = {} if missing or not all(map(spelling.is_number, head)) else _by_mark(cells)
-    if not values or holds_any(cells, b"aA"):  # Arrow takes NaN for a number
-        values = _by_mark(cells := _without(cells, marks))
-    if not values:
-        if any(map(spelling.is_word, head)) and first(cells, r"[^\pL]*[0-9].*") is None:
-            return None
+    for mark in {cell for cell in head if cell.lower() in marks}:  # quicker than all
+        cells = pc.if_else(pc.equal(cells, mark), None, cells)
+    values = {} if missing else _by_mark(cells)
+    if not values or any(pc.any(pc.is_nan(part)).as_py() for part in values.values()):
         cells = pc.utf8_trim_whitespace(cells)
         if holds_any(cells, b"'"):
             cells = pc.replace_substring_regex(cells, "^'([^']*)'?$", r"\1")
-        values = _by_mark(cells := _without(cells, marks, any_case=True))
+        values = _by_mark(cells := _without(cells, marks))
     if not values:
         cells, sides = _without_bounds(cells)
         cells, signed = _without_unit_sign(cells)
@@ -127,10 +126,9 @@ def _by_mark(cells: Cells) -> dict[str, Cells]:
     return {mark: values for mark, values in ((".", point), (",", comma)) if values is not None}
 
 
-def _without(cells: Cells, marks: list[str], any_case: bool = False) -> Cells:
-    spelled = {case(mark) for mark in [*marks, "NaN"] for case in (str, str.lower, str.upper)}
-    found = pc.ascii_lower(cells) if any_case else cells
-    return pc.if_else(pc.is_in(found, pa.array(spelled, cells.type)), None, cells)
+def _without(cells: Cells, marks: frozenset[str]) -> Cells:
+    """Null for each cell that is one of the marks, in any case."""
+    return pc.if_else(pc.is_in(pc.ascii_lower(cells), pa.array(marks, cells.type)), None, cells)
 
 
 def _without_bounds(cells: Cells) -> tuple[Cells, np.ndarray | None]:
@@ -158,7 +156,8 @@ def _are_identifiers(cells: Cells, name: str) -> bool:
     if cells.null_count == len(cells) or not holds_only(cells, b"0123456789+-"):
         return False
     padded = pc.any(pc.not_equal(cells.filter(pc.starts_with(cells, "0")), "0")).as_py()
-    long = cells.filter(pc.greater(pc.binary_length(cells), 15)).to_pylist()
+    is_long = pc.greater(pc.binary_length(cells), 15)
+    long = cells.filter(is_long).to_pylist() if pc.any(is_long).as_py() else []
     inexact = (len(cell) > 17 or abs(int(cell)) > spelling.LARGEST_EXACT_INTEGER for cell in long)
     return name == ROW_NAME or padded or any(inexact)
 

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 import pyarrow.csv
 
 from msal_numpyro.errors import InputError
+from msal_numpyro.tables.reading.numbers import holds_any
 
 WHITESPACE = "whitespace"
 HASH = re.compile(r"\s*#(?!N/?A\b|[A-Z/0]+[!?]|[,;|\t]+[^,;|\s])")  # not #N/A, nor a name "#"
@@ -81,16 +81,12 @@ def split_columns(text: bytes, separator: str, first: Row) -> list[pa.ChunkedArr
     if not separator.isascii():
         return None
     separator = separator.replace("\0", "\x1f")  # Arrow needs one even for a single column
-    if has_quotes:  # Arrow would pass over stray and padded ones
-        mark = rf"\x{ord(separator):02x}"
-        field = rf'(?:"(?:[^"\r\n]|"")*"|[^"\r\n{mark}]*)'
-        whole = pa.array([memoryview(body)], pa.large_binary())
-        if not pc.match_substring_regex(whole, rf"^{field}(?:[\r\n{mark}]{field})*$")[0].as_py():
-            return None
+    if has_quotes and not _quotes_enclose_fields(np.frombuffer(body, np.uint8), separator):
+        return None
     names = [str(position) for position in range(len(first.cells))]
     types = dict.fromkeys(names, pa.large_string())
     try:
-        return pyarrow.csv.read_csv(
+        columns = pyarrow.csv.read_csv(
             pa.BufferReader(body),
             pyarrow.csv.ReadOptions(column_names=names, block_size=max(2**20, 2**12 * len(names))),
             pyarrow.csv.ParseOptions(delimiter=separator, ignore_empty_lines=False),
@@ -98,6 +94,15 @@ def split_columns(text: bytes, separator: str, first: Row) -> list[pa.ChunkedArr
         ).columns
     except pa.ArrowInvalid:
         return None
+    return None if has_quotes and any(holds_any(cells, b"\r\n") for cells in columns) else columns
+
+
+def _quotes_enclose_fields(text: np.ndarray, separator: str) -> bool:
+    """Arrow would pass over stray and padded ones."""
+    quotes = np.flatnonzero(text == ord('"'))
+    neighbours = text.take(np.r_[quotes[::2] - 1, quotes[1::2] + 1], mode="clip")
+    strays = neighbours.tobytes().translate(None, f'{separator}"\r\n'.encode())
+    return len(quotes) % 2 == 0 and not strays
 
 
 def _single_spaces(text: np.ndarray) -> pa.Buffer:

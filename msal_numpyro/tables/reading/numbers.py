@@ -9,7 +9,6 @@ import pyarrow.compute as pc
 from msal_numpyro.tables.reading import spelling
 
 Cells: TypeAlias = pa.ChunkedArray  # of large strings
-SWAPPED_MARKS = bytes.maketrans(b",.", b".,")
 
 
 def matches(cells: Cells, pattern: str) -> Cells:
@@ -45,7 +44,7 @@ def integers(cells: Cells) -> Cells | None:
 
 
 def floats(cells: Cells, decimal: str) -> Cells | None:
-    """None unless every cell is null or a number with this decimal mark."""
+    """None unless every cell is null or a number with this decimal mark. NaN may pass for one."""
     if first(cells[:20], spelling.NUMBER[decimal], False) is not None:
         return None
     if (values := _cast(cells, decimal)) is not None:
@@ -67,7 +66,9 @@ def _cast(cells: Cells, decimal: str) -> Cells | None:
 
 def _with_swapped_marks(chunk: pa.Array) -> pa.Array:
     present, offsets, text = chunk.buffers()
-    buffers = [present, offsets, pa.py_buffer(text.to_pybytes().translate(SWAPPED_MARKS))]
+    codes = np.frombuffer(text, np.uint8)
+    marks = (codes | 2) == ord(".")  # a comma differs from a point in this one bit
+    buffers = [present, offsets, pa.py_buffer(codes ^ marks.view(np.uint8) * 2)]
     return pa.Array.from_buffers(chunk.type, len(chunk), buffers, offset=chunk.offset)
 
 
