@@ -12,7 +12,7 @@ from sklearn.mixture import GaussianMixture
 import msal_numpyro as msal
 from benchmarks.records import DOCS, filled, markdown
 
-SAMPLE = "fcsparser/tests/tables/FlowCytometers/FACS_Diva/facs_diva_test.fcs"
+SAMPLE = "fcsparser/tests/data/FlowCytometers/FACS_Diva/facs_diva_test.fcs"
 CHANNELS = ["FSC-A", "SSC-A", "FITC-A", "PE-A", "APC-A"]
 TRAINING_ROWS, SIZES = 20_000, (2, 4)
 

@@ -20,9 +20,10 @@ from msal_numpyro.errors import (
 
 if TYPE_CHECKING:
     from msal_numpyro import datasets, distributions, plots
+    from msal_numpyro.clusters import Clusters
     from msal_numpyro.estimator import SALMixture
     from msal_numpyro.fitting.entry import fit, select
-    from msal_numpyro.fitting.selection import Selection
+    from msal_numpyro.fitting.standings import Selection
     from msal_numpyro.model.hierarchy import LearnedPrior
     from msal_numpyro.model.mixture import marginal_sal_mixture, sal_mixture
     from msal_numpyro.model.prior import Prior
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "Clusters",
     "ConvergenceWarning",
     "DataWarning",
     "FitError",
@@ -62,12 +64,13 @@ __all__ = [
 ]
 
 _HOMES = {
+    "Clusters": "clusters",
     "LearnedPrior": "model.hierarchy",
     "Prior": "model.prior",
     "Result": "result",
     "SALGibbs": "sampler.kernel",
     "SALMixture": "estimator",
-    "Selection": "fitting.selection",
+    "Selection": "fitting.standings",
     "fit": "fitting.entry",
     "load": "result",
     "marginal_sal_mixture": "model.mixture",

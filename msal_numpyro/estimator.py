@@ -1,6 +1,7 @@
 """The scikit-learn face of `fit`."""
 
 import math
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -10,6 +11,7 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from msal_numpyro.fitting.entry import fit
+from msal_numpyro.model.parameters import factored
 from msal_numpyro.model.prior import Prior
 from msal_numpyro.model.variants.scales import DEFAULT_SCALES
 from msal_numpyro.tables.arguments import check_count
@@ -19,12 +21,14 @@ class SALMixture(DensityMixin, BaseEstimator):
     """A mixture of SAL distributions, with the methods of scikit-learn's `GaussianMixture`.
 
     The parameters are those of `fit`, with `covariance_type` for its `covariance` and
-    `random_state` for its `seed`. With `n_components=None`, BIC chooses.
+    `random_state` for its `seed`. With `n_components=None`, the number is chosen.
 
     Attributes:
         result_: the whole `Result`, with its posterior and diagnostics.
         weights_, locations_, skewness_, scale_matrices_: pi, mu, alpha and sigma.
-        means_, covariances_: each component's `mu + alpha` and `sigma + alpha alpha'`.
+        means_, covariances_: each component's `mu + alpha` and covariance.
+        precisions_, precisions_cholesky_: their inverses, and factors U with `U U'` the inverse.
+        lower_bound_: the mean log-likelihood of the fitted rows.
         labels_, converged_, n_iter_, n_features_in_, feature_names_in_: as usual.
     """
 
@@ -42,6 +46,7 @@ class SALMixture(DensityMixin, BaseEstimator):
         num_samples: int | None = None,
         progress_bar: bool | None = False,
         random_state: Any = None,
+        family: str = "sal",
     ) -> None:
         self.n_components = n_components
         self.covariance_type = covariance_type
@@ -54,6 +59,7 @@ class SALMixture(DensityMixin, BaseEstimator):
         self.num_samples = num_samples
         self.progress_bar = progress_bar
         self.random_state = random_state
+        self.family = family
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Sample the posterior. `y` is ignored."""
@@ -67,7 +73,10 @@ class SALMixture(DensityMixin, BaseEstimator):
         params, found = result.params, result.diagnostics
         self.weights_, self.locations_, self.skewness_ = params.pi, params.mu, params.alpha
         self.scale_matrices_, self.means_ = params.sigma, params.mu + params.alpha
-        self.covariances_ = params.sigma + params.alpha[:, :, None] * params.alpha[:, None]
+        self.covariances_ = result._variant.law.covariance(params)
+        self.precisions_cholesky_ = factored(replace(params, sigma=self.covariances_)).whitener.mT
+        self.precisions_ = self.precisions_cholesky_ @ self.precisions_cholesky_.mT
+        self.lower_bound_ = result.log_likelihood / len(X)
         self.labels_, self.converged_ = result.labels, result.converged
         self.n_iter_ = found.em_iterations or found.num_samples
         return self

@@ -19,11 +19,13 @@ from msal_numpyro.model.variants.scales import FULL
 from msal_numpyro.posterior.diagnostics import Diagnostics
 from msal_numpyro.posterior.fitted import Fitted
 from msal_numpyro.posterior.groups import base_groups, dataset
+from msal_numpyro.tables.frame_labels import FrameLabels, from_bytes, to_bytes
 from msal_numpyro.tables.labels import as_array
 from msal_numpyro.tables.observed import Observed
 
 FORMAT_VERSION = 2
 _VERSION, _RECORD = "msal_format_version", "msal_record"
+_FRAME_LABELS = ("row_labels", "column_labels")
 
 Kind = TypeVar("Kind", bound=Fitted)
 
@@ -33,11 +35,12 @@ def save(result: Fitted, path: str | os.PathLike[str]) -> None:
     dims = result._variant.dims() | {"sigma": FULL.dims}
     variables = {name: (dims[name], value) for name, value in as_dict(result.params).items()}
     variables["memberships"] = ("row", "part", "component"), result._memberships
-    _, resolution, known = result._observed
-    if resolution is not None:
-        variables["resolution"] = ("row", "feature"), resolution
-    if known is not None:
-        variables["known"] = ("row",), known
+    for name in Observed._fields[1:]:
+        if (value := getattr(result._observed, name)) is not None:
+            variables[name] = ("row", "feature")[: value.ndim], value
+    for name, labels in zip(_FRAME_LABELS, result._frame_labels, strict=True):
+        if labels is not None:
+            variables[name] = (f"{name}_byte",), to_bytes(labels)
     groups = base_groups(result) | {"estimates": dataset(result, variables)}
     root = xr.Dataset(attrs={_VERSION: FORMAT_VERSION, _RECORD: json.dumps(_record(result))})
     checksums = {
@@ -101,7 +104,10 @@ def _restore(tree: xr.DataTree, kind: type[Kind]) -> Kind:
         arrays("posterior"),
     )
     memberships = estimates.pop("memberships")
-    extras = estimates.pop("resolution", None), estimates.pop("known", None)
+    extras = [estimates.pop(name, None) for name in Observed._fields[1:]]
+    labels = [
+        from_bytes(estimates.pop(name)) if name in estimates else None for name in _FRAME_LABELS
+    ]
     found = {k: tuple(v) if isinstance(v, list) else v for k, v in record["diagnostics"].items()}
     prior, selection = record["prior"], record["selection"]
     if selection is not None:
@@ -114,9 +120,10 @@ def _restore(tree: xr.DataTree, kind: type[Kind]) -> Kind:
         **record["criteria"],
         diagnostics=Diagnostics(**found),  # type: ignore[arg-type]
         prior=prior and Prior(**{name: np.array(value) for name, value in prior.items()}),
-        settings=record["settings"],
+        settings={"family": "sal"} | record["settings"],
         selection=selection,
         _observed=Observed(arrays("observed_data")["x"], *extras),
+        _frame_labels=FrameLabels(*labels),
         _named=record["named"],
         _total_rows=record["total_rows"],
         _draws=variant_named(record["settings"]).from_sites(draws) if draws else None,

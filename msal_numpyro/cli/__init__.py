@@ -17,6 +17,11 @@ _AS_OPTIONS: dict[str, Any] = {
     r"\btext_columns\b": "--exclude",
     r"\bmissing=\[('[^']*')\]": r"--missing=\1",
     r"\bkeep_lines=\[([0-9, .]*)\]": lambda found: f"--keep-lines {found[1].replace(' ', '')}",
+    r"\blimits=\{'([^']*)': \(([^,]*), ([^)]*)\)\}": lambda found: (
+        f"--limits '{found[1]}={found[2]}:{found[3]}'".replace("=None:", "=:").replace(
+            ":None'", ":'"
+        )
+    ),
     r"\bheader=True": "--header yes",
     r"\bheader=False": "--header no",
     r"\b(contaminated|compensate)=True": r"--\1",
@@ -24,7 +29,7 @@ _AS_OPTIONS: dict[str, Any] = {
     r"\bn_components\b": "--components",
     r"\bnum_(samples|warmup|chains)\b": r"--\1",
     r"\b(decimal|encoding|separator|header|sheet)=(?=[\"'\d])": r"--\1 ",
-    r"\b(covariance|method|rounding)=(?=\")": r"--\1 ",
+    r"\b(covariance|method|rounding|family|criterion)=(?=\")": r"--\1 ",
     r"\b(separator|labels|checkpoint|limits|counts|arcsinh)=": r"--\1",
 }
 _XLA_OUT_OF_MEMORY = re.compile("RESOURCE_EXHAUSTED|[A-Z_]+: .*Out of memory")

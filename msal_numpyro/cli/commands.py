@@ -15,8 +15,8 @@ from typing import Any
 import msal_numpyro as msal
 from msal_numpyro.cli import columns, formats, output
 from msal_numpyro.cli.censoring import limits_argument, stated_limits
-from msal_numpyro.cli.parser import NOT_CONVERGED, covariances
-from msal_numpyro.errors import ConvergenceWarning, InputError, warn
+from msal_numpyro.cli.parser import NOT_CONVERGED, model_settings
+from msal_numpyro.errors import ConvergenceWarning, InputError, MSALWarning, warn
 from msal_numpyro.files import provisional
 from msal_numpyro.tables.reading.grid import Grid
 
@@ -48,20 +48,24 @@ def fit(options: Namespace) -> int:
     settings |= limits_argument(stated, found)
 
     with output.writable(options.out), _rows_as_lines(file.grid):
-        if len(options.components or ()) == 1 == len(settings["covariance"]):
+        if (
+            len(options.components or ())
+            == 1
+            == len(settings["covariance"] * len(settings["family"]))
+        ):
             result = msal.fit(data, options.components[0], **settings)
         else:
-            settings["criterion"] = options.criterion
-            result = msal.select(data, options.components, **settings).best
+            criterion = options.criterion or ("bic" if options.method == "em" else "predictive")
+            result = msal.select(data, options.components, criterion=criterion, **settings).best
+        if options.merge is not None:
+            result.settings["merge"] = _merged(result, options.merge).n_clusters
         output.check_targets(targets, [], options.overwrite)  # a long fit gives others time
         result.save(options.out / "fit.nc")
     # If this is cut short, an earlier fit's files must not stay to pass for this one's.
     with provisional(*(path for path in targets if path.suffix == ".png")):
         with provisional(*(path for path in targets if path.suffix == ".csv")):
             table = columns.every_column(file, found)
-            rows = output.labelled(
-                table, result, result.probabilities, result.outlier_probabilities
-            )
+            rows = output.labelled(table, result)
             formats.write_table(rows, options.out / "labels.csv")
             formats.write_table(result.summary().reset_index(), options.out / "summary.csv")
         output.write_plots(result, options.out)
@@ -92,11 +96,8 @@ def predict(options: Namespace) -> int:
     stated = reading.get("limits", {}) | stated_limits(options.limits, list(found.data))
     limits = limits_argument(stated, found)
     with _rows_as_lines(file.grid):
-        shares, outliers = result.predict_proba(found.data, **limits), None
-        if result.params.inflation is not None:
-            outliers = result.predict_outlier_proba(found.data, **limits)
-    table = columns.every_column(file, found)
-    formats.write_table(output.labelled(table, result, shares, outliers), target)
+        rows = output.labelled(columns.every_column(file, found), result, found.data, **limits)
+    formats.write_table(rows, target)
     if not result.converged:
         warn(ConvergenceWarning(f"This fit did not converge ({result.diagnostics.cause})."))
     return 0
@@ -111,12 +112,9 @@ def summary(options: Namespace) -> int:
 
 
 def _settings(options: Namespace) -> dict[str, Any]:
-    settings = {
-        name: getattr(options, name) for name in ("seed", "method", "contaminated", "checkpoint")
-    }
+    settings = model_settings(options)
     settings |= {f"num_{name}": getattr(options, name) for name in ("chains", "warmup", "samples")}
     return settings | {
-        "covariance": covariances(options.covariance),
         "rounding": _rounding(options.rounding),
         "progress_bar": False if options.quiet else None,
     }
@@ -148,10 +146,24 @@ def _rows_as_lines(grid: Grid) -> Iterator[None]:
             raise InputError(located(error)) from error
 
 
+def _merged(result: "msal.Result", size: int) -> "msal.Clusters":
+    """A fit that chose fewer components than that is not thrown away."""
+    if size > result.n_components:
+        warn(
+            MSALWarning(
+                f"The fit has only {result.n_components} component(s), so none were merged."
+            )
+        )
+    return result.merge(min(size, result.n_components) or None)
+
+
 def _described(result: "msal.Result") -> str:
-    if result.selection is None:
-        return repr(result)
-    return f"{result!r}\n\n{result.selection.to_string(index=False, float_format='{:.2f}'.format)}"
+    parts = [repr(result).replace('family="gal"', "--family gal")]
+    if "merge" in result.settings:
+        parts.append(repr(result.merge(result.settings["merge"])))
+    if result.selection is not None:
+        parts.append(result.selection.to_string(index=False, float_format="{:.2f}".format))
+    return "\n\n".join(parts)
 
 
 def _fit_file(path: Path) -> Path:

@@ -2,20 +2,24 @@
 
 import os
 import tempfile
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 import msal_numpyro as msal
-from msal_numpyro.errors import InputError
+from msal_numpyro.errors import InputError, MSALWarning, warn
 from msal_numpyro.files import provisional, replacing
 
-PLOTS = ("clusters", "uncertainty", "predictive_check", "intervals", "criteria")
+PLOTS = ("clusters", "uncertainty", "predictive_check", "intervals", "criteria", "merged")
 FIT_FILES = ("fit.nc", "labels.csv", "summary.csv", *(f"{name}.png" for name in PLOTS))
+_MISSING_FONT = (
+    "The plots' font lacks some characters of the names, and shows boxes. Name a font that has "
+    "them as font.family in a matplotlibrc file."
+)
 
 
 def check_targets(targets: Iterable[Path], inputs: Iterable[Path | None], overwrite: bool) -> None:
@@ -44,15 +48,24 @@ def writable(directory: Path) -> Iterator[None]:
 
 
 def labelled(
-    rows: pd.DataFrame, result: "msal.Result", shares: np.ndarray, outliers: Any
+    rows: pd.DataFrame, result: "msal.Result", new: pd.DataFrame | None = None, **limits: Any
 ) -> pd.DataFrame:
-    """The rows, with their labels and probabilities under names that the table does not use."""
+    """The rows, with their labels and probabilities under names that the table does not use.
+
+    They are the fitted rows, or their measurements are `new`.
+    """
+    shares = result.probabilities if new is None else result.predict_proba(new, **limits)
     added = {"label": result.classes[shares.argmax(1)]}
+    if "merge" in result.settings:
+        clusters = result.merge(result.settings["merge"])
+        added["cluster"] = clusters.labels if new is None else clusters.predict(new, **limits)
     added |= {
         f"probability_{name}": column for name, column in zip(result.classes, shares.T, strict=True)
     }
-    if outliers is not None:
-        added["outlier_probability"] = outliers
+    if (outliers := result.outlier_probabilities) is not None:
+        added["outlier_probability"] = (
+            outliers if new is None else result.predict_outlier_proba(new, **limits)
+        )
     prefix = ""
     while any(prefix + name in rows for name in added):
         prefix += "msal_"
@@ -69,12 +82,23 @@ def write_plots(result: "msal.Result", directory: Path) -> None:
     from msal_numpyro import plots
 
     applies = {"intervals": result.prior is not None, "criteria": result.selection is not None}
-    for name in PLOTS:
-        path = directory / f"{name}.png"
-        if not applies.get(name, True):
-            path.unlink(missing_ok=True)
-            continue
-        figure = getattr(plots, name)(result)
-        with replacing(path) as temporary:
-            figure.savefig(temporary, format="png", dpi=120)
-        plt.close(figure)
+    applies["merged"] = "merge" in result.settings
+    with warnings.catch_warnings(record=True) as heard:
+        for name in PLOTS:
+            path = directory / f"{name}.png"
+            if not applies.get(name, True):
+                path.unlink(missing_ok=True)
+                continue
+            merged = name == "merged"
+            figure = (
+                result.merge(result.settings["merge"]).plot()
+                if merged
+                else getattr(plots, name)(result)
+            )
+            with replacing(path) as temporary:
+                figure.savefig(temporary, format="png", dpi=120)
+            plt.close(figure)
+    for message in dict.fromkeys(
+        _MISSING_FONT if "missing from" in str(w.message) else str(w.message) for w in heard
+    ):
+        warn(MSALWarning(message))

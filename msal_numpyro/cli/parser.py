@@ -1,8 +1,9 @@
 """The command's options and exit codes."""
 
 import re
-from argparse import ArgumentParser, ArgumentTypeError
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from pathlib import Path
+from typing import Any
 
 from msal_numpyro import __version__
 from msal_numpyro.errors import InputError
@@ -38,7 +39,18 @@ def make_parser() -> ArgumentParser:
     return parser
 
 
-def covariances(text: str) -> list[str]:
+def model_settings(options: Namespace) -> dict[str, Any]:
+    """The options that are arguments of `fit` under the same names."""
+    if options.merge is not None and not 0 <= options.merge <= max(options.components or [100]):
+        raise InputError(f"--merge {options.merge} needs at least that many components.")
+    families = [name.strip() for name in options.family.split(",")]
+    same = {
+        name: getattr(options, name) for name in ("seed", "method", "contaminated", "checkpoint")
+    }
+    return same | {"covariance": _covariances(options.covariance), "family": families}
+
+
+def _covariances(text: str) -> list[str]:
     kinds = [kind.strip() for kind in text.split(",")]
     if not set(kinds) <= set(_COVARIANCES):
         raise InputError(f"--covariance must be among {', '.join(_COVARIANCES)}; got {text!r}.")
@@ -67,9 +79,22 @@ def _add_fit(fit: ArgumentParser) -> None:
 
     add = fit.add_argument_group("model").add_argument
     add("--covariance", default="full", help="full (default), tied, diag, spherical; or several")
+    add("--family", default="sal", help="sal (default); gal, which learns the tails; or sal,gal")
+    add(
+        "--merge",
+        type=int,
+        nargs="?",
+        const=0,
+        metavar="K",
+        help="also join the components into K clusters; default: chosen",
+    )
     add("--contaminated", action="store_true", help="allow for outliers")
     add("--rounding", default="auto", help="auto (default), off, or resolutions such as 0.1,1")
-    add("--criterion", choices=("bic", "icl"), default="bic", help="chooses among candidates")
+    add(
+        "--criterion",
+        choices=("predictive", "bic", "icl"),
+        help="default: predictive, or bic for EM",
+    )
     add("--method", choices=("gibbs", "em"), default="gibbs", help="default: gibbs")
     add("--chains", type=int, default=4, metavar="N", help="default: 4")
     add("--warmup", type=int, metavar="N", help="draws of each chain to discard")

@@ -13,7 +13,7 @@ from msal_numpyro.model.hierarchy import LearnedPrior, learned_prior
 from msal_numpyro.model.parameters import Parameters
 from msal_numpyro.model.prior import Prior, checked
 from msal_numpyro.model.variants import Variant
-from msal_numpyro.posterior.criteria import bic_and_icl, pointwise
+from msal_numpyro.posterior.criteria import bic_and_icl, pointwise, predictive_terms
 from msal_numpyro.posterior.diagnostics import Diagnostics
 from msal_numpyro.result import Result
 from msal_numpyro.runtime.hosts import Peers
@@ -86,9 +86,20 @@ class Candidate:
         log_likelihood, certainty = map(float, self.peers.sum(terms.sum(0)))
         if not np.isfinite(log_likelihood):
             raise FitError("The estimates have no finite likelihood. Check the prior and the data.")
-        free = self.variant.count(self.size, len(self.scale))
+        free = self.variant.count_free(self.size, len(self.scale))
         bic, icl = bic_and_icl(log_likelihood, certainty, free, self.data.whole.num_rows)
         return {"log_likelihood": log_likelihood, "bic": bic, "icl": icl}
+
+    def predictive_terms(self, draws: Any) -> np.ndarray:
+        """For each row of the subsample, scaled so that their sum stands for the whole table."""
+        rows = self.numbered(self.data.sample)
+        return predictive_terms(draws, rows).sum(1) * self.data.whole.length / len(rows.x)
+
+    def score(self, criterion: str, draws: Parameters) -> float:
+        """Of draws in the data's units."""
+        if criterion == "predictive":
+            return float(self.predictive_terms(draws).sum())
+        return self.criteria(self.variant.estimate(draws))[criterion]
 
     def result(self, params: Parameters, diagnostics: Diagnostics, **fields: Any) -> Result:
         data = self.data
@@ -98,16 +109,22 @@ class Candidate:
             rounding=data.rounding,
             repeated_rows=data.repeated_rows,
             missing_cells=data.whole.missing_cells,
+            censored_cells=data.whole.censored_cells,
         )
         fields.update(self.criteria(params))
-        model = {"n_components": self.size, "covariance": self.variant.scales.name}
+        model = {
+            "n_components": self.size,
+            "covariance": self.variant.scales.name,
+            "family": self.variant.family,
+        }
         return Result(
             params=params,
             classes=as_array(self.classes),
             feature_names=data.names,
             diagnostics=diagnostics,
-            settings=model | self.options.recorded(),
-            _observed=self.numbered(data.own),
+            settings=model | self.options.recorded() | data.settings,
+            _observed=self.numbered(data.given),
+            _frame_labels=data.frame_labels,
             _named=data.named,
             _total_rows=data.whole.num_rows,
             **fields,

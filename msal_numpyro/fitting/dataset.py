@@ -1,7 +1,8 @@
 """The user's table, checked, with what every candidate model needs to know of it."""
 
+import json
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,7 +14,8 @@ from msal_numpyro.model.prior import within_spread
 from msal_numpyro.model.variants import FOR_STRAY_ROWS
 from msal_numpyro.model.variants.scales import WITH_FEWER_ROWS
 from msal_numpyro.runtime.hosts import Peers
-from msal_numpyro.tables import checks, rounding, ties
+from msal_numpyro.tables import censoring, checks, per_row, rounding, ties
+from msal_numpyro.tables.frame_labels import FrameLabels
 from msal_numpyro.tables.labels import read_labels
 from msal_numpyro.tables.limits import check_limits, check_memory
 from msal_numpyro.tables.observed import Observed
@@ -25,16 +27,20 @@ from msal_numpyro.tables.table import Table, as_table
 class Dataset:
     """In the data's units. `known` indexes `whole.classes`.
 
-    - **own** - this host's rows; everything else is the same on all hosts.
+    - **given**, **own** - this host's rows as they were given, and with counted rows repeated.
     - **sample** - a bounded subsample of all hosts' rows.
     - **messages** - what to warn of.
+    - **settings** - what a result must keep to treat new rows alike.
     """
 
+    given: Observed
     own: Observed
     sample: Observed
     whole: Overview
     names: tuple[str, ...]
     named: bool
+    frame_labels: FrameLabels
+    settings: dict[str, Any]
     centre: np.ndarray
     scale: np.ndarray
     rounding: tuple[float, ...]
@@ -50,59 +56,122 @@ class Dataset:
             )
 
 
+class _Own(NamedTuple):
+    """This host's table. The `known` of its `rows` indexes its `distinct` labels."""
+
+    table: Table
+    rows: Observed
+    distinct: list[Any]
+    settings: dict[str, Any]
+    messages: list[str]
+
+
 def prepare(data: Any, options: Options, peers: Peers) -> Dataset:
-    """Check the table and the labels, and find its scales and its rounding."""
+    """Check the table and what goes with it, and find its scales and its rounding."""
     with peers.together():
-        (x, names, named), codes, distinct = _read_own(data, options, peers.count > 1)
-    peers.require_same("columns, and labels in all or none", [names, codes is None])
-    whole, known = gathering.gather_overview(peers, x, codes, distinct)
+        table, given, distinct, settings, messages = _read_own(data, options, peers.count > 1)
+    names, absent = table.names, [options.labels is None, options.limits is None]
+    peers.require_same("columns and limits, and labels in all or none", [names, absent, settings])
+    copies = (
+        slice(None) if given.counts is None else np.repeat(np.arange(len(given.x)), given.counts)
+    )
+    own = given._replace(counts=None).take(copies)
+    whole, known = gathering.gather_overview(peers, own, given.known, distinct)
     checks.check_row_count(whole.num_rows, 1)
     checks.check_ranges(whole.lowest, whole.highest, names)
+    if whole.censored_cells and own.censored is None:
+        own = own._replace(censored=np.zeros(own.x.shape, np.int8))
+    own = own._replace(
+        known=None if known is None else known[copies],
+        censored=own.censored if whole.censored_cells else None,
+    )
 
-    chosen = gathering.sample_index(known, len(x), whole.length)
-    sample = gathering.gather_sample(peers, x, chosen)
-    centre, scale = centre_and_scale(sample)
+    chosen = gathering.sample_index(own.known, len(own.x), whole.length)
+    sample = Observed(*(gathering.gather_sample(peers, field, chosen) for field in own))
+    centre, scale = centre_and_scale(sample.x)
     centre = np.where(scale > 0, centre, np.clip(centre, whole.lowest, whole.highest))
     scale = np.where(scale > 0, scale, whole.highest - whole.lowest)
-    standard, standard_sample = (x - centre) / scale, (sample - centre) / scale
     with peers.together():
-        checks.check_reach(standard, x, names)
+        checks.check_reach((given.x - centre) / scale, given.x, names)
+    standard, standard_sample = ((rows.uncensored() - centre) / scale for rows in (own, sample))
+    checks.check_uncensored(standard_sample, names, bool(whole.censored_cells))
     if any(variant.scales.correlated for variant in options.variants):
         checks.check_rank(standard if peers.count == 1 else standard_sample, names)
 
-    given = rounding.given_resolutions(options.rounding, names) / scale
-    grid = rounding.Lattice(standard_sample, given, whole.num_rows, within_spread)
+    stated = rounding.given_resolutions(options.rounding, names) / scale
+    grid = rounding.Lattice(standard_sample, stated, whole.num_rows, within_spread)
     repeats = ties.find_ties(standard, grid.steps, bool(grid.matters.all()))
     counts = gathering.gather_ties(peers, repeats)
-    cells = grid.cells(repeats.copies, counts, options.method == "gibbs")
-    resolution = None if cells.resolution is None else cells.resolution * scale
-    if resolution is not None:
-        resolution = np.broadcast_to(resolution, x.shape)
+    cells = grid.cells(repeats.copies, counts, options.method == "gibbs", given.counts is not None)
+    steps, anchor = cells.steps * scale, np.fmin.reduce(sample.uncensored())
+    own = own.with_resolution(
+        None if cells.resolution is None else cells.resolution * scale, steps, anchor
+    )
+    sample = sample._replace(resolution=gathering.gather_sample(peers, own.resolution, chosen))
+    if given.counts is not None:
+        given = given._replace(known=known).with_resolution(
+            steps if steps.any() else None, steps, anchor
+        )
 
-    messages = checks.point_masses(sample, names)
+    piles = censoring.piles_at_ends(sample.x, sample.censored, names)
+    messages += (checks.point_masses(sample.uncensored(), names) | piles).values()
     if not options.variants[0].law.part_site:
-        messages += checks.far_rows(standard, names, FOR_STRAY_ROWS)
-    own = Observed(x, resolution, known)
-    shared = Observed(sample, *(gathering.gather_sample(peers, field, chosen) for field in own[1:]))
-    steps, told = tuple((cells.steps * scale).tolist()), (*messages, *cells.messages)
+        messages += checks.far_rows((given.x - centre) / scale, names, FOR_STRAY_ROWS)
     return Dataset(
-        own, shared, whole, names, named, centre, scale, steps, cells.repeated_rows, told
+        given=own if given.counts is None else given,
+        own=own,
+        sample=sample,
+        whole=whole,
+        names=names,
+        named=table.named,
+        frame_labels=table.frame_labels,
+        settings=settings,
+        centre=centre,
+        scale=scale,
+        rounding=tuple(steps.tolist()),
+        repeated_rows=cells.repeated_rows,
+        messages=(*messages, *cells.messages),
     )
 
 
-def _read_own(data: Any, options: Options, shard: bool) -> tuple[Table, Any, list[Any]]:
-    """This host's table, each row's index into its distinct labels, and those."""
+def _read_own(data: Any, options: Options, shard: bool) -> _Own:
     if len(shape := list(getattr(data, "shape", ()))) == 2:  # before it is copied
         check_limits(shape[0], shape[1], components=1)
         check_memory(4 * shape[0] * shape[1], "Checking the table", "Use fewer rows.")
     table = as_table(data, allow_no_rows=shard)
-    check_limits(*table.values.shape, components=1)
+    (n, p), index = table.values.shape, table.frame_labels.rows
+    check_limits(n, p, components=1)
     if options.method == "em" and np.isnan(table.values).any():
         row, column = np.argwhere(np.isnan(table.values))[0]
         raise InputError(
             f"Column {table.names[column]!r} is missing in row {row} (counted from 0), and "
             'method="em" does not support missing values. Use method="gibbs".'
         )
-    if options.labels is None:
-        return table, None, []
-    return table, *read_labels(options.labels, len(table.values))
+    codes, distinct = (None, []) if options.labels is None else read_labels(options.labels, n)
+    counts = None if options.counts is None else per_row.read_counts(options.counts, n)
+    if counts is not None:
+        what = f"Giving each of the {counts.sum(dtype=float):,.0f} counted rows its own latent variables"
+        check_memory(8 * p * counts.sum(dtype=float), what, "Draw a random sample of them.")
+    limits = censoring.read_limits(options.limits, table.names, n)
+    x, censored = censoring.censor(table.values, table.names, limits)
+
+    settings = {"limits": censoring.lasting(limits), "reading": _how_it_was_read(data)}
+    messages = per_row.misaligned("labels", options.labels, index)
+    messages += per_row.misaligned("counts", options.counts, index)
+    for name, ends in options.limits.items() if limits else ():
+        messages += [
+            m
+            for k, end in enumerate(ends)
+            for m in per_row.misaligned(f"limits[{name!r}][{k}]", end, index)
+        ]
+    rows = Observed(x, None, codes, censored, counts)
+    return _Own(table, rows, distinct, {k: v for k, v in settings.items() if v}, messages)
+
+
+def _how_it_was_read(data: Any) -> Any:
+    """What `read_table` noted on the frame; a user's own attribute of that name is passed over."""
+    noted = getattr(data, "attrs", {}).get("reading") if hasattr(data, "iloc") else None
+    try:
+        return json.loads(json.dumps(noted)) if isinstance(noted, dict) else None
+    except (TypeError, ValueError):
+        return None

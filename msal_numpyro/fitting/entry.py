@@ -1,18 +1,20 @@
 """`fit` and `select`."""
 
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import fields, replace
+from functools import partial
 from typing import Any
 
 from msal_numpyro.errors import InputError
 from msal_numpyro.fitting.candidate import Candidate
 from msal_numpyro.fitting.dataset import prepare
 from msal_numpyro.fitting.doubts import raise_warnings
-from msal_numpyro.fitting.methods import fit_candidate
+from msal_numpyro.fitting.em_fit import EMFit
 from msal_numpyro.fitting.options import Options, is_several, several
-from msal_numpyro.fitting.selection import Selection, choose
+from msal_numpyro.fitting.selection import choose
+from msal_numpyro.fitting.standings import Selection
 from msal_numpyro.model.hierarchy import LearnedPrior
 from msal_numpyro.model.prior import Prior
 from msal_numpyro.model.variants.scales import DEFAULT_SCALES
@@ -42,12 +44,16 @@ def fit(
     progress_bar: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     mesh: Any = None,
+    family: str | Iterable[str] = "sal",
+    limits: Any = None,
+    counts: Any = None,
 ) -> Result:
     """Fit a mixture of shifted asymmetric Laplace distributions.
 
     Args:
         data: rows by columns, as an array, a list, or a pandas or Polars frame. NaN is missing.
-        n_components: the number of clusters. With several, or None, BIC chooses, as in `select`.
+        n_components: the number of clusters. With several, or None, the predictive criterion
+            chooses, or BIC for EM; see `select`.
         seed: the same seed gives the same result. None draws one, kept in `result.settings`.
         method: "gibbs" for the posterior, or "em" for the paper's baseline.
         prior: a `Prior` in the data's units; by default it is learned, as a `LearnedPrior`.
@@ -63,6 +69,9 @@ def fit(
         progress_bar: by default, shown in a terminal or a notebook.
         checkpoint: a file in which to save progress, and from which the same call resumes.
         mesh: a `jax.sharding.Mesh` over whose devices the rows are sharded.
+        family: "sal"; "gal", which learns how peaked each component is; or both, to choose.
+        limits: such as `{"lead": (0.05, None)}`. A value at or beyond a limit is censored there.
+        counts: how often each row was seen.
 
     Raises:
         InputError: the data or an argument cannot be used.
@@ -71,11 +80,12 @@ def fit(
     options = Options(**{field.name: given[field.name] for field in fields(Options)})
     if n_components is None and isinstance(prior, Prior | LearnedPrior):
         n_components = prior.n_components
-    if n_components is None or is_several(n_components) or len(options.covariance) > 1:
-        return _select(data, n_components, "bic", False, options).best
+    if n_components is None or is_several(n_components) or len(options.variants) > 1:
+        criterion = "bic" if options.method == "em" else "predictive"
+        return _select(data, n_components, criterion, False, options).best
     size = check_count("n_components", n_components)
-    with _started(data, size, options, {"n_components": size}) as (candidate, journal, progress):
-        result = fit_candidate(candidate, journal, progress)
+    with _started(data, size, options, {"n_components": size}) as (candidate, start):
+        result = start(candidate, False).whole_run()
     raise_warnings(result.diagnostics)
     return result
 
@@ -93,8 +103,8 @@ def select(
     Args:
         data: as in `fit`.
         n_components: the candidates. By default 1, 2 and 3, and then more, up to 12, for as long
-            as the largest is the best.
-        criterion: "bic" or "icl".
+            as that may still pay.
+        criterion: "bic", "icl", or "predictive", which races the candidates on short runs.
         loo: add each candidate's leave-one-out log predictive density to the table.
         **options: those of `fit`.
     """
@@ -102,7 +112,9 @@ def select(
 
 
 def _select(data: Any, n_components: Any, criterion: str, loo: bool, options: Options) -> Selection:
-    check_choice("criterion", criterion, ("bic", "icl"))
+    check_choice("criterion", criterion, ("bic", "icl", "predictive"))
+    if criterion == "predictive" and options.method == "em":
+        raise InputError('criterion="predictive" needs posterior draws, so method="gibbs".')
     if check_flag("loo", loo) and (options.method == "em" or Peers(options.mesh).count > 1):
         raise InputError('loo=True needs method="gibbs", and all rows in one process.')
     sizes = None
@@ -115,14 +127,9 @@ def _select(data: Any, n_components: Any, criterion: str, loo: bool, options: Op
             "A prior fixes n_components, so it cannot be used to choose among several."
         )
     request = {"n_components": sizes, "criterion": criterion}
-    with _started(data, None, options, request) as (base, journal, progress):
-        selection = choose(
-            base,
-            sizes,
-            criterion,
-            loo,
-            lambda candidate, promising: fit_candidate(candidate, journal, progress, promising),
-        )
+    with _started(data, None, options, request) as (base, start):
+        several_sizes = len(sizes or ()) != 1
+        selection = choose(base, sizes, criterion, loo, lambda one: start(one, several_sizes))
     raise_warnings(selection.best.diagnostics)
     return selection
 
@@ -130,7 +137,7 @@ def _select(data: Any, n_components: Any, criterion: str, loo: bool, options: Op
 @contextmanager
 def _started(
     data: Any, size: int | None, options: Options, request: dict[str, Any]
-) -> Iterator[tuple[Candidate, Journal, Progress]]:
+) -> Iterator[tuple[Candidate, Callable[[Candidate, bool], Any]]]:
     """Check everything, then open the checkpoint and the progress bar."""
     peers = Peers(options.mesh)
     with peers.without_persistent_cache():
@@ -138,7 +145,7 @@ def _started(
         has_bar = peers.index == 0 and options.method == "gibbs"
         with closing(Progress(options.progress_bar if has_bar else False)) as progress:
             try:
-                yield candidate, journal, progress
+                yield candidate, partial(_start, journal, progress)
             except KeyboardInterrupt:
                 if peers.count == 1:
                     journal.save()
@@ -146,10 +153,20 @@ def _started(
     journal.save()
 
 
+def _start(journal: Journal, progress: Progress, candidate: Candidate, one_of_several: bool) -> Any:
+    if candidate.options.method == "em":
+        return EMFit(candidate)
+    from msal_numpyro.fitting.gibbs import GibbsFit  # only now is JAX needed
+
+    return GibbsFit(candidate, journal, progress, one_of_several)
+
+
 def _checked(
     data: Any, size: int | None, options: Options, request: dict[str, Any], peers: Peers
 ) -> tuple[Candidate, Journal]:
-    identity = request | options.recorded() | {"covariance": options.covariance}
+    identity = (
+        request | options.recorded() | {"covariance": options.covariance, "family": options.family}
+    )
     peers.require_same("arguments", identity | {"checkpoint": options.checkpoint is not None})
     candidate = Candidate(
         prepare(data, options, peers), options, peers, size or 1, options.variants[0]
@@ -165,5 +182,6 @@ def _checked(
             "rounding": fingerprint(own.resolution),
             "classes": candidate.data.whole.classes,
         }
+        identity["limits"] = fingerprint(own.censored)
         identity["mesh"] = None if options.mesh is None else int(options.mesh.size)
     return candidate, Journal(options.checkpoint, identity, peers)

@@ -7,6 +7,7 @@ import numpy as np
 from msal_numpyro.runtime.hosts import Peers
 from msal_numpyro.tables import ties
 from msal_numpyro.tables.labels import known_classes
+from msal_numpyro.tables.observed import Observed
 from msal_numpyro.tables.rounding import TieCounts
 from msal_numpyro.tables.scales import SUBSAMPLE_ROWS, subsample_index
 
@@ -20,26 +21,30 @@ class Overview(NamedTuple):
     length: int
     num_rows: int
     missing_cells: int
+    censored_cells: int
     unlabelled: int
     lowest: np.ndarray
     highest: np.ndarray
 
 
 def gather_overview(
-    peers: Peers, x: np.ndarray, codes: np.ndarray | None, distinct: list[Any]
+    peers: Peers, rows: Observed, codes: np.ndarray | None, distinct: list[Any]
 ) -> tuple[Overview, np.ndarray | None]:
-    """Also returns each own row's index into the classes of all hosts, or -1."""
+    """Also returns `codes`, an index into this host's `distinct` labels, as one into the classes."""
+    x, censored = rows.x, 0 if rows.censored is None else np.count_nonzero(rows.censored)
     classes = known_classes([name for part in peers.gather(distinct) for name in part])
-    known, missing = None, np.isnan(x)
+    known, unlabelled, missing = None, len(x), np.isnan(x)
     if codes is not None and classes:
         position = {name: index for index, name in enumerate(classes)}
-        known = np.array([position.get(name, -1) for name in distinct] + [-1], np.int32)[codes]
-    unlabelled = len(x) if known is None else np.sum(known < 0)
-    counts = np.array([len(x), np.sum(~missing.all(1)), missing.sum(), unlabelled])
+        numbers = np.array([position.get(name, -1) for name in distinct] + [-1], np.int32)
+        known, unlabelled = numbers[codes], int(np.sum(numbers[rows.known] < 0))
+    counts = np.array([len(x), np.sum(~missing.all(1)), missing.sum(), censored, unlabelled])
     own = counts, np.fmin.reduce(x, initial=np.inf), np.fmax.reduce(x, initial=-np.inf)
     counts, lowest, highest = map(np.array, zip(*peers.gather(own), strict=True))
-    length, num_rows, cells, unlabelled = counts.sum(0).tolist()
-    overview = Overview(classes, length, num_rows, cells, unlabelled, lowest.min(0), highest.max(0))
+    length, num_rows, gaps, censored, unlabelled = counts.sum(0).tolist()
+    overview = Overview(
+        classes, length, num_rows, gaps, censored, unlabelled, lowest.min(0), highest.max(0)
+    )
     return overview, known
 
 

@@ -1,20 +1,22 @@
 """The story of a Bayesian fit: search starts, warm up, sample, relabel, diagnose."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from msal_numpyro.fitting import doubts
 from msal_numpyro.fitting.candidate import Candidate
-from msal_numpyro.fitting.run_length import make_plan
+from msal_numpyro.fitting.run_length import SHORT_RUN, make_plan
 from msal_numpyro.fitting.sampling import Sampled, sample
-from msal_numpyro.fitting.search import Search
-from msal_numpyro.fitting.warmup import warm_up, warm_up_from_pilot
+from msal_numpyro.fitting.search import Mode, Search
+from msal_numpyro.fitting.warmup import Warm, warm_up, warm_up_from_pilot
 from msal_numpyro.model.hierarchy import as_fixed, typical_shared
 from msal_numpyro.model.parameters import Parameters, Shared, rescaled
 from msal_numpyro.model.prior import rescaled_prior
 from msal_numpyro.model.variants.cells import Bounded, Exact, Unbounded
 from msal_numpyro.posterior.mass import Estimate, prior_shares
+from msal_numpyro.posterior.peakedness import gain_from_blunter_peaks
 from msal_numpyro.result import Result
 from msal_numpyro.runtime.chains import Posterior, Runner
 from msal_numpyro.runtime.checkpoint import Journal
@@ -22,51 +24,86 @@ from msal_numpyro.runtime.compiling import jax_settings
 from msal_numpyro.runtime.progress import Progress
 from msal_numpyro.tables.observed import Observed
 
-Promising = Callable[[dict[str, float]], bool]
 
+class GibbsFit:
+    """One candidate's fit. If it is `one_of_several`, it shares its program with the others."""
 
-@jax_settings()
-def fit_gibbs(
-    candidate: Candidate, journal: Journal, progress: Progress, promising: Promising | None
-) -> Result:
-    """A run is extended only while its criteria are `promising`."""
-    data, options, title = candidate.data, candidate.options, f"G = {candidate.size}"
-    plan, rng = make_plan(candidate), np.random.default_rng(options.seed)
-    whole = pilot = _posterior(candidate, data.own)
-    services = rng, candidate.peers, journal, progress
-    runner = on_pilot = Runner(whole, *services, mesh=options.mesh, keep_latent=options.keep_latent)
-    if plan.uses_pilot:
-        pilot = _posterior(candidate, data.sample)
-        on_pilot = Runner(pilot, *services)
-
-    progress.stage(f"{title}, searching")
-    search = Search(on_pilot, pilot, rng)
-    modes = search.run()
-
-    progress.stage(f"{title}, warming up")
-    sweeps = None if options.num_warmup is None else options.num_warmup * plan.sweeps
-    if plan.uses_pilot:
-        warm = warm_up_from_pilot(
-            search, runner, modes[0], options.num_chains, sweeps, data.whole.num_rows
+    @jax_settings()
+    def __init__(
+        self, candidate: Candidate, journal: Journal, progress: Progress, one_of_several: bool
+    ) -> None:
+        options, rng = candidate.options, np.random.default_rng(candidate.options.seed)
+        self._candidate, self._progress, self._plan = candidate, progress, make_plan(candidate)
+        self._services = rng, candidate.peers, journal, progress
+        on_all_rows = {"mesh": options.mesh, "keep_latent": options.keep_latent}
+        self._pilot = _posterior(
+            candidate, candidate.data.sample if self._plan.uses_pilot else candidate.data.own
         )
-    else:
-        warm = warm_up(search, modes[0], options.num_chains, sweeps)
+        runner = Runner(
+            self._pilot,
+            *self._services,
+            shared=one_of_several,
+            **({} if self._plan.uses_pilot else on_all_rows),
+        )
+        self._search, self._on_all_rows = Search(runner, self._pilot, rng), on_all_rows
+        self.modes: list[Mode] = []
 
-    def is_promising(draws: Parameters) -> bool:
-        estimate = rescaled(candidate.variant.estimate(draws), data.centre, candidate.scale)
-        return promising is None or promising(candidate.criteria(estimate))
+    @jax_settings()
+    def short_run(self, neighbour: "GibbsFit | None") -> Result:
+        """Enough to tell whether it can win. `neighbour` has one component fewer."""
+        self._stage("racing")
+        self.modes = self._search.briefly(neighbour.modes[0] if neighbour else None)
+        warm = Warm([self.modes[0].chain] * 2, 0, [])
+        return self._result(sample(self._candidate, self._search.runner, SHORT_RUN, warm, None), [])
 
-    progress.stage(f"{title}, sampling")
-    sampled = sample(candidate, runner, plan, warm, is_promising if promising else None)
+    @jax_settings()
+    def whole_run(self, promising: Callable[[Parameters], bool] | None = None) -> Result:
+        """It is extended only while its draws, in the data's units, are `promising`."""
+        candidate, search, plan = self._candidate, self._search, self._plan
+        data, options, runner = candidate.data, candidate.options, search.runner
+        if plan.uses_pilot:
+            runner = Runner(_posterior(candidate, data.own), *self._services, **self._on_all_rows)
+        search.prepare(runner)
 
-    params, shared = candidate.variant.estimate(sampled.trace.params), sampled.shared
-    typical = shared and typical_shared(Shared(*(v.reshape(-1, *v.shape[2:]) for v in shared)))
-    estimate = Estimate(params, typical, whole.prior, candidate.variant.scales, data.whole.num_rows)
-    found = doubts.with_prior_shares(
-        sampled.found, prior_shares(estimate), candidate.classes, bool(shared)
-    )
-    found = doubts.with_rival(found, search.rival(modes + warm.modes, params, typical))
-    return _in_data_units(candidate, sampled._replace(found=found), estimate)
+        self._stage("searching")
+        modes = search.run(self.modes[:1])
+
+        self._stage("warming up")
+        sweeps = None if options.num_warmup is None else options.num_warmup * plan.sweeps
+        if plan.uses_pilot:
+            warm = warm_up_from_pilot(
+                search, runner, modes[0], options.num_chains, sweeps, data.whole.num_rows
+            )
+        else:
+            warm = warm_up(search, modes[0], options.num_chains, sweeps)
+
+        self._stage("sampling")
+        goes_on = promising and (
+            lambda draws: promising(rescaled(draws, data.centre, candidate.scale))
+        )
+        return self._result(sample(candidate, runner, plan, warm, goes_on), modes + warm.modes)
+
+    def _stage(self, name: str) -> None:
+        self._progress.stage(f"G = {self._candidate.size}, {name}")
+
+    def _result(self, sampled: Sampled, modes: list[Mode]) -> Result:
+        """With its doubts, which only a run with `modes` to compare is examined for."""
+        candidate, shared, found = self._candidate, sampled.shared, sampled.found
+        params, rows = (
+            candidate.variant.estimate(sampled.trace.params),
+            candidate.data.whole.num_rows,
+        )
+        typical = shared and typical_shared(Shared(*(v.reshape(-1, *v.shape[2:]) for v in shared)))
+        estimate = Estimate(params, typical, self._pilot.prior, candidate.variant.scales, rows)
+        if modes:
+            found = doubts.with_prior_shares(
+                found, prior_shares(estimate), candidate.classes, bool(shared)
+            )
+            found = doubts.with_rival(found, self._search.rival(modes, params, typical))
+            found = replace(
+                found, gain_from_tails=gain_from_blunter_peaks(params, self._pilot.rows)
+            )
+        return _in_data_units(candidate, sampled._replace(found=found), estimate)
 
 
 def _posterior(candidate: Candidate, rows: Observed) -> Posterior:
@@ -75,7 +112,7 @@ def _posterior(candidate: Candidate, rows: Observed) -> Posterior:
     return Posterior(
         candidate.numbered(rows).standardised(data.centre, scale),
         candidate.variant,
-        Unbounded() if data.whole.missing_cells else cells,
+        Unbounded() if data.whole.missing_cells or data.whole.censored_cells else cells,
         rescaled_prior(candidate.prior, -data.centre / scale, 1 / scale),
     )
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import msal_numpyro
 from msal_numpyro.errors import InputError
-from msal_numpyro.model.variants import Variant, variant_named
+from msal_numpyro.model.variants import FAMILIES, Variant, variant_named
 from msal_numpyro.model.variants.scales import DEFAULT_SCALES, SCALES
 from msal_numpyro.posterior.relabel import METHODS
 from msal_numpyro.tables.arguments import check_choice, check_count, check_flag, check_seed
@@ -22,7 +22,7 @@ _RECORDED = (
 
 @dataclass
 class Options:
-    """As in `fit`, but `covariance` is always a list."""
+    """As in `fit`, but `covariance` and `family` are always lists."""
 
     seed: Any = 0
     method: str = "gibbs"
@@ -39,6 +39,9 @@ class Options:
     progress_bar: bool | None = None
     checkpoint: str | os.PathLike[str] | None = None
     mesh: Any = None
+    family: Any = "sal"
+    limits: Any = None
+    counts: Any = None
 
     def __post_init__(self) -> None:
         if self.seed is None and (self.checkpoint is not None or self.mesh is not None):
@@ -52,6 +55,9 @@ class Options:
             check_choice("covariance", kind, tuple(SCALES))
             for kind in several("covariance", self.covariance)
         ]
+        self.family = [
+            check_choice("family", name, tuple(FAMILIES)) for name in several("family", self.family)
+        ]
         self.contaminated = check_flag("contaminated", self.contaminated)
         self.keep_latent = check_flag("keep_latent", self.keep_latent)
         self.num_chains = check_count("num_chains", self.num_chains)
@@ -61,22 +67,31 @@ class Options:
             self.num_samples = check_count("num_samples", self.num_samples)
         if self.progress_bar is not None:
             self.progress_bar = check_flag("progress_bar", self.progress_bar)
+        if self.keep_latent and self.counts is not None:
+            raise InputError(
+                "keep_latent=True cannot go with counts=: each copy of a row has its own z and w."
+            )
         if self.method == "em":
             self._refuse_for_em()
 
     @property
     def variants(self) -> list[Variant]:
         """Those to choose among."""
-        return [variant_named(vars(self) | {"covariance": kind}) for kind in self.covariance]
+        return [
+            variant_named(vars(self) | {"covariance": kind, "family": family})
+            for kind in self.covariance
+            for family in self.family
+        ]
 
     def recorded(self) -> dict[str, Any]:
         """The settings that a result keeps."""
         return {name: getattr(self, name) for name in _RECORDED} | {"versions": dict(_versions())}
 
     def _refuse_for_em(self) -> None:
-        optional = ("prior", "labels", "num_warmup", "num_samples", "checkpoint", "mesh")
+        optional = ("prior", "labels", "num_warmup", "num_samples", "checkpoint", "mesh", "limits")
         given = {name: getattr(self, name) is not None for name in optional} | {
             "covariance": self.covariance != [DEFAULT_SCALES],
+            "family": self.family != ["sal"],
             "contaminated": self.contaminated,
             "keep_latent": self.keep_latent,
             "rounding": not isinstance(self.rounding, str | bool | None),

@@ -39,6 +39,9 @@ class Plan(NamedTuple):
         return max(min(int(draws * self.growth), budget // sweeps - draws), 0) // 2 * 2
 
 
+SHORT_RUN = Plan(draws=80, sweeps=1, growth=0, budget=0, uses_pilot=False)
+
+
 def make_plan(candidate: Candidate) -> Plan:
     """Checking costs little beside a long table's sweeps, so those runs grow in smaller steps."""
     options, rows = candidate.options, candidate.data.whole.num_rows
@@ -59,7 +62,9 @@ def _check_memory(candidate: Candidate, plan: Plan) -> None:
     options, own = candidate.options, candidate.data.own
     (n, p), size, chains = own.x.shape, candidate.size, options.num_chains
     running = min(chains, count_cores())
-    cells = own.resolution is not None or candidate.data.whole.missing_cells > 0
+    cells = (
+        own.resolution is not None or own.censored is not None or candidate.data.whole.missing_cells
+    )
     rows = (
         1.3
         * n

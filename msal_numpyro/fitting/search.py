@@ -36,7 +36,12 @@ class Search:
         rows, self.variant, _, self._prior = posterior
         self.runner, self._rng, ridge = runner, rng, self._prior.scale_matrix
         self._pilot = starts.Pilot(
-            rows.x, rows.known, ridge, self._prior.n_components, self.variant.law
+            rows.edges(),
+            rows.known,
+            ridge,
+            self._prior.n_components,
+            self.variant.law,
+            rows.censored,
         )
 
     @property
@@ -47,7 +52,9 @@ class Search:
         """A chain that has learnt nothing yet."""
         learned = isinstance(self._prior, LearnedPrior)
         shared = first_shared(params.sigma, self.variant.scales) if learned else None
-        adaptation = initial_adaptation(*params.mu.shape, self.variant, np.dtype(float))
+        adaptation = initial_adaptation(
+            len(params.pi), params.mu.shape[1], self.variant, np.dtype(float)
+        )
         structured = self.variant.from_sites(self.variant.to_sites(params))
         return Chain(factored(structured, shared), adaptation)
 
@@ -55,10 +62,28 @@ class Search:
         """The same, a few posterior standard deviations away."""
         return self.chain_at(starts.disperse(params, self.num_rows, self._rng))
 
-    def run(self) -> list[Mode]:
-        """The best modes found, best first."""
+    def prepare(self, *others: Runner) -> None:
+        """Have the programs made in the background, while the starts are."""
+        size, p = self._pilot.size, len(self._pilot.ridge)
+        zeros, own = np.zeros((size, p)), self.variant.law.first_values(size)
+        params = Parameters(np.ones(size), zeros, zeros, np.tile(np.eye(p), (size, 1, 1)), **own)
+        for runner in (self.runner, *others):
+            runner.prepare(self.chain_at(params))
+
+    def briefly(self, neighbour: Mode | None) -> list[Mode]:
+        """The best modes of a few starts, some grown from a fit with one component fewer."""
+        self.prepare()
+        found = starts.varied_partitions(self._pilot, self._rng, few=neighbour is not None)
+        if neighbour is not None:
+            found = starts.distinct(
+                self._pilot, found + starts.grown(self._pilot, neighbour.params, self._rng)
+            )
+        return self._continued(self._try(found)[:2], _FIRST_SWEEPS)
+
+    def run(self, known: list[Mode]) -> list[Mode]:
+        """The best modes found, best first. One may be `known` already."""
         pilot = self._pilot
-        modes = self._try(starts.varied_partitions(pilot, self._rng))
+        modes = _ranked(known + self._try(starts.varied_partitions(pilot, self._rng), *known))
         for _ in range(pilot.size - 1):
             best = modes[0]
             tried = self._try(starts.split_and_merge(pilot, best.params, self._rng), best)
@@ -72,10 +97,11 @@ class Search:
         # A short run may still be climbing, by an amount that grows with the table.
         lag = 5 * SIMILAR_SCORE + 0.05 * len(pilot.x)
         finalists = [mode for mode in finalists[:_FINALISTS] if mode.score > modes[0].score - lag]
-        if len(finalists) == 1:
-            return finalists
-        chains = [mode.chain for mode in finalists]
-        return _ranked(self.settled(*self.runner.advance(chains, _FINAL_SWEEPS, warming=True)))
+        return finalists if len(finalists) == 1 else self._continued(finalists, _FINAL_SWEEPS)
+
+    def _continued(self, modes: list[Mode], sweeps: int) -> list[Mode]:
+        chains = [mode.chain for mode in modes]
+        return _ranked(self.settled(*self.runner.advance(chains, sweeps, warming=True)))
 
     def settled(self, chains: list[Chain], draws: Draws) -> list[Mode]:
         """Score each chain at the mean of the later half of its draws."""

@@ -1,121 +1,85 @@
-"""Choose the number of components and the covariance structure."""
+"""Choose the number of components and the variant of the model."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from msal_numpyro.errors import FitError, InputError, MSALWarning, warn
 from msal_numpyro.fitting.candidate import Candidate
+from msal_numpyro.fitting.standings import Entry, Selection, Standings
+from msal_numpyro.model.parameters import Parameters
 from msal_numpyro.model.variants import Variant
-from msal_numpyro.result import Result
 
 FIRST_SIZES, LARGEST_SIZE = 3, 12
+# In a race, the search goes on this far past the best; one further if the last is still close.
+PATIENCE = 2
 # A candidate this far behind the best after its first run is not run longer.
 _HOPELESS_GAP = 10.0
-
-Fitter = Callable[[Candidate, Callable[[dict[str, float]], bool]], Result]
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class Selection:
-    """The `best` fit by the `criterion`, a `table` of all candidates, and their `fits`.
-
-    The table's index and the keys of `fits` are numbers of components or, if several covariance
-    structures were tried, pairs of that number and the structure.
-    """
-
-    best: Result
-    table: pd.DataFrame
-    fits: dict[Any, Result]
-    criterion: str
-
-    def plot(self, *, ax: Any = None) -> Any:
-        """The criteria against the number of components. Returns the figure."""
-        from msal_numpyro import plots
-
-        return plots.criteria(self, ax=ax)
-
-    def __repr__(self) -> str:
-        return (
-            f"{self.criterion.upper()} chooses {self.best.n_components} component(s), "
-            f"{self.best.covariance} covariance\n"
-            + self.table.to_string(index=False, float_format="{:.2f}".format, max_colwidth=60)
-        )
+# How far a short run's score may lie under that of a whole run, and how many get a whole run.
+SHORT_RUN_ERROR, MOST_FINALISTS = 3.0, 3
+_FAILURES = InputError, FitError, np.linalg.LinAlgError
 
 
 def choose(
-    base: Candidate, sizes: list[int] | None, criterion: str, loo: bool, fitter: Fitter
+    base: Candidate,
+    sizes: list[int] | None,
+    criterion: str,
+    loo: bool,
+    start: Callable[[Candidate], Any],
 ) -> Selection:
-    """Without `sizes`, fit the smallest three and go on while the largest is the best."""
-    kinds = base.options.variants
-    fits: dict[Any, Result] = {}
-    rows: dict[Any, dict[str, Any]] = {}
-    errors: list[Exception] = []
+    """`start` gives a candidate's fit, which has a `short_run` and a `whole_run`."""
+    standings = Standings(criterion, base.options.variants)
+    racing, at_limit = criterion == "predictive" and not loo, False
+    runs: dict[tuple[int, Variant], Any] = {}
 
-    def top() -> float:
-        return max((getattr(fit, criterion) for fit in fits.values()), default=-np.inf)
+    def attempt(size: int, variant: Variant, whole: bool) -> None:
+        candidate = replace(base, size=size, variant=variant)
 
-    def attempt(size: int, kind: Variant) -> float:
-        key = size if len(kinds) == 1 else (size, kind.scales.name)
-        rows[key] = {"n_components": size, "covariance": kind.scales.name}
+        def promising(draws: Parameters) -> bool:
+            return candidate.score(criterion, draws) > standings.top_of_whole_runs() - _HOPELESS_GAP
+
         try:
-            candidate = replace(base, size=size, variant=kind)
             candidate.check()
-            fits[key] = fitter(candidate, lambda scores: scores[criterion] > top() - _HOPELESS_GAP)
-        except (InputError, FitError, np.linalg.LinAlgError) as error:
-            errors.append(error)
-            rows[key] |= dict.fromkeys(_FIGURES, np.nan) | {
-                "converged": False,
-                "note": f"failed: {error}",
-            }
-            return -np.inf
-        rows[key] |= _row(fits[key], loo)
-        return getattr(fits[key], criterion)
+            run = runs.pop((size, variant), None) or start(candidate)
+            result = (
+                run.whole_run(promising) if whole else run.short_run(runs.get((size - 1, variant)))
+            )
+            runs.update({} if whole else {(size, variant): run})
+            standings.add(Entry.of(candidate, result, whole, criterion))
+        except _FAILURES as error:
+            standings.add(Entry(size, variant, error=error))
 
-    smallest, at_limit = max(len(base.data.whole.classes), 1), False
-    all_labelled = not base.data.whole.unlabelled
-    first = sizes or list(range(smallest, smallest + (1 if all_labelled else FIRST_SIZES)))
-    for kind in kinds:
-        scores = [attempt(size, kind) for size in first]
-        while sizes is None and not all_labelled and scores[-1] > max(scores[:-1]):
-            if smallest + len(scores) > max(LARGEST_SIZE, first[-1]):
-                at_limit |= scores[-1] == top()
+    smallest = max(len(base.data.whole.classes), 1)
+    open_ended = sizes is None and base.data.whole.unlabelled > 0
+    first = sizes or list(range(smallest, smallest + (FIRST_SIZES if open_ended else 1)))
+    racing &= len(first) * len(base.options.variants) > 1
+    for variant in base.options.variants:
+        for size in first:
+            attempt(size, variant, not racing)
+        while open_ended and standings.may_improve(
+            variant, PATIENCE if criterion == "predictive" else 1
+        ):
+            if size >= max(LARGEST_SIZE, first[-1]):
+                at_limit = True
                 break
-            scores.append(attempt(smallest + len(scores), kind))
-    if not fits:
-        raise errors[0]
-    best = max(fits.values(), key=lambda fit: getattr(fit, criterion))
-    best.selection = table = pd.DataFrame(list(rows.values()), pd.Index(list(rows)))
+            attempt(size := size + 1, variant, not racing)
+    while finalist := standings.next_finalist(SHORT_RUN_ERROR, MOST_FINALISTS):
+        attempt(finalist.size, finalist.variant, True)
+
+    selection, errors = standings.selection(loo), standings.errors(sizes is None)
     if errors:
         warn(
             MSALWarning(
                 f"{len(errors)} candidate(s) could not be fitted; see the table. {errors[0]}"
             )
         )
-    if at_limit and best.n_components >= LARGEST_SIZE:
+    if at_limit and selection.best.n_components >= LARGEST_SIZE:
         warn(
             MSALWarning(
-                f"The best fit has {best.n_components} components, where the search stops. "
-                "Pass a longer range as n_components to go on."
+                f"The best fit has {selection.best.n_components} components, where the search "
+                "stops. Pass a longer range as n_components to go on."
             )
         )
-    return Selection(best, table, fits, criterion)
-
-
-_FIGURES = ("n_parameters", "log_likelihood", "bic", "icl")
-
-
-def _row(fit: Result, loo: bool) -> dict[str, Any]:
-    row: dict[str, Any] = {name: getattr(fit, name) for name in _FIGURES}
-    if loo:
-        from msal_numpyro.posterior import inference_data
-
-        thin = max((fit.diagnostics.num_samples or 0) // 250, 1)
-        figures = inference_data.loo(fit.to_arviz(log_likelihood=True, thin=thin))
-        row |= dict(zip(("loo", "loo_se", "max_pareto_k"), figures, strict=True))
-    found = fit.diagnostics
-    notes = [found.cause, "rival mode" * found.rival_mode, "at the pole" * found.at_pole]
-    return row | {"converged": fit.converged, "note": ", ".join(filter(None, notes))}
+    return selection

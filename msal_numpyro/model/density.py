@@ -46,6 +46,11 @@ def log_parts(
     return result
 
 
+def nearest_row_distance(num_rows: int, p: int) -> float:
+    """About the squared distance from a true apex to its nearest row: a floor that caps the pole."""
+    return 2 * p / num_rows
+
+
 def forms_of(params: Parameters, x: np.ndarray, floor: float = TINY) -> Forms:
     """Of complete rows."""
     forms = quadratic_forms(law_of(params), factored(params), np.ascontiguousarray(x.T))

@@ -70,7 +70,7 @@ def factored(params: Parameters, shared: Shared | None = None) -> Components:
 def unfactored(components: Components) -> Parameters:
     """Without what the components share."""
     pi, mu, alpha, whitener, *others = components[:-1]
-    root = _invert(whitener) if isinstance(whitener, np.ndarray) else linalg.invert(whitener)
+    root: Any = _invert(whitener) if isinstance(whitener, np.ndarray) else linalg.invert(whitener)
     return Parameters(pi, mu, alpha, root @ root.mT, *others)
 
 

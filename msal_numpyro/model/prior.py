@@ -78,7 +78,7 @@ class Prior(NamedTuple):
 def surveyed(data: Any, size: int) -> tuple[np.ndarray, int, np.ndarray, np.ndarray]:
     """The arguments of a default prior, for a user's table."""
     check_count("n_components", size)
-    x, names, _ = as_table(data)
+    x, names = as_table(data)[:2]
     lowest, highest = np.fmin.reduce(x), np.fmax.reduce(x)
     check_ranges(lowest, highest, names)
     return x[subsample_index(len(x))], size, lowest, highest

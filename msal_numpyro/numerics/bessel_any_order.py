@@ -58,7 +58,7 @@ def _series(mu: Array, x: Array) -> tuple[Array, Array]:
     f = gamma_above * gamma_below * (sinhc * length * even - (rising + falling) / 2 * odd)
     p, q = rising * gamma_above / 2, falling * gamma_below / 2
     # The terms share one denominator, since XLA ends a fused loop at every division.
-    first, second, common, square = f, p, 1.0, x * x
+    first, second, common, square = f, p, jnp.ones_like(x), x * x
     for k in range(1, _SERIES_TERMS + 1):
         f, p, q = (k * f + p + q) * square, p * (k + mu) * square, q * (k - mu) * square
         below = 4 * k * (k * k - mu * mu)

@@ -2,6 +2,6 @@
 
 from msal_numpyro.plots.estimates import criteria, intervals
 from msal_numpyro.plots.predictive import predictive_check
-from msal_numpyro.plots.rows import clusters, uncertainty
+from msal_numpyro.plots.rows import clusters, projection, uncertainty
 
-__all__ = ["clusters", "criteria", "intervals", "predictive_check", "uncertainty"]
+__all__ = ["clusters", "criteria", "intervals", "predictive_check", "projection", "uncertainty"]

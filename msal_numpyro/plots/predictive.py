@@ -10,15 +10,18 @@ from msal_numpyro.posterior.fitted import Fitted
 from msal_numpyro.posterior.prediction import simulate
 from msal_numpyro.tables.arguments import check_seed
 
-_TABLES = 100
+_TABLES, _MOST_COLUMNS = 100, 24
 
 
 def predictive_check(result: Fitted, features: Any = None, *, seed: int | None = 0) -> Figure:
     """Each column's histogram, over the band in which 90% of simulated tables' histograms lie."""
-    columns = style.chosen_columns(result, features, 6)
+    columns = style.chosen_columns(result, features, _MOST_COLUMNS)
     rng, x = np.random.default_rng(check_seed(seed)), result._observed.x[style.shown_rows(result)]
     which = np.repeat(rng.integers(len(result._ensemble.pi), size=_TABLES), len(x))
     tables = simulate(result._ensemble, which, rng)[0].reshape(_TABLES, *x.shape)
+    for name, ends in result.settings.get("limits", {}).items():
+        j = result.feature_names.index(name)
+        tables[..., j] = np.clip(tables[..., j], *ends)
     figure, grid = style.panels(-(-len(columns) // 3), min(len(columns), 3), (4, 3.2))
     for ax, j in zip(grid.flat, columns, strict=False):
         seen = ~np.isnan(x[:, j])
@@ -33,6 +36,8 @@ def predictive_check(result: Fitted, features: Any = None, *, seed: int | None =
         ax.set(xlabel=style.plain(result.feature_names[j]), ylabel="rows")
     for ax in grid.flat[len(columns) :]:
         ax.remove()
+    if note := style.left_out(result, features, columns):
+        figure.supxlabel(note)
     legend = grid[0, 0].get_legend_handles_labels()
     figure.legend(*legend, loc="outside upper center", ncols=3, fontsize="small")
     return figure

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from msal_numpyro.errors import InputError
 from msal_numpyro.posterior.fitted import Fitted
 from msal_numpyro.tables.scales import subsample_index
+from msal_numpyro.tables.table import column_number
 
 MOST_FEATURES = 5
 _MOST_POINTS = 3000
@@ -24,10 +25,14 @@ def look(g: int) -> tuple[str, str, Any]:
     return _COLOURS[g % len(_COLOURS)], _MARKERS[g % len(_MARKERS)], _LINES[g % len(_LINES)]
 
 
-def plain(name: object) -> str:
-    """A user's name as a label, in which a dollar sign does not start mathematics."""
+def plain(name: object, most: int = 32) -> str:
+    """A user's name as a label, in which a dollar sign does not start mathematics.
+
+    A long one loses its middle, since paths of gates differ at their ends.
+    """
     text = " ".join(str(name).split())
-    return (text if len(text) <= 40 else text[:39] + "…").replace("$", r"\$")
+    text = text if len(text) <= most else f"{text[: most // 4]}…{text[most // 4 - most + 1 :]}"
+    return text.replace("$", r"\$")
 
 
 def one_panel(ax: Axes | None) -> tuple[Any, Axes]:
@@ -52,22 +57,25 @@ def chosen_columns(result: Fitted, features: Any, most: int = MOST_FEATURES) -> 
     names = result.feature_names
     if features is None:
         return list(range(min(len(names), most)))
-    columns = []
-    for feature in [features] if isinstance(features, str | int) else features:
-        if str(feature) in names:
-            columns.append(names.index(str(feature)))
-        elif isinstance(feature, int | np.integer) and 0 <= feature < len(names):
-            columns.append(int(feature))
-        else:
-            raise InputError(f"features has {feature!r}, which is not among the columns {names}.")
+    features = [features] if isinstance(features, str | int) else features
+    columns = [column_number(feature, names, "features") for feature in features]
     if not columns or len(set(columns)) < len(columns):
         raise InputError(f"features must name some columns, each once; got {features!r}.")
     return columns
 
 
+def left_out(result: Fitted, features: Any, columns: list[int]) -> str:
+    """A line for a plot that, unasked, shows only some of the columns."""
+    total = len(result.feature_names)
+    cut = features is None and len(columns) < total
+    return f"The first {len(columns)} of {total} columns; features= names others" if cut else ""
+
+
 def shown_rows(result: Fitted) -> np.ndarray:
-    """All rows or, of a long table, a subsample."""
-    return subsample_index(len(result._observed.x), _MOST_POINTS)
+    """All rows or, of a long table, a subsample. A counted row comes as often as it is drawn."""
+    if (counts := result._observed.counts) is None:
+        return subsample_index(len(result._observed.x), _MOST_POINTS)
+    return np.searchsorted(np.cumsum(counts), subsample_index(counts.sum(), _MOST_POINTS), "right")
 
 
 def bin_edges(values: np.ndarray) -> np.ndarray:

@@ -38,6 +38,8 @@ class Diagnostics:
     rounding: tuple[float, ...] = ()
     repeated_rows: int = 0
     missing_cells: int = 0
+    censored_cells: int = 0
+    gain_from_tails: float | None = None
     prior_shares: tuple[float, ...] = ()
 
 

@@ -7,12 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from msal_numpyro.errors import InputError
 from msal_numpyro.model.parameters import Parameters, take
 from msal_numpyro.model.prior import Prior
 from msal_numpyro.model.variants import Variant, variant_named
 from msal_numpyro.posterior import prediction
 from msal_numpyro.posterior.diagnostics import Diagnostics
+from msal_numpyro.tables import censoring
+from msal_numpyro.tables.frame_labels import FrameLabels
 from msal_numpyro.tables.observed import Observed
+from msal_numpyro.tables.table import Table, matching
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -32,6 +36,7 @@ class Fitted:
     _observed: Observed
     _named: bool
     _total_rows: int
+    _frame_labels: FrameLabels = field(default_factory=FrameLabels)
     _draws: Parameters | None = None
     _trace: np.ndarray | None = None
     _sites: dict[str, np.ndarray] = field(default_factory=dict)
@@ -45,9 +50,13 @@ class Fitted:
         return self.settings["covariance"]
 
     @property
+    def family(self) -> str:
+        return self._variant.family
+
+    @property
     def n_parameters(self) -> int:
         """The count of free parameters in BIC and ICL."""
-        return self._variant.count(*self.params.mu.shape)
+        return self._variant.count_free(*self.params.mu.shape)
 
     @property
     def converged(self) -> bool:
@@ -76,3 +85,36 @@ class Fitted:
     @cached_property
     def _memberships(self) -> np.ndarray:
         return prediction.memberships(self._ensemble, self._observed)
+
+    @property
+    def _known_components(self) -> np.ndarray:
+        """(G,): which have labelled rows."""
+        known = self._observed.known
+        return np.isin(np.arange(self.n_components), () if known is None else known)
+
+    def _count(self, rows: np.ndarray) -> int:
+        """How many rows were seen, of those in a mask."""
+        counts = self._observed.counts
+        return int(rows.sum() if counts is None else counts[rows].sum())
+
+    def _memberships_of(self, data: Any, limits: Any) -> np.ndarray:
+        return prediction.memberships(self._ensemble, self._new_rows(data, limits)[1])
+
+    def _new_rows(self, data: Any, limits: Any) -> tuple[Table, Observed]:
+        """In the fitted columns, censored at the fit's limits where `limits` names no others."""
+        names, table = self.feature_names, matching(data, self.feature_names, self._named)
+        own = censoring.read_limits(self.settings.get("limits"), names, len(table.values))
+        own |= censoring.read_limits(limits, names, len(table.values))
+        x, censored = censoring.censor(table.values, names, own)
+        sd = np.sqrt(np.diagonal(self.params.sigma, 0, 1, 2)).min(0)
+        if (far := np.abs(x - self.params.mu[0]) > 1e100 * sd).any():
+            row, column = np.argwhere(far)[0]
+            raise InputError(
+                f"Column {names[column]!r} has {x[row, column]:g} in row {row} (counted from 0), "
+                "too far from the fitted data for its density to be computed."
+            )
+        rows, steps = Observed(x, censored=censored), np.array(self.diagnostics.rounding)
+        if censored is not None and steps.any():  # a limit ends where it did in the fit
+            anchor = np.fmin.reduce(self._observed.uncensored())
+            rows = rows._replace(x=rows.with_resolution(0 * steps, steps, anchor).edges())
+        return table, rows

@@ -37,7 +37,8 @@ def log_likelihood_group(result: Fitted, thin: int) -> xr.Dataset:
     """Each row's log-likelihood in each draw, with z and w integrated out."""
     draws = _thinned(result, thin, 4, "The pointwise log-likelihood")
     values = np.moveaxis(pointwise(draws, result._observed)[:, 0], 0, -1).copy()
-    return dataset(result, {"x": ((*DRAW, "row"), values)})
+    counts = result._observed.counts
+    return dataset(result, {"x": ((*DRAW, "row"), values if counts is None else counts * values)})
 
 
 def predictive_group(result: Fitted, thin: int, rng: np.random.Generator) -> xr.Dataset:

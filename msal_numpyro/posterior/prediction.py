@@ -2,16 +2,19 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import numpy as np
 
 from msal_numpyro.model import density
+from msal_numpyro.model.censoring import given_exact_cells
 from msal_numpyro.model.parameters import Parameters, flattened, margin, take
 from msal_numpyro.model.variants import law_of
 from msal_numpyro.tables.limits import count_cores
 from msal_numpyro.tables.observed import Observed
 
 _CHUNK_NUMBERS = 2**18
+_DRAWS_IF_CENSORED = 24  # each such row takes an integral
 
 
 def in_chunks(
@@ -37,64 +40,84 @@ def in_chunks(
 
 def representative(draws: Parameters, num_rows: int) -> Parameters:
     """Evenly spaced draws to average over; fewer for long tables, whose posteriors are narrow."""
-    flat = flattened(draws)
-    count = min(int(np.clip(2e6 // num_rows, 16, 128)), len(flat.pi))
-    return take(flat, np.linspace(0, len(flat.pi) - 1, count).astype(int))
+    return evenly(flattened(draws), int(np.clip(2e6 // num_rows, 16, 128)))
+
+
+def evenly(draws: Parameters, most: int) -> Parameters:
+    """Some of the draws on the first axis."""
+    return take(draws, np.linspace(0, len(draws.pi) - 1, min(most, len(draws.pi))).astype(int))
+
+
+def width_of(params: Parameters, observed: Observed) -> int:
+    """About how many numbers the density of one row takes."""
+    return params.mu.size * (1 if observed.censored is None else 8)
 
 
 def memberships(draws: Parameters, observed: Observed) -> np.ndarray:
     """(n, parts, G): each row's probabilities of each part of each component."""
-    x, known = observed.x, observed.known
+    draws = draws if observed.censored is None else evenly(draws, _DRAWS_IF_CENSORED)
 
     def average(rows: slice) -> np.ndarray:
-        parts = density.log_parts(draws, x[rows])
-        parts = density.restrict(parts, None if known is None else known[rows])
-        return np.moveaxis(density.normalise(parts, (0, -2))[0].mean(1), -1, 0)
+        return np.moveaxis(_shares(draws, observed.take(rows)).mean(1), -1, 0)
 
-    return in_chunks(average, len(x), draws.mu.size)
+    return in_chunks(average, len(observed.x), width_of(draws, observed))
 
 
 def impute(draws: Parameters, observed: Observed) -> np.ndarray:
-    """(n, 2, p): each cell's posterior mean and standard deviation."""
-    x, known = observed.x, observed.known
+    """(n, 2, p): each missing cell's posterior mean and standard deviation; the others as given."""
+    draws = draws if observed.censored is None else evenly(draws, _DRAWS_IF_CENSORED)
 
     def moments(chunk: slice) -> np.ndarray:
-        result = np.stack([x[chunk], np.zeros_like(x[chunk])], 1)
-        gaps = np.flatnonzero(np.isnan(x[chunk]).any(1))
-        for group, seen in density.patterns(x[chunk][gaps]) if len(gaps) else ():
-            rows = gaps[group]
-            given = None if known is None else known[chunk][rows]
-            mean, sd = _missing_moments(draws, x[chunk][rows], seen, given)
-            result[rows[:, None], :, ~seen] = np.stack([mean.T, sd.T], -1)
+        own = observed.take(chunk)
+        result = np.stack([own.x, np.zeros_like(own.x)], 1)
+        gaps = np.flatnonzero(np.isnan(own.x).any(1))
+        for group, seen, cut in (
+            density.patterns(own.x[gaps], own.take(gaps).censored) if len(gaps) else ()
+        ):
+            mean, sd = _missing_moments(draws, own.take(rows := gaps[group]), seen, bool(cut.any()))
+            result[rows[:, None], :, ~seen & ~cut] = np.stack([mean.T, sd.T], -1)
         return result
 
-    return in_chunks(moments, len(x), draws.mu.size)
+    return in_chunks(moments, len(observed.x), width_of(draws, observed))
+
+
+def _shares(draws: Parameters, rows: Observed) -> np.ndarray:
+    """(parts, draws, G, n)."""
+    parts = density.log_parts(draws, rows.edges(), censored=rows.censored)
+    return density.normalise(density.restrict(parts, rows.known), (0, -2))[0]
 
 
 def _missing_moments(
-    draws: Parameters, x: np.ndarray, seen: np.ndarray, known: np.ndarray | None
+    draws: Parameters, rows: Observed, seen: np.ndarray, censored: bool
 ) -> tuple[np.ndarray, np.ndarray]:
+    """For rows with one pattern, over all draws, components and parts."""
+    found = [
+        given_exact_cells(part, rows.edges(), np.asarray(rows.censored), moments=True)[1:]
+        if censored
+        else _regression(part, rows.x, seen)
+        for part in law_of(draws).as_plain(draws)
+    ]
+    means, variances = (np.array(moment) for moment in zip(*found, strict=True))
+    weights = _shares(draws, rows)[:, :, :, None] / len(draws.pi)
+    mean = np.sum(weights * means, (0, 1, 2))
+    return mean, np.sqrt(np.sum(weights * (variances + (means - mean) ** 2), (0, 1, 2)))
+
+
+def _regression(plain: Parameters, x: np.ndarray, seen: np.ndarray) -> tuple[Any, Any]:
     """Given the draw, the component and w, the missing cells are a regression on the others."""
-    shares = density.normalise(density.restrict(density.log_parts(draws, x), known), (0, -2))[0]
-    means, variances = [], []
-    for part in law_of(draws).as_plain(draws):
-        observed, hidden = margin(part, seen), margin(part, ~seen)
-        cross = part.sigma[..., seen, :][..., ~seen]
-        unit = np.sqrt(np.diagonal(observed.sigma, 0, -2, -1))[..., None]
-        slope = (np.linalg.solve(observed.sigma / unit / unit.mT, cross / unit) / unit).mT
-        skew = hidden.alpha[..., None] - slope @ observed.alpha[..., None]
-        residual = np.diagonal(hidden.sigma - slope @ cross, 0, -2, -1)[..., None]
-        first, second = np.ones(1), np.full(1, 2.0)
-        if seen.any():
-            forms = density.forms_of(observed, x[:, seen], floor=1e-100)
-            first, second = (forms.moment_of_w(int(seen.sum()), k)[:, :, None] for k in (1, 2))
-        fitted = hidden.mu[..., None] + slope @ (x[:, seen].T - observed.mu[..., None])
-        means.append(fitted + first * skew)
-        variances.append(first * residual + (second - first**2) * skew**2)
-    weights = shares[:, :, :, None] / len(draws.pi)
-    mean = np.sum(weights * np.array(means), (0, 1, 2))
-    spread = np.array(variances) + (np.array(means) - mean) ** 2
-    return mean, np.sqrt(np.sum(weights * spread, (0, 1, 2)))
+    observed, hidden = margin(plain, seen), margin(plain, ~seen)
+    cross = plain.sigma[..., seen, :][..., ~seen]
+    unit = np.sqrt(np.diagonal(observed.sigma, 0, -2, -1))[..., None]
+    slope = (np.linalg.solve(observed.sigma / unit / unit.mT, cross / unit) / unit).mT
+    skew = hidden.alpha[..., None] - slope @ observed.alpha[..., None]
+    residual = np.diagonal(hidden.sigma - slope @ cross, 0, -2, -1)[..., None]
+    shape = law_of(plain).shape(plain)
+    first, second = np.ones(1), np.full(1, 2.0) if shape is None else 1 + 1 / shape[..., None, None]
+    if seen.any():
+        forms = density.forms_of(observed, x[:, seen], floor=1e-100)
+        first, second = (forms.moment_of_w(int(seen.sum()), k)[:, :, None] for k in (1, 2))
+    fitted = hidden.mu[..., None] + slope @ (x[:, seen].T - observed.mu[..., None])
+    return fitted + first * skew, first * residual + (second - first**2) * skew**2
 
 
 def simulate(

@@ -7,6 +7,7 @@ import pandas as pd
 
 from msal_numpyro.posterior.fitted import Fitted
 from msal_numpyro.posterior.mixing import r_hat_and_ess
+from msal_numpyro.posterior.peakedness import CLEAR_GAIN
 
 _MOST_COLUMNS_SHOWN = 6
 
@@ -54,19 +55,35 @@ def describe(result: Fitted) -> str:
         "(larger is better)",
     ]
     if result.selection is not None:
-        lines.append(f"Chosen among {_count(len(result.selection), 'candidate')}")
+        lines.append(_choice(result.selection))
     if found.missing_cells:
         lines.append(f"{_count(found.missing_cells, 'missing cell')}, treated as latent")
+    if found.censored_cells:
+        lines.append(
+            f"{_count(found.censored_cells, 'censored cell')}, known only to lie beyond a limit"
+        )
     if steps := [
         f"{name} to {h:.3g}" for name, h in zip(features, found.rounding, strict=False) if h
     ]:
         lines.append(textwrap.fill("Treated as rounded: " + ", ".join(steps), 100, max_lines=2))
+    if (found.gain_from_tails or 0) > CLEAR_GAIN:
+        lines.append('The clusters are less peaked than SAL allows: try family="gal"')
     lines += ["", _components(result).to_string(float_format="{:.4g}".format)]
     return "\n".join(lines + ["\n" + textwrap.fill(message, 100) for message in found.messages])
 
 
+def _choice(table: pd.DataFrame) -> str:
+    models = table[[name for name in ("n_components", "covariance", "family") if name in table]]
+    models = models.loc[:, (models.nunique() > 1) | (models.columns == "n_components")]
+    rivals = [
+        " ".join(map(str, row)) for row in models[table["note"].str.endswith("as good")].to_numpy()
+    ]
+    doubt = f"; as good within its error: G = {', '.join(rivals)}" if rivals else ""
+    return f"Chosen among {_count(len(table), 'candidate')}{doubt}"
+
+
 def _components(result: Fitted) -> pd.DataFrame:
-    rows = {"rows": [str(np.sum(result.labels == name)) for name in result.classes]}
+    rows = {"rows": [str(result._count(result.labels == name)) for name in result.classes]}
     numbers = {"pi": result.params.pi}
     for site in ("mu", "alpha"):
         for j, name in enumerate(result.feature_names[:_MOST_COLUMNS_SHOWN]):

@@ -76,7 +76,7 @@ def pointwise_log_likelihood(
         raise InputError("log_likelihood=True needs a model that observes its rows at a site 'x'.")
     leading, (args, kwargs) = draws["mu"].shape[:2], arguments_of(run)
     check_memory(
-        3 * np.prod(leading) * model.x.size, "The pointwise log-likelihood", "Thin the run."
+        3 * leading[0] * leading[1] * model.x.size, "The pointwise log-likelihood", "Thin the run."
     )
     flat = {name: value.reshape(-1, *value.shape[2:]) for name, value in draws.items()}
     if not model.latent:

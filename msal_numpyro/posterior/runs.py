@@ -117,7 +117,9 @@ def _draws_and_statistics(run: Any) -> tuple[dict[str, np.ndarray], dict[str, np
 def _guessed(draws: dict[str, np.ndarray]) -> RunModel:
     """Without the model, sites count as the mixture's if they come together as its do."""
     z, w = draws.get("z"), draws.get("w")
-    latent = z is not None and z.ndim == 3 and z.dtype.kind in "iu" and np.shape(w) in (z.shape, ())
+    latent = (
+        z is not None and z.ndim == 3 and z.dtype.kind in "iu" and (w is None or w.shape == z.shape)
+    )
     return RunModel({}, latent, set(Shared._fields) <= set(draws), None, None)
 
 

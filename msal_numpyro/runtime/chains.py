@@ -67,7 +67,7 @@ class Runner:
     ) -> None:
         self._rng, self._peers, self._journal, self._progress = rng, peers, journal, progress
         (rows, variant, cells, prior), x = posterior, posterior.rows.x
-        self._place = place = Placement(*x.shape, mesh, peers)
+        self._place = place = Placement(len(x), x.shape[1], mesh, peers)
         informative = ~np.isnan(x).all(1) | (False if rows.known is None else rows.known >= 0)
         self._first_cells = None if cells == Exact() else np.nan_to_num(x)
         self._table = Table(
@@ -82,7 +82,7 @@ class Runner:
         work = work_of_sweep(place.rows_per_device, prior.n_components, x.shape[1])
         self._sweeps = max(int(_WORK_OF_A_STRETCH // work), _FEWEST_SWEEPS)
         draws = min(self._sweeps, _MOST_DRAWS)
-        self._layout = Layout(variant, cells, keep_latent, draws, place.mesh and AXIS)
+        self._layout = Layout(variant, cells, keep_latent, draws, None if mesh is None else AXIS)
 
     def prepare(self, chain: Chain) -> Future[Any]:
         """Start on the program for chains like this one, and return at once."""

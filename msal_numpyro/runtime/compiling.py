@@ -5,7 +5,7 @@ That happens in a thread, so that other work goes on meanwhile and Ctrl-C is hea
 
 import threading
 import time
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager, suppress
@@ -26,7 +26,7 @@ _CPU_OPTIONS = {
 }
 _MOST_PROGRAMS = 48
 
-SECONDS: Counter[str] = Counter()  # spent so far on each step, for the benchmarks
+SECONDS: dict[str, float] = defaultdict(float)  # spent so far on each step, for the benchmarks
 _programs: dict[Any, Future[Any]] = {}
 _lock, _tracing = threading.Lock(), threading.Lock()
 
@@ -99,7 +99,10 @@ def _kept(layout: Layout, shapes: Any) -> Any:
     with _timed("load"), suppress(Exception):
         if (entry := program_cache.read(description)) is not None:
             _register_lapack()
-            return serialize_executable.deserialize_and_load(*entry, execution_devices=device)
+            code, inputs, outputs = entry
+            return serialize_executable.deserialize_and_load(
+                code, inputs, outputs, execution_devices=device
+            )
     code = _compiled(layout, None, shapes)
     with suppress(Exception):
         entry = serialize_executable.serialize(code)

@@ -53,7 +53,9 @@ class Conjugate(NamedTuple):
     mean: Array
     precision: Array
 
-    draws_together = False  # type: ignore[misc]
+    @property
+    def draws_together(self) -> bool:
+        return False
 
     @classmethod
     def of(cls, prior: Prior, scales: Scales) -> "Conjugate":

@@ -33,8 +33,10 @@ class Hierarchy(NamedTuple):
     shared_rate: Array
     floor: Array
 
-    # The shared values move with the sigmas integrated out, so the guard must refuse all or none.
-    draws_together = True  # type: ignore[misc]
+    @property
+    def draws_together(self) -> bool:
+        """The shared values move with the sigmas integrated out."""
+        return True
 
     @classmethod
     def of(cls, prior: LearnedPrior, scales: Scales) -> "Hierarchy":

@@ -21,22 +21,26 @@ class Pilot(NamedTuple):
     ridge: np.ndarray
     size: int
     law: WeightLaw
+    censored: np.ndarray | None = None
 
 
-def varied_partitions(pilot: Pilot, rng: np.random.Generator) -> list[np.ndarray]:
+def varied_partitions(
+    pilot: Pilot, rng: np.random.Generator, few: bool = False
+) -> list[np.ndarray]:
     """k-means and trees, standardised and whitened; Gaussian mixtures, and random cells."""
     x, size = tamed(pilot.x), pilot.size
     if size == 1:
         return [np.zeros(len(x), int)]
     views = x, _whitened(x)
-    raw, whitened = (partitions.k_means(rows, size, 4, rng) for rows in views)
+    raw, whitened = (partitions.k_means(rows, size, 1 if few else 4, rng) for rows in views)
     trees = np.array([partitions.ward(rows, size) for rows in views])
     random = partitions.nearest_centre(x, partitions.seed_centres(x, size, 4, rng))
     seeds = np.concatenate([raw[:1], whitened[:1], trees, random[2:]])
-    found = [*raw, *whitened, *trees, *random[:2]]
-    found += list(partitions.gaussian_mixture(x, seeds, size, 1))
-    found += list(partitions.gaussian_mixture(x, seeds[:4], size, 1e9))
-    found += list(partitions.gaussian_mixture(x, seeds[[0, 2]], size, 1, diagonal=True))
+    found = list(partitions.gaussian_mixture(x, seeds[:3], size, 1e9))
+    found += list(partitions.gaussian_mixture(x, seeds[2:3] if few else seeds, size, 1))
+    if not few:
+        found += list(partitions.gaussian_mixture(x, seeds[[0, 2]], size, 1, diagonal=True))
+        found += [*raw, *whitened, *trees, *random[:2]]
     if pilot.known is not None:
         centres = partitions.seed_centres(x, size, 1, rng)
         for g in np.unique(pilot.known[pilot.known >= 0]):
@@ -48,22 +52,41 @@ def varied_partitions(pilot: Pilot, rng: np.random.Generator) -> list[np.ndarray
 def split_and_merge(pilot: Pilot, params: Parameters, rng: np.random.Generator) -> list[np.ndarray]:
     """Give up a component that is little missed; use it to split another, or on ill-fitted rows."""
     x, size = tamed(pilot.x), pilot.size
-    joint = density.log_joint(params, pilot.x, _floor(pilot))
+    joint = density.log_joint(params, pilot.x, density.nearest_row_distance(*pilot.x.shape))
     total = density.normalise(joint)[1]
     without = [np.where(np.arange(size)[:, None] == g, -np.inf, joint) for g in range(size)]
     found = []
     for freed in np.argsort([-density.normalise(rest)[1].sum() for rest in without])[:2]:
-        labels = without[freed].argmax(0)
-        counts = np.bincount(labels, minlength=size)
-        misfit = np.bincount(labels, total, size) / np.maximum(counts, 1)
-        for g in [g for g in np.argsort(misfit) if counts[g] > 3][: 1 if size == 2 else 3]:
-            rows = np.flatnonzero(labels == g)
-            for view in (x[rows], _whitened(x[rows]))[: 1 + (len(rows) > 4 * x.shape[1] > 4)]:
-                found.append(labels.copy())
-                found[-1][rows[partitions.k_means(view, 2, 1, rng)[0] == 1]] = freed
-        labels[_tightest_group(x, np.argsort(total)[: max(len(x) // 20, 4)])] = freed
-        found.append(labels)
+        found += _with_one_more(pilot, without[freed].argmax(0), total, freed, rng, x)
     return distinct(pilot, found)
+
+
+def grown(pilot: Pilot, params: Parameters, rng: np.random.Generator) -> list[np.ndarray]:
+    """From a fit with one component fewer."""
+    joint = density.log_joint(params, pilot.x, density.nearest_row_distance(*pilot.x.shape))
+    total, x = density.normalise(joint)[1], tamed(pilot.x)
+    return _with_one_more(pilot, joint.argmax(0), total, pilot.size - 1, rng, x)
+
+
+def _with_one_more(
+    pilot: Pilot,
+    labels: np.ndarray,
+    total: np.ndarray,
+    free: int,
+    rng: np.random.Generator,
+    x: np.ndarray,
+) -> list[np.ndarray]:
+    """Spend a `free` component on halving another, or on the rows of least `total` log density."""
+    counts, found = np.bincount(labels, minlength=pilot.size), []
+    misfit = np.bincount(labels, total, pilot.size) / np.maximum(counts, 1)
+    ranked = [g for g in np.argsort(misfit) if counts[g] > 3]
+    for g in dict.fromkeys([*ranked[:2], *sorted(ranked, key=lambda g: -counts[g])[:1]]):
+        rows = np.flatnonzero(labels == g)
+        for view in (x[rows], _whitened(x[rows]))[: 1 + (len(rows) > 4 * x.shape[1] > 4)]:
+            found.append(labels.copy())
+            found[-1][rows[partitions.k_means(view, 2, 1, rng)[0] == 1]] = free
+    labels[_tightest_group(x, np.argsort(total)[: max(len(x) // 20, 4)])] = free
+    return [*found, labels]
 
 
 def distinct(pilot: Pilot, found: list[np.ndarray]) -> list[np.ndarray]:
@@ -126,18 +149,14 @@ def disperse(params: Parameters, num_rows: int, rng: np.random.Generator) -> Par
 
 def score(pilot: Pilot, params: Parameters) -> tuple[float, np.ndarray]:
     """The log-likelihood with the pole cut off, and the partition."""
-    joint = density.restrict(density.log_joint(params, pilot.x, _floor(pilot)), pilot.known)
+    floor = density.nearest_row_distance(*pilot.x.shape)
+    joint = density.restrict(density.log_joint(params, pilot.x, floor, pilot.censored), pilot.known)
     return float(density.normalise(joint)[1].sum()), joint.argmax(0)
 
 
 def _whitened(x: np.ndarray) -> np.ndarray:
     values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(x.T)))
     return (x - x.mean(0)) @ vectors / np.sqrt(np.maximum(values, 1e-12))
-
-
-def _floor(pilot: Pilot) -> float:
-    """About the squared distance from a true apex to its nearest row."""
-    return 2 * pilot.x.shape[1] / len(pilot.x)
 
 
 def _tightest_group(x: np.ndarray, rows: np.ndarray) -> np.ndarray:

@@ -41,3 +41,14 @@ def check_probability(name: str, value: Any) -> float:
     if not isinstance(value, Real) or not 0 < float(value) < 1:
         raise InputError(f"{name} must lie between 0 and 1; got {value!r}.")
     return float(value)
+
+
+def check_numbers(name: str, value: Any) -> np.ndarray:
+    """One number or an array of them, none of them NaN."""
+    try:
+        numbers = np.array(value, float)
+    except (TypeError, ValueError):
+        numbers = np.array(np.nan)
+    if np.isnan(numbers).any():
+        raise InputError(f"{name} must be a number or numbers, without NaN; got {value!r:.60}.")
+    return numbers

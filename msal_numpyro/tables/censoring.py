@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from msal_numpyro.errors import InputError
+from msal_numpyro.tables.table import column_number
 
 _EXAMPLE = 'such as limits={"lead": (0.05, None)}'
 _FEWEST_IN_A_PILE = 8
@@ -17,9 +18,7 @@ def read_limits(limits: Any, names: Sequence[str], num_rows: int) -> dict[str, l
         raise InputError(f"limits must be a dict by column, {_EXAMPLE}; got {limits!r:.60}.")
     found = {}
     for key, pair in (limits or {}).items():
-        by_position = isinstance(key, int | np.integer) and 0 <= key < len(names)
-        if (name := names[key] if by_position and str(key) not in names else str(key)) not in names:
-            raise InputError(f"limits names {key!r}, which is not among the columns {list(names)}.")
+        name = names[column_number(key, tuple(names), "limits")]
         try:
             ends = [np.array(np.nan if end is None else end, float) for end in pair]
         except (TypeError, ValueError):
@@ -81,13 +80,17 @@ def edge_widths(
     return np.where(steps > 0, 2 * steps * (np.floor(inward + 1e-3) + 0.5 - inward), 0)
 
 
-def piles_at_ends(sample: np.ndarray, names: Sequence[str]) -> dict[str, str]:
+def piles_at_ends(
+    sample: np.ndarray, sides: np.ndarray | None, names: Sequence[str]
+) -> dict[str, str]:
     """A message for each column whose least or greatest value is too common for a tail."""
     messages = {}
-    for name, column in zip(names, sample.T, strict=True):
+    for j, (name, column) in enumerate(zip(names, sample.T, strict=True)):
         values, counts = np.unique(column[~np.isnan(column)], return_counts=True)
         pair: list[float | None] = [None, None]
         for side, (end, inner) in enumerate(((0, counts[1:4]), (-1, counts[-4:-1]))):
+            if sides is not None and (sides[:, j] == 2 * side - 1).any():
+                continue
             # Rounded counts may rise towards an end, but only as they did before it.
             usual = inner.max(initial=0)
             stands_out = counts[end] > 1.5 * usual + 3 * np.sqrt(usual)

@@ -47,6 +47,15 @@ def check_ranges(lowest: np.ndarray, highest: np.ndarray, names: Sequence[str]) 
             )
 
 
+def check_uncensored(sample: np.ndarray, names: Sequence[str], censored: bool) -> None:
+    """Limits must leave some values of each column, in which censored cells are NaN."""
+    for name, column in zip(names, sample.T, strict=True) if censored else ():
+        if len(np.unique(column[~np.isnan(column)])) < 2:
+            raise InputError(
+                f"Column {name!r} has hardly any value within its limits. Check them, or leave it out."
+            )
+
+
 def check_reach(standardised: np.ndarray, values: np.ndarray, names: Sequence[str]) -> None:
     """No cell may lie so far out that the others' spread is lost in rounding error."""
     far = np.abs(standardised) > _FARTHEST_CELL
@@ -79,14 +88,14 @@ def check_rank(standardised: np.ndarray, names: Sequence[str]) -> None:
         )
 
 
-def point_masses(sample: np.ndarray, names: Sequence[str]) -> list[str]:
+def point_masses(sample: np.ndarray, names: Sequence[str]) -> dict[str, str]:
     """A message for each column that has one."""
-    return [
-        f"Column {name!r} has the one value {column[mass[0]]:g} in {mass[1] / len(sample):.0%} of "
+    return {
+        name: f"Column {name!r} has the one value {column[mass[0]]:g} in {mass[1] / len(sample):.0%} of "
         "its rows. A SAL mixture is continuous, so a component may form around that value."
         for name, column in zip(names, sample.T, strict=True)
         if (mass := ties.point_mass(column))
-    ]
+    }
 
 
 def far_rows(standardised: np.ndarray, names: Sequence[str], remedy: str) -> list[str]:

@@ -46,6 +46,8 @@ def component_names(classes: list[Any], size: int) -> list[Any]:
             f"labels names {len(classes)} classes ({str(classes)[1:80].rstrip(']')}), which is "
             f"more than n_components={size}."
         )
+    if size > 1 and len(classes) == 1 and isinstance(classes[0], bool):
+        classes = [False, True]  # the other class needs no new name
     numbered = all(type(name) is int for name in classes)
     fresh = (number if numbered else f"new {number + 1}" for number in count())
     extra = list(islice((name for name in fresh if name not in classes), size - len(classes)))

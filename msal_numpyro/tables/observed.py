@@ -4,6 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from msal_numpyro.tables.censoring import edge_widths
+
 
 class Observed(NamedTuple):
     """Rows, with NaN where missing.
@@ -35,6 +37,21 @@ class Observed(NamedTuple):
     def standardised(self, centre: np.ndarray, scale: np.ndarray) -> "Observed":
         resolution = None if self.resolution is None else self.resolution / scale
         return self._replace(x=(self.x - centre) / scale, resolution=resolution)
+
+    def uncensored(self) -> np.ndarray:
+        """x, with its censored cells missing."""
+        return self.x if self.censored is None else np.where(self.censored, np.nan, self.x)
+
+    def with_resolution(
+        self, resolution: np.ndarray | None, steps: np.ndarray, anchor: np.ndarray
+    ) -> "Observed":
+        """With a resolution that broadcasts to x; `anchor` lies on the lattice of these `steps`."""
+        if resolution is None:
+            return self
+        if self.censored is not None:
+            edges = edge_widths(self.x, self.censored, steps, anchor)
+            resolution = np.where(self.censored, edges, resolution)
+        return self._replace(resolution=np.broadcast_to(resolution, self.x.shape))
 
     def ends(self) -> tuple[np.ndarray, np.ndarray]:
         """The interval in which each true value lies."""

@@ -51,10 +51,10 @@ class Lattice:
             # Columns that fix each other to within a step, as percentages do, leave only the steps.
             self.matters |= 2 * self.steps > _spread_given_others(sample)
 
-    def cells(self, copies: np.ndarray, counts: TieCounts, can_round: bool) -> Cells:
-        """`copies` marks this host's repeated rows."""
+    def cells(self, copies: np.ndarray, counts: TieCounts, can_round: bool, counted: bool) -> Cells:
+        """`copies` marks this host's repeated rows, which is no news if they were `counted`."""
         given, p = self._given, len(self.steps)
-        enabled = can_round and (np.isnan(given).any() or given.any())
+        enabled = can_round and bool(np.isnan(given).any() or given.any())
         matters = self.steps > 0 if p >= 3 and counts.copies and counts.explained else self.matters
         used = np.where(np.isnan(given), self.steps * matters, given) * enabled
         resolution, repeated = (
@@ -66,7 +66,8 @@ class Lattice:
                 resolution = np.where(copies[:, None], np.maximum(used, _BLUR * self._spread), used)
             subject = "1 row repeats" if repeated == 1 else f"{repeated} rows repeat"
             message = f"{subject} an earlier row, more than rounding explains. "
-            return Cells(used, resolution, repeated, (message + self._advice(enabled),))
+            told = () if counted and enabled else (message + self._advice(enabled),)
+            return Cells(used, resolution, repeated, told)
         if can_round and not used.any() and counts.largest * (p - 2) >= p:
             message = (
                 f"{counts.copies} rows repeat an earlier row, and without rounding such ties make "

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from msal_numpyro.errors import InputError
+from msal_numpyro.tables.frame_labels import FrameLabels
 
 
 class Table(NamedTuple):
@@ -19,6 +20,7 @@ class Table(NamedTuple):
     values: np.ndarray
     names: tuple[str, ...]
     named: bool
+    frame_labels: FrameLabels = FrameLabels()
 
 
 def as_table(data: Any, *, allow_no_rows: bool = False) -> Table:
@@ -40,27 +42,38 @@ def as_table(data: Any, *, allow_no_rows: bool = False) -> Table:
             f"Column {names[column]!r} has an infinite value in row {row} (counted from 0). "
             "Correct it, or make it NaN to treat it as missing."
         )
-    return Table(values, names, frame is not None)
+    if frame is None:
+        return Table(
+            values, names, False, FrameLabels(data.index if isinstance(data, pd.Series) else None)
+        )
+    return Table(values, names, True, FrameLabels(frame.index, frame.columns))
 
 
-def matching(data: Any, fitted: Table) -> np.ndarray:
-    """New rows in the fitted table's columns: by name if both have names, else by position."""
-    frame, p = _as_frame(data), len(fitted.names)
-    if frame is not None and fitted.named and (p == 1 or not isinstance(data, pd.Series)):
-        names = [str(name) for name in frame.columns]
-        if absent := [name for name in fitted.names if name not in names]:
-            raise InputError(f"The new data lacks the fitted columns {absent}; it has {names}.")
-        wanted = frame.loc[:, [name in fitted.names for name in names]]
-        table = as_table(wanted)
-        return table.values[:, [table.names.index(name) for name in fitted.names]]
-    if isinstance(data, pd.Series) and p > 1:  # one row of a frame
-        return matching(data.to_frame().T, fitted)
-    values = as_table(data).values
-    if np.ndim(data) == 1 and len(values) == p:
-        return values.reshape(1, p)
-    if values.shape[1] != p:
-        raise InputError(f"The fit has {p} columns, but the new data has {values.shape[1]}.")
-    return values
+def matching(data: Any, names: tuple[str, ...], named: bool) -> Table:
+    """New rows in the fitted columns: by name if both have names, else by position."""
+    if isinstance(data, pd.Series) and len(names) > 1:  # one row of a frame
+        data = data.to_frame().T.infer_objects()
+    if (frame := _as_frame(data)) is not None and named:
+        present = [str(name) for name in frame.columns]
+        if absent := [name for name in names if name not in present]:
+            raise InputError(f"The new data lacks the fitted columns {absent}; it has {present}.")
+        wanted = frame.loc[:, [name in names for name in present]]
+        return as_table(wanted.iloc[:, [_names(wanted).index(name) for name in names]])
+    table = as_table(data)
+    if np.ndim(data) == 1 and len(table.values) == len(names) > 1:
+        return Table(table.values.T, names, False)
+    if (width := table.values.shape[1]) != len(names):
+        raise InputError(f"The fit has {len(names)} columns, but the new data has {width}.")
+    return table
+
+
+def column_number(feature: Any, names: tuple[str, ...], argument: str) -> int:
+    """From a column's name or its position."""
+    if str(feature) in names:
+        return names.index(str(feature))
+    if isinstance(feature, int | np.integer) and 0 <= feature < len(names):
+        return int(feature)
+    raise InputError(f"{argument} has {feature!r}, which is not among the columns {names}.")
 
 
 def _as_frame(data: Any) -> pd.DataFrame | None:
@@ -74,6 +87,14 @@ def _as_frame(data: Any) -> pd.DataFrame | None:
             return pd.DataFrame(data)
         except ValueError as error:
             raise InputError(f"data's columns do not form a table: {error}.") from None
+    if (
+        isinstance(data, list | tuple)
+        and data
+        and all(isinstance(row, pd.Series | Mapping) for row in data)
+    ):
+        return pd.DataFrame(
+            [pd.Series(row) for row in data]
+        ).infer_objects()  # rows, by their labels
     if isinstance(data, pd.Series):
         return data.to_frame() if data.name not in (None, "") else None
     return data if isinstance(data, pd.DataFrame) else None

@@ -33,7 +33,7 @@ class Variant(NamedTuple):
     def family(self) -> str:
         return self.law.title.lower()
 
-    def count(self, size: int, p: int) -> int:
+    def count_free(self, size: int, p: int) -> int:
         """The free parameters."""
         return size - 1 + size * (2 * p + len(self.law.sites)) + self.scales.count(size, p)
 

@@ -1,6 +1,6 @@
 """A normal approximation of each component's posterior, learnt in warm-up, to shape proposals."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -64,8 +64,8 @@ def from_coordinates(
     source[rows, columns] = 2 * p + np.arange(len(rows))
     whitener = jnp.where(source >= 0, coordinates[..., np.maximum(source, 0)], components.whitener)
     own = enumerate(target.law.moved_sites, 2 * p + len(rows))
-    moved = components._replace(**{name: jnp.exp(coordinates[..., at]) for at, name in own})
-    moved = moved._replace(mu=mu, alpha=mean - mu, whitener=whitener)
+    sites: dict[str, Any] = {name: jnp.exp(coordinates[..., at]) for at, name in own}
+    moved = components._replace(mu=mu, alpha=mean - mu, whitener=whitener, **sites)
     return moved, jnp.sum(power * jnp.log(moved.root_diagonal), -1)
 
 

@@ -1,6 +1,7 @@
 """One move of each component with w integrated out: the joint move, or now and then another."""
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -79,7 +80,9 @@ def _apex(
     white *= _SHORTEST * jnp.exp(reach) / math.sqrt(p)
     step = jnp.sum(jnp.nan_to_num(adaptation.root[:, :p, :p]) * white[..., None, :], -1)
     names = ("whitener", *target.law.moved_sites)
-    held = {name: jnp.repeat(getattr(current, name)[None], count, 0) for name in names}
+    held: dict[str, Any] = {
+        name: jnp.repeat(getattr(current, name)[None], count, 0) for name in names
+    }
     moved = current._replace(mu=current.mu + step, alpha=current.alpha - step, **held)
     skews = target.law.skew(current), target.law.skew(moved)
     moved = moved._replace(whitener=target.scales.absorb(moved.whitener, *skews))

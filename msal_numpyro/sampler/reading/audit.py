@@ -101,7 +101,7 @@ def _errors(run: Any, structure: Structure, values: dict[str, Array]) -> dict[st
     reading, trace = read(run, structure), run(values)
     laws = _implied_laws(reading, values)
     if structure.learned:
-        own = (learned_prior_of(trace), reading.target.scales, 0.0, {})
+        own: tuple[Any, ...] = (learned_prior_of(trace), reading.target.scales, 0.0, {})
         sites = runner(sample_parameters, own, {})(values).items()
         laws |= {name: site["fn"] for name, site in sites if site["type"] == "sample"}
     else:

@@ -1,6 +1,6 @@
-"""Fit one candidate model by either method."""
+"""One candidate's fit by EM."""
 
-from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,22 +9,16 @@ from msal_numpyro.fitting.candidate import Candidate
 from msal_numpyro.model.parameters import rescaled, take
 from msal_numpyro.posterior.diagnostics import Diagnostics
 from msal_numpyro.result import Result
-from msal_numpyro.runtime.checkpoint import Journal
-from msal_numpyro.runtime.progress import Progress
 
 
-def fit_candidate(
-    candidate: Candidate,
-    journal: Journal,
-    progress: Progress,
-    promising: Callable[[dict[str, float]], bool] | None = None,
-) -> Result:
-    """Warns of nothing: the messages are in the result's diagnostics."""
-    if candidate.options.method == "em":
-        return _fit_em(candidate)
-    from msal_numpyro.fitting.gibbs import fit_gibbs  # only now is JAX needed
+@dataclass(frozen=True)
+class EMFit:
+    """It has no short run, and is never cut short."""
 
-    return fit_gibbs(candidate, journal, progress, promising)
+    candidate: Candidate
+
+    def whole_run(self, promising: object = None) -> Result:
+        return _fit_em(self.candidate)
 
 
 def _fit_em(candidate: Candidate) -> Result:
