@@ -15,10 +15,11 @@ from numpyro.infer import NUTS, init_to_value
 from numpyro.infer.util import log_density
 
 import msal_numpyro as msal
-from msal_numpyro.model.mixture import _parameters
+from benchmarks.studies import scalars
+from msal_numpyro.model.mixture import sample_parameters
 from msal_numpyro.model.parameters import Parameters, as_dict
+from msal_numpyro.model.variants.scales import FULL
 from msal_numpyro.posterior.mixing import r_hat_and_ess
-from msal_numpyro.posterior.scalars import scalars
 from msal_numpyro.tables.limits import count_cores
 
 
@@ -26,7 +27,7 @@ def with_tfp(x: jax.Array, prior: msal.Prior) -> None:
     """The marginal model as one would write it with TensorFlow Probability's Bessel function."""
     from tensorflow_probability.substrates.jax.math import log_bessel_kve
 
-    pi, mu, alpha, sigma = _parameters(prior, "full", None, {})
+    pi, mu, alpha, sigma = sample_parameters(prior, FULL, None, {})
     p, precision, gap = x.shape[1], jnp.linalg.inv(sigma), x[:, None] - mu
     delta = jnp.einsum("ngi,gij,ngj->ng", gap, precision, gap)
     phi = 2 + jnp.einsum("gi,gij,gj->g", alpha, precision, alpha)
@@ -85,7 +86,7 @@ def effective_rates(x: np.ndarray, result: msal.Result, seed: int, whole: bool) 
             lambda core: code(jax.random.key(4 * seed + core), *arguments)
         )
         draws, steps = jax.tree.map(lambda *parts: np.stack(parts), *chains)
-        return r_hat_and_ess(scalars(Parameters(**draws), "full"))[1].min(), seconds, steps.mean()
+        return r_hat_and_ess(scalars(Parameters(**draws)))[1].min(), seconds, steps.mean()
 
     ess, seconds, gradients = run(msal.marginal_sal_mixture)
     if whole:

@@ -1,5 +1,7 @@
 """The paper's four simulation studies, and the classifier that knows their parameters."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from scipy.optimize import linear_sum_assignment
@@ -9,7 +11,7 @@ from msal_numpyro.model import density
 from msal_numpyro.model.parameters import Parameters, take
 from msal_numpyro.model.variants import variant_named
 
-scalars = variant_named({"covariance": "full"}).scalars
+scalars = variant_named({"covariance": "full", "family": "gal"}).scalars  # of either family
 
 
 def _study(mu: list, alpha: list, sigma: list) -> Parameters:
@@ -41,11 +43,17 @@ def simulate(truth: Parameters, rows: int, seed: int | list[int]) -> tuple[np.nd
     """Rows and their components, drawn without the package's own sampler."""
     rng = np.random.default_rng(seed)
     z = rng.choice(len(truth.pi), rows, p=truth.pi)
-    w = rng.exponential(size=(rows, 1))
+    shape = None if truth.tail_shape is None else truth.tail_shape[z, None]
+    w = rng.exponential(size=(rows, 1)) if shape is None else rng.gamma(shape) / shape
     x = rng.normal(size=(rows, truth.mu.shape[1])) * np.sqrt(w)
     for g, root in enumerate(np.linalg.cholesky(truth.sigma)):
         x[z == g] = truth.mu[g] + w[z == g] * truth.alpha[g] + x[z == g] @ root.T
     return x, z
+
+
+def with_tails(truth: Parameters, shape: float) -> Parameters:
+    """The same mixture, in the family whose w is Gamma(shape, shape)."""
+    return replace(truth, tail_shape=np.full(len(truth.pi), float(shape)))
 
 
 def study_data(study: int, replicate: int) -> tuple[np.ndarray, np.ndarray]:

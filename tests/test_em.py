@@ -43,7 +43,14 @@ def test_a_failed_start_is_followed_by_random_ones(study):
 
 @pytest.mark.parametrize(
     "option",
-    [{"covariance": "diag"}, {"contaminated": True}, {"labels": [0] * 500}, {"rounding": 1}],
+    [
+        {"covariance": "diag"},
+        {"contaminated": True},
+        {"labels": [0] * 500},
+        {"rounding": 1},
+        {"family": "gal"},
+        {"limits": {"x1": (0, None)}},
+    ],
 )
 def test_variants_are_refused(study, option):
     with pytest.raises(msal.InputError, match=next(iter(option))):

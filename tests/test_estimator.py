@@ -27,6 +27,8 @@ def test_it_matches_fit_and_turns_the_sign_of_bic(frame, fitted):
     np.testing.assert_array_equal(model.means_, fitted.params.mu + fitted.params.alpha)
     assert model.bic(frame) == pytest.approx(-fitted.bic)
     assert model.aic(frame) == pytest.approx(30 - 2 * 500 * model.score(frame))
+    np.testing.assert_allclose(model.precisions_ @ model.covariances_, [np.eye(2)] * 2, atol=1e-12)
+    assert model.lower_bound_ == pytest.approx(model.score(frame))
     assert [part.shape for part in model.sample(4)] == [(4, 2), (4,)]
 
 

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import msal_numpyro as msal
-from benchmarks.studies import study_data
+from benchmarks.studies import random_truth, simulate, study_data
 from msal_numpyro import plots
 
 pytestmark = pytest.mark.filterwarnings("ignore::msal_numpyro.PoleWarning")
@@ -52,3 +52,21 @@ def test_intervals_mark_the_matching_em_estimates(fitted, frame):
 
 def test_the_predictive_check_has_a_panel_for_each_column(fitted):
     assert [ax.get_xlabel() for ax in plots.predictive_check(fitted).axes] == ["a", "b"]
+
+
+def test_many_columns_are_projected_and_none_is_left_out_in_silence():
+    x, _ = simulate(random_truth(2, 26, 0, separation=14), 600, 0)
+    x[:, :5] = np.random.default_rng(0).laplace(size=(600, 5)) * [1e6, 1, 1, 1, 1e-6]
+    result = msal.fit(x, 2, method="em", counts=np.ones(600, int))
+    (ax,) = result.plot().axes
+    first, second = (line.get_xdata() for line in ax.lines[:2])
+    assert abs(first.mean() - second.mean()) > 4 * max(first.std(), second.std())
+    assert "26 columns" in ax.get_title() == plots.uncertainty(result).axes[0].get_title()
+    assert "24 of 26" in plots.predictive_check(result).get_supxlabel()
+
+
+def test_intervals_in_unlike_units_are_all_visible(frame):
+    ax = plots.intervals(msal.fit(frame * [1e6, 1e-3], 2)).axes[1]
+    widths = [np.ptp(segment[:, 0]) for segment in ax.collections[0].get_segments()]
+    assert min(widths) > 0.01 * np.ptp(ax.get_xlim())
+    assert "standard deviations" in ax.get_xlabel()

@@ -8,9 +8,8 @@ import pandas as pd
 from sklearn.metrics import adjusted_rand_score
 
 import msal_numpyro as msal
-from benchmarks.studies import TRUTH, covered, matched_order, study_data, true_rule
+from benchmarks.studies import TRUTH, covered, matched_order, scalars, study_data, true_rule
 from msal_numpyro.model.parameters import take
-from msal_numpyro.posterior.scalars import scalars
 
 CRITERIA = ("bic", "icl")
 
@@ -31,7 +30,7 @@ def simulation(study: int, replicate: int, method: str) -> dict[str, Any]:
     if result.n_components != len(truth.pi):
         result = msal.fit(x, len(truth.pi), method=method, seed=replicate)
     return {
-        "estimates": scalars(take(result.params, matched_order(truth, result.params)), "full"),
+        "estimates": scalars(take(result.params, matched_order(truth, result.params))),
         "covered": covered(truth, result).to_numpy(int) if method == "gibbs" else None,
         "converged": result.converged,
         "at_pole": result.diagnostics.at_pole,

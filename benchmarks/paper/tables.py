@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from msal_numpyro.posterior.scalars import scalar_names, scalars
 from sklearn.metrics import adjusted_rand_score
 
 from benchmarks.records import markdown
 from benchmarks.studies import TRUTH
-from msal_numpyro.posterior.scalars import scalar_names, scalars
 
 METHODS = {"gibbs": "Bayes", "em": "EM"}
 COLUMNS = [f"{name}, {who}" for name in METHODS.values() for who in ("paper", "ours")]

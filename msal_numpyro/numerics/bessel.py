@@ -27,7 +27,7 @@ def log_bessel_k(order: ArrayLike, x: ArrayLike) -> Array:
     """log K_order(x) for x > 0, differentiable in both arguments.
 
     An order given as a Python number that is a multiple of 1/2, as a SAL density's always is,
-    takes a fast path. Any other costs a few times as much, and is good to about 1e-10.
+    takes a fast path. Any other costs a few times as much, and is good to about 1e-11.
 
     >>> round(float(log_bessel_k(0.5, 1.0)), 4)
     -0.7742

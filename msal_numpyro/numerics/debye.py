@@ -7,9 +7,9 @@ from typing import Any
 
 from numpy.polynomial import Polynomial
 
-# From this order on, the terms below leave an error of about 1e-10 at any x.
-LARGE_ORDER = 10
-_TERMS = 10
+# From this order on, the terms below leave an error of about 1e-12 at any x.
+LARGE_ORDER = 12
+_TERMS = 12
 
 
 def log_k_of_large_order(

@@ -1,29 +1,24 @@
 """Tables that break a plain sampler: the result is finite, and warns where it should."""
 
-import warnings
-
 import numpy as np
 import pytest
 from sklearn.metrics import adjusted_rand_score
 
-import msal_numpyro as msal
 from benchmarks.studies import TRUTH, matched_order, random_truth, simulate
 from msal_numpyro.model.parameters import Parameters
+from tests import conftest
 
 
 def fit_and_listen(x, size, **options):
-    with warnings.catch_warnings(record=True) as heard:
-        warnings.simplefilter("always")
-        result = msal.fit(x, size, **options)
+    result, heard = conftest.fit_and_listen(x, size, **options)
     print(result.diagnostics)
-    assert all(issubclass(warning.category, msal.MSALWarning) for warning in heard)
-    assert result.converged == all(w.category is not msal.ConvergenceWarning for w in heard)
     assert np.isfinite(result.summary().drop(columns=["r_hat"]).to_numpy()).all()
     assert np.isfinite([result.bic, result.icl]).all()
     np.testing.assert_allclose(result.probabilities.sum(1), 1)
-    return result, " ".join(str(warning.message) for warning in heard)
+    return result, heard
 
 
+@pytest.mark.slow
 def test_scores_from_1_to_5():
     x, z = simulate(random_truth(2, 8, 0, separation=5), 300, 0)
     scores = np.clip(np.round(3 + (x - x.mean(0)) / x.std(0)), 1, 5).astype(int)
@@ -39,6 +34,7 @@ def test_a_column_of_mostly_zeros(study):
     assert "'x1' has the one value 0 in" in fit_and_listen(x, 2)[1]
 
 
+@pytest.mark.slow
 def test_a_bootstrap_resample():
     x, z = simulate(random_truth(2, 6, 0), 300, 0)
     rows = np.random.default_rng(0).integers(300, size=300)
@@ -48,6 +44,7 @@ def test_a_bootstrap_resample():
     assert adjusted_rand_score(z[rows], result.labels) > 0.9
 
 
+@pytest.mark.slow
 def test_a_frozen_apex_is_not_converged():
     x, _ = simulate(TRUTH[4], 500, 0)
     result, heard = fit_and_listen(np.round(x / 2), 2, rounding=None)
@@ -61,15 +58,16 @@ def test_one_wild_outlier(study):
     assert "row 7" in fit_and_listen(x, 2)[1]
 
 
-@pytest.mark.parametrize("p", [20, pytest.param(50, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("p", [20, 50])
 def test_many_columns(p):
     x, z = simulate(random_truth(2, p, 0, separation=12), 300, 0)
     result, _ = fit_and_listen(x, 2)
     assert adjusted_rand_score(z, result.labels) > 0.9
 
 
-def test_six_components_asked_of_two_clusters(study):
-    result, heard = fit_and_listen(study[0], 6)
+def test_five_components_asked_of_two_clusters(study, padded):
+    result, heard = fit_and_listen(study[0], 5)
     assert result.diagnostics.cause in ("empty component", "redundant component")
     assert "Lower n_components" in heard
 
@@ -86,6 +84,7 @@ def test_far_clusters_recover_sigma_as_well_as_near_ones():
     np.testing.assert_allclose(far.params.sigma, near.params.sigma, atol=0.04)
 
 
+@pytest.mark.slow
 def test_a_cluster_of_two_percent_is_found():
     big = TRUTH[1]
     truth = Parameters(

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import msal_numpyro as msal
-from msal_numpyro.runtime import program
+from msal_numpyro.runtime import compiling
 from msal_numpyro.tables import ties
 from msal_numpyro.tables.table import as_table
 
@@ -18,7 +18,7 @@ PRIOR = msal.Prior.from_data(GOOD, 2)
 
 @pytest.fixture(autouse=True)
 def nothing_compiles(monkeypatch):
-    monkeypatch.setattr(program, "compiled", lambda *_: pytest.fail("compiled"))
+    monkeypatch.setattr(compiling, "program", lambda *_: pytest.fail("compiled"))
 
 
 def with_cell(value):
@@ -83,12 +83,23 @@ def test_bad_tables(data, message):
         {"num_samples": 10**12},
         {"checkpoint": 3},
         {"mesh": "rows"},
+        {"family": "student"},
+        *({"counts": value} for value in ([1, 2], [0.5] * 30, [-1] * 30, [np.nan] * 30, "many")),
+        *(
+            {"limits": value}
+            for value in ((0, 1), {"z": (0, 1)}, {"a": 0}, {"a": (1, 0)}, {"a": ([1, 2], None)})
+        ),
     ],
     ids=lambda arguments: str(arguments)[:30],
 )
 def test_senseless_arguments(arguments):
     with pytest.raises(msal.InputError, match=next(iter(arguments))):
         msal.fit(GOOD, **{"n_components": 2} | arguments)
+
+
+def test_counts_that_cannot_fit_in_memory_are_refused():
+    with pytest.raises(msal.InputError, match="30,000,000,000,000 counted rows"):
+        msal.fit(GOOD, 2, counts=[10**12] * 30)
 
 
 def test_masked_cells_and_none_are_missing():

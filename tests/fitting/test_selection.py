@@ -3,9 +3,14 @@ import pytest
 
 import msal_numpyro as msal
 from benchmarks.studies import random_truth, simulate
-from msal_numpyro.fitting import entry
+from msal_numpyro.fitting import selection
+from msal_numpyro.fitting.em_fit import EMFit
+from msal_numpyro.fitting.standings import Entry, Standings
+from msal_numpyro.model.variants import variant_named
+from msal_numpyro.posterior.diagnostics import Diagnostics
 
 em_slides = pytest.mark.filterwarnings("ignore::msal_numpyro.PoleWarning")
+VARIANT = variant_named({"covariance": "full"})
 
 
 def test_a_surplus_component_is_cheap_and_quiet(frame, fitted):
@@ -14,25 +19,85 @@ def test_a_surplus_component_is_cheap_and_quiet(frame, fitted):
     assert choice.table["converged"].tolist() == [True, True, False]
     assert choice.table["loo"][2] > choice.table["loo"][1] + 50
     assert choice.fits[3].diagnostics.num_samples == 500
-    assert choice.best.bic == fitted.bic == msal.fit(frame).bic
+    assert choice.best.bic == pytest.approx(fitted.bic, abs=0.5)
     assert "ICL chooses 2" in repr(choice)
     assert len(choice.plot().axes[0].get_xticks()) == 3
+
+
+def test_by_default_candidates_race_and_the_table_says_how_sure_the_choice_is(frame):
+    result = msal.fit(frame)
+    table = result.selection
+    assert (result.n_components, result.converged, list(table.index)) == (2, True, [1, 2, 3, 4])
+    assert table["note"].str.startswith("short run").tolist() == [True, False, True, True]
+    assert table["behind"][2] == 0 < 5 * table["behind_se"][1] < table["behind"][1]
+    assert msal.plots.criteria(result).axes
+    result.selection.loc[3, "note"] = "short run, as good"
+    assert "as good within its error: G = 3" in repr(result)
+
+
+@pytest.mark.filterwarnings("ignore::msal_numpyro.ConvergenceWarning")
+def test_one_cluster_is_one_whether_it_is_peaked_or_normal():
+    normal = np.random.default_rng(0).normal(size=(500, 2))
+    for x in (normal, simulate(random_truth(1, 2, 0), 500, 0)[0]):
+        assert msal.fit(x).n_components == 1
+
+
+def entry(size, score, cause=None, whole=False):
+    result = type("Fit", (), {"diagnostics": Diagnostics(cause is None, cause)})
+    terms = score / 100 + np.random.default_rng(size).normal(0, 0.1, 100)
+    return Entry(size, VARIANT, result, whole, score, terms)
+
+
+def standings_of(*entries):
+    standings = Standings("predictive", [VARIANT])
+    for one in entries:
+        standings.add(one)
+    return standings
+
+
+def test_the_search_does_not_stop_at_the_first_dip():
+    scores = [entry(size, score) for size, score in enumerate([0, 50, 30, 20], 1)]
+    assert standings_of(*scores[:3]).may_improve(VARIANT, selection.PATIENCE)
+    assert not standings_of(*scores).may_improve(VARIANT, selection.PATIENCE)
+
+
+def test_only_those_that_can_win_get_a_whole_run():
+    standings = standings_of(
+        entry(1, 0), entry(2, 50, whole=True), entry(3, 48), entry(4, 90, "empty component")
+    )
+    assert standings.next_finalist(3, 3).size == 3
+    standings.add(entry(3, 47, whole=True))
+    assert standings.next_finalist(3, 3) is None
+
+
+@em_slides
+def test_a_sound_fit_beats_a_better_scoring_one_with_an_empty_component(study, monkeypatch):
+    def whole_run(self, _, original=EMFit.whole_run):
+        result = original(self)
+        if result.n_components == 2:
+            result.diagnostics = Diagnostics(False, "empty component", ("Empty.",))
+        return result
+
+    monkeypatch.setattr(EMFit, "whole_run", whole_run)
+    choice = msal.select(study[0], [1, 2], method="em")
+    assert (choice.table["bic"].idxmax(), choice.best.n_components) == (2, 1)
 
 
 def test_the_search_goes_on_while_the_largest_is_best():
     x = np.random.default_rng(0).laplace(size=400) + 30 * (np.arange(400) % 4)
     choice = msal.select(x, method="em")
     assert (list(choice.fits), choice.best.n_components) == ([1, 2, 3, 4, 5], 4)
+    assert "predictive" not in msal.fit(x, method="em").selection
 
 
 @em_slides
 def test_a_failed_candidate_does_not_end_the_search(study, monkeypatch):
-    def fit_candidate(problem, *others, original=entry.fit_candidate):
-        if problem.size == 1:
+    def whole_run(self, _, original=EMFit.whole_run):
+        if self.candidate.size == 1:
             raise msal.FitError("singular")
-        return original(problem, *others)
+        return original(self)
 
-    monkeypatch.setattr(entry, "fit_candidate", fit_candidate)
+    monkeypatch.setattr(EMFit, "whole_run", whole_run)
     with pytest.warns(msal.MSALWarning, match="1 candidate"):
         choice = msal.select(study[0], [1, 2], method="em")
     assert list(choice.fits) == [2]
@@ -40,5 +105,8 @@ def test_a_failed_candidate_does_not_end_the_search(study, monkeypatch):
 
 
 def test_if_every_candidate_fails_the_cause_is_raised():
+    x = simulate(random_truth(1, 2, 0), 5, 0)[0]
     with pytest.raises(msal.InputError, match="Too few rows"):
-        msal.select(simulate(random_truth(1, 2, 0), 5, 0)[0], [3, 4])
+        msal.select(x, [3, 4])
+    with pytest.raises(msal.InputError, match="a fit needs at least 3"):
+        msal.fit(x[:2], 4)

@@ -4,8 +4,8 @@ import pytest
 
 import msal_numpyro as msal
 from benchmarks.studies import TRUTH, matched_order, simulate
-from msal_numpyro.model.parameters import count_free
-from tests.posterior.test_storage import assert_same
+from msal_numpyro.model.variants import variant_named
+from tests.test_storage import assert_same
 
 
 def test_known_classes_keep_their_names_and_identities(study):
@@ -24,15 +24,26 @@ def test_known_classes_keep_their_names_and_identities(study):
     np.testing.assert_allclose(numbered.params.mu, TRUTH[1].mu[::-1], atol=0.3)
     partial = msal.fit(x, 2, labels=np.where((z == 0) & (np.arange(500) < 20), 5, -1))
     assert np.mean(partial.labels == 5 * (z == 0)) > 0.99
+    with pytest.warns(msal.DataWarning, match=r"labels\.reindex\(data\.index\)"):
+        turned = msal.fit(pd.DataFrame(x), 2, labels=pd.Series(labels, range(499, -1, -1)))
+    np.testing.assert_array_equal(turned.labels, result.labels)
 
 
 @pytest.mark.parametrize(
     ("kind", "scales"), [("full", 18), ("tied", 6), ("diag", 9), ("spherical", 3)]
 )
 def test_parameter_counts(kind, scales):
-    assert count_free(3, 3, kind, False) == count_free(3, 3, kind, True) - 6 == 2 + 18 + scales
+    plain, wide = (
+        {"covariance": kind} | more for more in ({}, {"contaminated": True, "family": "gal"})
+    )
+    assert (
+        variant_named(plain).count_free(3, 3)
+        == variant_named(wide).count_free(3, 3) - 9
+        == 2 + 18 + scales
+    )
 
 
+@pytest.mark.integration
 def test_selection_finds_spheres_whatever_the_columns_spread():
     truth = type(TRUTH[1])(
         TRUTH[1].pi, TRUTH[1].mu * 5, TRUTH[1].alpha / 2, np.eye(2) * [[[1]], [[4]]]

@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from msal_numpyro.distributions import log_bessel_k
+from msal_numpyro.numerics.density import log_scaled_bessel_k
 from msal_numpyro.numerics.elementary import log
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -52,11 +53,28 @@ def test_second_derivative_solves_the_bessel_equation():
 
 
 def test_general_orders_and_their_derivative_in_the_order():
-    for order in (0.001, 0.3, -7.25, 120.6):
-        assert error(log_bessel_k(order, ARGUMENTS), reference(order, ARGUMENTS)) < 1e-11
+    for order in (0.001, 0.3, 0.49, 0.51, -7.25, 11.49, 11.99, 12.01, 120.6):
+        truth, in_numpy = (
+            reference(order, ARGUMENTS),
+            log_scaled_bessel_k(np.array(order), ARGUMENTS),
+        )
+        assert error(log_bessel_k(order, ARGUMENTS), truth) < 1e-11
+        assert error(in_numpy - ARGUMENTS, truth) < 1e-11
     for order, x in [(0.3, 0.5), (-2.0, 3.0), (0.0, 1.0), (40.0, 1e-20)]:
         truth = mpmath.diff(lambda v, x=x: mpmath.log(mpmath.besselk(v, x)), order)
         assert jax.grad(log_bessel_k)(order, x) == pytest.approx(float(truth), rel=1e-7, abs=1e-9)
+
+
+@pytest.mark.integration
+def test_general_orders_match_tensorflow_probability():
+    try:
+        from tensorflow_probability.substrates.jax.math import log_bessel_kve
+    except (ImportError, AttributeError):
+        pytest.skip(
+            "It needs tfp-nightly alone: uninstall tensorflow-probability, and reinstall that."
+        )
+    order, x = np.exp(np.random.default_rng(0).uniform([[-5], [-9]], [[5], [7]], (2, 2000)))
+    assert error(log_bessel_k(order, x), np.asarray(log_bessel_kve(order, x)) - x) < 1e-9
 
 
 @given(st.floats(min_value=1e-307, max_value=1e308))

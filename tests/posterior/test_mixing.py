@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from scipy.signal import lfilter
 
 from msal_numpyro.model.parameters import Parameters
+from msal_numpyro.model.variants import variant_named
 from msal_numpyro.posterior.diagnostics import Trace, diagnose
 from msal_numpyro.posterior.mixing import r_hat_and_ess
 
@@ -33,7 +34,11 @@ def judged(shift=0.0, length=500, spread=1.0):
     params = Parameters(np.ones((4, length, 1)), mu, noise[1], np.exp(noise[2])[..., None])
     count = np.full((4, length, 1), 100.0)
     return diagnose(
-        Trace(params, noise[3, ..., 0, 0], count, count < 0), "full", [0], ["a"], np.array([False])
+        Trace(params, noise[3, ..., 0, 0], count, count < 0),
+        variant_named({"covariance": "full"}),
+        [0],
+        ["a"],
+        np.array([False]),
     )
 
 

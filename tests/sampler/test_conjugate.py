@@ -1,5 +1,7 @@
 """Each conditional law, in SciPy's terms, against ratios of the model's own log density."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 import pytest
@@ -7,14 +9,17 @@ from numpyro.infer.util import log_density
 from scipy import stats
 
 from msal_numpyro import sal_mixture
+from msal_numpyro.model.variants import variant_named
+from msal_numpyro.model.variants.cells import Exact
 from msal_numpyro.numerics import streams
 from msal_numpyro.sampler.assignments import update_assignments
-from msal_numpyro.sampler.conjugate import conditional, draw_components, update_weights
+from msal_numpyro.sampler.chain import Layout, target_of
+from msal_numpyro.sampler.conjugate import update_weights
 from msal_numpyro.sampler.guard import apply_guard
 from msal_numpyro.sampler.reading.reader import read, runner
 from msal_numpyro.sampler.reading.sites import to_components, to_rows
-from msal_numpyro.sampler.statistics import gather_statistics
 from msal_numpyro.sampler.reading.structure import find_structure
+from msal_numpyro.sampler.statistics import gather_statistics
 from tests.geweke import Case, draw_parameters, draw_rows
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -34,8 +39,8 @@ class Point:
         arguments = (self.x, self.prior)
         structure = find_structure(sal_mixture, arguments, {})
         reading = read(runner(sal_mixture, arguments, {}), structure)
-        self.target, self.rows = reading.target, to_rows(self.values, reading, None)
-        self.components = to_components(self.values, "full")
+        self.target, self.rows = reading.target, to_rows(self.values, reading)
+        self.components = to_components(self.values, structure)
         self.statistics = gather_statistics(self.target, self.components, self.rows)
         self._density = jax.jit(lambda v: log_density(sal_mixture, arguments, {}, v)[0])
 
@@ -52,7 +57,7 @@ class Point:
 
     def laws(self, g):
         """Of sigma; and the mean and row covariance of (mu, alpha)."""
-        law = conditional(self.target, self.components, self.statistics)
+        law = self.target.prior.conditional(self.components, self.statistics)
         power, scale_root, root, pull = (np.asarray(field[g]) for field in law)
         mean = np.stack([self.values["mu"][g], self.values["alpha"][g]]) + np.linalg.solve(
             root.T, pull
@@ -99,7 +104,7 @@ def assert_drawn_from(draws, g, wishart, mean, rows):
 
 
 def test_components_are_drawn_from_that_law(point):
-    assert_drawn_from(point.draws(draw_components, point.statistics), 1, *point.laws(1))
+    assert_drawn_from(point.draws(point.target.prior.draw, point.statistics), 1, *point.laws(1))
 
 
 def test_an_empty_component_is_drawn_from_the_prior():
@@ -107,7 +112,9 @@ def test_an_empty_component_is_drawn_from_the_prior():
     prior = point.prior
     wishart = stats.invwishart(prior.degrees_of_freedom, prior.scale_matrix)
     mean, rows = np.stack([prior.mu_mean, prior.alpha_mean]), np.linalg.inv(prior.precision)
-    assert_drawn_from(point.draws(draw_components, point.statistics), 1, wishart, mean, rows)
+    assert_drawn_from(
+        point.draws(point.target.prior.draw, point.statistics), 1, wishart, mean, rows
+    )
 
 
 def law_on_a_grid(grid, log_heights):
@@ -140,6 +147,27 @@ def test_z_and_w_of_a_row(point):
 def test_the_guard_refuses_an_apex_on_a_row(point):
     current = point.components
     drawn = current._replace(mu=np.stack([point.x[3] + 1e-5, current.mu[1] + 1]))
-    target = type(point.target)(point.target.prior, "full", guard=1e-6)
+    target = replace(point.target, guard=1e-6)
     kept, _ = apply_guard(target, point.rows, drawn, current, np.ones(2))
     np.testing.assert_array_equal(kept.mu, [current.mu[0], drawn.mu[1]])
+
+
+@pytest.mark.parametrize("learned", [False, True])
+@pytest.mark.parametrize("kind", ["full", "tied", "diag", "spherical"])
+def test_fit_states_the_posterior_that_the_model_does(kind, learned):
+    settings = {"covariance": kind, "family": "gal", "contaminated": True}
+    arguments = (np.zeros((4, P)), Case(P, learned=learned).prior)
+    structure = find_structure(sal_mixture, arguments, settings)
+    layout = Layout(structure.variant, Exact(), False, 1, None)
+
+    def arrays(target):
+        return jax.tree.leaves((target.prior, target.concentration))
+
+    found = jax.jit(
+        lambda: arrays(read(runner(sal_mixture, arguments, settings), structure).target)
+    )()
+    assert structure.variant == variant_named(settings)
+    for one, other in zip(
+        found, jax.jit(lambda: arrays(target_of(layout, arguments[1])))(), strict=True
+    ):
+        np.testing.assert_allclose(one, other, atol=1e-12)

@@ -13,8 +13,9 @@ import msal_numpyro as msal
 from benchmarks.studies import TRUTH, simulate
 from msal_numpyro import Prior, SALGibbs, marginal_sal_mixture, sal_mixture
 from msal_numpyro.distributions import ShiftedAsymmetricLaplace
-from msal_numpyro.model.mixture import _parameters
+from msal_numpyro.model.mixture import sample_parameters
 from msal_numpyro.model.parameters import Parameters, as_dict
+from msal_numpyro.model.variants.scales import FULL
 from tests.agreement import LIMIT, largest_score
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -54,7 +55,7 @@ def outcome(mixture, prior=PRIOR, weights=None, offset=0.0):
         z = sal_mixture(X, prior, weights=weights, offset=offset)
         numpyro.sample("y", dist.Normal(level[z], 1), obs=OUTCOME)
         return
-    pi, mu, alpha, sigma = _parameters(prior, "full", weights, {})
+    pi, mu, alpha, sigma = sample_parameters(prior, FULL, weights, {})
     terms = jnp.log(pi) + ShiftedAsymmetricLaplace(mu, alpha, sigma).log_prob((X - offset)[:, None])
     terms += dist.Normal(level).log_prob(OUTCOME[:, None])
     numpyro.factor("rows", jax.nn.logsumexp(terms, 1))
@@ -81,7 +82,9 @@ SEPARATE = [
 ]
 
 
-@pytest.mark.parametrize(("model", "draws"), [(all_four, 1000), *SEPARATE])
+@pytest.mark.parametrize(
+    ("model", "draws"), [pytest.param(all_four, 1000, marks=pytest.mark.integration), *SEPARATE]
+)
 def test_an_extension_agrees_with_nuts(model, draws):
     def latent():
         model(sal_mixture)

@@ -1,28 +1,28 @@
 import numpy as np
 import pytest
 
-from msal_numpyro.sampler import sweep
+from msal_numpyro.model.variants.gamma import GammaLaw
+from msal_numpyro.sampler import hierarchy, sweep
 from tests.geweke import LIMIT, Case, z_scores
 
 pytestmark = pytest.mark.usefixtures("x64")
 
-EVERYTHING = {"contaminated": True, "labels": True, "rounding": True, "missing": True}
+OPTIONS = dict.fromkeys(("contaminated", "labels", "rounding", "missing", "censored"), True)
+KINDS = ("full", "tied", "diag", "spherical")
 QUICK = {
-    **{f"plain, p = {p}": Case(p, moves=False) for p in (1, 2, 3, 4)},
-    "moves, p = 2": Case(2),
-    "tied, labels": Case(3, covariance="tied", labels=True),
-    "diag, rounding": Case(2, covariance="diag", rounding=True),
-    "spherical, missing": Case(3, covariance="spherical", missing=True),
-    "everything": Case(3, **EVERYTHING),
+    "learned": Case(2, learned=True),
+    "everything": Case(3, family="gal", **OPTIONS),
 }
 LONG = {
     **{f"plain, p = {p}": Case(p, moves=False) for p in (1, 2, 3, 4)},
     **{f"moves, p = {p}": Case(p) for p in (1, 2, 3, 4, 5, 6)},
-    **{kind: Case(3, covariance=kind) for kind in ("tied", "diag", "spherical")},
-    **{option: Case(3, **{option: True}) for option in EVERYTHING},
+    **{kind: Case(3, covariance=kind) for kind in KINDS[1:]},
+    **{option: Case(3, **{option: True}) for option in OPTIONS},
+    **{f"learned, {kind}": Case(3, covariance=kind, learned=True) for kind in KINDS},
+    **{f"gal, p = {p}": Case(p, family="gal") for p in (1, 2)},
     **{
-        f"everything, {kind}": Case(2, covariance=kind, **EVERYTHING)
-        for kind in ("full", "tied", "diag")
+        f"everything, {kind}": Case(2, covariance=kind, learned=True, family="gal", **OPTIONS)
+        for kind in KINDS[:3]
     },
 }
 
@@ -40,6 +40,7 @@ def test_the_sweep_keeps_the_joint_law_over_many_chains(name):
     assert scores.max() < LIMIT
 
 
+@pytest.mark.slow
 def test_a_planted_bug_is_caught(monkeypatch):
     """The rescaling move, told of one row too many."""
     rescale = sweep.rescale
@@ -50,3 +51,23 @@ def test_a_planted_bug_is_caught(monkeypatch):
 
     monkeypatch.setattr(sweep, "rescale", miscounted)
     assert np.abs(z_scores(Case(2))).max() > LIMIT
+
+
+def test_a_planted_bug_in_the_hierarchy_is_caught(monkeypatch):
+    """The pooling's move, told of one row too many."""
+    move = hierarchy._move_pooling
+    monkeypatch.setattr(hierarchy, "_move_pooling", lambda *given: move(*given[:3], given[3] + 1))
+    assert np.abs(z_scores(Case(2, moves=False, learned=True))).max() > LIMIT
+
+
+@pytest.mark.slow
+def test_a_planted_bug_in_the_tails_move_is_caught(monkeypatch):
+    """It forgets its Jacobian."""
+    propose = GammaLaw.propose
+
+    def careless(*given):
+        candidates, log_jacobian = propose(*given)
+        return candidates, 0 * log_jacobian
+
+    monkeypatch.setattr(GammaLaw, "propose", careless)
+    assert np.abs(z_scores(Case(2, family="gal"), chains=5000, steps=20)).max() > LIMIT

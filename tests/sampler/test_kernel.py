@@ -5,7 +5,8 @@ import sys
 import jax
 import numpy as np
 import pytest
-from numpyro.infer import MCMC
+from numpyro import handlers
+from numpyro.infer import MCMC, Gibbs
 
 import msal_numpyro as msal
 from benchmarks.studies import TRUTH, matched_order
@@ -22,6 +23,7 @@ def assert_near_the_truth(idata):
     assert idata.posterior["mu"].mean("draw").std("chain").max() < 0.15  # the chains' labels agree
 
 
+@pytest.mark.integration
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_vectorized_chains_in_float32_with_latent_variables(study):
     x, _ = study
@@ -39,6 +41,7 @@ def test_vectorized_chains_in_float32_with_latent_variables(study):
     )
 
 
+@pytest.mark.integration
 def test_sequential_chains_with_thinning_extra_fields_and_a_continued_run(study, x64):
     x, prior = study[0], Prior.from_data(study[0], 2)
     lengths = {"num_warmup": 100, "num_samples": 200, "thinning": 2}
@@ -87,3 +90,26 @@ def test_infinite_data_is_refused(study):
         SALGibbs(sal_mixture).init(
             jax.random.key(0), 0, None, (x, Prior.from_data(study[0], 2)), {}
         )
+
+
+def test_a_continued_run_heeds_new_labels_and_is_audited(study, x64):
+    def model(labels=None, tempered=1.0):
+        with handlers.scale(scale=tempered):
+            sal_mixture(x, prior, labels=labels)
+
+    x, kernel = study[0][:30], SALGibbs(model)
+    prior = Prior.from_data(x, 2)
+    state = kernel.init(jax.random.key(0), 0, None, (), {})
+    labels = np.arange(30) % 2
+    state = jax.jit(lambda state: kernel.sample(state, (), {"labels": labels}))(state)
+    np.testing.assert_array_equal(state.z["z"], labels)
+    with pytest.raises(msal.ModelStructureError):
+        kernel.sample(state, (), {"tempered": 0.5})
+
+
+def test_a_block_starts_where_the_user_says_and_otherwise_at_the_data(study, x64):
+    x, alpha = study[0][:60], np.full((2, 2), 0.125)
+    kernel = Gibbs([(SALGibbs(sal_mixture), SALGibbs.sites)])
+    state = kernel.init(jax.random.key(0), 0, {"alpha": alpha}, (x, Prior.from_data(x, 2)), {})
+    np.testing.assert_array_equal(state.z["alpha"], alpha)
+    np.testing.assert_allclose(np.sort(state.z["mu"][:, 1]), [-2, 5], atol=2)

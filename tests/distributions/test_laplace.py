@@ -6,6 +6,7 @@ import pytest
 from jax.test_util import check_grads
 from scipy import integrate, stats
 
+from msal_numpyro.distributions import GeneralizedAsymmetricLaplace as GAL
 from msal_numpyro.distributions import ShiftedAsymmetricLaplace as SAL
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -90,3 +91,42 @@ def test_apex_is_finite_and_bad_arguments_are_refused():
         SAL(jnp.zeros(2), jnp.zeros(3), jnp.eye(2))
     with pytest.raises(ValueError, match="scale_matrix"):
         SAL(jnp.zeros(2), jnp.zeros(2), -jnp.eye(2), validate_args=True)
+
+
+def test_one_dimension_has_a_cdf_and_its_inverse():
+    sal, scale = SAL(jnp.array([1.0]), jnp.array([-3.0]), jnp.array([[0.5]])), 0.5
+    reference = stats.laplace_asymmetric((np.sqrt(9 + 4 * scale**2) + 3) / (2 * scale), 1, scale)
+    x, levels = np.linspace(-30, 3, 34), np.array([1e-9, 0.3, 0.99, 1 - 1e-9])
+    np.testing.assert_allclose(sal.cdf(x[:, None]), reference.cdf(x), 1e-12)
+    np.testing.assert_allclose(sal.icdf(levels)[:, 0], reference.ppf(levels), 1e-7)
+    with pytest.raises(NotImplementedError, match="one dimension"):
+        SAL(*random_parameters(2)).cdf(jnp.zeros(2))
+
+
+def test_the_generalised_law_is_the_integral_over_a_gamma_weight():
+    mu, alpha, sigma = random_parameters(3)
+    shapes, x = np.array([0.7, 1.0, 3.3, 30.0]), mu + np.array([0.5, -1, 2])
+
+    def joint(w, k):
+        return stats.multivariate_normal.pdf(x, mu + w * alpha, w * sigma) * stats.gamma.pdf(
+            w, k, scale=1 / k
+        )
+
+    truth = [integrate.quad(joint, 0, 80, (k,), epsabs=0, points=[0.1, 1, 3])[0] for k in shapes]
+    gal = GAL(mu, alpha, sigma, shapes)
+    np.testing.assert_allclose(jax.jit(lambda law: law.log_prob(x))(gal), np.log(truth), atol=1e-8)
+    draws = np.asarray(gal.sample(jax.random.key(0), (100_000,)))
+    np.testing.assert_allclose(draws.mean(0), gal.mean, atol=0.03)
+    np.testing.assert_allclose(draws.var(0), gal.variance, 0.05)
+
+
+def test_the_generalised_law_has_gradients_in_every_argument():
+    mu, alpha, sigma = random_parameters(2)
+
+    @jax.jit
+    def log_prob(mu, alpha, root, shape, x):
+        return GAL(mu, alpha, root @ root.T, shape).log_prob(x)
+
+    shapes = np.array([0.7, 1.0, 1.5, 4.2, 50])  # at 1 the order is 0
+    arguments = (mu, alpha, np.linalg.cholesky(sigma), shapes, np.ones(2))
+    check_grads(log_prob, arguments, order=1, modes=["rev"], eps=1e-5)

@@ -10,9 +10,10 @@ import pytest
 import msal_numpyro as msal
 from benchmarks.studies import TRUTH, covered, simulate
 from tests.agreement import LIMIT, largest_score
-from tests.fitting.shard_worker import shards
+from tests.runtime.shard_worker import shards
 
 
+@pytest.mark.integration
 def test_a_long_table_converges_without_holding_draws_by_rows():
     x, z = simulate(TRUTH[1], 12_000, 0)
     with pytest.warns(msal.ConvergenceWarning):
@@ -33,9 +34,10 @@ def launch(directory, *fate):
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     environment = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
+    environment["JAX_COMPILATION_CACHE_DIR"] = str(directory / "jax")
     # A second launch hangs if the first left a program that spans processes in the cache.
     environment["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
-    command = [sys.executable, "-m", "tests.fitting.shard_worker"]
+    command = [sys.executable, "-m", "tests.runtime.shard_worker"]
     # Files, because a process that filled its pipe would keep the other waiting.
     logs, processes = [directory / f"{port}.{index}.log" for index in range(2)], []
     try:

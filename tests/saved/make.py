@@ -12,5 +12,10 @@ if __name__ == "__main__":
         ("long" if x > 3 else "short") if i < 10 else None for i, x in enumerate(table["eruptions"])
     ]
     table.iloc[12, 0] = np.nan
-    variant = {"covariance": "diag", "contaminated": True, "labels": labels, "keep_latent": True}
+    table = table.set_axis([f"row {i}" for i in range(40)])
+    variant = {"covariance": "diag", "contaminated": True, "labels": labels, "family": "gal"}
+    variant |= {
+        "limits": {"waiting/min": (None, 84)},
+        "counts": np.arange(40) % 2 + (np.arange(40) > 0),
+    }
     msal.fit(table, [2], num_chains=2, num_samples=10, **variant).save(sys.argv[1])

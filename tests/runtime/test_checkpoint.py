@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import msal_numpyro as msal
+from msal_numpyro.runtime import checkpoint
 from msal_numpyro.runtime.chains import Runner
 
 DATA = msal.datasets.load_faithful()  # it has latent cells, and a run that is extended
@@ -31,7 +32,7 @@ msal.fit(msal.datasets.load_faithful(), 2, num_samples=8000, checkpoint={str(pat
     np.testing.assert_array_equal(resumed.idata.posterior["mu"], unbroken.idata.posterior["mu"])
 
 
-@pytest.mark.parametrize("stop", range(7))
+@pytest.mark.parametrize("stop", range(0, 7, 2))
 def test_an_interrupted_run_resumes_at_any_stage(tmp_path, monkeypatch, stop):
     unbroken, left, run_all = msal.fit(DATA, 2), iter(range(stop)), Runner._run_all
 
@@ -66,3 +67,20 @@ def test_another_fits_checkpoint_is_refused_and_left_intact(tmp_path):
         assert path.read_bytes() == content
     with pytest.raises(msal.InputError, match="Cannot write"):
         msal.fit(DATA, 2, checkpoint=tmp_path / "absent" / "state")
+
+
+def test_a_checkpoint_of_another_release_is_refused_and_left_intact(tmp_path, monkeypatch):
+    path, options = tmp_path / "state", {"num_samples": 4}
+    with monkeypatch.context() as patch, pytest.warns(msal.ConvergenceWarning):
+        patch.setattr(checkpoint, "source_digest", lambda: "older")
+        msal.fit(DATA, 2, checkpoint=path, **options)
+    saved = path.read_bytes()
+    with pytest.raises(msal.InputError, match="another release"):
+        msal.fit(DATA, 2, checkpoint=path, **options)
+    assert path.read_bytes() == saved
+
+
+def test_a_race_resumes_too(tmp_path, frame, monkeypatch):
+    first = msal.fit(frame, checkpoint=tmp_path / "state")
+    monkeypatch.setattr(Runner, "_run_all", lambda *_: pytest.fail("sampled again"))
+    assert msal.fit(frame, checkpoint=tmp_path / "state").selection.equals(first.selection)

@@ -14,19 +14,19 @@ def test_arviz_works_on_idata(fitted):
     idata, summary = fitted.idata, fitted.summary()
     assert idata.posterior["mu"].dims == ("chain", "draw", "component", "feature")
     assert list(idata.posterior["feature"]) == ["a", "b"]
-    assert len(az.summary(idata)) == 18
+    assert len(az.summary(idata, var_names=["pi", "mu", "alpha", "sigma"])) == 18
     np.testing.assert_allclose(az.rhat(idata)["pi"], summary["r_hat"][:2], 1e-6)
     assert az.hdi(idata)["mu"].shape == (2, 2, 2)
-    az.plot_trace(idata)
+    az.plot_trace(idata, var_names=["pi"])
     assert plt.get_fignums()
     plt.close("all")
 
 
-def test_pointwise_log_likelihood_and_predictive_draws(fitted, study):
+def test_pointwise_log_likelihood_and_predictive_draws(fitted, study, padded):
     idata = fitted.to_arviz(log_likelihood=True, posterior_predictive=True, thin=2)
     total = idata.log_likelihood["x"].sum("row")
     np.testing.assert_allclose(total, idata.sample_stats["total_log_likelihood"], 1e-9)
-    assert idata.posterior_predictive["x"].shape == (4, 250, 500, 2)
+    assert idata.posterior_predictive["x"].shape == (4, fitted.diagnostics.num_samples // 2, 500, 2)
     np.testing.assert_allclose(
         idata.posterior_predictive["x"].mean(("chain", "draw", "row")), study[0].mean(0), atol=0.1
     )

@@ -6,6 +6,7 @@ from scipy import integrate, stats
 from benchmarks.studies import TRUTH, random_truth, simulate
 from msal_numpyro.model import density
 from msal_numpyro.model.parameters import Parameters, take
+from msal_numpyro.numerics.density import log_scaled_bessel_k
 from msal_numpyro.posterior import prediction
 from msal_numpyro.posterior.criteria import Observed, pointwise
 
@@ -28,7 +29,7 @@ def test_the_density_is_the_integral_over_w(p):
 def test_bessel_k_holds_over_the_whole_range(order):
     u = np.array([1e-150, 1e-8, 0.3, 5, 700, 1e6])
     expected = [float(mpmath.log(mpmath.besselk(order, value)) + value) for value in u]
-    np.testing.assert_allclose(density.log_scaled_bessel_k(order, u), expected, 1e-10, 1e-9)
+    np.testing.assert_allclose(log_scaled_bessel_k(order, u), expected, 1e-10, 1e-9)
 
 
 def test_a_missing_cell_is_integrated_out_and_imputed():
@@ -41,7 +42,7 @@ def test_a_missing_cell_is_integrated_out_and_imputed():
     np.testing.assert_allclose(np.exp(density.log_joint(law, row)).sum(), heights.sum(), 1e-6)
     mean = np.average(grid, weights=heights)
     sd = np.sqrt(np.average((grid - mean) ** 2, weights=heights))
-    found = prediction.impute(take(law, None), row, None)[0]
+    found = prediction.impute(take(law, None), Observed(row))[0]
     np.testing.assert_allclose(found, [[mean, 1.7], [sd, 0]], 1e-5)
 
 

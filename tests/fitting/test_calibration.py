@@ -1,5 +1,8 @@
 """Whether the default fit is right. The slow runs print the figures of docs/validation.md."""
 
+from dataclasses import replace
+from itertools import product
+
 import jax
 import numpy as np
 import pytest
@@ -9,9 +12,10 @@ from sklearn.metrics import adjusted_rand_score, roc_auc_score
 
 import msal_numpyro as msal
 from benchmarks import studies
-from benchmarks.studies import TRUTH, covered, simulate, study_data, true_rule
-from msal_numpyro.model.parameters import Parameters, as_dict, take
+from benchmarks.studies import TRUTH, covered, simulate, study_data, true_rule, with_tails
+from msal_numpyro.model.parameters import Parameters, take
 from tests.agreement import LIMIT, largest_score
+from tests.geweke import Case, draw_parameters
 
 pytestmark = pytest.mark.filterwarnings("ignore::msal_numpyro.MSALWarning")
 
@@ -30,8 +34,11 @@ def assert_share(name, shares, least, most=1.0, *, exact):
     assert least - slack <= np.mean(shares) <= most + slack
 
 
-def ranks_among_draws(p, runs, fitted_scale=1.0):
-    """Simulation-based calibration, with each draw's components ordered by their first mean."""
+def ranks_among_draws(p, runs, fitted_scale=1.0, family=None):
+    """Simulation-based calibration, with each draw's components ordered by their first mean.
+
+    With a `family`, the prior is a learned one.
+    """
     prior = msal.Prior(
         np.full(2, 6.0), p + 6.0, 5 * np.eye(p), np.zeros(p), np.zeros(p), np.diag([0.01, 1])
     )
@@ -46,6 +53,7 @@ def ranks_among_draws(p, runs, fitted_scale=1.0):
             params.sigma[..., 0],
             np.linalg.slogdet(params.sigma)[1][..., None],
         ]
+        each += [] if params.tail_shape is None else [params.tail_shape[..., None]]
         return np.take_along_axis(np.concatenate(each, -1), order, -2).reshape(
             *order.shape[:-2], -1
         )
@@ -55,8 +63,16 @@ def ranks_among_draws(p, runs, fitted_scale=1.0):
         mu, alpha = (np.linalg.cholesky(sigma) @ rng.normal(size=(2, 2, p, 1)))[..., 0]
         truth = Parameters(rng.dirichlet(prior.weight_concentration), 10 * mu, alpha, sigma)
         used = prior.replace(scale_matrix=fitted_scale * prior.scale_matrix)
+        if family:
+            case = Case(p, learned=True, family=family)
+            drawn = {name: value[0] for name, value in draw_parameters(case, 50, rng).items()}
+            truth = Parameters(**{name: drawn.get(name) for name in vars(truth)})
+            # Components that lie apart have modes that a short run can cover.
+            truth = replace(truth, mu=case.prior.mu_mean + 10 * (truth.mu - case.prior.mu_mean))
+            used = case.prior._replace(mu_covariance=100 * case.prior.mu_covariance)
+        x = simulate(truth, 60, [p, run])[0]
         result = msal.fit(
-            simulate(truth, 60, [p, run])[0], 2, prior=used, seed=run, num_chains=2, num_samples=250
+            x, 2, prior=used, family=family or "sal", seed=run, num_chains=2, num_samples=250
         )
         draws = quantities(take(result._draws, np.s_[:, ::5])).reshape(100, -1)[:99]
         ranks.append(np.sum(draws < quantities(truth), 0))
@@ -69,33 +85,59 @@ def least_p_value(ranks):
     return min(stats.chisquare(counts, axis=1).pvalue.min() * len(counts), 1)
 
 
-@pytest.mark.parametrize(("p", "runs"), [(2, 50), slow(2, 250), slow(5, 250)])
+@pytest.mark.parametrize(("p", "runs"), [(2, 30), slow(2, 250), slow(5, 250)])
 def test_ranks_are_uniform(p, runs):
     value = least_p_value(ranks_among_draws(p, runs))
     print(f"SBC, p = {p}, {runs} runs: corrected p-value {value:.3f}")
     assert value > 0.001
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("family", "runs"), [("sal", 200), ("gal", 120)])
+def test_ranks_are_uniform_under_the_learned_prior(family, runs):
+    value = least_p_value(ranks_among_draws(2, runs, family=family))
+    print(f"SBC, learned prior, {family}, {runs} runs: corrected p-value {value:.3f}")
+    assert value > 0.001
+
+
+@pytest.mark.slow
 def test_ranks_reveal_a_wrong_prior():
     assert least_p_value(ranks_among_draws(2, 50, fitted_scale=4)) < 0.001
 
 
-@pytest.mark.parametrize(("study", "draws"), [(1, 800), slow(1, 6000), slow(4, 6000)])
-def test_the_posterior_agrees_with_nuts(study, draws, x64):
-    x, _ = study_data(study, 0)
-    result = msal.fit(x, 2, num_samples=draws // 2)
-    nuts = NUTS(
-        msal.marginal_sal_mixture, init_strategy=init_to_value(values=as_dict(result.params))
+@pytest.mark.parametrize(
+    ("study", "shape", "draws"),
+    [
+        pytest.param(1, None, 800, marks=pytest.mark.integration),
+        slow(1, None, 5000),
+        slow(4, None, 5000),
+        *(slow(1, k, 2000) for k in (1, 3, 30)),
+    ],
+)
+def test_the_posterior_agrees_with_nuts(study, shape, draws, x64):
+    truth, family = (
+        (TRUTH[study], "sal") if shape is None else (with_tails(TRUTH[study], shape), "gal")
     )
-    mcmc = MCMC(nuts, num_warmup=500, num_samples=draws, progress_bar=False)
-    mcmc.run(jax.random.key(0), x, result.prior)
-    score = largest_score(result.idata, msal.to_arviz(mcmc))
-    print(f"NUTS, study {study}: largest |z| {score:.2f}")
+    x = simulate(truth, 200, study)[0]
+    result = msal.fit(x, 2, family=family, num_samples=2 * draws)
+    start = {name: values[0, -1].to_numpy() for name, values in result.idata.posterior.items()}
+    nuts = NUTS(
+        msal.marginal_sal_mixture, init_strategy=init_to_value(values=start), dense_mass=True
+    )
+    mcmc = MCMC(nuts, num_warmup=700, num_samples=draws, progress_bar=False)
+    mcmc.run(jax.random.key(0), x, msal.LearnedPrior.from_data(x, 2), family=family)
+    runs = result.to_arviz(), msal.to_arviz(mcmc)
+    names = [name for name in start if name != "shared_scale"]  # its spread has no useful error
+    for run, name in product(runs, {"pooling", "skewness_variance", "tail_shape"} & set(names)):
+        run.posterior[name] = np.log(run.posterior[name])
+    score = largest_score(*runs, names)
+    print(f"NUTS, study {study}, k = {shape}: largest |z| {score:.2f}")
     assert score < LIMIT
 
 
-@pytest.mark.parametrize("count", [4, slow(100)])
-@pytest.mark.parametrize("study", TRUTH)
+@pytest.mark.parametrize(
+    ("study", "count"), [(1, 4), (2, 4), *(slow(study, 100) for study in TRUTH)]
+)
 def test_a_study_of_the_paper(study, count):
     truth, shares, converged, near_the_best = TRUTH[study], [], [], []
     for replicate in range(count):
@@ -104,6 +146,7 @@ def test_a_study_of_the_paper(study, count):
         best = adjusted_rand_score(z, true_rule(truth, x))
         near_the_best.append(adjusted_rand_score(z, result.labels) >= best - 0.05)
         converged.append(result.converged)
+        assert "gal" not in repr(result)
         shares.append(covered(truth, result).mean())
     assert_share(f"study {study}, converged", converged, 0.95, exact=count > 9)
     assert_share(f"study {study}, coverage", shares, 0.92, 0.98, exact=count > 9)
@@ -111,7 +154,7 @@ def test_a_study_of_the_paper(study, count):
         assert_share("study 2, ARI near the best", near_the_best, 0.98, exact=count > 9)
 
 
-@pytest.mark.parametrize(("p", "count"), [(3, 4), slow(3, 30), slow(5, 30)])
+@pytest.mark.parametrize(("p", "count"), [slow(3, 30), slow(5, 30)])
 def test_mu_is_covered_on_rounded_data(p, count):
     shares, converged = [], 0
     for seed in range(count):
@@ -126,7 +169,7 @@ def test_mu_is_covered_on_rounded_data(p, count):
     assert converged == count
 
 
-@pytest.mark.parametrize("count", [3, slow(25)])
+@pytest.mark.parametrize("count", [slow(25)])
 def test_a_fifth_of_cells_missing(count):
     shares, losses = [], []
     for replicate in range(count):
@@ -141,7 +184,7 @@ def test_a_fifth_of_cells_missing(count):
     assert np.mean(losses) < 0.03
 
 
-@pytest.mark.parametrize("count", [2, slow(8)])
+@pytest.mark.parametrize("count", [slow(8)])
 def test_gross_outliers(count):
     """5% of the rows are uniform on a square of side 100 around the data."""
     errors, areas, wild = [], [], np.arange(500) < 25

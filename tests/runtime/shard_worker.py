@@ -1,4 +1,4 @@
-"""One of two processes on loopback: `python -m tests.fitting.shard_worker INDEX PORT DIR [die]`."""
+"""One of two processes on loopback: `python -m tests.runtime.shard_worker INDEX PORT DIR [die]`."""
 
 import os
 import signal
@@ -22,8 +22,7 @@ def main(index, port, directory, dies):
     import jax
 
     import msal_numpyro as msal
-    from msal_numpyro.runtime import checkpoint, runner
-    from msal_numpyro.model.parameters import to_site_values
+    from msal_numpyro.runtime import checkpoint
 
     address = f"127.0.0.1:{port}"
     jax.distributed.initialize(
@@ -38,15 +37,15 @@ def main(index, port, directory, dies):
         self._due = 0  # save at every step
         return record(self, *step)
 
-    def nudged(params, covariance):
-        return to_site_values(params, covariance) | {"mu": params.mu + 1e-12 * index}
+    def nudged(params, shared, factored=search.factored):
+        return factored(params, shared)._replace(mu=params.mu + 1e-12 * index)
 
     try:
         msal.fit(shards()[index] * (np.inf if index else 1), 2, mesh=mesh)
     except msal.InputError as error:
         print("refused:", error, flush=True)
     # As if this host's processor rounded differently.
-    with mock.patch.object(runner, "to_site_values", nudged):
+    with mock.patch.object(search, "factored", nudged):
         try:
             msal.fit(shards()[index], 2, mesh=mesh)
         except msal.FitError as error:

@@ -20,6 +20,8 @@ def assert_same(loaded, result, rows):
     np.testing.assert_array_equal(loaded.predict_proba(rows), result.predict_proba(rows))
     np.testing.assert_array_equal(loaded.sample(3), result.sample(3))
     np.testing.assert_equal(loaded.prior, result.prior)
+    np.testing.assert_equal(loaded._sites, result._sites)
+    np.testing.assert_equal(loaded._observed, result._observed)
 
 
 def test_a_fit_comes_back_whole_and_opens_in_arviz(study, tmp_path):
@@ -58,7 +60,21 @@ def test_files_of_released_formats_open(name):
     assert np.isfinite(result.imputed.to_numpy()).all()
     assert result.outlier_probabilities.shape == (40,)
     assert result.plot().axes
+    assert (result.family, result.merge().n_clusters) == ("sal", 2)
     assert "mu" in az.from_netcdf(str(SAVED / name)).posterior
+
+
+def test_a_file_of_format_2_opens():
+    """Made by saved/make.py. Never make it again."""
+    result = msal.load(SAVED / "format_2.nc")
+    assert (result.family, result.classes.tolist()) == ("gal", ["long", "short"])
+    assert result.settings["limits"] == {"waiting/min": [None, 84]}
+    assert list(result.imputed.index[:2]) == ["row 0", "row 1"]
+    assert {"tail_shape", "pooling", "inflation"} <= set(result.idata.posterior)
+    assert "59 rows" in repr(result)
+    assert result.merge().predict(
+        pd.DataFrame({"waiting/min": [50, 90], "eruptions": [2, 4.5]})
+    ).tolist() == ["short", "long"]
 
 
 def test_bad_files_get_a_clear_error(fitted, tmp_path):
@@ -68,7 +84,7 @@ def test_bad_files_get_a_clear_error(fitted, tmp_path):
     fitted.save(path)
     whole = path.read_bytes()
     with h5py.File(path, "r+") as file:
-        file.attrs["msal_format_version"] = 2
+        file.attrs["msal_format_version"] = 3
     with pytest.raises(msal.InputError, match="Upgrade"):
         msal.load(path)
     at = whole.index(fitted.idata.posterior["pi"].values[0, 0].tobytes())

@@ -9,8 +9,11 @@ from numpyro.infer.util import log_density
 from scipy import stats
 
 import msal_numpyro as msal
-from msal_numpyro import Prior, density, marginal_sal_mixture, sal_mixture
+from msal_numpyro import Prior, marginal_sal_mixture, sal_mixture
+from msal_numpyro.distributions.recorded import Recorded
+from msal_numpyro.model import density
 from msal_numpyro.model.parameters import Parameters
+from msal_numpyro.model.prior import rescaled_prior
 from tests.geweke import ROWS, Case, draw_parameters, draw_rows
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -79,9 +82,17 @@ def test_the_default_prior_is_unit_free(study):
     np.testing.assert_allclose(moved.precision, plain.precision, 1e-6)
 
 
-def test_fit_uses_the_default_prior(fitted, frame):
-    for used, default in zip(fitted.prior, Prior.from_data(frame, 2), strict=True):
-        np.testing.assert_array_equal(used, default)
+def test_the_learned_prior_is_unit_free(study):
+    shift, scale = np.array([1e6, -3]), np.array([1e3, 1e-5])
+    plain, moved = (msal.LearnedPrior.from_data(x, 2) for x in (study[0], shift + scale * study[0]))
+    for one, other in zip(moved, rescaled_prior(plain, shift, scale), strict=True):
+        np.testing.assert_allclose(one, other, 1e-6)
+
+
+def test_a_censored_cell_lies_beyond_its_limit_and_has_no_width():
+    law = Recorded(np.array([[-3.0, 0.2], [0.3, 0.2]]), 0.5, lower=np.array([0, np.nan]))
+    np.testing.assert_allclose(law.log_prob(np.array([0, 0.0])), [np.log(2), -np.inf])
+    assert law.sample(jax.random.key(0))[0, 0] == 0
 
 
 def test_the_papers_hyperparameters():

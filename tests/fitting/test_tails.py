@@ -1,0 +1,75 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import msal_numpyro as msal
+from benchmarks.studies import TRUTH, covered, simulate, with_tails
+from tests.test_storage import assert_same
+
+HINT = 'family="gal"'
+
+
+@pytest.fixture(scope="module")
+def blunt():
+    return pd.DataFrame(simulate(with_tails(TRUTH[1], 30), 500, 0)[0], columns=["a", "b"])
+
+
+@pytest.fixture(scope="module")
+def gal(blunt):
+    return msal.fit(blunt, 2, family="gal")
+
+
+def test_the_data_say_how_peaked_the_clusters_are(gal, frame, fitted):
+    peaked = msal.fit(frame, 2, family="gal")
+    assert gal.params.tail_shape.min() > 4 > 1.6 > peaked.params.tail_shape.max()
+    assert gal.idata.posterior["tail_shape"].dims == ("chain", "draw", "component")
+    assert (gal.family, gal.n_parameters, fitted.params.tail_shape) == ("gal", 17, None)
+    assert repr(gal).startswith("GAL mixture")
+
+
+def test_only_a_sal_fit_of_blunt_clusters_gives_the_hint(gal, blunt, fitted):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("msal_numpyro.errors.warn", lambda _: None)
+        assert repr(msal.fit(blunt, 2)).count(HINT) == 1
+    assert HINT not in repr(gal) + repr(fitted)
+
+
+def test_it_predicts_samples_plots_and_is_saved(gal, blunt, tmp_path, x64):
+    params = gal.params
+    law = msal.distributions.GeneralizedAsymmetricLaplace(
+        params.mu, params.alpha, params.sigma, params.tail_shape
+    )
+    expected = np.log(np.exp(law.log_prob(blunt.to_numpy()[:, None])) @ params.pi)
+    np.testing.assert_allclose(gal.score_samples(blunt), expected, 1e-9)
+    assert stats.ks_2samp(gal.sample(5000), blunt).pvalue.min() > 0.01
+    assert stats.kstest(gal.sample(300)["b"], lambda x: gal.cdf(x, "b")).pvalue > 0.001
+    assert gal.plot().axes
+    assert len(msal.plots.intervals(gal).axes) == 5
+    gal.save(tmp_path / "fit.nc")
+    assert_same(msal.load(tmp_path / "fit.nc"), gal, blunt)
+
+
+def test_the_estimator_has_the_familys_covariance(gal, blunt):
+    model = msal.SALMixture(2, family="gal", random_state=0).fit(blunt)
+    np.testing.assert_allclose(model.covariances_[0], blunt[gal.labels == 0].cov(), atol=0.1)
+
+
+def test_a_list_chooses_the_family(gal, blunt):
+    choice = msal.select(blunt, 2, family=["sal", "gal"], criterion="predictive")
+    assert list(choice.fits) == [(2, "sal"), (2, "gal")]
+    assert choice.best.family == "gal"
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::msal_numpyro.MSALWarning")
+@pytest.mark.parametrize("shape", [1, 3, 30])
+def test_intervals_hold_their_level(shape):
+    truth = with_tails(TRUTH[1], shape)
+    fits = [msal.fit(simulate(truth, 500, seed)[0], 2, family="gal") for seed in range(20)]
+    hits = pd.concat([covered(truth, fit) for fit in fits])
+    share, own = hits.mean(), hits.filter(like="tail_shape").mean()
+    print(
+        f"k = {shape}: coverage {share:.3f}, of k {own:.3f}; {sum(fit.converged for fit in fits)} of 20 converged"
+    )
+    assert min(share, own) >= 0.87

@@ -1,0 +1,77 @@
+import os
+import subprocess
+import sys
+
+import pytest
+
+from msal_numpyro.runtime import program_cache as cache
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setenv(cache.VARIABLE, str(tmp_path / "programs"))
+    return tmp_path / "programs"
+
+
+def test_an_entry_is_private_and_depends_on_all_that_made_it(folder, monkeypatch):
+    cache.write("one", [b"code"])
+    assert (cache.read("one"), cache.read("other")) == ([b"code"], None)
+    assert [path.stat().st_mode & 0o777 for path in (folder, *folder.iterdir())] == [0o700, 0o600]
+    with monkeypatch.context() as patch:
+        patch.setenv("XLA_FLAGS", "--xla_cpu_max_isa=SSE4_2")
+        assert cache.read("one") is None
+    monkeypatch.setattr(cache, "_environment", lambda: ("another JAX",))
+    assert cache.read("one") is None
+
+
+def test_a_damaged_or_misplaced_entry_is_not_loaded(folder):
+    cache.write("one", b"code" * 100)
+    (path,) = folder.iterdir()
+    whole = path.read_bytes()
+    cache._entry("other").write_bytes(whole)
+    assert cache.read("other") is None
+    for content in (b"", whole[:-1], whole[:40] + b"!" + whole[41:]):
+        path.write_bytes(content)
+        assert cache.read("one") is None
+
+
+@pytest.mark.parametrize("which", ["folder", "entry"])
+def test_what_others_can_write_to_is_ignored(folder, which):
+    cache.write("one", b"code")
+    (folder if which == "folder" else next(folder.iterdir())).chmod(0o775)
+    assert cache.read("one") is None
+
+
+@pytest.mark.parametrize("value", ["off", "", "file/inside"])
+def test_it_can_be_off_or_impossible(value, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "file").touch()
+    monkeypatch.setenv(cache.VARIABLE, value)
+    cache.write("one", b"code")
+    assert cache.read("one") is None
+    assert os.listdir() == ["file"]
+
+
+def test_the_entries_used_longest_ago_make_room_and_other_files_stay(folder, monkeypatch):
+    monkeypatch.setattr(cache, "MOST_BYTES", 2500)
+    for age, name in enumerate("ab"):
+        cache.write(name, os.urandom(1000))
+        os.utime(cache._entry(name), (age, age))
+    (folder / "mine.program").write_bytes(bytes(5000))
+    assert cache.read("a")
+    cache.write("c", os.urandom(1000))
+    assert [cache.read(name) is not None for name in "abc"] == [True, False, True]
+    assert (folder / "mine.program").exists()
+
+
+def test_a_later_process_loads_the_program_for_another_table(fitted):
+    script = """
+import sys, msal_numpyro as msal
+from benchmarks.studies import study_data
+from msal_numpyro.runtime.compiling import SECONDS
+assert msal.fit(study_data(2, 0)[0][:130], 2, num_samples=2000).converged
+print(msal.fit(study_data(1, 0)[0], 2).bic)
+assert set(SECONDS) == {"load"} and "numpyro" not in sys.modules, SECONDS
+"""
+    run = subprocess.run([sys.executable, "-c", script], check=True, stdout=subprocess.PIPE)
+    assert float(run.stdout) == fitted.bic

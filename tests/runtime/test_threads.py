@@ -1,0 +1,78 @@
+import os
+import signal
+import subprocess
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import numpy as np
+import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import msal_numpyro as msal
+from msal_numpyro.runtime.chains import one_blas_thread
+from tests.agreement import LIMIT, largest_score
+
+
+def test_ctrl_c_stops_a_run(frame, fitted, hearing_ctrl_c):
+    """The run would take hours."""
+    threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()
+    with pytest.raises(KeyboardInterrupt):
+        msal.fit(frame, 2, num_warmup=10**8)
+
+
+@pytest.mark.integration
+def test_ctrl_c_does_not_wait_for_the_compiler_and_the_next_fit_works():
+    script = """
+import os, signal, threading, time, msal_numpyro as msal
+from msal_numpyro.runtime import compiling
+signal.signal(signal.SIGINT, signal.default_int_handler)
+def interrupt():
+    while "trace" not in compiling.SECONDS:
+        time.sleep(0.05)
+    time.sleep(0.5)
+    os.kill(os.getpid(), signal.SIGINT)
+threading.Thread(target=interrupt).start()
+try:
+    msal.fit(msal.datasets.load_faithful(), 2)
+except KeyboardInterrupt:
+    assert "compile" not in compiling.SECONDS
+    print(msal.fit(msal.datasets.load_faithful(), 2).converged)
+"""
+    environment = os.environ | {"MSAL_CACHE_DIR": "off"}
+    run = subprocess.run(
+        [sys.executable, "-c", script], env=environment, check=True, stdout=subprocess.PIPE
+    )
+    assert run.stdout.strip() == b"True"
+
+
+def test_overlapping_fits_give_blas_its_threads_back():
+    def threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    with threadpool_limits(2, "blas"):
+        first, second = one_blas_thread(), one_blas_thread()
+        first.__enter__(), second.__enter__(), first.__exit__(None, None, None)
+        assert 1 in threads()
+        second.__exit__(None, None, None)
+        assert threads() == {2}
+
+
+def test_fits_in_threads_and_under_a_users_mesh_are_the_same(frame, fitted):
+    with ThreadPoolExecutor(2) as pool:
+        fits = list(pool.map(msal.fit, [frame] * 2, [2] * 2))
+    with jax.set_mesh(jax.make_mesh((1,), ("mine",))):
+        fits.append(msal.fit(frame, 2))
+    assert {fit.bic for fit in fits} == {fitted.bic}
+
+
+def test_padded_components_leave_the_posterior_as_it_is(study, request):
+    """On so few rows that any say of theirs in the learned prior would show."""
+    x = study[0][:40]
+    exact = msal.fit(x, 2, num_samples=3000)
+    request.getfixturevalue("padded")
+    shared = msal.fit(x, 2, num_samples=3000)
+    assert not np.array_equal(shared.params.mu, exact.params.mu)
+    names = ("pi", "mu", "alpha", "sigma", "pooling", "log_volume")
+    assert largest_score(exact.idata, shared.idata, names) < LIMIT

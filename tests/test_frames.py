@@ -1,0 +1,59 @@
+"""pandas' labels, on the way in and out."""
+
+import datetime
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import msal_numpyro as msal
+from msal_numpyro.tables.frame_labels import from_bytes, to_bytes
+from msal_numpyro.tables.labels import component_names
+
+
+def test_imputed_cells_go_back_to_their_own_rows_also_after_loading(frame, tmp_path):
+    table = frame.set_axis([2020, ("b", 1)], axis=1).sort_values(2020)[50:]
+    table.iloc[::7, 1] = np.nan
+    result = msal.fit(table, 2)
+    result.save(tmp_path / "fit.nc")
+    for fit in (result, msal.load(tmp_path / "fit.nc")):
+        pd.testing.assert_frame_equal(fit.imputed.where(table.notna()), table)
+        pd.testing.assert_frame_equal(fit.imputed_sd > 0, table.isna())
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.RangeIndex(3, 9, 2, name="n"),
+        pd.Index([3, 1, 1], name=7),
+        pd.Index(["=a", "长", None]),
+        pd.Index([1, "a", (2, "b"), 2.5, datetime.date(2020, 1, 2)], tupleize_cols=False),
+        pd.DatetimeIndex(["2020-01-02", "2019-05-06"], tz="Europe/Rome"),
+        pd.CategoricalIndex(["b", "a"], ["b", "a", "c"], ordered=True),
+        pd.period_range("2020-01", periods=2, freq="M"),
+        pd.interval_range(0, 2),
+        pd.MultiIndex.from_product([["x", "y"], [1.5, 2]], names=["k", None]),
+    ],
+    ids=lambda index: str(index.dtype),
+)
+def test_any_index_is_saved_as_it_is(index):
+    pd.testing.assert_index_equal(from_bytes(to_bytes(index)), index, exact=True)
+
+
+def test_a_series_in_another_order_is_taken_by_position_with_a_warning(frame):
+    counts = pd.Series(np.arange(500) < 400, frame.index[::-1]).astype(int)
+    with pytest.warns(msal.MSALWarning) as heard:
+        result = msal.fit(frame, 2, counts=counts, method="em")
+    assert "counts.reindex(data.index)" in str(heard[0].message)
+    np.testing.assert_array_equal(result._observed.counts, counts.to_numpy())
+
+
+def test_a_list_of_series_is_matched_by_name(fitted, frame):
+    rows = [frame.iloc[0][["b", "a"]], frame.iloc[1], frame.assign(note="text").iloc[2]]
+    np.testing.assert_allclose(fitted.predict_proba(rows), fitted.probabilities[:3])
+    np.testing.assert_allclose(fitted.score_samples(rows[0]), fitted.score_samples(frame[:1]))
+
+
+@pytest.mark.parametrize("known", [False, True])
+def test_one_known_truth_value_implies_the_other(known):
+    assert component_names([known], 2) == [False, True]
