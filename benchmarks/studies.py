@@ -11,7 +11,8 @@ from msal_numpyro.model import density
 from msal_numpyro.model.parameters import Parameters, take
 from msal_numpyro.model.variants import variant_named
 
-scalars = variant_named({"covariance": "full", "family": "gal"}).scalars  # of either family
+VARIANT = variant_named({"covariance": "full", "family": "gal"})  # it describes SAL too
+scalars = VARIANT.scalars
 
 
 def _study(mu: list, alpha: list, sigma: list) -> Parameters:

@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from msal_numpyro.posterior.scalars import scalar_names, scalars
 from sklearn.metrics import adjusted_rand_score
 
 from benchmarks.records import markdown
-from benchmarks.studies import TRUTH
+from benchmarks.studies import TRUTH, VARIANT, scalars
 
 METHODS = {"gibbs": "Bayes", "em": "EM"}
 COLUMNS = [f"{name}, {who}" for name in METHODS.values() for who in ("paper", "ours")]
@@ -117,9 +116,9 @@ def _overview(records: dict[str, Any], runs: dict, ratios: dict[int, float]) -> 
 def _recovery(study: int, runs: dict) -> tuple[str, float]:
     truth = TRUTH[study]
     size, p = truth.mu.shape
-    names = scalar_names(truth, "full", range(size), [f"x{j + 1}" for j in range(p)])
+    names = VARIANT.scalar_names(truth, range(size), [f"x{j + 1}" for j in range(p)])
     published = pd.read_csv(Path(__file__).with_name("published.csv"), index_col=[0, 1])
-    paper, true = published.loc[study].loc[names], scalars(truth, "full")
+    paper, true = published.loc[study].loc[names], scalars(truth)
     ours = {method: np.array(list(runs[study, method]["estimates"])) for method in METHODS}
     columns = [names, [f"{value:.2f}" for value in true]]
     for method, estimates in ours.items():

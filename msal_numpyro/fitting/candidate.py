@@ -91,9 +91,13 @@ class Candidate:
         return {"log_likelihood": log_likelihood, "bic": bic, "icl": icl}
 
     def predictive_terms(self, draws: Any) -> np.ndarray:
-        """For each row of the subsample, scaled so that their sum stands for the whole table."""
-        rows = self.numbered(self.data.sample)
-        return predictive_terms(draws, rows).sum(1) * self.data.whole.length / len(rows.x)
+        """For each row of the subsample, scaled so that their sum stands for the whole table.
+
+        WAIC does not see that a search chose where each component lies, so that is charged for.
+        """
+        rows, whole = self.numbered(self.data.sample), self.data.whole
+        charge = self.size * (len(self.scale) + np.log(whole.num_rows))
+        return (predictive_terms(draws, rows).sum(1) * whole.length - charge) / len(rows.x)
 
     def score(self, criterion: str, draws: Parameters) -> float:
         """Of draws in the data's units."""

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from msal_numpyro.fitting.candidate import Candidate
-from msal_numpyro.posterior.diagnostics import Diagnostics
+from msal_numpyro.posterior.diagnostics import LEAST_ESS, Diagnostics
 from msal_numpyro.runtime.padding import work_of_sweep
 from msal_numpyro.tables.limits import check_memory, count_cores
 from msal_numpyro.tables.scales import SUBSAMPLE_ROWS
 
 MOST_DRAWS = 2000  # of a chain; beyond this an extended run is thinned
-_BUDGET_WORK, _FEWEST_SWEEPS, _MOST_SWEEPS = 6e8, 4000, 32_000
+_BUDGET_WORK, _FEWEST_SWEEPS, _MOST_SWEEPS = 2e9, 4000, 32_000
 # More draws do not cure these causes; those get a second chance, up to a few times the first run.
 _HOPELESS, _DOUBTFUL, _SECOND_CHANCE = (
     ("frozen apex", "empty component"),
@@ -36,6 +36,12 @@ class Plan(NamedTuple):
         budget, draws = self.budget, found.num_samples or 0
         if found.cause in _DOUBTFUL:
             budget = min(budget, _SECOND_CHANCE * self.draws * self.sweeps)
+        # A run that would end far short of the rule is not worth it.
+        if (
+            draws * sweeps >= _FEWEST_SWEEPS
+            and (found.min_ess or 0) * budget / (draws * sweeps) < LEAST_ESS / 2
+        ):
+            return 0
         return max(min(int(draws * self.growth), budget // sweeps - draws), 0) // 2 * 2
 
 

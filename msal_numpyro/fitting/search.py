@@ -131,12 +131,19 @@ class Search:
         shares = density.normalise(
             density.restrict(density.log_joint(params, pilot.x), pilot.known)
         )[0]
+        own, others = [], []
         for mode in _ranked(modes):
             matched = partitions.best_match(mode.labels, labels, pilot.size)[mode.labels]
             # Rows on a soft border change sides within one mode, so only sure rows count.
-            moved = shares[matched, np.arange(len(labels))] < 0.1
-            if mode.score > score - SIMILAR_SCORE and moved.mean() > 0.15 / pilot.size:
-                return mode.score - score, float(np.mean(matched != labels))
+            moved = np.mean(shares[matched, np.arange(len(labels))] < 0.1) > 0.15 / pilot.size
+            if moved:
+                others.append((mode.score, float(np.mean(matched != labels))))
+            else:
+                own.append(mode.score)
+        # Short runs on a subsample score otherwise than the final estimate, so like meets like.
+        score = float(np.median(own)) if own else score
+        if others and others[0][0] > score - SIMILAR_SCORE:
+            return others[0][0] - score, others[0][1]
         return None
 
     def _try(self, found: list[np.ndarray], besides: Mode | None = None) -> list[Mode]:

@@ -151,7 +151,7 @@ class Standings:
         if not entry.whole:
             notes = ["short run", None if entry.sound else found.cause]
         if entry.terms is not None:
-            behind, error = best.score - entry.score, entry.error_beside(best)
+            behind, error = float(best.score - entry.score), entry.error_beside(best)
             row |= {"predictive": entry.score, "behind": behind, "behind_se": error}
             notes.append("as good" * (entry is not best and entry.sound and behind <= error))
         if loo:

@@ -16,8 +16,8 @@ from scipy import special
 from msal_numpyro.numerics.debye import LARGE_ORDER, log_k_of_large_order
 from msal_numpyro.numerics.elementary import log, polynomial, stored
 
-_SERIES_LIMIT, _SERIES_TERMS = 2.0, 9
-_LARGEST_SQUARE, _SMALLEST_COEFFICIENT = 2.25, 1e-12
+_SERIES_LIMIT, _SERIES_TERMS = 2.0, 10
+_LARGEST_SQUARE, _SMALLEST_COEFFICIENT = 2.25, 1e-13
 
 
 @jax.jit
@@ -77,7 +77,7 @@ def _tail(mu: Array, x: Array) -> tuple[Array, Array]:
 @cache
 def _inverse_gamma() -> tuple[list[float], list[float]]:
     """1 / Gamma(1 + mu) is even + mu odd, each a polynomial in mu^2."""
-    fitted = chebyshev.cheb2poly(chebyshev.chebinterpolate(lambda t: special.rgamma(1 + t / 2), 13))
+    fitted = chebyshev.cheb2poly(chebyshev.chebinterpolate(lambda t: special.rgamma(1 + t / 2), 15))
     powers = fitted * 2.0 ** np.arange(len(fitted))
     return powers[::2].tolist(), powers[1::2].tolist()
 

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from msal_numpyro.distributions.gig import draw_gig
 from msal_numpyro.model.geometry import quadratic_forms
 from msal_numpyro.model.parameters import Components
 from msal_numpyro.model.rows import Rows, log_weights, of_row
 from msal_numpyro.numerics import streams
 from msal_numpyro.numerics.density import Forms
 from msal_numpyro.numerics.elementary import log, stored
+from msal_numpyro.numerics.gig_draws import draw_gig
 from msal_numpyro.sampler.blocks import least, map_blocks, total
 from msal_numpyro.sampler.target import Target
 

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from msal_numpyro.distributions.gig import LANES
 from msal_numpyro.model.rows import Rows
+from msal_numpyro.numerics.gig_draws import LANES
 from msal_numpyro.sampler.target import Target
 
 BLOCK_ROWS = 4096

@@ -9,7 +9,7 @@ from numpyro.infer import MCMC, NUTS
 from scipy import integrate, stats
 
 from msal_numpyro.distributions import GeneralizedInverseGaussian as GIG
-from msal_numpyro.distributions.gig import draw_gig
+from msal_numpyro.numerics.gig_draws import draw_gig
 
 pytestmark = pytest.mark.usefixtures("x64")
 DRAWS = 20_000

@@ -29,6 +29,15 @@ def test_old_faithful():
     np.testing.assert_allclose(result.params.mu[0], [0.89, 0.73], atol=0.06)
     np.testing.assert_allclose(result.params.alpha[0], [-0.20, -0.08], atol=0.06)
     np.testing.assert_allclose(result.params.sigma[0], [[0.15, 0.07], [0.07, 0.25]], atol=0.06)
+    assert result.idata.posterior["mu"][:, :, 1, 1].min() < -1.6
+
+
+@pytest.mark.integration
+def test_every_chain_visits_both_modes_of_an_apex():
+    """A fixed prior gives the lower one, with its large skewness, more mass than a learned one."""
+    table = standardised(msal.datasets.load_faithful())
+    result = msal.fit(table, prior=msal.Prior.from_data(table, 2))
+    assert result.converged
     in_lower_mode = (result.idata.posterior["mu"][:, :, 1, 1] < -1.6).mean("draw")
     assert 0.05 < in_lower_mode.min() <= in_lower_mode.max() < 0.5
 

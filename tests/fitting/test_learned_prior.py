@@ -88,7 +88,9 @@ def test_a_given_prior_that_swamps_a_component_is_named_and_the_learned_one_is_h
     assert "pooling" not in swamped.idata.posterior
     assert type(learned.prior) is msal.Prior
     again = msal.fit(x, prior=learned.prior)
-    np.testing.assert_allclose(again.params.sigma[:, 0, 0], learned.params.sigma[:, 0, 0], 0.1)
+    assert (
+        np.abs(again.params.sigma - learned.params.sigma) < learned._draws.sigma.std((0, 1))
+    ).all()
 
 
 def test_the_hierarchy_is_in_arviz_in_the_datas_units(frame, fitted):

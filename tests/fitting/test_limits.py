@@ -55,7 +55,7 @@ def test_each_cell_can_have_its_own_limit():
     assert censoring.lasting(limits) == {"a": [None, 9]}
 
 
-@pytest.mark.parametrize("step", [0, 0.1, 0.5])
+@pytest.mark.parametrize("step", [0, 0.1, 0.25])
 def test_only_a_real_pile_is_warned_of(step):
     rng = np.random.default_rng(0)
     columns = np.c_[

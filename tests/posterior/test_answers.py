@@ -22,7 +22,7 @@ def test_new_rows_are_imputed_under_their_own_index(fitted, frame):
     mean, sd = fitted.impute(new, return_sd=True)
     assert (list(mean.index), list(mean)) == (["x", "y", "y"], ["a", "b"])
     assert (mean.iloc[1].tolist(), sd.iloc[1].tolist()) == ([0.5, -1], [0, 0])
-    rows = fitted.sample(400_000)
+    rows = fitted.sample(2_000_000)
     near = rows["a"][(rows["b"] - 9).abs() < 0.1]
     np.testing.assert_allclose([mean["a"]["x"], sd["a"]["x"]], [near.mean(), near.std()], 0.04)
     np.testing.assert_allclose([mean.iloc[2], sd.iloc[2]], [rows.mean(), rows.std()], 0.02)

@@ -22,6 +22,7 @@ def main(index, port, directory, dies):
     import jax
 
     import msal_numpyro as msal
+    from msal_numpyro.fitting import search
     from msal_numpyro.runtime import checkpoint
 
     address = f"127.0.0.1:{port}"
