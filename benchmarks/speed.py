@@ -1,11 +1,9 @@
 """Measure the tables of docs/performance.md, each beside its peer: `make bench`."""
 
-import os
-import subprocess
 import sys
-import tempfile
 import time
 import warnings
+from concurrent.futures import Future
 from typing import Any
 from unittest import mock
 
@@ -15,15 +13,11 @@ import numpy as np
 import msal_numpyro as msal
 from benchmarks import nuts, sweeps
 from benchmarks.records import DOCS, filled, machine, markdown
-from benchmarks.studies import TRUTH, simulate, study_data
-from msal_numpyro.runtime import program
+from benchmarks.studies import TRUTH, study_data
+from benchmarks.waiting import waiting, warm
+from msal_numpyro.runtime import compiling
 
 REPLICATES = 5
-_COLD = """
-import msal_numpyro as msal
-from benchmarks.studies import TRUTH, simulate
-msal.fit(simulate(TRUTH[1], %d, 0)[0], 2).labels
-"""
 
 
 def timed_fit(x: Any, size: int, seed: int = 0) -> tuple[msal.Result, float]:
@@ -69,10 +63,10 @@ def effective_draws() -> str:
 
 def seconds_in_compiled_code(x: np.ndarray) -> tuple[float, float]:
     """Of a whole fit, and of the stretches in which any chain is running."""
-    spans, compiled = [], program.compiled
+    spans, program = [], compiling.program
 
     def watched(*arguments: Any) -> Any:
-        code = compiled(*arguments)
+        code, future = program(*arguments).result(), Future()
 
         def run(*arguments: Any) -> Any:
             began = time.perf_counter()
@@ -80,9 +74,10 @@ def seconds_in_compiled_code(x: np.ndarray) -> tuple[float, float]:
             spans.append((began, time.perf_counter()))
             return output
 
-        return run
+        future.set_result(run)
+        return future
 
-    with mock.patch.object(program, "compiled", watched):
+    with mock.patch.object(compiling, "program", watched):
         _, whole = timed_fit(x, 2)
     inside = reached = 0.0
     for began, ended in sorted(spans):
@@ -113,6 +108,13 @@ def steps() -> str:
         add(f"plain sweep, p = {p}, G = 5", "`GaussianMixture` iteration", *pair, "ns a row")
     for order in (0.0, 0.5, 4.0):
         add(f"log Bessel K, order {order:g}", "`log_bessel_kve`", *sweeps.bessel(order), "ns")
+    add("log Bessel K, any order", "`log_bessel_kve`", *sweeps.bessel(None), "ns")
+    x = study_data(1, 0)[0]
+    gal, sal = (
+        sweeps.fastest(lambda f=family: msal.fit(x, 2, family=f).labels)
+        for family in ("gal", "sal")
+    )
+    add('`fit` with `family="gal"`, study 1', "with SAL", gal, sal, "s")
     whole, inside = np.median(
         [seconds_in_compiled_code(study_data(1, i)[0]) for i in range(REPLICATES)], 0
     )
@@ -120,27 +122,10 @@ def steps() -> str:
     return markdown(["measure", "ours", "peer", "peer's time", "ours / peer"], rows)
 
 
-def waiting() -> str:
-    rows = []
-    for count in (500, 20_000):
-        with tempfile.TemporaryDirectory() as cache:
-            environment, cold = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}, []
-            for _ in range(2):
-                began = time.perf_counter()
-                subprocess.run([sys.executable, "-c", _COLD % count], env=environment, check=True)
-                cold.append(time.perf_counter() - began)
-        x = simulate(TRUTH[1], count, 0)[0]
-        msal.fit(x, 2, num_warmup=0, num_samples=1)
-        rows.append(
-            [f"{count:,}", *(f"{seconds:.1f} s" for seconds in (*cold, timed_fit(x, 2)[1]))]
-        )
-    return markdown(["rows", "new process", "new process, JAX's cache filled", "warm"], rows)
-
-
 def main(parts: list[str]) -> None:
     warnings.simplefilter("ignore")
     page = DOCS / "performance.md"
-    for part in (waiting, steps, effective_draws):
+    for part in (waiting, warm, steps, effective_draws):
         if not parts or part.__name__ in parts:
             print(table := part(), flush=True)
             tables = {part.__name__: table, "machine": f"Measured on {machine()}."}

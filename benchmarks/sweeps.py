@@ -84,13 +84,19 @@ def scikit_learn(p: int, size: int) -> float:
 
 
 @jax.enable_x64(True)
-def bessel(order: float) -> list[float]:
-    """Nanoseconds a value: ours, and TensorFlow Probability's."""
+def bessel(order: float | None) -> list[float]:
+    """Nanoseconds a value: ours, and TensorFlow Probability's. None gives each its own order."""
     from tensorflow_probability.substrates.jax.math import log_bessel_kve
 
     u = jax.device_put(np.random.default_rng(0).exponential(3, ROWS))
-    functions = (
-        jax.jit(lambda u: log_bessel_k(order, u)),
-        jax.jit(lambda u: log_bessel_kve(u * 0 + order, u)),
+    orders = jax.device_put(
+        np.random.default_rng(1).uniform(0, 20, ROWS) if order is None else np.full(ROWS, order)
     )
-    return [fastest(lambda f=function: f(u), 10) / ROWS * 1e9 for function in functions]
+    functions = (
+        jax.jit(
+            lambda v, u: log_bessel_k(v if order is None else order, u),
+            compiler_options=compiler_options(),
+        ),
+        jax.jit(log_bessel_kve),
+    )
+    return [fastest(lambda f=function: f(orders, u), 10) / ROWS * 1e9 for function in functions]

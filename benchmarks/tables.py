@@ -1,16 +1,21 @@
 """Fit a folder of labelled tables beside a Gaussian peer: `python -m benchmarks.tables FOLDER`.
 
 Each CSV file has numeric columns and a last one of classes. The peer is mclust where R has it,
-and otherwise scikit-learn's `GaussianMixture`. Our seconds include any compilation.
+and otherwise scikit-learn's `GaussianMixture`. Our seconds include any compilation,
+unless they are those of a `--new-process`, which finds its programs in the cache.
 """
 
 import argparse
 import shutil
 import subprocess
+import sys
 import time
 import warnings
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from typing import Any
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -18,6 +23,8 @@ from sklearn.metrics import adjusted_rand_score
 from sklearn.mixture import GaussianMixture
 
 import msal_numpyro as msal
+from benchmarks.waiting import timed_process
+from msal_numpyro.fitting import selection
 
 _MCLUST = """
 suppressMessages(library(mclust))
@@ -32,6 +39,13 @@ if (given[3] == "merge" && fit$G > 2) {
   labels <- combined$classification[[clustCombiOptim(combined)$numClusters.combi]]
 }
 cat(labels)
+"""
+_PEER_SECONDS = 90  # on nearly collinear columns, some of mclust's structures iterate for ever
+_FIT = """
+import sys, warnings, pandas as pd, msal_numpyro as msal
+warnings.simplefilter("ignore")
+table, size, seed, family = sys.argv[1:]
+msal.fit(pd.read_csv(table).iloc[:, :-1], int(size) or None, seed=int(seed), family=family).labels
 """
 
 
@@ -48,9 +62,8 @@ def peer_labels(path: Path, size: int | None, merge: bool = False) -> np.ndarray
     """mclust runs in a new R process."""
     if has_mclust():
         command = ["Rscript", "-e", _MCLUST, str(path), str(size or 0), "merge" if merge else "no"]
-        return np.array(
-            subprocess.run(command, capture_output=True, check=True).stdout.split(), int
-        )
+        printed = subprocess.run(command, capture_output=True, check=True, timeout=_PEER_SECONDS)
+        return np.array(printed.stdout.split(), int)
     x = pd.read_csv(path).iloc[:, :-1]
     x = (x - x.mean()) / x.std()
     fits = [
@@ -61,13 +74,13 @@ def peer_labels(path: Path, size: int | None, merge: bool = False) -> np.ndarray
     return min(fits, key=lambda fit: fit.bic(x)).predict(x)
 
 
-def measure(path: Path, given: bool, options: argparse.Namespace) -> dict[str, object]:
+def measure(path: Path, given: bool, options: argparse.Namespace) -> dict[str, Any]:
     """One table, with the number of components given or chosen."""
     table = pd.read_csv(path)
     classes = table.pop(table.columns[-1])
     size = classes.nunique() if given else None
     began = time.perf_counter()
-    result = msal.fit(table, size, seed=options.seed)
+    result = msal.fit(table, size, seed=options.seed, family=options.family)
     row = {
         "table": path.stem,
         "classes": classes.nunique(),
@@ -75,13 +88,33 @@ def measure(path: Path, given: bool, options: argparse.Namespace) -> dict[str, o
         "ARI": adjusted_rand_score(classes, result.labels),
         "converged": result.converged,
         "seconds": time.perf_counter() - began,
-        "cause": result.diagnostics.cause or "",
     }
+    if options.new_process:
+        row["seconds"] = timed_process(
+            _FIT, *map(str, (path, size or 0, options.seed, options.family))
+        )[0]
+    if options.merge:
+        merged = result.merge()
+        row |= {
+            "merged G": merged.n_clusters,
+            "merged ARI": adjusted_rand_score(classes, merged.labels),
+        }
+    if options.whole_runs and not given:
+        with mock.patch.multiple(selection, SHORT_RUN_ERROR=np.inf, MOST_FINALISTS=99):
+            row["G of whole runs"] = msal.fit(
+                table, seed=options.seed, family=options.family
+            ).n_components
     if not options.alone:
-        began = time.perf_counter()
-        labels = peer_labels(path, size)
-        row |= {"peer's G": len(set(labels)), "peer's ARI": adjusted_rand_score(classes, labels)}
-        row["peer's seconds"] = time.perf_counter() - began
+        with suppress(subprocess.TimeoutExpired):
+            began = time.perf_counter()
+            labels = peer_labels(path, size, options.merge)
+            row |= {
+                "peer's G": len(set(labels)),
+                "peer's ARI": adjusted_rand_score(classes, labels),
+            }
+            row["peer's seconds"] = seconds = time.perf_counter() - began
+            row["time ratio"] = row["seconds"] / seconds
+    print(row, file=sys.stderr, flush=True)
     return row
 
 
@@ -91,6 +124,13 @@ def main() -> None:
     parser.add_argument("--only", choices=("given", "chosen"), help="default: G given, then chosen")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--most-rows", type=int, default=10**9, help="skip longer tables")
+    parser.add_argument("--family", default="sal")
+    parser.add_argument("--names", type=lambda text: text.split(","), help="only these tables")
+    parser.add_argument(
+        "--merge", action="store_true", help="merge too, and let mclust use clustCombi"
+    )
+    parser.add_argument("--new-process", action="store_true", help="time a second fit in one")
+    parser.add_argument("--whole-runs", action="store_true", help="also choose G without the race")
     parser.add_argument("--alone", action="store_true", help="do not run the peer")
     options = parser.parse_args()
     warnings.simplefilter("ignore", msal.MSALWarning)  # the table holds what they say
@@ -98,13 +138,14 @@ def main() -> None:
         path
         for path in sorted(options.folder.glob("*.csv"))
         if len(pd.read_csv(path)) <= options.most_rows
+        and path.stem in (options.names or [path.stem])
     ]
     if not paths:
         parser.error(f"{options.folder} holds no CSV file to fit.")
     for mode in [options.only] if options.only else ["given", "chosen"]:
         table = pd.DataFrame([measure(path, mode == "given", options) for path in paths])
-        table = table.set_index("table")
-        table.loc["mean"] = table.drop(columns="cause").astype(float).mean()
+        table = table.set_index("table").astype(float)
+        table.loc["mean"], table.loc["median"] = table.mean(), table.median()
         print(f"G {mode}; the peer is {'mclust' if has_mclust() else 'GaussianMixture'}")
         print(table.to_string(float_format="{:.3f}".format, na_rep=""), flush=True)
 

@@ -76,7 +76,7 @@ def _under_hierarchy(case, count, rng):
     log_volume = rng.logistic(0, VOLUME_SPREAD, (tries, *groups))
     if kind in ("full", "tied"):
         common = stats.wishart.rvs(p, prior.scale_matrix / p, tries, rng).reshape(tries, p, p)
-        freedom = (pooling + p + 1).reshape(-1, *[1] * len(groups), 1)
+        freedom = (pooling + max(p + 1, 2 * p - 1)).reshape(-1, *[1] * len(groups), 1)
         factor = np.tril(rng.normal(size=(tries, *groups, p, p)), -1)
         factor[..., range(p), range(p)] = np.sqrt(
             rng.chisquare(freedom - np.arange(p), factor.shape[:-1])

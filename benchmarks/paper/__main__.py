@@ -26,6 +26,10 @@ def main(methods: list[str]) -> None:
         records.ensure(f"{name} {method}", runs.real, name, method)
     for replicate, study, method in product(range(REPLICATES), TRUTH, methods):
         records.ensure(f"{study} {replicate} {method}", runs.simulation, study, replicate, method)
+    for replicate, study, method in product(range(REPLICATES), TRUTH, methods):
+        records.ensure(
+            f"choice {study} {replicate} {method}", runs.choice, study, replicate, method
+        )
     if set(methods) == set(METHODS):
         page = DOCS / "paper.md"
         page.write_text(filled(page.read_text(), tables(records)))

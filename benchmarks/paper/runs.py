@@ -22,11 +22,20 @@ def selections(data: Any, method: str, seed: int) -> dict[str, msal.Selection]:
     return {"bic": by_bic, "icl": msal.select(data, method=method, seed=seed, criterion="icl")}
 
 
+def choice(study: int, replicate: int, method: str) -> dict[str, Any]:
+    """The number of components and the ARI by the paper's two criteria."""
+    x, z = study_data(study, replicate)
+    return {
+        name: [found.best.n_components, adjusted_rand_score(z, found.best.labels)]
+        for name, found in selections(x, method, replicate).items()
+    }
+
+
 def simulation(study: int, replicate: int, method: str) -> dict[str, Any]:
-    """Selection, and the estimates of the fit with the true number of components."""
+    """What `fit(x)` chooses, and the estimates of the fit with the true number of components."""
     truth, (x, z) = TRUTH[study], study_data(study, replicate)
-    chosen = selections(x, method, replicate)
-    result = chosen["bic"].best
+    result = msal.fit(x, method=method, seed=replicate)
+    default = [result.n_components, adjusted_rand_score(z, result.labels)]
     if result.n_components != len(truth.pi):
         result = msal.fit(x, len(truth.pi), method=method, seed=replicate)
     return {
@@ -34,12 +43,10 @@ def simulation(study: int, replicate: int, method: str) -> dict[str, Any]:
         "covered": covered(truth, result).to_numpy(int) if method == "gibbs" else None,
         "converged": result.converged,
         "at_pole": result.diagnostics.at_pole,
+        "hint": "gal" in repr(result),
         "ari": adjusted_rand_score(z, result.labels),
         "true_ari": adjusted_rand_score(z, true_rule(truth, x)),
-        **{
-            name: [found.best.n_components, adjusted_rand_score(z, found.best.labels)]
-            for name, found in chosen.items()
-        },
+        "default": default,
     }
 
 

@@ -88,14 +88,35 @@ def _overview(records: dict[str, Any], runs: dict, ratios: dict[int, float]) -> 
         )
         rows.append([name, *beside])
 
+    add(
+        "`fit(x)`: correct G",
+        lambda s, run: sum(size == len(TRUTH[s].pi) for size, _ in run["default"]),
+    )
+    add(
+        "`fit(x)`: mean ARI",
+        lambda _, run: f"{np.mean([value for _, value in run['default']]):.3f}",
+    )
+    add('`fit(x)`: hints at `"gal"`', lambda _, run: run["hint"].sum())
     for method, name in METHODS.items():
         for by in ("bic", "icl"):
+            chosen = {
+                study: np.array(
+                    [
+                        value[by]
+                        for key, value in records.items()
+                        if key.split()[:2] == ["choice", str(study)] and key.endswith(method)
+                    ]
+                )
+                for study in TRUTH
+            }
 
-            def correct(study: int, run: pd.DataFrame, by: str = by) -> int:
-                return sum(size == len(TRUTH[study].pi) for size, _ in run[by])
+            def correct(study: int, _: pd.DataFrame, chosen: dict = chosen) -> str:
+                return (
+                    f"{np.sum(chosen[study][:, 0] == len(TRUTH[study].pi))} of {len(chosen[study])}"
+                )
 
-            def ari(_: int, run: pd.DataFrame, by: str = by) -> str:
-                return f"{np.mean([value for _, value in run[by]]):.3f}"
+            def ari(study: int, _: pd.DataFrame, chosen: dict = chosen) -> str:
+                return f"{chosen[study][:, 1].mean():.3f}"
 
             add(f"{name}: correct G by {by.upper()}", correct, method, CORRECT[method, by])
             add(f"{name}: mean ARI by {by.upper()}", ari, method, ARI[method, by])

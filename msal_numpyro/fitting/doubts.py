@@ -37,8 +37,8 @@ def with_prior_shares(
         if share > LARGE_PRIOR_SHARE
     )
     remedy = (
-        "In that direction the rows vary less than their resolution: they share a value, or the "
-        "columns determine each other. Leave such a column out."
+        "Its rows vary far less in that direction than the other components', or than their "
+        "resolution, so sigma is too large there. A column may be nearly constant in it."
         if learned
         else "Leave prior out to have it learned from the table, or give a smaller scale_matrix."
     )

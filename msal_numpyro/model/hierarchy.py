@@ -23,7 +23,7 @@ class LearnedPrior(NamedTuple):
         pi ~ Dirichlet(weight_concentration)                          (G,)
         mu ~ Normal(mu_mean, mu_covariance)                           (p,), (p, p)
         shared_scale ~ Wishart(p, scale_matrix / p)                   (p, p)
-        pooling ~ LogUniform(1, 256), and nu = pooling + p + 1
+        pooling ~ LogUniform(1, 256), and nu = pooling + max(p + 1, 2 p - 1)
         log_volume ~ Logistic(0, 0.5), for each component
         sigma ~ InverseWishart(nu, nu exp(log_volume) shared_scale)
         skewness_variance ~ InverseGamma(0.5, 0.01)
@@ -87,11 +87,16 @@ def expected_scale(prior: LearnedPrior, scales: Scales) -> Any:
     return site[0] if scales.per_component else site
 
 
+def freedom_of(pooling: Any, d: int) -> Any:
+    """Of a block of d columns. The wider it is, the more it takes to hold all its directions."""
+    return pooling + max(d + 1, 2 * d - 1)
+
+
 def group_law(shared: Shared, scales: Scales, size: int, p: int) -> tuple[Any, Any]:
     """Sigma's degrees of freedom, and its scale in blocks. In NumPy or JAX."""
     groups, *block = scales.block_shape(size, p)
     xp = functions_for(shared.shared_scale).xp
-    freedom = shared.pooling + block[-1] + 1
+    freedom = freedom_of(shared.pooling, block[-1])
     volume = xp.exp(shared.log_volume).reshape(groups, 1, 1, 1)
     return freedom, freedom * volume * shared.shared_scale.reshape(block)
 

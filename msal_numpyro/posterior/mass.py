@@ -58,22 +58,31 @@ def log_occam_factor(estimate: Estimate) -> float:
 def prior_shares(estimate: Estimate) -> np.ndarray:
     """(G,): of each sigma's sums of squares, the prior's share in the direction where it is most.
 
-    Under a learned prior only the floor counts: the rest comes from the table's other rows.
+    A learned prior's scale comes from the table's other rows, and is meant to count for its degrees
+    of freedom. So it is included only where it supplies most of a direction, and far more than that.
     """
     params, shared, prior, scales, rows = estimate
     size, p = params.mu.shape
     sigma = scales.site(params.sigma).reshape(scales.block_shape(size, p))
+    whitener, seen = (
+        np.linalg.inv(np.linalg.cholesky(sigma)),
+        scales.block_rows(params.pi * rows, p),
+    )
+
+    def share(supplied: np.ndarray, freedom: float) -> np.ndarray:
+        largest = np.linalg.eigvalsh(whitener @ supplied @ whitener.mT).max((1, 2))
+        return np.minimum(largest / np.maximum(seen + freedom - sigma.shape[-1] - 1, 1), 1)
+
     if shared is None:
         gap = np.stack([params.mu - prior.mu_mean, params.alpha - prior.alpha_mean], 1)
-        scale = scale_law(prior, scales)[1].reshape(sigma.shape[1:])
-        supplied = scale + scales.sums(gap.mT @ prior.precision @ gap)
-        extra = prior.degrees_of_freedom - p - 1
-    else:
-        supplied, extra = scales.sums(np.tile(np.diag(prior.floor), (size, 1, 1))), shared.pooling
-    whitener = np.linalg.inv(np.linalg.cholesky(sigma))
-    largest = np.linalg.eigvalsh(whitener @ supplied @ whitener.mT).max((1, 2))
-    shares = largest / np.maximum(scales.block_rows(params.pi * rows, p) + extra, 1)
-    return np.broadcast_to(np.minimum(shares, 1), size)
+        freedom, scale = scale_law(prior, scales)
+        supplied = scale.reshape(sigma.shape[1:]) + scales.sums(gap.mT @ prior.precision @ gap)
+        return np.broadcast_to(share(supplied, freedom), size)
+    freedom, scale = group_law(shared, scales, size, p)
+    floor = scales.sums(np.tile(np.diag(prior.floor), (size, 1, 1)))
+    pooled = share(floor + scale, freedom)
+    beyond_its_due = pooled > np.maximum(0.5, 2.5 * freedom / (freedom + seen))
+    return np.broadcast_to(np.where(beyond_its_due, pooled, share(floor, freedom)), size)
 
 
 def _conjugate_locations(prior: Prior, params: Parameters, counts: np.ndarray) -> float:

@@ -11,6 +11,7 @@ from msal_numpyro.model.hierarchy import (
     VOLUME_SPREAD,
     LearnedPrior,
     expected_scale,
+    freedom_of,
     group_law,
 )
 from msal_numpyro.model.parameters import Components, Shared
@@ -108,7 +109,7 @@ class Hierarchy(NamedTuple):
         active = target.active(size)
         counted = scales.pool(active) > 0
         groups, blocks, d, _ = shape = scales.block_shape(size, p)
-        freedom = shared.pooling + d + 1
+        freedom = freedom_of(shared.pooling, d)
         precision = scales.site(whitener.mT @ whitener).reshape(shape)
         volume = (counted * jnp.exp(shared.log_volume)).reshape(groups, 1, 1, 1)
         root = cholesky(self.shared_rate + freedom * jnp.sum(volume * precision, 0))
@@ -143,7 +144,7 @@ def _move_pooling(stream: streams.Stream, shared: Shared, scatter: Array, rows: 
     root = jnp.broadcast_to(cholesky(shared.shared_scale.reshape(blocks, d, d)), scatter.shape)
     relative = solve_right(solve_left(root, scatter), root, transpose=True)
     spectrum = jnp.maximum(eigenvalues(relative), 0).reshape(groups, -1)
-    rows, freedom = rows[:, None], shared.pooling + d + 1
+    rows, freedom = rows[:, None], freedom_of(shared.pooling, d)
 
     def log_evidence(freedom: Array, log_volume: Array) -> Array:
         scale = freedom * jnp.exp(log_volume)[..., None]
@@ -157,9 +158,9 @@ def _move_pooling(stream: streams.Stream, shared: Shared, scatter: Array, rows: 
     log_volume = volumes[chosen, jnp.arange(groups)]
 
     pooling = shared.pooling * jnp.exp(exchangeable_steps(s[2], _CANDIDATES, (1, 1)) * 0.8)
-    half = (pooling + d + 1 - jnp.arange(d)) / 2
+    half = (freedom_of(pooling, d) - jnp.arange(d)) / 2
     gammas = blocks * jnp.sum(lax.lgamma(half + rows / 2) - lax.lgamma(half), -1)
-    height = jnp.sum(gammas + log_evidence(pooling + d + 1, log_volume), -1, keepdims=True)
+    height = jnp.sum(gammas + log_evidence(freedom_of(pooling, d), log_volume), -1, keepdims=True)
     allowed = (pooling[:, 0] >= POOLING_RANGE[0]) & (pooling[:, 0] <= POOLING_RANGE[1])
     (chosen,), _ = choose_index(s[3], jnp.where(allowed, height, -jnp.inf))
     return shared._replace(
