@@ -37,16 +37,21 @@ def log_k_of_any_order(order: Array, x: Array) -> Array:
     for step in range(1, LARGE_ORDER + 1):
         chosen = jnp.where(steps == step, current, chosen)
         below, current = current, (x * shrink) ** 2 * below + 2 * (mu + step) * shrink * current
-    small = log(chosen) - steps * log(x * shrink) - jnp.where(is_near, 0, x)
-    debye = log_k_of_large_order(jnp.where(large, order, LARGE_ORDER), x, jnp, log, polynomial)
+    small = _log(chosen) - steps * _log(x * shrink) - jnp.where(is_near, 0, x)
+    debye = log_k_of_large_order(jnp.where(large, order, LARGE_ORDER), x, jnp, _log, polynomial)
     return stored(jnp.where(large, debye, small))
+
+
+def _log(x: Array) -> Array:
+    """XLA would otherwise compute x once for each of the logarithm's two loops."""
+    return log(stored(x))
 
 
 def _series(mu: Array, x: Array) -> tuple[Array, Array]:
     """K at mu, and x times K at mu + 1."""
     even, odd = (polynomial(part, mu * mu) for part in _inverse_gamma())
     gamma_above, gamma_below = 1 / (even + mu * odd), 1 / (even - mu * odd)
-    length = -log(x / 2)
+    length = -stored(log(x / 2))
     exponent = mu * length
     rising = jnp.exp(exponent)
     falling, tiny = 1 / rising, jnp.abs(exponent) < 0.25
@@ -63,7 +68,7 @@ def _series(mu: Array, x: Array) -> tuple[Array, Array]:
         f, p, q = (k * f + p + q) * square, p * (k + mu) * square, q * (k - mu) * square
         below = 4 * k * (k * k - mu * mu)
         first, second, common = first * below + f, second * below + p - k * f, common * below
-    return first / common, 2 * second / common
+    return first * (1 / common), 2 * second * (1 / common)
 
 
 def _tail(mu: Array, x: Array) -> tuple[Array, Array]:
@@ -71,7 +76,7 @@ def _tail(mu: Array, x: Array) -> tuple[Array, Array]:
     in_order = [polynomial(row, 2 * _SERIES_LIMIT / x - 1) for row in _tail_coefficients()]
     first, second = (polynomial(in_order, 2 * v * v / _LARGEST_SQUARE - 1) for v in (mu, mu + 1))
     root = jnp.sqrt(x)
-    return first / root, second * root
+    return first * root * (1 / x), second * root
 
 
 @cache

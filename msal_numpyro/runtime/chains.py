@@ -67,7 +67,7 @@ class Runner:
     ) -> None:
         self._rng, self._peers, self._journal, self._progress = rng, peers, journal, progress
         (rows, variant, cells, prior), x = posterior, posterior.rows.x
-        self._place = place = Placement(len(x), x.shape[1], mesh, peers)
+        self._place = place = Placement(len(x), x.shape[1], variant.law.row_cost, mesh, peers)
         informative = ~np.isnan(x).all(1) | (False if rows.known is None else rows.known >= 0)
         self._first_cells = None if cells == Exact() else np.nan_to_num(x)
         self._table = Table(

@@ -14,7 +14,7 @@ AXIS = "rows"
 class Placement:
     """With a mesh, rows are sharded over all of its devices, whatever its axes."""
 
-    def __init__(self, num_rows: int, p: int, mesh: Mesh | None, peers: Peers) -> None:
+    def __init__(self, num_rows: int, p: int, cost: int, mesh: Mesh | None, peers: Peers) -> None:
         self.num_rows, self.mesh, devices = num_rows, None, 1
         if mesh is not None:
             ordered = sorted(
@@ -22,7 +22,7 @@ class Placement:
             )
             self.mesh, devices = Mesh(np.array(ordered), (AXIS,)), len(mesh.local_devices)
             num_rows = max(peers.gather(-(-num_rows // devices)))
-        self.rows_per_device = bucket(num_rows, p)
+        self.rows_per_device = bucket(num_rows, p, cost)
         self._length = devices * self.rows_per_device
 
     def rows(self, values: np.ndarray, fill: Any = 0) -> Any:
@@ -54,9 +54,9 @@ class Placement:
         return (self.mesh.size * self.rows_per_device, *shape[1:])
 
 
-def bucket(num_rows: int, p: int) -> int:
+def bucket(num_rows: int, p: int, cost: int) -> int:
     """The padded length. Counts share it, and so a program, where padding costs less than compiling."""
-    shortest = 512 if p <= 4 else 256 if p <= 10 else 64
-    halvings = 2 if num_rows <= 2048 else 4
+    shortest = max((512 if p <= 4 else 256 if p <= 10 else 64) // cost, 64)
+    halvings = 2 if num_rows * cost <= 2048 else 4
     step = max(shortest, 1 << max(num_rows.bit_length() - halvings, 0))
     return max(-(-num_rows // step), 1) * step

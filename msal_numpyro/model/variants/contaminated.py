@@ -32,6 +32,10 @@ class Contaminated(WeightLaw):
         return self.base.title
 
     @property
+    def row_cost(self) -> int:
+        return self.base.row_cost
+
+    @property
     def qualifiers(self) -> tuple[str, ...]:
         return ("contaminated",)
 

@@ -16,9 +16,10 @@ from msal_numpyro.model.variants.scales import Scales
 from msal_numpyro.model.variants.weights import Laws, Proposal, Site, WeightLaw
 
 # The range holds 1 inside, so that an interval can cover it; below 1/2 one column has a pole.
-TAIL_SHAPE_RANGE = (0.6, 200.0)
+# Beyond 60 only huge tables tell it from normal, and alpha and k run off along a ridge.
+TAIL_SHAPE_RANGE = (0.6, 60.0)
 _FIRST_SHAPE = 4.0
-_SHORTEST, _LONGEST = 0.1, 1.5  # steps of log k: a small k is told far better than a large one
+_SHORTEST, _LONGEST = 0.15, 1.2  # steps of log k: a small k is told far better than a large one
 _FAMILIES = ("LogUniform", "Uniform", "Gamma", "LogNormal", "Pareto")
 
 
@@ -29,6 +30,10 @@ class GammaLaw(WeightLaw):
     @property
     def title(self) -> str:
         return "GAL"
+
+    @property
+    def row_cost(self) -> int:
+        return 4
 
     @property
     def sites(self) -> dict[str, Site]:

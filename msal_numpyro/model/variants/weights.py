@@ -38,6 +38,11 @@ class WeightLaw:
         return "SAL"
 
     @property
+    def row_cost(self) -> int:
+        """About how many times as long a row's density takes as under this plain law."""
+        return 1
+
+    @property
     def qualifiers(self) -> tuple[str, ...]:
         """What a printed fit adds to the title."""
         return ()

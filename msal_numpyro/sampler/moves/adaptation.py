@@ -41,10 +41,12 @@ def initial_adaptation(size: int, p: int, variant: Variant, dtype: np.dtype) -> 
 
 
 def to_coordinates(model: Target | Variant, components: Components) -> Array:
-    """(G, d): mu, the mean mu + alpha, some of the whitener's elements, and the law's own."""
+    """(G, d): the mean less the skew, which is mu for SAL; the mean mu + alpha; some of the
+    whitener's elements; and the logarithms of the law's own sites.
+    """
     rows, columns, _ = model.scales.coordinates(components.mu.shape[-1])
     parts = [
-        components.mu,
+        components.mu + (components.alpha - model.law.skew(components)),
         components.mu + components.alpha,
         components.whitener[..., rows, columns],
     ]
@@ -66,7 +68,11 @@ def from_coordinates(
     own = enumerate(target.law.moved_sites, 2 * p + len(rows))
     sites: dict[str, Any] = {name: jnp.exp(coordinates[..., at]) for at, name in own}
     moved = components._replace(mu=mu, alpha=mean - mu, whitener=whitener, **sites)
-    return moved, jnp.sum(power * jnp.log(moved.root_diagonal), -1)
+    log_jacobian = jnp.sum(power * jnp.log(moved.root_diagonal), -1)
+    if (shape := target.law.shape(moved)) is None:
+        return moved, log_jacobian
+    alpha = moved.alpha * jnp.sqrt(shape)[..., None]
+    return moved._replace(mu=mean - alpha, alpha=alpha), log_jacobian + p / 2 * jnp.log(shape)
 
 
 def adapt(adaptation: Adaptation, coordinates: Array, chance: Array) -> Adaptation:

@@ -1,4 +1,4 @@
-"""One move of each component with w integrated out: the joint move, or now and then another."""
+"""One move of each component with w integrated out: the joint move, or now and then the apex's."""
 
 import math
 from typing import Any
@@ -15,7 +15,7 @@ from msal_numpyro.sampler.moves.adaptation import Adaptation, from_coordinates, 
 from msal_numpyro.sampler.moves.candidates import pick_candidate
 from msal_numpyro.sampler.target import Target, log_prior
 
-_APEX_SHARE = _LAW_SHARE = 0.25
+_APEX_SHARE = 0.25
 # A short table's pass is mostly overhead, so further candidates are nearly free.
 _CANDIDATES_SHORT, _CANDIDATES_LONG = 6, 4
 # The apex's posterior has heavier tails than a normal law.
@@ -31,22 +31,33 @@ def collapsed_move(
     rows: Rows,
     adaptation: Adaptation,
 ) -> tuple[Components, Array]:
-    """Also returns the joint move's chance of leaving, or NaN where another ran."""
-    kind_stream, proposal_stream, pick_stream = streams.split(stream, 3)
-    count = _CANDIDATES_SHORT if len(rows.block) == 1 else _CANDIDATES_LONG
-    arguments = (proposal_stream, target, components, adaptation, count)
-    kinds, chosen = (
-        [lambda: _joint(*arguments), lambda: _apex(*arguments)],
-        streams.uniform(kind_stream, ()),
+    """Also returns the joint move's chance of leaving, or NaN where the apex move ran.
+
+    A law with sites to move then takes a step of its own.
+    """
+    count = _CANDIDATES_SHORT if len(rows.block) == 1 == target.law.row_cost else _CANDIDATES_LONG
+
+    def move(stream: streams.Stream, current: Components, of_law: Any) -> tuple[Components, Array]:
+        kind_stream, proposal_stream, pick_stream = streams.split(stream, 3)
+        arguments = (proposal_stream, target, current, adaptation, count)
+        kinds = [lambda: _joint(*arguments), lambda: _apex(*arguments)]
+        if target.law.moved_sites:
+            kinds.append(lambda: target.law.propose(proposal_stream, target.scales, current, count))
+        kind = jnp.where(of_law, 2, streams.uniform(kind_stream, ()) < _APEX_SHARE)
+        candidates, log_weight = lax.switch(kind, kinds)
+        log_weight += log_prior(target, candidates)
+        moved, chance = pick_candidate(pick_stream, target, candidates, log_weight, rows)
+        return moved, jnp.where(kind > 0, jnp.nan, chance)
+
+    if not target.law.moved_sites:
+        return move(stream, components, False)
+    # As a loop, both steps share the code of the pass over the rows.
+    moved, chances = lax.scan(
+        lambda current, step: move(streams.branch(stream, step), current, step > 0),
+        components,
+        jnp.arange(2),
     )
-    kind = jnp.where(chosen < _APEX_SHARE, 1, 0)
-    if target.law.moved_sites:
-        kinds.append(lambda: target.law.propose(proposal_stream, target.scales, components, count))
-        kind = jnp.where(chosen > 1 - _LAW_SHARE, 2, kind)
-    candidates, log_weight = lax.switch(kind, kinds)
-    log_weight += log_prior(target, candidates)
-    moved, chance = pick_candidate(pick_stream, target, candidates, log_weight, rows)
-    return moved, jnp.where(kind > 0, jnp.nan, chance)
+    return moved, chances[0]
 
 
 def _joint(
@@ -79,6 +90,8 @@ def _apex(
     white = streams.exchangeable_steps(streams.branch(stream, 1), count, (size, p))
     white *= _SHORTEST * jnp.exp(reach) / math.sqrt(p)
     step = jnp.sum(jnp.nan_to_num(adaptation.root[:, :p, :p]) * white[..., None, :], -1)
+    if (shape := target.law.shape(current)) is not None:
+        step *= jnp.sqrt(shape)[:, None]
     names = ("whitener", *target.law.moved_sites)
     held: dict[str, Any] = {
         name: jnp.repeat(getattr(current, name)[None], count, 0) for name in names
