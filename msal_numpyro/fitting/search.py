@@ -84,11 +84,14 @@ class Search:
         """The best modes found, best first. One may be `known` already."""
         pilot = self._pilot
         modes = _ranked(known + self._try(starts.varied_partitions(pilot, self._rng), *known))
-        for _ in range(pilot.size - 1):
+        # Among many components, the two least missed are often not the ones to give up.
+        patience, fruitless = min(pilot.size // 4, 2), 0
+        for _ in range(2 * (pilot.size - 1) if patience else pilot.size - 1):
             best = modes[0]
-            tried = self._try(starts.split_and_merge(pilot, best.params, self._rng), best)
-            modes = _ranked(modes + tried)
-            if self.same(modes[0], best) or modes[0].score < best.score + SIMILAR_SCORE:
+            found = starts.split_and_merge(pilot, best.params, self._rng, 2 * fruitless)
+            modes = _ranked(modes + self._try(found, best))
+            gained = not self.same(modes[0], best) and modes[0].score >= best.score + SIMILAR_SCORE
+            if (fruitless := 0 if gained else fruitless + 1) > patience:
                 break
         finalists: list[Mode] = []
         for mode in modes:

@@ -49,14 +49,21 @@ def varied_partitions(
     return distinct(pilot, found)
 
 
-def split_and_merge(pilot: Pilot, params: Parameters, rng: np.random.Generator) -> list[np.ndarray]:
-    """Give up a component that is little missed; use it to split another, or on ill-fitted rows."""
+def split_and_merge(
+    pilot: Pilot, params: Parameters, rng: np.random.Generator, skip: int
+) -> list[np.ndarray]:
+    """Give up a component that is little missed; use it to split another, or on ill-fitted rows.
+
+    The `skip` least missed ones have been tried.
+    """
     x, size = tamed(pilot.x), pilot.size
     joint = density.log_joint(params, pilot.x, density.nearest_row_distance(*pilot.x.shape))
     total = density.normalise(joint)[1]
     without = [np.where(np.arange(size)[:, None] == g, -np.inf, joint) for g in range(size)]
     found = []
-    for freed in np.argsort([-density.normalise(rest)[1].sum() for rest in without])[:2]:
+    for freed in np.argsort([-density.normalise(rest)[1].sum() for rest in without])[
+        skip : skip + 2
+    ]:
         found += _with_one_more(pilot, without[freed].argmax(0), total, freed, rng, x)
     return distinct(pilot, found)
 
