@@ -21,7 +21,8 @@ import numpy as np, msal_numpyro as msal
 from msal_numpyro.fitting import entry, gibbs
 from msal_numpyro.runtime import compiling, progress
 def mark(_, stage):
-    marks.append(("sampling" if stage.endswith(("up", "sampling")) else "search", time.perf_counter()))
+    step = "sampling" if stage.endswith(("up", "sampling")) else "search"
+    marks.append((step, time.perf_counter()))
 progress.Progress.stage = mark
 mark(None, "")
 msal.fit(np.load(sys.argv[1])).labels

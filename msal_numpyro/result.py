@@ -150,7 +150,7 @@ class Result(Fitted):
         """
         if n_clusters is not None and check_count("n_clusters", n_clusters) > self.n_components:
             raise InputError(
-                f"n_clusters is {n_clusters}, but the fit has only {self.n_components} component(s)."
+                f"n_clusters is {n_clusters}, but there are only {self.n_components} component(s)."
             )
         rows = self.probabilities, self._observed.counts
         return Clusters(self, merging.joined_components(*rows, self._known_components, n_clusters))

@@ -150,7 +150,7 @@ def _read_own(data: Any, options: Options, shard: bool) -> _Own:
     codes, distinct = (None, []) if options.labels is None else read_labels(options.labels, n)
     counts = None if options.counts is None else per_row.read_counts(options.counts, n)
     if counts is not None:
-        what = f"Giving each of the {counts.sum(dtype=float):,.0f} counted rows its own latent variables"
+        what = f"The latent variables of {counts.sum(dtype=float):,.0f} counted rows"
         check_memory(8 * p * counts.sum(dtype=float), what, "Draw a random sample of them.")
     limits = censoring.read_limits(options.limits, table.names, n)
     x, censored = censoring.censor(table.values, table.names, limits)

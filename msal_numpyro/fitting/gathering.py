@@ -30,7 +30,7 @@ class Overview(NamedTuple):
 def gather_overview(
     peers: Peers, rows: Observed, codes: np.ndarray | None, distinct: list[Any]
 ) -> tuple[Overview, np.ndarray | None]:
-    """Also returns `codes`, an index into this host's `distinct` labels, as one into the classes."""
+    """Also turns `codes`, which index this host's `distinct` labels, into indices of classes."""
     x, censored = rows.x, 0 if rows.censored is None else np.count_nonzero(rows.censored)
     classes = known_classes([name for part in peers.gather(distinct) for name in part])
     known, unlabelled, missing = None, len(x), np.isnan(x)

@@ -14,7 +14,7 @@ from msal_numpyro.sampler import starts
 from msal_numpyro.sampler.chain import Chain, Draws
 from msal_numpyro.sampler.moves.adaptation import initial_adaptation
 
-_FIRST_SWEEPS, _FINAL_SWEEPS, _FINALISTS = 40, 100, 4
+_FIRST_SWEEPS, _FINAL_SWEEPS, _FINALISTS, _RIVAL_STARTS = 40, 100, 4, 6
 # Scores, which are log posterior masses, this close do not tell two modes apart.
 SIMILAR_SCORE = 4.0
 _SAME_PARTITION = 0.15
@@ -78,7 +78,7 @@ class Search:
             found = starts.distinct(
                 self._pilot, found + starts.grown(self._pilot, neighbour.params, self._rng)
             )
-        return self._continued(self._try(found)[:2], _FIRST_SWEEPS)
+        return self._settle([mode.chain for mode in self._try(found)[:2]], _FIRST_SWEEPS)
 
     def run(self, known: list[Mode]) -> list[Mode]:
         """The best modes found, best first. One may be `known` already."""
@@ -100,10 +100,13 @@ class Search:
         # A short run may still be climbing, by an amount that grows with the table.
         lag = 5 * SIMILAR_SCORE + 0.05 * len(pilot.x)
         finalists = [mode for mode in finalists[:_FINALISTS] if mode.score > modes[0].score - lag]
-        return finalists if len(finalists) == 1 else self._continued(finalists, _FINAL_SWEEPS)
+        return (
+            finalists
+            if len(finalists) == 1
+            else self._settle([mode.chain for mode in finalists], _FINAL_SWEEPS)
+        )
 
-    def _continued(self, modes: list[Mode], sweeps: int) -> list[Mode]:
-        chains = [mode.chain for mode in modes]
+    def _settle(self, chains: list[Chain], sweeps: int) -> list[Mode]:
         return _ranked(self.settled(*self.runner.advance(chains, sweeps, warming=True)))
 
     def settled(self, chains: list[Chain], draws: Draws) -> list[Mode]:
@@ -134,19 +137,23 @@ class Search:
         shares = density.normalise(
             density.restrict(density.log_joint(params, pilot.x), pilot.known)
         )[0]
-        own, others = [], []
-        for mode in _ranked(modes):
+
+        def moves(mode: Mode) -> float:
             matched = partitions.best_match(mode.labels, labels, pilot.size)[mode.labels]
             # Rows on a soft border change sides within one mode, so only sure rows count.
-            moved = np.mean(shares[matched, np.arange(len(labels))] < 0.1) > 0.15 / pilot.size
-            if moved:
-                others.append((mode.score, float(np.mean(matched != labels))))
-            else:
-                own.append(mode.score)
+            sure = np.mean(shares[matched, np.arange(len(labels))] < 0.1)
+            return float(np.mean(matched != labels)) if sure > 0.15 / pilot.size else 0.0
+
         # Short runs on a subsample score otherwise than the final estimate, so like meets like.
-        score = float(np.median(own)) if own else score
-        if others and others[0][0] > score - SIMILAR_SCORE:
-            return others[0][0] - score, others[0][1]
+        score = float(np.median([mode.score for mode in modes if not moves(mode)] or [score]))
+        other = next(filter(moves, _ranked(modes)), None)
+        if other and SIMILAR_SCORE <= score - other.score < 3 * SIMILAR_SCORE:
+            # Its apexes may have settled on the wrong side, so a near miss gets more starts.
+            turned = [starts.mirrored(other.params, self._rng) for _ in range(_RIVAL_STARTS)]
+            chains = list(map(self.chain_near, turned))
+            other = next(filter(moves, _ranked([other, *self._settle(chains, _FINAL_SWEEPS)])))
+        if other and score - other.score < SIMILAR_SCORE:
+            return other.score - score, moves(other)
         return None
 
     def _try(self, found: list[np.ndarray], besides: Mode | None = None) -> list[Mode]:
@@ -154,9 +161,7 @@ class Search:
         if besides is not None:
             found = starts.distinct(pilot, [besides.labels, *found])[1:]
         chains = [self.chain_at(starts.from_partition(pilot, z, self._rng)) for z in found]
-        if not chains:
-            return []
-        return _ranked(self.settled(*self.runner.advance(chains, _FIRST_SWEEPS, warming=True)))
+        return self._settle(chains, _FIRST_SWEEPS) if chains else []
 
 
 def _ranked(modes: list[Mode]) -> list[Mode]:

@@ -47,7 +47,7 @@ def log_parts(
 
 
 def nearest_row_distance(num_rows: int, p: int) -> float:
-    """About the squared distance from a true apex to its nearest row: a floor that caps the pole."""
+    """About the squared distance from a true apex to its nearest row: a floor to cap the pole."""
     return 2 * p / num_rows
 
 

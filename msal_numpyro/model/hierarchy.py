@@ -116,7 +116,7 @@ def first_shared(sigma: np.ndarray, scales: Scales) -> Shared:
 
 
 def typical_shared(draws: Shared) -> Shared:
-    """From draws on the first axis. The volumes trade with the shared scale, so that follows them."""
+    """From draws on the first axis. The shared scale follows the volumes, which trade with it."""
     common, pooling, log_volume, variance = draws
     level = log_volume.reshape(len(log_volume), -1).mean(1)
     common = np.tensordot(np.exp(level - level.mean()), common, 1) / len(level)

@@ -90,7 +90,7 @@ def decay_lengths(alpha: Any, sigma: Any) -> tuple[Any, Any]:
 
 
 def log_scaled_bessel_k(order: Any, u: np.ndarray) -> np.ndarray:
-    """log(e^u K(u)), also where SciPy's `kve` would overflow. A plain order is a multiple of 1/2."""
+    """log(e^u K(u)), also where SciPy's `kve` overflows. A plain order is a multiple of 1/2."""
     if isinstance(order, np.ndarray):
         return _of_any_order(*np.broadcast_arrays(np.abs(order), u))
     order = abs(order)

@@ -58,8 +58,8 @@ def log_occam_factor(estimate: Estimate) -> float:
 def prior_shares(estimate: Estimate) -> np.ndarray:
     """(G,): of each sigma's sums of squares, the prior's share in the direction where it is most.
 
-    A learned prior's scale comes from the table's other rows, and is meant to count for its degrees
-    of freedom. So it is included only where it supplies most of a direction, and far more than that.
+    A learned scale comes from the other rows, and is meant to count for its degrees of freedom.
+    So it is included only where it supplies most of a direction, and far more than that.
     """
     params, shared, prior, scales, rows = estimate
     size, p = params.mu.shape

@@ -34,7 +34,7 @@ def joined_components(
 
 
 def _overlaps(shares: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """For each pair, the larger share of one's rows that are labelled as the other; -1 for itself."""
+    """For each pair, the larger share of one's rows that is labelled as the other; -1 if same."""
     mass, size = shares * weight[:, None], shares.shape[1]
     taken = mass.T @ np.eye(size)[shares.argmax(1)] / np.maximum(mass.sum(0), 1e-300)[:, None]
     return np.where(np.eye(size, dtype=bool), -1, np.maximum(taken, taken.T))

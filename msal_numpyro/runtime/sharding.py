@@ -55,7 +55,7 @@ class Placement:
 
 
 def bucket(num_rows: int, p: int, cost: int) -> int:
-    """The padded length. Counts share it, and so a program, where padding costs less than compiling."""
+    """The padded length, which shares a program wherever padding costs less than compiling."""
     shortest = max((512 if p <= 4 else 256 if p <= 10 else 64) // cost, 64)
     halvings = 2 if num_rows * cost <= 2048 else 4
     step = max(shortest, 1 << max(num_rows.bit_length() - halvings, 0))

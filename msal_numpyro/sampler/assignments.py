@@ -67,7 +67,7 @@ def update_cells(
 
 
 def log_masses(target: Target, components: Components, block: Rows) -> tuple[Array, Forms]:
-    """(..., parts G, rows): each part's log weight plus its log density; and the forms behind it."""
+    """(..., parts G, rows): each part's log weight plus its log density; and their forms."""
     p, forms = len(block.x), quadratic_forms(target.law, components, block.x)
     forms, log_weight = target.law.in_parts(components, forms, log_weights(components, block), p)
     return stored(log_weight + forms.log_density(p)), forms

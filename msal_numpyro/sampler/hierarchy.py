@@ -117,7 +117,7 @@ class Hierarchy(NamedTuple):
         factor = solve_right(bartlett(s[0], diagonal).mT, root)
         common = factor.mT @ factor
 
-        # Only the priors tell the shared scale's size from the volumes', so trade one for the other.
+        # Only the priors tell the shared scale's size from the volumes', so trade the two.
         steps = jnp.array([0, 2]) * streams.normal(s[1], ()) * (d * d * blocks + groups) ** -0.5
         height = d * d * blocks * steps - jnp.exp(steps) * jnp.sum(self.shared_rate * common)
         height = height / 2 + _log_volume_prior(shared.log_volume.ravel() - steps[:, None]).sum(

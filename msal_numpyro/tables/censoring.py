@@ -104,7 +104,8 @@ def piles_at_ends(
             share = np.isin(column, piled).mean()
             messages[name] = (
                 f"Column {name!r} has the one value {' or '.join(f'{v:g}' for v in piled)} in "
-                f"{share:.0%} of its rows, at the end of its range. If that is a limit of detection, "
-                f"pass limits={ {name: tuple(pair)} }: taken as exact, the pile distorts the clusters."
+                f"{share:.0%} of its rows, at the end of its range. If that is a limit of "
+                f"detection, pass limits={ {name: tuple(pair)} }: taken as exact, the pile "
+                "distorts the clusters."
             )
     return messages

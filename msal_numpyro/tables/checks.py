@@ -51,9 +51,7 @@ def check_uncensored(sample: np.ndarray, names: Sequence[str], censored: bool) -
     """Limits must leave some values of each column, in which censored cells are NaN."""
     for name, column in zip(names, sample.T, strict=True) if censored else ():
         if len(np.unique(column[~np.isnan(column)])) < 2:
-            raise InputError(
-                f"Column {name!r} has hardly any value within its limits. Check them, or leave it out."
-            )
+            raise InputError(f"Column {name!r} has hardly any value within its limits. Check them.")
 
 
 def check_reach(standardised: np.ndarray, values: np.ndarray, names: Sequence[str]) -> None:
@@ -91,8 +89,9 @@ def check_rank(standardised: np.ndarray, names: Sequence[str]) -> None:
 def point_masses(sample: np.ndarray, names: Sequence[str]) -> dict[str, str]:
     """A message for each column that has one."""
     return {
-        name: f"Column {name!r} has the one value {column[mass[0]]:g} in {mass[1] / len(sample):.0%} of "
-        "its rows. A SAL mixture is continuous, so a component may form around that value."
+        name: f"Column {name!r} has the one value {column[mass[0]]:g} in "
+        f"{mass[1] / len(sample):.0%} of its rows. A SAL mixture is continuous, so a component may "
+        "form around that value."
         for name, column in zip(names, sample.T, strict=True)
         if (mass := ties.point_mass(column))
     }

@@ -70,6 +70,7 @@ def test_intervals_hold_their_level(shape):
     hits = pd.concat([covered(truth, fit) for fit in fits])
     share, own = hits.mean(), hits.filter(like="tail_shape").mean()
     print(
-        f"k = {shape}: coverage {share:.3f}, of k {own:.3f}; {sum(fit.converged for fit in fits)} of 20 converged"
+        f"k = {shape}: coverage {share:.3f}, of k {own:.3f}; "
+        f"{sum(fit.converged for fit in fits)} of 20 converged"
     )
     assert min(share, own) >= 0.87

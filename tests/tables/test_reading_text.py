@@ -8,7 +8,7 @@ from unittest import mock
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from msal_numpyro.errors import InputError
@@ -253,6 +253,15 @@ RECORDS = st.lists(st.tuples(FLOATS, st.integers(-(2**53), 2**53), LABELS), min_
 
 
 @settings(max_examples=100)
+@example(
+    records=[(0.0, 0, "k;z")] * 2,
+    separator=" ",
+    decimal=".",
+    codec="utf-8",
+    line_end="\n",
+    quoting=csv.QUOTE_MINIMAL,
+    title=[],
+)
 @given(
     records=RECORDS,
     separator=st.sampled_from(",;\t| "),

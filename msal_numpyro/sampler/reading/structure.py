@@ -60,7 +60,8 @@ def refuse(site: str, fault: str | None = None, wanted: Mapping[str, str] = {}) 
     """Name the site, and the way out."""
     fault = (
         fault
-        or f"must have {wanted.get(site) or EXPECTED[site]}, unscaled, and with the same mask as other rows' sites"
+        or f"must have {wanted.get(site) or EXPECTED[site]}, unscaled, and with the same mask as "
+        "other rows' sites"
     )
     way_out = (
         "Leave 'pi' out of this block's sites, and give it to NUTS in numpyro.infer.Gibbs."

@@ -35,7 +35,13 @@ def _detect(text: bytes, decimal: str | None) -> str:
     if not lines or _is_column_of_numbers(lines, samples[","], decimal):
         return ONE_COLUMN
     candidates = [mark for mark in DELIMITERS if _splits_half(samples[mark])]
-    if _may_be_aligned(samples[WHITESPACE], samples["\t"], candidates):
+    in_text = not any(_has_number(samples[mark]) for mark in candidates) and _has_number(
+        samples[WHITESPACE]
+    )
+    even = len({len(cells) for cells in samples[WHITESPACE][1:]}) == 1
+    if (candidates and in_text and even) or _may_be_aligned(
+        samples[WHITESPACE], samples["\t"], candidates
+    ):
         candidates.append(WHITESPACE)
     if candidates:
         return max(candidates, key=lambda separator: _plausibility(samples[separator]))
@@ -63,6 +69,10 @@ def _is_column_of_numbers(lines: list[str], by_comma: Sample, decimal: str | Non
     return decimal == "," or (is_word(lines[0]) and not fractions)
 
 
+def _has_number(rows: Sample) -> bool:
+    return any(is_number(cell) for cells in rows for cell in cells)
+
+
 def _splits_half(rows: Sample) -> bool:
     numeric = [cells for cells in rows if any(map(is_number, cells))]
     return any(
@@ -79,7 +89,7 @@ def _may_be_aligned(rows: Sample, by_tab: Sample, delimiters: list[str]) -> bool
         return 2 * sum(any(all(map(is_number, run)) for run in row) for row in runs) > len(runs)
     if not delimiters:
         widths = {len(cells) for cells in rows}
-        return len(widths) == 1 or any(is_number(cell) for cells in rows for cell in cells)
+        return len(widths) == 1 or _has_number(rows)
     glued = sum(
         any(mark in cell and is_word(cell) for cell in cells for mark in delimiters)
         for cells in rows
