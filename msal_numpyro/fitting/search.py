@@ -14,7 +14,7 @@ from msal_numpyro.sampler import starts
 from msal_numpyro.sampler.chain import Chain, Draws
 from msal_numpyro.sampler.moves.adaptation import initial_adaptation
 
-_FIRST_SWEEPS, _FINAL_SWEEPS, _FINALISTS, _RIVAL_STARTS = 40, 100, 4, 6
+_FIRST_SWEEPS, _FINAL_SWEEPS, _FINALISTS = 40, 100, 4
 # Scores, which are log posterior masses, this close do not tell two modes apart.
 SIMILAR_SCORE = 4.0
 _SAME_PARTITION = 0.15
@@ -147,12 +147,8 @@ class Search:
         # Short runs on a subsample score otherwise than the final estimate, so like meets like.
         score = float(np.median([mode.score for mode in modes if not moves(mode)] or [score]))
         other = next(filter(moves, _ranked(modes)), None)
-        if other and SIMILAR_SCORE <= score - other.score < 3 * SIMILAR_SCORE:
-            # Its apexes may have settled on the wrong side, so a near miss gets more starts.
-            turned = [starts.mirrored(other.params, self._rng) for _ in range(_RIVAL_STARTS)]
-            chains = list(map(self.chain_near, turned))
-            other = next(filter(moves, _ranked([other, *self._settle(chains, _FINAL_SWEEPS)])))
-        if other and score - other.score < SIMILAR_SCORE:
+        # A short run need not find a partition's best apexes: even a mirror image scored 5 less.
+        if other and score - other.score < 2 * SIMILAR_SCORE:
             return other.score - score, moves(other)
         return None
 

@@ -3,6 +3,7 @@
 That happens in a thread, so that other work goes on meanwhile and Ctrl-C is heard.
 """
 
+import secrets
 import threading
 import time
 from collections import defaultdict
@@ -105,19 +106,15 @@ def _kept(layout: Layout, shapes: Any) -> Any:
             )
     code = _compiled(layout, None, shapes)
     with suppress(Exception):
-        entry = serialize_executable.serialize(code)
-        # A program that came from JAX's own cache can serialise without its machine code.
-        if not jax.config.values["jax_compilation_cache_dir"] or _is_whole(entry):
-            program_cache.write(description, entry)
+        program_cache.write(description, serialize_executable.serialize(code))
     return code
-
-
-def _is_whole(entry: Any) -> bool:
-    return b"\x7fELF" in entry[0]
 
 
 def _compiled(layout: Layout, mesh: Mesh | None, shapes: Any) -> Any:
     function: Any = partial(advance, layout)
+    if mesh is None and jax.config.values["jax_compilation_cache_dir"] and program_cache.folder():
+        # A program from JAX's own cache would be stored without its machine code, so miss that.
+        function.__name__ = f"advance_{secrets.token_hex(8)}"
     if mesh is not None:
         whole, rows = PartitionSpec(), PartitionSpec(layout.axis_name)
         chain = Chain(whole, whole, rows)  # type: ignore[arg-type]

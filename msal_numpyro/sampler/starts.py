@@ -1,6 +1,5 @@
 """Where chains start: varied partitions of the rows, and a score that the pole cannot inflate."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -153,12 +152,6 @@ def disperse(params: Parameters, num_rows: int, rng: np.random.Generator) -> Par
         "sigma": params.sigma * np.exp(reach * rng.normal(size=(size, 1)))[..., None],
     }
     return Parameters(**as_dict(params) | pushed)
-
-
-def mirrored(params: Parameters, rng: np.random.Generator) -> Parameters:
-    """Reflect about half of the components in their means."""
-    alpha = params.alpha * rng.choice([-1, 1], (len(params.pi), 1))
-    return replace(params, mu=params.mu + params.alpha - alpha, alpha=alpha)
 
 
 def score(pilot: Pilot, params: Parameters) -> tuple[float, np.ndarray]:

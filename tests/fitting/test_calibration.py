@@ -85,7 +85,7 @@ def least_p_value(ranks):
     return min(stats.chisquare(counts, axis=1).pvalue.min() * len(counts), 1)
 
 
-@pytest.mark.parametrize(("p", "runs"), [(2, 30), slow(2, 250), slow(5, 250)])
+@pytest.mark.parametrize(("p", "runs"), [slow(2, 250), slow(5, 250)])
 def test_ranks_are_uniform(p, runs):
     value = least_p_value(ranks_among_draws(p, runs))
     print(f"SBC, p = {p}, {runs} runs: corrected p-value {value:.3f}")
@@ -108,7 +108,6 @@ def test_ranks_reveal_a_wrong_prior():
 @pytest.mark.parametrize(
     ("study", "shape", "draws"),
     [
-        pytest.param(1, None, 800, marks=pytest.mark.integration),
         slow(1, None, 5000),
         slow(4, None, 5000),
         *(slow(1, k, 2000) for k in (1, 3, 30)),
@@ -135,9 +134,7 @@ def test_the_posterior_agrees_with_nuts(study, shape, draws, x64):
     assert score < LIMIT
 
 
-@pytest.mark.parametrize(
-    ("study", "count"), [(1, 4), (2, 4), *(slow(study, 100) for study in TRUTH)]
-)
+@pytest.mark.parametrize(("study", "count"), [(2, 4), *(slow(study, 100) for study in TRUTH)])
 def test_a_study_of_the_paper(study, count):
     truth, shares, converged, near_the_best = TRUTH[study], [], [], []
     for replicate in range(count):

@@ -67,7 +67,7 @@ def test_many_columns(p):
 
 
 def test_five_components_asked_of_two_clusters(study, padded):
-    result, heard = fit_and_listen(study[0], 5)
+    result, heard = fit_and_listen(study[0], 5, num_samples=500)
     assert result.diagnostics.cause in ("empty component", "redundant component")
     assert "Lower n_components" in heard
 

@@ -62,7 +62,13 @@ def test_long_parallel_clusters_are_found_at_any_angle(length, degrees):
     np.testing.assert_allclose(np.linalg.eigvalsh(result.params.sigma)[:, 0], 1, 0.35)
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=slow) for seed in range(1, 5))])
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(0, marks=pytest.mark.integration),
+        *(pytest.param(seed, marks=slow) for seed in range(1, 5)),
+    ],
+)
 def test_percentages_that_sum_to_100(seed):
     rng = np.random.default_rng(seed)
     x = np.vstack([rng.dirichlet(weights, 150) for weights in ([20, 6, 4], [6, 14, 10])])

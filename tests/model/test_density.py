@@ -25,7 +25,7 @@ def test_the_density_is_the_integral_over_w(p):
     np.testing.assert_allclose(np.exp(density.log_joint(law, x)[0]), expected, 1e-7)
 
 
-@pytest.mark.parametrize("order", [0, 0.5, 1, 2.5, 24, 249])
+@pytest.mark.parametrize("order", [0, 0.5, 1, 2.5, 24, pytest.param(249, marks=pytest.mark.slow)])
 def test_bessel_k_holds_over_the_whole_range(order):
     u = np.array([1e-150, 1e-8, 0.3, 5, 700, 1e6])
     expected = [float(mpmath.log(mpmath.besselk(order, value)) + value) for value in u]

@@ -29,6 +29,7 @@ def run(study):
     return mcmc
 
 
+@pytest.mark.integration
 def test_known_classes_statistics_and_the_log_likelihood_come_through(run):
     run.transfer_states_to_host()
     idata = msal.to_arviz(run, log_likelihood=True)
@@ -42,6 +43,7 @@ def test_known_classes_statistics_and_the_log_likelihood_come_through(run):
     assert idata.observed_data["x"].shape == (120, 2)
 
 
+@pytest.mark.integration
 def test_numpyros_own_log_likelihood_explains_itself(run):
     """ArviZ's `from_numpyro` calls it."""
     with pytest.raises(msal.InputError, match=r"to_arviz\(mcmc, log_likelihood=True\)"):

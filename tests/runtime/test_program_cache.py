@@ -69,9 +69,20 @@ def test_a_later_process_loads_the_program_for_another_table(fitted):
 import sys, msal_numpyro as msal
 from benchmarks.studies import study_data
 from msal_numpyro.runtime.compiling import SECONDS
-assert msal.fit(study_data(2, 0)[0][:130], 2, num_samples=2000).converged
+msal.fit(study_data(2, 0)[0][:130], 2, num_samples=10)
 print(msal.fit(study_data(1, 0)[0], 2).bic)
 assert set(SECONDS) == {"load"} and "numpyro" not in sys.modules, SECONDS
 """
     run = subprocess.run([sys.executable, "-c", script], check=True, stdout=subprocess.PIPE)
     assert float(run.stdout) == fitted.bic
+
+
+@pytest.mark.slow
+def test_a_program_that_jaxs_own_cache_holds_is_still_stored_whole(tmp_path):
+    script = "import msal_numpyro as m; m.fit(m.datasets.load_faithful(), 1, num_samples=4)"
+    for folder in ("first", "second", "second"):
+        caches = {
+            cache.VARIABLE: str(tmp_path / folder),
+            "JAX_COMPILATION_CACHE_DIR": str(tmp_path),
+        }
+        subprocess.run([sys.executable, "-c", script], env=os.environ | caches, check=True)

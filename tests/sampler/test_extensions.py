@@ -83,7 +83,7 @@ SEPARATE = [
 
 
 @pytest.mark.parametrize(
-    ("model", "draws"), [pytest.param(all_four, 1000, marks=pytest.mark.integration), *SEPARATE]
+    ("model", "draws"), [pytest.param(all_four, 1000, marks=pytest.mark.slow), *SEPARATE]
 )
 def test_an_extension_agrees_with_nuts(model, draws):
     def latent():

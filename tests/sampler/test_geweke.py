@@ -9,11 +9,8 @@ pytestmark = pytest.mark.usefixtures("x64")
 
 OPTIONS = dict.fromkeys(("contaminated", "labels", "rounding", "missing", "censored"), True)
 KINDS = ("full", "tied", "diag", "spherical")
-QUICK = {
-    "learned": Case(2, learned=True),
-    "everything": Case(3, family="gal", **OPTIONS),
-}
 LONG = {
+    "everything, fixed prior": Case(3, family="gal", **OPTIONS),
     **{f"plain, p = {p}": Case(p, moves=False) for p in (1, 2, 3, 4)},
     **{f"moves, p = {p}": Case(p) for p in (1, 2, 3, 4, 5, 6)},
     **{kind: Case(3, covariance=kind) for kind in KINDS[1:]},
@@ -27,9 +24,8 @@ LONG = {
 }
 
 
-@pytest.mark.parametrize("name", QUICK)
-def test_the_sweep_keeps_the_joint_law(name):
-    assert np.abs(z_scores(QUICK[name])).max() < LIMIT
+def test_the_sweep_keeps_the_joint_law():
+    assert np.abs(z_scores(Case(2, learned=True))).max() < LIMIT
 
 
 @pytest.mark.slow

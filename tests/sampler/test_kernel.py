@@ -92,6 +92,7 @@ def test_infinite_data_is_refused(study):
         )
 
 
+@pytest.mark.integration
 def test_a_continued_run_heeds_new_labels_and_is_audited(study, x64):
     def model(labels=None, tempered=1.0):
         with handlers.scale(scale=tempered):
@@ -107,6 +108,7 @@ def test_a_continued_run_heeds_new_labels_and_is_audited(study, x64):
         kernel.sample(state, (), {"tempered": 0.5})
 
 
+@pytest.mark.integration
 def test_a_block_starts_where_the_user_says_and_otherwise_at_the_data(study, x64):
     x, alpha = study[0][:60], np.full((2, 2), 0.125)
     kernel = Gibbs([(SALGibbs(sal_mixture), SALGibbs.sites)])

@@ -73,6 +73,7 @@ def test_a_broken_model_is_refused(change):
         start(SALGibbs(copied), X, change)
 
 
+@pytest.mark.integration
 def test_a_break_that_depends_on_another_block_is_refused():
     def model(x):
         copied(x, "w_hyper", numpyro.sample("rate", dist.LogNormal()))
