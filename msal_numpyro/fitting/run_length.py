@@ -12,6 +12,8 @@ from msal_numpyro.tables.scales import SUBSAMPLE_ROWS
 
 MOST_DRAWS = 2000  # of a chain; beyond this an extended run is thinned
 _BUDGET_WORK, _FEWEST_SWEEPS, _MOST_SWEEPS = 2e9, 4000, 32_000
+# After how many sweeps a run is stopped if its budget would give fewer effective draws than these.
+_FORECAST, _FORECAST_LONG = (4000, LEAST_ESS / 2), (700, LEAST_ESS)
 # More draws do not cure these causes; those get a second chance, up to a few times the first run.
 _HOPELESS, _DOUBTFUL, _SECOND_CHANCE = (
     ("frozen apex", "empty component"),
@@ -37,10 +39,9 @@ class Plan(NamedTuple):
         if found.cause in _DOUBTFUL:
             budget = min(budget, _SECOND_CHANCE * self.draws * self.sweeps)
         # A run that would end far short of the rule is not worth it.
-        if (
-            draws * sweeps >= _FEWEST_SWEEPS
-            and (found.min_ess or 0) * budget / (draws * sweeps) < LEAST_ESS / 2
-        ):
+        judged_after, least = _FORECAST_LONG if self.uses_pilot else _FORECAST
+        done = draws * sweeps
+        if done >= judged_after and (found.min_ess or 0) * budget / done < least:
             return 0
         return max(min(int(draws * self.growth), budget // sweeps - draws), 0) // 2 * 2
 

@@ -58,9 +58,9 @@ class Search:
         structured = self.variant.from_sites(self.variant.to_sites(params))
         return Chain(factored(structured, shared), adaptation)
 
-    def chain_near(self, params: Parameters) -> Chain:
+    def chain_near(self, params: Parameters, num_rows: int | None = None) -> Chain:
         """The same, a few posterior standard deviations away."""
-        return self.chain_at(starts.disperse(params, self.num_rows, self._rng))
+        return self.chain_at(starts.disperse(params, num_rows or self.num_rows, self._rng))
 
     def prepare(self, *others: Runner) -> None:
         """Have the programs made in the background, while the starts are."""

@@ -35,9 +35,8 @@ def test_fit_predict_and_summary(table, fitted, tmp_path, capsys):
     np.testing.assert_allclose(rows[["a", "b"]], table[["a", "b"]], 1e-12)
     assert rows.loc[3, ["code", "label", "'=note"]].tolist() == ["007", "'=1+1", "'@x"]
     assert rows.loc[4, "'=note"] == "-2"
-    np.testing.assert_allclose(
-        pd.read_csv("out/summary.csv")["estimate"], fitted.summary()["estimate"]
-    )
+    expected = msal.fit(table[["a", "b"]], [1, 2]).summary()
+    np.testing.assert_allclose(pd.read_csv("out/summary.csv")["estimate"], expected["estimate"])
 
     assert main(["predict", "out", "table.csv"]) == 0
     assert pd.read_csv(io.StringIO(capsys.readouterr().out)).equals(pd.read_csv("out/labels.csv"))
