@@ -146,7 +146,7 @@ class Result(Fitted):
     def merge(self, n_clusters: int | None = None) -> Clusters:
         """Join the components into clusters, the most overlapping first.
 
-        By default, until no cluster would lose a tenth of its rows to any other.
+        By default, until no cluster would lose a fifth of its rows to any other.
         """
         if n_clusters is not None and check_count("n_clusters", n_clusters) > self.n_components:
             raise InputError(

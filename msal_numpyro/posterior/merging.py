@@ -5,7 +5,9 @@ import numpy as np
 from msal_numpyro.errors import InputError
 
 # Two clusters count as one if this share of the rows of either would be labelled as the other.
-LARGE_OVERLAP = 0.1
+# The pieces of one simulated normal, t or log-normal cluster overlap by a quarter or more, and two
+# normal clusters four standard deviations apart by about a tenth.
+LARGE_OVERLAP = 0.2
 
 
 def joined_components(

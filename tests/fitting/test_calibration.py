@@ -126,6 +126,11 @@ def test_the_posterior_agrees_with_nuts(study, shape, draws, x64):
     mcmc = MCMC(nuts, num_warmup=700, num_samples=draws, progress_bar=False)
     mcmc.run(jax.random.key(0), x, msal.LearnedPrior.from_data(x, 2), family=family)
     runs = result.to_arviz(), msal.to_arviz(mcmc)
+    for run in runs:  # components are ordered by weight, which the two may share equally
+        order = np.argsort(run.posterior["mu"].values.mean((0, 1))[:, -1])
+        for name, values in run.posterior.items():
+            if "component" in values.dims:
+                run.posterior[name] = values.copy(data=values.values[:, :, order])
     names = [name for name in start if name != "shared_scale"]  # its spread has no useful error
     for run, name in product(runs, {"pooling", "skewness_variance", "tail_shape"} & set(names)):
         run.posterior[name] = np.log(run.posterior[name])

@@ -94,7 +94,7 @@ def memberships(means):
 
 
 def test_the_most_overlapping_components_are_joined_first():
-    shares, unknown = memberships([0, 20, 1, 22, 40]), np.zeros(5, bool)
+    shares, unknown = memberships([0, 20, 1, 21.4, 40]), np.zeros(5, bool)
     found = [sorted(joined_components(shares, None, unknown, size)) for size in (4, None)]
     assert found == [[[0, 2], [1], [3], [4]], [[0, 2], [1, 3], [4]]]
     known = np.array([True, False, True, False, False])
@@ -124,3 +124,11 @@ def test_a_split_cluster_is_put_together_again_also_after_loading(padded, tmp_pa
     assert sorted(np.concatenate(clusters.members)) == [0, 1, 2, 3]
     assert "cluster 0: 300 rows" in repr(clusters)
     assert [len(line.get_xdata()) for line in clusters.plot().axes[0].lines[:2]] == [300, 200]
+
+
+@pytest.mark.filterwarnings("ignore::msal_numpyro.MSALWarning")
+@pytest.mark.parametrize(("gap", "clusters"), [(0, 1), (4, 2)])
+def test_merging_stops_at_a_dip(gap, clusters, padded):
+    x = np.random.default_rng(1).normal(size=(500, 2))
+    x[:125, 0] += gap
+    assert msal.fit(x, 3, num_samples=100).merge().n_clusters == clusters
