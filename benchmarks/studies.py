@@ -88,7 +88,12 @@ def matched_order(truth: Parameters, estimate: Parameters) -> np.ndarray:
 
 
 def covered(truth: Parameters, result: Result) -> pd.Series:
-    """Whether each 95% interval of a fit holds the true value."""
-    values = scalars(take(truth, np.argsort(matched_order(truth, result.params))))
+    """Whether each 95% interval of a fit holds the true value, by the true components' numbers."""
+    true_of = np.argsort(matched_order(truth, result.params))
+    values = scalars(take(truth, true_of))
     table = result.summary()
-    return (table["lower"] <= values) & (values <= table["upper"])
+    held = (table["lower"] <= values) & (values <= table["upper"])
+    held.index = held.index.str.replace(
+        r"(?<=\[)\d+", lambda g: str(true_of[int(g[0])]), regex=True
+    )
+    return held.loc[table.index]

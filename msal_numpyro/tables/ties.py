@@ -50,6 +50,8 @@ def find_ties(x: np.ndarray, resolution: np.ndarray, coarse: bool) -> Ties:
         steps = np.where(missing, -(2.0**61), np.round((column - origin) / step))
         keys += steps.astype(np.int64).view(np.uint64) * mixer
         seen += ~missing
+    if len(unit) == 1 and not resolution.any():  # along one line, values come that close by chance
+        keys = (x[:, 0] + 0.0).view(np.uint64)
     copies = pd.Series(keys).duplicated().to_numpy() & (seen > 0)
     if not copies.any():
         return Ties(copies, 1, True)
