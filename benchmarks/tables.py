@@ -2,13 +2,15 @@
 
 Each CSV file has numeric columns and a last one of classes. The peer is mclust where R has it,
 and otherwise scikit-learn's `GaussianMixture`. Our seconds include any compilation,
-unless they are those of a `--new-process`, which finds its programs in the cache.
+so run it twice to time fits that find their programs in the cache.
 """
 
 import argparse
+import pickle
 import shutil
 import subprocess
 import sys
+import tempfile
 import time
 import warnings
 from contextlib import suppress
@@ -40,12 +42,15 @@ if (given[3] == "merge" && fit$G > 2) {
 }
 cat(labels)
 """
-_PEER_SECONDS = 90  # on nearly collinear columns, some of mclust's structures iterate for ever
 _FIT = """
-import sys, warnings, pandas as pd, msal_numpyro as msal
+import pickle, sys, warnings, pandas as pd, msal_numpyro as msal
 warnings.simplefilter("ignore")
-table, size, seed, family = sys.argv[1:]
-msal.fit(pd.read_csv(table).iloc[:, :-1], int(size) or None, seed=int(seed), family=family).labels
+table, size, seed, family, out = sys.argv[1:]
+x = pd.read_csv(table).iloc[:, :-1]
+result = msal.fit(x, int(size) or None, seed=int(seed), family=family)
+result.labels
+with open(out, "wb") as stream:
+    pickle.dump(result, stream)
 """
 
 
@@ -62,7 +67,9 @@ def peer_labels(path: Path, size: int | None, merge: bool = False) -> np.ndarray
     """mclust runs in a new R process."""
     if has_mclust():
         command = ["Rscript", "-e", _MCLUST, str(path), str(size or 0), "merge" if merge else "no"]
-        printed = subprocess.run(command, capture_output=True, check=True, timeout=_PEER_SECONDS)
+        # On nearly collinear columns, some of mclust's structures iterate for ever.
+        patience = 20 + len(pd.read_csv(path)) / 50
+        printed = subprocess.run(command, capture_output=True, check=True, timeout=patience)
         return np.array(printed.stdout.split(), int)
     x = pd.read_csv(path).iloc[:, :-1]
     x = (x - x.mean()) / x.std()
@@ -74,13 +81,22 @@ def peer_labels(path: Path, size: int | None, merge: bool = False) -> np.ndarray
     return min(fits, key=lambda fit: fit.bic(x)).predict(x)
 
 
+def fit_in_new_process(*arguments: Any) -> msal.Result:
+    with tempfile.TemporaryDirectory() as scratch:
+        timed_process(_FIT, *map(str, arguments), out := f"{scratch}/result")
+        return pickle.loads(Path(out).read_bytes())
+
+
 def measure(path: Path, given: bool, options: argparse.Namespace) -> dict[str, Any]:
     """One table, with the number of components given or chosen."""
     table = pd.read_csv(path)
     classes = table.pop(table.columns[-1])
     size = classes.nunique() if given else None
     began = time.perf_counter()
-    result = msal.fit(table, size, seed=options.seed, family=options.family)
+    if options.new_process:
+        result = fit_in_new_process(path, size or 0, options.seed, options.family)
+    else:
+        result = msal.fit(table, size, seed=options.seed, family=options.family)
     row = {
         "table": path.stem,
         "classes": classes.nunique(),
@@ -89,10 +105,6 @@ def measure(path: Path, given: bool, options: argparse.Namespace) -> dict[str, A
         "converged": result.converged,
         "seconds": time.perf_counter() - began,
     }
-    if options.new_process:
-        row["seconds"] = timed_process(
-            _FIT, *map(str, (path, size or 0, options.seed, options.family))
-        )[0]
     if options.merge:
         merged = result.merge()
         row |= {
@@ -129,7 +141,7 @@ def main() -> None:
     parser.add_argument(
         "--merge", action="store_true", help="merge too, and let mclust use clustCombi"
     )
-    parser.add_argument("--new-process", action="store_true", help="time a second fit in one")
+    parser.add_argument("--new-process", action="store_true", help="fit each table in one")
     parser.add_argument("--whole-runs", action="store_true", help="also choose G without the race")
     parser.add_argument("--alone", action="store_true", help="do not run the peer")
     options = parser.parse_args()

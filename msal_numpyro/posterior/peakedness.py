@@ -1,4 +1,4 @@
-"""Whether a SAL fit's clusters are less peaked than SAL allows."""
+"""Whether clusters are less peaked than SAL allows, or too blunt to have an apex."""
 
 from dataclasses import replace
 
@@ -12,6 +12,13 @@ from msal_numpyro.tables.observed import Observed
 # A gain in log-likelihood that chance does not give, since the SAL fit has had its turn already.
 CLEAR_GAIN = 8.0
 _SHAPES = (2.5, 12.0)
+_NEARLY_NORMAL = 8.0
+
+
+def without_apex(params: Parameters) -> np.ndarray:
+    """(G,): the components so near to normal that the rows tell `mu + alpha`, but hardly either."""
+    shape = law_of(params).shape(params)
+    return np.zeros(len(params.pi), bool) if shape is None else shape > _NEARLY_NORMAL
 
 
 def gain_from_blunter_peaks(params: Parameters, observed: Observed) -> float | None:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from msal_numpyro.posterior.fitted import Fitted
 from msal_numpyro.posterior.mixing import r_hat_and_ess
-from msal_numpyro.posterior.peakedness import CLEAR_GAIN
+from msal_numpyro.posterior.peakedness import CLEAR_GAIN, without_apex
 
 _MOST_COLUMNS_SHOWN = 6
 
@@ -68,6 +68,10 @@ def describe(result: Fitted) -> str:
         lines.append(textwrap.fill("Treated as rounded: " + ", ".join(steps), 100, max_lines=2))
     if (found.gain_from_tails or 0) > CLEAR_GAIN:
         lines.append('The clusters are less peaked than SAL allows: try family="gal"')
+    if blunt := result.classes[without_apex(result.params)].tolist():
+        lines.append(
+            f"Nearly normal: {blunt}. Trust their mu + alpha; each alone follows the prior"
+        )
     lines += ["", _components(result).to_string(float_format="{:.4g}".format)]
     return "\n".join(lines + ["\n" + textwrap.fill(message, 100) for message in found.messages])
 

@@ -1,10 +1,12 @@
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
 
 import msal_numpyro as msal
-from benchmarks.studies import TRUTH, covered, simulate, with_tails
+from benchmarks.studies import TRUTH, covered, matched_order, simulate, with_tails
 from tests.test_storage import assert_same
 
 pytestmark = pytest.mark.filterwarnings("ignore::msal_numpyro.ConvergenceWarning")
@@ -28,6 +30,8 @@ def test_the_data_say_how_peaked_the_clusters_are(gal, frame, fitted):
     assert gal.idata.posterior["tail_shape"].dims == ("chain", "draw", "component")
     assert (gal.family, gal.n_parameters, fitted.params.tail_shape) == ("gal", 17, None)
     assert repr(gal).startswith("GAL mixture")
+    assert "Nearly normal: [0, 1]" in repr(gal)
+    assert "Nearly normal" not in repr(peaked) + repr(fitted)
 
 
 def test_only_a_sal_fit_of_blunt_clusters_gives_the_hint(gal, blunt, fitted):
@@ -61,12 +65,22 @@ def test_a_list_chooses_the_family(gal, blunt):
     assert choice.best.family == "gal"
 
 
+@cache
+def twenty_fits(shape):
+    truth = with_tails(TRUTH[1], shape)
+    return truth, [msal.fit(simulate(truth, 500, seed)[0], 2, family="gal") for seed in range(20)]
+
+
+PRIOR_DECIDES = pytest.mark.xfail(
+    reason="near normal, the prior shrinks a large alpha that the rows cannot see", strict=True
+)
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::msal_numpyro.MSALWarning")
-@pytest.mark.parametrize("shape", [1, 3, 30])
+@pytest.mark.parametrize("shape", [1, 3, pytest.param(30, marks=PRIOR_DECIDES)])
 def test_intervals_hold_their_level(shape):
-    truth = with_tails(TRUTH[1], shape)
-    fits = [msal.fit(simulate(truth, 500, seed)[0], 2, family="gal") for seed in range(20)]
+    truth, fits = twenty_fits(shape)
     hits = pd.concat([covered(truth, fit) for fit in fits])
     share, own = hits.mean(), hits.filter(like="tail_shape").mean()
     print(
@@ -74,3 +88,21 @@ def test_intervals_hold_their_level(shape):
         f"{sum(fit.converged for fit in fits)} of 20 converged"
     )
     assert min(share, own) >= 0.87
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::msal_numpyro.MSALWarning")
+def test_a_nearly_normal_clusters_mean_and_covariance_are_covered():
+    def moments(params):
+        skew = params.alpha / np.sqrt(params.tail_shape)[..., None]
+        covariance = params.sigma + skew[..., None] * skew[..., None, :]
+        return np.concatenate([params.mu + params.alpha, covariance[..., *np.triu_indices(2)]], -1)
+
+    (truth, fits), hits = twenty_fits(30), []
+    for fit in fits:
+        ends = np.quantile(moments(fit._draws), [0.025, 0.975], (0, 1))
+        lower, upper = ends[:, matched_order(truth, fit.params)]
+        hits.append((lower <= moments(truth)) & (moments(truth) <= upper))
+    warned = sum("Nearly normal" in repr(fit) for fit in fits)
+    print(f"k = 30: coverage of the moments {np.mean(hits):.3f}; {warned} of 20 say nearly normal")
+    assert np.mean(hits) >= 0.87
