@@ -119,13 +119,15 @@ def measure(path: Path, given: bool, options: argparse.Namespace) -> dict[str, A
     if not options.alone:
         with suppress(subprocess.TimeoutExpired):
             began = time.perf_counter()
-            labels = peer_labels(path, size, options.merge)
+            labels = peer_labels(path, size)
             row |= {
                 "peer's G": len(set(labels)),
                 "peer's ARI": adjusted_rand_score(classes, labels),
             }
             row["peer's seconds"] = seconds = time.perf_counter() - began
             row["time ratio"] = row["seconds"] / seconds
+            if options.merge and has_mclust():
+                row["peer's merged ARI"] = adjusted_rand_score(classes, peer_labels(path, size, True))
     print(row, file=sys.stderr, flush=True)
     return row
 
