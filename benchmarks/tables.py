@@ -127,7 +127,9 @@ def measure(path: Path, given: bool, options: argparse.Namespace) -> dict[str, A
             row["peer's seconds"] = seconds = time.perf_counter() - began
             row["time ratio"] = row["seconds"] / seconds
             if options.merge and has_mclust():
-                row["peer's merged ARI"] = adjusted_rand_score(classes, peer_labels(path, size, True))
+                row["peer's merged ARI"] = adjusted_rand_score(
+                    classes, peer_labels(path, size, True)
+                )
     print(row, file=sys.stderr, flush=True)
     return row
 
