@@ -63,12 +63,12 @@ def has_mclust() -> bool:
     )
 
 
-def peer_labels(path: Path, size: int | None, merge: bool = False) -> np.ndarray:
+def peer_labels(path: Path, rows: int, size: int | None, merge: bool = False) -> np.ndarray:
     """mclust runs in a new R process."""
     if has_mclust():
         command = ["Rscript", "-e", _MCLUST, str(path), str(size or 0), "merge" if merge else "no"]
         # On nearly collinear columns, some of mclust's structures iterate for ever.
-        patience = 20 + len(pd.read_csv(path)) / 50
+        patience = 20 + rows / 50
         printed = subprocess.run(command, capture_output=True, check=True, timeout=patience)
         return np.array(printed.stdout.split(), int)
     x = pd.read_csv(path).iloc[:, :-1]
@@ -119,7 +119,7 @@ def measure(path: Path, given: bool, options: argparse.Namespace) -> dict[str, A
     if not options.alone:
         with suppress(subprocess.TimeoutExpired):
             began = time.perf_counter()
-            labels = peer_labels(path, size)
+            labels = peer_labels(path, len(table), size)
             row |= {
                 "peer's G": len(set(labels)),
                 "peer's ARI": adjusted_rand_score(classes, labels),
@@ -128,7 +128,7 @@ def measure(path: Path, given: bool, options: argparse.Namespace) -> dict[str, A
             row["time ratio"] = row["seconds"] / seconds
             if options.merge and has_mclust():
                 row["peer's merged ARI"] = adjusted_rand_score(
-                    classes, peer_labels(path, size, True)
+                    classes, peer_labels(path, len(table), size, True)
                 )
     print(row, file=sys.stderr, flush=True)
     return row

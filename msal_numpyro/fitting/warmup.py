@@ -73,9 +73,11 @@ def warm_up_from_pilot(
     if not sweeps:
         return Warm(chains, 0, modes)
     chains, draws = _settled(full, chains, sweeps)
+    if sweeps < _ENOUGH_TO_COMPARE:
+        return Warm(chains, sweeps, modes)
     # Modes that run together on the subsample may lie apart on all rows, so the search ends here.
     leader, astray = leader_and_strays(search.variant, draws)
-    if astray and sweeps >= _ENOUGH_TO_COMPARE:
+    if astray:
         modes += search.settled(chains, draws)
         params = unfactored(chains[leader].components)
         near = [search.chain_near(params, num_rows).components for _ in astray]
