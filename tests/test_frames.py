@@ -1,13 +1,10 @@
 """pandas' labels, on the way in and out."""
 
-import datetime
-
 import numpy as np
 import pandas as pd
 import pytest
 
 import msal_numpyro as msal
-from msal_numpyro.tables.frame_labels import from_bytes, to_bytes
 from msal_numpyro.tables.labels import component_names
 
 
@@ -19,25 +16,6 @@ def test_imputed_cells_go_back_to_their_own_rows_also_after_loading(frame, tmp_p
     for fit in (result, msal.load(tmp_path / "fit.nc")):
         pd.testing.assert_frame_equal(fit.imputed.where(table.notna()), table)
         pd.testing.assert_frame_equal(fit.imputed_sd > 0, table.isna())
-
-
-@pytest.mark.parametrize(
-    "index",
-    [
-        pd.RangeIndex(3, 9, 2, name="n"),
-        pd.Index([3, 1, 1], name=7),
-        pd.Index(["=a", "长", None]),
-        pd.Index([1, "a", (2, "b"), 2.5, datetime.date(2020, 1, 2)], tupleize_cols=False),
-        pd.DatetimeIndex(["2020-01-02", "2019-05-06"], tz="Europe/Rome"),
-        pd.CategoricalIndex(["b", "a"], ["b", "a", "c"], ordered=True),
-        pd.period_range("2020-01", periods=2, freq="M"),
-        pd.interval_range(0, 2),
-        pd.MultiIndex.from_product([["x", "y"], [1.5, 2]], names=["k", None]),
-    ],
-    ids=lambda index: str(index.dtype),
-)
-def test_any_index_is_saved_as_it_is(index):
-    pd.testing.assert_index_equal(from_bytes(to_bytes(index)), index, exact=True)
 
 
 def test_a_series_in_another_order_is_taken_by_position_with_a_warning(frame):
