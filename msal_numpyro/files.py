@@ -1,68 +1,107 @@
-"""Write a file so that a reader finds either the old content or all of the new."""
+"""Interpret a user's path, and write a file so that it holds its old content or all of the new."""
 
 import glob
 import os
 import secrets
+import shutil
+import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from msal_numpyro.errors import InputError
 
-_HELD_OPEN = (5, 32, 33)  # Windows' codes: access denied, sharing violation, lock violation
+# Windows gives these codes (access denied, sharing violation and lock violation) while another
+# program has the file open.
+_HELD_OPEN = (5, 32, 33)
+# The seconds between attempts add up to about three, which is time for a virus scanner to finish.
 _PAUSES = (0.01, 0.02, 0.05, 0.1, 0.2, 0.4, 0.8, 1.6)
-_provisional: list[tuple[Path, ...]] = []
+# A name may have 255 bytes. This many characters of four bytes each leave room for a suffix.
+_MAX_NAME_CHARACTERS = 58
+
+# A thread holds this lock while it renames a set of files, so that no cleanup runs in between.
+cleanup_lock = threading.RLock()
+_pending_cleanups: list[Callable[[], object]] = []
+
+
+def user_path(path: str | os.PathLike[str]) -> Path:
+    """Expand a leading `~` as a shell would. Every path from the user passes through here.
+
+    As in a shell, `./~` and a name such as `~draft.csv` are taken literally. Expanding the
+    result again does not change it, so the path that is checked is the path that is written.
+    """
+    text = os.fspath(path) if isinstance(path, os.PathLike) else path
+    if not isinstance(text, str) or "\0" in text:
+        raise InputError(f"{path!r:.80} is not a file's name. Give a string or a Path.")
+    expanded = Path(os.path.expanduser(text))
+    return expanded.absolute() if str(expanded).startswith("~") else expanded
+
+
+def real_path(path: Path) -> Path:
+    """Follow links and `..`. Unlike `Path.resolve`, this does not raise on a loop of links."""
+    return Path(os.path.realpath(path))
 
 
 @contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Yield a temporary path, and move it onto `path` if the block succeeds."""
-    path = Path(path).expanduser().resolve()
-    if path.exists() and not path.is_file():
+    """Yield a temporary path, and move its file onto `path` if the block succeeds."""
+    path = real_path(user_path(path))
+    if os.path.lexists(path) and not path.is_file():
         raise InputError(f"Cannot write {path}: it is a directory or a device. Give a file's name.")
-    temporary = path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}.partial")
-    with provisional(temporary):
+    temporary = path.with_name(_partial_name(path, secrets.token_hex(4)))
+    with cleanup_on_failure(temporary.unlink):
         try:
             temporary.touch(exist_ok=False)
         except OSError as error:
             raise InputError(f"Cannot write {path}: {error.strerror} ({path.parent}).") from None
-        yield temporary
-        with temporary.open("r+b") as written:
-            os.fsync(written.fileno())
-        if path.exists():
-            temporary.chmod(path.stat().st_mode)
-        _replace(temporary, path)
+        try:
+            yield temporary
+            with temporary.open("r+b") as written:
+                os.fsync(written.fileno())
+            if path.exists():
+                shutil.copymode(path, temporary)
+            move(temporary, path)
+        except OSError as error:
+            # The message should name the user's file, and not the temporary one.
+            if error.errno is not None:
+                error.filename = str(path)
+            raise
 
 
 @contextmanager
-def provisional(*paths: Path) -> Iterator[None]:
-    """If the block fails, remove these files and empty directories, the last first."""
-    _provisional.append(paths)
+def cleanup_on_failure(cleanup: Callable[[], object]) -> Iterator[None]:
+    """Call `cleanup` if the block fails, or if the process has to exit in the middle of it."""
+    _pending_cleanups.append(cleanup)
     try:
         yield
     except BaseException:
-        _remove(paths)
+        with cleanup_lock, suppress(OSError):
+            cleanup()
         raise
     finally:
-        _provisional.remove(paths)
+        _pending_cleanups.remove(cleanup)
 
 
-def remove_provisional() -> None:
-    """For a process that is about to leave without unwinding its stack."""
-    for paths in _provisional[::-1]:
-        _remove(paths)
+def clean_up_before_exit() -> None:
+    """Run the pending cleanups, for a process that will exit without unwinding its stack."""
+    # The lock is never released, so no other thread can start renaming before the exit.
+    cleanup_lock.acquire()
+    for cleanup in _pending_cleanups[::-1]:
+        with suppress(OSError):
+            cleanup()
 
 
 def remove_partial_files(path: Path) -> None:
-    """Those that a process left when it was killed within `replacing`."""
-    path = path.resolve()
-    for partial in path.parent.glob(f".{glob.escape(path.name[:100])}.{'[0-9a-f]' * 8}.partial"):
+    """Remove the temporary files that a process left when it was killed while replacing `path`."""
+    path = real_path(path)
+    pattern = glob.escape(_partial_name(path, "\0")).replace("\0", "[0-9a-f]" * 8)
+    for partial in path.parent.glob(pattern):
         partial.unlink(missing_ok=True)
 
 
-def _replace(source: Path, target: Path) -> None:
-    """Windows refuses while a virus scanner, an indexer or a reader holds either file."""
+def move(source: Path, target: Path) -> None:
+    """Rename a file in one step, trying again while Windows reports that it is held open."""
     for pause in _PAUSES:
         try:
             return os.replace(source, target)
@@ -73,7 +112,5 @@ def _replace(source: Path, target: Path) -> None:
     return os.replace(source, target)
 
 
-def _remove(paths: tuple[Path, ...]) -> None:
-    for path in reversed(paths):
-        with suppress(OSError):
-            (path.rmdir if path.is_dir() else path.unlink)()
+def _partial_name(path: Path, token: str) -> str:
+    return f".{path.name[:_MAX_NAME_CHARACTERS]}.{token}.partial"

@@ -1,9 +1,9 @@
 """A result as one NetCDF file. docs/format.md describes it."""
 
+import io
 import json
 import os
 from dataclasses import asdict
-from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from msal_numpyro.errors import InputError
-from msal_numpyro.files import replacing
+from msal_numpyro.files import replacing, user_path
 from msal_numpyro.model.parameters import Parameters, as_dict
 from msal_numpyro.model.prior import Prior
 from msal_numpyro.model.variants import variant_named
@@ -47,18 +47,23 @@ def save(result: Fitted, path: str | os.PathLike[str]) -> None:
         f"/{group}": {name: {"fletcher32": True} for name, value in data.items() if value.size}
         for group, data in groups.items()
     }
+    # HDF5 cannot recover from a failed write, and crashes the process when it closes the file.
+    # So it writes to memory, and Python writes to the disk.
+    content = io.BytesIO()
+    tree = xr.DataTree.from_dict({"/": root, **groups})
+    tree.to_netcdf(content, engine="h5netcdf", encoding=checksums)
     with replacing(path) as temporary:
-        tree = xr.DataTree.from_dict({"/": root, **groups})
-        tree.to_netcdf(temporary, engine="h5netcdf", encoding=checksums)
+        temporary.write_bytes(content.getbuffer())
 
 
 def load(path: str | os.PathLike[str], kind: type[Kind]) -> Kind:
     """Restore what `save` wrote, in this or any earlier release."""
-    if not isinstance(path, str | os.PathLike) or not Path(path).expanduser().is_file():
+    path = user_path(path)
+    if not path.is_file():
         raise InputError(f"There is no file {str(path)!r} to load a fit from.")
     try:
         with (
-            Path(path).expanduser().open("rb") as stream,
+            path.open("rb") as stream,
             xr.open_datatree(stream, engine="h5netcdf", phony_dims="sort") as tree,
         ):
             if _VERSION not in tree.attrs:

@@ -1,3 +1,5 @@
+import subprocess
+import sys
 from pathlib import Path
 
 import arviz as az
@@ -102,13 +104,45 @@ def test_bad_files_get_a_clear_error(fitted, tmp_path):
         msal.load(tmp_path / "other.nc")
 
 
-def test_a_failed_save_leaves_the_old_file(fitted, tmp_path, monkeypatch):
-    def fail(self, path, **_):
-        Path(path).write_bytes(b"half")
-        raise OSError("disk full")
+@pytest.mark.parametrize("path", [3, None, b"fit.nc", "a\0b"])
+def test_what_is_no_path_is_refused(path):
+    with pytest.raises(msal.InputError, match="not a file's name"):
+        msal.load(SAVED / "format_2.nc").save(path)
 
-    (tmp_path / "fit.nc").write_bytes(b"old")
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", fail)
-    with pytest.raises(OSError, match="disk full"):
-        fitted.save(tmp_path / "fit.nc")
+
+@pytest.mark.parametrize(
+    ("spelling", "place"),
+    [("~/a.nc", "home/a.nc"), ("./~/a.nc", "~/a.nc"), ("~a.nc", "~a.nc"), ("长" * 84, "长" * 84)],
+    ids=["home", "literal", "no such user", "long"],
+)
+def test_a_path_means_what_it_does_in_a_shell(spelling, place, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("HOME", str(tmp_path / "home"))
+    Path(place).parent.mkdir(exist_ok=True)
+    msal.load(SAVED / "format_2.nc").save(spelling)
+    assert Path(place).is_file()
+    assert msal.load(spelling).family == "gal"
+
+
+@pytest.mark.integration
+@pytest.mark.skipif(sys.platform == "win32", reason="limits the size of files")
+def test_a_failed_save_leaves_the_old_file_and_a_working_process(tmp_path):
+    script = """
+import gc, pathlib, resource, sys
+import msal_numpyro as msal
+result = msal.load(sys.argv[1])
+for limit in (0, 3000, 20_000, 40_000):
+    resource.setrlimit(resource.RLIMIT_FSIZE, (limit, resource.RLIM_INFINITY))
+    try:
+        result.save(sys.argv[2])
+    except OSError as error:
+        print(error)
+    gc.collect()
+"""
+    path = tmp_path / "fit.nc"
+    path.write_bytes(b"old")
+    command = [sys.executable, "-c", script, SAVED / "format_2.nc", path]
+    run = subprocess.run(command, capture_output=True, text=True)
+    assert (run.returncode, run.stderr) == (0, "")
+    assert run.stdout.count(f"File too large: '{path}'") == 4
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"old"]

@@ -13,11 +13,11 @@ from pathlib import Path
 from typing import Any
 
 import msal_numpyro as msal
-from msal_numpyro.cli import columns, formats, output
+from msal_numpyro.cli import columns, folder, formats, output
 from msal_numpyro.cli.censoring import limits_argument, stated_limits
 from msal_numpyro.cli.parser import NOT_CONVERGED, model_settings
 from msal_numpyro.errors import ConvergenceWarning, InputError, MSALWarning, warn
-from msal_numpyro.files import provisional
+from msal_numpyro.files import real_path
 from msal_numpyro.tables.reading.grid import Grid
 
 _ROW = re.compile(r"\b(in )?row (\d+) \(counted from 0\)")
@@ -26,10 +26,12 @@ _HDF5 = b"\x89HDF"
 
 def fit(options: Namespace) -> int:
     """Fit a table, and write the fit, the labels, the summary and the plots."""
-    say = (lambda *_: None) if options.quiet else lambda text: print(text, flush=True)
+    say = (lambda *_: None) if options.quiet else output.say
     settings = _settings(options)
     formats.check_directory_name(options.out)
-    targets = [options.out / name for name in output.FIT_FILES]
+    directory = real_path(options.out)
+    folder.recover(directory)
+    targets = [directory / name for name in output.FIT_FILES]
     inputs = [Path(options.table), options.checkpoint]
     output.check_targets(targets, inputs, options.overwrite)
     file = columns.open_table(options)
@@ -47,7 +49,7 @@ def fit(options: Namespace) -> int:
         data.attrs["reading"] = data.attrs.get("reading", {}) | {"limits": stated}
     settings |= limits_argument(stated, found)
 
-    with output.writable(options.out), _rows_as_lines(file.grid):
+    with folder.writable(directory), _rows_as_lines(file.grid):
         if (
             len(options.components or ())
             == 1
@@ -59,19 +61,18 @@ def fit(options: Namespace) -> int:
             result = msal.select(data, options.components, criterion=criterion, **settings).best
         if options.merge is not None:
             result.settings["merge"] = _merged(result, options.merge).n_clusters
-        output.check_targets(targets, [], options.overwrite)  # a long fit gives others time
-        result.save(options.out / "fit.nc")
-    # If this is cut short, an earlier fit's files must not stay to pass for this one's.
-    with provisional(*(path for path in targets if path.suffix == ".png")):
-        with provisional(*(path for path in targets if path.suffix == ".csv")):
-            table = columns.every_column(file, found)
-            rows = output.labelled(table, result)
-            formats.write_table(rows, options.out / "labels.csv")
-            formats.write_table(result.summary().reset_index(), options.out / "summary.csv")
-        output.write_plots(result, options.out)
+        with folder.replacing_fit(directory, output.FIT_FILES) as staging:
+            result.save(staging / folder.FIT_FILE)
+            rows = output.labelled(columns.every_column(file, found), result)
+            formats.write_table(rows, staging / "labels.csv")
+            formats.write_table(result.summary().reset_index(), staging / "summary.csv")
+            output.write_plots(result, staging)
+            written = [name for name in output.FIT_FILES if (staging / name).exists()]
+            # Another program may have written there during a long fit.
+            output.check_targets(targets, inputs, options.overwrite)
     result.diagnostics = replace(result.diagnostics, messages=())  # they were shown as warnings
     say(f"\n{_described(result)}")
-    say(f"\nWrote {', '.join(path.name for path in targets if path.exists())} in {options.out}.")
+    say(f"\nWrote {', '.join(written)} in {options.out}.")
     return 0 if result.converged else NOT_CONVERGED
 
 
@@ -167,8 +168,9 @@ def _described(result: "msal.Result") -> str:
 
 
 def _fit_file(path: Path) -> Path:
-    path = path.expanduser()
-    path = path / "fit.nc" if path.is_dir() else path
+    path = path / folder.FIT_FILE if path.is_dir() else path
+    if not path.exists():
+        folder.recover(path.parent)
     if not path.is_file():
         raise InputError(f"There is no file {str(path)!r} to load a fit from.")
     with path.open("rb") as stream:

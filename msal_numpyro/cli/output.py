@@ -1,21 +1,22 @@
 """The files that the command writes."""
 
 import os
-import tempfile
+import sys
 import warnings
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 import msal_numpyro as msal
+from msal_numpyro.cli.folder import FIT_FILE
 from msal_numpyro.errors import InputError, MSALWarning, warn
-from msal_numpyro.files import provisional, replacing
+from msal_numpyro.files import real_path, replacing
 
 PLOTS = ("clusters", "uncertainty", "predictive_check", "intervals", "criteria", "merged")
-FIT_FILES = ("fit.nc", "labels.csv", "summary.csv", *(f"{name}.png" for name in PLOTS))
+FIT_FILES = (FIT_FILE, "labels.csv", "summary.csv", *(f"{name}.png" for name in PLOTS))
 _MISSING_FONT = (
     "The plots' font lacks some characters of the names, and shows boxes. Name a font that has "
     "them as font.family in a matplotlibrc file."
@@ -23,28 +24,34 @@ _MISSING_FONT = (
 
 
 def check_targets(targets: Iterable[Path], inputs: Iterable[Path | None], overwrite: bool) -> None:
-    """Refuse to replace a file unless told to, and an input in any case."""
-    sources = [path.resolve() for path in inputs if path is not None]
+    """Refuse to replace an input, and any other file unless `overwrite` allows it."""
+    sources = [path for path in inputs if path is not None]
     for target in targets:
-        if target.resolve() in sources:
+        # A path such as absent/../table.csv does not exist as it is spelled, but leads to a file.
+        real = real_path(target)
+        if any(_is_same_file(real, source) for source in sources):
             raise InputError(f"Writing {target} would replace an input. Give another --out.")
-        if os.path.lexists(target) and not overwrite:
+        if (os.path.lexists(target) or os.path.lexists(real)) and not overwrite:
             raise InputError(f"{target} exists. Give another --out, or pass --overwrite.")
-        if target.exists() and not (target.is_file() and os.access(target, os.W_OK)):
+        if os.path.lexists(real) and not (real.is_file() and os.access(real, os.W_OK)):
             raise InputError(f"Cannot write {target}: it is a directory or read-only.")
 
 
-@contextmanager
-def writable(directory: Path) -> Iterator[None]:
-    """Make the directory and try a file in it. If the block fails, leave no empty one behind."""
-    new = [path for path in (directory, *directory.parents) if not os.path.lexists(path)]
-    with provisional(*reversed(new)):
-        try:
-            directory.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=directory).close()
-        except OSError as error:
-            raise InputError(f"Cannot write in {directory}: {error.strerror}.") from None
-        yield
+def _is_same_file(target: Path, source: Path) -> bool:
+    """Compare the files themselves, to see through hard links, letter case and redirection."""
+    with suppress(AttributeError, OSError, ValueError):
+        status = os.fstat(sys.stdin.fileno()) if source == Path("-") else source.stat()
+        return os.path.samestat(target.stat(), status)
+    # One of them does not exist yet, as with a new checkpoint.
+    return target == real_path(source)
+
+
+def say(text: str) -> None:
+    """Print a line. If the reader has gone, as after `| head`, the work still goes on."""
+    try:
+        print(text, flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def labelled(
@@ -73,7 +80,7 @@ def labelled(
 
 
 def write_plots(result: "msal.Result", directory: Path) -> None:
-    """Those that apply. An earlier fit's others are removed, lest they pass for this one's."""
+    """Write each plot that applies to this fit as a PNG file."""
     import matplotlib
 
     matplotlib.use("Agg")
@@ -87,7 +94,6 @@ def write_plots(result: "msal.Result", directory: Path) -> None:
         for name in PLOTS:
             path = directory / f"{name}.png"
             if not applies.get(name, True):
-                path.unlink(missing_ok=True)
                 continue
             merged = name == "merged"
             figure = (

@@ -7,6 +7,7 @@ from typing import Any
 
 from msal_numpyro import __version__
 from msal_numpyro.errors import InputError
+from msal_numpyro.files import user_path
 
 FAILED, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 1, 2, 3, 130
 _COVARIANCES = ("full", "tied", "diag", "spherical")
@@ -31,10 +32,10 @@ def make_parser() -> ArgumentParser:
     predict = command("predict", "Label the rows of a table with a saved fit.")
     summary = command("summary", "Print a saved fit's estimates and diagnostics.")
     for reader in (predict, summary):
-        reader.add_argument("fit", type=Path, help="fit.nc, or the directory that holds it")
+        reader.add_argument("fit", type=user_path, help="fit.nc, or the directory that holds it")
     _add_table(predict)
     formats = ".csv, .tsv, .csv.gz, .xlsx or .parquet; default: CSV on standard output"
-    predict.add_argument("--out", type=Path, metavar="FILE", help=formats)
+    predict.add_argument("--out", type=user_path, metavar="FILE", help=formats)
     predict.add_argument("--overwrite", action="store_true", help="replace FILE if it exists")
     return parser
 
@@ -61,10 +62,15 @@ def _add_fit(fit: ArgumentParser) -> None:
     _add_table(fit)
     add = fit.add_argument
     add("--components", type=_sizes, metavar="G", help="such as 2, or 1-5; default: chosen")
-    add("--out", type=Path, default=Path("msal-fit"), metavar="DIR", help="default: msal-fit")
+    add("--out", type=user_path, default=Path("msal-fit"), metavar="DIR", help="default: msal-fit")
     add("--overwrite", action="store_true", help="replace an earlier fit's files in DIR")
     add("--seed", type=int, default=0, help="default: 0")
-    add("--checkpoint", type=Path, metavar="FILE", help="save progress here, and resume from it")
+    add(
+        "--checkpoint",
+        type=user_path,
+        metavar="FILE",
+        help="save progress here, and resume from it",
+    )
     add("--quiet", action="store_true", help="print only warnings and errors")
 
     add = fit.add_argument_group("columns (names, separated by commas)").add_argument
@@ -103,7 +109,7 @@ def _add_fit(fit: ArgumentParser) -> None:
 
 def _add_table(parser: ArgumentParser) -> None:
     formats = "CSV, TSV, whitespace-separated, xlsx, Parquet, ARFF or FCS; - for standard input"
-    parser.add_argument("table", help=formats)
+    parser.add_argument("table", type=lambda text: str(user_path(text)), help=formats)
     parser.add_argument(
         "--limits",
         action="append",

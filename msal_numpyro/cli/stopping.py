@@ -1,4 +1,4 @@
-"""Ctrl-C ends the process promptly, whatever it is doing, and leaves no half-written file."""
+"""End the process promptly on Ctrl-C, SIGTERM or SIGHUP, and leave no half-written file."""
 
 import os
 import signal
@@ -8,63 +8,78 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from msal_numpyro.cli.parser import INTERRUPTED
-from msal_numpyro.files import remove_provisional
+from msal_numpyro.files import clean_up_before_exit
 
-GRACE_SECONDS = 1.2  # for the command to unwind and to save its checkpoint
-FLUSH_SECONDS = 0.2
+# The command has this long to unwind and save its checkpoint. With the time for flushing the
+# output, it stays within the two seconds that the documentation promises.
+_GRACE_SECONDS = 1.2
+_FLUSH_SECONDS = 0.2
+# Shells report a process that a signal ended as this number plus the signal's.
+_SIGNAL_EXIT_BASE = 128
+# Windows has no SIGHUP.
+_STOP_SIGNALS = [
+    getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)
+]
 
 
 def run_interruptibly(command: Callable[[], int]) -> NoReturn:
-    """Exit with the command's code, or with 130 once it has been interrupted."""
-    interrupted = threading.Event()
+    """Run the command and exit with its code, or with the code of the signal that stopped it."""
+    received: list[int] = []
 
-    def on_interrupt(*_: object) -> None:
-        if not interrupted.is_set():  # a second Ctrl-C must not cut the cleaning up short
-            interrupted.set()
+    def on_signal(number: int, _frame: object) -> None:
+        # Only the first signal raises, so that a second cannot cut the cleaning up short.
+        if not received:
+            received.append(number)
             raise KeyboardInterrupt
 
-    def on_unraisable(failure: Any) -> None:
-        if not interrupted.is_set():  # raised in a finaliser, it is left to the watchdog
+    def on_unraisable(failure: "sys.UnraisableHookArgs") -> None:
+        # Python discards an interruption that lands in a finaliser. The watchdog then exits.
+        if not received:
             sys.__unraisablehook__(failure)
 
     sys.unraisablehook = on_unraisable
+    # A signal that is ignored, as in a background job or under nohup, stays ignored.
+    handled = [number for number in _STOP_SIGNALS if signal.getsignal(number) != signal.SIG_IGN]
     try:
-        if signal.getsignal(signal.SIGINT) is not signal.SIG_IGN:  # as it is for a background job
-            signal.signal(signal.SIGINT, on_interrupt)
-            _start_watchdog()
+        for number in handled:
+            signal.signal(number, on_signal)
+        _start_watchdog(handled)
         code = command()
-        if code != INTERRUPTED and not interrupted.is_set():
-            if signal.getsignal(signal.SIGINT) is on_interrupt:
-                signal.signal(signal.SIGINT, lambda *_: _leave())
+        if code != INTERRUPTED and not received:
+            for number in handled:
+                signal.signal(number, lambda number, _frame: _exit_now(number))
             sys.exit(code)
     except BaseException as error:
         # An import or a library may have turned the interruption into an error of its own.
-        if not (interrupted.is_set() or isinstance(error, KeyboardInterrupt)):
+        if not (received or isinstance(error, KeyboardInterrupt)):
             raise
-    _leave()
+    _exit_now(received[0] if received else signal.SIGINT)
 
 
-def _start_watchdog() -> None:
-    """Python handles a signal only between calls into C, and a library may swallow the error."""
-    listener, bell = socket.socketpair()
-    bell.setblocking(False)
-    signal.set_wakeup_fd(bell.fileno(), warn_on_full_buffer=False)
+def _start_watchdog(signals: list[int]) -> None:
+    """Start a thread that ends the process if it is still running shortly after a signal.
+
+    Python handles a signal only between calls into C, and a library may swallow the exception.
+    """
+    receiver, sender = socket.socketpair()
+    sender.setblocking(False)
+    signal.set_wakeup_fd(sender.fileno(), warn_on_full_buffer=False)
 
     def watch() -> None:
-        with listener, bell:
-            while signal.SIGINT not in listener.recv(64):
+        with receiver, sender:
+            while (number := receiver.recv(1)[0]) not in signals:
                 pass
-            time.sleep(GRACE_SECONDS)
-            _leave()
+            time.sleep(_GRACE_SECONDS)
+            _exit_now(number)
 
     threading.Thread(target=watch, daemon=True).start()
 
 
-def _leave() -> NoReturn:
-    """Without Python's own shutdown, which crashes while a thread is inside XLA's compiler."""
+def _exit_now(signal_number: int) -> NoReturn:
+    """Exit without Python's own shutdown, which crashes while a thread is in XLA's compiler."""
 
     def flush() -> None:
         for stream in (sys.stderr, sys.stdout):
@@ -72,9 +87,10 @@ def _leave() -> NoReturn:
                 stream.flush()
 
     try:
-        flusher = threading.Thread(target=flush, daemon=True)  # a full pipe would block for good
+        # Flushing happens in a thread, because a full pipe would block it for ever.
+        flusher = threading.Thread(target=flush, daemon=True)
         flusher.start()
-        flusher.join(FLUSH_SECONDS)
+        flusher.join(_FLUSH_SECONDS)
     finally:
-        remove_provisional()
-        os._exit(INTERRUPTED)
+        clean_up_before_exit()
+        os._exit(_SIGNAL_EXIT_BASE + signal_number)

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from msal_numpyro.errors import InputError
-from msal_numpyro.files import remove_partial_files, replacing
+from msal_numpyro.files import remove_partial_files, replacing, user_path
 from msal_numpyro.runtime.hosts import Peers
 from msal_numpyro.runtime.program_cache import source_digest
 
@@ -52,7 +52,7 @@ class Journal:
         self._points = [0]
         if path is None:
             return
-        self._path = Path(path).expanduser()
+        self._path = user_path(path).absolute()
         if peers.count > 1:
             self._path = Path(f"{self._path}.{peers.index}")
         self._identity = json.loads(json.dumps(identity | {"processes": peers.count}))

@@ -1,5 +1,4 @@
 from pathlib import Path
-from unittest import mock
 
 import openpyxl
 import pandas as pd
@@ -40,17 +39,3 @@ def test_other_formats_are_refused(saved, new, name, capsys):
     assert main(["predict", saved, "new.csv", "--out", name]) == 2
     assert ".xlsx or .parquet" in capsys.readouterr().err
     assert not Path(name).exists()
-
-
-def test_an_interrupted_overwrite_leaves_no_file_of_the_earlier_fit(saved, points):
-    points.to_csv("t.csv", header=False, index=False)
-    Path("out").mkdir()
-    for name in ("fit.nc", "summary.csv", "clusters.png", "notes.txt"):
-        Path("out", name).write_text("earlier")
-    with (
-        mock.patch.object(msal, "fit", return_value=msal.load(saved)),
-        mock.patch.object(msal.Result, "summary", side_effect=KeyboardInterrupt),
-    ):
-        assert main(["fit", "t.csv", "--components", "2", "--out", "out", "--overwrite"]) == 130
-    assert sorted(path.name for path in Path("out").iterdir()) == ["fit.nc", "notes.txt"]
-    assert msal.load("out/fit.nc").n_components == 2

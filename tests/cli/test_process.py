@@ -39,6 +39,7 @@ def disguise():
         raise ImportError from None
 
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell may have left it ignored
+signal.signal(signal.SIGHUP, signal.SIG_DFL)
 msal.fit = fit
 run()
 """
@@ -47,9 +48,17 @@ IN_C = "hashlib.pbkdf2_hmac('sha256', b'', b'', 10**9)"
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
 @pytest.mark.parametrize(
-    "work", ["time.sleep(60)", IN_C, "Swallower(); time.sleep(60)", "disguise()"]
+    ("work", "name", "code"),
+    [
+        ("time.sleep(60)", "SIGINT", 130),
+        (IN_C, "SIGINT", 130),
+        ("Swallower(); time.sleep(60)", "SIGINT", 130),
+        ("disguise()", "SIGINT", 130),
+        (IN_C, "SIGTERM", 143),
+        ("time.sleep(60)", "SIGHUP", 129),
+    ],
 )
-def test_ctrl_c_ends_it_at_once_and_leaves_nothing(work):
+def test_a_signal_ends_it_at_once_and_leaves_nothing(work, name, code):
     Path("t.csv").write_text("x\n1.5\n2.5\n")
     arguments = ["fit", "t.csv", "--components", "1", "--out", "out/deep"]
     command = [sys.executable, "-c", SCRIPT.format(work=work), *arguments]
@@ -58,8 +67,8 @@ def test_ctrl_c_ends_it_at_once_and_leaves_nothing(work):
         try:
             assert process.stderr.readline() == "busy\n"
             time.sleep(0.1)
-            process.send_signal(signal.SIGINT)
-            assert process.wait(timeout=2) == 130
+            process.send_signal(getattr(signal, name))
+            assert process.wait(timeout=2) == code
         finally:
             process.kill()
         assert "unflushed" in process.stdout.read()
