@@ -13,6 +13,7 @@ from msal_numpyro.errors import DataWarning, InputError, warn
 from msal_numpyro.tables.limits import MOST_COLUMNS, check_limits
 from msal_numpyro.tables.reading.grid import BLANK, as_text
 from msal_numpyro.tables.reading.request import Request
+from msal_numpyro.tables.reading.spelling import as_float
 from msal_numpyro.tables.reading.table import TableFile
 
 _UNKNOWN = {"", "na", "n/a", "nan", "null", "?", "#n/a"}
@@ -65,6 +66,16 @@ def for_fit(file: TableFile, options: Namespace) -> tuple[Measurements, dict[str
     frame, sides = file.frame([name for name in asked or names if name not in reasons])
     if not asked:
         reasons |= {name: why for name in frame if (why := roles.reason_to_leave_out(frame[name]))}
+    for name in frame:
+        if name in file.grid.dead:
+            why = roles.DEAD
+        elif name in sides and name not in reasons and roles.is_censored(frame[name], sides[name]):
+            why = roles.CENSORED
+        else:
+            continue
+        if asked:
+            raise InputError(f"Column {name!r} cannot be fitted ({why}). Leave it out.")
+        reasons[name] = why
     used = [name for name in frame if name not in reasons]
     if not used:
         raise InputError(f"No column is left to fit: {reasons}. Choose some with --columns.")
@@ -106,6 +117,8 @@ def known_labels(file: TableFile, name: str) -> list[Any]:
     """The classes as they are written; as numbers only if that changes no name."""
     unknown = _UNKNOWN | {mark.lower() for mark in file.request.missing}
     cells = [cell.strip() for cell in as_text(file.grid.columns[name]).to_pylist()]
+    numbers = file.request.missing_numbers
+    unknown |= {cell.lower() for cell in set(cells) if as_float(cell) in numbers}
     labels = [None if cell.lower() in unknown else cell for cell in cells]
     if all(re.fullmatch("0|-?[1-9][0-9]{0,14}", label) for label in set(labels) if label):
         return [label and int(label) for label in labels]
@@ -146,8 +159,8 @@ def _checked(file: TableFile, data: pd.DataFrame, sides: dict[str, np.ndarray]) 
 def _warn_of_guesses(frame: pd.DataFrame, reasons: dict[str, str]) -> None:
     doubts: dict[str, list[str]] = {}
     for name in frame:
-        if reasons.get(name) in roles.GUESSES:
-            cure = "" if reasons[name] == "constant" else " If it is a measurement, pass --columns."
+        if reasons.get(name) in (*roles.GUESSES, *roles.UNINFORMATIVE):
+            cure = " If it is a measurement, pass --columns." * (reasons[name] in roles.GUESSES)
             warn(DataWarning(f"Left out {name!r} ({reasons[name]}).{cure}"))
         elif name not in reasons and (doubt := roles.doubt(frame[name])):
             doubts.setdefault(doubt, []).append(name)

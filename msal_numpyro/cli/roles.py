@@ -13,7 +13,10 @@ _CLASS = re.compile(
 )
 _MOST_CLASSES, _FEW_VALUES = 30, 10
 
-GUESSES = ("constant", "class codes", "counters")
+DEAD = "a dead channel: nearly every event is saturated or has the same value"
+CENSORED = "censored in nearly every row"
+UNINFORMATIVE = ("constant", DEAD, CENSORED)
+GUESSES = ("class codes", "counters")
 
 
 def reason_to_leave_out(column: pd.Series) -> str | None:
@@ -40,6 +43,11 @@ def reason_to_leave_out(column: pd.Series) -> str | None:
     if len(values) > 20 and np.mean(steps == 1) > 0.6 and (steps < 0).any():  # 1, 2, 3, 1, 2
         return "counters"
     return None
+
+
+def is_censored(column: pd.Series, sides: np.ndarray) -> bool:
+    """Return whether the cells that are not censored are too few to show the column's spread."""
+    return len(column) > 5 and column[sides == 0].nunique() < 2
 
 
 def doubt(column: pd.Series) -> str | None:

@@ -170,3 +170,26 @@ def test_known_classes_keep_their_spelling(given_to_fit, known, expected):
     pd.DataFrame({"x": np.sin(ROW[:4]), "kind": [*known.split(), "?", "-9"]}).to_csv("t.csv")
     settings = given_to_fit("t.csv", "--labels", "kind", "--missing", "-9")[1]
     assert settings["labels"] == [*expected, None, None]
+
+
+@pytest.mark.parametrize("bits", [None, 16])
+def test_a_dead_channel_is_left_out(given_to_fit, capsys, bits):
+    events = np.c_[ROW * 7 % 31 + 1, ROW == 3]
+    Path("t.fcs").write_bytes(fcs_bytes(events, [{"N": "FL1"}, {"N": "FL2"}], bits=bits))
+    data, settings = given_to_fit("t.fcs", "--quiet")
+    assert list(data) == ["FL1"] and "limits" not in settings
+    assert "Left out 'FL2' (a dead channel" in capsys.readouterr().err
+    assert main(["fit", "t.fcs", "--columns", "FL1,FL2"]) == 2
+    assert "'FL2' cannot be fitted (a dead channel" in capsys.readouterr().err
+
+
+def test_a_column_of_non_detects_is_left_out(given_to_fit, capsys):
+    lead = np.where(ROW == 3, "0.7", "<0.05")
+    pd.DataFrame({"x": np.sin(ROW), "lead": lead}).to_csv("t.csv", index=False)
+    assert list(given_to_fit("t.csv")[0]) == ["x"]
+    assert "Left out 'lead' (censored in nearly every row)" in capsys.readouterr().err
+
+
+def test_a_missing_mark_among_known_classes_is_compared_by_value(given_to_fit):
+    Path("t.csv").write_text("x,kind\n1.5,1\n2.5,-9.0\n3.5,2\n")
+    assert given_to_fit("t.csv", "--labels", "kind", "--missing", "-9")[1]["labels"] == [1, None, 2]

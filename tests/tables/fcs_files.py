@@ -3,9 +3,16 @@
 import numpy as np
 
 
-def fcs_bytes(events, channels, *, version="3.1", bits=None, order="<", overrun=0, **keywords):
-    """`channels` holds each one's keywords, such as N and S. Floats, unless `bits` is given."""
-    if bits:
+def fcs_bytes(
+    events, channels, *, version="3.1", bits=None, order="<", overrun=0, delimiter="|", **keywords
+):
+    """`channels` holds each one's keywords, such as N and S. Floats, unless `bits` is given.
+
+    A structured array is stored as it is. A keyword that is None is left out.
+    """
+    if isinstance(events, np.ndarray) and events.dtype.names:
+        data = events.tobytes()
+    elif bits:
         ends = "little" if order == "<" else "big"
         data = b"".join(int(value).to_bytes(bits // 8, ends) for value in np.ravel(events))
     else:
@@ -17,6 +24,9 @@ def fcs_bytes(events, channels, *, version="3.1", bits=None, order="<", overrun=
     for number, channel in enumerate(channels, 1):
         full = {"B": bits or 32, "E": "0,0", "R": 1024} | channel
         pairs |= {f"$P{number}{key}": value for key, value in full.items()}
-    text = "|" + "".join(f"{key}|{value}|" for key, value in (pairs | keywords).items())
+    fields = [
+        str(field) for pair in (pairs | keywords).items() if None not in pair for field in pair
+    ]
+    text = delimiter.join(["", *fields, ""]).encode()
     offsets = "".join(f"{offset:8}" for offset in (58, 57 + len(text), start, end, 0, 0))
-    return f"FCS{version}    {offsets}{text}".ljust(start).encode() + data + b"0" * overrun
+    return (f"FCS{version}    {offsets}".encode() + text).ljust(start) + data + b"0" * overrun

@@ -103,3 +103,35 @@ def test_limits_that_vary_follow_their_rows(read, other):
     assert limits["x"] == (None, 4)
     second = 0.1 if other == "<0.1" else np.nan
     np.testing.assert_array_equal(limits["lead"][0], [np.nan, np.nan, second, 0.05, 0.05])
+
+
+@pytest.mark.parametrize("mark", [1e20, "1e20", 10**20])
+@pytest.mark.parametrize("cell", ["1.00E+20", "1e+020", "100000000000000000000"])
+def test_missing_marks_are_compared_by_value(read, mark, cell):
+    assert read(f"a,b\n1,2\n{cell},3\n", missing=[mark])["a"].isna().tolist() == [False, True]
+
+
+def test_a_mark_does_not_take_its_neighbour_in_double_precision(read):
+    table = read("a,b\n0.1,2\n100000000,3\n", missing=[99999999, 1e300])
+    assert table["a"].tolist() == [0.1, 1e8]
+
+
+@pytest.mark.parametrize("suffix", [" min", "kg", " °C", " mg/dL", "\u00a0µm²"])
+def test_one_unit_throughout_a_column(read, suffix):
+    content = f"a;b\n79{suffix};1\nNA;2\n-5,5{suffix};3\n<2{suffix};4\n"
+    with pytest.warns(DataWarning) as caught:
+        table = read(content)
+    assert f"without the unit {suffix.strip()!r}" in str(caught[0].message)
+    assert table["a"].dropna().tolist() == [79, -5.5, 2]
+    assert read(content, text_columns="a")["a"][0] == f"79{suffix}"
+
+
+@pytest.mark.parametrize("last", ["2 h", "unknown"])
+def test_several_units_in_a_column_stay_text_with_a_warning(read, last):
+    with pytest.warns(DataWarning, match=f"'{last}' on line 4.*numbers in 'min'"):
+        assert read(f"a,b\n79 min,1\n54 min,2\n{last},3\n")["a"][0] == "79 min"
+
+
+@pytest.mark.parametrize("cells", [["1st", "2nd", "3rd"], ["1A", "2A", "1B"], ["007x", "012x"]])
+def test_codes_that_start_with_digits_are_not_quantities(read, cells):
+    assert read("a,b\n" + "".join(f"{cell},1.5\n" for cell in cells))["a"].tolist() == cells

@@ -24,6 +24,7 @@ from msal_numpyro.tables.reading.request import Request
 
 DIGITS, HEAD = b"0123456789", 100
 WHOLE = DIGITS + f"+-−{spelling.GROUP_MARKS}".encode()
+SPACE = "[ \u00a0\u202f]"
 MOST_LABELS = 10  # doses such as 5% and 10% beside "control" are labels
 
 
@@ -43,7 +44,7 @@ def typed_columns(
     for name in names:
         if columns[name].type == pa.large_string() and name not in grid.texts:
             _reject_swallowed_rows(name, grid)
-            if column := _as_numeric(name, grid, request.missing):
+            if column := _as_numeric(name, grid, request):
                 numeric.append(column)
             else:
                 columns[name] = pc.utf8_trim_whitespace(columns[name])
@@ -75,9 +76,11 @@ def _reject_swallowed_rows(name: str, grid: Grid) -> None:
             )
 
 
-def _as_numeric(name: str, grid: Grid, missing: list[str]) -> NumericColumn | None:
+def _as_numeric(name: str, grid: Grid, request: Request) -> NumericColumn | None:
     """Return None for a column of text, and refuse one that mixes numbers with stray words."""
     cells, sides, signed = grid.unmarked.get(name, grid.columns[name]), None, False
+    missing = request.missing
+    unit = None
     marks = spelling.MISSING | {mark.encode().lower().decode() for mark in missing}
     head = [cell for cell in cells[:HEAD].to_pylist() if cell not in missing]
     worded = any(map(spelling.is_word, head))
@@ -94,14 +97,20 @@ def _as_numeric(name: str, grid: Grid, missing: list[str]) -> NumericColumn | No
     if not values:
         cells, sides = _without_bounds(cells)
         cells, signed = _without_unit_sign(cells)
+        cells, unit = _without_unit_word(name, cells, grid, request)
         values = _by_mark(cells)
     found = cells if values else cells.filter(matches(cells, spelling.ANY_NUMBER))
     only_bounds = sides is not None and np.count_nonzero(sides) >= len(found) - found.null_count
     if sides is not None and only_bounds and (not values or np.ptp(sides) == 2):
         return None  # classes such as <18, 18-65 and >65
-    if _are_identifiers(found, name):
+    if _are_identifiers(found, name, request.missing_numbers):
         return None
     if values or (row := first(cells, spelling.ANY_NUMBER, False)) is None:
+        if unit:
+            request.say(
+                f"column {name!r} is read as numbers, without the unit {unit!r} that follows "
+                f"each. If it is no measurement, pass text_columns=[{name!r}]."
+            )
         return NumericColumn(name, cells, sides, values)
     words = cells.filter(pc.invert(matches(cells, spelling.ANY_NUMBER)))
     finite = found.filter(pc.invert(matches(found, spelling.INFINITY)))
@@ -151,15 +160,44 @@ def _without_unit_sign(cells: Cells) -> tuple[Cells, bool]:
     return pc.replace_substring_regex(cells, f"^(-?)[{sign}]{space}|{space}[{sign}]$", r"\1"), True
 
 
-def _are_identifiers(cells: Cells, name: str) -> bool:
+def _without_unit_word(
+    name: str, cells: Cells, grid: Grid, request: Request
+) -> tuple[Cells, str | None]:
+    """Remove a unit such as "min" if every number has the same one, and return it too.
+
+    A column of quantities in several units, or among other words, stays text with a warning.
+    """
+    number = f"(?:{spelling.ANY_NUMBER})"
+    sample = cells.drop_null()[:HEAD]
+    pattern = f"^{number}{SPACE}?(?P<unit>{spelling.UNIT_WORD})$"
+    quantities = sample.filter(pc.invert(matches(sample, number)))
+    units = pc.struct_field(pc.extract_regex(quantities, pattern).drop_null(), "unit").to_pylist()
+    if not units:
+        return cells, None
+    suffix = f"{SPACE}?{re.escape(units[0])}"
+    if first(cells, f"{number}{suffix}|{spelling.NOT_DETECTED}", False) is None:
+        return pc.replace_substring_regex(cells, f"([0-9.]){suffix}$", r"\1"), units[0]
+    spaced = f"{number}{SPACE}{spelling.UNIT_WORD}"
+    # Without the space, such cells are more often codes, like the wells 1A and 1B.
+    if 2 * pc.sum(matches(sample, spaced)).as_py() > len(sample):
+        request.say(
+            f"{_describe(grid, name, first(cells, number + suffix, False))}, where other cells "
+            f"are numbers in {units[0]!r}. The column is not read as numbers unless they all have "
+            f"one unit. Correct it, or confirm that it is text with text_columns=[{name!r}]."
+        )
+    return cells, None
+
+
+def _are_identifiers(cells: Cells, name: str, missing: list[float]) -> bool:
     """Whole numbers are labels if they name rows, or if a float would lose some of their digits."""
     if cells.null_count == len(cells) or not holds_only(cells, b"0123456789+-"):
         return False
     padded = pc.any(pc.not_equal(cells.filter(pc.starts_with(cells, "0")), "0")).as_py()
     is_long = pc.greater(pc.binary_length(cells), 15)
     long = cells.filter(is_long).to_pylist() if pc.any(is_long).as_py() else []
+    long = [cell for cell in long if spelling.as_float(cell) not in missing]
     inexact = (len(cell) > 17 or abs(int(cell)) > spelling.LARGEST_EXACT_INTEGER for cell in long)
-    return name == ROW_NAME or padded or any(inexact)
+    return name.partition(".")[0] == ROW_NAME or padded or any(inexact)
 
 
 def _detect_decimal(columns: list[NumericColumn], grid: Grid) -> str:

@@ -1,75 +1,133 @@
-"""Read a cytometer's FCS file: FlowIO decodes it, and the channels are named and scaled here."""
+"""Turn the events of a cytometer's FCS file into named channels on a linear scale."""
 
 import re
-import tempfile
-import warnings
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from msal_numpyro.errors import InputError
+from msal_numpyro.tables.reading.fcs_events import Storage, channel_storage, read_events
+from msal_numpyro.tables.reading.fcs_keywords import read_keywords
 from msal_numpyro.tables.reading.grid import Grid, distinct
 from msal_numpyro.tables.reading.request import Request
 
 SIGNATURE = re.compile(rb"FCS[1-4]\.[0-9] {4}")
-BOOKKEEPING = re.compile(r"time(\W?[lm]sw|\W?stamp)?|hdr-(t|v|ce|se)|event\W*(|count|id|no|num\w*)")
+# Clocks and event counters go by these names. LSW and MSW are the two halves of a long clock.
+BOOKKEEPING = re.compile(
+    r"((computed|elapsed|acquisition) )?time\W*([lm]sw|stamp|[0-9]|m?s|sec|\(.*\))?|t[lm]sw"
+    r"|hdr-(t|v|ce|se)|event\W*(|count|id|no|num\w*)|index",
+    re.IGNORECASE,
+)
 SCATTER = re.compile(r"(?<![a-z])[bv]?(fsc|ssc)|^[fs]s(?![a-z])|scatter", re.IGNORECASE)
+SPILLOVER_KEYWORDS = ("$SPILLOVER", "SPILL", "$SPILL", "SPILLOVER")
+# Inverting a matrix that is worse conditioned would leave fewer than four correct digits.
+MAX_CONDITION_NUMBER = 1e12
+# Some instruments clip a little under the range, such as at 65,532 of 65,536 or 9,998 of 10,000.
+CEILING_TOLERANCE = 1e-3
+# A channel is dead if no larger fraction of its events has a signal. The value is a judgement.
+MAX_DEAD_SIGNAL_FRACTION = 1e-3
+# With fewer events, a working channel could look dead by accident.
+MIN_EVENTS_TO_JUDGE = 20
 
 
 class Sample:
-    """A file's events, with the amplification undone."""
+    """The events of an FCS file, with the amplification undone."""
 
     def __init__(self, content: bytes, request: Request) -> None:
-        file, raw = _decode(content)
-        if int(file.text.get("nextdata", 0)):
+        keywords = self._keywords = read_keywords(content)
+        channels = channel_storage(keywords)
+        self._values = read_events(content, keywords, channels, request.say)
+        if keywords.get("$NEXTDATA", "").strip("0"):
             request.say("the file holds several data sets; the first is read. Export the others.")
-        channels = [file.channels[number] for number in sorted(file.channels)]
-        self._text = file.text
-        self._detectors = [channel["pnn"].strip() for channel in channels]
-        markers = [channel["pns"].strip() for channel in channels]
-        self._names, self._omitted = [], {}
-        for detector, marker in zip(self._detectors, markers, strict=True):
-            shared = markers.count(marker) > 1
-            self._names.append(
-                f"{marker} ({detector})" if marker and shared else marker or detector
-            )
-        self._names = distinct(self._names)
-        for name, detector in zip(self._names, self._detectors, strict=True):
-            if BOOKKEEPING.fullmatch(detector.lower().replace("_", " ")):
+        numbers = range(1, len(channels) + 1)
+        markers = [keywords.get(f"$P{number}S", "") for number in numbers]
+        self._detectors = [keywords.get(f"$P{number}N", f"P{number}") for number in numbers]
+        self._names = distinct(
+            [
+                f"{marker} ({detector})"
+                if marker and markers.count(marker) > 1
+                else marker or detector
+                for detector, marker in zip(self._detectors, markers, strict=True)
+            ]
+        )
+        self._omitted: dict[str, str] = {}
+        self._sides: dict[str, np.ndarray] = {}
+        self._scatter: set[str] = set()
+        self._dead: set[str] = set()
+        for index, (name, channel) in enumerate(zip(self._names, channels, strict=True)):
+            labels = [keywords.get(f"$P{index + 1}{suffix}", "") for suffix in ("N", "S", "TYPE")]
+            if any(BOOKKEEPING.fullmatch(label.replace("_", " ")) for label in labels):
                 self._omitted[name] = "time or event numbers"
-        whole = file.data_type.upper() == "I"
-        self._sides = [_saturation(x, c["pnr"], whole) for x, c in zip(raw, channels, strict=True)]
-        self._values = np.array([_linear(x, c) for x, c in zip(raw, channels, strict=True)])
+                continue
+            if any(map(SCATTER.search, labels)):
+                self._scatter.add(name)
+            sides = _saturation(self._values[index], channel)
+            if sides.any():
+                self._sides[name] = sides
+            if _is_dead(self._values[index], sides):
+                self._dead.add(name)
+            self._values[index] = self._linear(index, channel, request)
 
     def grid(self, compensate: bool, cofactor: float | None) -> Grid:
+        """Return the channels, after compensation and then arcsinh if those are asked for."""
         values = self._values.copy()
         if compensate:
             positions, spillover = self._spillover()
             values[positions] = np.linalg.solve(spillover.T, values[positions])
-        columns, sides = {}, {}
-        for at, name in enumerate(self._names):
-            if name not in self._omitted:
-                if cofactor and not SCATTER.search(self._detectors[at]):
-                    values[at] = np.arcsinh(values[at] / cofactor)
-                if self._sides[at].any():
-                    sides[name] = self._sides[at]
-            columns[name] = pa.chunked_array([values[at]])
-        return Grid(columns, omitted=self._omitted, sides=sides)
+        columns = {}
+        for name, column in zip(self._names, values, strict=True):
+            if cofactor and name not in self._omitted and name not in self._scatter:
+                column = np.arcsinh(column / cofactor)
+            columns[name] = pa.chunked_array([column])
+        return Grid(columns, omitted=self._omitted, sides=self._sides, dead=frozenset(self._dead))
+
+    def _linear(self, index: int, channel: Storage, request: Request) -> np.ndarray:
+        """Undo a channel's logarithmic amplifier ($PnE), or else its linear gain ($PnG)."""
+        stored = self._values[index]
+        prefix = f"$P{index + 1}"
+        decades, value_at_zero = self._keywords.numbers(f"{prefix}E", 2)
+        if not decades:
+            return stored / (self._keywords.number(f"{prefix}G") or 1)
+        if not channel.is_integer:
+            # Floats are linear by the standard. Programs that convert a file leave $PnE behind.
+            could_be_logarithms = (stored == stored.round()) & (stored >= 0)
+            if len(stored) >= MIN_EVENTS_TO_JUDGE and (
+                (could_be_logarithms & (stored < channel.range)).all()
+            ):
+                request.say(
+                    f"channel {self._names[index]!r} is marked as logarithmic ({prefix}E) but "
+                    "stored as floats, so it is taken to be linear already. Check its scale."
+                )
+            return stored
+        if not channel.range or decades > np.log10(np.finfo(np.float32).max):
+            raise InputError(
+                f"channel {self._names[index]!r} is logarithmic, but {prefix}E and {prefix}R give "
+                "it no usable scale. Export the file again."
+            )
+        # The standard says to read the common but invalid "4,0" as "4,1".
+        return (value_at_zero or 1) * 10 ** (decades * stored / channel.range)
 
     def _spillover(self) -> tuple[list[int], np.ndarray]:
-        """The channels that the matrix covers, and the matrix, with a row for each dye."""
-        stated = self._text.get("spillover") or self._text.get("spill")
+        """Return the channels that the matrix covers, and the matrix, with a row for each dye."""
+        stated = next(filter(None, map(self._keywords.get, SPILLOVER_KEYWORDS)), None)
         if not stated:
-            raise InputError("the file has no spillover matrix, so compensate=True cannot apply.")
+            note = " (its $COMP does not name the channels)" if "$COMP" in self._keywords else ""
+            raise InputError(
+                f"the file has no spillover matrix{note}, so compensate=True cannot apply."
+            )
         count, *fields = (field.strip() for field in stated.split(","))
-        numbered = {str(at + 1): at for at in range(len(self._detectors))}
-        known = numbered | {detector: at for at, detector in enumerate(self._detectors)}
+        # The standard names the detectors. Some instruments give numbers or markers instead.
+        numbers = [str(index + 1) for index in range(len(self._names))]
+        known = {
+            label: index
+            for labels in (self._names, numbers, self._detectors)
+            for index, label in enumerate(labels)
+        }
         try:
-            size = int(count)
-            positions = [known[name] for name in fields[:size]]
-            matrix = np.array(fields[size:], float).reshape(size, size)
-            if len(set(positions)) == size and np.linalg.cond(matrix) < 1e12:
+            n_dyes = int(count)
+            positions = [known[name] for name in fields[:n_dyes]]
+            matrix = np.array(fields[n_dyes:], float).reshape(n_dyes, n_dyes)
+            if len(set(positions)) == n_dyes and np.linalg.cond(matrix) < MAX_CONDITION_NUMBER:
                 return positions, matrix
         except (KeyError, ValueError):
             pass
@@ -79,67 +137,28 @@ class Sample:
         )
 
 
-def _decode(content: bytes) -> tuple[Any, np.ndarray]:
-    """FlowIO's account of the file, and the stored numbers with a row for each channel."""
-    import flowio
+def _saturation(stored: np.ndarray, channel: Storage) -> np.ndarray:
+    """Return 1 for events at the instrument's ceiling, -1 for integers at 0, and 0 otherwise.
 
-    try:
-        # FlowIO needs a real file. It warns of the end offset, which is checked here instead.
-        with tempfile.TemporaryFile() as stream, warnings.catch_warnings(action="ignore"):
-            stream.write(content)
-            stream.seek(10)  # some instruments leave an offset blank where it should be 0
-            stream.write(b"".join(offsets := [_offset(content, at) for at in range(6)]))
-            file = flowio.FlowData(
-                stream,
-                ignore_offset_error=True,
-                ignore_offset_discrepancy=int(offsets[3]) == 0,
-                nextdata_offset=0,
-            )
-        if file.text.get("mode", "L").upper() != "L" or file.data_type.upper() not in "IFD":
-            raise ValueError("only lists of integer or floating-point events are supported")
-        events = _odd_width_events(file, content) if file.events is None else file.events
-        size = file.event_count * file.channel_count
-        if not 0 < size <= len(events) or len(file.channels) != file.channel_count:
-            raise ValueError(f"it states {size:,} values and holds {len(events):,}")
-        return file, np.asarray(events)[:size].reshape(file.event_count, -1).T.astype(float)
-    except MemoryError:
-        raise
-    except Exception as error:  # FlowIO passes on whatever a bad offset or keyword raises
-        raise InputError(
-            f"the FCS file is truncated, damaged or empty ({error}; it has {len(content):,} "
-            "bytes). Copy or export it again."
-        ) from error
+    A channel whose values pass its stated range was not clipped there.
+    """
+    largest = np.fmax.reduce(stored)
+    is_largest = stored == largest
+    shortfall = channel.range - largest
+    # Some programs round the largest value up to get the range. So a lone value just under the
+    # range counts only if the range is that of a converter: a power of two, of ten bits or more.
+    is_converter_range = channel.range >= 2**10 and np.log2(channel.range).is_integer()
+    tolerance = CEILING_TOLERANCE * channel.range if is_largest.sum() > 1 else 0
+    is_clipped = channel.range > 0 and (
+        shortfall == 1 or 0 <= shortfall <= max(tolerance, int(is_converter_range))
+    )
+    return (is_largest & is_clipped).astype(np.int8) - (channel.is_integer & (stored == 0))
 
 
-def _offset(content: bytes, position: int) -> bytes:
-    return (content[10 + 8 * position : 18 + 8 * position].strip() or b"0").rjust(8)
-
-
-def _odd_width_events(file: Any, content: bytes) -> np.ndarray:
-    """Integers of 24 bits and the like, which FlowIO leaves unread."""
-    start = file.header["data_start"] or int(file.text["begindata"])
-    bits = [int(file.text[f"p{number}b"]) for number in sorted(file.channels)]
-    if any(width % 8 or width > 48 for width in bits):
-        raise ValueError(f"integers of {sorted(set(bits))} bits are not supported")
-    records = np.frombuffer(content, np.uint8, file.event_count * sum(bits) // 8, start)
-    fields = np.split(records.reshape(file.event_count, -1), np.cumsum(bits)[:-1] // 8, axis=1)
-    order = 1 if file.text["byteord"].startswith("1") else -1
-    columns = [
-        field[:, ::order] @ 256 ** np.arange(field.shape[1]) % 2 ** (int(top) - 1).bit_length()
-        for field, top in zip(fields, file.pnr_values, strict=True)
-    ]
-    return np.column_stack(columns).ravel()
-
-
-def _linear(stored: np.ndarray, channel: dict[str, Any]) -> np.ndarray:
-    decades, at_zero = channel["pne"]
-    if decades > 0:
-        return at_zero * 10 ** (decades * stored / channel["pnr"])
-    return stored / (channel["png"] or 1)
-
-
-def _saturation(stored: np.ndarray, channel_range: float, whole: bool) -> np.ndarray:
-    """1 at the top of the range, unless values pass it; -1 at 0, where integers are clipped too."""
-    top = stored.max()
-    clipped = top in (channel_range - 1, channel_range)
-    return (clipped & (stored == top)).astype(np.int8) - (whole & (stored == 0))
+def _is_dead(stored: np.ndarray, sides: np.ndarray) -> bool:
+    """Return whether nearly all events are saturated, or have one and the same value."""
+    if len(stored) < MIN_EVENTS_TO_JUDGE:
+        return False
+    within_range = stored[(sides == 0) & ~np.isnan(stored)]
+    n_varying = len(within_range) and np.count_nonzero(within_range != np.median(within_range))
+    return bool(n_varying <= max(1, MAX_DEAD_SIGNAL_FRACTION * len(stored)))

@@ -29,8 +29,9 @@ class Grid:
     separator: str | None = None
     texts: frozenset[str] = frozenset()  # the columns that the format declares as text
     omitted: dict[str, str] = field(default_factory=dict)  # read only on request, and why
-    unmarked: dict[str, pa.ChunkedArray] = field(default_factory=dict)  # see `without_mark`
+    unmarked: dict[str, pa.ChunkedArray] = field(default_factory=dict)  # see `workbook.py`
     sides: dict[str, np.ndarray] = field(default_factory=dict)  # -1 or 1 where censored
+    dead: frozenset[str] = frozenset()  # channels of a cytometer that recorded no signal
 
     def without(self, lines: list[int]) -> "Grid":
         if not lines or self.lines is None:
@@ -77,7 +78,7 @@ def collect_grid(
     stored = [] if separator else (body := list(body))
     columns, lines = gather(body, width, rest)
     positions, margins = _place_names(names, columns, is_sheet=not separator)
-    respelled = [Row(row.line, [*map(workbook.without_mark, row.cells)]) for row in stored]
+    respelled = [Row(row.line, [*map(workbook.without_decimal_mark, row.cells)]) for row in stored]
     unmarked = gather(respelled, width, None)[0] if stored else []
     return Grid(
         {name: columns[at] for name, at in positions.items()},
@@ -148,7 +149,9 @@ def _place_names(
         positions = {f"x{at + 1}": at for at in range(len(columns))}
         inside = range(used[0] * is_sheet, used[-1] + 1)
         return positions, [name for name, at in positions.items() if at not in inside]
-    filled = [names[at] or (f"x{n}" if n > 1 else ROW_NAME) for n, at in enumerate(used, 1)]
+    # pandas writes each unnamed level of an index as an unnamed column before the named ones.
+    n_levels = next((n for n, at in enumerate(used) if names[at]), 1)
+    filled = [names[at] or (f"x{n}" if n > n_levels else ROW_NAME) for n, at in enumerate(used, 1)]
     return dict(zip(distinct(filled), used, strict=True)), []
 
 

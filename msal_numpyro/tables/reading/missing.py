@@ -1,4 +1,4 @@
-"""Numbers that stand for a missing value."""
+"""Find the numbers that stand for a missing value."""
 
 import re
 
@@ -7,16 +7,28 @@ import numpy as np
 from msal_numpyro.tables.reading.grid import Grid
 from msal_numpyro.tables.reading.request import Request
 
-SENTINEL = re.compile(r"-99+(\.9+)?|999+(\.9+)?|-999\.25|-32768")
+# These are the usual codes: rows of nines, the least 16-bit integer, and the fill values of
+# well logs, climate models, NetCDF and raster maps.
+SENTINEL = re.compile(
+    r"-99+(\.9+)?|999+(\.9+)?|-32768|-999\.25|-?1e\+[23][0-9]|9\.96921e\+36|-3\.40282[0-9]*e\+38"
+)
 
 
 def without_marks(name: str, values: np.ndarray, grid: Grid, request: Request) -> np.ndarray:
-    """NaN for the caller's marks however they are spelled, and a warning for likely others."""
-    marks = [float(mark) for mark in request.missing if re.fullmatch(r"-?\d+(\.\d*)?", mark)]
-    if marks and (marked := np.isin(values, marks)).any():
-        values = np.where(marked, np.nan, values)
+    """Put NaN for the values that the caller marked as missing, and warn of likely others."""
+    marks = np.array(request.missing_numbers)
+    if len(marks) and _is_single_precision(values):
+        # In single precision, -999.9 was stored as -999.90002.
+        with np.errstate(over="ignore"):
+            rounded = marks.astype(np.float32)
+        marks = np.append(marks, rounded[np.isclose(rounded, marks, atol=0)])
+    if len(marks) and (is_marked := np.isin(values, marks)).any():
+        values = np.where(is_marked, np.nan, values)
     for extreme in (np.fmin.reduce(values), np.fmax.reduce(values)):
-        if SENTINEL.fullmatch(text := f"{extreme:.12g}"):
+        text = f"{extreme:.12g}"
+        if not SENTINEL.fullmatch(text) and _is_single_precision(extreme):
+            text = f"{float(str(np.float32(extreme))):.12g}"
+        if SENTINEL.fullmatch(text):
             rest = values[np.isfinite(values) & (values != extreme)]
             if len(rest) > 2 and np.abs(rest - extreme).min() > np.ptp(rest):
                 request.say(
@@ -25,3 +37,10 @@ def without_marks(name: str, values: np.ndarray, grid: Grid, request: Request) -
                     f"pass missing=[{text!r}]."
                 )
     return values
+
+
+def _is_single_precision(values: np.ndarray) -> bool:
+    """Return whether these are floats that float32 holds exactly, as it does if it stored them."""
+    with np.errstate(over="ignore"):
+        rounded = values.astype(np.float32)
+    return values.dtype.kind == "f" and np.array_equal(rounded, values, equal_nan=True)

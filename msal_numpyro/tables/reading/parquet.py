@@ -1,5 +1,7 @@
 """Read a Parquet file, keeping to the types that it declares."""
 
+import re
+
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
@@ -9,7 +11,7 @@ from msal_numpyro.tables.limits import check_memory
 from msal_numpyro.tables.reading.grid import ROW_NAME, Grid, as_text, distinct
 from msal_numpyro.tables.reading.spelling import LARGEST_EXACT_INTEGER
 
-UNNAMED_PANDAS_INDEX = "__index_level_0__"
+UNNAMED_INDEX_LEVEL = re.compile(r"__index_level_[0-9]+__|__null_dask_index__")
 
 
 def parquet_grid(content: bytes) -> Grid:
@@ -24,13 +26,14 @@ def parquet_grid(content: bytes) -> Grid:
         raise InputError(f"the Parquet file is damaged ({error}). Export it again.") from error
     if table.num_rows == 0 or table.num_columns == 0:
         raise InputError("the file has no data rows. Give a table with at least one.")
-    names = [ROW_NAME if name == UNNAMED_PANDAS_INDEX else name for name in table.column_names]
+    names = table.column_names
     if distinct(names) != names:
         raise InputError(f"the column names {names} hold a duplicate. Give each its own.")
     columns = dict(zip(names, map(_typed, table.columns), strict=True))
-    if UNNAMED_PANDAS_INDEX in table.column_names:
-        columns = {ROW_NAME: as_text(columns.pop(ROW_NAME)), **columns}
-    return Grid(columns, texts=frozenset(names))
+    levels = [as_text(columns.pop(name)) for name in names if UNNAMED_INDEX_LEVEL.fullmatch(name)]
+    level_names = distinct([*columns, *[ROW_NAME] * len(levels)])[len(columns) :]
+    columns = dict(zip(level_names, levels, strict=True)) | columns
+    return Grid(columns, texts=frozenset(columns))
 
 
 def _typed(column: pa.ChunkedArray) -> pa.ChunkedArray:

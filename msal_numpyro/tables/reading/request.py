@@ -7,6 +7,7 @@ from numbers import Real
 from typing import Any
 
 from msal_numpyro.errors import DataWarning, InputError, warn
+from msal_numpyro.tables.reading.spelling import abridged, as_float
 
 
 @dataclass
@@ -55,6 +56,11 @@ class Request:
         self.missing = [str(mark).strip() for mark in listed("missing", self.missing, str, Real)]
         self.keep_lines = set(listed("keep_lines", self.keep_lines, Real))
 
+    @property
+    def missing_numbers(self) -> list[float]:
+        """The values of those marks in `missing` that are numbers."""
+        return [value for value in map(as_float, self.missing) if value is not None]
+
     def allow_only(self, kind: str, options: Container[str]) -> None:
         for name in ("encoding", "separator", "decimal", "header", "sheet"):
             value = getattr(self, name)
@@ -67,7 +73,7 @@ class Request:
     def skip(self, lines: Iterable[int], what: str) -> list[int]:
         """Those of the lines that the caller does not keep, with a warning that names them."""
         if skipped := [int(line) for line in lines if line not in self.keep_lines]:
-            shown = ", ".join(map(str, skipped[:12])) + ", ..." * (len(skipped) > 12)
+            shown = abridged(skipped)
             self.say(f"skipped line(s) {shown}: {what}. If data, pass keep_lines=[{shown}].")
         return skipped
 

@@ -1,6 +1,7 @@
 """How numbers and missing values are written. The patterns suit both `re` and Arrow."""
 
 import re
+from collections.abc import Sequence
 from functools import lru_cache
 
 MISSING = frozenset(
@@ -26,6 +27,8 @@ NUMBER = {decimal: _number_pattern(decimal) for decimal in OTHER_MARK}
 ANY_NUMBER = "|".join(NUMBER.values())
 BOUND = "[<>≤≥]=? *"  # before a censored number
 UNIT_SIGN = "[%‰$€£¥₹]"
+# A unit such as min, °C or mg/dL is one short word. Only Arrow understands this pattern.
+UNIT_WORD = r"[\pL°][\pL\pN°/^·.%-]{0,11}"
 NOT_DETECTED = r"(?i:n[./]?[dq][.]?|b[dq]l|bl[dq]|not detected|[<>]? *[ul]?lo[dq]|[<>] *[mr]?d?l)"
 _MEASUREMENT = re.compile(rf"(?:{BOUND})?(?:-?{UNIT_SIGN}\s?)?(?:{ANY_NUMBER})(?:\s?{UNIT_SIGN})?")
 
@@ -37,6 +40,19 @@ def is_number(cell: str) -> bool:
 
 def is_word(cell: str) -> bool:
     return cell.strip().strip("'").lower() not in MISSING and not is_number(cell)
+
+
+def abridged(items: Sequence[object], max_shown: int = 12) -> str:
+    """List the first few items for a message."""
+    return ", ".join(map(str, items[:max_shown])) + (", ..." if len(items) > max_shown else "")
+
+
+def as_float(text: str) -> float | None:
+    """Return the value of a number that is written with a decimal point, or else None."""
+    try:
+        return float(text.replace("−", "-"))
+    except ValueError:
+        return None
 
 
 def shorten(text: str) -> str:

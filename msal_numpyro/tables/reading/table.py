@@ -73,7 +73,12 @@ def read_table(
     frame, sides = file.frame(names, texts)
     if left_out := [name for name, why in omitted.items() if why != BLANK]:
         file.request.say(f"left out time and event numbers. To keep them: text_columns={left_out}.")
-    if sides:
+    if dead := [name for name in names if name in file.grid.dead and name not in texts]:
+        file.request.say(
+            f"the channels {dead} are dead: nearly every event is saturated or has the same "
+            f"value. Fit without them: frame.drop(columns={dead})."
+        )
+    if sides := {name: side for name, side in sides.items() if name not in dead}:
         told, call = file.censored(sides), hand_over(frame, sides)
         file.request.say(f"{told} The frame holds the limits as values: call fit({call}).")
     return frame
@@ -153,7 +158,7 @@ def _grid(content: bytes, request: Request) -> Grid:
         return parquet_grid(content)
     if content.startswith(ZIP):
         request.allow_only("a workbook", ("decimal", "header", "sheet"))
-        return without_footers(collect_grid(sheet_rows(content, request.sheet), request), request)
+        return without_footers(collect_grid(sheet_rows(content, request), request), request)
     request.allow_only("a text file", ("encoding", "separator", "decimal", "header"))
     text = as_utf8(content, request.encoding, request.say)
     if arff.SIGNATURE.match(text):
