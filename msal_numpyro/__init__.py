@@ -18,6 +18,9 @@ from msal_numpyro.errors import (
     RivalModeWarning,
 )
 
+# This notes the package's source now, before an upgrade can replace it on disk.
+from msal_numpyro.runtime import source as _source  # noqa: F401
+
 if TYPE_CHECKING:
     from msal_numpyro import datasets, distributions, plots
     from msal_numpyro.clusters import Clusters

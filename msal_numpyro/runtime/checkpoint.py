@@ -17,7 +17,7 @@ import numpy as np
 from msal_numpyro.errors import InputError
 from msal_numpyro.files import remove_partial_files, replacing, user_path
 from msal_numpyro.runtime.hosts import Peers
-from msal_numpyro.runtime.program_cache import source_digest
+from msal_numpyro.runtime.source import source_digest
 
 _HEADER = "header"
 SECONDS_BETWEEN_SAVES = 5.0

@@ -8,7 +8,7 @@ import threading
 import time
 from collections import defaultdict
 from collections.abc import Iterator
-from concurrent.futures import Future
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import cache, partial
 from typing import Any
@@ -17,7 +17,8 @@ import jax
 from jax.experimental import serialize_executable
 from jax.sharding import Mesh, PartitionSpec
 
-from msal_numpyro.runtime import program_cache
+from msal_numpyro.runtime import forking, program_cache
+from msal_numpyro.runtime.jax_options import program_options
 from msal_numpyro.sampler.chain import Chain, Draws, Layout, advance
 
 # Splitting one small loop among threads, or handing it to a library, costs more than it saves.
@@ -53,7 +54,11 @@ def program(layout: Layout, mesh: Mesh | None, *arguments: Any) -> Future[Any]:
         lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=mesh and a.sharding), arguments
     )
     leaves, tree = jax.tree.flatten(shapes)
-    key = layout, mesh, tuple(leaves), tree
+    forking.note_jax_use()
+    # The compiler's thread does not see the options that the caller has set for its own thread.
+    with ThreadPoolExecutor(1) as new_thread:
+        options = new_thread.submit(jax_settings()(program_options)).result()
+    key = layout, mesh, tuple(leaves), tree, options
     with _lock:
         future = _programs.pop(key, None)
         if future is None or (future.done() and future.exception()):
@@ -95,7 +100,9 @@ def _deliver(future: Future[Any], layout: Layout, mesh: Mesh | None, shapes: Any
 
 
 def _kept(layout: Layout, shapes: Any) -> Any:
-    description, device = repr((layout, shapes, _CPU_OPTIONS)), jax.local_devices()[:1]
+    options = program_options()
+    description = repr((layout, shapes, _CPU_OPTIONS, options))
+    device = jax.local_devices()[:1]
     # An entry that this JAX cannot load or store is no reason to fail.
     with _timed("load"), suppress(Exception):
         if (entry := program_cache.read(description)) is not None:
@@ -106,7 +113,8 @@ def _kept(layout: Layout, shapes: Any) -> Any:
             )
     code = _compiled(layout, None, shapes)
     with suppress(Exception):
-        program_cache.write(description, serialize_executable.serialize(code))
+        if program_options() == options:  # Another thread may have changed them meanwhile.
+            program_cache.write(description, serialize_executable.serialize(code))
     return code
 
 

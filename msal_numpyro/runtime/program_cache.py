@@ -14,11 +14,12 @@ import time
 import zlib
 from contextlib import suppress
 from functools import cache
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import platformdirs
+
+from msal_numpyro.runtime.source import is_source_unchanged, library_version, source_digest
 
 VARIABLE = "MSAL_CACHE_DIR"
 MOST_BYTES = 256 * 2**20
@@ -27,6 +28,7 @@ _DIGEST_BYTES = 32
 _STALE_SECONDS = 3600
 # The layers that a program is traced from.
 _TRACED = ("numerics", "distributions", "model", "sampler", "runtime/compiling.py")
+_LIBRARIES = ("jax", "jaxlib", "numpyro", "numpy", "scipy")
 
 
 def read(description: str) -> Any:
@@ -73,20 +75,11 @@ def folder() -> Path | None:
     return None
 
 
-@cache
-def source_digest(*parts: str) -> str:
-    """Of these folders or files of the package; of all of it by default."""
-    root, digest = Path(__file__).parent.parent, hashlib.sha256()
-    for part in parts or (".",):
-        for path in [root / part] if part.endswith(".py") else sorted((root / part).rglob("*.py")):
-            digest.update(path.read_bytes())
-    return digest.hexdigest()
-
-
 def _entry(description: str) -> Path | None:
-    if (directory := folder()) is None:
+    if (directory := folder()) is None or not is_source_unchanged(_TRACED):
         return None
-    key = description, _environment(), os.environ.get("XLA_FLAGS")
+    versions = [library_version(name) for name in _LIBRARIES]
+    key = description, _environment(), versions, os.environ.get("XLA_FLAGS")
     return directory / f"{hashlib.sha256(repr(key).encode()).hexdigest()}.program"
 
 
@@ -98,8 +91,9 @@ def _environment() -> tuple[str, ...]:
     processor = [platform.machine(), *(name for name, has in __cpu_features__.items() if has)]
     with suppress(OSError), open("/proc/cpuinfo") as lines:  # it knows features that NumPy does not
         processor.append(next((line for line in lines if line.startswith(("flags", "Feat"))), ""))
-    versions = (version(name) for name in ("jax", "jaxlib", "numpyro"))
-    return source_digest(*_TRACED), sys.version, sys.platform, *versions, *processor
+    # XLA reads its flags only once, so their first value counts as well as their present one.
+    first_flags = os.environ.get("XLA_FLAGS", "")
+    return source_digest(_TRACED), sys.version, sys.platform, first_flags, *processor
 
 
 def _checksum(path: Path, packed: bytes) -> bytes:

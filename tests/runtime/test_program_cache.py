@@ -1,9 +1,13 @@
 import os
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
+import jax
 import pytest
 
+from msal_numpyro.runtime import compiling
 from msal_numpyro.runtime import program_cache as cache
 
 
@@ -86,3 +90,57 @@ def test_a_program_that_jaxs_own_cache_holds_is_still_stored_whole(tmp_path):
             "JAX_COMPILATION_CACHE_DIR": str(tmp_path),
         }
         subprocess.run([sys.executable, "-c", script], env=os.environ | caches, check=True)
+
+
+@pytest.mark.parametrize(
+    ("option", "value", "matters"),
+    [
+        ("jax_disable_most_optimizations", True, True),
+        ("jax_default_matmul_precision", "float32", True),
+        ("jax_threefry_partitionable", False, True),
+        ("jax_log_compiles", True, False),
+        ("jax_enable_x64", True, False),
+    ],
+)
+def test_a_program_belongs_to_jaxs_options(option, value, matters, monkeypatch):
+    """Both in this process's memory and on disk."""
+    asked = []
+    monkeypatch.setattr(compiling, "_programs", {})
+    monkeypatch.setattr(compiling, "_compiled", lambda *_: object())
+    monkeypatch.setattr(cache, "read", asked.append)
+    before = jax.config.values[option]
+    first = compiling.program("layout", None).result()
+    jax.config.update(option, value)
+    try:
+        second = compiling.program("layout", None).result()
+    finally:
+        jax.config.update(option, before)
+    assert (first is not second, len(set(asked))) == (matters, 1 + matters)
+    assert compiling.program("layout", None).result() is first
+
+
+def test_a_library_counts_as_it_was_imported(folder, monkeypatch):
+    cache.write("one", b"code")
+    monkeypatch.setattr(jax, "__version__", "0.0.1")
+    assert cache.read("one") is None
+
+
+@pytest.mark.integration
+def test_old_code_stores_nothing_under_the_key_of_an_upgrade(folder, tmp_path):
+    shutil.copytree(Path(cache.__file__).parent.parent, tmp_path / "msal_numpyro")
+    upgrade = """
+import msal_numpyro
+with open("msal_numpyro/sampler/sweep.py", "a") as source:
+    source.write("# upgraded")
+from msal_numpyro.runtime import program_cache
+program_cache.write("one", "old")
+"""
+    later = """
+from msal_numpyro.runtime import program_cache
+program_cache.write("two", "new")
+print(program_cache.read("one"), program_cache.read("two"))
+"""
+    for script in (upgrade, later):
+        command = [sys.executable, "-c", script]
+        run = subprocess.run(command, cwd=tmp_path, check=True, stdout=subprocess.PIPE)
+    assert run.stdout.split() == [b"None", b"new"]
