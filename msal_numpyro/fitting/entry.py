@@ -20,6 +20,7 @@ from msal_numpyro.model.prior import Prior
 from msal_numpyro.model.variants.scales import DEFAULT_SCALES
 from msal_numpyro.result import Result
 from msal_numpyro.runtime.checkpoint import Journal, fingerprint
+from msal_numpyro.runtime.forking import check_not_forked
 from msal_numpyro.runtime.hosts import Peers
 from msal_numpyro.runtime.progress import Progress
 from msal_numpyro.tables.arguments import check_choice, check_count, check_flag
@@ -71,6 +72,7 @@ def fit(
         mesh: a `jax.sharding.Mesh` over whose devices the rows are sharded.
         family: "sal"; "gal", which learns how peaked each component is; or both, to choose.
         limits: such as `{"lead": (0.05, None)}`. A value at or beyond a limit is censored there.
+            A blank is missing, not censored: fill it with the limit if it is a non-detect.
         counts: how often each row was seen.
 
     Raises:
@@ -139,6 +141,8 @@ def _started(
     data: Any, size: int | None, options: Options, request: dict[str, Any]
 ) -> Iterator[tuple[Candidate, Callable[[Candidate, bool], Any]]]:
     """Check everything, then open the checkpoint and the progress bar."""
+    if options.method != "em":
+        check_not_forked()
     peers = Peers(options.mesh)
     with peers.without_persistent_cache():
         candidate, journal = _checked(data, size, options, request, peers)

@@ -16,6 +16,7 @@ from msal_numpyro.posterior import relabel as relabelling
 from msal_numpyro.posterior.groups import DRAW
 from msal_numpyro.posterior.inference_data import from_groups
 from msal_numpyro.posterior.run_model import RunModel, inspect_run, pointwise_log_likelihood
+from msal_numpyro.runtime.forking import check_not_forked
 from msal_numpyro.tables.arguments import check_choice, check_flag
 
 
@@ -37,6 +38,8 @@ def to_arviz(
         feature_names: the columns' names.
         log_likelihood: add each row's, with z and w integrated out, as `az.loo` needs.
     """
+    if isinstance(run, MCMC):  # Its model will be run again.
+        check_not_forked()
     check_choice("relabel", relabel, (*relabelling.METHODS, None))
     draws, stats = _draws_and_statistics(run)
     size, p = draws["mu"].shape[2:]
