@@ -28,6 +28,16 @@ class Estimate(NamedTuple):
     at_pole: bool
 
 
+def peak_numbers(num_rows: int, p: int, n_components: int) -> int:
+    """Return about how many float64 numbers `estimate` holds at once.
+
+    The peak comes either in the ten k-means starts, which run together, or in an M step.
+    """
+    k_means = 32 * n_components + 40
+    m_step = n_components * (3 * p + 16)
+    return num_rows * (2 * p + max(k_means, m_step))
+
+
 def estimate(x: np.ndarray, size: int, rng: np.random.Generator) -> Estimate:
     """Run from the k-means partition of standardised rows, and from random ones if that fails."""
     found = partitions.k_means(x, size, 10, rng)

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, DensityMixin
-from sklearn.utils import check_random_state
+from sklearn.utils import check_random_state, get_tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from msal_numpyro.fitting.entry import fit
@@ -126,7 +126,9 @@ class SALMixture(DensityMixin, BaseEstimator):
 
     def _rows(self, X: Any) -> np.ndarray:
         check_is_fitted(self, "result_")
-        return validate_data(self, X, dtype=float, ensure_all_finite="allow-nan", reset=False)
+        # scikit-learn requires an estimator that cannot fit missing values to refuse them here too.
+        finite = "allow-nan" if get_tags(self).input_tags.allow_nan else True
+        return validate_data(self, X, dtype=float, ensure_all_finite=finite, reset=False)
 
     def _seed(self) -> int:
         if isinstance(self.random_state, int | np.integer):

@@ -91,6 +91,7 @@ class Result(Fitted):
         """The likeliest component of each new row. A frame's columns are matched by name.
 
         Here and below, the fit's own `limits` hold for the columns that the argument leaves out.
+        Limits that were given for each row hold only for the fitted table; other rows need theirs.
         """
         return self.classes[self.predict_proba(data, limits=limits).argmax(1)]
 
@@ -113,7 +114,7 @@ class Result(Fitted):
 
         A frame gives a frame with the same index. `return_sd` adds a second of standard deviations.
         """
-        table, rows = self._new_rows(data, limits)
+        table, rows = self._new_rows(data, limits, imputing=True)
         moments = prediction.impute(self._ensemble, rows)
         filled = np.where(np.isnan(table.values), moments[:, 0], table.values), moments[:, 1]
         mean, sd = (_labelled(values, table.frame_labels) for values in filled)

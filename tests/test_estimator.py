@@ -12,8 +12,15 @@ pytestmark = pytest.mark.filterwarnings("ignore::msal_numpyro.MSALWarning")
 
 
 @pytest.mark.integration
-def test_scikit_learns_checks():
-    estimator = SALMixture(num_chains=2, num_warmup=10, num_samples=10, rounding=None)
+@pytest.mark.parametrize(
+    "estimator",
+    [
+        SALMixture(num_chains=2, num_warmup=10, num_samples=10, rounding=None),
+        SALMixture(method="em"),
+    ],
+    ids=["gibbs", "em"],
+)
+def test_scikit_learns_checks(estimator):
     checks = check_estimator(estimator, on_skip=None, on_fail=None)
     assert len(checks) > 30
     assert {

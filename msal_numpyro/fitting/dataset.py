@@ -145,7 +145,7 @@ def _read_own(data: Any, options: Options, shard: bool) -> _Own:
         row, column = np.argwhere(np.isnan(table.values))[0]
         raise InputError(
             f"Column {table.names[column]!r} is missing in row {row} (counted from 0), and "
-            'method="em" does not support missing values. Use method="gibbs".'
+            'method="em" does not support missing values (NaN). Use method="gibbs".'
         )
     codes, distinct = (None, []) if options.labels is None else read_labels(options.labels, n)
     counts = None if options.counts is None else per_row.read_counts(options.counts, n)
@@ -156,14 +156,11 @@ def _read_own(data: Any, options: Options, shard: bool) -> _Own:
     x, censored = censoring.censor(table.values, table.names, limits)
 
     settings = {"limits": censoring.lasting(limits), "reading": _how_it_was_read(data)}
+    settings["limits_by_row"] = censoring.columns_limited_by_row(limits)
     messages = per_row.misaligned("labels", options.labels, index)
     messages += per_row.misaligned("counts", options.counts, index)
-    for name, ends in options.limits.items() if limits else ():
-        messages += [
-            m
-            for k, end in enumerate(ends)
-            for m in per_row.misaligned(f"limits[{name!r}][{k}]", end, index)
-        ]
+    messages += censoring.misaligned_limits(options.limits, index)
+    messages += censoring.blanks_with_limits(table.values, table.names, limits)
     rows = Observed(x, None, codes, censored, counts)
     return _Own(table, rows, distinct, {k: v for k, v in settings.items() if v}, messages)
 

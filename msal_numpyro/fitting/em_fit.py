@@ -9,6 +9,7 @@ from msal_numpyro.fitting.candidate import Candidate
 from msal_numpyro.model.parameters import rescaled, take
 from msal_numpyro.posterior.diagnostics import Diagnostics
 from msal_numpyro.result import Result
+from msal_numpyro.tables.limits import check_memory
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,11 @@ class EMFit:
 
 def _fit_em(candidate: Candidate) -> Result:
     x = candidate.data.own.x
+    check_memory(
+        em.peak_numbers(len(x), x.shape[1], candidate.size),
+        f"EM on {len(x):,} rows, {x.shape[1]} columns and {candidate.size} components",
+        "Use fewer rows, or lower n_components.",
+    )
     centre, scale = x.mean(0), x.std(0, ddof=1)
     found = em.estimate(
         (x - centre) / scale, candidate.size, np.random.default_rng(candidate.options.seed)

@@ -80,6 +80,12 @@ def _check_memory(candidate: Candidate, plan: Plan) -> None:
     kept = chains * (max(plan.draws, MOST_DRAWS // 2) if plan.budget else plan.draws)
     draws = kept * (6 * size * (p + 1) ** 2 + 4 * n * options.keep_latent)
     remedy = "Lower num_samples or num_chains" + ", or drop keep_latent" * options.keep_latent
+    # Every sweep of the warm-up is held until it ends, and the default has 300 of them.
+    warming = chains * (300 if options.num_warmup is None else options.num_warmup * plan.sweeps)
+    if (warm_up := warming * 3 * size * (p + 1) ** 2) > draws:
+        kept = warming
+        draws = warm_up
+        remedy = "Lower num_warmup or num_chains"
     check_memory(
         rows + draws,
         f"A fit of {n:,} rows, {p} columns and {size} components with {kept:,} draws",

@@ -9,6 +9,7 @@ from msal_numpyro.model.variants.scales import Scales
 from msal_numpyro.numerics.partitions import k_means
 from msal_numpyro.tables.arguments import check_count
 from msal_numpyro.tables.checks import check_ranges
+from msal_numpyro.tables.limits import check_memory
 from msal_numpyro.tables.scales import centre_and_scale, subsample_index, tamed
 from msal_numpyro.tables.table import as_table
 
@@ -64,7 +65,7 @@ class Prior(NamedTuple):
 
         As there, `a0` is the Dirichlet weight, the degrees of freedom and the cross-precision.
         """
-        check_count("n_components", n_components)
+        _check_n_components(n_components, num_rows=1)
         precision = np.array([[a4, a0], [a0, a3]], float)
         if not (a4 > 0 and a3 * a4 > a0**2):
             raise InputError(f"The prior needs a4 > 0 and a3 a4 > a0^2; got {a0=}, {a3=}, {a4=}.")
@@ -75,10 +76,16 @@ class Prior(NamedTuple):
         return checked(prior, len(mu))
 
 
+def _check_n_components(n_components: int, num_rows: int) -> None:
+    """The k-means runs behind a prior hold about 32 numbers for each row and component."""
+    count = check_count("n_components", n_components)
+    check_memory(32 * count * num_rows, f"A prior for {count:,} components", "Lower n_components.")
+
+
 def surveyed(data: Any, size: int) -> tuple[np.ndarray, int, np.ndarray, np.ndarray]:
     """The arguments of a default prior, for a user's table."""
-    check_count("n_components", size)
     x, names = as_table(data)[:2]
+    _check_n_components(size, len(subsample_index(len(x))))
     lowest, highest = np.fmin.reduce(x), np.fmax.reduce(x)
     check_ranges(lowest, highest, names)
     return x[subsample_index(len(x))], size, lowest, highest

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msal_numpyro.errors import InputError
+from msal_numpyro.errors import DataWarning, InputError, warn
 from msal_numpyro.model.parameters import Parameters, take
 from msal_numpyro.model.prior import Prior
 from msal_numpyro.model.variants import Variant, variant_named
@@ -15,6 +15,8 @@ from msal_numpyro.posterior import prediction
 from msal_numpyro.posterior.diagnostics import Diagnostics
 from msal_numpyro.tables import censoring
 from msal_numpyro.tables.frame_labels import FrameLabels
+from msal_numpyro.tables.limits import check_memory
+from msal_numpyro.tables.new_limits import limits_for_rows
 from msal_numpyro.tables.observed import Observed
 from msal_numpyro.tables.table import Table, matching
 
@@ -100,11 +102,19 @@ class Fitted:
     def _memberships_of(self, data: Any, limits: Any) -> np.ndarray:
         return prediction.memberships(self._ensemble, self._new_rows(data, limits)[1])
 
-    def _new_rows(self, data: Any, limits: Any) -> tuple[Table, Observed]:
+    def _new_rows(
+        self, data: Any, limits: Any, *, imputing: bool = False
+    ) -> tuple[Table, Observed]:
         """In the fitted columns, censored at the fit's limits where `limits` names no others."""
+        if shape := getattr(data, "shape", ()):  # Check before the table is copied.
+            numbers = shape[0] * (4 * len(self.feature_names) + 2 * self.n_components)
+            check_memory(numbers, f"{shape[0]:,} new rows", "Pass them in smaller batches.")
         names, table = self.feature_names, matching(data, self.feature_names, self._named)
-        own = censoring.read_limits(self.settings.get("limits"), names, len(table.values))
-        own |= censoring.read_limits(limits, names, len(table.values))
+        own, messages = limits_for_rows(
+            table, names, limits, self._observed, self.settings, blanks_expected=imputing
+        )
+        for message in messages:
+            warn(DataWarning(message))
         x, censored = censoring.censor(table.values, names, own)
         sd = np.sqrt(np.diagonal(self.params.sigma, 0, 1, 2)).min(0)
         if (far := np.abs(x - self.params.mu[0]) > 1e100 * sd).any():

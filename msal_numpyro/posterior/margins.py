@@ -7,12 +7,14 @@ from msal_numpyro.model.parameters import Parameters
 from msal_numpyro.model.variants import law_of
 from msal_numpyro.numerics.density import decay_lengths
 from msal_numpyro.posterior.prediction import in_chunks
+from msal_numpyro.tables.limits import check_memory
 
 _NODES, _STEPS = 160, 50
 
 
 def cdf(draws: Parameters, x: np.ndarray) -> np.ndarray:
     """(values, draws), for draws of a mixture of one column; x is (values,) or of that shape."""
+    _check_memory(len(x), draws, copies=2)
     x = np.broadcast_to(x[:, None] if x.ndim == 1 else x, (len(x), len(draws.pi)))
 
     def of_values(rows: slice) -> np.ndarray:
@@ -25,6 +27,7 @@ def cdf(draws: Parameters, x: np.ndarray) -> np.ndarray:
 
 def quantiles(draws: Parameters, levels: np.ndarray, *, pooled: bool) -> np.ndarray:
     """(levels, draws), by bisection; if `pooled`, (levels, 1), of the mean over the draws."""
+    _check_memory(len(levels), draws, copies=3 if pooled else 8)
     centre = np.mean(draws.mu)
     unit = np.sqrt(draws.sigma.min())
     # On this scale, the bracket spans any tail and still resolves the narrowest component.
@@ -37,6 +40,11 @@ def quantiles(draws: Parameters, levels: np.ndarray, *, pooled: bool) -> np.ndar
         above = (reached.mean(1, keepdims=True) if pooled else reached) >= levels[:, None]
         low, high = np.where(above, low, middle), np.where(above, middle, high)
     return centre + unit * np.sinh((low + high) / 2)
+
+
+def _check_memory(num_values: int, draws: Parameters, copies: int) -> None:
+    what = f"{num_values:,} values in each of {len(draws.pi)} draw(s)"
+    check_memory(copies * num_values * len(draws.pi), what, "Ask for fewer at a time.")
 
 
 def _of_components(plain: Parameters, x: np.ndarray) -> np.ndarray:

@@ -9,17 +9,22 @@ import numpy as np
 
 from msal_numpyro.errors import InputError
 
+# No machine has this many of anything, and an estimate of memory from a larger count may overflow.
+_MAX_COUNT = 1e100
 
-def check_count(name: str, value: Any, least: int = 1) -> int:
+
+def check_count(name: str, value: Any, least: int = 1, maximum: float = _MAX_COUNT) -> int:
     """A whole number."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise InputError(f"{name} must be a whole number of at least {least}; got {value!r}.")
+    if value > maximum:
+        raise InputError(f"{name} is too large: it is over {maximum:g}.")
     return int(value)
 
 
 def check_seed(seed: Any) -> int:
     """None stands for a fresh seed."""
-    return secrets.randbits(32) if seed is None else check_count("seed", seed, least=0)
+    return secrets.randbits(32) if seed is None else check_count("seed", seed, 0, np.inf)
 
 
 def check_flag(name: str, value: Any) -> bool:

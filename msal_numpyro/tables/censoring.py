@@ -4,9 +4,14 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from msal_numpyro.errors import InputError
+from msal_numpyro.tables.per_row import misaligned
 from msal_numpyro.tables.table import column_number
+
+# For each limited column, its lower and its upper limit: a number or one a row; infinite for none.
+Limits = dict[str, list[np.ndarray]]
 
 _EXAMPLE = 'such as limits={"lead": (0.05, None)}'
 _FEWEST_IN_A_PILE = 8
@@ -66,6 +71,48 @@ def lasting(limits: dict[str, list[np.ndarray]]) -> dict[str, list[float | None]
         for name, ends in limits.items()
     }
     return {name: ends for name, ends in kept.items() if ends != [None, None]}
+
+
+def columns_limited_by_row(limits: Limits) -> list[str]:
+    """Return the columns that have a limit for each row, which cannot hold for new rows."""
+    return [name for name, ends in limits.items() if any(end.ndim for end in ends)]
+
+
+def misaligned_limits(limits: object, index: pd.Index | None) -> list[str]:
+    """Return a message for each Series in a valid `limits=` whose index is not the table's."""
+    pairs = limits if isinstance(limits, Mapping) else {}
+    return [
+        message
+        for name, ends in pairs.items()
+        for position, end in enumerate(ends)
+        for message in misaligned(f"limits[{name!r}][{position}]", end, index)
+    ]
+
+
+def blanks_with_limits(x: np.ndarray, names: Sequence[str], limits: Limits) -> list[str]:
+    """Return a message for each column whose blank cells may stand for values beyond a limit.
+
+    If a column has at least as many censored cells as blanks, the table evidently records its
+    non-detects in another way, and the blanks are left to be missing values without comment.
+    """
+    messages = []
+    for name, (lower, upper) in limits.items():
+        column = x[:, [names.index(name)]]
+        blank = np.isnan(column[:, 0])
+        num_blanks = np.sum(blank & (np.isfinite(lower) | np.isfinite(upper)))
+        _, sides = censor(column, [name], {name: [lower, upper]})
+        if num_blanks <= (0 if sides is None else np.count_nonzero(sides)):
+            continue
+        is_lower = np.any(blank & np.isfinite(lower))
+        limit, where, sign = (lower, "below", "<") if is_lower else (upper, "above", ">")
+        value = "limit" if limit.ndim else repr(float(limit))
+        messages.append(
+            f"Column {name!r} has a limit and {num_blanks:,} blank cell(s), which were taken as "
+            f'missing at random, not as censored. If a blank means "{where} the limit", put the '
+            f"limit in its place, as data.fillna({{{name!r}: {value}}}) does; in a file, write "
+            f'"{sign}{value}". Otherwise the weights and the clusters are biased.'
+        )
+    return messages
 
 
 def edge_widths(

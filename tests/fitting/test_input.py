@@ -80,7 +80,12 @@ def test_bad_tables(data, message):
         {"num_chains": 0},
         {"num_warmup": -1},
         {"num_samples": 0},
-        {"num_samples": 10**12},
+        *(
+            {name: 10**power}
+            for name in ("num_samples", "num_warmup", "num_chains")
+            for power in (12, 400)
+        ),
+        {"num_chains": 10**7, "num_samples": 1},
         {"checkpoint": 3},
         {"mesh": "rows"},
         {"family": "student"},

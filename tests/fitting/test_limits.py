@@ -4,6 +4,7 @@ import pytest
 
 import msal_numpyro as msal
 from benchmarks.studies import TRUTH, covered, simulate, study_data, with_tails
+from msal_numpyro.cli import main
 from msal_numpyro.tables import censoring
 from tests.conftest import fit_and_listen
 from tests.test_storage import assert_same
@@ -95,3 +96,70 @@ def test_intervals_cover_with_a_quarter_of_a_column_censored(family, count):
         shares.append(covered(truth, result).mean())
     print(f"a quarter censored, {family}: coverage {np.mean(shares):.3f} over {count} data sets")
     assert np.mean(shares) >= 0.9
+
+
+def test_blanks_under_a_limit_are_warned_of_and_the_advice_censors_them(frame, censored):
+    blank = frame.assign(a=frame["a"].where(frame["a"] > 0.4))
+    result, heard = fit_and_listen(blank, 2, limits={"a": (0.4, None)}, num_samples=20)
+    assert "data.fillna({'a': 0.4})" in heard and '"<0.4"' in heard
+    assert result.diagnostics.censored_cells == 0
+    assert msal.fit(blank.fillna({"a": 0.4}), 2, limits={"a": (0.4, None)}).bic == censored.bic
+    with pytest.warns(msal.DataWarning, match="below the limit"):
+        censored.predict(blank)
+    assert censored.impute(blank).notna().all(axis=None)
+
+
+@pytest.mark.parametrize(
+    ("column", "ends", "expected"),
+    [
+        ([np.nan, np.nan, 1, 5], (1, None), "below"),
+        ([np.nan, 2, 3, 5], (None, 9), "above"),
+        ([np.nan, 2, 3, 5], ([1, 1, 2, 2], None), "below"),
+        ([np.nan, 1, 1, 5], (1, None), None),
+        ([np.nan, 2, 3, 5], ([None, 1, 2, 2], None), None),
+    ],
+)
+def test_blanks_are_suspect_only_if_they_may_be_the_non_detects(column, ends, expected):
+    limits = censoring.read_limits({"a": ends}, ["a"], 4)
+    messages = censoring.blanks_with_limits(np.c_[column], ["a"], limits)
+    assert [expected in message for message in messages] == [True] * bool(expected)
+
+
+@pytest.fixture(scope="module")
+def by_row(frame):
+    """A table whose non-detects are written as -9, its limits, and its fit."""
+    lower = pd.Series(np.random.default_rng(0).choice([0.0, 1.0, 2.0], len(frame)))
+    table = frame.assign(a=frame["a"].where(frame["a"] > lower, -9))
+    table.loc[::50, "b"] = np.nan
+    return table, lower, fit_and_listen(table, 2, limits={"a": (lower, 6)}, num_samples=50)[0]
+
+
+@pytest.mark.parametrize("source", ["fitted", "loaded", "saved without the list of columns"])
+def test_limits_for_each_row_hold_for_the_fitted_table_alone(by_row, source, tmp_path):
+    table, lower, result = by_row
+    if source != "fitted":
+        result.save(tmp_path / "fit.nc")
+        result = msal.load(tmp_path / "fit.nc")
+    if source.startswith("saved"):
+        del result.settings["limits_by_row"]
+    np.testing.assert_array_equal(result.predict(table), result.labels)
+    np.testing.assert_allclose(result.predict_proba(table), result.probabilities, atol=1e-12)
+    assert result.score_samples(table).sum() == pytest.approx(result.log_likelihood)
+    np.testing.assert_allclose(result.impute(table)["b"], result.imputed["b"])
+    for method in (result.predict, result.score_samples, result.impute, result.merge(2).predict):
+        with pytest.warns(msal.DataWarning, match=r"limit for each row in the columns \['a'\]"):
+            method(table[::-1])
+    again = result.predict(table[::-1], limits={"a": (lower[::-1], 6)})
+    np.testing.assert_array_equal(again, result.labels[::-1])
+    with pytest.warns(msal.DataWarning, match="another index"):
+        result.predict(table[::-1], limits={"a": (lower, 6)})
+
+
+def test_the_command_repeats_the_labels_of_a_fit_with_limits_for_each_row(by_row, tmp_path):
+    table, lower, result = by_row
+    result.save(tmp_path / "fit.nc")
+    cells = table["a"].astype(str).where(table["a"] > lower, "<" + lower.astype(str))
+    table.assign(a=cells.mask(table["a"] >= 6, ">6")).to_csv(tmp_path / "t.csv", index=False)
+    paths = [str(tmp_path / name) for name in ("fit.nc", "t.csv", "out.csv")]
+    assert main(["predict", *paths[:2], "--out", paths[2]]) == 0
+    np.testing.assert_array_equal(pd.read_csv(paths[2])["label"], result.labels)

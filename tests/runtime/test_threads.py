@@ -16,10 +16,10 @@ from tests.agreement import LIMIT, largest_score
 
 
 def test_ctrl_c_stops_a_run(frame, fitted, hearing_ctrl_c):
-    """The run would take hours."""
+    """The run would take a minute."""
     threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()
     with pytest.raises(KeyboardInterrupt):
-        msal.fit(frame, 2, num_warmup=10**8)
+        msal.fit(frame, 2, num_warmup=5 * 10**4)
 
 
 @pytest.mark.integration
