@@ -1,4 +1,4 @@
-"""Plots of a fit. Each returns its matplotlib figure, and reads without colour."""
+"""Plots of a fit. Each returns its matplotlib figure, and can be read in black and white."""
 
 from msal_numpyro.plots.estimates import criteria, intervals
 from msal_numpyro.plots.predictive import predictive_check

@@ -1,9 +1,10 @@
-"""Parameters with their intervals, and criteria against the number of components."""
+"""Plots of the parameters with their intervals, and of the criteria for choosing a model."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Protocol
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.optimize import linear_sum_assignment
@@ -16,7 +17,8 @@ from msal_numpyro.posterior.fitted import Fitted
 from msal_numpyro.tables.arguments import check_probability
 from msal_numpyro.tables.scales import centre_and_scale
 
-_MOST_LINES = 60
+# A panel with more intervals than this would be taller than a page.
+_MAX_INTERVALS = 60
 _UNITS = {
     "mu": "standard deviations from the column's median",
     "alpha": "standard deviations of the column",
@@ -29,96 +31,120 @@ _TITLES = {
 }
 
 
-def intervals(result: Fitted, em: Fitted | None = None, *, prob: float = 0.95) -> Figure:
-    """Posterior means and intervals, a panel for each parameter, with `em`'s estimates marked.
+class _Selection(Protocol):
+    """What `select` returns. Its class lives in a layer above the plots."""
 
-    Columns share an axis, so each is standardised; `summary` has the data's own units.
+    @property
+    def best(self) -> Fitted: ...
+
+
+def intervals(result: Fitted, em: Fitted | None = None, *, prob: float = 0.95) -> Figure:
+    """Draw the posterior means and equal-tailed intervals, with a panel for each parameter.
+
+    The table's columns share an axis, so they are standardised. `Result.summary` gives the same
+    estimates in the data's own units.
+
+    Args:
+        result: a Bayesian fit.
+        em: an EM fit of the same model to the same columns, whose estimates are marked.
+        prob: the posterior probability of each interval.
+
+    Returns:
+        The matplotlib figure.
     """
-    result, em = _standardised(result, result), em and _standardised(em, result)
-    table = report.summary(result, check_probability("prob", prob))
+    standardised = _standardised(result, result)
+    table = report.summary(standardised, check_probability("prob", prob))
     if "lower" not in table:
         raise InputError(
             "An EM fit has no intervals. Pass the Bayesian fit first, and EM's as em=."
         )
     if em is not None:
-        table["em"] = _matched_estimates(result, em)
-    table["site"] = table.index.str.partition("[").get_level_values(0)
-    groups = [(site, part) for site, part in table.groupby("site", sort=False)]
-    longest = min(max(len(part) for _, part in groups), _MOST_LINES)
-    figure, grid = style.panels(-(-len(groups) // 2), 2, (4.8, 1.2 + 0.2 * longest))
-    for ax, (site, whole) in zip(grid.flat, groups, strict=False):
-        part = whole[:_MOST_LINES]
-        lines = np.arange(len(part))
-        ax.hlines(
-            lines,
-            part["lower"],
-            part["upper"],
-            style.look(0)[0],
-            lw=2,
-            label=f"{prob:.0%} interval",
-        )
-        ax.plot(
-            part["estimate"], lines, "o", mfc="white", mec=style.look(0)[0], label="posterior mean"
-        )
-        if em is not None:
-            ax.plot(part["em"], lines, "x", color="black", label="EM")
-        ax.set_yticks(lines, [style.plain(name[len(site) + 1 : -1], 40) for name in part.index])
-        ax.locator_params("x", nbins=5)
-        shown = f" (first {len(part)} of {len(whole)})" * (len(part) < len(whole))
-        ax.set_xlabel(_UNITS.get(site, ""))
-        ax.set(title=site + shown, ylim=(len(part) - 0.5, -0.5))
-    for ax in grid.flat[len(groups) :]:
-        ax.remove()
-    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
+        table["em"] = _matched_estimates(standardised, _standardised(em, result))
+    by_parameter = table.groupby(table.index.str.partition("[").get_level_values(0), sort=False)
+    n_lines = min(by_parameter.size().max(), _MAX_INTERVALS)
+    figure, panels = style.panels(len(by_parameter), 2, (4.8, 1.2 + 0.2 * n_lines))
+    for ax, (parameter, entries) in zip(panels, by_parameter, strict=True):
+        _draw_intervals(ax, parameter, entries, prob)
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
     return figure
 
 
-def criteria(selection: Any, *, ax: Axes | None = None) -> Figure:
-    """The criteria against the number of components; hollow where a fit did not converge."""
-    best = getattr(selection, "best", selection)
+def criteria(selection: _Selection | Fitted, *, ax: Axes | None = None) -> Figure:
+    """Draw the criteria against the number of components.
+
+    A hollow marker stands for a fit that was only screened with a short run, or did not converge.
+
+    Args:
+        selection: what `select` returned, or a fit whose model was chosen among several.
+        ax: axes to draw in. By default a new figure is made.
+
+    Returns:
+        The matplotlib figure.
+    """
+    best = selection if isinstance(selection, Fitted) else selection.best
     if best.selection is None:
         raise InputError(
             "This fit was not chosen among several. Use select, or leave out n_components."
         )
     figure, ax = style.one_panel(ax)
-    variants = [name for name in ("covariance", "family") if name in best.selection]
-    kinds = best.selection.groupby(variants, sort=False)
+    variant_columns = [name for name in ("covariance", "family") if name in best.selection]
+    variants = best.selection.groupby(variant_columns, sort=False)
     names = ("predictive",) if "predictive" in best.selection else ("bic", "icl")
-    for index, (kind, table) in enumerate(kinds):
-        for second, name in enumerate(names):
-            colour, marker, _ = style.look(index if len(kinds) > 1 else second)
-            label = ", ".join([_TITLES[name], *kind * (len(kinds) > 1)])
-            sizes, scores = table["n_components"], table[name]
-            ax.plot(sizes, scores, marker + "-" * (1 + second), color=colour, label=label)
+    for variant_number, (variant, table) in enumerate(variants):
+        for criterion_number, name in enumerate(names):
+            # Colour tells the variants apart or, if there is only one, the criteria.
+            several = len(variants) > 1
+            colour, marker, _ = style.numbered(variant_number if several else criterion_number)
+            label = ", ".join([_TITLES[name], *(variant if several else ())])
+            line = "--" if criterion_number else "-"
+            ax.plot(table["n_components"], table[name], marker + line, color=colour, label=label)
             if "behind_se" in table:
-                ax.vlines(sizes, scores - table["behind_se"], scores + table["behind_se"], colour)
+                error = table["behind_se"]
+                ax.vlines(table["n_components"], table[name] - error, table[name] + error, colour)
             failed = table[~table["converged"]]
             ax.plot(failed["n_components"], failed[name], marker, mfc="white", mec=colour)
     if not best.selection["converged"].all():
         ax.plot([], [], "o", mfc="white", mec="black", label="short run, or not converged")
     ax.axvline(best.n_components, color="0.6", ls=":", zorder=0, label="chosen")
-    sizes = best.selection["n_components"].unique()
-    ax.set(xlabel="number of components", ylabel="criterion (larger is better)", xticks=sizes)
+    ticks = best.selection["n_components"].unique()
+    ax.set(xlabel="number of components", ylabel="criterion (larger is better)", xticks=ticks)
     ax.legend(fontsize="small")
     return figure
 
 
-def _standardised(fit: Fitted, by: Fitted) -> Fitted:
-    if fit.feature_names != by.feature_names:
+def _draw_intervals(ax: Axes, parameter: str, entries: pd.DataFrame, prob: float) -> None:
+    """Draw one parameter's rows of the summary, which have names such as `mu[0, waiting]`."""
+    shown = entries[:_MAX_INTERVALS]
+    lines = np.arange(len(shown))
+    colour = style.numbered(0).colour
+    ax.hlines(lines, shown["lower"], shown["upper"], colour, lw=2, label=f"{prob:.0%} interval")
+    ax.plot(shown["estimate"], lines, "o", mfc="white", mec=colour, label="posterior mean")
+    if "em" in shown:
+        ax.plot(shown["em"], lines, "x", color="black", label="EM")
+    subscripts = [style.label_text(name[len(parameter) + 1 : -1], 40) for name in shown.index]
+    ax.set_yticks(lines, subscripts)
+    ax.locator_params("x", nbins=5)
+    note = f" (first {len(shown)} of {len(entries)})" if len(shown) < len(entries) else ""
+    ax.set(title=parameter + note, xlabel=_UNITS.get(parameter, ""), ylim=(len(shown) - 0.5, -0.5))
+
+
+def _standardised(fit: Fitted, reference: Fitted) -> Fitted:
+    """Return the fit in units that standardise the reference's data, if their columns match."""
+    if fit.feature_names != reference.feature_names:
         return fit
-    centre, scale = centre_and_scale(by._observed.x[style.shown_rows(by)])
-    scale = by._variant.scales.units(np.where(scale > 0, scale, 1))
-    params, draws = (
-        one and rescaled(one, -centre / scale, 1 / scale) for one in (fit.params, fit._draws)
-    )
-    return replace(fit, params=params, _draws=draws)  # type: ignore[arg-type]
+    centre, scale = centre_and_scale(reference._observed.x[style.shown_rows(reference)])
+    scale = reference._variant.scales.units(np.where(scale > 0, scale, 1))
+    params = rescaled(fit.params, -centre / scale, 1 / scale)
+    draws = None if fit._draws is None else rescaled(fit._draws, -centre / scale, 1 / scale)
+    return replace(fit, params=params, _draws=draws)
 
 
 def _matched_estimates(result: Fitted, em: Fitted) -> np.ndarray:
-    ours, theirs = result.params, em.params
+    """Return EM's estimates in the summary's order, pairing the components with nearest means."""
     if (em.feature_names, em.n_parameters) != (result.feature_names, result.n_parameters):
         raise InputError("em must be a fit of the same columns, components and covariance.")
-    gaps = (ours.mu + ours.alpha)[:, None] - (theirs.mu + theirs.alpha)
-    variance = np.diagonal(ours.sigma, 0, 1, 2) + ours.alpha**2
+    params = result.params
+    gaps = (params.mu + params.alpha)[:, None] - (em.params.mu + em.params.alpha)
+    variance = np.diagonal(params.sigma, 0, 1, 2) + params.alpha**2
     order = linear_sum_assignment(np.sum(gaps**2 / variance[:, None], -1))[1]
-    return result._variant.scalars(take(theirs, order))
+    return result._variant.scalars(take(em.params, order))

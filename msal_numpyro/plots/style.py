@@ -1,6 +1,7 @@
-"""What the plots share: a look for each component, and the choice of columns and rows."""
+"""What the plots share: each cluster's style, the layout, and the choice of columns and rows."""
 
-from typing import Any
+from collections.abc import Iterable
+from typing import Literal, NamedTuple, TypeAlias, cast
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -12,51 +13,71 @@ from msal_numpyro.posterior.fitted import Fitted
 from msal_numpyro.tables.scales import subsample_index
 from msal_numpyro.tables.table import column_number
 
-MOST_FEATURES = 5
-_MOST_POINTS = 3000
-# Okabe and Ito's colours, which the colour-blind can tell apart.
+# The user chooses columns by name or by position, or leaves the choice to the plot.
+Features: TypeAlias = str | int | Iterable[str | int] | None
+_Line: TypeAlias = Literal["solid", "dashed", "dotted", "dashdot"]
+
+# A grid of pairs of more columns than this has panels too small to read.
+MAX_GRID_COLUMNS = 5
+# More points than this hide each other and slow the drawing.
+_MAX_POINTS = 3000
+# These are Okabe and Ito's colours, which colour-blind readers can tell apart.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
 _MARKERS = "o^svP<Xp>h"
-_LINES = ("solid", "dashed", "dotted", "dashdot")
+_LINES: tuple[_Line, ...] = ("solid", "dashed", "dotted", "dashdot")
 
 
-def look(g: int) -> tuple[str, str, Any]:
-    """A colour, a marker and a line style."""
-    return _COLOURS[g % len(_COLOURS)], _MARKERS[g % len(_MARKERS)], _LINES[g % len(_LINES)]
+class Style(NamedTuple):
+    """How one cluster is drawn. The marker and the line identify it in black and white."""
+
+    colour: str
+    marker: str
+    line: _Line
 
 
-def plain(name: object, most: int = 32) -> str:
-    """A user's name as a label, in which a dollar sign does not start mathematics.
+def numbered(number: int) -> Style:
+    """Return the style of the cluster or series with this number."""
+    return Style(
+        _COLOURS[number % len(_COLOURS)],
+        _MARKERS[number % len(_MARKERS)],
+        _LINES[number % len(_LINES)],
+    )
 
-    A long one loses its middle, since paths of gates differ at their ends.
+
+def label_text(name: object, max_length: int = 32) -> str:
+    """Return a user's name as a label, in which a dollar sign does not start mathematics.
+
+    A long name loses its middle, since names such as cytometry's gating paths differ at the end.
     """
     text = " ".join(str(name).split())
-    text = text if len(text) <= most else f"{text[: most // 4]}…{text[most // 4 - most + 1 :]}"
+    if len(text) > max_length:
+        head = max_length // 4
+        text = f"{text[:head]}…{text[head - max_length + 1 :]}"
     return text.replace("$", r"\$")
 
 
-def one_panel(ax: Axes | None) -> tuple[Any, Axes]:
-    """The user's axes, or new ones."""
-    return (
-        (ax.figure, ax) if ax is not None else plt.subplots(figsize=(6, 4.5), layout="constrained")
-    )
+def one_panel(ax: Axes | None) -> tuple[Figure, Axes]:
+    """Return the user's axes with their figure, or new ones if the user gave none."""
+    if ax is None:
+        return plt.subplots(figsize=(6, 4.5), layout="constrained")
+    return cast(Figure, ax.figure), ax
 
 
-def panels(
-    rows: int, columns: int, size: tuple[float, float], **options: Any
-) -> tuple[Figure, Any]:
-    """A grid of axes of this size each."""
-    figsize = (size[0] * columns, size[1] * rows)
-    return plt.subplots(
-        rows, columns, figsize=figsize, layout="constrained", squeeze=False, **options
-    )
+def panels(n_panels: int, n_columns: int, inches: tuple[float, float]) -> tuple[Figure, list[Axes]]:
+    """Return a figure and its panels, row by row. `inches` is each panel's width and height."""
+    n_rows = -(-n_panels // n_columns)
+    figsize = (inches[0] * n_columns, inches[1] * n_rows)
+    figure = plt.subplots(n_rows, n_columns, figsize=figsize, layout="constrained")[0]
+    for unused in figure.axes[n_panels:]:
+        unused.remove()
+    return figure, figure.axes
 
 
-def chosen_columns(result: Fitted, features: Any, most: int = MOST_FEATURES) -> list[int]:
-    """Positions, from names or positions; by default the first few."""
+def chosen_columns(result: Fitted, features: Features, max_default: int) -> list[int]:
+    """Return the positions of the `features` or, by default, of the first few columns."""
     names = result.feature_names
     if features is None:
-        return list(range(min(len(names), most)))
+        return list(range(min(len(names), max_default)))
     features = [features] if isinstance(features, str | int) else features
     columns = [column_number(feature, names, "features") for feature in features]
     if not columns or len(set(columns)) < len(columns):
@@ -64,25 +85,29 @@ def chosen_columns(result: Fitted, features: Any, most: int = MOST_FEATURES) -> 
     return columns
 
 
-def left_out(result: Fitted, features: Any, columns: list[int]) -> str:
-    """A line for a plot that, unasked, shows only some of the columns."""
+def omitted_columns_note(result: Fitted, features: Features, columns: list[int]) -> str:
+    """Return a caption if the plot, and not the user, has left some columns out."""
     total = len(result.feature_names)
-    cut = features is None and len(columns) < total
-    return f"The first {len(columns)} of {total} columns; features= names others" if cut else ""
+    omitted = features is None and len(columns) < total
+    return f"The first {len(columns)} of {total} columns; features= names others" if omitted else ""
 
 
 def shown_rows(result: Fitted) -> np.ndarray:
-    """All rows or, of a long table, a subsample. A counted row comes as often as it is drawn."""
+    """Return the positions of the rows to draw, which in a long table are a subsample.
+
+    A row with a count stands for that many observations, so it may be chosen several times.
+    """
     if (counts := result._observed.counts) is None:
-        return subsample_index(len(result._observed.x), _MOST_POINTS)
-    return np.searchsorted(np.cumsum(counts), subsample_index(counts.sum(), _MOST_POINTS), "right")
+        return subsample_index(len(result._observed.x), _MAX_POINTS)
+    return np.searchsorted(np.cumsum(counts), subsample_index(counts.sum(), _MAX_POINTS), "right")
 
 
 def bin_edges(values: np.ndarray) -> np.ndarray:
-    """Bins over the bulk of the values, in whole steps if those lie on a lattice."""
+    """Return the edges of histogram bins that cover all but the extreme values."""
     low, high = np.quantile(values, [0.002, 0.998])
     low, high = (low, high) if low < high else (low - 0.5, high + 0.5)
     width = (high - low) / np.clip(np.sqrt(len(values)) * 1.5, 10, 60)
+    # With rounded values, bins that hold unequal numbers of rounding steps would look like a comb.
     gaps = np.diff(np.unique(values))
     step = np.median(gaps) if len(gaps) else width
     width = max(round(width / step), 1) * step

@@ -1,7 +1,7 @@
-"""What a picture of the rows looks at: some columns, or the plane that best shows the clusters."""
+"""The coordinates in which rows are drawn: some of the columns, or a separating plane."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,60 +10,87 @@ from msal_numpyro.plots import style
 from msal_numpyro.posterior import prediction
 from msal_numpyro.posterior.fitted import Fitted
 
+# The means of fewer than three clusters give fewer than two directions. Differences between the
+# covariances then decide, with a weight too small to disturb a direction that the means do give.
+_COVARIANCE_WEIGHT = 1e-4
+# One component has no such differences, so a still smaller weight picks its principal components.
+_CORRELATION_WEIGHT = 1e-8
+
 
 class View(NamedTuple):
-    """The shown `rows` of the table, their coordinates `x`, and the mixture's law of those."""
+    """The rows to draw and the fitted mixture, in the same coordinates.
+
+    Attributes:
+        rows: the positions in the table of the rows to draw.
+        x: their coordinates, with a column for each axis.
+        params: the parameters of the mixture's marginal distribution on those axes.
+        names: a label for each axis.
+        note: a caption, which may be empty.
+    """
 
     rows: np.ndarray
     x: np.ndarray
-    law: Parameters
+    params: Parameters
     names: list[str]
     note: str
 
-    def of(self, axes: list[int]) -> "View":
+    def on_axes(self, axes: list[int]) -> "View":
+        """Return the same view with only these axes."""
         names = [self.names[j] for j in axes]
-        return self._replace(x=self.x[:, axes], law=margin(self.law, axes), names=names)
+        return self._replace(x=self.x[:, axes], params=margin(self.params, axes), names=names)
 
 
-def view(result: Fitted, features: Any, most: int, groups: list[list[int]]) -> View:
-    """The chosen `features`. By default, the first few or, of many, the separating plane."""
-    if features is None and len(result.feature_names) > style.MOST_FEATURES:
-        return separating_plane(result, groups)
-    columns, rows = style.chosen_columns(result, features, most), style.shown_rows(result)
-    note = style.left_out(result, features, columns)
-    names = list(map(style.plain, result.feature_names))
-    return View(rows, result._observed.x[rows], result.params, names, note).of(columns)
+def choose_view(
+    result: Fitted, features: style.Features, max_default: int, members: list[list[int]]
+) -> View:
+    """View the `features`. The default is the first few columns or, of many, a separating plane."""
+    if features is None and len(result.feature_names) > style.MAX_GRID_COLUMNS:
+        return separating_plane(result, members)
+    columns = style.chosen_columns(result, features, max_default)
+    rows = style.shown_rows(result)
+    note = style.omitted_columns_note(result, features, columns)
+    names = list(map(style.label_text, result.feature_names))
+    return View(rows, result._observed.x[rows], result.params, names, note).on_axes(columns)
 
 
-def separating_plane(result: Fitted, groups: list[list[int]]) -> View:
-    """Fisher's discriminants; where those run out, the directions in which the spreads differ."""
-    params, rows = result.params, style.shown_rows(result)
-    mean, covariance = params.mu + params.alpha, result._variant.law.covariance(params)
-    centre, within = params.pi @ mean, np.tensordot(params.pi, covariance, 1)
-    unit = np.sqrt(np.diag(within))
-    root = np.linalg.cholesky(within / np.outer(unit, unit))
-    whitener = np.linalg.inv(root) / unit
-    pulls = [params.pi[g] @ (mean[g] - centre) / np.sqrt(params.pi[g].sum()) for g in groups]
-    between = whitener @ np.transpose(pulls) @ pulls @ whitener.T
-    unlike = whitener @ (covariance - within) @ whitener.T
-    for weight, more in (
-        (1e-4, np.tensordot(params.pi, unlike @ unlike, 1)),
-        (1e-8, root.T @ root),
-    ):
-        between += weight * more
-    axes = np.linalg.eigh(between)[1][:, :-3:-1].T @ whitener
-    axes *= np.sign(axes[[0, 1], np.abs(axes * unit).argmax(1)])[:, None]
+def separating_plane(result: Fitted, members: list[list[int]]) -> View:
+    """View Fisher's first two discriminants. `members` lists the components of each cluster."""
+    params = result.params
+    means = params.mu + params.alpha
+    centre = params.pi @ means
+    covariances = result._variant.law.covariance(params)
+    within = np.tensordot(params.pi, covariances, 1)
 
-    x = prediction.impute(take(params, None), result._observed.take(rows))[:, 0]
-    mu, sigma = (params.mu - centre) @ axes.T, axes @ params.sigma @ axes.T
-    law = replace(params, mu=mu, alpha=params.alpha @ axes.T, sigma=sigma)
-    leading = np.argsort(-np.abs(axes * unit))[:, :2]
+    # After whitening by the pooled covariance, the discriminants are the leading eigenvectors of
+    # the scatter between clusters. Factoring the correlations is stable in columns of any units.
+    sd = np.sqrt(np.diag(within))
+    correlation_root = np.linalg.cholesky(within / np.outer(sd, sd))
+    whitener = np.linalg.inv(correlation_root) / sd
+    offsets = [params.pi[g] @ (means[g] - centre) / np.sqrt(params.pi[g].sum()) for g in members]
+    scatter = whitener @ np.transpose(offsets) @ offsets @ whitener.T
+    differences = whitener @ (covariances - within) @ whitener.T
+    scatter += _COVARIANCE_WEIGHT * np.tensordot(params.pi, differences @ differences, 1)
+    scatter += _CORRELATION_WEIGHT * (correlation_root.T @ correlation_root)
+    axes = np.linalg.eigh(scatter)[1][:, :-3:-1].T @ whitener
+
+    # An eigenvector's sign is arbitrary, so each axis is made to rise with its main column.
+    main_columns = np.argsort(-np.abs(axes * sd))[:, :2]
+    axes *= np.sign(axes[[0, 1], main_columns[:, 0]])[:, None]
     names = [
         f"direction {k + 1}, mostly "
-        + " and ".join(style.plain(result.feature_names[j], 22) for j in own)
-        for k, own in enumerate(leading)
+        + " and ".join(style.label_text(result.feature_names[j], 22) for j in columns)
+        for k, columns in enumerate(main_columns)
     ]
-    what = "separates the clusters best" if len(groups) > 1 else "shows the most variation"
-    return View(
-        rows, (x - centre) @ axes.T, law, names, f"The plane in {len(unit)} columns that {what}"
+
+    # A row needs every cell to be projected, so missing cells are imputed.
+    rows = style.shown_rows(result)
+    x = prediction.impute(take(params, None), result._observed.take(rows))[:, 0]
+    projected = replace(
+        params,
+        mu=(params.mu - centre) @ axes.T,
+        alpha=params.alpha @ axes.T,
+        sigma=axes @ params.sigma @ axes.T,
     )
+    purpose = "separates the clusters best" if len(members) > 1 else "shows the most variation"
+    note = f"The plane in {len(sd)} columns that {purpose}"
+    return View(rows, (x - centre) @ axes.T, projected, names, note)
