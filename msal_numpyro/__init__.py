@@ -4,7 +4,7 @@ Names are imported on first use, so that importing the package does not import J
 """
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from msal_numpyro.errors import (
     ConvergenceWarning,
@@ -66,6 +66,7 @@ __all__ = [
     "to_arviz",
 ]
 
+# Each of these names is imported from its module when it is first used.
 _HOMES = {
     "Clusters": "clusters",
     "LearnedPrior": "model.hierarchy",
@@ -84,7 +85,7 @@ _HOMES = {
 }
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name in _HOMES:
         return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
     if name in __all__:

@@ -18,7 +18,7 @@ class FitError(RuntimeError):
 
 
 class MSALWarning(UserWarning):
-    """Base of every doubt that the package raises about a fit."""
+    """The base class of every warning that the package gives."""
 
 
 class ConvergenceWarning(MSALWarning):
@@ -34,16 +34,18 @@ class DataWarning(MSALWarning):
 
 
 class PriorWarning(MSALWarning):
-    """The prior, and not the rows, supplies much of a component's sigma."""
+    """Much of a component's scale matrix, sigma, comes from the prior and not from the rows."""
 
 
 class PoleWarning(MSALWarning):
-    """EM moved an apex onto a row, where the likelihood is infinite."""
+    """EM moved a component's location onto a row, where the likelihood is infinite."""
 
 
-def warn(doubt: MSALWarning) -> None:
-    """Raise a warning at the user's line that called into the package."""
-    frame, level = inspect.currentframe(), 1
+def warn(warning: MSALWarning) -> None:
+    """Give a warning, attributed to the line of the user's code that called into the package."""
+    frame = inspect.currentframe()
+    level = 1
     while frame and frame.f_code.co_filename.startswith(os.path.dirname(__file__) + os.sep):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(doubt, stacklevel=level)
+        frame = frame.f_back
+        level += 1
+    warnings.warn(warning, stacklevel=level)

@@ -1,10 +1,10 @@
-"""A result as one NetCDF file. docs/format.md describes it."""
+"""Save a fit as one NetCDF file, and load it again. docs/format.md describes the file."""
 
 import io
 import json
 import os
 from dataclasses import asdict
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -23,18 +23,22 @@ from msal_numpyro.tables.frame_labels import FrameLabels, from_bytes, to_bytes
 from msal_numpyro.tables.labels import as_array
 from msal_numpyro.tables.observed import Observed
 
+# This is raised whenever an earlier release could not read the files that this one writes.
 FORMAT_VERSION = 2
-_VERSION, _RECORD = "msal_format_version", "msal_record"
+_VERSION_ATTRIBUTE = "msal_format_version"
+_RECORD_ATTRIBUTE = "msal_record"
+# These variables hold the fields of `FrameLabels`, in the same order.
 _FRAME_LABELS = ("row_labels", "column_labels")
 
-Kind = TypeVar("Kind", bound=Fitted)
+ResultType = TypeVar("ResultType", bound=Fitted)
 
 
 def save(result: Fitted, path: str | os.PathLike[str]) -> None:
-    """Write atomically: a failure leaves any earlier file as it was."""
+    """Write the fit to a file. A failure leaves any earlier file of that name as it was."""
     dims = result._variant.dims() | {"sigma": FULL.dims}
     variables = {name: (dims[name], value) for name, value in as_dict(result.params).items()}
     variables["memberships"] = ("row", "part", "component"), result._memberships
+    # The first field is the data, which has a group of its own for ArviZ.
     for name in Observed._fields[1:]:
         if (value := getattr(result._observed, name)) is not None:
             variables[name] = ("row", "feature")[: value.ndim], value
@@ -42,7 +46,9 @@ def save(result: Fitted, path: str | os.PathLike[str]) -> None:
         if labels is not None:
             variables[name] = (f"{name}_byte",), to_bytes(labels)
     groups = base_groups(result) | {"estimates": dataset(result, variables)}
-    root = xr.Dataset(attrs={_VERSION: FORMAT_VERSION, _RECORD: json.dumps(_record(result))})
+    root = xr.Dataset(
+        attrs={_VERSION_ATTRIBUTE: FORMAT_VERSION, _RECORD_ATTRIBUTE: json.dumps(_record(result))}
+    )
     checksums = {
         f"/{group}": {name: {"fletcher32": True} for name, value in data.items() if value.size}
         for group, data in groups.items()
@@ -56,8 +62,16 @@ def save(result: Fitted, path: str | os.PathLike[str]) -> None:
         temporary.write_bytes(content.getbuffer())
 
 
-def load(path: str | os.PathLike[str], kind: type[Kind]) -> Kind:
-    """Restore what `save` wrote, in this or any earlier release."""
+def load(path: str | os.PathLike[str], result_type: type[ResultType]) -> ResultType:
+    """Read a file that `save` wrote, in this or any earlier release.
+
+    Args:
+        path: the file.
+        result_type: the class to build, which belongs to a layer above this module.
+
+    Returns:
+        The fit, as an instance of `result_type`.
+    """
     path = user_path(path)
     if not path.is_file():
         raise InputError(f"There is no file {str(path)!r} to load a fit from.")
@@ -66,25 +80,26 @@ def load(path: str | os.PathLike[str], kind: type[Kind]) -> Kind:
             path.open("rb") as stream,
             xr.open_datatree(stream, engine="h5netcdf", phony_dims="sort") as tree,
         ):
-            if _VERSION not in tree.attrs:
+            if _VERSION_ATTRIBUTE not in tree.attrs:
                 raise InputError(f"{path} is a NetCDF file, but not a fit saved by msal_numpyro.")
-            if (version := int(tree.attrs[_VERSION])) > FORMAT_VERSION:
+            if (version := int(tree.attrs[_VERSION_ATTRIBUTE])) > FORMAT_VERSION:
                 raise InputError(
                     f"{path} has format version {version}, newer than version {FORMAT_VERSION} "
                     "which this release reads. Upgrade msal-numpyro."
                 )
-            return _restore(tree, kind)
+            return _restore(tree, result_type)
     except (InputError, MemoryError):
         raise
-    except Exception as error:  # HDF5 and xarray raise many kinds on a damaged file
+    except Exception as error:  # HDF5 and xarray raise many kinds of error on a damaged file.
         raise InputError(
             f"{path} cannot be read as a saved fit: it is truncated, damaged or not NetCDF "
             f"({type(error).__name__}: {error})."
         ) from error
 
 
-def _record(result: Fitted) -> dict[str, Any]:
-    prior, selection = result.prior, result.selection
+def _record(result: Fitted) -> dict[str, object]:
+    """Return everything about the fit that is not an array, in a form that JSON can hold."""
+    prior = result.prior
     return {
         "classes": result.classes.tolist(),
         "feature_names": result.feature_names,
@@ -94,40 +109,43 @@ def _record(result: Fitted) -> dict[str, Any]:
         "diagnostics": asdict(result.diagnostics),
         "prior": prior and {k: np.asarray(v).tolist() for k, v in prior._asdict().items()},
         "settings": result.settings,
-        "selection": None if selection is None else selection.to_dict("split"),
+        "selection": None if result.selection is None else result.selection.to_dict("split"),
     }
 
 
-def _restore(tree: xr.DataTree, kind: type[Kind]) -> Kind:
+def _restore(tree: xr.DataTree, result_type: type[ResultType]) -> ResultType:
     def arrays(group: str) -> dict[str, np.ndarray]:
         variables = tree[group].data_vars if group in tree.children else {}
         return {str(name): value.to_numpy() for name, value in variables.items()}
 
-    record, estimates, draws = (
-        json.loads(tree.attrs[_RECORD]),
-        arrays("estimates"),
-        arrays("posterior"),
-    )
+    record = json.loads(tree.attrs[_RECORD_ATTRIBUTE])
+    estimates = arrays("estimates")
+    draws = arrays("posterior")
+    # Once these other arrays are taken out, the group holds only the parameters.
     memberships = estimates.pop("memberships")
-    extras = [estimates.pop(name, None) for name in Observed._fields[1:]]
+    row_details = [estimates.pop(name, None) for name in Observed._fields[1:]]
     labels = [
         from_bytes(estimates.pop(name)) if name in estimates else None for name in _FRAME_LABELS
     ]
-    found = {k: tuple(v) if isinstance(v, list) else v for k, v in record["diagnostics"].items()}
-    prior, selection = record["prior"], record["selection"]
-    if selection is not None:
+    # JSON has turned every tuple into a list.
+    diagnostics = {
+        k: tuple(v) if isinstance(v, list) else v for k, v in record["diagnostics"].items()
+    }
+    prior = record["prior"]
+    if (selection := record["selection"]) is not None:
         keys = [tuple(key) if isinstance(key, list) else key for key in selection["index"]]
         selection = pd.DataFrame(selection["data"], pd.Index(keys), selection["columns"])
-    result = kind(
+    result = result_type(
         params=Parameters(**estimates),
         classes=as_array(record["classes"]),
         feature_names=tuple(record["feature_names"]),
         **record["criteria"],
-        diagnostics=Diagnostics(**found),  # type: ignore[arg-type]
+        diagnostics=Diagnostics(**diagnostics),  # type: ignore[arg-type]
         prior=prior and Prior(**{name: np.array(value) for name, value in prior.items()}),
+        # Format 1 has no family, because there was only one.
         settings={"family": "sal"} | record["settings"],
         selection=selection,
-        _observed=Observed(arrays("observed_data")["x"], *extras),
+        _observed=Observed(arrays("observed_data")["x"], *row_details),
         _frame_labels=FrameLabels(*labels),
         _named=record["named"],
         _total_rows=record["total_rows"],

@@ -4,15 +4,15 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Sequence
-from typing import Any, NoReturn
+from collections.abc import Callable, Sequence
+from typing import NoReturn
 
 from msal_numpyro.cli import stopping
 from msal_numpyro.cli.parser import BAD_INPUT, FAILED, INTERRUPTED, make_parser
 from msal_numpyro.errors import FitError, InputError, MSALWarning
 
 # The library's messages name its arguments; the command's name its options.
-_AS_OPTIONS: dict[str, Any] = {
+_AS_OPTIONS: dict[str, str | Callable[[re.Match[str]], str]] = {
     r"text_columns=\[('[^']*')\]": r"--exclude \1",
     r"\btext_columns\b": "--exclude",
     r"\bmissing=\[('[^']*')\]": r"--missing=\1",
@@ -36,7 +36,7 @@ _XLA_OUT_OF_MEMORY = re.compile("RESOURCE_EXHAUSTED|[A-Z_]+: .*Out of memory")
 
 
 def run() -> NoReturn:
-    """Be the `msal` process, which Ctrl-C ends at once. Within a program, call `main`."""
+    """Run the command as a process, which a signal ends at once. Within a program, call `main`."""
     stopping.run_interruptibly(main)
 
 
@@ -46,13 +46,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        from msal_numpyro.cli import commands  # after the parser, so that --help is quick
+        # This is imported after the arguments are parsed, so that --help is quick.
+        from msal_numpyro.cli import commands
 
         with warnings.catch_warnings():
             warnings.simplefilter("always", MSALWarning)
             warnings.showwarning = _show_warning
-            return getattr(commands, options.command)(options)
-    except BrokenPipeError:  # the reader, such as head, has had enough
+            return getattr(commands, f"run_{options.command}")(options)
+    except BrokenPipeError:  # The program that reads the output, such as head, has exited.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
     except (MemoryError, RuntimeError, InputError, OSError) as error:
@@ -69,7 +70,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return INTERRUPTED
 
 
-def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     _say(f"warning: {message}")
 
 

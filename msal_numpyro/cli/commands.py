@@ -10,24 +10,24 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import msal_numpyro as msal
 from msal_numpyro.cli import columns, folder, formats, output
 from msal_numpyro.cli.censoring import limits_argument, stated_limits
-from msal_numpyro.cli.parser import NOT_CONVERGED, model_settings
+from msal_numpyro.cli.parser import NOT_CONVERGED, fit_arguments
 from msal_numpyro.errors import ConvergenceWarning, InputError, MSALWarning, warn
 from msal_numpyro.files import real_path
 from msal_numpyro.tables.reading.grid import Grid
 
 _ROW = re.compile(r"\b(in )?row (\d+) \(counted from 0\)")
-_HDF5 = b"\x89HDF"
+# A NetCDF-4 file is an HDF5 file, and so starts with these bytes.
+_HDF5_SIGNATURE = b"\x89HDF"
 
 
-def fit(options: Namespace) -> int:
+def run_fit(options: Namespace) -> int:
     """Fit a table, and write the fit, the labels, the summary and the plots."""
     say = (lambda *_: None) if options.quiet else output.say
-    settings = _settings(options)
+    arguments = fit_arguments(options)
     formats.check_directory_name(options.out)
     directory = real_path(options.out)
     folder.recover(directory)
@@ -41,24 +41,23 @@ def fit(options: Namespace) -> int:
     if left_out:
         say(f"Left out {', '.join(f'{name!r} ({why})' for name, why in left_out.items())}.")
     if options.labels is not None:
-        labels = settings["labels"] = columns.known_labels(file, options.labels)
+        labels = arguments["labels"] = columns.known_labels(file, options.labels)
         say(f"{sum(label not in (None, -1) for label in labels):,} rows have a known class.")
     if options.counts is not None:
-        settings["counts"] = columns.counts(file, options.counts)
+        arguments["counts"] = columns.counts(file, options.counts)
     if stated := stated_limits(options.limits, list(data)):
         data.attrs["reading"] = data.attrs.get("reading", {}) | {"limits": stated}
-    settings |= limits_argument(stated, found)
+    limits = limits_argument(stated, found)
 
     with folder.writable(directory), _rows_as_lines(file.grid):
-        if (
-            len(options.components or ())
-            == 1
-            == len(settings["covariance"] * len(settings["family"]))
-        ):
-            result = msal.fit(data, options.components[0], **settings)
+        n_variants = len(arguments["covariance"]) * len(arguments["family"])
+        if n_variants == 1 and len(options.components or ()) == 1:
+            result = msal.fit(data, options.components[0], **arguments, **limits)
         else:
             criterion = options.criterion or ("bic" if options.method == "em" else "predictive")
-            result = msal.select(data, options.components, criterion=criterion, **settings).best
+            result = msal.select(
+                data, options.components, criterion=criterion, **arguments, **limits
+            ).best
         if options.merge is not None:
             result.settings["merge"] = _merged(result, options.merge).n_clusters
         with folder.replacing_fit(directory, output.FIT_FILES) as staging:
@@ -70,15 +69,17 @@ def fit(options: Namespace) -> int:
             written = [name for name in output.FIT_FILES if (staging / name).exists()]
             # Another program may have written there during a long fit.
             output.check_targets(targets, inputs, options.overwrite)
-    result.diagnostics = replace(result.diagnostics, messages=())  # they were shown as warnings
+    # The messages were already shown as warnings, so the printed fit leaves them out.
+    result.diagnostics = replace(result.diagnostics, messages=())
     say(f"\n{_described(result)}")
     say(f"\nWrote {', '.join(written)} in {options.out}.")
     return 0 if result.converged else NOT_CONVERGED
 
 
-def predict(options: Namespace) -> int:
+def run_predict(options: Namespace) -> int:
     """Label a table's rows with a saved fit, reading it as the fit's table was read."""
-    source, target = _fit_file(options.fit), None if options.out == Path("-") else options.out
+    source = _fit_file(options.fit)
+    target = None if options.out == Path("-") else options.out
     if target is not None:
         formats.file_format(target)
         output.check_targets([target], [Path(options.table), source], options.overwrite)
@@ -104,7 +105,7 @@ def predict(options: Namespace) -> int:
     return 0
 
 
-def summary(options: Namespace) -> int:
+def run_summary(options: Namespace) -> int:
     """Print a saved fit."""
     source = _fit_file(options.fit)
     result = msal.load(source)
@@ -112,28 +113,9 @@ def summary(options: Namespace) -> int:
     return 0
 
 
-def _settings(options: Namespace) -> dict[str, Any]:
-    settings = model_settings(options)
-    settings |= {f"num_{name}": getattr(options, name) for name in ("chains", "warmup", "samples")}
-    return settings | {
-        "rounding": _rounding(options.rounding),
-        "progress_bar": False if options.quiet else None,
-    }
-
-
-def _rounding(text: str) -> Any:
-    if text in ("auto", "off"):
-        return text
-    try:
-        steps = [step if step == "auto" else float(step) for step in text.split(",")]
-    except ValueError:
-        raise InputError(f"--rounding must be auto, off or numbers; got {text!r}.") from None
-    return steps if len(steps) > 1 else steps[0]
-
-
 @contextmanager
 def _rows_as_lines(grid: Grid) -> Iterator[None]:
-    """The library counts rows from 0; whoever gave a file looks for its lines."""
+    """Within the block, make messages name the file's lines in place of rows counted from 0."""
 
     def located(message: object) -> str:
         return _ROW.sub(lambda row: "on " * bool(row[1]) + grid.place(int(row[2])), str(message))
@@ -147,18 +129,19 @@ def _rows_as_lines(grid: Grid) -> Iterator[None]:
             raise InputError(located(error)) from error
 
 
-def _merged(result: "msal.Result", size: int) -> "msal.Clusters":
-    """A fit that chose fewer components than that is not thrown away."""
-    if size > result.n_components:
+def _merged(result: "msal.Result", n_clusters: int) -> "msal.Clusters":
+    """Merge the components. If the fit chose fewer than `n_clusters`, warn and keep them all."""
+    if n_clusters > result.n_components:
         warn(
             MSALWarning(
                 f"The fit has only {result.n_components} component(s), so none were merged."
             )
         )
-    return result.merge(min(size, result.n_components) or None)
+    return result.merge(min(n_clusters, result.n_components) or None)
 
 
 def _described(result: "msal.Result") -> str:
+    """Return the printed fit, with its merged clusters and selection table if it has any."""
     parts = [repr(result).replace('family="gal"', "--family gal")]
     if "merge" in result.settings:
         parts.append(repr(result.merge(result.settings["merge"])))
@@ -168,12 +151,13 @@ def _described(result: "msal.Result") -> str:
 
 
 def _fit_file(path: Path) -> Path:
+    """Find the saved fit in a file or directory, refusing a wrong one before any slow import."""
     path = path / folder.FIT_FILE if path.is_dir() else path
     if not path.exists():
         folder.recover(path.parent)
     if not path.is_file():
         raise InputError(f"There is no file {str(path)!r} to load a fit from.")
     with path.open("rb") as stream:
-        if stream.read(len(_HDF5)) != _HDF5:
+        if stream.read(len(_HDF5_SIGNATURE)) != _HDF5_SIGNATURE:
             raise InputError(f"{path} is not a saved fit: it is damaged, or not NetCDF.")
     return path

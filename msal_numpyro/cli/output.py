@@ -1,4 +1,4 @@
-"""The files that the command writes."""
+"""What the command writes: its messages, the labelled rows and the plots."""
 
 import os
 import sys
@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -55,19 +54,24 @@ def say(text: str) -> None:
 
 
 def labelled(
-    rows: pd.DataFrame, result: "msal.Result", new: pd.DataFrame | None = None, **limits: Any
+    rows: pd.DataFrame, result: "msal.Result", new: pd.DataFrame | None = None, **limits: object
 ) -> pd.DataFrame:
-    """The rows, with their labels and probabilities under names that the table does not use.
+    """Add columns of labels and probabilities to a table, under names that it does not use.
 
-    They are the fitted rows, or their measurements are `new`.
+    Args:
+        rows: every column of the user's table.
+        result: the fit.
+        new: the measurements of `rows`, or None if these are the rows that were fitted.
+        limits: the `limits=` argument for predicting `new`, if it has censored cells.
     """
-    shares = result.probabilities if new is None else result.predict_proba(new, **limits)
-    added = {"label": result.classes[shares.argmax(1)]}
+    probabilities = result.probabilities if new is None else result.predict_proba(new, **limits)
+    added = {"label": result.classes[probabilities.argmax(1)]}
     if "merge" in result.settings:
         clusters = result.merge(result.settings["merge"])
         added["cluster"] = clusters.labels if new is None else clusters.predict(new, **limits)
     added |= {
-        f"probability_{name}": column for name, column in zip(result.classes, shares.T, strict=True)
+        f"probability_{name}": column
+        for name, column in zip(result.classes, probabilities.T, strict=True)
     }
     if (outliers := result.outlier_probabilities) is not None:
         added["outlier_probability"] = (
@@ -88,23 +92,23 @@ def write_plots(result: "msal.Result", directory: Path) -> None:
 
     from msal_numpyro import plots
 
-    applies = {"intervals": result.prior is not None, "criteria": result.selection is not None}
-    applies["merged"] = "merge" in result.settings
-    with warnings.catch_warnings(record=True) as heard:
+    applies = {
+        "intervals": result.prior is not None,
+        "criteria": result.selection is not None,
+        "merged": "merge" in result.settings,
+    }
+    with warnings.catch_warnings(record=True) as caught:
         for name in PLOTS:
-            path = directory / f"{name}.png"
             if not applies.get(name, True):
                 continue
-            merged = name == "merged"
-            figure = (
-                result.merge(result.settings["merge"]).plot()
-                if merged
-                else getattr(plots, name)(result)
-            )
-            with replacing(path) as temporary:
+            if name == "merged":
+                figure = result.merge(result.settings["merge"]).plot()
+            else:
+                figure = getattr(plots, name)(result)
+            with replacing(directory / f"{name}.png") as temporary:
                 figure.savefig(temporary, format="png", dpi=120)
             plt.close(figure)
-    for message in dict.fromkeys(
-        _MISSING_FONT if "missing from" in str(w.message) else str(w.message) for w in heard
-    ):
-        warn(MSALWarning(message))
+    # matplotlib warns once for each missing character in each plot, and one warning is enough.
+    texts = [str(warning.message) for warning in caught]
+    for text in dict.fromkeys(_MISSING_FONT if "missing from" in text else text for text in texts):
+        warn(MSALWarning(text))

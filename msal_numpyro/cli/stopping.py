@@ -13,9 +13,9 @@ from typing import NoReturn
 from msal_numpyro.cli.parser import INTERRUPTED
 from msal_numpyro.files import clean_up_before_exit
 
-# The command has this long to unwind and save its checkpoint. With the time for flushing the
-# output, it stays within the two seconds that the documentation promises.
+# The command has this long to unwind and save its checkpoint, within the promised two seconds.
 _GRACE_SECONDS = 1.2
+# Flushing the output takes far less than this, unless nobody is reading it.
 _FLUSH_SECONDS = 0.2
 # Shells report a process that a signal ended as this number plus the signal's.
 _SIGNAL_EXIT_BASE = 128

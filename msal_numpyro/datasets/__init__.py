@@ -8,9 +8,13 @@ __all__ = ["load_faithful", "load_yeast"]
 
 
 def load_faithful() -> pd.DataFrame:
-    """272 eruptions of Old Faithful: their length and the wait between them, in minutes.
+    """Load 272 eruptions of the Old Faithful geyser.
 
-    From R's `datasets::faithful`; Azzalini and Bowman (1990), Härdle (1991).
+    The data are R's `datasets::faithful`, from Azzalini and Bowman (1990) and Härdle (1991).
+
+    Returns:
+        A frame with each eruption's length, `eruptions`, and the time until the next, `waiting`.
+        Both are in minutes.
 
     >>> load_faithful().shape
     (272, 2)
@@ -19,9 +23,12 @@ def load_faithful() -> pd.DataFrame:
 
 
 def load_yeast() -> pd.DataFrame:
-    """Three scores (`mcg`, `alm`, `vac`) of 626 yeast proteins, and their `site` in the cell.
+    """Load 626 yeast proteins, whose sites in the cell are known.
 
-    From the UCI Yeast data. Nakai and Kanehisa (1991, 1992) assigned the sites, CYT or ME3.
+    They are part of the UCI Yeast data. Nakai and Kanehisa (1991, 1992) assigned the sites.
+
+    Returns:
+        A frame with three scores, `mcg`, `alm` and `vac`, and the `site`, which is CYT or ME3.
 
     >>> load_yeast()["site"].value_counts().to_dict()
     {'CYT': 463, 'ME3': 163}
