@@ -3,7 +3,7 @@ from unittest import mock
 
 import pytest
 
-from msal_numpyro import files
+from msal_numpyro import files, read_table
 
 
 @pytest.fixture
@@ -34,3 +34,11 @@ def test_a_lasting_refusal_leaves_the_old_file(target, times, winerror):
     ):
         temporary.write_text("new")
     assert [path.read_text() for path in target.parent.iterdir()] == ["old"]
+
+
+@pytest.mark.parametrize("name", ["~draft.csv", "./~/t.csv"])
+def test_read_table_takes_a_tilde_as_a_shell_does(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "~").mkdir()
+    (tmp_path / name).write_text("x\n1.5\n2.5\n")
+    assert read_table(name)["x"].tolist() == [1.5, 2.5]

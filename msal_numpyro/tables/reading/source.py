@@ -9,12 +9,12 @@ import sys
 import zipfile
 import zlib
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
 
 from msal_numpyro.errors import InputError
+from msal_numpyro.files import user_path
 from msal_numpyro.tables.limits import available_bytes
 
 STANDARD_INPUT, ZIP = "-", b"PK\x03\x04"
@@ -53,7 +53,7 @@ def _read(name: str, room: int) -> bytes:
             if sys.stdin is None or sys.stdin.isatty():
                 raise OSError("nothing is piped to it")
             return _at_most(sys.stdin.buffer, room, refusal)
-        path = Path(name).expanduser()
+        path = user_path(name)
         if path.is_dir() or path.is_char_device() or path.is_block_device():
             raise OSError(f"it is a {'directory' if path.is_dir() else 'device'}")
         if path.stat().st_size > room:
