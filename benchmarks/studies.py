@@ -9,7 +9,7 @@ from scipy.optimize import linear_sum_assignment
 from msal_numpyro import Result
 from msal_numpyro.model import density
 from msal_numpyro.model.parameters import Parameters, take
-from msal_numpyro.model.variants import variant_named
+from msal_numpyro.model.variant import FAMILIES, variant_named
 
 VARIANT = variant_named({"covariance": "full", "family": "gal"})  # it describes SAL too
 scalars = VARIANT.scalars
@@ -54,7 +54,7 @@ def simulate(truth: Parameters, rows: int, seed: int | list[int]) -> tuple[np.nd
 
 def with_tails(truth: Parameters, shape: float) -> Parameters:
     """The same mixture, in the family whose w is Gamma(shape, shape)."""
-    return replace(truth, tail_shape=np.full(len(truth.pi), float(shape)))
+    return replace(truth, mixing=FAMILIES["gal"], tail_shape=np.full(len(truth.pi), float(shape)))
 
 
 def study_data(study: int, replicate: int) -> tuple[np.ndarray, np.ndarray]:

@@ -58,19 +58,19 @@ def iterate(x: np.ndarray, params: Parameters) -> Estimate:
     """Alternate E and M steps until Aitken's estimate of the limit is near."""
     p, path, apexes = x.shape[1], [], []
     while True:
-        forms = density.forms_of(params, x)
-        joint = np.log(params.pi)[:, None] + forms.log_density(p)
+        of_w = density.conditional_of_w(params, x)
+        joint = np.log(params.pi)[:, None] + of_w.log_integral()
         z, log_density = density.normalise(joint)
         path.append(log_density.sum())
         apexes.append(params.mu)
         if (done := _has_converged(path)) or len(path) > MOST_ITERATIONS:
-            at_pole = p > 1 and forms.delta.min() < _POLE
+            at_pole = p > 1 and of_w.chi.min() < _POLE
             return Estimate(params, np.array(path), np.array(apexes), done, bool(at_pole))
-        inverse_w = forms.moment_of_w(p, -1)
-        w = (forms.delta * inverse_w + 2 - p) / forms.phi  # by the recurrence of K
-        close = forms.delta < 1e-4  # where that difference cancels
-        near = forms.each(lambda form: np.broadcast_to(form, close.shape)[close])  # noqa: B023
-        w[close] = near.moment_of_w(p, 1)
+        inverse_w = of_w.moment(-1)
+        w = (of_w.chi * inverse_w + 2 - p) / of_w.phi  # by the recurrence of K
+        close = of_w.chi < 1e-4  # where that difference cancels
+        near = of_w._replace(phi=np.broadcast_to(of_w.phi, close.shape)[close], chi=of_w.chi[close])
+        w[close] = near.moment(1)
         params = _maximise(x, params, z, w, inverse_w)
 
 

@@ -73,7 +73,7 @@ class SALMixture(DensityMixin, BaseEstimator):
         params, found = result.params, result.diagnostics
         self.weights_, self.locations_, self.skewness_ = params.pi, params.mu, params.alpha
         self.scale_matrices_, self.means_ = params.sigma, params.mu + params.alpha
-        self.covariances_ = result._variant.law.covariance(params)
+        self.covariances_ = params.dispersion
         self.precisions_cholesky_ = factored(replace(params, sigma=self.covariances_)).whitener.mT
         self.precisions_ = self.precisions_cholesky_ @ self.precisions_cholesky_.mT
         self.lower_bound_ = result.log_likelihood / len(X)

@@ -11,7 +11,7 @@ import pandas as pd
 
 from msal_numpyro.clusters import Clusters
 from msal_numpyro.errors import InputError
-from msal_numpyro.model.parameters import Parameters, flattened, margin, take
+from msal_numpyro.model.parameters import Parameters, flattened, marginal, take
 from msal_numpyro.posterior import margins, merging, prediction, report
 from msal_numpyro.posterior.criteria import pointwise
 from msal_numpyro.posterior.fitted import Fitted
@@ -196,7 +196,9 @@ class Result(Fitted):
             if self._draws is None
             else prediction.evenly(flattened(self._draws), _MARGIN_DRAWS)
         )
-        draws = margin(draws, [0 if feature is None else column_number(feature, names, "feature")])
+        draws = marginal(
+            draws, [0 if feature is None else column_number(feature, names, "feature")]
+        )
         if component is None:
             return draws
         if component not in classes:

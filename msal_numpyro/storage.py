@@ -12,9 +12,9 @@ import xarray as xr
 
 from msal_numpyro.errors import InputError
 from msal_numpyro.files import replacing, user_path
-from msal_numpyro.model.parameters import Parameters, as_dict
+from msal_numpyro.model.parameters import as_dict
 from msal_numpyro.model.prior import Prior
-from msal_numpyro.model.variants import variant_named
+from msal_numpyro.model.variant import variant_named
 from msal_numpyro.model.variants.scales import FULL
 from msal_numpyro.posterior.diagnostics import Diagnostics
 from msal_numpyro.posterior.fitted import Fitted
@@ -136,7 +136,7 @@ def _restore(tree: xr.DataTree, result_type: type[ResultType]) -> ResultType:
         keys = [tuple(key) if isinstance(key, list) else key for key in selection["index"]]
         selection = pd.DataFrame(selection["data"], pd.Index(keys), selection["columns"])
     result = result_type(
-        params=Parameters(**estimates),
+        params=variant_named(record["settings"]).parameters(**estimates),
         classes=as_array(record["classes"]),
         feature_names=tuple(record["feature_names"]),
         **record["criteria"],

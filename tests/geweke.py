@@ -13,8 +13,8 @@ from scipy import stats
 
 from msal_numpyro import LearnedPrior, Prior, SALGibbs, sal_mixture
 from msal_numpyro.model.hierarchy import POOLING_RANGE, SKEWNESS_PRIOR, VOLUME_SPREAD
-from msal_numpyro.model.variants.contaminated import INFLATION_PRIOR, OUTLIER_SHARE_PRIOR
 from msal_numpyro.model.variants.gamma import TAIL_SHAPE_RANGE
+from msal_numpyro.model.variants.outliers import INFLATION_PRIOR, OUTLIER_SHARE_PRIOR
 from msal_numpyro.model.variants.scales import SCALES
 from msal_numpyro.sampler.kernel import first_state
 from msal_numpyro.sampler.moves.adaptation import Adaptation, to_coordinates

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import promote_shapes, validate_sample
 
-from msal_numpyro.numerics.density import Forms, decay_lengths
+from msal_numpyro.numerics.density import GIGKernel, QuadraticForms, decay_lengths, given_rows
 from msal_numpyro.numerics.linalg import whitening
 
 Shape = tuple[int, ...]
@@ -60,8 +60,9 @@ class _Mixed(Distribution):
         whitener, log_root_det = whitening(self.scale_matrix)
         residual, skew = _apply(whitener, value - self.loc), _apply(whitener, self.skewness)
         delta, tilt = jnp.sum(residual**2, -1), jnp.sum(residual * skew, -1)
-        phi = 2 * (1 if self._shape is None else self._shape) + jnp.sum(skew**2, -1)
-        return Forms(delta, tilt, phi, log_root_det, self._shape).log_density(self.event_shape[0])
+        forms = QuadraticForms(delta, tilt, jnp.sum(skew**2, -1), log_root_det)
+        mixing = GIGKernel.exponential() if self._shape is None else GIGKernel.gamma(self._shape)
+        return given_rows(mixing, forms, self.event_shape[0]).log_integral()
 
     @property
     def mean(self) -> Array:

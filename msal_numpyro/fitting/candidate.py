@@ -12,7 +12,7 @@ from msal_numpyro.fitting.options import Options
 from msal_numpyro.model.hierarchy import LearnedPrior, learned_prior
 from msal_numpyro.model.parameters import Parameters
 from msal_numpyro.model.prior import Prior, checked
-from msal_numpyro.model.variants import Variant
+from msal_numpyro.model.variant import Variant
 from msal_numpyro.posterior.criteria import bic_and_icl, pointwise, predictive_terms
 from msal_numpyro.posterior.diagnostics import Diagnostics
 from msal_numpyro.result import Result

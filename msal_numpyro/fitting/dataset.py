@@ -11,7 +11,6 @@ from msal_numpyro.fitting import gathering
 from msal_numpyro.fitting.gathering import Overview
 from msal_numpyro.fitting.options import Options
 from msal_numpyro.model.prior import within_spread
-from msal_numpyro.model.variants import FOR_STRAY_ROWS
 from msal_numpyro.model.variants.scales import WITH_FEWER_ROWS
 from msal_numpyro.runtime.hosts import Peers
 from msal_numpyro.tables import censoring, checks, per_row, rounding, ties
@@ -115,8 +114,8 @@ def prepare(data: Any, options: Options, peers: Peers) -> Dataset:
 
     piles = censoring.piles_at_ends(sample.x, sample.censored, names)
     messages += (checks.point_masses(sample.uncensored(), names) | piles).values()
-    if not options.variants[0].law.part_site:
-        messages += checks.far_rows((given.x - centre) / scale, names, FOR_STRAY_ROWS)
+    if not options.contaminated:
+        messages += checks.far_rows((given.x - centre) / scale, names, "contaminated=True")
     return Dataset(
         given=own if given.counts is None else given,
         own=own,

@@ -12,7 +12,7 @@ from msal_numpyro.fitting.sampling import Sampled, sample
 from msal_numpyro.fitting.search import Mode, Search
 from msal_numpyro.fitting.warmup import Warm, warm_up, warm_up_from_pilot
 from msal_numpyro.model.hierarchy import as_fixed, typical_shared
-from msal_numpyro.model.parameters import Parameters, Shared, rescaled
+from msal_numpyro.model.parameters import Hyperparameters, Parameters, rescaled
 from msal_numpyro.model.prior import rescaled_prior
 from msal_numpyro.model.variants.cells import Bounded, Exact, Unbounded
 from msal_numpyro.posterior.mass import Estimate, prior_shares
@@ -93,7 +93,9 @@ class GibbsFit:
             candidate.variant.estimate(sampled.trace.params),
             candidate.data.whole.num_rows,
         )
-        typical = shared and typical_shared(Shared(*(v.reshape(-1, *v.shape[2:]) for v in shared)))
+        typical = shared and typical_shared(
+            Hyperparameters(*(v.reshape(-1, *v.shape[2:]) for v in shared))
+        )
         estimate = Estimate(params, typical, self._pilot.prior, candidate.variant.scales, rows)
         if modes:
             found = doubts.with_prior_shares(

@@ -9,7 +9,7 @@ from typing import Any
 
 import msal_numpyro
 from msal_numpyro.errors import InputError
-from msal_numpyro.model.variants import FAMILIES, Variant, variant_named
+from msal_numpyro.model.variant import FAMILIES, Variant, variant_named
 from msal_numpyro.model.variants.scales import DEFAULT_SCALES, SCALES
 from msal_numpyro.posterior.relabel import METHODS
 from msal_numpyro.tables.arguments import check_choice, check_count, check_flag, check_seed

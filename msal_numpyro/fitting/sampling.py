@@ -9,7 +9,7 @@ import numpy as np
 from msal_numpyro.fitting.candidate import Candidate
 from msal_numpyro.fitting.run_length import MOST_DRAWS, Plan
 from msal_numpyro.fitting.warmup import Warm, with_slow_directions
-from msal_numpyro.model.parameters import Parameters, Shared, each, unfactored
+from msal_numpyro.model.parameters import Hyperparameters, Parameters, each
 from msal_numpyro.posterior import relabel
 from msal_numpyro.posterior.diagnostics import Diagnostics, Trace, diagnose
 from msal_numpyro.runtime.chains import Runner, joined, picked
@@ -24,7 +24,7 @@ class Sampled(NamedTuple):
     """Relabelled draws in standardised units, and how far they can be trusted."""
 
     trace: Trace
-    shared: Shared | None
+    shared: Hyperparameters | None
     latent: Latent | None
     found: Diagnostics
 
@@ -57,7 +57,7 @@ def sample(
         chains, extra = runner.advance(chains, more, sweeps=sweeps)
         draws = joined([draws, extra])
 
-    shared, latent = draws.components.shared, draws.latent
+    shared, latent = draws.components.hyper, draws.latent
     if shared and variant.scales.per_component:
         shared = shared._replace(log_volume=relabel.reorder(shared.log_volume, order))
     if latent:
@@ -68,7 +68,7 @@ def sample(
 
 
 def _relabelled(candidate: Candidate, draws: Draws) -> tuple[Trace, np.ndarray]:
-    params = unfactored(draws.components)
+    params = candidate.variant.unfactored(draws.components)
     order = relabel.find_order(params, candidate.options.relabel, candidate.fixed)
     guard = default_threshold(candidate.data.whole.num_rows, len(candidate.data.names))
     counts, nearest = (relabel.reorder(value, order) for value in (draws.counts, draws.nearest))

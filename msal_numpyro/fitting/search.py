@@ -6,7 +6,7 @@ import numpy as np
 
 from msal_numpyro.model import density
 from msal_numpyro.model.hierarchy import LearnedPrior, first_shared, typical_shared
-from msal_numpyro.model.parameters import Parameters, Shared, each, factored, take, unfactored
+from msal_numpyro.model.parameters import Hyperparameters, Parameters, each, factored, take
 from msal_numpyro.numerics import partitions
 from msal_numpyro.posterior.mass import Estimate, log_occam_factor
 from msal_numpyro.runtime.chains import Posterior, Runner, picked
@@ -40,7 +40,7 @@ class Search:
             rows.known,
             ridge,
             self._prior.n_components,
-            self.variant.law,
+            self.variant,
             rows.censored,
         )
 
@@ -65,8 +65,10 @@ class Search:
     def prepare(self, *others: Runner) -> None:
         """Have the programs made in the background, while the starts are."""
         size, p = self._pilot.size, len(self._pilot.ridge)
-        zeros, own = np.zeros((size, p)), self.variant.law.first_values(size)
-        params = Parameters(np.ones(size), zeros, zeros, np.tile(np.eye(p), (size, 1, 1)), **own)
+        zeros = np.zeros((size, p))
+        params = self.variant.parameters(
+            np.ones(size), zeros, zeros, np.tile(np.eye(p), (size, 1, 1))
+        )
         for runner in (self.runner, *others):
             runner.prepare(self.chain_at(params))
 
@@ -112,15 +114,15 @@ class Search:
     def settled(self, chains: list[Chain], draws: Draws) -> list[Mode]:
         """Score each chain at the mean of the later half of its draws."""
         later = picked(draws.components, np.s_[:, draws.counts.shape[1] // 2 :])
-        means = each(lambda value: value.mean(1), unfactored(later))
+        means = each(lambda value: value.mean(1), self.variant.unfactored(later))
         modes = []
         for index, chain in enumerate(chains):
-            shared = later.shared and typical_shared(picked(later.shared, index))
+            shared = later.hyper and typical_shared(picked(later.hyper, index))
             score, labels = self._mass(take(means, index), shared)
             modes.append(Mode(np.nan_to_num(score, nan=-np.inf), labels, take(means, index), chain))
         return modes
 
-    def _mass(self, params: Parameters, shared: Shared | None) -> tuple[float, np.ndarray]:
+    def _mass(self, params: Parameters, shared: Hyperparameters | None) -> tuple[float, np.ndarray]:
         score, labels = starts.score(self._pilot, params)
         estimate = Estimate(params, shared, self._prior, self.variant.scales, len(labels))
         return score + log_occam_factor(estimate), labels
@@ -129,7 +131,7 @@ class Search:
         return partitions.difference(mode.labels, other.labels, self._pilot.size) < _SAME_PARTITION
 
     def rival(
-        self, modes: list[Mode], params: Parameters, shared: Shared | None
+        self, modes: list[Mode], params: Parameters, shared: Hyperparameters | None
     ) -> tuple[float, float] | None:
         """The score of a mode that rivals these parameters, less theirs; and the rows it moves."""
         pilot = self._pilot

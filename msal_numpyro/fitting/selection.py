@@ -10,7 +10,7 @@ from msal_numpyro.errors import FitError, InputError, MSALWarning, warn
 from msal_numpyro.fitting.candidate import Candidate
 from msal_numpyro.fitting.standings import Entry, Selection, Standings
 from msal_numpyro.model.parameters import Parameters
-from msal_numpyro.model.variants import Variant
+from msal_numpyro.model.variant import Variant
 
 FIRST_SIZES, LARGEST_SIZE = 3, 12
 # In a race, the search goes on this far past the best; one further if the last is still close.

@@ -8,7 +8,7 @@ import pandas as pd
 
 from msal_numpyro.errors import InputError
 from msal_numpyro.fitting.candidate import Candidate
-from msal_numpyro.model.variants import Variant
+from msal_numpyro.model.variant import Variant
 from msal_numpyro.result import Result
 
 _FIGURES = ("n_parameters", "log_likelihood", "bic", "icl")
@@ -141,7 +141,7 @@ class Standings:
     def _row(self, entry: Entry, best: Entry, loo: bool) -> dict[str, Any]:
         fit = entry.result
         row: dict[str, Any] = {"n_components": entry.size, "covariance": entry.variant.scales.name}
-        if len({variant.law for variant in self._variants}) > 1:
+        if len({variant.mixing for variant in self._variants}) > 1:
             row["family"] = entry.variant.family
         row |= {name: getattr(fit, name, np.nan) for name in _FIGURES}
         if entry.error:

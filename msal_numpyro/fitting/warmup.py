@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from msal_numpyro.fitting.search import SIMILAR_SCORE, Mode, Search
-from msal_numpyro.model.parameters import Components, unfactored
-from msal_numpyro.model.variants import Variant
+from msal_numpyro.model.parameters import Components
+from msal_numpyro.model.variant import Variant
 from msal_numpyro.runtime.chains import Runner, picked
 from msal_numpyro.sampler.chain import Chain, Draws
 from msal_numpyro.sampler.moves.adaptation import to_coordinates
@@ -79,7 +79,7 @@ def warm_up_from_pilot(
     leader, astray = leader_and_strays(search.variant, draws)
     if astray:
         modes += search.settled(chains, draws)
-        params = unfactored(chains[leader].components)
+        params = search.variant.unfactored(chains[leader].components)
         near = [search.chain_near(params, num_rows).components for _ in astray]
         again = [chains[leader]._replace(components=components) for components in near]
         for index, chain in zip(astray, _settled(full, again, sweeps)[0], strict=True):

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from msal_numpyro.model.parameters import Parameters, factored, margin
-from msal_numpyro.model.variants import law_of
+from msal_numpyro.model.parameters import Parameters, factored, marginal
+from msal_numpyro.numerics.density import QuadraticForms
 
 _NODES_FOR_ONE, _NODES_FOR_SEVERAL = 48, 128
 # How far the log density of log w falls at the ends. An unlikely cell asks for a large w.
@@ -36,17 +36,17 @@ def given_exact_cells(
     cut, missing = sides[0] != 0, np.isnan(x[0])
     seen, count = int(np.sum(~cut & ~missing)), int(cut.sum())
     order = np.argsort(cut + 2 * missing, kind="stable")[: None if moments else seen + count]
-    law, x, sides = margin(plain, order.tolist()), x.T[order], sides.T[order]
+    law, x, sides = marginal(plain, order.tolist()), x.T[order], sides.T[order]
     whitener, root = factored(law).whitener, np.linalg.cholesky(law.sigma)
     skew = whitener @ law.alpha[..., None]
     white = whitener[..., :seen, :seen] @ (x[:seen] - law.mu[..., :seen, None])
     centre = law.mu[..., None] + root[..., :seen] @ white
 
-    shape = law_of(plain).shape(plain)
-    shape = 1.0 if shape is None else shape[..., None]
-    phi, delta = 2 * shape + np.sum(skew[..., :seen, :] ** 2, -2), np.sum(white**2, -2)
+    forms = QuadraticForms(np.sum(white**2, -2), 0, np.sum(skew[..., :seen, :] ** 2, -2), 0)
+    values = {name: value[..., None] for name, value in plain.own.items()}
+    of_w = plain.mixing.conditional(values, forms, seen)
     nodes = nodes or (_NODES_FOR_ONE if count == 1 and not moments else _NODES_FOR_SEVERAL)
-    w, log_weight = _nodes(shape - seen / 2, phi, np.maximum(delta, 1e-12), nodes)
+    w, log_weight = _nodes(of_w.order, of_w.phi, np.maximum(of_w.chi, 1e-12), nodes)
 
     # Each later cell's distance from its centre, as far as the earlier ones have settled it.
     offset = {

@@ -9,9 +9,8 @@ import numpy as np
 
 from msal_numpyro.model.censoring import given_exact_cells
 from msal_numpyro.model.geometry import quadratic_forms
-from msal_numpyro.model.parameters import Parameters, factored, margin
-from msal_numpyro.model.variants import law_of
-from msal_numpyro.numerics.density import Forms
+from msal_numpyro.model.parameters import Parameters, factored, marginal, parts_of
+from msal_numpyro.numerics.density import GIGKernel
 
 TINY = 1e-300
 
@@ -32,14 +31,14 @@ def log_parts(
     params: Parameters, x: np.ndarray, floor: float = TINY, censored: np.ndarray | None = None
 ) -> np.ndarray:
     """(parts, ..., G, n): `log_joint` for each part of the components."""
-    parts = law_of(params).as_plain(params)
+    parts = parts_of(params)
     result = np.empty((len(parts), *params.pi.shape, len(x)))
     for rows, seen, cut in patterns(x, censored):
         for part, out in zip(parts, result, strict=True):
             value = np.log(np.maximum(part.pi, TINY))[..., None]
             if seen.any():
-                forms = forms_of(margin(part, seen), x[rows][:, seen], floor)
-                value = value + forms.log_density(int(seen.sum()))
+                joint = conditional_of_w(marginal(part, seen), x[rows][:, seen], floor)
+                value = value + joint.log_integral()
             if censored is not None and cut.any():
                 value = value + given_exact_cells(part, x[rows], censored[rows]).log_probability
             out[..., rows] = value
@@ -51,10 +50,12 @@ def nearest_row_distance(num_rows: int, p: int) -> float:
     return 2 * p / num_rows
 
 
-def forms_of(params: Parameters, x: np.ndarray, floor: float = TINY) -> Forms:
-    """Of complete rows."""
-    forms = quadratic_forms(law_of(params), factored(params), np.ascontiguousarray(x.T))
-    return forms._replace(delta=np.maximum(forms.delta, floor))
+def conditional_of_w(params: Parameters, x: np.ndarray, floor: float = TINY) -> GIGKernel:
+    """Return the joint density of each complete row and its w in each component, (..., G, n)."""
+    forms = quadratic_forms(factored(params), np.ascontiguousarray(x.T))
+    forms = forms._replace(delta=np.maximum(forms.delta, floor))
+    values = {name: value[..., None] for name, value in params.own.items()}
+    return params.mixing.conditional(values, forms, x.shape[1])
 
 
 def patterns(

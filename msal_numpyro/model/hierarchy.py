@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from msal_numpyro.model.lazy import dist
-from msal_numpyro.model.parameters import Shared
+from msal_numpyro.model.parameters import Hyperparameters
 from msal_numpyro.model.prior import WEIGHT_CONCENTRATION, Prior, surveyed, within_variance
 from msal_numpyro.model.variants.scales import Scales
 from msal_numpyro.numerics.density import functions_for
@@ -70,10 +70,10 @@ def learned_prior(
     return LearnedPrior(np.full(size, WEIGHT_CONCENTRATION), np.diag(within), centre, reach, floor)
 
 
-def shared_laws(prior: LearnedPrior, scales: Scales) -> Shared:
+def shared_laws(prior: LearnedPrior, scales: Scales) -> Hyperparameters:
     """The law of each site; that of `log_volume` is one group's."""
     d = scales.block_shape(1, prior.n_features)[-1]
-    return Shared(
+    return Hyperparameters(
         scales.shared_law(float(d), expected_scale(prior, scales) / d),
         dist.LogUniform(*POOLING_RANGE),
         dist.Logistic(0.0, VOLUME_SPREAD),
@@ -92,7 +92,7 @@ def freedom_of(pooling: Any, d: int) -> Any:
     return pooling + max(d + 1, 2 * d - 1)
 
 
-def group_law(shared: Shared, scales: Scales, size: int, p: int) -> tuple[Any, Any]:
+def group_law(shared: Hyperparameters, scales: Scales, size: int, p: int) -> tuple[Any, Any]:
     """Sigma's degrees of freedom, and its scale in blocks. In NumPy or JAX."""
     groups, *block = scales.block_shape(size, p)
     xp = functions_for(shared.shared_scale).xp
@@ -101,7 +101,7 @@ def group_law(shared: Shared, scales: Scales, size: int, p: int) -> tuple[Any, A
     return freedom, freedom * volume * shared.shared_scale.reshape(block)
 
 
-def first_shared(sigma: np.ndarray, scales: Scales) -> Shared:
+def first_shared(sigma: np.ndarray, scales: Scales) -> Hyperparameters:
     """Values that suit these (G, p, p) matrices, to start a chain from."""
     size, p, _ = sigma.shape
     blocks = scales.site(sigma).reshape(scales.block_shape(size, p))
@@ -110,20 +110,22 @@ def first_shared(sigma: np.ndarray, scales: Scales) -> Shared:
     common = np.mean(blocks / np.exp(log_volume)[:, None, None, None], 0)
     shape, split = scales.shape(size, p), int(scales.per_component)
     middle = np.array(POOLING_RANGE[1] / 8)
-    return Shared(
+    return Hyperparameters(
         common.reshape(shape[split:]), middle, log_volume.reshape(shape[:split]), np.array(1.0)
     )
 
 
-def typical_shared(draws: Shared) -> Shared:
+def typical_shared(draws: Hyperparameters) -> Hyperparameters:
     """From draws on the first axis. The shared scale follows the volumes, which trade with it."""
     common, pooling, log_volume, variance = draws
     level = log_volume.reshape(len(log_volume), -1).mean(1)
     common = np.tensordot(np.exp(level - level.mean()), common, 1) / len(level)
-    return Shared(common, np.median(pooling), log_volume.mean(0), np.median(variance))
+    return Hyperparameters(common, np.median(pooling), log_volume.mean(0), np.median(variance))
 
 
-def as_fixed(prior: LearnedPrior, mu: np.ndarray, sigma: np.ndarray, shared: Shared) -> Prior:
+def as_fixed(
+    prior: LearnedPrior, mu: np.ndarray, sigma: np.ndarray, shared: Hyperparameters
+) -> Prior:
     """A weak `Prior` with the shape that was learned.
 
     Its scale matrix is the sigmas' harmonic mean, which is too wide for none of them.

@@ -17,11 +17,10 @@ from msal_numpyro.distributions.recorded import Recorded
 from msal_numpyro.distributions.rows import RowNormal
 from msal_numpyro.errors import InputError
 from msal_numpyro.model.hierarchy import LearnedPrior, group_law, shared_laws
-from msal_numpyro.model.parameters import Shared
+from msal_numpyro.model.parameters import Hyperparameters
 from msal_numpyro.model.prior import Prior, scale_law
-from msal_numpyro.model.variants import variant_named
+from msal_numpyro.model.variant import Variant, variant_named
 from msal_numpyro.model.variants.scales import DEFAULT_SCALES, Scales
-from msal_numpyro.model.variants.weights import WeightLaw
 from msal_numpyro.numerics.linalg import cholesky, invert
 
 LEARNED_MARK = "learned_prior"
@@ -65,17 +64,20 @@ def sal_mixture(
     if rounding is None and (limits is not None or _has_missing_cells(x)):
         rounding = 0.0
     x, num_rows = _rows(x, num_rows, prior)
-    scales, law = variant_named(
+    variant = variant_named(
         {"covariance": covariance, "contaminated": contaminated, "family": family}
     )
-    weights, mu, alpha, sigma = sample_parameters(prior, scales, weights, {})
+    weights, mu, alpha, sigma = sample_parameters(prior, variant.scales, weights, {})
     with numpyro.plate("component", prior.n_components):
-        own = {name: numpyro.sample(name, fn) for name, fn in law.priors().items()}
+        own = {name: numpyro.sample(name, fn) for name, fn in variant.priors().items()}
 
     with numpyro.plate("row", num_rows), handlers.mask(mask=True if mask is None else mask):
         z = _sample_z(weights)
-        own |= {name: numpyro.sample(name, fn) for name, fn in law.row_laws(own, z).items()}
-        row = row_law(law, own | {"z": z, "mu": mu, "alpha": alpha}, sigma, offset)
+        own |= {
+            name: numpyro.sample(name, fn)
+            for name, fn in variant.row_distributions(own, jnp.asarray(z)).items()
+        }
+        row = row_law(variant, own | {"z": z, "mu": mu, "alpha": alpha}, sigma, offset)
         if rounding is None:
             numpyro.sample("x", row, obs=x)
         else:
@@ -106,25 +108,28 @@ def marginal_sal_mixture(
     """
     if _has_missing_cells(x):
         raise InputError("x has NaN cells. Missing values need sal_mixture or fit.")
-    scales, law = variant_named({"covariance": covariance, "family": family})
-    laws, names = dict(priors or {}), ["pi", "sigma", "mu", "alpha", *law.sites]
+    variant = variant_named({"covariance": covariance, "family": family})
+    laws, names = dict(priors or {}), ["pi", "sigma", "mu", "alpha", *variant.sites]
     if unknown := set(laws) - set(names):
         raise InputError(f"priors may name {', '.join(names)}; got {sorted(unknown)}.")
     x, num_rows = _rows(x, num_rows, prior)
-    weights, mu, alpha, sigma = sample_parameters(prior, scales, weights, laws)
+    weights, mu, alpha, sigma = sample_parameters(prior, variant.scales, weights, laws)
     with numpyro.plate("component", prior.n_components):
-        own = {name: numpyro.sample(name, laws.get(name, fn)) for name, fn in law.priors().items()}
+        own = {
+            name: numpyro.sample(name, laws.get(name, fn)) for name, fn in variant.priors().items()
+        }
     apex = mu + jnp.expand_dims(offset, -2) if jnp.ndim(offset) else mu + offset
-    components = law.marginal(apex, alpha, sigma, **own)
+    components = variant.mixing.marginal(apex, alpha, sigma, own)
     with numpyro.plate("row", num_rows):
         numpyro.sample("x", dist.MixtureSameFamily(dist.Categorical(weights), components), obs=x)
 
 
-def row_law(law: WeightLaw, values: dict[str, Any], sigma: Array, offset: Any) -> RowNormal:
+def row_law(variant: Variant, values: dict[str, Any], sigma: Array, offset: Any) -> RowNormal:
     """Of the true rows, given all other sites."""
-    z, w, part = values["z"], values["w"], values.get(law.part_site or "")
-    variance = law.row_variance(lambda name: jnp.asarray(values[name])[z], part)
-    stretch = jnp.ones(1) if variance is None else jnp.sqrt(variance)
+    z, w = values["z"], values["w"]
+    of_rows = {name: jnp.asarray(values[name])[z] for name in variant.sites}
+    part = variant.outliers.part_of_rows(of_rows, values.get("outlier"))
+    stretch = jnp.sqrt(jnp.atleast_1d(part.inflation))
     mean = offset + values["mu"][z] + (stretch * w)[..., None] * values["alpha"][z]
     return RowNormal(mean, stretch * jnp.sqrt(w), sigma, z)  # covariance stretch^2 w sigma[z]
 
@@ -177,7 +182,7 @@ def _learned(
     common = numpyro.sample("shared_scale", laws.shared_scale, infer={LEARNED_MARK: prior})
     pooling, variance = (sample(k, getattr(laws, k)) for k in ("pooling", "skewness_variance"))
     with components if scales.per_component else nullcontext():
-        shared = Shared(
+        shared = Hyperparameters(
             jnp.asarray(common), pooling, sample("log_volume", laws.log_volume), variance
         )
         freedom, scale = group_law(shared, scales, size, p)

@@ -1,20 +1,33 @@
 """The parameters of a mixture, and their factored form for computing with."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from msal_numpyro.model.lazy import linalg
+from msal_numpyro.model.variants.exponential import ExponentialMixing
+from msal_numpyro.model.variants.mixing import Mixing
+from msal_numpyro.model.variants.outliers import NoOutliers
+from msal_numpyro.numerics.density import Array
+
+# The parameters that every mixture has.
+COMMON_SITES = ("pi", "mu", "alpha", "sigma")
 
 
 @dataclass(frozen=True, eq=False)
 class Parameters:
-    """`pi` (G,), `mu` (G, p), `alpha` (G, p) and `sigma` (G, p, p); draws add leading axes.
+    """The parameters of G components in p columns. Draws of them have further leading axes.
 
-    A contaminated mixture also has each component's `outlier_share` and `inflation`, and the
-    family "gal" its `tail_shape`, all (G,).
+    Attributes:
+        pi: (G,), the weights.
+        mu: (G, p), the locations.
+        alpha: (G, p), the skewness vectors.
+        sigma: (G, p, p), the scale matrices.
+        outlier_share, inflation: (G,), of a contaminated mixture; otherwise None.
+        tail_shape: (G,), of the family "gal"; otherwise None.
+        mixing, outliers: the variant of the model that these are the parameters of.
     """
 
     pi: np.ndarray
@@ -24,93 +37,140 @@ class Parameters:
     outlier_share: np.ndarray | None = None
     inflation: np.ndarray | None = None
     tail_shape: np.ndarray | None = None
+    mixing: Mixing = field(default=ExponentialMixing(), kw_only=True, repr=False)
+    outliers: NoOutliers = field(default=NoOutliers(), kw_only=True, repr=False)
+
+    def __post_init__(self) -> None:
+        given = {name for name, value in vars(self).items() if value is not None}
+        if given - {*COMMON_SITES, "mixing", "outliers"} != set(self.own):
+            raise TypeError(f"{sorted(given)} do not suit {self.mixing} with {self.outliers}.")
+
+    @property
+    def own(self) -> dict[str, np.ndarray]:
+        """The parameters that the variant adds, by name."""
+        return {name: getattr(self, name) for name in (*self.outliers.sites, *self.mixing.sites)}
+
+    @property
+    def spread(self) -> np.ndarray:
+        """(G,): about how far each component's w strays from 1."""
+        return self.mixing.spread(self.own) * np.ones(self.mu.shape[:-1])
+
+    @property
+    def centre(self) -> np.ndarray:
+        """(G, p): the mean of a row whose w is 1. It is the component's mean for SAL and GAL."""
+        return self.mu + self.alpha
+
+    @property
+    def dispersion(self) -> np.ndarray:
+        """(G, p, p): the covariance for SAL and GAL, and a finite stand-in for it in any family."""
+        skew = self.spread[..., None] * self.alpha
+        return self.sigma + skew[..., :, None] * skew[..., None, :]
 
 
-class Shared(NamedTuple):
+class Hyperparameters(NamedTuple):
     """What the components have in common under a learned prior, in the shapes of its sites."""
 
-    shared_scale: Any
-    pooling: Any
-    log_volume: Any
-    skewness_variance: Any
+    shared_scale: Array
+    pooling: Array
+    log_volume: Array
+    skewness_variance: Array
 
 
 class Components(NamedTuple):
-    """`Parameters` with sigma factored, in NumPy or JAX. Candidates for a move add a leading axis.
+    """The parameters with sigma factored, in NumPy or JAX; or those of a single component.
 
-    - **pi** - None where the model gives the weights.
-    - **whitener** - (G, p, p), the inverse of sigma's lower Cholesky factor.
+    Attributes:
+        pi: None where a user's model gives the weights.
+        whitener: (G, p, p), the inverse of sigma's lower Cholesky factor.
+        own: the parameters that the variant adds, by name.
     """
 
-    pi: Any
-    mu: Any
-    alpha: Any
-    whitener: Any
-    outlier_share: Any = None
-    inflation: Any = None
-    tail_shape: Any = None
-    shared: Shared | None = None
+    pi: Array
+    mu: Array
+    alpha: Array
+    whitener: Array
+    own: dict[str, Array]
+    hyper: Hyperparameters | None = None
 
     @property
-    def root_diagonal(self) -> Any:
+    def root_diagonal(self) -> Array:
         return self.whitener.diagonal(0, -2, -1)
 
 
-def factored(params: Parameters, shared: Shared | None = None) -> Components:
-    """The inverse of `unfactored`."""
-    pi, mu, alpha, sigma, *others = vars(params).values()
-    whitener = (
-        _invert(np.linalg.cholesky(sigma))
-        if isinstance(sigma, np.ndarray)
-        else linalg.whitening(sigma)[0]
-    )
-    return Components(pi, mu, alpha, whitener, *others)._replace(shared=shared)
-
-
-def unfactored(components: Components) -> Parameters:
-    """Without what the components share."""
-    pi, mu, alpha, whitener, *others = components[:-1]
-    root: Any = _invert(whitener) if isinstance(whitener, np.ndarray) else linalg.invert(whitener)
-    return Parameters(pi, mu, alpha, root @ root.mT, *others)
+def factored(params: Parameters, hyper: Hyperparameters | None = None) -> Components:
+    """Return the parameters with each sigma replaced by its whitener."""
+    if isinstance(params.sigma, np.ndarray):
+        whitener = invert_lower(np.linalg.cholesky(params.sigma))
+    else:
+        whitener, _ = linalg.whitening(params.sigma)
+    return Components(params.pi, params.mu, params.alpha, whitener, params.own, hyper)
 
 
 def as_dict(params: Parameters) -> dict[str, np.ndarray]:
-    """The arrays that are present, by name."""
-    return {name: value for name, value in vars(params).items() if value is not None}
+    """Return the arrays by name."""
+    return {name: getattr(params, name) for name in COMMON_SITES} | params.own
 
 
 def each(function: Callable[..., np.ndarray], *params: Parameters) -> Parameters:
-    """Apply a function to each field in turn, across one or more sets of parameters."""
-    names = as_dict(params[0])
-    return Parameters(**{name: function(*(vars(one)[name] for one in params)) for name in names})
+    """Apply a function to each array in turn, across one or more sets of parameters."""
+    arrays: dict[str, Array] = {
+        name: function(*(getattr(one, name) for one in params)) for name in as_dict(params[0])
+    }
+    return replace(params[0], **arrays)
 
 
 def take(params: Parameters, index: object) -> Parameters:
-    """Index the leading axes of every field."""
+    """Index the leading axes of every array."""
     return each(lambda value: value[index], params)
 
 
 def flattened(draws: Parameters) -> Parameters:
-    """All chains' draws on one axis."""
+    """Put all chains' draws on one axis."""
     return each(lambda value: value.reshape(-1, *value.shape[2:]), draws)
 
 
 def rescaled(params: Parameters, shift: np.ndarray, scale: np.ndarray) -> Parameters:
-    """The parameters of `shift + scale * x`."""
-    mu, sigma = shift + scale * params.mu, np.outer(scale, scale) * params.sigma
-    return replace(params, mu=mu, alpha=scale * params.alpha, sigma=sigma)
+    """Return the parameters of `shift + scale * x`."""
+    return replace(
+        params,
+        mu=shift + scale * params.mu,
+        alpha=scale * params.alpha,
+        sigma=np.outer(scale, scale) * params.sigma,
+    )
 
 
-def margin(params: Parameters, columns: np.ndarray | list[int]) -> Parameters:
-    """The law of some of the columns, which is a mixture of the same family."""
-    mu, alpha = params.mu[..., columns], params.alpha[..., columns]
-    return replace(params, mu=mu, alpha=alpha, sigma=params.sigma[..., columns, :][..., columns])
+def marginal(params: Parameters, columns: np.ndarray | list[int]) -> Parameters:
+    """Return the distribution of some of the columns, which is a mixture of the same family."""
+    return replace(
+        params,
+        mu=params.mu[..., columns],
+        alpha=params.alpha[..., columns],
+        sigma=params.sigma[..., columns, :][..., columns],
+    )
 
 
-def _invert(lower: np.ndarray) -> np.ndarray:
-    """Forward substitution for all matrices at once; unlike pivoting, it is blind to units."""
-    inverse, identity = np.zeros_like(lower), np.eye(lower.shape[-1], dtype=lower.dtype)
-    for j, row in enumerate(identity):
+def parts_of(params: Parameters) -> list[Parameters]:
+    """Return a mixture of the ordinary rows and, if there are any, one of the outliers.
+
+    The weights of both together add up to 1.
+    """
+    if not params.outliers.sites:
+        return [params]
+    dropped: dict[str, Array] = dict.fromkeys(params.outliers.sites)
+    plain = replace(params, outliers=NoOutliers(), **dropped)
+    mixtures = []
+    for part in params.outliers.parts(params.own):
+        inflation = np.asarray(part.inflation)[..., None]
+        alpha = np.sqrt(inflation) * params.alpha
+        sigma = inflation[..., None] * params.sigma
+        mixtures.append(replace(plain, pi=params.pi * part.probability, alpha=alpha, sigma=sigma))
+    return mixtures
+
+
+def invert_lower(lower: np.ndarray) -> np.ndarray:
+    """Invert lower triangular matrices by forward substitution, which is blind to their units."""
+    inverse = np.zeros_like(lower)
+    for j, unit_row in enumerate(np.eye(lower.shape[-1], dtype=lower.dtype)):
         known = (lower[..., j : j + 1, :j] @ inverse[..., :j, :])[..., 0, :]
-        inverse[..., j, :] = (row - known) / lower[..., j, j, None]
+        inverse[..., j, :] = (unit_row - known) / lower[..., j, j, None]
     return inverse

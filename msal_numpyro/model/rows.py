@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from msal_numpyro.model.parameters import Components
-from msal_numpyro.model.variants.weights import WeightLaw
-from msal_numpyro.numerics.density import Forms
+from msal_numpyro.model.variant import Variant
+from msal_numpyro.numerics.density import GIGKernel, QuadraticForms
 
 
 class Rows(NamedTuple):
@@ -56,17 +56,22 @@ def log_weights(components: Components, block: Rows) -> Array:
     return log_pi if block.log_weight is None else log_pi + block.log_weight
 
 
-def own_forms(law: WeightLaw, components: Components, forms: Forms, z: Array, part: Any) -> Forms:
-    """Those of each row's own component and part."""
-    own, variance = forms.each(lambda form: of_row(form, z)), _variance(law, components, z, part)
-    return own if variance is None else own.stretched(components.mu.shape[-1], variance)
+def own_conditional(
+    variant: Variant, components: Components, forms: QuadraticForms, z: Array, part: Any
+) -> GIGKernel:
+    """The joint density of each row and its w, in its own component and part."""
+    p = components.mu.shape[-1]
+    own = QuadraticForms(*(of_row(form, z) for form in forms))
+    values = _row_values(components, z)
+    own = own.inflated(p, variant.outliers.part_of_rows(values, part).inflation)
+    return variant.mixing.conditional(values, own, p)
 
 
-def row_stretch(law: WeightLaw, components: Components, z: Array, part: Any) -> Array:
+def row_stretch(variant: Variant, components: Components, z: Array, part: Any) -> Array:
     """The factor by which each row's part is stretched about the apex."""
-    variance = _variance(law, components, z, part)
-    return jnp.ones(len(z), components.mu.dtype) if variance is None else jnp.sqrt(variance)
+    inflation = variant.outliers.part_of_rows(_row_values(components, z), part).inflation
+    return jnp.sqrt(inflation * jnp.ones(len(z), components.mu.dtype))
 
 
-def _variance(law: WeightLaw, components: Components, z: Array, part: Any) -> Array | None:
-    return law.row_variance(lambda name: of_row(getattr(components, name)[..., None], z), part)
+def _row_values(components: Components, z: Array) -> dict[str, Array]:
+    return {name: of_row(value[..., None], z) for name, value in components.own.items()}

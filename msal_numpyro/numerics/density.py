@@ -3,81 +3,115 @@
 import math
 from collections.abc import Callable
 from functools import cache, reduce
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import special
 
 from msal_numpyro.numerics.debye import LARGE_ORDER, log_k_of_large_order
 
+# An array of NumPy or of JAX, or a plain number. The two libraries share no type that mypy can use.
+Array: TypeAlias = Any
+
+# With no skewness, a skew-t row's GIG has phi = 0. A value this small gives the limit to rounding
+# error, and its square root still has a finite logarithm in float32.
+_MIN_PHI = 1e-20
+
 
 class Functions(NamedTuple):
     """An array namespace, and the functions in which NumPy and JAX differ."""
 
-    xp: Any
-    log: Callable[..., Any]
-    log_gamma: Callable[..., Any]
-    log_bessel_k: Callable[..., Any]
-    stored: Callable[..., Any]
+    xp: ModuleType
+    log: Callable[..., Array]
+    log_gamma: Callable[..., Array]
+    log_bessel_k: Callable[..., Array]
+    stored: Callable[..., Array]
 
 
-class Forms(NamedTuple):
-    """All that the density needs. With r = x - mu and S = sigma^-1:
+class QuadraticForms(NamedTuple):
+    """All that a row's density needs of mu, alpha and sigma. With r = x - mu and S = sigma^-1:
 
-    - **delta**, **tilt** - r' S r and r' S alpha.
-    - **phi** - 2 k + alpha' S alpha.
-    - **log_root_det** - half the log determinant of sigma.
-    - **shape** - k, where w is Gamma(k, k); None for the exponential law, whose k is 1.
+    Attributes:
+        delta: r' S r, the squared Mahalanobis distance.
+        tilt: r' S alpha.
+        skewness: alpha' S alpha.
+        log_root_det: half the log determinant of sigma.
     """
 
-    delta: Any
-    tilt: Any
-    phi: Any
-    log_root_det: Any
-    shape: Any = None
+    delta: Array
+    tilt: Array
+    skewness: Array
+    log_root_det: Array
 
-    def each(self, function: Callable[..., Any], *others: "Forms") -> "Forms":
-        """Apply a function to each form in turn."""
-        together = zip(self, *others, strict=True)
-        return Forms(*(None if forms[0] is None else function(*forms) for forms in together))
-
-    def stretched(self, p: int, variance: Any) -> "Forms":
-        """Those of the law stretched about its apex, so that sigma grows by this factor."""
-        f = functions_for(self.delta)
+    def inflated(self, n_features: Array, inflation: Array) -> "QuadraticForms":
+        """Return those of the component stretched about mu, so that sigma grows by this factor."""
+        xp = functions_for(self.delta).xp
         return self._replace(
-            delta=self.delta / variance,
-            tilt=self.tilt * f.xp.sqrt(1 / variance),
-            log_root_det=self.log_root_det + p / 2 * f.log(variance),
+            delta=self.delta / inflation,
+            tilt=self.tilt * xp.sqrt(1 / inflation),
+            log_root_det=self.log_root_det + n_features / 2 * xp.log(inflation),
         )
 
-    def order(self, p: int) -> Any:
-        """Given the row, w has the law GIG(order, phi, delta)."""
-        return (1 if self.shape is None else self.shape) - p / 2
 
-    def log_density(self, p: int) -> Any:
-        """In p dimensions. At the pole it is large but finite."""
-        f, order, k = functions_for(self.delta), self.order(p), self.shape
-        u = f.xp.sqrt(self.phi * f.xp.maximum(self.delta, np.finfo(self.delta.dtype).tiny))
-        constant = math.log(2) - p / 2 * math.log(2 * math.pi) - self.log_root_det
-        if k is not None:
-            constant += k * f.log(k) - f.log_gamma(k)
-        elif p in (1, 3):  # K is elementary, and its power of u joins the one outside
-            constant += math.log(math.pi / 2) / 2 - order * f.xp.log(self.phi)
-            return constant + self.tilt - u - (f.log(u) if p == 3 else 0)
-        value = constant + self.tilt + f.log_bessel_k(order, u)
-        return value if k is None and p == 2 else value + order * f.log(u / self.phi)
+class GIGKernel(NamedTuple):
+    """The function `exp(log_factor) w^(order - 1) exp(-(phi w + chi / w) / 2)` of w > 0.
 
-    def log_joint(self, w: Any) -> Any:
-        """The log density of the row and w, less terms that are the same in all components."""
-        f, k = functions_for(self.delta), self.shape
-        value = self.tilt - (self.delta / w + self.phi * w) / 2 - self.log_root_det
-        return value if k is None else value + k * f.log(k * w) - f.log_gamma(k)
+    Normalised, it is the density of the generalised inverse Gaussian distribution.
+    """
 
-    def moment_of_w(self, p: int, power: int) -> np.ndarray:
-        """The expectation of w^power given the row, in NumPy."""
-        order, u = self.order(p), np.sqrt(self.phi * self.delta)
-        ratio = np.exp(log_scaled_bessel_k(order + power, u) - log_scaled_bessel_k(order, u))
-        return ratio * (u / self.phi) ** power
+    order: Array
+    phi: Array
+    chi: Array
+    log_factor: Array
+
+    @classmethod
+    def exponential(cls) -> "GIGKernel":
+        """Return the density of Exponential(1). Its order is a plain number, which is fastest."""
+        return cls(1.0, 2.0, 0.0, 0.0)
+
+    @classmethod
+    def gamma(cls, shape: Array) -> "GIGKernel":
+        """Return the density of Gamma(shape, shape)."""
+        functions = functions_for(shape)
+        return cls(shape, 2 * shape, 0.0, shape * functions.log(shape) - functions.log_gamma(shape))
+
+    def log_value(self, w: Array) -> Array:
+        """Return the logarithm of the function at w."""
+        log_w = functions_for(w).log(w)
+        return self.log_factor + (self.order - 1) * log_w - (self.phi * w + self.chi / w) / 2
+
+    def log_integral(self) -> Array:
+        """Return the logarithm of its integral. Where that is infinite, a large finite number."""
+        functions = functions_for(self.chi)
+        xp = functions.xp
+        order = self.order
+        u = xp.sqrt(xp.maximum(self.phi * self.chi, np.finfo(self.chi.dtype).tiny))
+        value = math.log(2) + self.log_factor
+        is_fixed = isinstance(order, float)
+        if is_fixed and abs(order) == 0.5:
+            # K is elementary here, and its power of u cancels or doubles the one outside it.
+            value = value + math.log(math.pi / 2) / 2 - order * xp.log(self.phi) - u
+            return value if order > 0 else value - functions.log(u)
+        value = value + functions.log_bessel_k(order, u)
+        return value if is_fixed and order == 0 else value + order * functions.log(u / self.phi)
+
+    def moment(self, power: int) -> np.ndarray:
+        """Return the expectation of w^power under the normalised function, in NumPy."""
+        u = np.sqrt(self.phi * self.chi)
+        log_ratio = log_scaled_bessel_k(self.order + power, u) - log_scaled_bessel_k(self.order, u)
+        return np.exp(log_ratio) * (u / self.phi) ** power
+
+
+def given_rows(mixing: GIGKernel, forms: QuadraticForms, n_features: Array) -> GIGKernel:
+    """Multiply the density of w by the normal density of each row given w."""
+    normal_constant = n_features / 2 * math.log(2 * math.pi) + forms.log_root_det
+    return GIGKernel(
+        order=mixing.order - n_features / 2,
+        phi=functions_for(forms.skewness).xp.maximum(mixing.phi + forms.skewness, _MIN_PHI),
+        chi=mixing.chi + forms.delta,
+        log_factor=mixing.log_factor - normal_constant + forms.tilt,
+    )
 
 
 def decay_lengths(alpha: Any, sigma: Any) -> tuple[Any, Any]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from msal_numpyro.model.parameters import Parameters, margin, take
+from msal_numpyro.model.parameters import Parameters, marginal, take
 from msal_numpyro.plots import style
 from msal_numpyro.posterior import prediction
 from msal_numpyro.posterior.fitted import Fitted
@@ -37,7 +37,7 @@ class View(NamedTuple):
     def on_axes(self, axes: list[int]) -> "View":
         """Return the same view with only these axes."""
         names = [self.names[j] for j in axes]
-        return self._replace(x=self.x[:, axes], params=margin(self.params, axes), names=names)
+        return self._replace(x=self.x[:, axes], params=marginal(self.params, axes), names=names)
 
 
 def choose_view(
@@ -58,7 +58,7 @@ def separating_plane(result: Fitted, members: list[list[int]]) -> View:
     params = result.params
     means = params.mu + params.alpha
     centre = params.pi @ means
-    covariances = result._variant.law.covariance(params)
+    covariances = params.dispersion
     within = np.tensordot(params.pi, covariances, 1)
 
     # After whitening by the pooled covariance, the discriminants are the leading eigenvectors of

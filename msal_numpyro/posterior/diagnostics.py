@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from msal_numpyro.model.parameters import Parameters
-from msal_numpyro.model.variants import FOR_STRAY_ROWS, Variant
+from msal_numpyro.model.variant import Variant
 from msal_numpyro.posterior import mixing
 
 MOST_R_HAT, LEAST_ESS, MOST_SCALE_REDUCTION = 1.01, 400, 1.1
@@ -115,7 +115,7 @@ def _empty(trace: Trace, classes: Sequence[Any], fixed: np.ndarray) -> tuple[str
     return "empty component", (
         f"component {classes[int(share.argmax())]!r} is empty, or holds only a row or two, in "
         f"{share.max():.0%} of the draws. Lower n_components or, for stray rows, use "
-        f"{FOR_STRAY_ROWS}."
+        "contaminated=True."
     )
 
 

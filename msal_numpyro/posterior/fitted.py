@@ -10,7 +10,7 @@ import pandas as pd
 from msal_numpyro.errors import DataWarning, InputError, warn
 from msal_numpyro.model.parameters import Parameters, take
 from msal_numpyro.model.prior import Prior
-from msal_numpyro.model.variants import Variant, variant_named
+from msal_numpyro.model.variant import Variant, variant_named
 from msal_numpyro.posterior import prediction
 from msal_numpyro.posterior.diagnostics import Diagnostics
 from msal_numpyro.tables import censoring

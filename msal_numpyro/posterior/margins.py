@@ -3,9 +3,7 @@
 import numpy as np
 
 from msal_numpyro.model.censoring import given_exact_cells
-from msal_numpyro.model.parameters import Parameters
-from msal_numpyro.model.variants import law_of
-from msal_numpyro.numerics.density import decay_lengths
+from msal_numpyro.model.parameters import Parameters, parts_of
 from msal_numpyro.posterior.prediction import in_chunks
 from msal_numpyro.tables.limits import check_memory
 
@@ -18,10 +16,10 @@ def cdf(draws: Parameters, x: np.ndarray) -> np.ndarray:
     x = np.broadcast_to(x[:, None] if x.ndim == 1 else x, (len(x), len(draws.pi)))
 
     def of_values(rows: slice) -> np.ndarray:
-        parts = law_of(draws).as_plain(draws)
+        parts = parts_of(draws)
         return sum(np.sum(part.pi * _of_components(part, x[rows]), -1) for part in parts)  # type: ignore[return-value]
 
-    nodes = 1 if law_of(draws).shape(draws) is None else _NODES
+    nodes = _NODES if draws.mixing.sites else 1
     return np.clip(in_chunks(of_values, len(x), draws.pi.size * nodes, fewest=1), 0, 1)
 
 
@@ -50,14 +48,9 @@ def _check_memory(num_values: int, draws: Parameters, copies: int) -> None:
 def _of_components(plain: Parameters, x: np.ndarray) -> np.ndarray:
     """(values, draws, G)."""
     gap = np.clip(x[..., None] - plain.mu[..., 0], -1e150, 1e150)
-    shape = law_of(plain).shape(plain)
-    if shape is None:
-        below, above = decay_lengths(plain.alpha[..., 0], plain.sigma[..., 0, 0])
-        left, right = (
-            below * np.exp(-np.abs(gap) / below),
-            below - above * np.expm1(-np.abs(gap) / above),
-        )
-        return np.where(gap < 0, left, right) / (below + above)
+    exact = plain.mixing.cdf(plain.own, gap, plain.alpha[..., 0], plain.sigma[..., 0, 0])
+    if exact is not None:
+        return exact
     # Each value is the edge of a censored cell, moved to 0.
     moved = Parameters(**vars(plain) | {"mu": -gap[..., None]})
     edge = np.zeros((1, 1))

@@ -16,9 +16,8 @@ from msal_numpyro.model.hierarchy import (
     expected_scale,
     group_law,
 )
-from msal_numpyro.model.parameters import Parameters, Shared
+from msal_numpyro.model.parameters import Hyperparameters, Parameters
 from msal_numpyro.model.prior import Prior, scale_law
-from msal_numpyro.model.variants import law_of
 from msal_numpyro.model.variants.scales import Scales
 
 
@@ -26,7 +25,7 @@ class Estimate(NamedTuple):
     """Posterior means, of a table with `rows` rows. `shared` is None under a fixed prior."""
 
     params: Parameters
-    shared: Shared | None
+    shared: Hyperparameters | None
     prior: Any
     scales: Scales
     rows: int
@@ -94,7 +93,7 @@ def _conjugate_locations(prior: Prior, params: Parameters, counts: np.ndarray) -
 
 
 def _free_locations(
-    prior: LearnedPrior, shared: Shared, params: Parameters, counts: np.ndarray
+    prior: LearnedPrior, shared: Hyperparameters, params: Parameters, counts: np.ndarray
 ) -> float:
     gap, variance = params.mu - prior.mu_mean, shared.skewness_variance
     squares = np.sum(gap.T * np.linalg.solve(prior.mu_covariance, gap.T))
@@ -114,13 +113,12 @@ def _free_locations(
 
 def _skewed_rows(params: Parameters, counts: np.ndarray) -> np.ndarray:
     """The rows' worth of information on alpha, which is less the blunter a component is."""
-    shape = law_of(params).shape(params)
-    return counts if shape is None else counts / shape**2
+    return counts * params.spread**4
 
 
 def _shared_values(
     prior: LearnedPrior,
-    shared: Shared,
+    shared: Hyperparameters,
     scales: Scales,
     block: tuple[int, ...],
     freedom: float,

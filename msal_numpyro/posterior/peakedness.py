@@ -6,7 +6,7 @@ import numpy as np
 
 from msal_numpyro.model import density
 from msal_numpyro.model.parameters import Parameters
-from msal_numpyro.model.variants import FAMILIES, law_of
+from msal_numpyro.model.variant import FAMILIES
 from msal_numpyro.tables.observed import Observed
 
 # A gain in log-likelihood that chance does not give, since the SAL fit has had its turn already.
@@ -17,8 +17,7 @@ _NEARLY_NORMAL = 8.0
 
 def without_apex(params: Parameters) -> np.ndarray:
     """(G,): the components so near to normal that the rows tell `mu + alpha`, but hardly either."""
-    shape = law_of(params).shape(params)
-    return np.zeros(len(params.pi), bool) if shape is None else shape > _NEARLY_NORMAL
+    return params.spread**-2 > _NEARLY_NORMAL
 
 
 def gain_from_blunter_peaks(params: Parameters, observed: Observed) -> float | None:
@@ -29,20 +28,25 @@ def gain_from_blunter_peaks(params: Parameters, observed: Observed) -> float | N
     whole = ~np.isnan(observed.x).any(1)
     whole &= True if observed.censored is None else ~observed.censored.any(1)
     x, (size, p) = observed.x[whole], params.mu.shape
-    if law_of(params) != FAMILIES["sal"] or len(x) < 3:
+    if params.own or len(x) < 3:
         return None
     floor = density.nearest_row_distance(*x.shape)
     before = density.log_joint(params, x, floor)
     shares, mean = density.normalise(before)[0], params.mu + params.alpha
     gap = x.T - mean[..., None]
-    distance = np.sum(gap * np.linalg.solve(law_of(params).covariance(params), gap), 1)
+    distance = np.sum(gap * np.linalg.solve(params.dispersion, gap), 1)
     spread = (np.sum(shares * distance, 1) + p) / (p * (shares.sum(1) + 1))
     gains = [np.zeros(size)]
     for shape in _SHAPES:
         alpha = params.alpha * np.sqrt(shape * spread)[:, None]
         sigma = spread[:, None, None] * params.sigma
         blunt = replace(
-            params, mu=mean - alpha, alpha=alpha, sigma=sigma, tail_shape=np.full(size, shape)
+            params,
+            mu=mean - alpha,
+            alpha=alpha,
+            sigma=sigma,
+            mixing=FAMILIES["gal"],
+            tail_shape=np.full(size, shape),
         )
         gains.append(np.sum(shares * (density.log_joint(blunt, x, floor) - before), 1))
     return float(np.max(gains, 0).sum())

@@ -8,8 +8,7 @@ import numpy as np
 
 from msal_numpyro.model import density
 from msal_numpyro.model.censoring import given_exact_cells
-from msal_numpyro.model.parameters import Parameters, flattened, margin, take
-from msal_numpyro.model.variants import law_of
+from msal_numpyro.model.parameters import Parameters, flattened, marginal, parts_of, take
 from msal_numpyro.tables.limits import count_cores
 from msal_numpyro.tables.observed import Observed
 
@@ -95,7 +94,7 @@ def _missing_moments(
         given_exact_cells(part, rows.edges(), np.asarray(rows.censored), moments=True)[1:]
         if censored
         else _regression(part, rows.x, seen)
-        for part in law_of(draws).as_plain(draws)
+        for part in parts_of(draws)
     ]
     means, variances = (np.array(moment) for moment in zip(*found, strict=True))
     weights = _shares(draws, rows)[:, :, :, None] / len(draws.pi)
@@ -105,17 +104,18 @@ def _missing_moments(
 
 def _regression(plain: Parameters, x: np.ndarray, seen: np.ndarray) -> tuple[Any, Any]:
     """Given the draw, the component and w, the missing cells are a regression on the others."""
-    observed, hidden = margin(plain, seen), margin(plain, ~seen)
+    observed, hidden = marginal(plain, seen), marginal(plain, ~seen)
     cross = plain.sigma[..., seen, :][..., ~seen]
     unit = np.sqrt(np.diagonal(observed.sigma, 0, -2, -1))[..., None]
     slope = (np.linalg.solve(observed.sigma / unit / unit.mT, cross / unit) / unit).mT
     skew = hidden.alpha[..., None] - slope @ observed.alpha[..., None]
     residual = np.diagonal(hidden.sigma - slope @ cross, 0, -2, -1)[..., None]
-    shape = law_of(plain).shape(plain)
-    first, second = np.ones(1), np.full(1, 2.0) if shape is None else 1 + 1 / shape[..., None, None]
+    values = {name: value[..., None, None] for name, value in plain.own.items()}
+    first, variance = plain.mixing.moments(values)
+    second = variance + first**2
     if seen.any():
-        forms = density.forms_of(observed, x[:, seen], floor=1e-100)
-        first, second = (forms.moment_of_w(int(seen.sum()), k)[:, :, None] for k in (1, 2))
+        of_w = density.conditional_of_w(observed, x[:, seen], floor=1e-100)
+        first, second = (of_w.moment(power)[:, :, None] for power in (1, 2))
     fitted = hidden.mu[..., None] + slope @ (x[:, seen].T - observed.mu[..., None])
     return fitted + first * skew, first * residual + (second - first**2) * skew**2
 
@@ -125,7 +125,9 @@ def simulate(
 ) -> tuple[np.ndarray, np.ndarray]:
     """A new row from each of the draws numbered in `which`, and its component."""
     z = np.sum(np.cumsum(draws.pi, 1)[which, :-1] < rng.random((len(which), 1)), 1)
-    w, stretch = (value[:, None] for value in law_of(draws).simulate(draws, (which, z), rng))
+    values = {name: value[which, z] for name, value in draws.own.items()}
+    w = draws.mixing.draw(values, len(z), rng)[:, None]
+    stretch = np.sqrt(draws.outliers.draw_inflation(values, len(z), rng))[:, None]
     noise, root = rng.normal(size=(len(z), draws.mu.shape[-1])), np.linalg.cholesky(draws.sigma)
     noise = in_chunks(
         lambda rows: np.einsum("nij,nj->ni", root[which[rows], z[rows]], noise[rows]),

@@ -4,7 +4,6 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from msal_numpyro.model.parameters import Parameters, each, take
-from msal_numpyro.model.variants import law_of
 
 METHODS = ("assignment", "pi")
 _PASSES = 3
@@ -40,7 +39,7 @@ def _by_assignment(draws: Parameters) -> np.ndarray:
     """Match each draw to a reference, which then moves to the centre of the matched draws."""
     draws = each(lambda value: np.asarray(value, float), draws)  # float32 costs overflow
     count, size = draws.pi.shape
-    covariance = law_of(draws).covariance(draws)
+    covariance = draws.dispersion
     log_det = np.linalg.slogdet(covariance)[1]
     # The draw in which the smallest component is largest shows each of them at its clearest.
     reference = take(draws, draws.pi.min(1).argmax())
@@ -63,7 +62,7 @@ def _cost(
 
     Its logarithm, weighted by pi, keeps an empty component's wild draws from displacing others.
     """
-    own = law_of(reference).covariance(reference)
+    own = reference.dispersion
     sd = np.sqrt(np.diagonal(own, 0, -2, -1))[..., None]
     precision = np.linalg.pinv(own / sd / sd.mT, hermitian=True) / sd / sd.mT
     divergence = np.tensordot(covariance, precision, ([2, 3], [1, 2])) - draws.mu.shape[-1]
@@ -78,5 +77,4 @@ def _cost(
 
 def _places(params: Parameters) -> tuple[np.ndarray, np.ndarray]:
     """About each component's mode, which a blunt one does not have at mu; and its mean."""
-    shape, mean = law_of(params).shape(params), params.mu + params.alpha
-    return params.mu if shape is None else mean - params.alpha / shape[..., None], mean
+    return params.centre - params.alpha * params.spread[..., None] ** 2, params.centre

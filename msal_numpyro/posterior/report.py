@@ -38,8 +38,7 @@ def summary(result: Fitted, prob: float) -> pd.DataFrame:
 def describe(result: Fitted) -> str:
     """What was fitted, whether to trust it, and the components."""
     found, features = result.diagnostics, result.feature_names
-    law = result._variant.law
-    variant = ", ".join([f"{result.covariance} covariance", *law.qualifiers])
+    variant = ", ".join([f"{result.covariance} covariance", *result.params.outliers.qualifiers])
     status = "Converged" if found.converged else f"NOT converged ({found.cause})"
     if found.em_iterations is not None:
         status += f": EM, {found.em_iterations} iterations"
@@ -48,7 +47,8 @@ def describe(result: Fitted) -> str:
     if found.max_r_hat is not None:
         status += f", R-hat at most {found.max_r_hat:.3f}, ESS at least {found.min_ess:.0f}"
     lines = [
-        f"{law.title} mixture: {_count(result.n_components, 'component')}, {variant}; "
+        f"{result.params.mixing.title} mixture: "
+        f"{_count(result.n_components, 'component')}, {variant}; "
         f"{_count(result._total_rows, 'row')}, {_count(len(features), 'column')}",
         status,
         f"Log-likelihood {result.log_likelihood:.2f}, BIC {result.bic:.2f}, ICL {result.icl:.2f} "
@@ -92,7 +92,9 @@ def _components(result: Fitted) -> pd.DataFrame:
     for site in ("mu", "alpha"):
         for j, name in enumerate(result.feature_names[:_MOST_COLUMNS_SHOWN]):
             numbers[f"{site} {name}"] = getattr(result.params, site)[:, j]
-    numbers |= result._variant.law.shown(result.params)
+    for name, own in result._variant.sites.items():
+        if own.label:
+            numbers[own.label] = result.params.own[name]
     rows |= {name: [f"{value:.4g}" for value in values] for name, values in numbers.items()}
     return pd.DataFrame(rows, pd.Index(result.classes, name="component")).T
 

@@ -9,8 +9,8 @@ import xarray as xr
 from numpyro.infer import MCMC
 
 from msal_numpyro.errors import InputError, MSALWarning, warn
-from msal_numpyro.model.parameters import Shared
-from msal_numpyro.model.variants import Variant, law_with
+from msal_numpyro.model.parameters import Hyperparameters
+from msal_numpyro.model.variant import Variant, variant_with
 from msal_numpyro.model.variants.scales import SCALES
 from msal_numpyro.posterior import relabel as relabelling
 from msal_numpyro.posterior.groups import DRAW
@@ -123,7 +123,7 @@ def _guessed(draws: dict[str, np.ndarray]) -> RunModel:
     latent = (
         z is not None and z.ndim == 3 and z.dtype.kind in "iu" and (w is None or w.shape == z.shape)
     )
-    return RunModel({}, latent, set(Shared._fields) <= set(draws), None, None)
+    return RunModel({}, latent, set(Hyperparameters._fields) <= set(draws), None, None)
 
 
 def _own_sites(
@@ -143,8 +143,10 @@ def _own_sites(
             else p > 1 and np.allclose(sigma, sigma.mT, 1e-4, 0)
         )
         fitting = [scales for scales in fitting if scales.correlated == one_matrix]
-    law = law_with([name for name, value in draws.items() if value.shape[2:] == (size,)])
-    variant = Variant(fitting[0], law if set(law.sites) <= set(draws) else law_with(()))
+    per_component = [name for name, value in draws.items() if value.shape[2:] == (size,)]
+    variant = variant_with(per_component, fitting[0])
+    if not set(variant.sites) <= set(draws):
+        variant = variant_with((), fitting[0])
     dims = variant.dims(model.learned) | {"x_latent": ("row", "feature")}
     return variant, {
         name: own

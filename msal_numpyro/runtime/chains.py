@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from msal_numpyro.model.variants import Variant
+from msal_numpyro.model.variant import Variant
 from msal_numpyro.model.variants.cells import Exact
 from msal_numpyro.runtime import compiling
 from msal_numpyro.runtime.checkpoint import Journal, Step
@@ -67,7 +67,9 @@ class Runner:
     ) -> None:
         self._rng, self._peers, self._journal, self._progress = rng, peers, journal, progress
         (rows, variant, cells, prior), x = posterior, posterior.rows.x
-        self._place = place = Placement(len(x), x.shape[1], variant.law.row_cost, mesh, peers)
+        self._place = place = Placement(
+            len(x), x.shape[1], 4 if variant.mixing.sites else 1, mesh, peers
+        )
         informative = ~np.isnan(x).all(1) | (False if rows.known is None else rows.known >= 0)
         self._first_cells = None if cells == Exact() else np.nan_to_num(x)
         self._table = Table(

@@ -140,6 +140,8 @@ class Journal:
 
 def _packed(prefix: str, values: list[Any]) -> dict[str, np.ndarray]:
     """Named tuples of arrays, stacked, under the paths of their fields."""
+    if isinstance(values[0], dict):
+        return {f"{prefix}.{name}": np.stack([v[name] for v in values]) for name in values[0]}
     if not isinstance(values[0], tuple):
         return {} if values[0] is None else {prefix: np.stack(values)}
     return {
@@ -154,6 +156,9 @@ def _unpacked_step(number: int, arrays: dict[str, np.ndarray]) -> Step:
 
     def unpacked(path: str, index: int) -> Any:
         kind = chain.NESTED.get(path.replace(" ", ".").rpartition(".")[2])
+        if path.endswith(".own"):
+            names = [name for name in arrays if name.startswith(f"{path}.")]
+            return {name.rpartition(".")[2]: arrays[name][index] for name in names}
         if kind is None:
             return arrays[path][index] if path in arrays else None
         fields = [unpacked(f"{path}.{name}", index) for name in kind._fields]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from msal_numpyro.model.parameters import Components
-from msal_numpyro.model.variants import Variant
+from msal_numpyro.model.variant import Variant
 from msal_numpyro.sampler.chain import Chain, Draws
 
 _CAPACITIES = (5, 8, 12)
@@ -65,10 +65,12 @@ class Padding:
 
     def _of_components(self, components: Components, function: Callable[..., Any]) -> Components:
         shared, names = (
-            components.shared,
-            ("pi", "mu", "alpha", "whitener", *self._variant.law.sites),
+            components.hyper,
+            ("pi", "mu", "alpha", "whitener"),
         )
         if shared and self._variant.scales.per_component:
             shared = shared._replace(log_volume=function(shared.log_volume))
         own = {name: function(getattr(components, name)) for name in names}
-        return components._replace(shared=shared, **own)
+        return components._replace(
+            hyper=shared, own={k: function(v) for k, v in components.own.items()}, **own
+        )

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from msal_numpyro.model.hierarchy import LearnedPrior
-from msal_numpyro.model.parameters import Components, Shared
+from msal_numpyro.model.parameters import Components, Hyperparameters
 from msal_numpyro.model.rows import Rows
-from msal_numpyro.model.variants import Variant
+from msal_numpyro.model.variant import Variant
 from msal_numpyro.model.variants.cells import Exact
 from msal_numpyro.sampler.assignments import Fit
 from msal_numpyro.sampler.blocks import from_blocks, in_blocks
@@ -80,7 +80,12 @@ class Stretch(NamedTuple):
 
 
 # The type of each field that is itself a named tuple, for reading a checkpoint.
-NESTED: dict[str, Any] = {"chains": Chain, "draws": Draws, "latent": Latent, "shared": Shared}
+NESTED: dict[str, Any] = {
+    "chains": Chain,
+    "draws": Draws,
+    "latent": Latent,
+    "hyper": Hyperparameters,
+}
 NESTED |= {"components": Components, "adaptation": Adaptation}
 
 
@@ -93,11 +98,17 @@ class _State(NamedTuple):
 
 def target_of(layout: Layout, prior: Any) -> Target:
     """What `SALGibbs` would read from `sal_mixture` with this prior."""
-    scales, law = layout.variant
+    scales = layout.variant.scales
     own = (Hierarchy if isinstance(prior, LearnedPrior) else Conjugate).of(prior, scales)
     concentration = prior.weight_concentration
     return Target(
-        scales, law, layout.cells, own, concentration, law.priors(), 0.0, layout.axis_name
+        layout.variant,
+        layout.cells,
+        own,
+        concentration,
+        layout.variant.priors(),
+        0.0,
+        layout.axis_name,
     )
 
 
@@ -147,7 +158,7 @@ def advance(
 def _rows(layout: Layout, chain: Chain, table: Table) -> Rows:
     x = table.x if chain.cells is None else chain.cells
     z, w = jnp.zeros(len(x), jnp.int32), jnp.ones(len(x))
-    part, log_weight = None if layout.variant.law.part_site is None else z > 0, None
+    part, log_weight = z > 0 if layout.variant.outliers.row_sites else None, None
     if table.known is not None:
         known = table.known[:, None]
         possible = (known < 0) | (known == jnp.arange(len(chain.components.mu)))

@@ -41,7 +41,7 @@ def apply_guard(
     """
 
     def distances(block: Rows) -> Array:
-        delta = quadratic_forms(target.law, drawn, block.x).delta
+        delta = quadratic_forms(drawn, block.x).delta
         return jnp.min(jnp.where(block.present, delta, jnp.inf), -1)
 
     drawn_nearest = least(target, map_blocks(distances, rows))
@@ -49,7 +49,7 @@ def apply_guard(
     clear &= jnp.isfinite(drawn.mu + drawn.alpha).all(-1)
     if not target.scales.per_component or target.prior.draws_together:
         clear = jnp.broadcast_to(clear.all(), clear.shape)
-    shared = jax.tree.map(lambda *two: jnp.where(clear[0], *two), drawn.shared, current.shared)
-    return choose(clear, drawn, current)._replace(shared=shared), jnp.where(
+    shared = jax.tree.map(lambda *two: jnp.where(clear[0], *two), drawn.hyper, current.hyper)
+    return choose(clear, drawn, current)._replace(hyper=shared), jnp.where(
         clear, drawn_nearest, nearest
     )

@@ -14,7 +14,7 @@ from msal_numpyro.model.hierarchy import (
     freedom_of,
     group_law,
 )
-from msal_numpyro.model.parameters import Components, Shared
+from msal_numpyro.model.parameters import Components, Hyperparameters
 from msal_numpyro.model.variants.scales import Scales, bartlett
 from msal_numpyro.numerics import streams
 from msal_numpyro.numerics.linalg import cholesky, eigenvalues, solve_left, solve_right, whitening
@@ -49,7 +49,7 @@ class Hierarchy(NamedTuple):
 
     def log_density(self, target: Target, components: Components) -> Array:
         """Of each component's mu, alpha and sigma, given what they share; up to a constant."""
-        alpha, shared = components.alpha, components.shared
+        alpha, shared = components.alpha, components.hyper
         assert shared is not None
         power, scale = _sigma_law(shared, target.scales, *alpha.shape[-2:])
         spread = (
@@ -93,7 +93,7 @@ class Hierarchy(NamedTuple):
             mu=components.mu + mu_step,
             alpha=components.alpha + alpha_step,
             whitener=whitener,
-            shared=shared,
+            hyper=shared,
         )
 
     def _floor(self, target: Target, size: int) -> Array:
@@ -101,9 +101,9 @@ class Hierarchy(NamedTuple):
 
     def _draw_shared(
         self, stream: streams.Stream, target: Target, components: Components
-    ) -> Shared:
+    ) -> Hyperparameters:
         """The shared scale and the skewness's variance, which are conjugate."""
-        s, shared, whitener = streams.split(stream, 4), components.shared, components.whitener
+        s, shared, whitener = streams.split(stream, 4), components.hyper, components.whitener
         assert shared is not None
         (size, p), scales = components.mu.shape, target.scales
         active = target.active(size)
@@ -129,7 +129,7 @@ class Hierarchy(NamedTuple):
             jnp.sum(whitener * components.alpha[:, None], -1) ** 2, where=active[:, None]
         )
         mass = streams.gamma(s[3], SKEWNESS_PRIOR[0] + active.sum() * p / 2)
-        return Shared(
+        return Hyperparameters(
             jnp.exp(step) * common.reshape(shared.shared_scale.shape),
             shared.pooling,
             shared.log_volume - step,
@@ -137,7 +137,9 @@ class Hierarchy(NamedTuple):
         )
 
 
-def _move_pooling(stream: streams.Stream, shared: Shared, scatter: Array, rows: Array) -> Shared:
+def _move_pooling(
+    stream: streams.Stream, shared: Hyperparameters, scatter: Array, rows: Array
+) -> Hyperparameters:
     """The volumes and then the pooling, with the sigmas integrated out: given those, they stick."""
     s = streams.split(stream, 4)
     groups, blocks, d, _ = scatter.shape
@@ -168,7 +170,7 @@ def _move_pooling(stream: streams.Stream, shared: Shared, scatter: Array, rows: 
     )
 
 
-def _sigma_law(shared: Shared, scales: Scales, size: int, p: int) -> tuple[Array, Array]:
+def _sigma_law(shared: Hyperparameters, scales: Scales, size: int, p: int) -> tuple[Array, Array]:
     """The power and the scale of each component's sigma, as in `Conjugate`."""
     freedom, scale = group_law(shared, scales, size, p)
     power = (freedom + scale.shape[-1] + 1) / scales.sharers(size, p)

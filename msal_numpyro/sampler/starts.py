@@ -1,12 +1,13 @@
 """Where chains start: varied partitions of the rows, and a score that the pole cannot inflate."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from msal_numpyro.model import density
-from msal_numpyro.model.parameters import Parameters, as_dict
-from msal_numpyro.model.variants.weights import WeightLaw
+from msal_numpyro.model.parameters import Parameters
+from msal_numpyro.model.variant import Variant
 from msal_numpyro.numerics import partitions
 from msal_numpyro.tables.scales import centre_and_scale, tamed
 
@@ -20,7 +21,7 @@ class Pilot(NamedTuple):
     known: np.ndarray | None
     ridge: np.ndarray
     size: int
-    law: WeightLaw
+    variant: Variant
     censored: np.ndarray | None = None
 
 
@@ -136,7 +137,7 @@ def from_partition(pilot: Pilot, labels: np.ndarray, rng: np.random.Generator) -
     nudge = 0.05 * (np.linalg.cholesky(sigma) @ rng.normal(size=(size, p, 1)))[..., 0]
     mu = centres + pull - alpha + nudge
     pi = (counts + 1) / (len(x) + size)
-    return Parameters(pi, mu, alpha, sigma, **pilot.law.first_values(size))
+    return pilot.variant.parameters(pi, mu, alpha, sigma)
 
 
 def disperse(params: Parameters, num_rows: int, rng: np.random.Generator) -> Parameters:
@@ -151,7 +152,7 @@ def disperse(params: Parameters, num_rows: int, rng: np.random.Generator) -> Par
         "alpha": params.alpha + reach * (skew - step),
         "sigma": params.sigma * np.exp(reach * rng.normal(size=(size, 1)))[..., None],
     }
-    return Parameters(**as_dict(params) | pushed)
+    return replace(params, **pushed)
 
 
 def score(pilot: Pilot, params: Parameters) -> tuple[float, np.ndarray]:

@@ -37,7 +37,7 @@ def gather_statistics(target: Target, components: Components, rows: Rows) -> Sta
         mu, alpha = (
             of_row(value.T[..., None], block.z) for value in (components.mu, components.alpha)
         )
-        shrink, flags = 1 / row_stretch(target.law, components, block.z, block.part), None
+        shrink, flags = 1 / row_stretch(target.variant, components, block.z, block.part), None
         if block.part is not None:
             flags = jnp.stack([member.sum(-1), (member & block.part).sum(-1)]).astype(w.dtype)
         u = jnp.concatenate([shrink[None], w[None], shrink * (block.x - mu) - w * alpha])

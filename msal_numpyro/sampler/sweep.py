@@ -7,13 +7,12 @@ from jax import Array, lax
 
 from msal_numpyro.model.parameters import Components
 from msal_numpyro.model.rows import Rows
-from msal_numpyro.model.variants.weights import Proposal
 from msal_numpyro.numerics import streams
 from msal_numpyro.sampler.assignments import Fit, update_assignments, update_cells
 from msal_numpyro.sampler.conjugate import update_weights
 from msal_numpyro.sampler.guard import apply_guard
 from msal_numpyro.sampler.moves.adaptation import Adaptation, adapt, to_coordinates
-from msal_numpyro.sampler.moves.candidates import pick_candidate
+from msal_numpyro.sampler.moves.candidates import Proposal, pick_candidate
 from msal_numpyro.sampler.moves.collapsed import collapsed_move
 from msal_numpyro.sampler.moves.line import line_move
 from msal_numpyro.sampler.moves.rescale import rescale
@@ -73,10 +72,11 @@ def sweep(
         if adaptation is not None:
             components = rescale(s[2], target, components, statistics, nearest)
             components, chance = collapsed_move(s[3], target, components, rows, adaptation)
-            seen = to_coordinates(target, components)
+            seen = to_coordinates(target.variant, components)
             adaptation = lax.cond(warming, adapt, lambda kept, *_: kept, adaptation, seen, chance)
         counts = statistics.counts, statistics.in_second_part
-        components = target.law.update(s[4], target.law_priors, components, counts, pick)
+        if target.variant.outliers.sites:
+            components = _update_outliers(s[4], target.own_priors, components, counts, pick)
         if adaptation is not None:  # and from here, so is z
             components = line_move(s[5], target, components, rows, adaptation)
         return components, statistics.counts, adaptation
@@ -87,3 +87,20 @@ def sweep(
     return Position(
         components, update_cells(s[7], target, components, rows), fit, count, adaptation
     )
+
+
+def _update_outliers(
+    stream: Any, priors: Any, components: Components, counts: Any, pick: Any
+) -> Components:
+    """The shares are conjugate, and the inflations take a step."""
+    share_stream, step_stream, pick_stream = streams.split(stream, 3)
+    (rows, outliers), beta, pareto = counts, priors["outlier_share"], priors["inflation"]
+    seen = jnp.stack([beta.concentration1 + outliers, beta.concentration0 + rows - outliers])
+    mass = streams.gamma(share_stream, seen)
+    share = jnp.minimum(mass[0] / mass.sum(0), 1 - jnp.finfo(mass.dtype).eps)
+    steps = streams.exchangeable_steps(step_stream, 4, outliers.shape)
+    inflation = components.own["inflation"] * jnp.exp(steps * 3 / jnp.sqrt(1 + outliers))
+    height = jnp.where(inflation >= pareto.scale, -pareto.alpha * jnp.log(inflation), -jnp.inf)
+    candidates = components._replace(own=components.own | {"inflation": inflation})
+    moved = pick(pick_stream, (candidates, height))
+    return moved._replace(own=moved.own | {"outlier_share": share})

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from msal_numpyro.model.parameters import Components
+from msal_numpyro.model.variant import Variant
 from msal_numpyro.model.variants.cells import Exact
 from msal_numpyro.model.variants.scales import Scales
-from msal_numpyro.model.variants.weights import Laws, WeightLaw
 
 
 class ComponentPrior(Protocol):
@@ -31,19 +31,22 @@ class Target:
     """The variants, and the priors.
 
     - **concentration** - (G,), of the Dirichlet law of pi; None where the model gives the weights.
-    - **law_priors** - of the law's own sites.
+    - **own_priors** - of the variant's own sites.
     - **guard** - no row may lie within this squared Mahalanobis distance of an apex.
     - **axis_name** - the mesh axis over which rows are sharded, if any.
     """
 
-    scales: Scales
-    law: WeightLaw
+    variant: Variant
     cells: Exact
     prior: ComponentPrior
     concentration: Array | None
-    law_priors: Laws
+    own_priors: dict[str, Any]
     guard: Array | float = 0.0
     axis_name: str | None = None
+
+    @property
+    def scales(self) -> Scales:
+        return self.variant.scales
 
     def active(self, size: int) -> Array:
         """(G,): False for padding, which has a concentration of 0 and so no weight and no say."""
@@ -53,8 +56,8 @@ class Target:
 def log_prior(target: Target, components: Components) -> Array:
     """Each component's log prior density in what the moves change, up to a constant."""
     density = target.prior.log_density(target, components)
-    for name in target.law.moved_sites:
-        value, law = getattr(components, name), target.law_priors[name]
+    for name in target.variant.mixing.sites:
+        value, law = components.own[name], target.own_priors[name]
         density += jnp.where(law.support(value), law.log_prob(value) + jnp.log(value), -jnp.inf)
     return density
 

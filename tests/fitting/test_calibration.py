@@ -14,6 +14,7 @@ import msal_numpyro as msal
 from benchmarks import studies
 from benchmarks.studies import TRUTH, covered, simulate, study_data, true_rule, with_tails
 from msal_numpyro.model.parameters import Parameters, take
+from msal_numpyro.model.variant import variant_named
 from tests.agreement import LIMIT, largest_score
 from tests.geweke import Case, draw_parameters
 
@@ -66,7 +67,7 @@ def ranks_among_draws(p, runs, fitted_scale=1.0, family=None):
         if family:
             case = Case(p, learned=True, family=family)
             drawn = {name: value[0] for name, value in draw_parameters(case, 50, rng).items()}
-            truth = Parameters(**{name: drawn.get(name) for name in vars(truth)})
+            truth = variant_named({"covariance": "full", "family": family}).from_sites(drawn)
             # Components that lie apart have modes that a short run can cover.
             truth = replace(truth, mu=case.prior.mu_mean + 10 * (truth.mu - case.prior.mu_mean))
             used = case.prior._replace(mu_covariance=100 * case.prior.mu_covariance)

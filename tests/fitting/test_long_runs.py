@@ -7,7 +7,7 @@ from benchmarks.studies import TRUTH
 from msal_numpyro.fitting.run_length import Plan
 from msal_numpyro.fitting.warmup import leader_and_strays
 from msal_numpyro.model.parameters import each, factored
-from msal_numpyro.model.variants import variant_named
+from msal_numpyro.model.variant import variant_named
 from msal_numpyro.posterior.diagnostics import Diagnostics
 from msal_numpyro.sampler.chain import Draws
 

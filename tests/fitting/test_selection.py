@@ -6,7 +6,7 @@ from benchmarks.studies import random_truth, simulate
 from msal_numpyro.fitting import selection
 from msal_numpyro.fitting.em_fit import EMFit
 from msal_numpyro.fitting.standings import Entry, Standings
-from msal_numpyro.model.variants import variant_named
+from msal_numpyro.model.variant import variant_named
 from msal_numpyro.posterior.diagnostics import Diagnostics
 
 em_slides = pytest.mark.filterwarnings("ignore::msal_numpyro.PoleWarning")

@@ -4,7 +4,7 @@ import pytest
 
 import msal_numpyro as msal
 from benchmarks.studies import TRUTH, matched_order, simulate
-from msal_numpyro.model.variants import variant_named
+from msal_numpyro.model.variant import variant_named
 from tests.test_storage import assert_same
 
 

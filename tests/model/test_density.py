@@ -6,6 +6,7 @@ from scipy import integrate, stats
 from benchmarks.studies import TRUTH, random_truth, simulate
 from msal_numpyro.model import density
 from msal_numpyro.model.parameters import Parameters, take
+from msal_numpyro.model.variants.outliers import Contaminated
 from msal_numpyro.numerics.density import log_scaled_bessel_k
 from msal_numpyro.posterior import prediction
 from msal_numpyro.posterior.criteria import Observed, pointwise
@@ -34,7 +35,12 @@ def test_bessel_k_holds_over_the_whole_range(order):
 
 def test_a_missing_cell_is_integrated_out_and_imputed():
     law = Parameters(
-        **vars(TRUTH[2]) | {"outlier_share": np.full(2, 0.2), "inflation": np.full(2, 9.0)}
+        **vars(TRUTH[2])
+        | {
+            "outliers": Contaminated(),
+            "outlier_share": np.full(2, 0.2),
+            "inflation": np.full(2, 9.0),
+        }
     )
     grid, step = np.linspace(-150, 250, 80_001, retstep=True)
     heights = np.exp(density.log_joint(law, np.stack([grid, 1.7 + 0 * grid], 1))).sum(0) * step

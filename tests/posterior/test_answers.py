@@ -10,7 +10,7 @@ from scipy import integrate, stats
 import msal_numpyro as msal
 from benchmarks.studies import TRUTH, with_tails
 from msal_numpyro.model import density
-from msal_numpyro.model.parameters import margin, take
+from msal_numpyro.model.parameters import marginal, take
 from msal_numpyro.posterior import margins
 from msal_numpyro.posterior.merging import joined_components
 
@@ -31,7 +31,7 @@ def test_new_rows_are_imputed_under_their_own_index(fitted, frame):
 
 @pytest.mark.parametrize("shape", [None, 0.7, 1.0, 40.0])
 def test_a_margins_cdf_is_the_integral_of_its_density(shape):
-    law = margin(with_tails(TRUTH[3], shape) if shape else TRUTH[3], [1])
+    law = marginal(with_tails(TRUTH[3], shape) if shape else TRUTH[3], [1])
     values = np.array([-13, -10, 0, 9.9, 12.0])
 
     def height(x):

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy.signal import lfilter
 
 from msal_numpyro.model.parameters import Parameters
-from msal_numpyro.model.variants import variant_named
+from msal_numpyro.model.variant import variant_named
 from msal_numpyro.posterior.diagnostics import Trace, diagnose
 from msal_numpyro.posterior.mixing import r_hat_and_ess
 

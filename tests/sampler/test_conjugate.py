@@ -9,7 +9,7 @@ from numpyro.infer.util import log_density
 from scipy import stats
 
 from msal_numpyro import sal_mixture
-from msal_numpyro.model.variants import variant_named
+from msal_numpyro.model.variant import variant_named
 from msal_numpyro.model.variants.cells import Exact
 from msal_numpyro.numerics import streams
 from msal_numpyro.sampler.assignments import update_assignments

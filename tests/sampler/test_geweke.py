@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from msal_numpyro.model.variants.gamma import GammaLaw
 from msal_numpyro.sampler import hierarchy, sweep
+from msal_numpyro.sampler.moves import collapsed
 from tests.geweke import LIMIT, Case, z_scores
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -59,11 +59,11 @@ def test_a_planted_bug_in_the_hierarchy_is_caught(monkeypatch):
 @pytest.mark.slow
 def test_a_planted_bug_in_the_tails_move_is_caught(monkeypatch):
     """It forgets its Jacobian."""
-    propose = GammaLaw.propose
+    propose = collapsed._tails
 
     def careless(*given):
         candidates, log_jacobian = propose(*given)
         return candidates, 0 * log_jacobian
 
-    monkeypatch.setattr(GammaLaw, "propose", careless)
+    monkeypatch.setattr(collapsed, "_tails", careless)
     assert np.abs(z_scores(Case(2, family="gal"), chains=5000, steps=20)).max() > LIMIT

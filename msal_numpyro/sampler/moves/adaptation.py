@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from msal_numpyro.model.parameters import Components
-from msal_numpyro.model.variants import Variant
+from msal_numpyro.model.variant import Variant
 from msal_numpyro.numerics.linalg import cholesky
 from msal_numpyro.sampler.target import Target
 
@@ -35,23 +35,33 @@ class Adaptation(NamedTuple):
 
 def initial_adaptation(size: int, p: int, variant: Variant, dtype: np.dtype) -> Adaptation:
     """Before anything is learnt. NumPy arrays, so that making it compiles nothing."""
-    d = 2 * p + len(variant.scales.coordinates(p)[0]) + len(variant.law.moved_sites)
+    d = 2 * p + len(variant.scales.coordinates(p)[0]) + len(variant.mixing.sites)
     shapes = [(), (size, d), (size, d, d), (size, d, d), (size,), (4, size, d + 1)]
     return Adaptation(*(np.zeros(shape, dtype) for shape in shapes))  # type: ignore[arg-type]
 
 
-def to_coordinates(model: Target | Variant, components: Components) -> Array:
+def spread(variant: Variant, components: Components) -> Array:
+    """(..., G, 1)."""
+    return variant.mixing.spread({k: v[..., None] for k, v in components.own.items()})
+
+
+def skew(variant: Variant, components: Components) -> Array:
+    """(..., G, p)."""
+    return components.alpha * spread(variant, components)
+
+
+def to_coordinates(model: Variant, components: Components) -> Array:
     """(G, d): the mean less the skew, which is mu for SAL; the mean mu + alpha; some of the
     whitener's elements; and the logarithms of the law's own sites.
     """
     rows, columns, _ = model.scales.coordinates(components.mu.shape[-1])
     parts = [
-        components.mu + (components.alpha - model.law.skew(components)),
+        components.mu + (components.alpha - skew(model, components)),
         components.mu + components.alpha,
         components.whitener[..., rows, columns],
     ]
     xp = components.mu.__array_namespace__()
-    parts += [xp.log(getattr(components, name))[..., None] for name in model.law.moved_sites]
+    parts += [xp.log(components.own[name])[..., None] for name in model.mixing.sites]
     return xp.concatenate(parts, -1)
 
 
@@ -65,14 +75,16 @@ def from_coordinates(
     source = np.full((p, p), -1)
     source[rows, columns] = 2 * p + np.arange(len(rows))
     whitener = jnp.where(source >= 0, coordinates[..., np.maximum(source, 0)], components.whitener)
-    own = enumerate(target.law.moved_sites, 2 * p + len(rows))
+    own = enumerate(target.variant.mixing.sites, 2 * p + len(rows))
     sites: dict[str, Any] = {name: jnp.exp(coordinates[..., at]) for at, name in own}
-    moved = components._replace(mu=mu, alpha=mean - mu, whitener=whitener, **sites)
+    moved = components._replace(
+        mu=mu, alpha=mean - mu, whitener=whitener, own=components.own | sites
+    )
     log_jacobian = jnp.sum(power * jnp.log(moved.root_diagonal), -1)
-    if (shape := target.law.shape(moved)) is None:
-        return moved, log_jacobian
-    alpha = moved.alpha * jnp.sqrt(shape)[..., None]
-    return moved._replace(mu=mean - alpha, alpha=alpha), log_jacobian + p / 2 * jnp.log(shape)
+    factor = spread(target.variant, moved)
+    alpha = moved.alpha / factor
+    log_jacobian -= p * jnp.log(jnp.atleast_1d(factor))[..., 0]
+    return moved._replace(mu=mean - alpha, alpha=alpha), log_jacobian
 
 
 def adapt(adaptation: Adaptation, coordinates: Array, chance: Array) -> Adaptation:

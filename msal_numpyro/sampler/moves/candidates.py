@@ -10,11 +10,13 @@ from jax import Array
 
 from msal_numpyro.model.geometry import quadratic_forms
 from msal_numpyro.model.parameters import Components
-from msal_numpyro.model.rows import Rows, members, own_forms
+from msal_numpyro.model.rows import Rows, members, own_conditional
 from msal_numpyro.numerics import streams
 from msal_numpyro.numerics.elementary import stored
 from msal_numpyro.sampler.blocks import map_blocks, total
 from msal_numpyro.sampler.target import Target
+
+Proposal = tuple[Components, Array]  # exchangeable candidates, and their log weights
 
 
 def pick_candidate(
@@ -22,13 +24,17 @@ def pick_candidate(
 ) -> tuple[Components, Array]:
     """Choose for each component by `exp(log_weight)` times its rows' likelihood."""
     chosen, chance = choose_index(stream, log_weight + _log_likelihood(target, candidates, rows))
-    dims = {"mu": 2, "alpha": 2, "whitener": 3} | dict.fromkeys(target.law.sites, 1)
+    dims = {"mu": 2, "alpha": 2, "whitener": 3}
     picked = {
         name: value[chosen, jnp.arange(len(chosen))]
         for name, own in dims.items()
         if (value := getattr(candidates, name)).ndim > own
     }
-    return candidates._replace(**picked), chance
+    own = {
+        name: value[chosen, jnp.arange(len(chosen))] if value.ndim > 1 else value
+        for name, value in candidates.own.items()
+    }
+    return candidates._replace(**picked, own=own), chance
 
 
 def choose_index(stream: streams.Stream, log_mass: Array) -> tuple[Array, Array]:
@@ -48,12 +54,12 @@ def choose_index(stream: streams.Stream, log_mass: Array) -> tuple[Array, Array]
 
 def _log_likelihood(target: Target, candidates: Components, rows: Rows) -> Array:
     """(candidates, G): of each component's own rows; minus infinity if any row breaks the guard."""
-    size, p = candidates.mu.shape[-2:]
+    size = candidates.mu.shape[-2]
 
     def sums(block: Rows) -> Array:
-        forms = quadratic_forms(target.law, candidates, block.x)
-        own = own_forms(target.law, candidates, forms, block.z, block.part)
-        terms = jnp.where(members(block, size), stored(own.log_density(p))[:, None], 0)
+        forms = quadratic_forms(candidates, block.x)
+        own = own_conditional(target.variant, candidates, forms, block.z, block.part)
+        terms = jnp.where(members(block, size), stored(own.log_integral())[:, None], 0)
         return jnp.where((forms.delta < target.guard) & block.present, -jnp.inf, terms).sum(-1)
 
     return total(target, map_blocks(sums, rows))

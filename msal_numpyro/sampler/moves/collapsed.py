@@ -8,11 +8,16 @@ from jax import Array, lax
 
 from msal_numpyro.model.parameters import Components
 from msal_numpyro.model.rows import Rows
-from msal_numpyro.model.variants.weights import Proposal
 from msal_numpyro.numerics import streams
 from msal_numpyro.numerics.linalg import solve_left
-from msal_numpyro.sampler.moves.adaptation import Adaptation, from_coordinates, to_coordinates
-from msal_numpyro.sampler.moves.candidates import pick_candidate
+from msal_numpyro.sampler.moves.adaptation import (
+    Adaptation,
+    from_coordinates,
+    skew,
+    spread,
+    to_coordinates,
+)
+from msal_numpyro.sampler.moves.candidates import Proposal, pick_candidate
 from msal_numpyro.sampler.target import Target, log_prior
 
 _APEX_SHARE = 0.25
@@ -35,21 +40,25 @@ def collapsed_move(
 
     A law with sites to move then takes a step of its own.
     """
-    count = _CANDIDATES_SHORT if len(rows.block) == 1 == target.law.row_cost else _CANDIDATES_LONG
+    count = (
+        _CANDIDATES_SHORT
+        if len(rows.block) == 1 and not target.variant.mixing.sites
+        else _CANDIDATES_LONG
+    )
 
     def move(stream: streams.Stream, current: Components, of_law: Any) -> tuple[Components, Array]:
         kind_stream, proposal_stream, pick_stream = streams.split(stream, 3)
         arguments = (proposal_stream, target, current, adaptation, count)
         kinds = [lambda: _joint(*arguments), lambda: _apex(*arguments)]
-        if target.law.moved_sites:
-            kinds.append(lambda: target.law.propose(proposal_stream, target.scales, current, count))
+        if target.variant.mixing.sites:
+            kinds.append(lambda: _tails(proposal_stream, target, current, count))
         kind = jnp.where(of_law, 2, streams.uniform(kind_stream, ()) < _APEX_SHARE)
         candidates, log_weight = lax.switch(kind, kinds)
         log_weight += log_prior(target, candidates)
         moved, chance = pick_candidate(pick_stream, target, candidates, log_weight, rows)
         return moved, jnp.where(kind > 0, jnp.nan, chance)
 
-    if not target.law.moved_sites:
+    if not target.variant.mixing.sites:
         return move(stream, components, False)
     # As a loop, both steps share the code of the pass over the rows.
     moved, chances = lax.scan(
@@ -64,7 +73,7 @@ def _joint(
     stream: streams.Stream, target: Target, current: Components, adaptation: Adaptation, count: int
 ) -> Proposal:
     """Crank-Nicolson steps of all coordinates, which keep their normal approximation."""
-    root, here = _WIDENING * adaptation.root, to_coordinates(target, current)
+    root, here = _WIDENING * adaptation.root, to_coordinates(target.variant, current)
     white = solve_left(root, (here - adaptation.mean)[..., None])[..., 0]
     step = jnp.exp(adaptation.log_step)[:, None]
     memory = jnp.sqrt(1 - step**2)
@@ -90,13 +99,33 @@ def _apex(
     white = streams.exchangeable_steps(streams.branch(stream, 1), count, (size, p))
     white *= _SHORTEST * jnp.exp(reach) / math.sqrt(p)
     step = jnp.sum(jnp.nan_to_num(adaptation.root[:, :p, :p]) * white[..., None, :], -1)
-    if (shape := target.law.shape(current)) is not None:
-        step *= jnp.sqrt(shape)[:, None]
-    names = ("whitener", *target.law.moved_sites)
-    held: dict[str, Any] = {
-        name: jnp.repeat(getattr(current, name)[None], count, 0) for name in names
+    step /= spread(target.variant, current)
+    own = {
+        name: jnp.repeat(current.own[name][None], count, 0) for name in target.variant.mixing.sites
     }
-    moved = current._replace(mu=current.mu + step, alpha=current.alpha - step, **held)
-    skews = target.law.skew(current), target.law.skew(moved)
+    whitener = jnp.repeat(current.whitener[None], count, 0)
+    moved = current._replace(
+        mu=current.mu + step, alpha=current.alpha - step, whitener=whitener, own=current.own | own
+    )
+    skews = skew(target.variant, current), skew(target.variant, moved)
     moved = moved._replace(whitener=target.scales.absorb(moved.whitener, *skews))
     return moved, jnp.zeros((count, size))
+
+
+def _tails(stream: streams.Stream, target: Target, current: Components, count: int) -> Proposal:
+    """Steps of the log shape that hold the mean and, if it can be, the covariance."""
+    (name,) = target.variant.mixing.sites
+    (size, p), shape = current.mu.shape, current.own[name]
+    reach, power = streams.uniform(streams.branch(stream, 0), (2, size))
+    steps = streams.exchangeable_steps(streams.branch(stream, 1), count, (size,))
+    steps *= 0.15 * jnp.exp(reach * math.log(1.2 / 0.15))
+    moved = current._replace(
+        alpha=current.alpha * jnp.exp(power * steps)[..., None],
+        own=current.own | {name: shape * jnp.exp(steps)},
+    )
+    whitener = jnp.broadcast_to(current.whitener, (count, size, p, p))
+    whitener = target.scales.absorb(
+        whitener, skew(target.variant, current), skew(target.variant, moved)
+    )
+    mu = current.mu + (current.alpha - moved.alpha)
+    return moved._replace(mu=mu, whitener=whitener), p * power * steps

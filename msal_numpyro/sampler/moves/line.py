@@ -12,7 +12,7 @@ from scipy import linalg
 
 from msal_numpyro.model.parameters import Components
 from msal_numpyro.model.rows import Rows
-from msal_numpyro.model.variants import Variant
+from msal_numpyro.model.variant import Variant
 from msal_numpyro.numerics import streams
 from msal_numpyro.numerics.elementary import log
 from msal_numpyro.sampler.assignments import log_masses
@@ -40,7 +40,7 @@ def line_move(
     def move() -> Components:
         direction = adaptation.directions[(streams.uniform(which_stream, ()) * learnt).astype(int)]
         steps = _STEP * streams.exchangeable_steps(step_stream, _CANDIDATES, (1, 1)) * direction
-        coordinates = to_coordinates(target, components) + steps[..., :-1]
+        coordinates = to_coordinates(target.variant, components) + steps[..., :-1]
         candidates, log_jacobian = from_coordinates(target, components, coordinates)
         log_weight = log_jacobian + log_prior(target, candidates)
         if target.concentration is not None:

@@ -21,7 +21,7 @@ def rescale(
     w itself is left stale, for an update that integrates it out to follow.
     """
     (size, p), pool = components.mu.shape, target.scales.pool
-    shape = 1 if (own := target.law.shape(components)) is None else own
+    shape = target.variant.mixing.kernel(components.own).order
     count = pool(shape * statistics.counts)
     mass = streams.gamma(streams.branch(stream, 0), jnp.where(count > 0, count, 1))
     factor = jnp.where(count > 0, mass / pool(shape * statistics.sum_of_w), 1)

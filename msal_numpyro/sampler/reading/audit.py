@@ -73,14 +73,14 @@ def _judge(structure: Structure, errors: dict[str, Any]) -> None:
             refuse(
                 name,
                 None if name in EXPECTED else "ties rows together through z",
-                structure.variant.law.wanted,
+                {"w": f"the law {structure.variant.mixing.statement}"},
             )
 
 
 def _random_values(structure: Structure, rng: np.random.Generator) -> dict[str, np.ndarray]:
     (size, p), (n,) = structure.shapes["mu"], structure.shapes["z"]
     root = rng.normal(size=(size, p, 2 * p + 2)) * rng.uniform(0.3, 3, (size, 1, 1))
-    (scales, law), sigma = structure.variant, root @ root.mT / p
+    scales, sigma = structure.variant.scales, root @ root.mT / p
     values = {
         "pi": rng.dirichlet(np.ones(size)),
         "sigma": scales.site(sigma),
@@ -88,8 +88,10 @@ def _random_values(structure: Structure, rng: np.random.Generator) -> dict[str, 
         "alpha": 2 * rng.normal(size=(size, p)),
         "z": rng.integers(size, size=n),
         "w": 0.1 + rng.exponential(size=n),
-        law.part_site or "": rng.integers(2, size=n),
-        **{name: rng.uniform(*site.tried, size) for name, site in law.sites.items()},
+        "outlier": rng.integers(2, size=n),
+        **{
+            name: rng.uniform(*site.typical, size) for name, site in structure.variant.sites.items()
+        },
         **first_shared(sigma, scales)._asdict(),
         "x_latent": rng.normal(size=(n, p)),
     }
@@ -101,11 +103,11 @@ def _errors(run: Any, structure: Structure, values: dict[str, Array]) -> dict[st
     reading, trace = read(run, structure), run(values)
     laws = _implied_laws(reading, values)
     if structure.learned:
-        own: tuple[Any, ...] = (learned_prior_of(trace), reading.target.scales, 0.0, {})
+        own: tuple[Any, ...] = (learned_prior_of(trace), reading.target.variant.scales, 0.0, {})
         sites = runner(sample_parameters, own, {})(values).items()
         laws |= {name: site["fn"] for name, site in sites if site["type"] == "sample"}
     else:
-        laws |= _conjugate_laws(reading.target.prior, reading.target.scales, values)
+        laws |= _conjugate_laws(reading.target.prior, reading.target.variant.scales, values)
     if "pi" not in values:
         laws["z"] = dist.Categorical(_weights(run, structure)).mask(reading.present)
     x = jax.lax.optimization_barrier(reading.x)  # or XLA checks it while compiling, slowly
@@ -148,16 +150,16 @@ def _relative(stated: Any, implied: Any) -> Array:
 
 def _implied_laws(reading: Reading, values: dict[str, Array]) -> dict[str, Any]:
     target, (size, p) = reading.target, values["mu"].shape
-    laws = {name: law.expand([size]) for name, law in target.law_priors.items()}
-    per_row = dict(target.law.row_laws(values, values["z"]))
+    laws = {name: law.expand([size]) for name, law in target.own_priors.items()}
+    per_row = dict(target.variant.row_distributions(values, values["z"]))
     if target.concentration is not None:
         laws["pi"], per_row["z"] = (
             dist.Dirichlet(target.concentration),
             dist.Categorical(values["pi"]),
         )
-    sigma = target.scales.matrices(values["sigma"], size, p)
+    sigma = target.variant.scales.matrices(values["sigma"], size, p)
     true_rows = "x_latent" if "x_latent" in values else "x"
-    per_row[true_rows] = row_law(target.law, values, sigma, reading.offset)
+    per_row[true_rows] = row_law(target.variant, values, sigma, reading.offset)
     return laws | {name: law.mask(reading.present) for name, law in per_row.items()}
 
 

@@ -16,7 +16,7 @@ from jax import Array
 from numpyro import handlers
 
 from msal_numpyro.model.mixture import LEARNED_MARK
-from msal_numpyro.model.variants import Variant
+from msal_numpyro.model.variant import Variant
 from msal_numpyro.model.variants.cells import Exact, Unbounded
 from msal_numpyro.model.variants.scales import Scales
 from msal_numpyro.numerics.numpyro_internals import own_mask
@@ -69,7 +69,7 @@ def read(run: Run, structure: Structure) -> Reading:
     """The model's present prior and data."""
     values = probe_values(structure)
     (size, p), (num_rows,) = structure.shapes["mu"], structure.shapes["z"]
-    trace, (scales, law) = run(values), structure.variant
+    trace, scales = run(values), structure.variant.scales
     if structure.learned:
         prior: Any = Hierarchy.of(learned_prior_of(trace), scales)
     else:
@@ -93,18 +93,20 @@ def read(run: Run, structure: Structure) -> Reading:
         table = jax.vmap(outcomes, out_axes=1)(jnp.arange(size))
         log_weight = table if log_weight is None else log_weight + table
     present = jnp.broadcast_to(mask_of(trace["z"]["fn"]), (num_rows,))
-    law_priors = {name: bare(trace[name]["fn"]) for name in law.sites}
+    own_priors = {name: bare(trace[name]["fn"]) for name in structure.variant.sites}
     cells = Unbounded() if rounded else Exact()
-    target = Target(scales, law, cells, prior, concentration, law_priors)
+    target = Target(structure.variant, cells, prior, concentration, own_priors)
     return Reading(target, x, offset, present, log_weight, *ends)
 
 
 def probe_values(structure: Structure) -> dict[str, Array]:
     """Valid values of the kernel's sites, at which a row's mean is its offset."""
     size, p = structure.shapes["mu"]
-    scales, law = structure.variant
-    sigma, whole = np.eye(p) if scales.correlated else 1.0, ("z", law.part_site)
-    fill = {"pi": 1 / size, "sigma": sigma, "w": 1.0} | {k: v.probe for k, v in law.sites.items()}
+    variant = structure.variant
+    sigma, whole = np.eye(p) if variant.scales.correlated else 1.0, ("z", "outlier")
+    fill = {"pi": 1 / size, "sigma": sigma, "w": 1.0} | {
+        k: v.typical[1] for k, v in variant.sites.items()
+    }
     fill |= {"shared_scale": sigma, "pooling": 2.0, "skewness_variance": 1.0}
     return {
         name: jnp.full(shape, fill.get(name, 0), int if name in whole else float)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from msal_numpyro.model.parameters import Components, Shared, factored, unfactored
+from msal_numpyro.model.parameters import Components, Hyperparameters, factored
 from msal_numpyro.model.rows import Rows
 from msal_numpyro.sampler.blocks import from_blocks, in_blocks
 from msal_numpyro.sampler.reading.reader import Reading, Structure
@@ -15,14 +15,18 @@ from msal_numpyro.sampler.reading.reader import Reading, Structure
 def to_components(sites: dict[str, Any], structure: Structure) -> Components:
     """The parameters among the sites."""
     sites = jax.tree.map(jnp.asarray, sites)
-    shared = Shared(*(sites[name] for name in Shared._fields)) if structure.learned else None
+    shared = (
+        Hyperparameters(*(sites[name] for name in Hyperparameters._fields))
+        if structure.learned
+        else None
+    )
     return factored(structure.variant.from_sites(sites), shared)
 
 
 def to_rows(sites: dict[str, Any], reading: Reading) -> Rows:
     """The data and the latent variables, in blocks."""
     x, z = sites.get("x_latent", reading.x) - reading.offset, sites["z"].astype(jnp.int32)
-    part = sites[name] > 0 if (name := reading.target.law.part_site) else None
+    part = sites["outlier"] > 0 if "outlier" in sites else None
     ends = (None if end is None else end - reading.offset for end in (reading.low, reading.high))
     return in_blocks(Rows(z, x, reading.present, z, sites["w"], part, reading.log_weight, *ends))
 
@@ -32,8 +36,8 @@ def to_sites(
 ) -> dict[str, Array]:
     """The inverse of the two above, with the types of `like`."""
     count, variant = len(reading.x), structure.variant
-    values = variant.to_sites(unfactored(components))
-    values |= components.shared._asdict() if components.shared else {}
+    values = variant.to_sites(variant.unfactored(components))
+    values |= components.hyper._asdict() if components.hyper else {}
     for name, blocks in zip(variant.row_sites, (rows.z, rows.w, rows.part), strict=False):
         values[name] = from_blocks(blocks, count)
     if "x_latent" in like:

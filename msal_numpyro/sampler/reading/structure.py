@@ -10,8 +10,8 @@ from numpyro.infer.gibbs import latent_sample_sites, prototype_trace
 
 from msal_numpyro.distributions.recorded import Recorded
 from msal_numpyro.errors import ModelStructureError
-from msal_numpyro.model.parameters import Shared
-from msal_numpyro.model.variants import WEIGHT_LAWS, Variant, law_with
+from msal_numpyro.model.parameters import Hyperparameters
+from msal_numpyro.model.variant import FAMILIES, OUTLIER_MODELS, variant_with
 from msal_numpyro.model.variants.scales import SCALES
 from msal_numpyro.numerics.numpyro_internals import dependencies
 from msal_numpyro.sampler.reading.reader import (
@@ -35,9 +35,15 @@ EXPECTED = {
     "x": "the law Normal(offset + mu[z] + w alpha[z], w sigma[z])",
     "x_latent": "the law Normal(offset + mu[z] + w alpha[z], w sigma[z])",
 }
-for _law in reversed(WEIGHT_LAWS):  # the plainest law has the last word
-    EXPECTED |= {name: site.wanted for name, site in _law.sites.items()} | _law.wanted
-EXPECTED |= dict.fromkeys((*Shared._fields, "floor"), "the law that a LearnedPrior gives it")
+EXPECTED["w"] = f"the law {FAMILIES['sal'].statement}"
+for _mixing in FAMILIES.values():
+    EXPECTED |= {name: f"one of the laws {site.priors}" for name, site in _mixing.sites.items()}
+for _outliers in OUTLIER_MODELS:
+    EXPECTED |= {name: f"a {site.priors[0]} law" for name, site in _outliers.sites.items()}
+    EXPECTED |= {name: f"the law {text}" for name, text in _outliers.row_sites.items()}
+EXPECTED |= dict.fromkeys(
+    (*Hyperparameters._fields, "floor"), "the law that a LearnedPrior gives it"
+)
 _NORMAL = (dist.MultivariateNormal, dist.Normal)
 _FAMILIES: dict[str, Any] = {
     "pi": dist.Dirichlet,
@@ -50,9 +56,9 @@ _FAMILIES: dict[str, Any] = {
 def own_sites(trace: Trace) -> list[str]:
     """The model's latent sites that the kernel has updates for."""
     latent = latent_sample_sites(trace)  # type: ignore[arg-type]
-    variant = Variant(None, law_with(latent))  # type: ignore[arg-type]
-    own = {"pi", "x_latent", *REQUIRED, *variant.law.sites, *variant.row_sites}
-    own |= set(Shared._fields if learned_prior_of(trace) else ())
+    variant = variant_with(latent)
+    own = {"pi", "x_latent", *REQUIRED, *variant.sites, *variant.row_sites}
+    own |= set(Hyperparameters._fields if learned_prior_of(trace) else ())
     return [name for name in latent if name in own]
 
 
@@ -109,8 +115,8 @@ def find_structure(model: Callable[..., Any], args: Any, kwargs: Mapping[str, An
 
 def _from_trace(trace: Trace) -> Structure:
     latent = latent_sample_sites(trace)  # type: ignore[arg-type]
-    law, learned = law_with(latent), learned_prior_of(trace) is not None
-    for name in (*REQUIRED, *law.sites, *law.wanted, *Shared._fields * learned):
+    variant, learned = variant_with(latent), learned_prior_of(trace) is not None
+    for name in (*REQUIRED, *variant.sites, *variant.row_sites, *Hyperparameters._fields * learned):
         if name not in latent:
             refuse(name, "must be a latent sample site that this kernel owns")
     if "x" not in trace or "x" in latent or trace["x"]["type"] != "sample":
@@ -120,8 +126,10 @@ def _from_trace(trace: Trace) -> Structure:
             f"SALGibbs has no update for the sites {others}. Give them to another kernel: "
             "numpyro.infer.Gibbs([(SALGibbs(model), SALGibbs.sites), (NUTS(model), None)])."
         )
-    families = _FAMILIES | {law.part_site: (dist.BernoulliProbs, dist.BernoulliLogits)}
-    families |= {k: tuple(getattr(dist, name) for name in v.families) for k, v in law.sites.items()}
+    families = _FAMILIES | {"outlier": (dist.BernoulliProbs, dist.BernoulliLogits)}
+    families |= {
+        k: tuple(getattr(dist, name) for name in v.priors) for k, v in variant.sites.items()
+    }
     families |= {"x": Recorded} if "x_latent" in latent else {}
     for name in (*latent, "x"):
         if not isinstance(stated := bare(trace[name]["fn"]), families.get(name, object)):
@@ -132,7 +140,7 @@ def _from_trace(trace: Trace) -> Structure:
         (scales for scales in SCALES.values() if scales.correlated == correlated),
         key=lambda scales: abs(len(scales.dims) - len(shapes["sigma"])),
     )
-    structure = Structure(shapes, Variant(scales, law), learned)
+    structure = Structure(shapes, variant._replace(scales=scales), learned)
     _check_shapes(shapes | {"x": jax.numpy.shape(trace["x"]["value"])}, structure)
     return structure
 

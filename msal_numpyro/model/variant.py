@@ -1,0 +1,154 @@
+"""A choice of variants, and the one boundary between `Parameters` and the model's sites."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+from itertools import product
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from msal_numpyro.model.lazy import linalg
+from msal_numpyro.model.parameters import (
+    Components,
+    Hyperparameters,
+    Parameters,
+    as_dict,
+    each,
+    invert_lower,
+)
+from msal_numpyro.model.variants.exponential import ExponentialMixing
+from msal_numpyro.model.variants.gamma import GammaMixing
+from msal_numpyro.model.variants.mixing import Mixing, Site
+from msal_numpyro.model.variants.outliers import Contaminated, NoOutliers
+from msal_numpyro.model.variants.scales import FULL, SCALES, Scales
+from msal_numpyro.numerics.density import Array
+from msal_numpyro.tables.arguments import check_choice
+
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
+
+FAMILIES: dict[str, Mixing] = {
+    mixing.name: mixing for mixing in (ExponentialMixing(), GammaMixing())
+}
+OUTLIER_MODELS = (NoOutliers(), Contaminated())
+
+
+class Variant(NamedTuple):
+    """A model, apart from its number of components and its prior."""
+
+    scales: Scales
+    mixing: Mixing
+    outliers: NoOutliers
+
+    @property
+    def family(self) -> str:
+        return self.mixing.name
+
+    @property
+    def sites(self) -> dict[str, Site]:
+        """The parameters that it adds to each component."""
+        return {**self.mixing.sites, **self.outliers.sites}
+
+    @property
+    def row_sites(self) -> tuple[str, ...]:
+        """The latent variables with one number for each row."""
+        return ("z", "w", *self.outliers.row_sites)
+
+    def priors(self) -> dict[str, "Distribution"]:
+        """Return the prior of each of its `sites`, for one component."""
+        return self.mixing.priors() | self.outliers.priors()
+
+    def row_distributions(self, values: Mapping[str, Array], z: Array) -> dict[str, "Distribution"]:
+        """Return the distributions of the `row_sites` other than z, given the `sites` and z."""
+        of_rows = {name: z.__array_namespace__().asarray(values[name])[z] for name in self.sites}
+        return {"w": self.mixing.distribution(of_rows), **self.outliers.row_distributions(of_rows)}
+
+    def count_free(self, n_components: int, p: int) -> int:
+        """Return the number of free parameters."""
+        of_each = 2 * p + len(self.sites)
+        return n_components - 1 + n_components * of_each + self.scales.count(n_components, p)
+
+    def dims(self, learned: bool = False) -> dict[str, tuple[str, ...]]:
+        """Return the named dimensions of each site, with those of a `learned` prior."""
+        dims: dict[str, tuple[str, ...]] = dict.fromkeys(("pi", *self.sites), ("component",))
+        dims["sigma"] = self.scales.dims
+        dims |= dict.fromkeys(("mu", "alpha"), ("component", "feature"))
+        if learned:
+            split = int(self.scales.per_component)
+            of_scale = self.scales.dims[split:]
+            of_volume = self.scales.dims[:split]
+            dims |= Hyperparameters(of_scale, (), of_volume, ())._asdict()
+        return dims | dict.fromkeys(self.row_sites, ("row",))
+
+    def parameters(
+        self, pi: Array, mu: Array, alpha: Array, sigma: Array, **own: Array
+    ) -> Parameters:
+        """Return parameters of this variant. `sites` left out take their start values."""
+        own = {name: np.full(mu.shape[:-1], site.start) for name, site in self.sites.items()} | own
+        return Parameters(pi, mu, alpha, sigma, **own, mixing=self.mixing, outliers=self.outliers)
+
+    def unfactored(self, components: Components) -> Parameters:
+        """Return the parameters that `factored` was given."""
+        whitener = components.whitener
+        root: Array = (invert_lower if isinstance(whitener, np.ndarray) else linalg.invert)(
+            whitener
+        )
+        pi, mu, alpha = components[:3]
+        return self.parameters(pi, mu, alpha, root @ root.mT, **components.own)
+
+    def to_sites(self, params: Parameters) -> dict[str, Array]:
+        """Return the parameters or their draws in the shapes of the model's sites."""
+        return as_dict(params) | {"sigma": self.scales.site(params.sigma)}
+
+    def from_sites(self, values: Mapping[str, Array]) -> Parameters:
+        """Invert `to_sites`. Other entries are ignored."""
+        mu = values["mu"]
+        sigma = self.scales.matrices(values["sigma"], *mu.shape[-2:])
+        own = {name: values[name] for name in self.sites}
+        return self.parameters(values.get("pi"), mu, values["alpha"], sigma, **own)
+
+    def estimate(self, draws: Parameters) -> Parameters:
+        """Return the point estimate, from draws with the leading axes (chains, draws)."""
+        own: dict[str, Array] = {
+            name: getattr(np, site.estimate)(draws.own[name], (0, 1))
+            for name, site in self.sites.items()
+        }
+        return replace(each(lambda value: value.mean((0, 1)), draws), **own)
+
+    def scalars(self, params: Parameters) -> np.ndarray:
+        """Return every element once, on the first axis: of a scale matrix, the upper triangle."""
+        leading = params.pi.shape[:-1]
+        columns = []
+        for name, value in self.to_sites(params).items():
+            if "other_feature" in self.dims()[name]:
+                value = value[(..., *np.triu_indices(value.shape[-1]))]
+            columns.append(value.reshape(*leading, -1))
+        return np.ascontiguousarray(np.moveaxis(np.concatenate(columns, -1), -1, 0))
+
+    def scalar_names(
+        self, params: Parameters, classes: Sequence[object], features: Sequence[str]
+    ) -> list[str]:
+        """Return names such as "mu[0, waiting]", in the order of `scalars`."""
+        names = []
+        for name in as_dict(params):
+            dims = self.dims()[name]
+            axes = [[str(label) for label in classes]] if "component" in dims else []
+            if "other_feature" in dims:
+                axes.append([f"{a}, {b}" for j, a in enumerate(features) for b in features[j:]])
+            elif "feature" in dims:
+                axes.append(list(features))
+            names += [f"{name}[{', '.join(labels)}]" for labels in product(*axes)]
+        return names
+
+
+def variant_named(settings: Mapping[str, object]) -> Variant:
+    """Return the variant that the arguments of a fit or a model name."""
+    scales = SCALES[check_choice("covariance", settings["covariance"], tuple(SCALES))]
+    mixing = FAMILIES[check_choice("family", settings.get("family", "sal"), tuple(FAMILIES))]
+    return Variant(scales, mixing, Contaminated() if settings.get("contaminated") else NoOutliers())
+
+
+def variant_with(names: Collection[str], scales: Scales = FULL) -> Variant:
+    """Return the simplest variant that accounts for as many of a user's sites as any does."""
+    variants = [Variant(scales, *rest) for rest in product(FAMILIES.values(), OUTLIER_MODELS)]
+    return max(variants, key=lambda one: len({*one.sites, *one.row_sites}.intersection(names)))

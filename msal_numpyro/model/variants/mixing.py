@@ -1,0 +1,112 @@
+"""The mixing distribution: that of the latent variable w, which makes a normal row skewed.
+
+A row is `mu + w alpha + sqrt(w) Normal(0, sigma)`. Each family of the package is one choice of
+distribution for w, and every choice is a generalised inverse Gaussian (GIG) or a limit of one.
+That keeps w's conditional distribution a GIG, and gives the rows a density in closed form.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
+
+import numpy as np
+
+from msal_numpyro.numerics.density import Array, GIGKernel, QuadraticForms, given_rows
+
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
+
+# The values of a variant's own parameters, by name, with one entry for each component.
+Values = Mapping[str, Array]
+
+
+class Site(NamedTuple):
+    """A positive parameter that a variant adds to each component.
+
+    Attributes:
+        label: its name in a printed fit, or None to leave it out.
+        start: the value at which chains start.
+        typical: a range of ordinary values, at which a user's model is checked.
+        priors: the names of the NumPyro classes that its prior may have in a user's model.
+        estimate: "median" or "mean", the summary of its draws that `Result.params` holds.
+    """
+
+    label: str | None
+    start: float
+    typical: tuple[float, float]
+    priors: tuple[str, ...] = ("LogUniform", "Uniform", "Gamma", "LogNormal", "Pareto")
+    estimate: str = "median"
+
+
+@dataclass(frozen=True)
+class Mixing(ABC):
+    """A family of distributions for w. Methods take NumPy or JAX arrays, unless they say otherwise.
+
+    Attributes:
+        name: the value of the argument `family`.
+        title: the family's name in a printed fit.
+        statement: the distribution of the site `w`, as a user's model must state it.
+        sites: the family's own parameters, named as in `Parameters`, the model and a saved fit.
+    """
+
+    name: ClassVar[str]
+    title: ClassVar[str]
+    statement: ClassVar[str]
+    sites: ClassVar[Mapping[str, Site]]
+
+    @abstractmethod
+    def priors(self) -> dict[str, "Distribution"]:
+        """Return the prior of each of its sites, for one component."""
+
+    @abstractmethod
+    def distribution(self, values: Values) -> "Distribution":
+        """Return the distribution of w, for NumPyro."""
+
+    @abstractmethod
+    def marginal(self, mu: Array, alpha: Array, sigma: Array, values: Values) -> "Distribution":
+        """Return the distribution of a row with w integrated out, for NumPyro."""
+
+    @abstractmethod
+    def kernel(self, values: Values) -> GIGKernel:
+        """Return the density of w, normalised, in the form of a GIG's."""
+
+    @abstractmethod
+    def moments(self, values: Values) -> tuple[Array, Array]:
+        """Return the mean and the variance of w, in NumPy; infinite where they do not exist."""
+
+    @abstractmethod
+    def spread(self, values: Values) -> Array:
+        """Return about how far w strays from 1. Unlike its standard deviation, this is finite.
+
+        As it falls to 0 the component becomes normal, and the rows then determine only
+        `mu + alpha` and `spread * alpha`. The sampler's moves and the learned prior use those.
+        """
+
+    @abstractmethod
+    def draw(self, values: Values, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Return `count` draws of w, in NumPy. Each of `values` has one entry for each draw."""
+
+    def conditional(self, values: Values, forms: QuadraticForms, n_features: Array) -> GIGKernel:
+        """Return the joint density of each row and its w, as a function of w.
+
+        Normalised, it is the conditional distribution of w. Its integral is the row's density.
+        Each of `values` must broadcast against `forms`.
+        """
+        return given_rows(self.kernel(values), forms, n_features)
+
+    def log_density(self, values: Values, forms: QuadraticForms, n_features: Array) -> Array:
+        """Return each row's log density with w integrated out."""
+        return self.conditional(values, forms, n_features).log_integral()
+
+    def is_singular(self, values: Values, n_features: int) -> Array:
+        """Return whether the rows' density is infinite at mu."""
+        kernel = self.kernel(values)
+        return (kernel.chi == 0) & (kernel.order <= n_features / 2)
+
+    def cdf(self, values: Values, gap: Array, alpha: Array, variance: Array) -> np.ndarray | None:
+        """Return one column's distribution function at `mu + gap`, if it has a closed form.
+
+        None leaves the caller to integrate over w.
+        """
+        return None
