@@ -1,20 +1,21 @@
-"""The limits of a fit or a prediction, from --limits and from the file's censored cells."""
+"""Combine the detection limits from --limits with those of the file's censored cells."""
 
 import math
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
 from msal_numpyro.cli.columns import Measurements
 from msal_numpyro.errors import InputError
-from msal_numpyro.tables.reading.censoring import column_limits
+from msal_numpyro.tables.reading.censoring import DetectionLimit, column_limits
 
-Stated = dict[str, list[float | None]]
+# These are the lower and the upper limit that --limits gives for each column.
+StatedLimits: TypeAlias = dict[str, list[float | None]]
 
 
-def stated_limits(texts: list[str] | None, names: list[str]) -> Stated:
-    """Those of --limits. One for a named column overrules one for all."""
-    limits: Stated = {}
+def stated_limits(texts: list[str] | None, names: list[str]) -> StatedLimits:
+    """Parse the values of --limits. One for a named column overrules one for all columns."""
+    limits: StatedLimits = {}
     for text in sorted(texts or [], key=lambda text: "=" in text):
         name, _, ends = text.rpartition("=")
         if name and name not in names:
@@ -33,15 +34,22 @@ def stated_limits(texts: list[str] | None, names: list[str]) -> Stated:
     return limits
 
 
-def limits_argument(stated: Stated, found: Measurements) -> dict[str, Any]:
-    """`limits=`, if there are any. Where a cell has two on one side, the nearer one binds."""
-    limits = {name: tuple(pair) for name, pair in stated.items()}
-    for name, sides in found.sides.items():
-        cells = column_limits(found.data[name].to_numpy(), sides)
+def limits_argument(
+    stated: StatedLimits, measurements: Measurements
+) -> dict[str, dict[str, tuple[DetectionLimit, ...]]]:
+    """Return the keyword argument `limits` of a fit or prediction, or none if there are no limits.
+
+    Where a cell has two limits on one side, the one that censors more applies.
+    """
+    limits: dict[str, tuple[DetectionLimit, ...]] = {
+        name: tuple(pair) for name, pair in stated.items()
+    }
+    for name, sides in measurements.sides.items():
+        from_cells = column_limits(measurements.data[name].to_numpy(), sides)
         limits[name] = tuple(
-            own if given is None else given if own is None else nearer(own, given)
-            for own, given, nearer in zip(
-                cells, stated.get(name, (None, None)), (np.fmax, np.fmin), strict=True
+            own if given is None else given if own is None else tighter(own, given)
+            for own, given, tighter in zip(
+                from_cells, stated.get(name, (None, None)), (np.fmax, np.fmin), strict=True
             )
         )
     return {"limits": limits} if limits else {}

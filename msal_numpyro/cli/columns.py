@@ -1,8 +1,8 @@
-"""The columns of a file that the command uses: measurements, known classes and counts."""
+"""Choose the columns of a file that the command uses: measurements, known classes and counts."""
 
 import re
 from argparse import Namespace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,32 +16,38 @@ from msal_numpyro.tables.reading.request import Request
 from msal_numpyro.tables.reading.spelling import as_float
 from msal_numpyro.tables.reading.table import TableFile
 
+# These mean that a class is unknown. The list is short, because "none" or "-" may name a class.
 _UNKNOWN = {"", "na", "n/a", "nan", "null", "?", "#n/a"}
 
 
 class Measurements(NamedTuple):
+    """The numeric columns in use and, where a column has censored cells, the side of each cell."""
+
     data: pd.DataFrame
-    sides: dict[str, np.ndarray]  # of the columns with censored cells
+    sides: dict[str, np.ndarray]
 
 
 def open_table(options: Namespace) -> TableFile:
+    """Read the command's table with the options that it was given."""
     names = "encoding", "separator", "decimal", "header", "sheet", "missing", "keep_lines"
     settings = {name: getattr(options, name) for name in names}
     if options.command == "fit":
         settings |= {"compensate": options.compensate, "arcsinh": options.arcsinh}
-        if not options.columns:  # twice the limit, as some may turn out to be no measurements
-            settings["widest"] = 2 * MOST_COLUMNS + len(",".join(options.exclude or []).split(","))
+        if not options.columns:
+            # Allow twice the columns that can be fitted, since some may not be measurements.
+            n_excluded = len(",".join(options.exclude or []).split(","))
+            settings["max_numbers_in_row"] = 2 * MOST_COLUMNS + n_excluded
     given = {name: value for name, value in settings.items() if value is not None}
     return TableFile(Request(options.table, **given))
 
 
-def shown(file: TableFile) -> list[str]:
-    """The names of all columns but blank margins."""
+def _column_names(file: TableFile) -> list[str]:
+    """Return the names of all columns but the blank ones at the table's edges."""
     return [name for name in file.grid.columns if file.grid.omitted.get(name) != BLANK]
 
 
-def named(lists: list[str] | None, names: list[str], option: str) -> list[str]:
-    """The columns in an option's values. A name with a comma is given in an option of its own."""
+def _named_in(lists: list[str] | None, names: list[str], option: str) -> list[str]:
+    """Return the columns that an option names. A name with a comma needs an option of its own."""
     found = []
     for text in lists or []:
         found += [text] if text in names else [part.strip() for part in text.split(",")]
@@ -51,15 +57,15 @@ def named(lists: list[str] | None, names: list[str], option: str) -> list[str]:
 
 
 def for_fit(file: TableFile, options: Namespace) -> tuple[Measurements, dict[str, str]]:
-    """The columns to fit, and the reason for leaving out each other one."""
-    names = shown(file)
-    reasons = dict.fromkeys(named(options.exclude, names, "--exclude"), "excluded")
+    """Return the columns to fit, and the reason for leaving out each other one."""
+    names = _column_names(file)
+    reasons = dict.fromkeys(_named_in(options.exclude, names, "--exclude"), "excluded")
     for option, role in (("labels", "known classes"), ("counts", "counts")):
         if (name := getattr(options, option)) is not None:
             if name not in names:
                 raise InputError(f"--{option} names {name!r}, but the columns are {names}.")
             reasons[name] = role
-    if asked := named(options.columns, names, "--columns"):
+    if asked := _named_in(options.columns, names, "--columns"):
         reasons = {name: "not asked for" for name in names if name not in asked} | reasons
     else:
         reasons = file.grid.omitted | reasons
@@ -69,7 +75,11 @@ def for_fit(file: TableFile, options: Namespace) -> tuple[Measurements, dict[str
     for name in frame:
         if name in file.grid.dead:
             why = roles.DEAD
-        elif name in sides and name not in reasons and roles.is_censored(frame[name], sides[name]):
+        elif (
+            name in sides
+            and name not in reasons
+            and roles.is_censored_throughout(frame[name], sides[name])
+        ):
             why = roles.CENSORED
         else:
             continue
@@ -82,50 +92,55 @@ def for_fit(file: TableFile, options: Namespace) -> tuple[Measurements, dict[str
     check_limits(len(frame), len(used), 1)
     if not asked:
         _warn_of_guesses(frame, reasons)
-    found = _checked(file, frame[used].copy(), sides)
-    return found, {name: reasons[name] for name in names if name in reasons}
+    measurements = _checked(file, frame[used].copy(), sides)
+    return measurements, {name: reasons[name] for name in names if name in reasons}
 
 
 def for_prediction(file: TableFile, names: list[str], by_name: bool) -> Measurements:
-    """The fitted columns; for a fit to a bare array, any table's if it has as many."""
-    if not by_name and len(shown(file)) == len(names):
-        names = shown(file)
+    """Return the columns that were fitted.
+
+    A fit to an array has no names (`by_name` is False), so it takes any table of the same width.
+    """
+    if not by_name and len(_column_names(file)) == len(names):
+        names = _column_names(file)
     if absent := [name for name in names if name not in file.grid.columns]:
         raise InputError(
-            f"{file.request.name} lacks the fitted columns {absent}; it has {shown(file)}."
+            f"{file.request.name} lacks the fitted columns {absent}; it has {_column_names(file)}."
         )
-    found = _checked(file, *file.frame(names))
-    if empty := [name for name in names if found.data[name].isna().all()]:
+    measurements = _checked(file, *file.frame(names))
+    if empty := [name for name in names if measurements.data[name].isna().all()]:
         warn(DataWarning(f"The columns {empty} have no values, so the labels rest on the others."))
-    return found
+    return measurements
 
 
 def every_column(file: TableFile, used: Measurements) -> pd.DataFrame:
-    """The table to write back: what was used as numbers, and the rest as it was written."""
-    columns, visible = {}, set(shown(file))
+    """Return the table to write back: what was used as numbers, and the rest as it was written."""
+    columns = {}
+    visible = set(_column_names(file))
     for name, cells in file.grid.columns.items():
         if cells.type == pa.float64() and name not in used.data:
             columns[name] = cells.to_pandas()
         elif name in used.data and (name not in used.sides or cells.type == pa.float64()):
             columns[name] = used.data[name]
-        elif name in visible:  # censored cells too, as <0.05 says more than its number
+        elif name in visible:  # This includes censored cells, since <0.05 says more than 0.05.
             columns[name] = as_text(cells).to_pandas()
     return pd.DataFrame(columns)
 
 
-def known_labels(file: TableFile, name: str) -> list[Any]:
-    """The classes as they are written; as numbers only if that changes no name."""
-    unknown = _UNKNOWN | {mark.lower() for mark in file.request.missing}
+def known_labels(file: TableFile, name: str) -> list[str | None] | list[int | None]:
+    """Return each row's class, or None. Classes become integers only if that changes no name."""
+    unknown = _UNKNOWN | {mark.lower() for mark in file.request.missing_marks}
     cells = [cell.strip() for cell in as_text(file.grid.columns[name]).to_pylist()]
     numbers = file.request.missing_numbers
     unknown |= {cell.lower() for cell in set(cells) if as_float(cell) in numbers}
     labels = [None if cell.lower() in unknown else cell for cell in cells]
     if all(re.fullmatch("0|-?[1-9][0-9]{0,14}", label) for label in set(labels) if label):
-        return [label and int(label) for label in labels]
+        return [int(label) if label else None for label in labels]
     return labels
 
 
 def counts(file: TableFile, name: str) -> np.ndarray:
+    """Return the column of --counts, which says how often each row was seen."""
     frame, sides = file.frame([name])
     values = pd.to_numeric(frame[name], errors="coerce").to_numpy(float)
     valid = np.isfinite(values) & (values >= 0) & (values == np.round(values))
@@ -139,7 +154,7 @@ def counts(file: TableFile, name: str) -> np.ndarray:
 
 
 def _checked(file: TableFile, data: pd.DataFrame, sides: dict[str, np.ndarray]) -> Measurements:
-    """The library would refuse these too, but only after its slow import."""
+    """Refuse text and infinite values, as the library would only after its slow import."""
     for name, column in data.items():
         if column.dtype.kind not in "if":
             raise InputError(
@@ -152,18 +167,21 @@ def _checked(file: TableFile, data: pd.DataFrame, sides: dict[str, np.ndarray]) 
                 "Correct it, or pass --missing=inf to treat it as missing."
             )
     if sides := {name: side for name, side in sides.items() if name in data}:
-        file.request.say(file.censored(sides))
+        file.request.say(file.describe_censoring(sides))
     return Measurements(data, sides)
 
 
 def _warn_of_guesses(frame: pd.DataFrame, reasons: dict[str, str]) -> None:
-    doubts: dict[str, list[str]] = {}
+    """Warn of numeric columns that were left out, and of those in use that may not belong."""
+    suspects: dict[str, list[str]] = {}
     for name in frame:
         if reasons.get(name) in (*roles.GUESSES, *roles.UNINFORMATIVE):
-            cure = " If it is a measurement, pass --columns." * (reasons[name] in roles.GUESSES)
-            warn(DataWarning(f"Left out {name!r} ({reasons[name]}).{cure}"))
-        elif name not in reasons and (doubt := roles.doubt(frame[name])):
-            doubts.setdefault(doubt, []).append(name)
-    for doubt, names in doubts.items():
-        cure = "Pass --exclude for any that is no measurement, or --columns to confirm."
-        warn(DataWarning(f"Using {names}, though these columns hold {doubt}. {cure}"))
+            advice = (
+                " If it is a measurement, pass --columns." if reasons[name] in roles.GUESSES else ""
+            )
+            warn(DataWarning(f"Left out {name!r} ({reasons[name]}).{advice}"))
+        elif name not in reasons and (pattern := roles.suspicious_pattern(frame[name])):
+            suspects.setdefault(pattern, []).append(name)
+    for pattern, names in suspects.items():
+        advice = "Pass --exclude for any that is no measurement, or --columns to confirm."
+        warn(DataWarning(f"Using {names}, though these columns hold {pattern}. {advice}"))

@@ -1,49 +1,61 @@
-"""Turn the sides on which cells are censored into the `limits` of a fit."""
+"""Turn the sides on which cells are censored into the `limits` argument of a fit.
 
-from typing import Any
+A cell's side is -1 if its true value is at or below the one recorded, 1 if it is at or above it,
+and 0 if it is exact.
+"""
+
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 SIGNS = {-1: "<", 1: ">"}
 
+# A detection limit is one number for a column, or one for each row with NaN for none, or absent.
+DetectionLimit: TypeAlias = float | np.ndarray | None
 
-def column_limits(values: np.ndarray, sides: np.ndarray) -> tuple[Any, ...]:
-    """Lower and upper: None, a number if it picks out just those cells, or one for each row."""
-    limits: list[Any] = []
+
+def column_limits(values: np.ndarray, sides: np.ndarray) -> tuple[DetectionLimit, ...]:
+    """Return a column's lower and upper detection limits.
+
+    Each is one number if that censors exactly the right cells, and otherwise one for each row.
+    """
+    limits: list[DetectionLimit] = []
     for side in SIGNS:
-        censored = (sides == side) & ~np.isnan(values)
-        if not censored.any():
+        is_censored = (sides == side) & ~np.isnan(values)
+        if not is_censored.any():
             limits.append(None)
             continue
-        limit = float(values[censored][0])
-        alone = (values[censored] == limit).all() and not (
-            side * values[~censored] >= side * limit
-        ).any()
-        limits.append(limit if alone else np.where(censored, values, np.nan))
+        limit = float(values[is_censored][0])
+        censors_others = (side * values[~is_censored] >= side * limit).any()
+        one_suffices = (values[is_censored] == limit).all() and not censors_others
+        limits.append(limit if one_suffices else np.where(is_censored, values, np.nan))
     return tuple(limits)
 
 
-def hand_over(frame: pd.DataFrame, sides: dict[str, np.ndarray]) -> str:
-    """Put the limits where sorting and filtering leave them right. Return the way to pass them.
+def attach_limits(frame: pd.DataFrame, sides: dict[str, np.ndarray]) -> str:
+    """Store the detection limits in the frame, and return the arguments of `fit` that pass them.
 
-    A number holds for any order of the rows. Limits that vary do not, so their signs become a
-    column, which moves with the rows and, being text, cannot be fitted by mistake.
+    They must stay right when rows are sorted or filtered. A single number does, and goes in
+    `frame.attrs`. For limits that vary by row, a column of < and > is added instead. It moves with
+    the rows and, being text, cannot be fitted by mistake.
     """
     limits = {name: column_limits(frame[name].to_numpy(), side) for name, side in sides.items()}
-    written, added = [], []
+    entries = []
+    added_columns = []
     for name, pair in limits.items():
-        ends = [repr(limit) for limit in pair]
-        signs = f"{name} censored"
-        while signs in frame:
-            signs += "_"
-        for at, sign in enumerate(SIGNS.values()):
-            if isinstance(pair[at], np.ndarray):
-                frame[signs] = np.array(["", ">", "<"])[sides[name]]
-                ends[at] = f"frame[{name!r}].where(frame[{signs!r}] == {sign!r})"
-        added += [signs] * (signs in frame)
-        written.append(f"{name!r}: ({', '.join(ends)})")
-    if added:
-        return f"frame.drop(columns={added}), limits={{{', '.join(written)}}}"
+        expressions = [repr(limit) for limit in pair]
+        sign_column = f"{name} censored"
+        while sign_column in frame:
+            sign_column += "_"
+        for end, sign in enumerate(SIGNS.values()):
+            if isinstance(pair[end], np.ndarray):
+                frame[sign_column] = np.array(["", ">", "<"])[sides[name]]
+                expressions[end] = f"frame[{name!r}].where(frame[{sign_column!r}] == {sign!r})"
+        if sign_column in frame:
+            added_columns.append(sign_column)
+        entries.append(f"{name!r}: ({', '.join(expressions)})")
+    if added_columns:
+        return f"frame.drop(columns={added_columns}), limits={{{', '.join(entries)}}}"
     frame.attrs["limits"] = limits
     return 'frame, limits=frame.attrs["limits"]'

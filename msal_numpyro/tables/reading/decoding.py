@@ -14,7 +14,10 @@ BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16-be",
     codecs.BOM_UTF8: "utf-8",
 }
+# This much of a file is enough to tell text from binary data, and UTF-16 from UTF-8.
 SAMPLE_BYTES = 4096
+# Text has almost no control characters, whereas 8% of random bytes are such characters.
+MAX_CONTROL_FRACTION = 0.02
 
 
 def as_utf8(content: bytes, encoding: str | None, say: Callable[[str], None]) -> bytes:
@@ -30,13 +33,10 @@ def as_utf8(content: bytes, encoding: str | None, say: Callable[[str], None]) ->
         _reject_binary(controls, content)
         line = _last_line_number(content[: error.start].decode(codec, "replace").encode())
         advice = 'pass the file\'s own, such as encoding="cp1250", or save it as UTF-8.'
+        # If most characters beyond ASCII did decode, this is UTF-8 with a fault in it.
         text = content.decode(codec, "replace")
-        strays = text.count("\ufffd")
-        if (
-            stated
-            or codec != "utf-8"
-            or len(text) - len(text.encode("ascii", "ignore")) > 2 * strays
-        ):
+        n_beyond_ascii = len(text) - len(text.encode("ascii", "ignore"))
+        if stated or codec != "utf-8" or n_beyond_ascii > 2 * text.count("\ufffd"):
             raise InputError(f"line {line} is not valid {codec}. Correct it, {advice}") from None
         nearby = content[max(error.start - 12, 0) : error.end + 12].decode("cp1252", "replace")
         content = as_utf8(content, "cp1252", say)
@@ -52,19 +52,20 @@ def as_utf8(content: bytes, encoding: str | None, say: Callable[[str], None]) ->
     if b"\0" in content:
         line = _last_line_number(content[: content.index(b"\0")])
         raise InputError(f"line {line} holds a NUL byte, so the file is damaged. Export it again.")
-    return content.removesuffix(b"\x1a")  # DOS programs end a file with Ctrl-Z
+    return content.removesuffix(b"\x1a")  # DOS programs end a file with Ctrl-Z.
 
 
 def _unmarked_codec(sample: bytes) -> str:
-    """In UTF-16, digits and separators leave a zero in every second byte."""
-    even, odd = sample[::2].count(0), sample[1::2].count(0)
+    """Recognise UTF-16 by the zero that digits and separators leave in every second byte."""
+    even = sample[::2].count(0)
+    odd = sample[1::2].count(0)
     if max(even, odd) > len(sample) / 8 + 4 * min(even, odd):
         return "utf-16-be" if even > odd else "utf-16-le"
     return "utf-8"
 
 
 def _reject_binary(controls: list[str], content: bytes) -> None:
-    if len(controls) > min(len(content), SAMPLE_BYTES) / 50:
+    if len(controls) > MAX_CONTROL_FRACTION * min(len(content), SAMPLE_BYTES):
         raise InputError(
             f"the file holds binary data (such as {controls[0]!r}), not a table. "
             "Give a CSV, TSV, xlsx, Parquet or FCS file or, if it is text, pass its encoding."

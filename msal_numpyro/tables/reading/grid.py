@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from itertools import chain, dropwhile, islice
+from typing import TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -14,92 +15,147 @@ from msal_numpyro.errors import InputError
 from msal_numpyro.tables.limits import check_limits
 from msal_numpyro.tables.reading import layout, workbook
 from msal_numpyro.tables.reading.delimited import Row, split_columns
+from msal_numpyro.tables.reading.numbers import Cells
 from msal_numpyro.tables.reading.request import Request
 from msal_numpyro.tables.reading.spelling import is_number, shorten
 
-ROW_NAME, BLANK = "row_name", "blank"
-CHUNK_ROWS = 50_000  # Arrow holds text in a fraction of the memory of Python strings
+ROW_NAME = "row_name"
+# This is the reason for omitting an empty column at the edge of a table that has no header.
+BLANK = "blank"
+# Rows go to Arrow in chunks, because it holds text in a fraction of the memory of Python strings.
+CHUNK_ROWS = 50_000
 DATE = re.compile(r"\s*[0-9]{1,4}[-/.:]\w{1,3}[-/.:][0-9]{2}")
+
+# A block is the columns of some rows, with the line of the file on which each row starts.
+Block: TypeAlias = tuple[list[Cells], np.ndarray]
 
 
 @dataclass(frozen=True)
 class Grid:
-    columns: dict[str, pa.ChunkedArray]  # text, or numbers if the format declares them
-    lines: np.ndarray | None = None  # of each row, in a format that has lines
+    """The named columns of a file, before any text is parsed as numbers.
+
+    Attributes:
+        columns: The cells of each column: text, or numbers if the format stores numbers.
+        lines: The line on which each row starts, in a format that has lines.
+        separator: What separates the fields, in a text file.
+        texts: The columns that the format declares to be text.
+        omitted: The columns that are read only on request, each with the reason.
+        without_decimal_marks: A workbook's columns, with a stored 1.25 written as 125e-2, so that
+            only numbers typed as text bear on the decimal mark.
+        sides: For a cytometer's channels, -1 or 1 where an event is censored below or above.
+        dead: A cytometer's channels that recorded no signal.
+    """
+
+    columns: dict[str, Cells]
+    lines: np.ndarray | None = None
     separator: str | None = None
-    texts: frozenset[str] = frozenset()  # the columns that the format declares as text
-    omitted: dict[str, str] = field(default_factory=dict)  # read only on request, and why
-    unmarked: dict[str, pa.ChunkedArray] = field(default_factory=dict)  # see `workbook.py`
-    sides: dict[str, np.ndarray] = field(default_factory=dict)  # -1 or 1 where censored
-    dead: frozenset[str] = frozenset()  # channels of a cytometer that recorded no signal
+    texts: frozenset[str] = frozenset()
+    omitted: dict[str, str] = field(default_factory=dict)
+    without_decimal_marks: dict[str, Cells] = field(default_factory=dict)
+    sides: dict[str, np.ndarray] = field(default_factory=dict)
+    dead: frozenset[str] = frozenset()
 
     def without(self, lines: list[int]) -> "Grid":
+        """Return the grid without the rows on these lines."""
         if not lines or self.lines is None:
             return self
-        kept = ~np.isin(self.lines, lines)
-        columns, unmarked = (
-            {name: cells.filter(kept) for name, cells in group.items()}
-            for group in (self.columns, self.unmarked)
+        is_kept = ~np.isin(self.lines, lines)
+        columns, respelled = (
+            {name: cells.filter(is_kept) for name, cells in group.items()}
+            for group in (self.columns, self.without_decimal_marks)
         )
-        return replace(self, columns=columns, unmarked=unmarked, lines=self.lines[kept])
+        return replace(
+            self, columns=columns, without_decimal_marks=respelled, lines=self.lines[is_kept]
+        )
 
     def place(self, row: int) -> str:
+        """Say where a row is in the file, for a message."""
         return f"row {row} (counted from 0)" if self.lines is None else f"line {self.lines[row]}"
 
 
 def collect_grid(
     rows: Iterator[Row], request: Request, text: bytes = b"", separator: str | None = None
 ) -> Grid:
-    """`text` and `separator` are those from which the rows are split, if they are."""
+    """Find the header among the rows, and gather the rows below it into columns.
+
+    For a text file, pass the `text` and `separator` from which the rows come, so that Arrow can
+    split all but the first rows at once. Without them, the rows are taken to be a workbook's.
+    """
     first_line = request.header or 1
-    head = layout.head(dropwhile(lambda row: row.line < first_line, rows))
-    if not head:
-        raise InputError(
-            f"the file is empty{f' from header={first_line} on' * (first_line > 1)}. "
-            "Give a table with at least one row of data."
-        )
-    width, header, data = found = layout.find_layout(head, request.header)
+    sample = layout.sample_rows(dropwhile(lambda row: row.line < first_line, rows))
+    if not sample:
+        where = f" from header={first_line} on" if first_line > 1 else ""
+        raise InputError(f"the file is empty{where}. Give a table with at least one row of data.")
+    table_layout = layout.find_layout(sample, request.header)
+    width, header, data = table_layout
     if not data:
         raise InputError(
-            f"there are no data rows below the header on line {head[-1].line}. "
+            f"there are no data rows below the header on line {sample[-1].line}. "
             "Add some or, if that line is data, pass header=False."
         )
-    if (numbers := sum(map(is_number, data[-1].cells))) > request.widest:
-        check_limits(1, numbers, 1)
-    if header is None:  # a last column may be blank, or blank only so far
+    if (n_numbers := sum(map(is_number, data[-1].cells))) > request.max_numbers_in_row:
+        check_limits(1, n_numbers, 1)
+    if header is None:  # A last column that is blank in the sample may have values further down.
         width = max(width, min(len(row.cells) for row in data))
     names = _names(header, data, width, request) if header else None
 
     rest = None
-    if separator and (following := next(rows, None)):
-        rest = _regular_rest(text, separator, following, width)
-        rows = chain([following], rows) if rest is None else iter(())
-    body: Iterable[Row] = _data_rows(head, rows, found, request)
-    stored = [] if separator else (body := list(body))
+    if separator and (next_row := next(rows, None)):
+        rest = _split_at_once(text, separator, next_row, width)
+        rows = chain([next_row], rows) if rest is None else iter(())
+    body: Iterable[Row] = _data_rows(sample, rows, table_layout, request)
+    respelled: list[Cells] = []
+    if not separator:
+        body = list(body)
+        copies = (Row(row.line, [*map(workbook.without_decimal_mark, row.cells)]) for row in body)
+        respelled, _ = gather(copies, width)
     columns, lines = gather(body, width, rest)
-    positions, margins = _place_names(names, columns, is_sheet=not separator)
-    respelled = [Row(row.line, [*map(workbook.without_decimal_mark, row.cells)]) for row in stored]
-    unmarked = gather(respelled, width, None)[0] if stored else []
+    positions, blank_edges = _place_names(names, columns, is_sheet=not separator)
     return Grid(
-        {name: columns[at] for name, at in positions.items()},
+        {name: columns[position] for name, position in positions.items()},
         lines,
         separator,
-        omitted=dict.fromkeys(margins, BLANK),
-        unmarked={name: unmarked[at] for name, at in positions.items() if stored},
+        omitted=dict.fromkeys(blank_edges, BLANK),
+        without_decimal_marks={
+            name: respelled[position] for name, position in positions.items() if respelled
+        },
     )
 
 
-def as_text(column: pa.ChunkedArray) -> pa.ChunkedArray:
+def gather(rows: Iterable[Row], width: int, rest: Block | None = None) -> Block:
+    """Turn rows into `width` columns, followed by the block `rest` if there is one."""
+    chunks: list[list[pa.Array]] = [[] for _ in range(width)]
+    lines = []
+    rows = iter(rows)
+    while True:
+        cells: list[str] = []
+        for row in islice(rows, CHUNK_ROWS):
+            cells += row.cells if len(row.cells) == width else _trimmed(row, width)
+            lines.append(row.line)
+        if not cells:
+            break
+        for position in range(width):
+            chunks[position].append(pa.array(cells[position::width], pa.large_string()))
+    if rest:
+        chunks = [first + later.chunks for first, later in zip(chunks, rest[0], strict=True)]
+    columns = [pa.chunked_array(parts, pa.large_string()) for parts in chunks]
+    return columns, np.append(lines, rest[1]) if rest else np.array(lines)
+
+
+def as_text(column: Cells) -> Cells:
+    """Return a column of any type as text, with "" for null."""
     try:
         return column.cast(pa.large_string()).fill_null("")
-    except pa.ArrowException:  # lists, structs and bytes that are not UTF-8
+    except pa.ArrowException:  # Arrow cannot cast lists, structs or bytes that are not UTF-8.
         texts = ["" if value is None else str(value) for value in column.to_pylist()]
         return pa.chunked_array([texts], pa.large_string())
 
 
 def distinct(names: list[str]) -> list[str]:
-    """A second `Units` becomes `Units.1`, as in pandas."""
-    taken, seen, found = set(names), set(), []
+    """Number the repeats of a name, so that a second `Units` becomes `Units.1`, as in pandas."""
+    taken = set(names)
+    seen = set()
+    renamed = []
     for name in names:
         if name and name in seen:
             name = next(
@@ -107,18 +163,19 @@ def distinct(names: list[str]) -> list[str]:
             )
         taken.add(name)
         seen.add(name)
-        found.append(name)
-    return found
+        renamed.append(name)
+    return renamed
 
 
 def _names(header: Row, data: list[Row], width: int, request: Request) -> list[str]:
-    names = layout.header_names(header, width) or [name.strip() for name in _fitted(header, width)]
+    """Return the header's name for each column. Only columns of text may have the same name."""
+    names = layout.header_names(header, width) or [name.strip() for name in _trimmed(header, width)]
     sample = [row.cells for row in data if layout.fits(row.cells, width)]
     if len(header.cells) < width and sample:
         _confirm_row_names([cells[0] for cells in sample], header, width, request)
     counts = Counter(filter(None, names))
-    for at, name in enumerate(names):
-        if counts[name] > 1 and any(is_number(cells[at]) for cells in sample):
+    for position, name in enumerate(names):
+        if counts[name] > 1 and any(is_number(cells[position]) for cells in sample):
             raise InputError(
                 f"the column name {shorten(name)} is a duplicate: it occurs {counts[name]} times. "
                 "Give each column its own name or, if the table has no header, pass header=False."
@@ -126,91 +183,83 @@ def _names(header: Row, data: list[Row], width: int, request: Request) -> list[s
     return names
 
 
-def _confirm_row_names(first: list[str], header: Row, width: int, request: Request) -> None:
-    """A header that has merely lost a name would put the others over the wrong columns."""
-    short = f"the header on line {header.line} has {width - 1} name(s) for {width} columns"
-    cure = "add the missing name or, if the line is a title, delete it or pass header=False."
-    fractions = all(re.fullmatch(r"\s*-?[0-9]*[.,][0-9]+\s*", cell) for cell in first)
-    dated = all(map(DATE.match, first)) and re.search("(?i)dat[eu]|time|day", header.cells[0])
-    if fractions or dated or (len(set(first)) < len(first) and "".join(first).strip()):
-        raise InputError(f"{short}, and the first column does not look like row names: {cure}")
-    if not header.text.startswith('"') and "".join(first).strip():  # R quotes its names
-        request.say(f"{short}, so the first is taken as row names. If that is wrong, {cure}")
+def _confirm_row_names(cells: list[str], header: Row, width: int, request: Request) -> None:
+    """Check that a header is one name short because the first column's `cells` are row names.
+
+    If it has merely lost a name, the others would land on the wrong columns.
+    """
+    problem = f"the header on line {header.line} has {width - 1} name(s) for {width} columns"
+    advice = "add the missing name or, if the line is a title, delete it or pass header=False."
+    are_fractions = all(re.fullmatch(r"\s*-?[0-9]*[.,][0-9]+\s*", cell) for cell in cells)
+    are_dates = all(map(DATE.match, cells)) and re.search("(?i)dat[eu]|time|day", header.cells[0])
+    has_content = bool("".join(cells).strip())
+    if are_fractions or are_dates or (has_content and len(set(cells)) < len(cells)):
+        raise InputError(f"{problem}, and the first column does not look like row names: {advice}")
+    # R quotes its names, and a file from R needs no warning.
+    if has_content and not header.text.startswith('"'):
+        request.say(f"{problem}, so the first is taken as row names. If that is wrong, {advice}")
 
 
 def _place_names(
-    names: list[str] | None, columns: list[pa.ChunkedArray], is_sheet: bool
+    names: list[str] | None, columns: list[Cells], is_sheet: bool
 ) -> tuple[dict[str, int], list[str]]:
-    """Each name's position, and the names of blank margins."""
-    used = [at for at, cells in enumerate(columns) if (names and names[at]) or not _is_blank(cells)]
+    """Return each column's position by name, and the names of blank columns at the edges."""
+    used = [j for j, cells in enumerate(columns) if (names and names[j]) or not _is_blank(cells)]
     if not used or not len(columns[0]):
         raise InputError("no row of data is left. Give a table with at least one.")
-    if names is None:  # position is all that names a column, so a blank one keeps its place
-        positions = {f"x{at + 1}": at for at in range(len(columns))}
-        inside = range(used[0] * is_sheet, used[-1] + 1)
-        return positions, [name for name, at in positions.items() if at not in inside]
+    if names is None:  # Position is all that names a column, so a blank one keeps its place.
+        positions = {f"x{j + 1}": j for j in range(len(columns))}
+        inside = range(used[0] if is_sheet else 0, used[-1] + 1)
+        return positions, [name for name, j in positions.items() if j not in inside]
     # pandas writes each unnamed level of an index as an unnamed column before the named ones.
-    n_levels = next((n for n, at in enumerate(used) if names[at]), 1)
-    filled = [names[at] or (f"x{n}" if n > n_levels else ROW_NAME) for n, at in enumerate(used, 1)]
+    n_levels = next((n for n, j in enumerate(used) if names[j]), 1)
+    filled = [names[j] or (f"x{n}" if n > n_levels else ROW_NAME) for n, j in enumerate(used, 1)]
     return dict(zip(distinct(filled), used, strict=True)), []
 
 
 def _data_rows(
-    head: list[Row], later: Iterator[Row], found: layout.Layout, request: Request
+    sample: list[Row], later: Iterator[Row], table_layout: layout.Layout, request: Request
 ) -> Iterator[Row]:
-    """All below the header but units and comments."""
-    data = {row.line for row in found.data}
-    if units := [row.line for row in layout.unit_rows(found, request.missing)]:
-        data -= {*request.skip(units, f"units or further names (header={units[-1]} takes these)")}
-    top = found.header.line if found.header else 0
-    first = (row for row in head if row.line in data or (row.hashed and row.line > top))
-    hashes_are_data, records = any(row.hashed for row in found.data), []
-    for row in chain(first, later):
-        if hashes_are_data or not row.hashed or row.line in request.keep_lines:
+    """Yield the rows below the header, without units and comments, and warn of those skipped."""
+    width, header, data = table_layout
+    data_lines = {row.line for row in data}
+    if units := [row.line for row in layout.unit_rows(table_layout, request.missing_marks)]:
+        reason = f"units or further names (header={units[-1]} takes these)"
+        data_lines -= set(request.skip(units, reason))
+    header_line = header.line if header else 0
+    first_rows = (
+        row
+        for row in sample
+        if row.line in data_lines or (row.starts_with_hash and row.line > header_line)
+    )
+    hashes_are_data = any(row.starts_with_hash for row in data)
+    commented_out = []
+    for row in chain(first_rows, later):
+        if hashes_are_data or not row.starts_with_hash or row.line in request.keep_lines:
             yield row
-        elif layout.fits(row.cells, found.width) and (
-            row.text[1:2].isalnum() or any(map(is_number, row.cells))
+        elif layout.fits(row.cells, width) and (
+            row.text[1:2].isalnum() or layout.has_number(row.cells)
         ):
-            records.append(row.line)
-    request.skip(records, "commented out with #")
+            commented_out.append(row.line)
+    request.skip(commented_out, "commented out with #")
 
 
-def _regular_rest(
-    text: bytes, separator: str, first: Row, width: int
-) -> tuple[list[pa.ChunkedArray], np.ndarray] | None:
+def _split_at_once(text: bytes, separator: str, first: Row, width: int) -> Block | None:
+    """Return the rows from `first` on that are not empty, or None if Arrow cannot split them."""
     columns = split_columns(text, separator, first)
     if columns is None or len(columns) < width or not all(map(_is_blank, columns[width:])):
         return None
     lines = first.line + np.arange(len(columns[0]))
-    empty = np.ones(len(lines), bool)
+    is_empty = np.ones(len(lines), bool)
     for cells in columns:
-        empty &= (pc.binary_length(cells).to_numpy() == 0) | pc.utf8_is_space(cells).to_numpy()
-        if not empty.any():
+        is_empty &= (pc.binary_length(cells).to_numpy() == 0) | pc.utf8_is_space(cells).to_numpy()
+        if not is_empty.any():
             return columns[:width], lines
-    return [cells.filter(~empty) for cells in columns[:width]], lines[~empty]
+    return [cells.filter(~is_empty) for cells in columns[:width]], lines[~is_empty]
 
 
-def gather(
-    rows: Iterable[Row], width: int, rest: tuple[list[pa.ChunkedArray], np.ndarray] | None
-) -> tuple[list[pa.ChunkedArray], np.ndarray]:
-    chunks: list[list[pa.Array]] = [[] for _ in range(width)]
-    lines, rows = [], iter(rows)
-    while True:
-        cells: list[str] = []
-        for row in islice(rows, CHUNK_ROWS):
-            cells += row.cells if len(row.cells) == width else _fitted(row, width)
-            lines.append(row.line)
-        if not cells:
-            break
-        for at in range(width):
-            chunks[at].append(pa.array(cells[at::width], pa.large_string()))
-    if rest:
-        chunks = [first + later.chunks for first, later in zip(chunks, rest[0], strict=True)]
-    columns = [pa.chunked_array(parts, pa.large_string()) for parts in chunks]
-    return columns, np.append(lines, rest[1]) if rest else np.array(lines)
-
-
-def _fitted(row: Row, width: int) -> list[str]:
+def _trimmed(row: Row, width: int) -> list[str]:
+    """Return a row's cells without trailing separators, and refuse a row of another width."""
     if not layout.fits(row.cells, width):
         raise InputError(
             f"line {row.line} has {len(row.cells)} field(s) ({layout.show(row)}), "
@@ -220,7 +269,6 @@ def _fitted(row: Row, width: int) -> list[str]:
     return row.cells[:width]
 
 
-def _is_blank(column: pa.ChunkedArray) -> bool:
-    return not any(
-        pc.max(pc.binary_length(pc.utf8_trim_whitespace(c))).as_py() for c in column.chunks
-    )
+def _is_blank(column: Cells) -> bool:
+    lengths = (pc.binary_length(pc.utf8_trim_whitespace(chunk)) for chunk in column.chunks)
+    return not any(pc.max(chunk).as_py() for chunk in lengths)

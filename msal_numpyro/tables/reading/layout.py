@@ -10,138 +10,166 @@ from msal_numpyro.errors import InputError
 from msal_numpyro.tables.reading.delimited import Row
 from msal_numpyro.tables.reading.spelling import NOT_DETECTED, is_number, is_word, shorten
 
-SAMPLE_ROWS, SAMPLE_COLUMNS, MOST_COMMENTS, MOST_UNIT_ROWS = 200, 300, 5000, 3
+# The layout is judged from this many rows: far more than any title takes, and quick to examine.
+SAMPLE_ROWS = 200
+# Further columns add time and no evidence.
+SAMPLE_COLUMNS = 300
+# However wide a table is, this many of its rows are examined, to get past a title and the header.
+MIN_SAMPLE_ROWS = 10
+# Comments do not count towards the sample, since an instrument may write thousands above the data.
+MAX_COMMENT_LINES = 5000
+# This allows for TrackMate, which writes three rows of names and units under its header.
+MAX_UNIT_ROWS = 3
+# If a larger fraction of the rows starts like #1 or #ff0000, the # is part of a code.
+MAX_COMMENTED_FRACTION = 0.8
 YEARS = range(1900, 2101)
+# A small English word, a colon or a final full stop marks a comment as a sentence, not as names.
 PROSE = re.compile(r" (and|are|by|for|from|in|is|of|on|the|to|was|were|with) |: |[a-z]{3}\.\s*$")
 
 
 class Layout(NamedTuple):
+    """The number of columns, the header if there is one, and the sampled rows of data below it."""
+
     width: int
     header: Row | None
-    data: list[Row]  # those of the first rows that are below the header and are no comments
+    data: list[Row]
 
 
-def head(rows: Iterator[Row]) -> list[Row]:
-    """Enough rows to judge by, and fewer of a very wide table."""
-    found, count = [], 0
-    for row in islice(rows, SAMPLE_ROWS + MOST_COMMENTS):
-        found.append(row)
-        count += 0 if row.hashed else min(1 + len(row.cells) // SAMPLE_COLUMNS, 20)
+def sample_rows(rows: Iterator[Row]) -> list[Row]:
+    """Take enough of the first rows to judge by. A very wide row counts as several."""
+    sample = []
+    count = 0
+    for row in islice(rows, SAMPLE_ROWS + MAX_COMMENT_LINES):
+        sample.append(row)
+        if not row.starts_with_hash:
+            count += min(1 + len(row.cells) // SAMPLE_COLUMNS, SAMPLE_ROWS // MIN_SAMPLE_ROWS)
         if count >= SAMPLE_ROWS:
             break
-    return found
+    return sample
 
 
-def uncommented(rows: list[Row]) -> list[Row]:
-    """All of them if nearly every record starts with a hash, as #1 and #ff0000 do."""
-    plain = [row for row in rows if not row.hashed]
-    below = [row for row in rows if plain and row.line >= plain[0].line and _has_number(row.cells)]
-    codes = sum(row.hashed and row.text[1:2].isalnum() for row in below)
-    return plain if plain and codes <= 0.8 * len(below) else rows
+def without_comments(rows: list[Row]) -> list[Row]:
+    """Drop the rows that start with #, unless nearly all do because their first cell is a code."""
+    plain = [row for row in rows if not row.starts_with_hash]
+    records = [row for row in rows if plain and row.line >= plain[0].line and has_number(row.cells)]
+    n_codes = sum(row.starts_with_hash and row.text[1:2].isalnum() for row in records)
+    return plain if plain and n_codes <= MAX_COMMENTED_FRACTION * len(records) else rows
 
 
 def usual_width(rows: list[list[str]]) -> int:
-    """The commonest number of fields, among the rows with numbers if there are any."""
-    several = [cells for cells in rows if len(cells) > 1]
-    return Counter(map(len, list(filter(_has_number, rows)) or several or rows)).most_common(1)[0][
-        0
-    ]
+    """Return the commonest number of fields, among the rows with numbers if there are any."""
+    typical = list(filter(has_number, rows)) or [cells for cells in rows if len(cells) > 1] or rows
+    return Counter(map(len, typical)).most_common(1)[0][0]
 
 
-def filled_width(cells: list[str]) -> int:
-    return next((at for at in range(len(cells), 0, -1) if cells[at - 1].strip()), 0)
+def has_number(cells: list[str]) -> bool:
+    return any(map(is_number, cells))
 
 
 def fits(cells: list[str], width: int) -> bool:
-    """Whether a row has `width` fields, apart from trailing separators."""
-    return filled_width(cells) <= width <= len(cells)
+    """Return whether a row has `width` fields, apart from trailing separators."""
+    return _filled_width(cells) <= width <= len(cells)
 
 
 def find_layout(rows: list[Row], header: bool | int | None) -> Layout:
+    """Work out the layout from the sampled rows and from the caller's `header` argument.
+
+    The data start at the first row with a number in a numeric column. The header is the best of
+    the rows above it that has a word in such a column, or else the last comment above it.
+    """
     if isinstance(header, int) and not isinstance(header, bool):
         if rows[0].line != header:
             raise InputError(f"header={header}, but that line is empty. Count lines from 1.")
-        data = uncommented(rows[1:])
-        return Layout(_table_width(data if rows[0].hashed and data else rows), rows[0], data)
-    plain = uncommented(rows)
+        data = without_comments(rows[1:])
+        width = _table_width(data if rows[0].starts_with_hash and data else rows)
+        return Layout(width, rows[0], data)
+    plain = without_comments(rows)
     width = _table_width(plain)
-    numeric = _numeric_positions(plain, width)
-    starts = (
-        at
-        for at, row in enumerate(plain)
-        if fits(row.cells, width) and any(is_number(row.cells[j]) for j in numeric)
-    )
-    start = next(starts, 0)
     if header is False:
         titles = takewhile(lambda row: len(row.cells) == 1 < width and is_word(row.text), plain)
         return Layout(width, None, plain[len(list(titles)) :])
-    candidates = [
-        at
-        for at, row in enumerate(plain[:start])
-        if (names := header_names(row, width)) and any(is_word(names[j]) for j in numeric)
+    numeric = _numeric_columns(plain, width)
+    data_indices = (
+        index
+        for index, row in enumerate(plain)
+        if fits(row.cells, width) and any(is_number(row.cells[column]) for column in numeric)
+    )
+    start = next(data_indices, 0)
+    possible_headers = [
+        index
+        for index, row in enumerate(plain[:start])
+        if (names := header_names(row, width)) and any(is_word(names[column]) for column in numeric)
     ]
-    if candidates:
-        index = max(candidates, key=lambda at: _header_rank(plain, at, width))
-    elif numeric and (comment := _header_comment(rows, plain[start], width, header)):
+    if possible_headers:
+        best = max(possible_headers, key=lambda index: _header_rank(plain, index, width))
+    elif numeric and (comment := _header_comment(rows, plain[start], width, bool(header))):
         return Layout(width, comment, [row for row in plain if row.line > comment.line])
     elif header or not numeric:
-        index = next((at for at, row in enumerate(plain) if header_names(row, width)), 0)
+        best = next((index for index, row in enumerate(plain) if header_names(row, width)), 0)
     else:
         _confirm_no_header(plain, start, width, numeric)
         return Layout(width, None, plain)
-    for row in plain[:index]:
+    for row in plain[:best]:
         if sum(map(is_number, row.cells)) > sum(map(is_word, row.cells)):
             raise InputError(
                 f"line {row.line} looks like data ({show(row)}), but lies above what looks "
-                f"like the header. Correct it, or pass header={plain[index].line} to skip it."
+                f"like the header. Correct it, or pass header={plain[best].line} to skip it."
             )
-    return Layout(width, plain[index], plain[index + 1 :])
+    return Layout(width, plain[best], plain[best + 1 :])
 
 
 def header_names(row: Row, width: int) -> list[str] | None:
-    """A name for each column, "" where there is none, or None if the row cannot be a header."""
+    """Return a name or "" for each column, or None if the row cannot be a header."""
     names = [cell.strip() for cell in row.cells]
-    if row.hashed and not names[0].startswith("# of "):  # as `numpy.savetxt` writes it
+    # `numpy.savetxt` puts # before the header, whereas in "# of cells" it is part of the name.
+    if row.starts_with_hash and not names[0].startswith("# of "):
         names[:1] = filter(None, [names[0].lstrip("# ")])
-    if width > 2 and filled_width(names) == 1:
+    if width > 2 and _filled_width(names) == 1:  # One cell above a wide table is a title.
         return None
-    if len(names) == width - 1 and not row.hashed:  # R leaves out the name of its row names
+    if len(names) == width - 1 and not row.starts_with_hash:  # R gives its row names no name.
         return ["", *names]
     return names[:width] if fits(names, width) else None
 
 
 def unit_rows(layout: Layout, missing: list[str]) -> list[Row]:
-    """Rows under the header with dashes, or with words that never recur, above the numbers."""
-    rows = list(takewhile(lambda row: not _has_number(row.cells), layout.data))
-    if not layout.header or not 0 < len(rows) <= MOST_UNIT_ROWS or rows == layout.data:
+    """Return the rows between the header and the numbers that hold dashes or words seen only there.
+
+    A word that recurs further down, or that means "not detected", is a value and not a unit.
+    """
+    rows = list(takewhile(lambda row: not has_number(row.cells), layout.data))
+    if not layout.header or not 0 < len(rows) <= MAX_UNIT_ROWS or rows == layout.data:
         return []
-    numeric = _numeric_positions(layout.data, layout.width)
+    numeric = _numeric_columns(layout.data, layout.width)
     values = {cell.strip() for row in layout.data[len(rows) :] for cell in row.cells} | {*missing}
 
     def holds_units(row: Row) -> bool:
-        words = {row.cells[at].strip() for at in numeric if is_word(row.cells[at])} - values
-        dashes = not "".join(row.cells).strip("-–— ")
-        return dashes or any(not re.fullmatch(NOT_DETECTED, word) for word in words)
+        words = {row.cells[column].strip() for column in numeric if is_word(row.cells[column])}
+        is_dashes = not "".join(row.cells).strip("-–— ")
+        return is_dashes or any(not re.fullmatch(NOT_DETECTED, word) for word in words - values)
 
     units = list(takewhile(lambda row: fits(row.cells, layout.width) and holds_units(row), rows))
     return units if len(numeric) > 1 or len(units) == 1 else []
 
 
 def show(row: Row) -> str:
+    """Quote the start of a row for a message."""
     return shorten(" | ".join(row.cells[:SAMPLE_COLUMNS]))
 
 
-def _has_number(cells: list[str]) -> bool:
-    return any(map(is_number, cells))
+def _filled_width(cells: list[str]) -> int:
+    """Return the number of cells up to the last that is not blank."""
+    return next((count for count in range(len(cells), 0, -1) if cells[count - 1].strip()), 0)
 
 
 def _table_width(rows: list[Row]) -> int:
+    """Return the usual number of fields, less any last ones that are blank in every row."""
     width = usual_width([row.cells for row in rows])
-    return max(filled for row in rows if (filled := filled_width(row.cells)) <= width)
+    return max(filled for row in rows if (filled := _filled_width(row.cells)) <= width)
 
 
-def _numeric_positions(rows: list[Row], width: int) -> list[int]:
-    body = [row.cells for row in rows if fits(row.cells, width) and _has_number(row.cells)]
+def _numeric_columns(rows: list[Row], width: int) -> list[int]:
+    """Return the positions of the columns that have at least as many numbers as words."""
+    body = [row.cells for row in rows if fits(row.cells, width) and has_number(row.cells)]
     numeric = (
         position
         for position, cells in enumerate(zip(*body, strict=False))
@@ -150,25 +178,33 @@ def _numeric_positions(rows: list[Row], width: int) -> list[int]:
     return list(islice(numeric, SAMPLE_COLUMNS))
 
 
-def _header_comment(rows: list[Row], first: Row, width: int, required: int | None) -> Row | None:
-    """The last worded comment above the data, if it names each column and is no sentence."""
-    for row in reversed(rows[: rows.index(first)]):
-        if row.hashed and re.search(r"(^|[#\s,;])[^\W\d]", row.text):
+def _header_comment(rows: list[Row], first_data: Row, width: int, is_required: bool) -> Row | None:
+    """Return the last comment with words above the data, if it names each column.
+
+    Unless the caller says that there is a header, it must also hold no number and be no sentence.
+    """
+    for row in reversed(rows[: rows.index(first_data)]):
+        if row.starts_with_hash and re.search(r"(^|[#\s,;])[^\W\d]", row.text):
             names = header_names(row, width)
-            prose = PROSE.search(row.text) and not re.search("[,;|\t]", row.text)
-            return row if names and (required or not (prose or _has_number(names))) else None
+            is_prose = PROSE.search(row.text) and not re.search("[,;|\t]", row.text)
+            return row if names and (is_required or not (is_prose or has_number(names))) else None
     return None
 
 
 def _header_rank(rows: list[Row], index: int, width: int) -> tuple[bool, int, bool]:
-    """Among equals the first wins, unless it is a title: set apart from a row of words."""
+    """Rank a possible header: it should fit the table, name many columns, and not be a title.
+
+    A title is a row that an empty line sets apart from a further row of words.
+    """
     row, below = rows[index : index + 2]
     names = header_names(row, width) or []
-    title = below.line > row.line + 1 and all(map(is_word, filter(str.strip, below.cells)))
-    return fits(row.cells, width), sum(map(bool, names)) + (not names[0]), not title
+    n_named = sum(map(bool, names)) + (not names[0])  # A column of row names needs no name.
+    is_title = below.line > row.line + 1 and all(map(is_word, filter(str.strip, below.cells)))
+    return fits(row.cells, width), n_named, not is_title
 
 
 def _confirm_no_header(rows: list[Row], start: int, width: int, numeric: list[int]) -> None:
+    """Refuse a table that seems to have no header, if its first rows may be something else."""
     first = rows[start]
     for row in rows[:start]:
         if not fits(row.cells, width):
@@ -177,8 +213,9 @@ def _confirm_no_header(rows: list[Row], start: int, width: int, numeric: list[in
                 f"{first.line} has {width}. Correct the line or, if it is a title and the table "
                 "has no header, pass header=False."
             )
-    cells = [first.cells[at].strip() for at in numeric]
-    below = [row.cells[at] for row in rows[start + 1 :] if fits(row.cells, width) for at in numeric]
+    cells = [first.cells[column].strip() for column in numeric]
+    later_rows = (row.cells for row in rows[start + 1 :] if fits(row.cells, width))
+    below = [row[column] for row in later_rows for column in numeric]
     if any(map(is_word, cells)) or _are_numeric_names(cells, below):
         raise InputError(
             f"line {first.line} ({show(first)}) may be a header with numbers as names or a "
@@ -187,14 +224,18 @@ def _confirm_no_header(rows: list[Row], start: int, width: int, numeric: list[in
 
 
 def _are_numeric_names(cells: list[str], below: list[str]) -> bool:
-    """Whether cells look like names: pandas' 0, 1, 2, years, or an even scale over fractions."""
+    """Return whether rising whole numbers look like the names of columns.
+
+    They do if they are pandas' 0, 1, 2, if they are years, or if they are evenly spaced, as
+    wavelengths are, above cells with decimals.
+    """
     if len(cells) < 2 or not all(cell.isdecimal() and len(cell) < 10 for cell in cells):
         return False
     values = [int(cell) for cell in cells]
     steps = {later - earlier for earlier, later in pairwise(values)}
-    over_fractions = any("." in cell or "," in cell for cell in below)
+    has_decimals_below = any("." in cell or "," in cell for cell in below)
     return min(steps) > 0 and (
         values == list(range(len(values)))
         or all(value in YEARS for value in values)
-        or (len(values) > 2 and len(steps) == 1 and over_fractions)
+        or (len(values) > 2 and len(steps) == 1 and has_decimals_below)
     )

@@ -9,16 +9,17 @@ import pyarrow.parquet as pq
 from msal_numpyro.errors import InputError
 from msal_numpyro.tables.limits import check_memory
 from msal_numpyro.tables.reading.grid import ROW_NAME, Grid, as_text, distinct
-from msal_numpyro.tables.reading.spelling import LARGEST_EXACT_INTEGER
+from msal_numpyro.tables.reading.spelling import MAX_EXACT_INTEGER
 
 UNNAMED_INDEX_LEVEL = re.compile(r"__index_level_[0-9]+__|__null_dask_index__")
 
 
 def parquet_grid(content: bytes) -> Grid:
+    """Return the columns, with the unnamed levels of a pandas index first, as text."""
     try:
         file = pq.ParquetFile(pa.BufferReader(content))
-        cells = file.metadata.num_rows * file.metadata.num_columns
-        check_memory(2 * cells, "unpacking it", "Use fewer rows.")
+        n_cells = file.metadata.num_rows * file.metadata.num_columns
+        check_memory(2 * n_cells, "unpacking it", "Use fewer rows.")
         table = file.read()
     except (InputError, MemoryError):
         raise
@@ -37,13 +38,14 @@ def parquet_grid(content: bytes) -> Grid:
 
 
 def _typed(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Return a column as float64, as int64 if a float could hold it exactly, or else as text."""
     kind = column.type
     if pa.types.is_floating(kind) or pa.types.is_null(kind):
         return column.cast(pa.float64())
     if pa.types.is_decimal(kind) and kind.scale > 0:
-        return column.cast(pa.string()).cast(pa.float64())  # a direct cast rounds twice
+        return column.cast(pa.string()).cast(pa.float64())  # A direct cast would round twice.
     if pa.types.is_integer(kind) or pa.types.is_decimal(kind):
         extremes = pc.min_max(column).as_py().values()
-        if all(abs(value or 0) <= LARGEST_EXACT_INTEGER for value in extremes):
+        if all(abs(value or 0) <= MAX_EXACT_INTEGER for value in extremes):
             return column.cast(pa.int64())
     return as_text(column)

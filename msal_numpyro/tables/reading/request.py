@@ -1,18 +1,23 @@
-"""What the caller asked of the reader, checked."""
+"""Check what the caller asked of the reader, and give warnings that name the file."""
 
 import math
 from collections.abc import Container, Iterable
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import TypeVar, cast
 
 from msal_numpyro.errors import DataWarning, InputError, warn
 from msal_numpyro.tables.reading.spelling import abridged, as_float
 
+T = TypeVar("T")
+
 
 @dataclass
 class Request:
-    """The arguments of `read_table`, and how many numbers a row may hold before it is refused."""
+    """The arguments of `read_table`, with `name` for the path.
+
+    The command also sets `max_numbers_in_row`, to refuse a very wide table before parsing it.
+    """
 
     name: str
     encoding: str | None = None
@@ -20,14 +25,16 @@ class Request:
     decimal: str | None = None
     header: bool | int | None = None
     sheet: str | int | None = None
-    missing: Any = ()
-    keep_lines: Any = ()
+    missing: Iterable[str | float] = ()
+    keep_lines: Iterable[int] = ()
     compensate: bool = False
     arcsinh: float | None = None
-    widest: float = math.inf
+    max_numbers_in_row: float = math.inf
 
     def __post_init__(self) -> None:
-        separator, header, cofactor = self.separator, self.header, self.arcsinh
+        separator = self.separator
+        header = self.header
+        cofactor = self.arcsinh
         one_character = isinstance(separator, str) and len(separator) == 1
         for name, valid, expected in (
             ("encoding", isinstance(self.encoding, str), 'a name such as "cp1252"'),
@@ -53,35 +60,42 @@ class Request:
         ):
             if (value := getattr(self, name)) is not None and not valid:
                 raise InputError(f"{name} must be {expected}, but got {value!r}.")
-        self.missing = [str(mark).strip() for mark in listed("missing", self.missing, str, Real)]
+        self.missing = listed("missing", self.missing, str, Real)
         self.keep_lines = set(listed("keep_lines", self.keep_lines, Real))
+
+    @property
+    def missing_marks(self) -> list[str]:
+        """The marks in `missing`, as text."""
+        return [str(mark).strip() for mark in self.missing]
 
     @property
     def missing_numbers(self) -> list[float]:
         """The values of those marks in `missing` that are numbers."""
-        return [value for value in map(as_float, self.missing) if value is not None]
+        return [value for value in map(as_float, self.missing_marks) if value is not None]
 
     def allow_only(self, kind: str, options: Container[str]) -> None:
+        """Refuse any argument about the layout but these `options`, in this kind of file."""
         for name in ("encoding", "separator", "decimal", "header", "sheet"):
             value = getattr(self, name)
             if name not in options and value is not None and value is not True:
                 raise InputError(f"{name}={value!r} does not apply to {kind}. Leave it out.")
 
     def say(self, message: str) -> None:
+        """Give a warning that starts with the file's name."""
         warn(DataWarning(f"{self.name}: {message}"))
 
     def skip(self, lines: Iterable[int], what: str) -> list[int]:
-        """Those of the lines that the caller does not keep, with a warning that names them."""
+        """Return the lines that are not in `keep_lines`, and warn that they are skipped."""
         if skipped := [int(line) for line in lines if line not in self.keep_lines]:
             shown = abridged(skipped)
             self.say(f"skipped line(s) {shown}: {what}. If data, pass keep_lines=[{shown}].")
         return skipped
 
 
-def listed(name: str, given: Any, *kinds: type) -> list[Any]:
-    """One value or several, as a list."""
+def listed(name: str, given: Iterable[T], *kinds: type) -> list[T]:
+    """Return an argument as a list of values of these types. A single value is accepted too."""
     values = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
     if not all(isinstance(value, kinds) for value in values):
         expected = "names" if kinds[0] is str else "numbers"
         raise InputError(f"{name} must be a list of {expected}, but got {given!r}.")
-    return values
+    return cast(list[T], values)

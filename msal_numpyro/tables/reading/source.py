@@ -9,7 +9,7 @@ import sys
 import zipfile
 import zlib
 from collections.abc import Callable
-from typing import Any
+from typing import IO
 
 import pyarrow as pa
 
@@ -17,10 +17,16 @@ from msal_numpyro.errors import InputError
 from msal_numpyro.files import user_path
 from msal_numpyro.tables.limits import available_bytes
 
-STANDARD_INPUT, ZIP = "-", b"PK\x03\x04"
-COPIES = 4  # of the content that reading holds at once
-MOST_SWELLING, ALWAYS_UNPACKED = 200, 100_000_000  # real tables swell 3 to 30 times
-UNPACKERS: dict[bytes, Callable[[Any], Any]] = {
+STANDARD_INPUT = "-"
+ZIP_SIGNATURE = b"PK\x03\x04"
+# Reading holds about this many copies of the content at once.
+COPIES_IN_MEMORY = 4
+# Real tables grow 3 to 30 times when unpacked, so a file that grows far more is refused.
+MAX_EXPANSION = 200
+# This many bytes do no harm, however small the file that they come from.
+ALWAYS_UNPACKED = 100_000_000
+# Each key is a pattern for the first bytes of a compressed file.
+UNPACKERS: dict[bytes, Callable[[IO[bytes]], IO[bytes] | io.BufferedIOBase]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh[1-9]1AY": bz2.open,
     b"\xfd7zXZ": lzma.open,
@@ -33,11 +39,12 @@ UNSUPPORTED = {
 
 
 def read_content(path: str) -> bytes:
-    room = available_bytes() // COPIES
-    content = _read(path, room)
-    most = min(room, max(MOST_SWELLING * len(content), ALWAYS_UNPACKED))
+    """Return the unpacked bytes, and refuse more of them than memory can hold while reading."""
+    max_bytes = available_bytes() // COPIES_IN_MEMORY
+    content = _read(path, max_bytes)
+    max_unpacked = min(max_bytes, max(MAX_EXPANSION * len(content), ALWAYS_UNPACKED))
     try:
-        content = _unpack(content, most)
+        content = _unpack(content, max_unpacked)
     except (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.error) as error:
         raise InputError(f"the compressed file is damaged ({error}). Copy it again.") from error
     for signature, description in UNSUPPORTED.items():
@@ -46,20 +53,20 @@ def read_content(path: str) -> bytes:
     return content
 
 
-def _read(name: str, room: int) -> bytes:
-    refusal = f"it is larger than the {room / 1e6:,.0f} MB that memory allows. Use fewer rows."
+def _read(name: str, max_bytes: int) -> bytes:
+    refusal = f"it is larger than the {max_bytes / 1e6:,.0f} MB that memory allows. Use fewer rows."
     try:
         if name == STANDARD_INPUT:
             if sys.stdin is None or sys.stdin.isatty():
                 raise OSError("nothing is piped to it")
-            return _at_most(sys.stdin.buffer, room, refusal)
+            return _read_up_to(sys.stdin.buffer, max_bytes, refusal)
         path = user_path(name)
         if path.is_dir() or path.is_char_device() or path.is_block_device():
             raise OSError(f"it is a {'directory' if path.is_dir() else 'device'}")
-        if path.stat().st_size > room:
+        if path.stat().st_size > max_bytes:
             raise InputError(refusal)
         with path.open("rb") as stream:
-            return stream.read() if path.is_file() else _at_most(stream, room, refusal)
+            return stream.read() if path.is_file() else _read_up_to(stream, max_bytes, refusal)
     except InputError:
         raise
     except FileNotFoundError:
@@ -69,24 +76,24 @@ def _read(name: str, room: int) -> bytes:
         raise InputError(f"cannot be read ({reason}). Give the path of a readable file.") from None
 
 
-def _unpack(content: bytes, most: int) -> bytes:
-    refusal = f"it unpacks to over {most / 1e6:,.0f} MB. If that is right, unpack it first."
+def _unpack(content: bytes, max_bytes: int) -> bytes:
+    refusal = f"it unpacks to over {max_bytes / 1e6:,.0f} MB. If that is right, unpack it first."
     for signature, unpacker in UNPACKERS.items():
         if re.match(signature, content):
-            return _at_most(unpacker(io.BytesIO(content)), most, refusal)
-    if content.startswith(ZIP):
+            return _read_up_to(unpacker(io.BytesIO(content)), max_bytes, refusal)
+    if content.startswith(ZIP_SIGNATURE):
         archive = zipfile.ZipFile(io.BytesIO(content))
-        if sum(member.file_size for member in archive.infolist()) > most:
+        if sum(member.file_size for member in archive.infolist()) > max_bytes:
             raise InputError(refusal)
-        if len(names := archive.namelist()) == 1:  # a workbook has several
-            return _at_most(archive.open(names[0]), most, refusal)
+        if len(names := archive.namelist()) == 1:  # A workbook is a zip of several files.
+            return _read_up_to(archive.open(names[0]), max_bytes, refusal)
     return content
 
 
-def _at_most(stream: Any, most: int, refusal: str) -> bytes:
+def _read_up_to(stream: IO[bytes] | io.BufferedIOBase, max_bytes: int, refusal: str) -> bytes:
     content = io.BytesIO()
     while block := stream.read(2**20):
-        if content.tell() + len(block) > most:
+        if content.tell() + len(block) > max_bytes:
             raise InputError(refusal)
         content.write(block)
     return content.getvalue()

@@ -4,7 +4,6 @@ import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +11,7 @@ import pyarrow as pa
 
 from msal_numpyro.errors import InputError
 from msal_numpyro.tables.reading import arff, fcs
-from msal_numpyro.tables.reading.censoring import hand_over
+from msal_numpyro.tables.reading.censoring import attach_limits
 from msal_numpyro.tables.reading.columns import typed_columns
 from msal_numpyro.tables.reading.decoding import as_utf8
 from msal_numpyro.tables.reading.delimited import split_rows
@@ -22,7 +21,7 @@ from msal_numpyro.tables.reading.missing import without_marks
 from msal_numpyro.tables.reading.parquet import parquet_grid
 from msal_numpyro.tables.reading.request import Request, listed
 from msal_numpyro.tables.reading.separators import choose_separator
-from msal_numpyro.tables.reading.source import STANDARD_INPUT, ZIP, read_content
+from msal_numpyro.tables.reading.source import STANDARD_INPUT, ZIP_SIGNATURE, read_content
 from msal_numpyro.tables.reading.workbook import sheet_rows
 
 
@@ -42,8 +41,9 @@ def read_table(
 ) -> pd.DataFrame:
     """Read a delimited text, xlsx, Parquet, ARFF or FCS file into int64, float64 and text columns.
 
-    Whatever is left as None is worked out from the content of the file. A `DataWarning` tells of
-    each guess that changes the table, and of censored cells, such as `<0.05`, and how to fit them.
+    Whatever is left as None is worked out from the content of the file. A `DataWarning` reports
+    each guess that changes the table. Another reports censored cells, such as `<0.05`, and gives
+    the call of `fit` that treats them as censored.
 
     Args:
         path: The file, which may be compressed, or "-" for standard input.
@@ -58,8 +58,25 @@ def read_table(
         compensate: Apply an FCS file's spillover matrix.
         arcsinh: A cofactor. An FCS file's channels, scatter aside, become arcsinh(x / cofactor).
 
+    Returns:
+        A data frame with a row for each row of data, or each event, in the file's order. A missing
+        number is NaN, and a censored cell holds its detection limit. If each column needs only one
+        limit on a side, `frame.attrs["limits"]` holds them in the form that `fit` takes.
+
     Raises:
         InputError: The file is unreadable, malformed or ambiguous, or an argument is invalid.
+
+    Examples:
+        >>> import pathlib, tempfile
+        >>> import msal_numpyro as msal
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "wells.csv")
+        ...     _ = path.write_text("well;depth;lead\\nA;12;0,25\\nB;30;-999\\n")
+        ...     frame = msal.read_table(path, missing=[-999])
+        >>> frame
+          well  depth  lead
+        0    A     12  0.25
+        1    B     30   NaN
     """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path must be a file's name, but got a {type(path).__name__}.")
@@ -79,8 +96,11 @@ def read_table(
             f"value. Fit without them: frame.drop(columns={dead})."
         )
     if sides := {name: side for name, side in sides.items() if name not in dead}:
-        told, call = file.censored(sides), hand_over(frame, sides)
-        file.request.say(f"{told} The frame holds the limits as values: call fit({call}).")
+        arguments = attach_limits(frame, sides)
+        file.request.say(
+            f"{file.describe_censoring(sides)} The frame holds the limits as values: "
+            f"call fit({arguments})."
+        )
     return frame
 
 
@@ -88,7 +108,8 @@ class TableFile:
     """A file that has been read once, from which frames of any of its columns can be made."""
 
     def __init__(self, request: Request) -> None:
-        path, self._sample = request.name, None
+        path = request.name
+        self._sample: fcs.Sample | None = None
         self.request = replace(request, name="standard input" if path == STANDARD_INPUT else path)
         with self._naming_the_file():
             content = read_content(path)
@@ -97,22 +118,30 @@ class TableFile:
                 self._sample = fcs.Sample(content, self.request)
             else:
                 self.grid = _grid(content, self.request)
-        self.treat()
+        self.treat(request.missing, request.compensate, request.arcsinh)
 
-    def treat(self, **settings: Any) -> None:
-        """Change `missing`, `compensate` or `arcsinh`, none of which needs the file again."""
-        self.request = request = replace(self.request, **settings)
+    def treat(
+        self, missing: Iterable[str | float], compensate: bool, arcsinh: float | None
+    ) -> None:
+        """Set those arguments of `read_table` that can change without reading the file again."""
+        self.request = replace(
+            self.request, missing=missing, compensate=compensate, arcsinh=arcsinh
+        )
         with self._naming_the_file():
             if self._sample:
-                self.grid = self._sample.grid(request.compensate, request.arcsinh)
-            elif request.compensate or request.arcsinh:
+                self.grid = self._sample.grid(compensate, arcsinh)
+            elif compensate or arcsinh:
                 raise InputError("compensate=True and arcsinh= apply only to an FCS file.")
 
     def frame(
         self, names: list[str], texts: Iterable[str] = ()
     ) -> tuple[pd.DataFrame, dict[str, np.ndarray]]:
-        """These columns, and for those with censored cells -1, 0 or 1 for each row."""
-        grid, request = self.grid, self.request
+        """Return these columns, and the side on which each cell is censored, where any is.
+
+        The columns in `texts` stay as they were written. A side is -1 below, 1 above, or else 0.
+        """
+        grid = self.grid
+        request = self.request
         cells = {name: as_text(grid.columns[name]) for name in texts}
         with self._naming_the_file():
             typed, sides = typed_columns(grid, [n for n in names if n not in cells], request)
@@ -126,17 +155,18 @@ class TableFile:
                 columns[name] = without_marks(name, values, grid, request)
         frame = pd.DataFrame(columns, copy=False)
         treatment = {
-            "missing": request.missing,
+            "missing": request.missing_marks,
             "compensate": request.compensate,
             "arcsinh": request.arcsinh and float(request.arcsinh),
         }
-        if reading := {name: value for name, value in treatment.items() if value}:
-            frame.attrs["reading"] = reading
+        # A fit keeps these, so that `msal predict` can treat new rows in the same way.
+        if treatment := {name: value for name, value in treatment.items() if value}:
+            frame.attrs["reading"] = treatment
         return frame, sides
 
-    def censored(self, sides: dict[str, np.ndarray]) -> str:
-        """A sentence on how many cells are censored, with an example."""
-        counts = ", ".join(f"{np.count_nonzero(s):,} in {name!r}" for name, s in sides.items())
+    def describe_censoring(self, sides: dict[str, np.ndarray]) -> str:
+        """Return a sentence on how many cells are censored, with an example."""
+        counts = ", ".join(f"{np.count_nonzero(sides[name]):,} in {name!r}" for name in sides)
         if self._sample:
             return f"saturated events are censored at the channel's range: {counts}."
         name, side = next(iter(sides.items()))
@@ -146,6 +176,7 @@ class TableFile:
 
     @contextmanager
     def _naming_the_file(self) -> Iterator[None]:
+        """Put the file's name before the message of any `InputError`."""
         try:
             yield
         except InputError as error:
@@ -153,10 +184,11 @@ class TableFile:
 
 
 def _grid(content: bytes, request: Request) -> Grid:
+    """Read a file of any format but FCS. Its content decides the format, and never its name."""
     if content.startswith(b"PAR1\x15") or content[:4] == content[-4:] == b"PAR1":
         request.allow_only("a Parquet file", ())
         return parquet_grid(content)
-    if content.startswith(ZIP):
+    if content.startswith(ZIP_SIGNATURE):
         request.allow_only("a workbook", ("decimal", "header", "sheet"))
         return without_footers(collect_grid(sheet_rows(content, request), request), request)
     request.allow_only("a text file", ("encoding", "separator", "decimal", "header"))
