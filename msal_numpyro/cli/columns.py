@@ -93,6 +93,11 @@ def for_fit(file: TableFile, options: Namespace) -> tuple[Measurements, dict[str
     if not asked:
         _warn_of_guesses(frame, reasons)
     measurements = _checked(file, frame[used].copy(), sides)
+    if measurements.sides and options.method == "em":
+        raise InputError(
+            f"The file has censored or saturated values in {list(measurements.sides)}, which EM "
+            "cannot fit. Use --method gibbs, or leave those columns out with --exclude."
+        )
     return measurements, {name: reasons[name] for name in names if name in reasons}
 
 

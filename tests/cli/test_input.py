@@ -193,3 +193,10 @@ def test_a_column_of_non_detects_is_left_out(given_to_fit, capsys):
 def test_a_missing_mark_among_known_classes_is_compared_by_value(given_to_fit):
     Path("t.csv").write_text("x,kind\n1.5,1\n2.5,-9.0\n3.5,2\n")
     assert given_to_fit("t.csv", "--labels", "kind", "--missing", "-9")[1]["labels"] == [1, None, 2]
+
+
+def test_em_blames_the_censored_cells_and_not_an_option_that_was_never_given(capsys):
+    Path("t.csv").write_text(LEAD.format("0.9"))
+    assert main(["fit", "t.csv", "--method", "em", "--components", "1"]) == 2
+    said = capsys.readouterr().err
+    assert "values in ['lead'], which EM cannot fit" in said and "--limits" not in said
