@@ -1,7 +1,7 @@
 """Combine the detection limits from --limits with those of the file's censored cells."""
 
 import math
-from typing import TypeAlias
+from typing import TypeAlias, TypedDict
 
 import numpy as np
 
@@ -11,6 +11,12 @@ from msal_numpyro.tables.reading.censoring import DetectionLimit, column_limits
 
 # These are the lower and the upper limit that --limits gives for each column.
 StatedLimits: TypeAlias = dict[str, list[float | None]]
+
+
+class LimitsArgument(TypedDict, total=False):
+    """The keyword argument that passes each column's lower and upper limit to the library."""
+
+    limits: dict[str, tuple[DetectionLimit, ...]]
 
 
 def stated_limits(texts: list[str] | None, names: list[str]) -> StatedLimits:
@@ -34,9 +40,7 @@ def stated_limits(texts: list[str] | None, names: list[str]) -> StatedLimits:
     return limits
 
 
-def limits_argument(
-    stated: StatedLimits, measurements: Measurements
-) -> dict[str, dict[str, tuple[DetectionLimit, ...]]]:
+def limits_argument(stated: StatedLimits, measurements: Measurements) -> LimitsArgument:
     """Return the keyword argument `limits` of a fit or prediction, or none if there are no limits.
 
     Where a cell has two limits on one side, the one that censors more applies.
