@@ -15,7 +15,7 @@ from msal_numpyro.model.hierarchy import as_fixed, typical_shared
 from msal_numpyro.model.parameters import Hyperparameters, Parameters, rescaled
 from msal_numpyro.model.prior import rescaled_prior
 from msal_numpyro.model.variants.cells import Bounded, Exact, Unbounded
-from msal_numpyro.posterior.mass import Estimate, prior_shares
+from msal_numpyro.posterior.evidence import Estimate, prior_shares
 from msal_numpyro.posterior.peakedness import gain_from_blunter_peaks
 from msal_numpyro.result import Result
 from msal_numpyro.runtime.chains import Posterior, Runner
@@ -123,10 +123,10 @@ def _in_data_units(candidate: Candidate, sampled: Sampled, estimate: Estimate) -
     centre, scale, variant = candidate.data.centre, candidate.scale, candidate.variant
     params, prior = rescaled(estimate.params, centre, scale), candidate.prior
     sites = dict(zip(variant.row_sites, sampled.latent or (), strict=False))
-    if sampled.shared and estimate.shared:
-        prior = as_fixed(prior, params.mu, params.sigma, estimate.shared)
+    if sampled.shared and estimate.hyper:
+        prior = as_fixed(prior, params.mu, params.sigma, estimate.hyper)
         units = variant.scales.site(np.outer(scale, scale)[None]).reshape(
-            estimate.shared.shared_scale.shape
+            estimate.hyper.shared_scale.shape
         )
         sites |= sampled.shared._replace(shared_scale=units * sampled.shared.shared_scale)._asdict()
     return candidate.result(
@@ -134,6 +134,6 @@ def _in_data_units(candidate: Candidate, sampled: Sampled, estimate: Estimate) -
         sampled.found,
         prior=prior,
         _draws=rescaled(sampled.trace.params, centre, scale),
-        _trace=sampled.trace.log_likelihood - estimate.rows * np.log(scale).sum(),
+        _trace=sampled.trace.log_likelihood - estimate.n_rows * np.log(scale).sum(),
         _sites=sites,
     )

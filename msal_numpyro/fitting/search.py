@@ -8,7 +8,7 @@ from msal_numpyro.model import density
 from msal_numpyro.model.hierarchy import LearnedPrior, first_shared, typical_shared
 from msal_numpyro.model.parameters import Hyperparameters, Parameters, each, factored, take
 from msal_numpyro.numerics import partitions
-from msal_numpyro.posterior.mass import Estimate, log_occam_factor
+from msal_numpyro.posterior.evidence import Estimate, log_occam_factor
 from msal_numpyro.runtime.chains import Posterior, Runner, picked
 from msal_numpyro.sampler import starts
 from msal_numpyro.sampler.chain import Chain, Draws
@@ -35,7 +35,7 @@ class Search:
     def __init__(self, runner: Runner, posterior: Posterior, rng: np.random.Generator) -> None:
         rows, self.variant, _, self._prior = posterior
         self.runner, self._rng, ridge = runner, rng, self._prior.scale_matrix
-        self._pilot = starts.Pilot(
+        self._pilot = starts.SearchData(
             rows.edges(),
             rows.known,
             ridge,
@@ -64,7 +64,7 @@ class Search:
 
     def prepare(self, *others: Runner) -> None:
         """Have the programs made in the background, while the starts are."""
-        size, p = self._pilot.size, len(self._pilot.ridge)
+        size, p = self._pilot.n_components, len(self._pilot.scale_matrix)
         zeros = np.zeros((size, p))
         params = self.variant.parameters(
             np.ones(size), zeros, zeros, np.tile(np.eye(p), (size, 1, 1))
@@ -87,8 +87,8 @@ class Search:
         pilot = self._pilot
         modes = _ranked(known + self._try(starts.varied_partitions(pilot, self._rng), *known))
         # Among many components, the two least missed are often not the ones to give up.
-        patience, fruitless = min(pilot.size // 4, 2), 0
-        for _ in range(2 * (pilot.size - 1) if patience else pilot.size - 1):
+        patience, fruitless = min(pilot.n_components // 4, 2), 0
+        for _ in range(2 * (pilot.n_components - 1) if patience else pilot.n_components - 1):
             best = modes[0]
             found = starts.split_and_merge(pilot, best.params, self._rng, 2 * fruitless)
             modes = _ranked(modes + self._try(found, best))
@@ -128,7 +128,10 @@ class Search:
         return score + log_occam_factor(estimate), labels
 
     def same(self, mode: Mode, other: Mode) -> bool:
-        return partitions.difference(mode.labels, other.labels, self._pilot.size) < _SAME_PARTITION
+        return (
+            partitions.difference(mode.labels, other.labels, self._pilot.n_components)
+            < _SAME_PARTITION
+        )
 
     def rival(
         self, modes: list[Mode], params: Parameters, shared: Hyperparameters | None
@@ -141,10 +144,10 @@ class Search:
         )[0]
 
         def moves(mode: Mode) -> float:
-            matched = partitions.best_match(mode.labels, labels, pilot.size)[mode.labels]
+            matched = partitions.best_match(mode.labels, labels, pilot.n_components)[mode.labels]
             # Rows on a soft border change sides within one mode, so only sure rows count.
             sure = np.mean(shares[matched, np.arange(len(labels))] < 0.1)
-            return float(np.mean(matched != labels)) if sure > 0.15 / pilot.size else 0.0
+            return float(np.mean(matched != labels)) if sure > 0.15 / pilot.n_components else 0.0
 
         # Short runs on a subsample score otherwise than the final estimate, so like meets like.
         score = float(np.median([mode.score for mode in modes if not moves(mode)] or [score]))

@@ -18,7 +18,7 @@ from msal_numpyro.distributions.rows import RowNormal
 from msal_numpyro.errors import InputError
 from msal_numpyro.model.hierarchy import LearnedPrior, group_law, shared_laws
 from msal_numpyro.model.parameters import Hyperparameters
-from msal_numpyro.model.prior import Prior, scale_law
+from msal_numpyro.model.prior import Prior, sigma_prior
 from msal_numpyro.model.variant import Variant, variant_named
 from msal_numpyro.model.variants.scales import DEFAULT_SCALES, Scales
 from msal_numpyro.numerics.linalg import cholesky, invert
@@ -161,7 +161,7 @@ def _conjugate(
 ) -> tuple[Array, Array, Array]:
     size, p = prior.n_components, prior.n_features
     with components if scales.per_component else nullcontext():
-        sigma = scales.matrices(sample("sigma", scales.law(*scale_law(prior, scales))), size, p)
+        sigma = scales.matrices(sample("sigma", scales.law(*sigma_prior(prior, scales))), size, p)
 
     # The matrix normal law of the rows (mu, alpha), as that of mu and of alpha given mu.
     (of_mu, cross), (_, of_alpha) = prior.precision

@@ -135,7 +135,7 @@ def rescaled_prior(prior: Any, shift: np.ndarray, scale: np.ndarray) -> Any:
     return moved._replace(mu_mean=shift + moved.mu_mean)
 
 
-def scale_law(prior: Prior, scales: Scales) -> tuple[Any, Any]:
+def sigma_prior(prior: Prior, scales: Scales) -> tuple[Any, Any]:
     """The degrees of freedom and the scale of one group's sigma, in the site's shape.
 
     A single variance has the law of an inverse Wishart matrix's diagonal element.

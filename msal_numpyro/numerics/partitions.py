@@ -1,87 +1,118 @@
-"""Quick partitions of the rows in NumPy, many at once: k-means, Ward's tree, Gaussian mixtures."""
+"""Quick partitions of the rows in NumPy: k-means, Ward's tree and Gaussian mixtures.
+
+A partition gives each row a label from 0 to G - 1. Most functions make several at once, along a
+first axis. `x` is a complete table of shape (n, p).
+"""
 
 import numpy as np
 from scipy.cluster import hierarchy
 from scipy.optimize import linear_sum_assignment
 
-_ITERATIONS = 15
-_MOST_IN_A_TREE = 1000
+# These partitions only start a sampler, which finishes the job, so they need not converge.
+_MAX_ITERATIONS = 15
+# Ward's tree takes time and memory in proportion to the square of its rows.
+_MAX_TREE_ROWS = 1000
 
 
-def seed_centres(x: np.ndarray, size: int, count: int, rng: np.random.Generator) -> np.ndarray:
-    """(count, size, p): centres by k-means++."""
-    centres = np.empty((count, size, x.shape[1]))
-    nearest = np.ones((count, len(x)))
+def seed_centres(
+    x: np.ndarray, n_components: int, n_starts: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Return (n_starts, G, p) centres, chosen among the rows by k-means++."""
+    centres = np.empty((n_starts, n_components, x.shape[1]))
+    to_nearest = np.ones((n_starts, len(x)))
     lengths = np.sum(x * x, 1)
-    for g in range(size):
-        reached = np.cumsum(nearest, 1)
-        centres[:, g] = x[np.sum(reached < rng.random((count, 1)) * reached[:, -1:], 1)]
+    for g in range(n_components):
+        cumulative = np.cumsum(to_nearest, 1)
+        centres[:, g] = x[np.sum(cumulative < rng.random((n_starts, 1)) * cumulative[:, -1:], 1)]
         distance = lengths - 2 * centres[:, g] @ x.T + np.sum(centres[:, g] ** 2, 1)[:, None]
-        nearest = np.maximum(np.minimum(nearest, distance) if g else distance, 0)
+        to_nearest = np.maximum(np.minimum(to_nearest, distance) if g else distance, 0)
     return centres
 
 
 def nearest_centre(x: np.ndarray, centres: np.ndarray) -> np.ndarray:
-    """(count, n): each row's nearest centre in each set."""
+    """Return (n_starts, n) labels: each row's nearest centre in each of the sets of centres."""
     return np.argmin(np.sum(centres**2, -1)[:, None] - 2 * x @ centres.mT, -1)
 
 
-def k_means(x: np.ndarray, size: int, count: int, rng: np.random.Generator) -> np.ndarray:
-    """(count, n): partitions by Lloyd's algorithm."""
-    centres = seed_centres(x, size, count, rng)
+def k_means(
+    x: np.ndarray, n_components: int, n_starts: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Return (n_starts, n) labels, by Lloyd's algorithm from k-means++ centres."""
+    centres = seed_centres(x, n_components, n_starts, rng)
     labels = nearest_centre(x, centres)
-    for _ in range(_ITERATIONS):
-        member = (labels[:, None] == np.arange(size)[:, None]).astype(float)
-        rows = member.sum(-1, keepdims=True)
-        centres = np.where(rows > 0, member @ x / np.maximum(rows, 1), centres)
-        labels, before = nearest_centre(x, centres), labels
-        if np.mean(labels != before) < 1e-3:
+    for _ in range(_MAX_ITERATIONS):
+        is_member = _one_hot(labels, n_components)
+        counts = is_member.sum(-1, keepdims=True)
+        centres = np.where(counts > 0, is_member @ x / np.maximum(counts, 1), centres)
+        previous = labels
+        labels = nearest_centre(x, centres)
+        if np.mean(labels != previous) < 1e-3:
             break
     return labels
 
 
-def ward(x: np.ndarray, size: int) -> np.ndarray:
-    """(n,): Ward's tree, cut at `size`. Of many rows it takes some, and the rest follow."""
-    some = x[:: -(-len(x) // _MOST_IN_A_TREE)]
-    labels = hierarchy.fcluster(hierarchy.ward(some), size, "maxclust") - 1
+def ward(x: np.ndarray, n_components: int) -> np.ndarray:
+    """Return (n,) labels from Ward's tree.
+
+    A long table's tree is built on evenly spaced rows, and each row then joins the nearest mean.
+    """
+    some = x[:: -(-len(x) // _MAX_TREE_ROWS)]
+    labels = hierarchy.fcluster(hierarchy.ward(some), n_components, "maxclust") - 1
     if len(some) == len(x):
         return labels
     return nearest_centre(x, np.array([[some[labels == g].mean(0) for g in np.unique(labels)]]))[0]
 
 
 def gaussian_mixture(
-    x: np.ndarray, labels: np.ndarray, size: int, pooling: float, diagonal: bool = False
+    x: np.ndarray, labels: np.ndarray, n_components: int, pooling: float, diagonal: bool = False
 ) -> np.ndarray:
-    """(count, n): the partitions after a few EM steps.
+    """Improve partitions by a few EM steps of a Gaussian mixture.
 
-    Each covariance has `pooling` rows' worth of the common one, so a large number ties them.
+    Args:
+        labels: (n_starts, n), the partitions to start from.
+        pooling: how many rows' worth of the common covariance each component's covariance gets.
+            A very large number ties the covariances.
+        diagonal: whether the covariances are diagonal.
+
+    Returns:
+        (n_starts, n) labels.
     """
-    member = (labels[:, None] == np.arange(size)[:, None]).astype(float)
+    resp = _one_hot(labels, n_components)
     identity = np.eye(x.shape[1])
-    for _ in range(_ITERATIONS):
-        rows = member.sum(-1)[..., None] + 1e-9
-        gap = x.T - (member @ x / rows)[..., None]
-        scatter = (gap * member[:, :, None]) @ gap.mT * (identity if diagonal else 1)
+    for _ in range(_MAX_ITERATIONS):
+        counts = resp.sum(-1)[..., None] + 1e-9
+        gap = x.T - (resp @ x / counts)[..., None]
+        scatter = (gap * resp[:, :, None]) @ gap.mT * (identity if diagonal else 1)
         scatter += pooling * (scatter.sum(1, keepdims=True) / len(x) + 1e-9 * identity)
-        root = np.linalg.cholesky(scatter / (rows[..., None] + pooling))
+        root = np.linalg.cholesky(scatter / (counts[..., None] + pooling))
         log_root_det = np.log(np.diagonal(root, 0, -2, -1)).sum(-1, keepdims=True)
-        score = np.log(rows) - log_root_det - np.sum((np.linalg.inv(root) @ gap) ** 2, -2) / 2
-        member, before = np.exp(score - score.max(1, keepdims=True)), member
-        member /= member.sum(1, keepdims=True)
-        if np.abs(member - before).sum(1).mean(1).max() < 3e-3:
+        log_joint = np.log(counts) - log_root_det - np.sum((np.linalg.inv(root) @ gap) ** 2, -2) / 2
+        previous = resp
+        resp = np.exp(log_joint - log_joint.max(1, keepdims=True))
+        resp /= resp.sum(1, keepdims=True)
+        if np.abs(resp - previous).sum(1).mean(1).max() < 3e-3:
             break
-    return member.argmax(1)
+    return resp.argmax(1)
 
 
-def best_match(labels: np.ndarray, reference: np.ndarray, size: int) -> np.ndarray:
-    """The new name of each of `labels`' components that agrees best with `reference`."""
-    table = np.bincount(labels * size + reference, minlength=size * size).reshape(size, size)
-    return linear_sum_assignment(table, maximize=True)[1]
+def best_match(labels: np.ndarray, reference: np.ndarray, n_components: int) -> np.ndarray:
+    """Return (G,) new labels for the components of `labels`, to agree best with `reference`."""
+    return linear_sum_assignment(_cross_table(labels, reference, n_components), maximize=True)[1]
 
 
-def difference(labels: np.ndarray, other: np.ndarray, size: int) -> float:
-    """How far two partitions differ in their worst-matched component, from 0 to 1 (Jaccard)."""
-    member, matched = (
-        z == np.arange(size)[:, None] for z in (other, best_match(labels, other, size)[labels])
-    )
-    return float(np.max((member ^ matched).sum(1) / np.maximum((member | matched).sum(1), 1)))
+def difference(labels: np.ndarray, other: np.ndarray, n_components: int) -> float:
+    """Return the largest Jaccard distance between two partitions' matched components, in [0, 1]."""
+    table = _cross_table(labels, other, n_components)
+    rows, columns = linear_sum_assignment(table, maximize=True)
+    in_both = table[rows, columns]
+    in_either = table.sum(1) + table.sum(0)[columns] - in_both
+    return float(np.max((in_either - in_both) / np.maximum(in_either, 1)))
+
+
+def _one_hot(labels: np.ndarray, n_components: int) -> np.ndarray:
+    return (labels[:, None] == np.arange(n_components)[:, None]).astype(float)
+
+
+def _cross_table(labels: np.ndarray, other: np.ndarray, n_components: int) -> np.ndarray:
+    counts = np.bincount(labels * n_components + other, minlength=n_components**2)
+    return counts.reshape(n_components, n_components)

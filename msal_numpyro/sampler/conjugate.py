@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from msal_numpyro.model.parameters import Components
-from msal_numpyro.model.prior import Prior, scale_law
+from msal_numpyro.model.prior import Prior, sigma_prior
 from msal_numpyro.model.variants.scales import Scales
 from msal_numpyro.numerics import streams
 from msal_numpyro.numerics.linalg import cholesky, solve_right
@@ -61,7 +61,7 @@ class Conjugate(NamedTuple):
     def of(cls, prior: Prior, scales: Scales) -> "Conjugate":
         size, mean = prior.n_components, jnp.stack([prior.mu_mean, prior.alpha_mean])
         mean, precision = (jnp.repeat(value[None], size, 0) for value in (mean, prior.precision))
-        return cls.with_scale_law(scales, *scale_law(prior, scales), mean, precision)
+        return cls.with_scale_law(scales, *sigma_prior(prior, scales), mean, precision)
 
     @classmethod
     def with_scale_law(

@@ -1,4 +1,7 @@
-"""Where chains start: varied partitions of the rows, and a score that the pole cannot inflate."""
+"""Where chains start: varied partitions of the rows, rough parameters for each, and a score.
+
+A partition is an array of shape (n,) that gives each row's component. All of this runs in NumPy.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -11,155 +14,197 @@ from msal_numpyro.model.variant import Variant
 from msal_numpyro.numerics import partitions
 from msal_numpyro.tables.scales import centre_and_scale, tamed
 
-_SAME_START = 0.05
+# Partitions whose components all differ by less than this Jaccard distance lead to the same mode.
+_MIN_DIFFERENCE = 0.05
+# This many rows' worth of the common covariance outweighs any table, and so ties the covariances.
+_TIED = 1e9
+# A residual counts for at most this many median residuals, so that no wild row sets a sigma.
+_MAX_RESIDUAL = 30
 
 
-class Pilot(NamedTuple):
-    """The rows that starts are made from, their known components, and the prior's scale matrix."""
+class SearchData(NamedTuple):
+    """The rows from which starts are made, and the model that they are for.
+
+    Attributes:
+        x: (n, p), with NaN in a missing cell and the limit in a censored one.
+        known: (n,), each row's component or -1 where it is unknown; None if all are unknown.
+        scale_matrix: (p, p), a typical sigma, such as the prior's. It keeps the starts regular.
+        censored: (n, p), -1 or 1 where the true value is below or above `x`; or None.
+    """
 
     x: np.ndarray
     known: np.ndarray | None
-    ridge: np.ndarray
-    size: int
+    scale_matrix: np.ndarray
+    n_components: int
     variant: Variant
     censored: np.ndarray | None = None
 
 
 def varied_partitions(
-    pilot: Pilot, rng: np.random.Generator, few: bool = False
+    data: SearchData, rng: np.random.Generator, few: bool = False
 ) -> list[np.ndarray]:
-    """k-means and trees, standardised and whitened; Gaussian mixtures, and random cells."""
-    x, size = tamed(pilot.x), pilot.size
-    if size == 1:
+    """Return distinct partitions from many quick methods, since no one method suits every table.
+
+    The methods are k-means and Ward's tree, each on standardised and on whitened rows; the cells
+    around random rows; and tied, full and diagonal Gaussian mixtures started from those. If some
+    components are known, the cells around their means come first. With `few`, only four of the
+    Gaussian mixtures are tried.
+    """
+    x = tamed(data.x)
+    n_components = data.n_components
+    if n_components == 1:
         return [np.zeros(len(x), int)]
-    views = x, _whitened(x)
-    raw, whitened = (partitions.k_means(rows, size, 1 if few else 4, rng) for rows in views)
-    trees = np.array([partitions.ward(rows, size) for rows in views])
-    random = partitions.nearest_centre(x, partitions.seed_centres(x, size, 4, rng))
-    seeds = np.concatenate([raw[:1], whitened[:1], trees, random[2:]])
-    found = list(partitions.gaussian_mixture(x, seeds[:3], size, 1e9))
-    found += list(partitions.gaussian_mixture(x, seeds[2:3] if few else seeds, size, 1))
+    views = [x, _whitened(x)]
+    plain, whitened = (partitions.k_means(v, n_components, 1 if few else 4, rng) for v in views)
+    trees = np.array([partitions.ward(view, n_components) for view in views])
+    random = partitions.nearest_centre(x, partitions.seed_centres(x, n_components, 4, rng))
+    seeds = np.concatenate([plain[:1], whitened[:1], trees, random[2:]])
+    found = list(partitions.gaussian_mixture(x, seeds[:3], n_components, _TIED))
+    found += list(partitions.gaussian_mixture(x, seeds[2:3] if few else seeds, n_components, 1))
     if not few:
-        found += list(partitions.gaussian_mixture(x, seeds[[0, 2]], size, 1, diagonal=True))
-        found += [*raw, *whitened, *trees, *random[:2]]
-    if pilot.known is not None:
-        centres = partitions.seed_centres(x, size, 1, rng)
-        for g in np.unique(pilot.known[pilot.known >= 0]):
-            centres[0, g] = x[pilot.known == g].mean(0)
+        found += list(partitions.gaussian_mixture(x, seeds[[0, 2]], n_components, 1, diagonal=True))
+        found += [*plain, *whitened, *trees, *random[:2]]
+    if data.known is not None:
+        centres = partitions.seed_centres(x, n_components, 1, rng)
+        for g in np.unique(data.known[data.known >= 0]):
+            centres[0, g] = x[data.known == g].mean(0)
         found.insert(0, partitions.nearest_centre(x, centres)[0])
-    return distinct(pilot, found)
+    return distinct(data, found)
 
 
 def split_and_merge(
-    pilot: Pilot, params: Parameters, rng: np.random.Generator, skip: int
+    data: SearchData, params: Parameters, rng: np.random.Generator, skip: int
 ) -> list[np.ndarray]:
-    """Give up a component that is little missed; use it to split another, or on ill-fitted rows.
+    """Return distinct partitions in which one component of `params` is put to another use.
 
-    The `skip` least missed ones have been tried.
+    Components are ranked by how little log-likelihood is lost without them. The first `skip` are
+    passed over, as already tried. Each of the next two gives up its rows to the other components.
     """
-    x, size = tamed(pilot.x), pilot.size
-    joint = density.log_joint(params, pilot.x, density.nearest_row_distance(*pilot.x.shape))
-    total = density.normalise(joint)[1]
-    without = [np.where(np.arange(size)[:, None] == g, -np.inf, joint) for g in range(size)]
+    log_joint = _capped_log_joint(data, params)
+    _, log_density = density.normalise(log_joint)
+    components = np.arange(data.n_components)
+    without = [np.where(components[:, None] == g, -np.inf, log_joint) for g in components]
+    ranked = np.argsort([-density.normalise(rest)[1].sum() for rest in without])
     found = []
-    for freed in np.argsort([-density.normalise(rest)[1].sum() for rest in without])[
-        skip : skip + 2
-    ]:
-        found += _with_one_more(pilot, without[freed].argmax(0), total, freed, rng, x)
-    return distinct(pilot, found)
+    for spare in ranked[skip : skip + 2]:
+        found += _uses_of_spare(data, without[spare].argmax(0), log_density, spare, rng)
+    return distinct(data, found)
 
 
-def grown(pilot: Pilot, params: Parameters, rng: np.random.Generator) -> list[np.ndarray]:
-    """From a fit with one component fewer."""
-    joint = density.log_joint(params, pilot.x, density.nearest_row_distance(*pilot.x.shape))
-    total, x = density.normalise(joint)[1], tamed(pilot.x)
-    return _with_one_more(pilot, joint.argmax(0), total, pilot.size - 1, rng, x)
+def grown(data: SearchData, params: Parameters, rng: np.random.Generator) -> list[np.ndarray]:
+    """Return partitions that add a component to `params`, which has one fewer than `data` asks."""
+    log_joint = _capped_log_joint(data, params)
+    _, log_density = density.normalise(log_joint)
+    return _uses_of_spare(data, log_joint.argmax(0), log_density, data.n_components - 1, rng)
 
 
-def _with_one_more(
-    pilot: Pilot,
-    labels: np.ndarray,
-    total: np.ndarray,
-    free: int,
-    rng: np.random.Generator,
-    x: np.ndarray,
-) -> list[np.ndarray]:
-    """Spend a `free` component on halving another, or on the rows of least `total` log density."""
-    counts, found = np.bincount(labels, minlength=pilot.size), []
-    misfit = np.bincount(labels, total, pilot.size) / np.maximum(counts, 1)
-    ranked = [g for g in np.argsort(misfit) if counts[g] > 3]
-    for g in dict.fromkeys([*ranked[:2], *sorted(ranked, key=lambda g: -counts[g])[:1]]):
-        rows = np.flatnonzero(labels == g)
-        for view in (x[rows], _whitened(x[rows]))[: 1 + (len(rows) > 4 * x.shape[1] > 4)]:
-            found.append(labels.copy())
-            found[-1][rows[partitions.k_means(view, 2, 1, rng)[0] == 1]] = free
-    labels[_tightest_group(x, np.argsort(total)[: max(len(x) // 20, 4)])] = free
-    return [*found, labels]
-
-
-def distinct(pilot: Pilot, found: list[np.ndarray]) -> list[np.ndarray]:
-    """The partitions that differ, made to agree with the known labels."""
+def distinct(data: SearchData, found: list[np.ndarray]) -> list[np.ndarray]:
+    """Make each partition agree with the known labels, and drop those much like an earlier one."""
     kept: list[np.ndarray] = []
     for labels in found:
-        if pilot.known is not None:
-            given = pilot.known >= 0
-            names = partitions.best_match(labels[given], pilot.known[given], pilot.size)
-            labels = np.where(given, pilot.known, names[labels])
-        if all(partitions.difference(labels, other, pilot.size) > _SAME_START for other in kept):
+        if data.known is not None:
+            is_known = data.known >= 0
+            names = partitions.best_match(labels[is_known], data.known[is_known], data.n_components)
+            labels = np.where(is_known, data.known, names[labels])
+        differences = (partitions.difference(labels, other, data.n_components) for other in kept)
+        if all(difference > _MIN_DIFFERENCE for difference in differences):
             kept.append(labels)
     return kept
 
 
-def from_partition(pilot: Pilot, labels: np.ndarray, rng: np.random.Generator) -> Parameters:
-    """Rough estimates by moments, with the apex nudged so that it is not on a row."""
-    x, size = np.where(np.isnan(pilot.x), centre_and_scale(pilot.x)[0], pilot.x), pilot.size
-    counts = np.bincount(labels, minlength=size)
-    centres, pulls, scatter = [], [], []
-    for g in range(size):
-        rows = x[labels == g] if counts[g] else x[rng.integers(len(x), size=1)]
-        centres.append(np.median(rows, 0))
-        gap = rows - centres[-1]
-        reach = 30 * np.maximum(np.median(np.abs(gap), 0), np.sqrt(np.diag(pilot.ridge)))
-        gap = np.clip(gap, -reach, reach)
-        pulls.append(gap.mean(0))
-        scatter.append((gap - pulls[-1]).T @ (gap - pulls[-1]))
-    # A few rows in many columns lean on the common shape.
-    p = x.shape[1]
-    common = np.sum(scatter, 0) / len(x) + (1e-9 if len(x) > 3 * p else 0.1) * pilot.ridge
-    lent = np.minimum(p * p / (counts + 1), p)[:, None, None]
-    sigma = (scatter + lent * common) / (counts[:, None, None] + lent)
-    # The medians of a slanting cluster's columns can lie far outside it.
-    pull = np.array(pulls)
-    length = np.sqrt(
-        np.sum(pull * np.linalg.solve(sigma, pull[..., None])[..., 0], 1, keepdims=True)
+def from_partition(data: SearchData, labels: np.ndarray, rng: np.random.Generator) -> Parameters:
+    """Return rough parameters from the moments of each part. An empty part takes a random row."""
+    x = data.x
+    if np.isnan(x).any():
+        x = np.where(np.isnan(x), centre_and_scale(x)[0], x)
+    n_rows, p = x.shape
+    counts = np.bincount(labels, minlength=data.n_components)
+    parts = [
+        x[labels == g] if count else x[rng.integers(n_rows, size=1)]
+        for g, count in enumerate(counts)
+    ]
+    min_spread = np.sqrt(np.diag(data.scale_matrix))
+    moments = [_robust_moments(rows, min_spread) for rows in parts]
+    median, offset, scatter = map(np.array, zip(*moments, strict=True))
+
+    # A component with few rows for its columns borrows up to p rows' worth of the common shape.
+    common = scatter.sum(0) / n_rows + (1e-9 if n_rows > 3 * p else 0.1) * data.scale_matrix
+    borrowed = np.minimum(p * p / (counts + 1), p)[:, None, None]
+    sigma = (scatter + borrowed * common) / (counts[:, None, None] + borrowed)
+
+    # The skewness points from the median to the mean. The column medians of a slanting cluster can
+    # lie far outside it, so that offset counts for at most one standard deviation.
+    squared_length = np.sum(offset * np.linalg.solve(sigma, offset[..., None])[..., 0], 1)
+    alpha = 2 * offset / np.maximum(np.sqrt(squared_length), 1)[:, None]
+    # A little noise keeps mu off the rows, where the density can be infinite.
+    noise = 0.05 * (np.linalg.cholesky(sigma) @ rng.normal(size=(*alpha.shape, 1)))[..., 0]
+    pi = (counts + 1) / (n_rows + data.n_components)
+    return data.variant.parameters(pi, median + offset - alpha + noise, alpha, sigma)
+
+
+def disperse(params: Parameters, n_rows: int, rng: np.random.Generator) -> Parameters:
+    """Move each parameter at random, by two or three of its posterior standard deviations."""
+    n_components, p = params.mu.shape
+    step_size = np.minimum(3 / np.sqrt(params.pi * n_rows), 0.5 / np.sqrt(p))[:, None]
+    noise = np.linalg.cholesky(params.sigma) @ rng.normal(size=(2, n_components, p, 1))
+    of_mu, of_mean = step_size * noise[..., 0]
+    pi = params.pi * np.exp(step_size[:, 0] * rng.normal(size=n_components))
+    return replace(
+        params,
+        pi=pi / pi.sum(),
+        mu=params.mu + of_mu,
+        alpha=params.alpha + of_mean - of_mu,
+        sigma=params.sigma * np.exp(step_size * rng.normal(size=(n_components, 1)))[..., None],
     )
-    alpha = 2 * pull / np.maximum(length, 1)
-    nudge = 0.05 * (np.linalg.cholesky(sigma) @ rng.normal(size=(size, p, 1)))[..., 0]
-    mu = centres + pull - alpha + nudge
-    pi = (counts + 1) / (len(x) + size)
-    return pilot.variant.parameters(pi, mu, alpha, sigma)
 
 
-def disperse(params: Parameters, num_rows: int, rng: np.random.Generator) -> Parameters:
-    """Push each parameter some two or three posterior standard deviations at random."""
-    size, p = params.mu.shape
-    reach = np.minimum(3 / np.sqrt(params.pi * num_rows), 0.5 / np.sqrt(p))[:, None]
-    step, skew = (np.linalg.cholesky(params.sigma) @ rng.normal(size=(2, size, p, 1)))[..., 0]
-    pi = params.pi * np.exp(reach[:, 0] * rng.normal(size=size))
-    pushed = {
-        "pi": pi / pi.sum(),
-        "mu": params.mu + reach * step,
-        "alpha": params.alpha + reach * (skew - step),
-        "sigma": params.sigma * np.exp(reach * rng.normal(size=(size, 1)))[..., None],
-    }
-    return replace(params, **pushed)
+def score(data: SearchData, params: Parameters) -> tuple[float, np.ndarray]:
+    """Return the log-likelihood with the singularity at mu capped, and the likeliest partition."""
+    log_joint = density.restrict(_capped_log_joint(data, params, data.censored), data.known)
+    return float(density.normalise(log_joint)[1].sum()), log_joint.argmax(0)
 
 
-def score(pilot: Pilot, params: Parameters) -> tuple[float, np.ndarray]:
-    """The log-likelihood with the pole cut off, and the partition."""
-    floor = density.nearest_row_distance(*pilot.x.shape)
-    joint = density.restrict(density.log_joint(params, pilot.x, floor, pilot.censored), pilot.known)
-    return float(density.normalise(joint)[1].sum()), joint.argmax(0)
+def _capped_log_joint(
+    data: SearchData, params: Parameters, censored: np.ndarray | None = None
+) -> np.ndarray:
+    return density.log_joint(params, data.x, density.nearest_row_distance(*data.x.shape), censored)
+
+
+def _uses_of_spare(
+    data: SearchData,
+    labels: np.ndarray,
+    log_density: np.ndarray,
+    spare: int,
+    rng: np.random.Generator,
+) -> list[np.ndarray]:
+    """Return partitions that give rows to the component `spare`, which has none in `labels`.
+
+    It takes half of one of the two worst-fitting components, or half of the largest, or a tight
+    group among the twentieth of the rows that have the lowest `log_density`.
+    """
+    x = tamed(data.x)
+    n_rows, p = x.shape
+    counts = np.bincount(labels, minlength=data.n_components)
+    mean_log_density = np.bincount(labels, log_density, data.n_components) / np.maximum(counts, 1)
+    worst_first = [g for g in np.argsort(mean_log_density) if counts[g] > 3]
+    largest = sorted(worst_first, key=lambda g: -counts[g])[:1]
+    groups = []
+    for g in dict.fromkeys(worst_first[:2] + largest):
+        rows = np.flatnonzero(labels == g)
+        can_whiten = p > 1 and len(rows) > 4 * p
+        for view in [x[rows], _whitened(x[rows])] if can_whiten else [x[rows]]:
+            groups.append(rows[partitions.k_means(view, 2, 1, rng)[0] == 1])
+    groups.append(_tightest_group(x, np.argsort(log_density)[: max(n_rows // 20, 4)]))
+    return [np.where(np.isin(np.arange(n_rows), group), spare, labels) for group in groups]
+
+
+def _robust_moments(rows: np.ndarray, min_spread: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return the median, and the winsorised rows' mean less that median and scatter matrix."""
+    median = np.median(rows, 0)
+    bound = _MAX_RESIDUAL * np.maximum(np.median(np.abs(rows - median), 0), min_spread)
+    residuals = np.clip(rows - median, -bound, bound)
+    offset = residuals.mean(0)
+    return median, offset, (residuals - offset).T @ (residuals - offset)
 
 
 def _whitened(x: np.ndarray) -> np.ndarray:
@@ -168,8 +213,9 @@ def _whitened(x: np.ndarray) -> np.ndarray:
 
 
 def _tightest_group(x: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """The quarter of these rows that lie closest together."""
+    """Return the quarter of these rows that lie closest around one of them."""
     lengths = np.sum(x[rows] ** 2, 1)
     distance = lengths + lengths[:, None] - 2 * x[rows] @ x[rows].T
     count = max(len(rows) // 4, 2)
-    return rows[np.argsort(distance[np.sort(distance, 1)[:, count - 1].argmin()])[:count]]
+    middle = np.sort(distance, 1)[:, count - 1].argmin()
+    return rows[np.argsort(distance[middle])[:count]]

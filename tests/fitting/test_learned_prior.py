@@ -9,7 +9,7 @@ import msal_numpyro as msal
 from benchmarks.studies import simulate
 from msal_numpyro.model.parameters import Parameters
 from msal_numpyro.model.variants.scales import FULL
-from msal_numpyro.posterior.mass import Estimate, log_occam_factor
+from msal_numpyro.posterior.evidence import Estimate, log_occam_factor
 from tests.conftest import fit_and_listen
 
 slow = pytest.mark.slow

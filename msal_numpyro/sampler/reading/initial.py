@@ -33,7 +33,9 @@ def initial_sites(key: Array, reading: Reading, structure: Structure, x: Array) 
         given = known[rows] if len(rows) > 1 and (known[rows] >= 0).any() else None
         ranges = np.fmin.reduce(rows_x), np.fmax.reduce(rows_x)
         ridge = np.nan_to_num(within_variance(rows_x, size, *ranges))
-        pilot = starts.Pilot(rows_x, given, np.diag(np.where(ridge > 0, ridge, 1)), size, variant)
+        pilot = starts.SearchData(
+            rows_x, given, np.diag(np.where(ridge > 0, ridge, 1)), size, variant
+        )
         found = [starts.from_partition(pilot, z, rng) for z in starts.varied_partitions(pilot, rng)]
         params = max(found, key=lambda params: starts.score(pilot, params)[0])
         best = variant.to_sites(params) | first_shared(params.sigma, variant.scales)._asdict()
