@@ -1,20 +1,25 @@
-"""Checks of single arguments. Each returns the value in its plain Python type."""
+"""Checks of single arguments.
+
+Each returns the value in its plain type, or raises an `InputError` that names the argument.
+"""
 
 import secrets
 from collections.abc import Sequence
 from numbers import Real
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
 from msal_numpyro.errors import InputError
 
+_Choice = TypeVar("_Choice", bound=str | None)
+
 # No machine has this many of anything, and an estimate of memory from a larger count may overflow.
 _MAX_COUNT = 1e100
 
 
-def check_count(name: str, value: Any, least: int = 1, maximum: float = _MAX_COUNT) -> int:
-    """A whole number."""
+def check_count(name: str, value: object, least: int = 1, maximum: float = _MAX_COUNT) -> int:
+    """Require a whole number from `least` to `maximum`."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise InputError(f"{name} must be a whole number of at least {least}; got {value!r}.")
     if value > maximum:
@@ -22,34 +27,34 @@ def check_count(name: str, value: Any, least: int = 1, maximum: float = _MAX_COU
     return int(value)
 
 
-def check_seed(seed: Any) -> int:
-    """None stands for a fresh seed."""
+def check_seed(seed: object) -> int:
+    """Require a whole number from 0, or draw a fresh seed for None."""
     return secrets.randbits(32) if seed is None else check_count("seed", seed, 0, np.inf)
 
 
-def check_flag(name: str, value: Any) -> bool:
-    """True or False, and nothing that merely converts to them."""
+def check_flag(name: str, value: object) -> bool:
+    """Require True or False, and refuse what merely converts to them."""
     if not isinstance(value, bool | np.bool_):
         raise InputError(f"{name} must be True or False; got {value!r}.")
     return bool(value)
 
 
-def check_choice(name: str, value: Any, choices: Sequence[str | None]) -> Any:
-    """One of some strings."""
+def check_choice(name: str, value: object, choices: Sequence[_Choice]) -> _Choice:
+    """Require one of the `choices`."""
     if not isinstance(value, str | None) or value not in choices:
         raise InputError(f"{name} must be one of {tuple(choices)}; got {value!r}.")
-    return value if value is None else str(value)
+    return choices[choices.index(value)]
 
 
-def check_probability(name: str, value: Any) -> float:
-    """Strictly between 0 and 1."""
+def check_probability(name: str, value: object) -> float:
+    """Require a number strictly between 0 and 1."""
     if not isinstance(value, Real) or not 0 < float(value) < 1:
         raise InputError(f"{name} must lie between 0 and 1; got {value!r}.")
     return float(value)
 
 
-def check_numbers(name: str, value: Any) -> np.ndarray:
-    """One number or an array of them, none of them NaN."""
+def check_numbers(name: str, value: object) -> np.ndarray:
+    """Require one number or an array of numbers, without NaN."""
     try:
         numbers = np.array(value, float)
     except (TypeError, ValueError):

@@ -1,24 +1,29 @@
-"""Limits of detection: from the user's argument to the cells that lie at or beyond them."""
+"""Detection limits: read the user's argument, and find the cells that it censors.
+
+A censored cell is known only to lie at or beyond its limit. Its side is -1 for a lower limit and 1
+for an upper one, and the side of any other cell is 0.
+"""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from msal_numpyro.errors import InputError
 from msal_numpyro.tables.per_row import misaligned
+from msal_numpyro.tables.point_masses import find_point_masses
 from msal_numpyro.tables.table import column_number
 
 # For each limited column, its lower and its upper limit: a number or one a row; infinite for none.
 Limits = dict[str, list[np.ndarray]]
 
 _EXAMPLE = 'such as limits={"lead": (0.05, None)}'
-_FEWEST_IN_A_PILE = 8
+# A limit within this fraction of a step of a lattice point is on it, but for arithmetic error.
+_LATTICE_TOLERANCE = 1e-3
 
 
-def read_limits(limits: Any, names: Sequence[str], num_rows: int) -> dict[str, list[np.ndarray]]:
-    """Each limited column's lower and upper limit, a number or one a row; infinite for none."""
+def read_limits(limits: object, names: Sequence[str], num_rows: int) -> Limits:
+    """Check `limits=` against a table with these columns and rows, and return it by column name."""
     if not isinstance(limits, Mapping | None):
         raise InputError(f"limits must be a dict by column, {_EXAMPLE}; got {limits!r:.60}.")
     found = {}
@@ -37,10 +42,8 @@ def read_limits(limits: Any, names: Sequence[str], num_rows: int) -> dict[str, l
                 f"limits[{key!r}] must be (lower, upper), each None, a number, or one for each of "
                 f"the {num_rows} rows, {_EXAMPLE}; got {pair!r:.60}."
             )
-        lower, upper = (
-            np.where(np.isnan(end), side * np.inf, end)
-            for end, side in zip(ends, (-1, 1), strict=True)
-        )
+        lower = np.where(np.isnan(ends[0]), -np.inf, ends[0])
+        upper = np.where(np.isnan(ends[1]), np.inf, ends[1])
         if (lower >= upper).any():
             raise InputError(f"limits[{key!r}] needs its lower limit below its upper one.")
         found[name] = [lower, upper]
@@ -48,24 +51,31 @@ def read_limits(limits: Any, names: Sequence[str], num_rows: int) -> dict[str, l
 
 
 def censor(
-    x: np.ndarray, names: Sequence[str], limits: dict[str, list[np.ndarray]]
+    x: np.ndarray, names: Sequence[str], limits: Limits
 ) -> tuple[np.ndarray, np.ndarray | None]:
-    """The values, pulled in to their limits; and -1 or 1 where they lie at one, or None."""
+    """Apply limits to the rows x, of shape (n, p), whose columns have these names.
+
+    Returns:
+        The rows with each censored cell set to its limit, and each cell's side. The sides are None
+        if no cell is censored.
+    """
     if not limits:
         return x, None
-    x, sides = x.copy(), np.zeros(x.shape, np.int8)
+    x = x.copy()
+    sides = np.zeros(x.shape, np.int8)
     for name, (lower, upper) in limits.items():
         j = names.index(name)
-        # A value that was stored in single precision may have landed a hair inside its limit.
+        # A value that was stored in single precision may have landed just inside its limit.
         for limit, side in ((lower, -1), (upper, 1)):
             with np.errstate(over="ignore"):
                 beyond = (side * x[:, j] >= side * limit) | (x[:, j] == limit.astype(np.float32))
-            sides[beyond, j], x[:, j] = side, np.where(beyond, limit, x[:, j])
+            sides[beyond, j] = side
+            x[:, j] = np.where(beyond, limit, x[:, j])
     return x, sides if sides.any() else None
 
 
-def lasting(limits: dict[str, list[np.ndarray]]) -> dict[str, list[float | None]]:
-    """The limits that hold for new rows too, for the settings: those that are one number."""
+def lasting(limits: Limits) -> dict[str, list[float | None]]:
+    """Return the limits that are one number, and so hold for new rows too, as plain values."""
     kept = {
         name: [float(end) if end.ndim == 0 and np.isfinite(end) else None for end in ends]
         for name, ends in limits.items()
@@ -118,41 +128,39 @@ def blanks_with_limits(x: np.ndarray, names: Sequence[str], limits: Limits) -> l
 def edge_widths(
     x: np.ndarray, sides: np.ndarray, steps: np.ndarray, anchor: np.ndarray
 ) -> np.ndarray:
-    """For censored cells: twice the way from the limit to where the first uncensored cell begins.
+    """Return the resolution to give each censored cell of a rounded table.
 
-    A value that was rounded to the limit may lie up to half a step inside it. `anchor` is a point
-    of each column's lattice.
+    A value that was rounded to the limit may truly lie up to half a step inside it. The censored
+    interval therefore ends where the interval of the first uncensored lattice point begins. That
+    end is half a resolution from the limit, as it is for any other cell.
+
+    Args:
+        x: the rows, of shape (n, p), with each censored cell at its limit.
+        sides: each cell's side, of shape (n, p).
+        steps: each column's resolution, of shape (p,), or 0 where it is exact.
+        anchor: any one point of each column's lattice, of shape (p,).
     """
-    inward = -sides * (x - anchor) / np.where(steps > 0, steps, 1)
-    return np.where(steps > 0, 2 * steps * (np.floor(inward + 1e-3) + 0.5 - inward), 0)
+    # This is the limit's position on the lattice, in steps towards the uncensored values.
+    position = -sides * (x - anchor) / np.where(steps > 0, steps, 1)
+    boundary = np.floor(position + _LATTICE_TOLERANCE) + 0.5
+    return np.where(steps > 0, 2 * steps * (boundary - position), 0)
 
 
 def piles_at_ends(
     sample: np.ndarray, sides: np.ndarray | None, names: Sequence[str]
 ) -> dict[str, str]:
-    """A message for each column whose least or greatest value is too common for a tail."""
+    """Return a message, by column, for each point mass that suggests an undeclared limit."""
     messages = {}
     for j, (name, column) in enumerate(zip(names, sample.T, strict=True)):
-        values, counts = np.unique(column[~np.isnan(column)], return_counts=True)
-        pair: list[float | None] = [None, None]
-        for side, (end, inner) in enumerate(((0, counts[1:4]), (-1, counts[-4:-1]))):
-            if sides is not None and (sides[:, j] == 2 * side - 1).any():
-                continue
-            # Rounded counts may rise towards an end, but only as they did before it.
-            usual = inner.max(initial=0)
-            stands_out = counts[end] > 1.5 * usual + 3 * np.sqrt(usual)
-            if (
-                len(values) > 7
-                and stands_out
-                and counts[end] >= max(_FEWEST_IN_A_PILE, len(column) / 200)
-            ):
-                pair[side] = float(values[end])
-        if piled := [value for value in pair if value is not None]:
-            share = np.isin(column, piled).mean()
+        suggested = tuple(
+            None if sides is not None and (sides[:, j] == side).any() else value
+            for side, value in zip((-1, 1), find_point_masses(column).at_ends, strict=True)
+        )
+        if values := [value for value in suggested if value is not None]:
             messages[name] = (
-                f"Column {name!r} has the one value {' or '.join(f'{v:g}' for v in piled)} in "
-                f"{share:.0%} of its rows, at the end of its range. If that is a limit of "
-                f"detection, pass limits={ {name: tuple(pair)} }: taken as exact, the pile "
-                "distorts the clusters."
+                f"Column {name!r} has the one value {' or '.join(f'{v:g}' for v in values)} in "
+                f"{np.isin(column, values).mean():.0%} of its rows, at the end of its range. If "
+                f"that is a limit of detection, pass limits={ {name: suggested} }: taken as exact, "
+                "this point mass distorts the clusters."
             )
     return messages

@@ -1,20 +1,27 @@
-"""Known classes: from the user's names to component numbers."""
+"""Read the classes that the user knows for some rows, and name the components after them."""
 
 from itertools import count, islice
 from numbers import Integral, Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from msal_numpyro.errors import InputError
 
+# The name of a class or of a component, in a type that a saved fit can hold.
+Label = bool | int | float | str
 
-def read_labels(labels: Any, num_rows: int) -> tuple[np.ndarray, list[Any]]:
-    """Each row's index into the distinct labels, or -1 where it is unknown; and those labels."""
+
+def read_labels(labels: object, num_rows: int) -> tuple[np.ndarray, list[Label]]:
+    """Check `labels=` and encode it.
+
+    Returns:
+        Each row's index into the distinct labels, of shape (n,) and -1 where the label is missing,
+        and the list of those distinct labels.
+    """
     if hasattr(labels, "to_numpy"):
         labels = labels.to_numpy()
-    if np.ma.isMaskedArray(labels):
+    if isinstance(labels, np.ma.MaskedArray):
         labels = labels.tolist()
     array = labels if isinstance(labels, np.ndarray) else np.asarray(labels, object)
     if array.shape not in ((num_rows,), (num_rows, 1)):
@@ -26,8 +33,11 @@ def read_labels(labels: Any, num_rows: int) -> tuple[np.ndarray, list[Any]]:
     return codes, [_plain(value) for value in distinct]
 
 
-def known_classes(distinct: list[Any]) -> list[Any]:
-    """The sorted classes. As in scikit-learn, -1 is unknown unless other classes are negative."""
+def known_classes(distinct: list[Label]) -> list[Label]:
+    """Return the classes among the distinct labels, sorted.
+
+    As in scikit-learn, -1 means unknown, unless other classes are negative too.
+    """
     classes = set(distinct) - {""}
     if classes == {-1, 1}:
         raise InputError(
@@ -39,32 +49,35 @@ def known_classes(distinct: list[Any]) -> list[Any]:
     return sorted(classes, key=lambda name: (isinstance(name, str), name))
 
 
-def component_names(classes: list[Any], size: int) -> list[Any]:
-    """A name for each of `size` components: the known classes, and new names for the rest."""
-    if len(classes) > size:
+def component_names(classes: list[Label], n_components: int) -> list[Label]:
+    """Return a name for each component: the known classes, and unused names for the rest."""
+    if len(classes) > n_components:
         raise InputError(
             f"labels names {len(classes)} classes ({str(classes)[1:80].rstrip(']')}), which is "
-            f"more than n_components={size}."
+            f"more than n_components={n_components}."
         )
-    if size > 1 and len(classes) == 1 and isinstance(classes[0], bool):
-        classes = [False, True]  # the other class needs no new name
+    if n_components > 1 and len(classes) == 1 and isinstance(classes[0], bool):
+        classes = [False, True]  # If only True or only False is known, the other is implied.
     numbered = all(type(name) is int for name in classes)
-    fresh = (number if numbered else f"new {number + 1}" for number in count())
-    extra = list(islice((name for name in fresh if name not in classes), size - len(classes)))
-    return sorted(classes + extra) if numbered else classes + extra
+    proposals = (number if numbered else f"new {number + 1}" for number in count())
+    unused = (name for name in proposals if name not in classes)
+    names = [*classes, *islice(unused, n_components - len(classes))]
+    return sorted(names) if numbered else names
 
 
-def as_array(names: list[Any]) -> np.ndarray:
-    """Numbers as a numeric array, and anything else as it is."""
+def as_array(names: list[Label]) -> np.ndarray:
+    """Return a numeric array if the names are numbers of one type, or else an array of objects."""
     uniform = len({type(name) for name in names}) == 1 and not isinstance(names[0], str)
     return np.array(names, None if uniform else object)
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> Label:
+    """Convert a label from a NumPy or pandas type to a plain one."""
     if isinstance(value, bool | np.bool_):
         return bool(value)
     if isinstance(value, Integral):
         return int(value)
-    if isinstance(value, Real) and np.isfinite(float(value)):  # NaN makes a column of ids float
+    if isinstance(value, Real) and np.isfinite(float(value)):
+        # One NaN turns a column of whole numbers into floats, so turn them back.
         return int(float(value)) if float(value).is_integer() else float(value)
     return str(value)

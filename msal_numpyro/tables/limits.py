@@ -1,4 +1,7 @@
-"""The largest problems that are taken on, and the memory and cores that there are for them."""
+"""The largest problems that are accepted, and the memory and cores that are available.
+
+Detection limits are another matter, and are in `censoring.py`.
+"""
 
 import math
 import os
@@ -9,27 +12,34 @@ import psutil
 
 from msal_numpyro.errors import InputError
 
-MOST_ROWS = 500_000_000  # in one process
+# One process takes this many rows, which keeps row numbers well within 32-bit integers.
+MAX_ROWS = 500_000_000
+# The work on each scale matrix grows as the cube of the columns, and more would take days.
 MOST_COLUMNS = 500
-MOST_COMPONENTS = 100
+# Relabelling and the search for a start compare all pairs of components, so more are impractical.
+MAX_COMPONENTS = 100
 
-_MEMBERSHIPS, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+# Linux enforces a container's quotas through control groups. The first file lists the groups of
+# this process, and the folder holds each group's quotas.
+_MEMBERSHIPS = Path("/proc/self/cgroup")
+_CGROUPS = Path("/sys/fs/cgroup")
 
 
 def check_limits(rows: int, columns: int, components: int) -> None:
-    """Refuse a problem beyond the stated limits."""
-    for name, count, most, remedy in (
-        ("rows", rows, MOST_ROWS, "Share them among processes with mesh=."),
+    """Refuse a problem with too many rows, columns or components."""
+    for name, count, maximum, remedy in (
+        ("rows", rows, MAX_ROWS, "Share them among processes with mesh=."),
         ("columns", columns, MOST_COLUMNS, "Reduce them first, or check for a transposed table."),
-        ("components", components, MOST_COMPONENTS, "Lower n_components."),
+        ("components", components, MAX_COMPONENTS, "Lower n_components."),
     ):
-        if count > most:
-            raise InputError(f"{count:,} {name} are more than the limit of {most:,}. {remedy}")
+        if count > maximum:
+            raise InputError(f"{count:,} {name} are more than the limit of {maximum:,}. {remedy}")
 
 
 def check_memory(numbers: float, what: str, remedy: str) -> None:
-    """Refuse to allocate this many float64 numbers if they cannot fit."""
-    needed, available = 8 * numbers, available_bytes()
+    """Refuse to go on if this many float64 numbers cannot fit, saying `what` needs them."""
+    needed = 8 * numbers
+    available = available_bytes()
     if needed > available:
         raise InputError(
             f"{what} would need about {needed / 1e9:,.1f} GB of memory, and {available / 1e9:,.1f} "
@@ -38,7 +48,7 @@ def check_memory(numbers: float, what: str, remedy: str) -> None:
 
 
 def count_cores() -> int:
-    """Those that this process may use, by its affinity and by its control groups' quotas."""
+    """Return how many cores this process may use, by its affinity and its control groups."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     counts = [cores or 1]
     for group in _control_groups("cpu"):
@@ -49,7 +59,7 @@ def count_cores() -> int:
 
 
 def available_bytes() -> int:
-    """The machine's free memory, or the least limit of this process's control groups."""
+    """Return the machine's free memory, or this process's quota if that is smaller."""
     limits = [psutil.virtual_memory().available]
     for group in _control_groups("memory"):
         limits += _numbers(group, "memory.max", "memory.limit_in_bytes")
@@ -57,19 +67,21 @@ def available_bytes() -> int:
 
 
 def _control_groups(controller: str) -> set[Path]:
-    """This process's groups and all above them, since a limit on any of them binds."""
+    """Return the folders of this process's groups and their ancestors, whose quotas all apply."""
     groups = {_CGROUPS, _CGROUPS / controller}
     with suppress(OSError, ValueError):
         for line in _MEMBERSHIPS.read_text().splitlines():
             _, controllers, name = line.split(":", 2)
-            if not controllers or controller in controllers.split(","):  # version 2, or 1
-                root, own = _CGROUPS / (controllers and controller), PurePosixPath(name.lstrip("/"))
+            # Version 1 has a tree for each controller. Version 2 has one tree, and names none.
+            if not controllers or controller in controllers.split(","):
+                root = _CGROUPS / controller if controllers else _CGROUPS
+                own = PurePosixPath(name.lstrip("/"))
                 groups.update(root / path for path in (own, *own.parents))
     return groups
 
 
 def _numbers(group: Path, *files: str) -> list[int]:
-    """Those in the files that exist. No limit is written as "max" or as -1."""
+    """Return the numbers in these files, leaving out "max" and -1, which mean no quota."""
     words = []
     for name in files:
         with suppress(OSError):

@@ -1,6 +1,6 @@
-"""A table as it was recorded."""
+"""A table as it was recorded, with its rounded, censored and missing cells."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,12 +8,15 @@ from msal_numpyro.tables.censoring import edge_widths
 
 
 class Observed(NamedTuple):
-    """Rows, with NaN where missing.
+    """The rows of a table, and what is known of each. A field that does not apply is None.
 
-    - **resolution** - each cell's; the finite end of a censored cell is half of it inside x.
-    - **known** - each row's known component, or -1.
-    - **censored** - -1 where the true value lies below x, 1 where above, and otherwise 0.
-    - **counts** - how often each row was seen.
+    Attributes:
+        x: the values, of shape (n, p), with NaN where missing and the limit where censored.
+        resolution: the width of each cell's rounding interval, of shape (n, p). The interval of
+            a censored cell ends half of this width inside its limit.
+        known: each row's known component, of shape (n,), or -1 where it is unknown.
+        censored: of shape (n, p), -1 where the true value lies below x, 1 where above, or else 0.
+        counts: how often each row was seen, of shape (n,).
     """
 
     x: np.ndarray
@@ -24,28 +27,36 @@ class Observed(NamedTuple):
 
     @classmethod
     def between(cls, x: np.ndarray, low: np.ndarray, high: np.ndarray) -> "Observed":
-        """The inverse of `ends`."""
+        """Build the rows from the ends of each cell's interval. This is the inverse of `ends`."""
         width = np.where(high - low < np.inf, high - low, 0).astype(float)
         sides = np.isinf(high).astype(np.int8) - np.isinf(low)
         x = np.select([sides < 0, sides > 0], [high, low], x).astype(float)
         return cls(x, width if width.any() else None, None, sides if sides.any() else None)
 
     def take(self, rows: slice | np.ndarray) -> "Observed":
-        fields: list[Any] = [None if field is None else field[rows] for field in self]
-        return Observed(*fields)
+        """Return some of the rows, chosen by a slice, by positions or by a mask."""
+        optional = [None if field is None else field[rows] for field in self[1:]]
+        return Observed(self.x[rows], *optional)
 
     def standardised(self, centre: np.ndarray, scale: np.ndarray) -> "Observed":
+        """Return the rows in the units (x - centre) / scale."""
         resolution = None if self.resolution is None else self.resolution / scale
         return self._replace(x=(self.x - centre) / scale, resolution=resolution)
 
     def uncensored(self) -> np.ndarray:
-        """x, with its censored cells missing."""
+        """Return x with NaN in its censored cells."""
         return self.x if self.censored is None else np.where(self.censored, np.nan, self.x)
 
     def with_resolution(
         self, resolution: np.ndarray | None, steps: np.ndarray, anchor: np.ndarray
     ) -> "Observed":
-        """With a resolution that broadcasts to x; `anchor` lies on the lattice of these `steps`."""
+        """Return the rows with their rounding intervals.
+
+        Args:
+            resolution: the widths, which broadcast to (n, p), or None to leave the rows exact.
+            steps: each column's resolution, of shape (p,), which places the censored cells' ends.
+            anchor: any one point of each column's lattice, of shape (p,).
+        """
         if resolution is None:
             return self
         if self.censored is not None:
@@ -54,14 +65,15 @@ class Observed(NamedTuple):
         return self._replace(resolution=np.broadcast_to(resolution, self.x.shape))
 
     def ends(self) -> tuple[np.ndarray, np.ndarray]:
-        """The interval in which each true value lies."""
+        """Return the lower and upper ends of the interval that holds each true value."""
         half = 0 if self.resolution is None else self.resolution / 2
-        missing, sides = np.isnan(self.x), 0 if self.censored is None else self.censored
+        missing = np.isnan(self.x)
+        sides = 0 if self.censored is None else self.censored
         low = np.where(missing | (sides < 0), -np.inf, self.x - half)
         return low, np.where(missing | (sides > 0), np.inf, self.x + half)
 
     def edges(self) -> np.ndarray:
-        """x, with each censored cell at the finite end of its interval."""
+        """Return x with each censored cell at the finite end of its interval."""
         if self.censored is None or self.resolution is None:
             return self.x
         return self.x - self.censored * self.resolution / 2

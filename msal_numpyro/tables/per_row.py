@@ -1,15 +1,17 @@
 """Arguments that hold one entry for each row, and are taken by position."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from msal_numpyro.errors import InputError
 
+# A little above this, float64 no longer holds every whole number.
+_MAX_COUNT = 1e15
 
-def read_counts(counts: Any, num_rows: int) -> np.ndarray:
-    """How often each row was seen."""
+
+def read_counts(counts: ArrayLike, num_rows: int) -> np.ndarray:
+    """Check `counts=`, and return how often each row was seen, as integers of shape (n,)."""
     try:
         values = pd.Series(np.ravel(counts)).to_numpy(float, na_value=np.nan)
     except (TypeError, ValueError):
@@ -26,7 +28,7 @@ def read_counts(counts: Any, num_rows: int) -> np.ndarray:
             values != np.round(values),
             "is a fraction; weights are not counts, and would make the intervals wrong",
         ),
-        (values > 1e15, "is too large"),
+        (values > _MAX_COUNT, "is too large"),
     ):
         if faulty.any():
             row = int(faulty.argmax())
@@ -36,8 +38,8 @@ def read_counts(counts: Any, num_rows: int) -> np.ndarray:
     return values.astype(np.int64)
 
 
-def misaligned(name: str, values: Any, index: pd.Index | None) -> list[str]:
-    """A message, if a Series's index says otherwise than its positions."""
+def misaligned(name: str, values: object, index: pd.Index | None) -> list[str]:
+    """Return a message if the argument `name` is a pandas object without the table's `index`."""
     if (
         index is None
         or not isinstance(values, pd.Series | pd.DataFrame)

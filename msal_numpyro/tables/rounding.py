@@ -1,9 +1,14 @@
-"""Decide which cells of a table are latent positions within a rounding interval."""
+"""Decide which cells of a table are treated as rounded, and to what resolution.
+
+The true value of a rounded cell is a latent variable within an interval around the recorded one.
+That matters because the density is unbounded at a component's location, so tied rows that were
+taken as exact would draw the location on to themselves.
+"""
 
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,12 +16,23 @@ import pandas as pd
 from msal_numpyro.errors import InputError
 from msal_numpyro.tables import ties
 
-# In standard deviations within a cluster: the width of the cell in which a repeated row is blurred.
-_BLUR = 0.4
+# A row that repeats more often than rounding explains is blurred over an interval of this many
+# within-cluster standard deviations: enough to part the copies, but adding about 1% to a variance.
+_BLUR_WIDTH = 0.4
+# The within-cluster spread needs only a rough partition, so k-means is given a cluster for every
+# this many rows, up to this many clusters.
+_ROWS_PER_CLUSTER = 40
+_MAX_CLUSTERS = 6
 
 
 class TieCounts(NamedTuple):
-    """The rows that repeat an earlier one, the largest group, and whether rounding explains it."""
+    """A summary of the tied rows of all processes.
+
+    Attributes:
+        copies: the number of rows that repeat an earlier one.
+        largest: the number of rows in the largest group of equal rows.
+        explained: whether rounding alone would give about this many ties.
+    """
 
     copies: int
     largest: int
@@ -24,7 +40,15 @@ class TieCounts(NamedTuple):
 
 
 class Cells(NamedTuple):
-    """Each column's resolution (0 if exact), and each cell's, broadcast (None if all are exact)."""
+    """How a fit will treat the cells of a table, in standardised units.
+
+    Attributes:
+        steps: each column's resolution, of shape (p,), or 0 where it is taken as exact.
+        resolution: the width of each cell's interval, which broadcasts to (n, p). It is None if
+            every cell is exact.
+        repeated_rows: the number of repeated rows, if rounding does not explain them, or else 0.
+        messages: what to warn of.
+    """
 
     steps: np.ndarray
     resolution: np.ndarray | None
@@ -33,7 +57,19 @@ class Cells(NamedTuple):
 
 
 class Lattice:
-    """Each standardised column's step, and whether it `matters` to a fit of `num_rows` rows."""
+    """The steps to which the columns of a standardised table were rounded.
+
+    Args:
+        sample: a subsample of the rows, of shape (m, p).
+        given: the user's resolutions, of shape (p,), with NaN where one is to be found.
+        num_rows: the number of rows in the whole table.
+        within_spread: a function of rows and a number of clusters, which returns each column's
+            standard deviation within those clusters.
+
+    Attributes:
+        steps: each column's step, of shape (p,), or 0 if it has none.
+        matters: for each column, whether its step is large enough to affect a fit.
+    """
 
     def __init__(
         self,
@@ -42,46 +78,62 @@ class Lattice:
         num_rows: int,
         within_spread: Callable[[np.ndarray, int], np.ndarray],
     ) -> None:
-        self._sample, self._given, self._within_spread = sample, given, within_spread
+        self._sample = sample
+        self._given = given
+        self._within_spread = within_spread
         self.steps = np.where(given > 0, given, [ties.find_resolution(c) for c in sample.T])
         self.matters = self.steps > 0
         if self.matters.any():
-            # The rows tell an apex to about spread / sqrt(n): a coarser lattice would attract it.
+            # The rows determine a location to about spread / sqrt(n). If the step is larger than
+            # that, the location is drawn to a point of the lattice.
             self.matters = self.steps * np.sqrt(num_rows) > self._spread
-            # Columns that fix each other to within a step, as percentages do, leave only the steps.
+            # If the other columns fix this one to within a step or two, as with percentages that
+            # sum to 100, then rounding is all the variation that it has left.
             self.matters |= 2 * self.steps > _spread_given_others(sample)
 
     def cells(self, copies: np.ndarray, counts: TieCounts, can_round: bool, counted: bool) -> Cells:
-        """`copies` marks this host's repeated rows, which is no news if they were `counted`."""
-        given, p = self._given, len(self.steps)
-        enabled = can_round and bool(np.isnan(given).any() or given.any())
+        """Choose the resolution of every cell.
+
+        Args:
+            copies: shape (n,), true for each row of this process that repeats an earlier one.
+            counts: the summary of the ties in all processes.
+            can_round: whether the method of fitting supports rounded cells, which EM does not.
+            counted: whether the user gave `counts=`, and so already knows that rows repeat.
+        """
+        p = len(self.steps)
+        automatic = np.isnan(self._given)
+        enabled = can_round and bool(automatic.any() or self._given.any())
+        # With three or more columns, a few tied rows make the posterior improper if they are taken
+        # as exact, so then every step counts, however small.
         matters = self.steps > 0 if p >= 3 and counts.copies and counts.explained else self.matters
-        used = np.where(np.isnan(given), self.steps * matters, given) * enabled
-        resolution, repeated = (
-            used if used.any() else None,
-            0 if counts.explained else counts.copies,
-        )
-        if repeated:
+        steps = np.where(automatic, self.steps * matters, self._given) * enabled
+        resolution = steps if steps.any() else None
+        if counts.copies and not counts.explained:
             if enabled:
-                resolution = np.where(copies[:, None], np.maximum(used, _BLUR * self._spread), used)
-            subject = "1 row repeats" if repeated == 1 else f"{repeated} rows repeat"
+                blurred = np.maximum(steps, _BLUR_WIDTH * self._spread)
+                resolution = np.where(copies[:, None], blurred, steps)
+            subject = "1 row repeats" if counts.copies == 1 else f"{counts.copies} rows repeat"
             message = f"{subject} an earlier row, more than rounding explains. "
-            told = () if counted and enabled else (message + self._advice(enabled),)
-            return Cells(used, resolution, repeated, told)
-        if can_round and not used.any() and counts.largest * (p - 2) >= p:
+            messages = () if counted and enabled else (message + self._advice(enabled),)
+            return Cells(steps, resolution, counts.copies, messages)
+        # At a distance r from a location the density grows as r^(2 - p). With k tied rows, the
+        # integral over the location therefore diverges once k (p - 2) >= p.
+        if can_round and resolution is None and counts.largest * (p - 2) >= p:
             message = (
                 f"{counts.copies} rows repeat an earlier row, and without rounding such ties make "
                 'the posterior improper. Use rounding="auto".'
             )
-            return Cells(used, None, 0, (message,))
-        return Cells(used, resolution, 0, ())
+            return Cells(steps, None, 0, (message,))
+        return Cells(steps, resolution, 0, ())
 
     @cached_property
     def _spread(self) -> np.ndarray:
-        return self._within_spread(self._sample, int(np.clip(len(self._sample) // 40, 1, 6)))
+        """Each column's standard deviation within clusters."""
+        n_clusters = int(np.clip(len(self._sample) // _ROWS_PER_CLUSTER, 1, _MAX_CLUSTERS))
+        return self._within_spread(self._sample, n_clusters)
 
     def _advice(self, blurred: bool) -> str:
-        if self.steps.all() and ties.could_tie_by_chance(self._sample):
+        if self.steps.all() and ties.are_ties_natural(self._sample):
             return (
                 "That is natural in counts and other coarse values, and each row counts in full. "
                 "A SAL mixture is continuous, so a component may form around a common row."
@@ -94,8 +146,8 @@ class Lattice:
         return "They make the likelihood unbounded, so remove them if they are copies."
 
 
-def given_resolutions(rounding: Any, names: tuple[str, ...]) -> np.ndarray:
-    """The argument as a resolution for each column, NaN where it is to be found."""
+def given_resolutions(rounding: object, names: tuple[str, ...]) -> np.ndarray:
+    """Return `rounding=` as a resolution for each column: 0 if exact, NaN if it is to be found."""
     if isinstance(rounding, str) and rounding in ("auto", "off"):
         rounding = rounding == "auto"
     if rounding is None or isinstance(rounding, bool | np.bool_):
@@ -121,10 +173,12 @@ def given_resolutions(rounding: Any, names: tuple[str, ...]) -> np.ndarray:
 
 
 def _spread_given_others(sample: np.ndarray) -> np.ndarray:
-    """Each column's standard deviation about its regression on the others."""
-    complete, p = sample[~np.isnan(sample).any(1)], sample.shape[1]
-    if len(complete) < 3 * p:
+    """Return each column's residual standard deviation in a regression on the others."""
+    complete = sample[~np.isnan(sample).any(1)]
+    p = sample.shape[1]
+    if len(complete) < 3 * p:  # With so few rows, the regression would fit too well.
         return np.full(p, np.inf)
     covariance = np.atleast_2d(np.cov(complete.T))
+    # A tiny ridge keeps the inverse finite when columns are collinear.
     ridge = np.diag(1e-12 * (1 + np.diag(covariance)))
     return np.diag(np.linalg.inv(covariance + ridge)) ** -0.5

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Mapping
 from decimal import Decimal
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,14 @@ from msal_numpyro.tables.frame_labels import FrameLabels
 
 
 class Table(NamedTuple):
-    """`values` (n, p), with NaN for missing cells; `named` if the user's own `names` came along."""
+    """A table of numbers.
+
+    Attributes:
+        values: of shape (n, p), with NaN in the missing cells.
+        names: the columns' names, which are x1, x2 and so on if the data had none.
+        named: whether the names are the user's own.
+        frame_labels: the index and columns of the user's frame, with which to label results.
+    """
 
     values: np.ndarray
     names: tuple[str, ...]
@@ -23,8 +30,11 @@ class Table(NamedTuple):
     frame_labels: FrameLabels = FrameLabels()
 
 
-def as_table(data: Any, *, allow_no_rows: bool = False) -> Table:
-    """A copy of the data. Refuses text, infinite values and empty tables."""
+def as_table(data: object, *, allow_no_rows: bool = False) -> Table:
+    """Copy the data into a `Table`, refusing text, infinite values and empty tables.
+
+    `allow_no_rows` is for one of several processes, whose part of a table may be empty.
+    """
     frame = _as_frame(data)
     if frame is None:
         values = _as_matrix(data)
@@ -49,9 +59,9 @@ def as_table(data: Any, *, allow_no_rows: bool = False) -> Table:
     return Table(values, names, True, FrameLabels(frame.index, frame.columns))
 
 
-def matching(data: Any, names: tuple[str, ...], named: bool) -> Table:
-    """New rows in the fitted columns: by name if both have names, else by position."""
-    if isinstance(data, pd.Series) and len(names) > 1:  # one row of a frame
+def matching(data: object, names: tuple[str, ...], named: bool) -> Table:
+    """Return new rows in the fitted columns: by name if both have names, or else by position."""
+    if isinstance(data, pd.Series) and len(names) > 1:  # This is one row of a frame.
         data = data.to_frame().T.infer_objects()
     if (frame := _as_frame(data)) is not None and named:
         present = [str(name) for name in frame.columns]
@@ -60,15 +70,16 @@ def matching(data: Any, names: tuple[str, ...], named: bool) -> Table:
         wanted = frame.loc[:, [name in names for name in present]]
         return as_table(wanted.iloc[:, [_names(wanted).index(name) for name in names]])
     table = as_table(data)
-    if np.ndim(data) == 1 and len(table.values) == len(names) > 1:
+    if len(table.values) == len(names) > 1 and np.asarray(data).ndim == 1:
+        # A flat list with one value for each column is one row.
         return Table(table.values.T, names, False)
     if (width := table.values.shape[1]) != len(names):
         raise InputError(f"The fit has {len(names)} columns, but the new data has {width}.")
     return table
 
 
-def column_number(feature: Any, names: tuple[str, ...], argument: str) -> int:
-    """From a column's name or its position."""
+def column_number(feature: object, names: tuple[str, ...], argument: str) -> int:
+    """Return the position of a column that `argument` gives by name or by position."""
     if str(feature) in names:
         return names.index(str(feature))
     if isinstance(feature, int | np.integer) and 0 <= feature < len(names):
@@ -76,7 +87,8 @@ def column_number(feature: Any, names: tuple[str, ...], argument: str) -> int:
     raise InputError(f"{argument} has {feature!r}, which is not among the columns {names}.")
 
 
-def _as_frame(data: Any) -> pd.DataFrame | None:
+def _as_frame(data: object) -> pd.DataFrame | None:
+    """Return the data as a pandas frame if its columns have names, or else None."""
     library = type(data).__module__.partition(".")[0]
     if library == "polars" and hasattr(data, "collect"):
         data = data.collect()
@@ -92,22 +104,23 @@ def _as_frame(data: Any) -> pd.DataFrame | None:
         and data
         and all(isinstance(row, pd.Series | Mapping) for row in data)
     ):
-        return pd.DataFrame(
-            [pd.Series(row) for row in data]
-        ).infer_objects()  # rows, by their labels
+        # Each item is a row, whose cells are matched to the columns by their labels.
+        return pd.DataFrame([pd.Series(row) for row in data]).infer_objects()
     if isinstance(data, pd.Series):
         return data.to_frame() if data.name not in (None, "") else None
     return data if isinstance(data, pd.DataFrame) else None
 
 
 def _names(frame: pd.DataFrame) -> tuple[str, ...]:
+    """Return the columns' names as text, refusing any that repeats."""
     names = tuple(str(name) for name in frame.columns)
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise InputError(f"The column names {repeated} occur more than once. Rename them.")
     return names
 
 
-def _as_matrix(data: Any) -> np.ndarray:
+def _as_matrix(data: object) -> np.ndarray:
+    """Convert data without column names to float64, of shape (n, p)."""
     if isinstance(data, str | bytes | os.PathLike):
         raise InputError(f"data must be a table, but got {data!r}. Read a file with read_table.")
     if hasattr(data, "toarray"):
@@ -117,7 +130,9 @@ def _as_matrix(data: Any) -> np.ndarray:
     except ValueError:
         raise InputError("data's rows have different lengths; each needs every column.") from None
     if array.dtype.kind in "US" and not isinstance(data, np.ndarray):
-        array = np.asarray(data, object)  # so that only the cells which are text count as text
+        # NumPy has turned every cell into text. Keep their types, so that the error names the
+        # cell that really is text.
+        array = np.asarray(data, object)
     if array.ndim not in (1, 2):
         got = f"shape {array.shape}" if array.ndim else f"a {type(data).__name__}"
         raise InputError(f"data must have shape (rows, columns) or (rows,), but got {got}.")
@@ -128,12 +143,13 @@ def _as_matrix(data: Any) -> np.ndarray:
         values = np.empty(array.shape)
         for j, column in enumerate(array.T):
             values[:, j] = _numbers(pd.Series(column), f"x{j + 1}")
-    if np.ma.isMaskedArray(data):
+    if isinstance(data, np.ma.MaskedArray):
         values[np.ma.getmaskarray(data).reshape(values.shape)] = np.nan
     return values
 
 
 def _numbers(column: pd.Series, name: str) -> np.ndarray:
+    """Convert one column to float64, refusing text, dates and categories."""
     if column.dtype.kind not in "fiub":
         categorical = isinstance(column.dtype, pd.CategoricalDtype)
         for row, (value, missing) in enumerate(zip(column, column.isna(), strict=True)):

@@ -1,18 +1,36 @@
-"""Find how a table was rounded, and the repeated rows and values that rounding does not explain."""
+"""Find how a table was rounded, and the repeated rows that rounding does not explain.
+
+A column that was rounded lies on a lattice: its values differ by whole multiples of one step,
+which is the column's resolution. Two rows tie if they are equal in every column.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from msal_numpyro.tables.point_masses import find_point_masses
+
 # Standardised values closer than this differ only by arithmetic error.
-_SAME = 1e-9
-_OFF_LATTICE = 0.02
-_MOST_STEPS = 1000
+_EQUALITY_TOLERANCE = 1e-9
+# A gap may miss a whole number of steps by this fraction of a step, as after single precision.
+_LATTICE_TOLERANCE = 0.02
+# In a gap of more steps than this, the error in the step adds up to more than that tolerance.
+_MAX_STEPS_IN_GAP = 1000
+# This fraction of the gaps must fit the lattice. The rest allows for a few imputed values.
+_MIN_FRACTION_ON_LATTICE = 0.9
+# A missing cell is given this position on the lattice, far from that of any value.
+_MISSING_POSITION = -(2.0**61)
 
 
 class Ties(NamedTuple):
-    """`copies` marks each row that repeats an earlier one; `largest` is the largest group."""
+    """The rows of a table that are equal to others.
+
+    Attributes:
+        copies: shape (n,), true for each row that repeats an earlier one.
+        largest: the number of rows in the largest group of equal rows.
+        explained: whether rounding alone would give about this many ties.
+    """
 
     copies: np.ndarray
     largest: int
@@ -20,79 +38,80 @@ class Ties(NamedTuple):
 
 
 def find_resolution(column: np.ndarray) -> float:
-    """The step of the lattice on which a standardised column lies, or 0 if there is none."""
+    """Return the step of the lattice on which a standardised column lies, or 0 if there is none."""
     gaps = np.diff(np.unique(column[~np.isnan(column)]))
-    gaps = gaps[gaps > _SAME]
+    gaps = gaps[gaps > _EQUALITY_TOLERANCE]
     if not len(gaps):
         return 0.0
-    # The median gap still finds the step when a few values, such as imputed means, are off it.
+    # The median gap finds the step even if a few values are off the lattice. In a sparse column
+    # no two values may be neighbours, so the smallest gap is also tried as one to five steps.
     for step in (np.median(gaps), *(gaps.min() / np.arange(1, 6))):
-        near = gaps[gaps < _MOST_STEPS * step]
-        for reach in (3, 30, _MOST_STEPS):  # short gaps sharpen the step for counting long ones
-            steps = np.round(near / step)
-            fits = (np.abs(near / step - steps) < _OFF_LATTICE) & (steps > 0)
-            if (used := fits & (steps <= reach)).any():
-                step = near[used].sum() / steps[used].sum()
-        if fits.mean() >= 0.9 and len(near) >= len(gaps) / 2:
+        countable = gaps[gaps < _MAX_STEPS_IN_GAP * step]
+        # Refine the step on short gaps first, so that the steps in long gaps are counted rightly.
+        for max_steps in (3, 30, _MAX_STEPS_IN_GAP):
+            steps = np.round(countable / step)
+            on_lattice = (np.abs(countable / step - steps) < _LATTICE_TOLERANCE) & (steps > 0)
+            if (used := on_lattice & (steps <= max_steps)).any():
+                step = countable[used].sum() / steps[used].sum()
+        if on_lattice.mean() >= _MIN_FRACTION_ON_LATTICE and len(countable) >= len(gaps) / 2:
             return float(step)
     return 0.0
 
 
 def find_ties(x: np.ndarray, resolution: np.ndarray, coarse: bool) -> Ties:
-    """Rounding explains ties if about as many pairs of rows lie one step apart as tie."""
-    unit = np.where(resolution > 0, resolution, _SAME)
-    mixers = np.random.default_rng(0).bit_generator.random_raw(len(unit)) | np.uint64(1)
-    # A row's key is linear in its steps, so a neighbour's key is one mixer away.
-    keys, seen = np.zeros(len(x), np.uint64), np.zeros(len(x), int)
-    for column, step, mixer in zip(x.T, unit, mixers, strict=True):
+    """Find the repeated rows, and judge whether rounding explains them.
+
+    It does if about as many pairs of rows lie one step apart as are tied.
+
+    Args:
+        x: the standardised rows, of shape (n, p).
+        resolution: each column's step, of shape (p,), or 0 where it is not rounded.
+        coarse: whether every column is rounded so coarsely that a few ties are to be expected.
+    """
+    units = np.where(resolution > 0, resolution, _EQUALITY_TOLERANCE)
+    multipliers = np.random.default_rng(0).bit_generator.random_raw(len(units)) | np.uint64(1)
+    # Hash each row as a linear function of its positions on the lattice. The row one step further
+    # along a column then has the same hash plus that column's multiplier.
+    hashes = np.zeros(len(x), np.uint64)
+    for column, unit, multiplier in zip(x.T, units, multipliers, strict=True):
         missing = np.isnan(column)
         origin = column[missing.argmin()] if len(column) else 0
-        steps = np.where(missing, -(2.0**61), np.round((column - origin) / step))
-        keys += steps.astype(np.int64).view(np.uint64) * mixer
-        seen += ~missing
-    if len(unit) == 1 and not resolution.any():  # along one line, values come that close by chance
-        keys = (x[:, 0] + 0.0).view(np.uint64)
-    copies = pd.Series(keys).duplicated().to_numpy() & (seen > 0)
+        positions = np.where(missing, _MISSING_POSITION, np.round((column - origin) / unit))
+        hashes += positions.astype(np.int64).view(np.uint64) * multiplier
+    if len(units) == 1 and not resolution.any():
+        # In one long column, distinct values fall within the tolerance, so compare them exactly.
+        hashes = (x[:, 0] + 0.0).view(np.uint64)
+    has_value = ~np.isnan(x).all(1)
+    copies = pd.Series(hashes).duplicated().to_numpy() & has_value
     if not copies.any():
         return Ties(copies, 1, True)
-    distinct, counts = np.unique(keys[seen > 0], return_counts=True)
-    neighbours = 0
-    for mixer in mixers[resolution > 0]:
-        at = np.searchsorted(distinct, distinct + mixer) % len(distinct)
-        neighbours = max(
-            neighbours, np.sum(counts * counts[at] * (distinct[at] == distinct + mixer))
-        )
-    # A smooth law gives two pairs of neighbours for each tied pair; the apex and chance, fewer.
-    pairs = np.sum(counts * (counts - 1) // 2)
-    by_chance = 3 * coarse + 2 * np.sqrt(neighbours)
-    return Ties(copies, int(counts.max()), bool(pairs <= 1.25 * neighbours + by_chance))
+    distinct, counts = np.unique(hashes[has_value], return_counts=True)
+    adjacent_pairs = 0
+    for multiplier in multipliers[resolution > 0]:
+        neighbour = np.searchsorted(distinct, distinct + multiplier) % len(distinct)
+        is_adjacent = distinct[neighbour] == distinct + multiplier
+        adjacent_pairs = max(adjacent_pairs, np.sum(counts * counts[neighbour] * is_adjacent))
+    # A smooth density gives two adjacent pairs for each tied pair. A sharp peak gives fewer, so
+    # allow 1.25 tied pairs for each adjacent one, and two Poisson standard deviations more.
+    tied_pairs = np.sum(counts * (counts - 1) // 2)
+    allowance = 3 * coarse + 2 * np.sqrt(adjacent_pairs)
+    return Ties(copies, int(counts.max()), bool(tied_pairs <= 1.25 * adjacent_pairs + allowance))
 
 
 def has_pile(column: np.ndarray) -> bool:
-    """Whether one value is so much commoner than the others that a component could sit on it."""
-    counts = np.sort(np.unique(column[~np.isnan(column)], return_counts=True)[1])
-    return len(counts) > 1 and bool(counts[-1] >= max(5, 4 * counts[-min(len(counts), 3)]))
+    """Return whether a column has a point mass on to which a component could collapse."""
+    return find_point_masses(column).can_attract
 
 
-def could_tie_by_chance(x: np.ndarray) -> bool:
-    """Whether the columns repeat their values so often that whole rows must repeat too."""
-    frame = pd.DataFrame(np.round(x / _SAME))
+def are_ties_natural(x: np.ndarray) -> bool:
+    """Return whether the columns repeat their values so often that whole rows must repeat too."""
+    frame = pd.DataFrame(np.round(x / _EQUALITY_TOLERANCE))
 
-    def share_of_pairs(values: pd.Series | pd.DataFrame) -> float:
+    def fraction_of_pairs_tied(values: pd.Series | pd.DataFrame) -> float:
         counts = values.value_counts(dropna=False).to_numpy()
         return np.sum(counts * (counts - 1)) / (len(x) * (len(x) - 1))
 
-    independent = np.prod([share_of_pairs(frame[j]) for j in frame])
-    # Clusters make the columns depend on each other, which multiplies the ties.
-    return bool(share_of_pairs(frame) <= 10 * 2 ** min(x.shape[1], 8) * independent)
-
-
-def point_mass(column: np.ndarray) -> tuple[int, int] | None:
-    """A row holding a value that is far commoner than any other, and the count of that value."""
-    values, first, counts = np.unique(column, return_index=True, return_counts=True)
-    first, counts = first[~np.isnan(values)], counts[~np.isnan(values)]
-    if len(counts) < 2:
-        return None
-    runner_up, top = np.sort(counts)[-2:]
-    stands_out = top >= max(0.2 * counts.sum(), 10) and (top > 8 * runner_up or len(counts) == 2)
-    return (int(first[counts.argmax()]), int(top)) if stands_out else None
+    if_independent = np.prod([fraction_of_pairs_tied(frame[j]) for j in frame])
+    # Clusters make the columns dependent, which multiplies the ties. Allow a factor of ten, and
+    # another of two for each of the first eight columns.
+    return bool(fraction_of_pairs_tied(frame) <= 10 * 2 ** min(x.shape[1], 8) * if_independent)
