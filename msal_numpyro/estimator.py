@@ -1,13 +1,15 @@
-"""The scikit-learn face of `fit`."""
+"""A scikit-learn estimator that wraps `fit`."""
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, DensityMixin
-from sklearn.utils import check_random_state, get_tags
+from sklearn.utils import Tags, check_random_state, get_tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from msal_numpyro.fitting.entry import fit
@@ -20,16 +22,41 @@ from msal_numpyro.tables.arguments import check_count
 class SALMixture(DensityMixin, BaseEstimator):
     """A mixture of SAL distributions, with the methods of scikit-learn's `GaussianMixture`.
 
-    The parameters are those of `fit`, with `covariance_type` for its `covariance` and
-    `random_state` for its `seed`. With `n_components=None`, the number is chosen.
+    Below, n is the number of rows, p the number of columns and G the number of components.
+
+    Args:
+        n_components: the number of components, or None to have it chosen.
+        covariance_type: the structure of the scale matrices: "full", "tied", "diag" or "spherical".
+        contaminated: whether each component has a proportion of outliers with an inflated scale.
+        method: "gibbs" for the posterior, or "em" for maximum likelihood, which refuses NaN.
+        prior: a `Prior` in the data's units, or None to learn it from the data.
+        rounding: "auto", None for exact values, or the columns' resolutions.
+        num_chains: the number of chains.
+        num_warmup: the draws of each chain to discard, or None for the default of `fit`.
+        num_samples: the draws of each chain to keep, or None to run until convergence.
+        progress_bar: whether to show progress. None shows it in a terminal or a notebook.
+        random_state: a seed, a `RandomState`, or None for NumPy's global generator.
+        family: the components' distribution, as in `fit`.
 
     Attributes:
         result_: the whole `Result`, with its posterior and diagnostics.
-        weights_, locations_, skewness_, scale_matrices_: pi, mu, alpha and sigma.
-        means_, covariances_: each component's `mu + alpha` and covariance.
-        precisions_, precisions_cholesky_: their inverses, and factors U with `U U'` the inverse.
+        weights_: the mixture weights pi, of shape (G,).
+        locations_, skewness_: mu and alpha, each of shape (G, p).
+        scale_matrices_: sigma, of shape (G, p, p).
+        means_, covariances_: each component's moments, of shapes (G, p) and (G, p, p).
+        precisions_: the inverses of the covariances, of shape (G, p, p).
+        precisions_cholesky_: triangular factors U of the precisions, which are `U @ U.T`.
         lower_bound_: the mean log-likelihood of the fitted rows.
-        labels_, converged_, n_iter_, n_features_in_, feature_names_in_: as usual.
+        labels_: each fitted row's likeliest component, of shape (n,).
+        converged_: whether the fit met the convergence rule.
+        n_iter_: the number of EM iterations, or of draws kept from each chain.
+        n_features_in_, feature_names_in_: the number of columns, and their names if they had any.
+
+    Examples:
+        >>> from msal_numpyro.datasets import load_faithful
+        >>> model = SALMixture(1, method="em", random_state=0).fit(load_faithful())
+        >>> model.means_.shape
+        (1, 2)
     """
 
     def __init__(
@@ -40,12 +67,12 @@ class SALMixture(DensityMixin, BaseEstimator):
         contaminated: bool = False,
         method: str = "gibbs",
         prior: Prior | None = None,
-        rounding: Any = "auto",
+        rounding: str | float | Sequence[float | str] | Mapping[str, float | str] | None = "auto",
         num_chains: int = 4,
         num_warmup: int | None = None,
         num_samples: int | None = None,
         progress_bar: bool | None = False,
-        random_state: Any = None,
+        random_state: int | np.random.RandomState | None = None,
         family: str = "sal",
     ) -> None:
         self.n_components = n_components
@@ -61,76 +88,151 @@ class SALMixture(DensityMixin, BaseEstimator):
         self.random_state = random_state
         self.family = family
 
-    def fit(self, X: Any, y: Any = None) -> Self:
-        """Sample the posterior. `y` is ignored."""
-        X = validate_data(self, X, dtype=float, ensure_all_finite="allow-nan", ensure_min_samples=2)
+    def fit(self, X: ArrayLike, y: object = None) -> Self:
+        """Fit the mixture.
+
+        Args:
+            X: the rows, of shape (n, p), with NaN in missing cells.
+            y: ignored.
+
+        Returns:
+            This estimator, fitted.
+        """
+        rows = validate_data(
+            self, X, dtype=float, ensure_all_finite="allow-nan", ensure_min_samples=2
+        )
         if hasattr(self, "feature_names_in_"):
-            X = pd.DataFrame(X, columns=self.feature_names_in_)
+            rows = pd.DataFrame(rows, columns=self.feature_names_in_)
         options = self.get_params(deep=False)
         options["covariance"] = options.pop("covariance_type")
         del options["random_state"]
-        self.result_ = result = fit(X, seed=self._seed(), **options)
-        params, found = result.params, result.diagnostics
-        self.weights_, self.locations_, self.skewness_ = params.pi, params.mu, params.alpha
-        self.scale_matrices_, self.means_ = params.sigma, params.mu + params.alpha
+        result = fit(rows, seed=self._seed(), **options)
+        params = result.params
+        self.result_ = result
+        self.weights_ = params.pi
+        self.locations_ = params.mu
+        self.skewness_ = params.alpha
+        self.scale_matrices_ = params.sigma
+        self.means_ = params.mu + params.alpha
         self.covariances_ = params.dispersion
         self.precisions_cholesky_ = factored(replace(params, sigma=self.covariances_)).whitener.mT
         self.precisions_ = self.precisions_cholesky_ @ self.precisions_cholesky_.mT
-        self.lower_bound_ = result.log_likelihood / len(X)
-        self.labels_, self.converged_ = result.labels, result.converged
-        self.n_iter_ = found.em_iterations or found.num_samples
+        self.lower_bound_ = result.log_likelihood / len(rows)
+        self.labels_ = result.labels
+        self.converged_ = result.converged
+        self.n_iter_ = result.diagnostics.em_iterations or result.diagnostics.num_samples
         return self
 
-    def fit_predict(self, X: Any, y: Any = None) -> np.ndarray:
-        """Fit, and return each row's component."""
+    def fit_predict(self, X: ArrayLike, y: object = None) -> np.ndarray:
+        """Fit the mixture, and label the same rows.
+
+        Args:
+            X: the rows, of shape (n, p), with NaN in missing cells.
+            y: ignored.
+
+        Returns:
+            Each row's likeliest component, from 0 to G - 1, of shape (n,).
+        """
         return self.fit(X).labels_
 
-    def predict(self, X: Any) -> np.ndarray:
-        """Each row's likeliest component."""
+    def predict(self, X: ArrayLike) -> np.ndarray:
+        """Label rows with the fitted mixture.
+
+        Args:
+            X: the rows, of shape (n, p), with NaN in missing cells.
+
+        Returns:
+            Each row's likeliest component, from 0 to G - 1, of shape (n,).
+        """
         return self.predict_proba(X).argmax(1)
 
-    def predict_proba(self, X: Any) -> np.ndarray:
-        """Each row's probability of each component, averaged over the posterior."""
+    def predict_proba(self, X: ArrayLike) -> np.ndarray:
+        """Compute each row's probability of belonging to each component.
+
+        Args:
+            X: the rows, of shape (n, p), with NaN in missing cells.
+
+        Returns:
+            The probabilities, averaged over the posterior, of shape (n, G).
+        """
         X = self._rows(X)
         return self.result_.predict_proba(X)
 
-    def score_samples(self, X: Any) -> np.ndarray:
-        """Each row's log density."""
+    def score_samples(self, X: ArrayLike) -> np.ndarray:
+        """Compute the log density of each row's observed cells, at the estimated parameters.
+
+        Args:
+            X: the rows, of shape (n, p), with NaN in missing cells.
+
+        Returns:
+            The log densities, of shape (n,).
+        """
         X = self._rows(X)
         return self.result_.score_samples(X)
 
-    def score(self, X: Any, y: Any = None) -> float:
-        """The mean log density."""
+    def score(self, X: ArrayLike, y: object = None) -> float:
+        """Measure how well the mixture describes some rows.
+
+        Args:
+            X: the rows, of shape (n, p), with NaN in missing cells.
+            y: ignored.
+
+        Returns:
+            The mean of their log densities. Higher is better.
+        """
         return float(self.score_samples(X).mean())
 
     def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
-        """New rows, and their components."""
+        """Draw new rows from the posterior predictive distribution.
+
+        Args:
+            n_samples: the number of rows.
+
+        Returns:
+            The rows, of shape (n_samples, p), and their components, of shape (n_samples,).
+        """
         check_is_fitted(self)
         count = check_count("n_samples", n_samples)
         X, labels = self.result_.sample(count, self._seed(), return_labels=True)
         return np.asarray(X), labels
 
-    def bic(self, X: Any) -> float:
-        """BIC with scikit-learn's sign: lower is better. `result_.bic` has the opposite sign."""
+    def bic(self, X: ArrayLike) -> float:
+        """Compute the Bayesian information criterion on some rows.
+
+        Args:
+            X: the rows, of shape (n, p), with NaN in missing cells.
+
+        Returns:
+            BIC with scikit-learn's sign, so lower is better. `result_.bic` has the opposite sign.
+        """
         scores = self.score_samples(X)
         return float(-2 * scores.sum() + self.result_.n_parameters * math.log(len(scores)))
 
-    def aic(self, X: Any) -> float:
-        """AIC: lower is better."""
+    def aic(self, X: ArrayLike) -> float:
+        """Compute Akaike's information criterion on some rows.
+
+        Args:
+            X: the rows, of shape (n, p), with NaN in missing cells.
+
+        Returns:
+            AIC, for which lower is better.
+        """
         return float(-2 * self.score_samples(X).sum() + 2 * self.result_.n_parameters)
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = self.method != "em"
         return tags
 
-    def _rows(self, X: Any) -> np.ndarray:
+    def _rows(self, X: ArrayLike) -> np.ndarray:
+        """Check that the estimator is fitted, and that X has the fitted columns."""
         check_is_fitted(self, "result_")
         # scikit-learn requires an estimator that cannot fit missing values to refuse them here too.
         finite = "allow-nan" if get_tags(self).input_tags.allow_nan else True
         return validate_data(self, X, dtype=float, ensure_all_finite=finite, reset=False)
 
     def _seed(self) -> int:
+        """Turn scikit-learn's `random_state` into a seed for `fit`."""
         if isinstance(self.random_state, int | np.integer):
             return check_count("random_state", self.random_state, least=0)
         return int(check_random_state(self.random_state).randint(2**31))
