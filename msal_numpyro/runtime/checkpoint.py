@@ -9,57 +9,80 @@ import json
 import os
 import time
 import zipfile
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from msal_numpyro.errors import InputError
 from msal_numpyro.files import remove_partial_files, replacing, user_path
 from msal_numpyro.runtime.hosts import Peers
 from msal_numpyro.runtime.source import source_digest
 
+if TYPE_CHECKING:
+    from msal_numpyro.sampler.chain import Chain, Draws
+
+# This entry of the archive holds JSON that says which fit the checkpoint belongs to.
 _HEADER = "header"
+# Saving this often loses little work when a run is killed, and does not keep the disk busy.
 SECONDS_BETWEEN_SAVES = 5.0
+# After a slow save, wait this many times as long, so that saving takes about 3% of the run.
+_WAIT_PER_SECOND_OF_SAVING = 30
 
 
 class Step(NamedTuple):
-    """Some chains after a stretch, and their draws in it."""
+    """The outcome of advancing some chains: their new states, and the draws that they made."""
 
-    chains: list[Any]
-    draws: Any
+    chains: "list[Chain]"
+    draws: "Draws"
 
 
-def fingerprint(*arrays: Any) -> str:
-    """A digest of arrays, any of which may be None."""
+def fingerprint(*arrays: ArrayLike | None) -> str:
+    """Return a digest of the shapes and values of arrays, any of which may be None."""
     digest = hashlib.sha256()
     for array in arrays:
-        digest.update(repr(np.shape(array)).encode())
+        digest.update(repr(() if array is None else np.shape(array)).encode())
         digest.update(b"" if array is None else np.ascontiguousarray(array, float).tobytes())
     return digest.hexdigest()
 
 
 class Journal:
-    """The steps of one call. Without a path it keeps nothing."""
+    """Record the steps of one fit, and give back those that an earlier run of it recorded.
 
-    def __init__(self, path: str | os.PathLike[str] | None, identity: Any, peers: Peers) -> None:
-        """`identity` is a dict of all that the steps depend on."""
-        self._path, self._peers = None, peers
+    Args:
+        path: the checkpoint file, or None to keep nothing. Each of several processes appends its
+            index to this name.
+        identity: everything that the steps depend on, as values that JSON can hold. An existing
+            file with another identity is refused.
+        peers: the processes that share the fit.
+    """
+
+    def __init__(
+        self, path: str | os.PathLike[str] | None, identity: Mapping[str, object], peers: Peers
+    ) -> None:
+        self._path = None
+        self._peers = peers
         self._steps: list[Step] = []
         self._replayed = 0
-        self._superseded: set[int] = set()  # steps whose chains have all moved on
-        # The step counts at which a run can resume. A kill can leave one process a save ahead.
+        # These steps, counted from 1, hold only chains that a later step has advanced further.
+        self._superseded: set[int] = set()
+        # A run can resume after any of these numbers of steps. Several processes keep their last
+        # two, because one may be killed before it has made a save that the others have made.
         self._points = [0]
         if path is None:
             return
         self._path = user_path(path).absolute()
         if peers.count > 1:
             self._path = Path(f"{self._path}.{peers.index}")
-        self._identity = json.loads(json.dumps(identity | {"processes": peers.count}))
-        self._identity["release"] = source_digest()  # other code takes other decisions
+        self._identity = json.loads(json.dumps({**identity, "processes": peers.count}))
+        # Other code might ask for other steps, and could not use these.
+        self._identity["release"] = source_digest()
         with peers.together():
             if self._path.exists():
                 self._read()
+        # Resume from the latest point that every process has saved.
         shared = set.intersection(*({0, *points} for points in peers.gather(self._points)))
         del self._steps[max(shared) :]
         self._points = [len(self._steps)]
@@ -68,14 +91,14 @@ class Journal:
             self._write()
 
     def replay(self) -> Step | None:
-        """The next step, if it has been taken before."""
+        """Return the next step if an earlier run recorded it, or else None."""
         if self._replayed == len(self._steps):
             return None
         self._replayed += 1
         return self._steps[self._replayed - 1]
 
-    def record(self, step: Step, started_from: list[Any]) -> Step:
-        """Add a step, and save if it is time."""
+    def record(self, step: Step, started_from: "list[Chain]") -> Step:
+        """Add and return a step that advanced the chains `started_from`, and save if it is time."""
         if self._path is None:
             return step
         used = {id(chain.cells) for chain in started_from}
@@ -84,43 +107,51 @@ class Journal:
         self._steps.append(step)
         self._replayed += 1
         self._drop_cells()
+        # The first process's clock decides, so that all of them save after the same step.
         if self._peers.gather(time.monotonic() > self._due)[0]:
             self.save()
         return step
 
     def save(self) -> None:
+        """Write the file now, if there are steps that it does not hold yet."""
         if self._path is not None and self._points[-1] < len(self._steps):
-            self._points = [*self._points[-1:] * (self._peers.count > 1), len(self._steps)]
+            previous = self._points[-1:] if self._peers.count > 1 else []
+            self._points = [*previous, len(self._steps)]
             self._drop_cells()
             self._write()
 
     def _drop_cells(self) -> None:
-        """Latent cells are as large as the table, so keep only those that resuming may need."""
+        """Forget the latent cell values that resuming cannot need, since they are large."""
         for number in self._superseded - set(self._points):
             chains, draws = self._steps[number - 1]
             self._steps[number - 1] = Step([chain._replace(cells=None) for chain in chains], draws)
         self._superseded &= set(self._points)
 
     def _write(self) -> None:
+        """Replace the file atomically, and set the time at which the next save is due."""
         assert self._path is not None
         began = time.monotonic()
         header = {"identity": self._identity, "points": self._points}
-        arrays: dict[str, Any] = {_HEADER: np.frombuffer(json.dumps(header).encode(), np.uint8)}
+        arrays: dict[str, np.ndarray] = {
+            _HEADER: np.frombuffer(json.dumps(header).encode(), np.uint8)
+        }
         for number, (chains, draws) in enumerate(self._steps):
             arrays |= _packed(f"{number} chains", chains) | _packed(f"{number} draws", [draws])
         with replacing(self._path) as temporary, temporary.open("wb") as stream:
-            np.savez(stream, **arrays)
+            np.savez(stream, **arrays)  # type: ignore[arg-type]
         now = time.monotonic()
-        self._due = now + max(SECONDS_BETWEEN_SAVES, 30 * (now - began))
+        self._due = now + max(SECONDS_BETWEEN_SAVES, _WAIT_PER_SECOND_OF_SAVING * (now - began))
 
     def _read(self) -> None:
+        """Load the saved steps, refusing a file that belongs to another fit or release."""
         assert self._path is not None
         advice = "It was left as it is. Give another checkpoint path, or delete it to start afresh."
         try:
             with self._path.open("rb") as stream, np.load(stream, allow_pickle=False) as archive:
                 arrays = dict(archive)
             header = json.loads(arrays.pop(_HEADER).tobytes())
-            saved, self._points = header["identity"], header["points"]
+            saved = header["identity"]
+            self._points = header["points"]
         except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
             raise InputError(f"{self._path} is not a checkpoint, or is damaged. {advice}") from None
         if saved.get("release") != self._identity["release"]:
@@ -138,12 +169,12 @@ class Journal:
         self._steps = [_unpacked_step(number, arrays) for number in range(self._points[-1])]
 
 
-def _packed(prefix: str, values: list[Any]) -> dict[str, np.ndarray]:
-    """Named tuples of arrays, stacked, under the paths of their fields."""
-    if isinstance(values[0], dict):
-        return {f"{prefix}.{name}": np.stack([v[name] for v in values]) for name in values[0]}
+def _packed(prefix: str, values: Sequence[object]) -> dict[str, np.ndarray]:
+    """Stack nested named tuples field by field, under keys such as "3 chains.components.mu"."""
+    if dicts := [value for value in values if isinstance(value, dict)]:
+        return {f"{prefix}.{name}": np.stack([each[name] for each in dicts]) for name in dicts[0]}
     if not isinstance(values[0], tuple):
-        return {} if values[0] is None else {prefix: np.stack(values)}
+        return {} if values[0] is None else {prefix: np.array(values)}
     return {
         path: array
         for name in values[0]._fields  # type: ignore[attr-defined]
@@ -152,11 +183,13 @@ def _packed(prefix: str, values: list[Any]) -> dict[str, np.ndarray]:
 
 
 def _unpacked_step(number: int, arrays: dict[str, np.ndarray]) -> Step:
-    from msal_numpyro.sampler import chain  # it imports JAX, which a refusal does without
+    """Rebuild one step from the arrays that `_packed` made."""
+    # This imports JAX, which is slow, so it waits until the checkpoint has been accepted.
+    from msal_numpyro.sampler import chain
 
-    def unpacked(path: str, index: int) -> Any:
+    def unpacked(path: str, index: int) -> object:
         kind = chain.NESTED.get(path.replace(" ", ".").rpartition(".")[2])
-        if path.endswith(".own"):
+        if path.endswith(".own"):  # The mixing distribution's parameters are in a dict.
             names = [name for name in arrays if name.startswith(f"{path}.")]
             return {name.rpartition(".")[2]: arrays[name][index] for name in names}
         if kind is None:
@@ -166,4 +199,4 @@ def _unpacked_step(number: int, arrays: dict[str, np.ndarray]) -> Step:
 
     count = len(arrays[f"{number} chains.components.mu"])
     chains = [unpacked(f"{number} chains", index) for index in range(count)]
-    return Step(chains, unpacked(f"{number} draws", 0))
+    return Step._make([chains, unpacked(f"{number} draws", 0)])

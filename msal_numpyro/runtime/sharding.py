@@ -1,6 +1,7 @@
 """Pad a process's rows to a common length, and put them on its devices."""
 
-from typing import Any
+import math
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -8,34 +9,53 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from msal_numpyro.runtime.hosts import Peers
 
+# This is the name of the mesh axis along which rows are divided among devices.
 AXIS = "rows"
+
+_Tree = TypeVar("_Tree")
 
 
 class Placement:
-    """With a mesh, rows are sharded over all of its devices, whatever its axes."""
+    """Move arrays between this process and its devices.
+
+    Args:
+        num_rows: the number of rows that this process holds.
+        p: the number of columns.
+        cost: the work for one row, as a multiple of that in a plain SAL mixture.
+        mesh: the devices among which the rows are divided, whatever its axes, or None for one.
+        peers: the processes that own those devices.
+
+    Attributes:
+        mesh: the same devices along the one axis `AXIS`, or None.
+        rows_per_device: the padded number of rows, which is the same on every device.
+    """
 
     def __init__(self, num_rows: int, p: int, cost: int, mesh: Mesh | None, peers: Peers) -> None:
-        self.num_rows, self.mesh, devices = num_rows, None, 1
+        self.num_rows = num_rows
+        self.mesh = None
+        num_devices = 1
         if mesh is not None:
             ordered = sorted(
                 mesh.devices.flat, key=lambda device: (device.process_index, device.id)
             )
-            self.mesh, devices = Mesh(np.array(ordered), (AXIS,)), len(mesh.local_devices)
-            num_rows = max(peers.gather(-(-num_rows // devices)))
-        self.rows_per_device = bucket(num_rows, p, cost)
-        self._length = devices * self.rows_per_device
+            self.mesh = Mesh(np.array(ordered), (AXIS,))
+            num_devices = len(mesh.local_devices)
+            num_rows = max(peers.gather(math.ceil(num_rows / num_devices)))
+        self.rows_per_device = padded_length(num_rows, p, cost)
+        self._length = num_devices * self.rows_per_device
 
-    def rows(self, values: np.ndarray, fill: Any = 0) -> Any:
-        """An array with this process's rows first."""
+    def rows(self, values: np.ndarray, fill: float = 0) -> jax.Array:
+        """Pad an array of shape (num_rows, ...) with `fill`, and divide it among the devices."""
         padded = np.full((self._length, *values.shape[1:]), fill, values.dtype)
         padded[: self.num_rows] = values
         if self.mesh is None:
             return jax.device_put(padded, jax.local_devices()[0])
         sharding = NamedSharding(self.mesh, PartitionSpec(AXIS))
-        return jax.make_array_from_process_local_data(sharding, padded, self._whole(padded.shape))
+        global_shape = (self.mesh.size * self.rows_per_device, *values.shape[1:])
+        return jax.make_array_from_process_local_data(sharding, padded, global_shape)
 
-    def shared(self, tree: Any) -> Any:
-        """Arrays that every process has in full."""
+    def shared(self, tree: _Tree) -> _Tree:
+        """Copy arrays that every process has in full, such as parameters, to every device."""
         if self.mesh is None:
             return tree
         sharding = NamedSharding(self.mesh, PartitionSpec())
@@ -44,19 +64,21 @@ class Placement:
         )
 
     def own_rows(self, array: jax.Array, axis: int = 0) -> np.ndarray:
-        """The inverse of `rows`."""
+        """Undo `rows`: return this process's rows, which lie along `axis`, without padding."""
         shards = sorted(array.addressable_shards, key=lambda shard: shard.index[axis].start or 0)
         joined = np.concatenate([np.asarray(shard.data) for shard in shards], axis)
         return joined[(slice(None),) * axis + (slice(self.num_rows),)]
 
-    def _whole(self, shape: tuple[int, ...]) -> tuple[int, ...]:
-        assert self.mesh is not None
-        return (self.mesh.size * self.rows_per_device, *shape[1:])
 
+def padded_length(num_rows: int, p: int, cost: int) -> int:
+    """Round a number of rows up, so that tables of similar length share one compiled program.
 
-def bucket(num_rows: int, p: int, cost: int) -> int:
-    """The padded length, which shares a program wherever padding costs less than compiling."""
-    shortest = max((512 if p <= 4 else 256 if p <= 10 else 64) // cost, 64)
-    halvings = 2 if num_rows * cost <= 2048 else 4
-    step = max(shortest, 1 << max(num_rows.bit_length() - halvings, 0))
-    return max(-(-num_rows // step), 1) * step
+    The padding rows are wasted work, so there are fewer of them where a row costs more.
+    """
+    # Below this length a sweep takes hardly less time, so all such tables share a program.
+    min_length = max((512 if p <= 4 else 256 if p <= 10 else 64) // cost, 64)
+    # Keep two leading binary digits of a short table's length, and four of a long one's. That adds
+    # at most a half or an eighth to the rows.
+    leading_digits = 2 if num_rows * cost <= 2048 else 4
+    step = max(min_length, 1 << max(num_rows.bit_length() - leading_digits, 0))
+    return max(math.ceil(num_rows / step), 1) * step

@@ -57,7 +57,7 @@ def test_it_can_be_off_or_impossible(value, tmp_path, monkeypatch):
 
 
 def test_the_entries_used_longest_ago_make_room_and_other_files_stay(folder, monkeypatch):
-    monkeypatch.setattr(cache, "MOST_BYTES", 2500)
+    monkeypatch.setattr(cache, "MAX_BYTES", 2500)
     for age, name in enumerate("ab"):
         cache.write(name, os.urandom(1000))
         os.utime(cache._entry(name), (age, age))
@@ -68,6 +68,7 @@ def test_the_entries_used_longest_ago_make_room_and_other_files_stay(folder, mon
     assert (folder / "mine.program").exists()
 
 
+@pytest.mark.integration
 def test_a_later_process_loads_the_program_for_another_table(fitted):
     script = """
 import sys, msal_numpyro as msal
@@ -83,13 +84,24 @@ assert set(SECONDS) == {"load"} and "numpyro" not in sys.modules, SECONDS
 
 @pytest.mark.slow
 def test_a_program_that_jaxs_own_cache_holds_is_still_stored_whole(tmp_path):
-    script = "import msal_numpyro as m; m.fit(m.datasets.load_faithful(), 1, num_samples=4)"
+    """The second run finds JAX's cache full, and the third must run what the second stored."""
+    script = """
+import msal_numpyro as msal
+from msal_numpyro.runtime.compiling import SECONDS
+print(msal.fit(msal.datasets.load_faithful(), 1, num_samples=4).bic, "compile" in SECONDS)
+"""
+    outputs = []
     for folder in ("first", "second", "second"):
         caches = {
             cache.VARIABLE: str(tmp_path / folder),
             "JAX_COMPILATION_CACHE_DIR": str(tmp_path),
         }
-        subprocess.run([sys.executable, "-c", script], env=os.environ | caches, check=True)
+        command = [sys.executable, "-c", script]
+        run = subprocess.run(command, env=os.environ | caches, check=True, stdout=subprocess.PIPE)
+        outputs.append(run.stdout.split())
+    bics, compiled = zip(*outputs, strict=True)
+    assert compiled == (b"True", b"True", b"False")
+    assert len(set(bics)) == 1
 
 
 @pytest.mark.parametrize(
