@@ -53,10 +53,12 @@ class SALMixture(DensityMixin, BaseEstimator):
         n_features_in_, feature_names_in_: the number of columns, and their names if they had any.
 
     Examples:
-        >>> from msal_numpyro.datasets import load_faithful
-        >>> model = SALMixture(1, method="em", random_state=0).fit(load_faithful())
-        >>> model.means_.shape
-        (1, 2)
+        >>> rng = np.random.default_rng(0)
+        >>> X = np.sqrt(rng.exponential(size=(300, 1))) * rng.normal(size=(300, 2))
+        >>> X[:100] += 10
+        >>> model = SALMixture(2, random_state=0).fit(X)
+        >>> model.predict([[0, 0], [10, 10]]).tolist()
+        [0, 1]
     """
 
     def __init__(

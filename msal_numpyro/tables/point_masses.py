@@ -7,18 +7,20 @@ import numpy as np
 # The thresholds below are judgements, not significance levels. They differ because each kind of
 # point mass leads to another action, and a false alarm costs more for some actions than for others.
 
-# A value can attract a component if it has this many rows, and this many times as many as the
-# third commonest value. The second is passed over because a column may have two point masses.
+# A value needs this many rows to attract a component, since fewer tie by chance in rounded data.
 _MIN_COUNT_TO_ATTRACT = 5
+# It also needs this many times as many rows as the third commonest value. The second is passed
+# over because a column may have two point masses.
 _MIN_RATIO_TO_ATTRACT = 4
-# A value dominates its column if it has this many rows, this fraction of all rows, and over this
-# many times as many as any other value. The commonest value of rounded data falls well short.
+# A value needs this many rows to dominate its column, so that a tiny table raises no alarm.
 _MIN_COUNT_TO_DOMINATE = 10
+# It also needs this fraction of the rows, which is enough to form a component of its own.
 _MIN_FRACTION_TO_DOMINATE = 0.2
+# It must be over this many times as common as any other value, which rounding seldom brings about.
 _MIN_RATIO_TO_DOMINATE = 8
-# A value at the end of the range suggests a detection limit if it has this many rows, and at least
-# one row in this many. Smaller point masses hardly move a fit.
+# A value at the end of the range needs this many rows to suggest a detection limit.
 _MIN_COUNT_AT_END = 8
+# It also needs one row in this many, since a smaller point mass hardly moves a fit.
 _MAX_ROWS_PER_ROW_AT_END = 200
 # A column with fewer distinct values than this is a rating scale, whose ends are often common.
 _MIN_VALUES_FOR_A_TAIL = 8

@@ -19,9 +19,9 @@ from msal_numpyro.tables import ties
 # A row that repeats more often than rounding explains is blurred over an interval of this many
 # within-cluster standard deviations: enough to part the copies, but adding about 1% to a variance.
 _BLUR_WIDTH = 0.4
-# The within-cluster spread needs only a rough partition, so k-means is given a cluster for every
-# this many rows, up to this many clusters.
+# The within-cluster spread comes from k-means, whose clusters need about this many rows each.
 _ROWS_PER_CLUSTER = 40
+# Only a rough spread is needed, so this many clusters are enough for any table.
 _MAX_CLUSTERS = 6
 
 
