@@ -19,7 +19,7 @@ from benchmarks.studies import scalars
 from msal_numpyro.model.mixture import sample_parameters
 from msal_numpyro.model.parameters import Parameters, as_dict
 from msal_numpyro.model.variants.scales import FULL
-from msal_numpyro.posterior.mixing import r_hat_and_ess
+from msal_numpyro.posterior.chain_statistics import r_hat_and_ess
 from msal_numpyro.tables.limits import count_cores
 
 

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from msal_numpyro.clusters import Clusters
     from msal_numpyro.estimator import SALMixture
     from msal_numpyro.fitting.entry import fit, select
-    from msal_numpyro.fitting.standings import Selection
+    from msal_numpyro.fitting.selection_table import Selection
     from msal_numpyro.model.hierarchy import LearnedPrior
     from msal_numpyro.model.mixture import marginal_sal_mixture, sal_mixture
     from msal_numpyro.model.prior import Prior
@@ -74,7 +74,7 @@ _HOMES = {
     "Result": "result",
     "SALGibbs": "sampler.kernel",
     "SALMixture": "estimator",
-    "Selection": "fitting.standings",
+    "Selection": "fitting.selection_table",
     "fit": "fitting.entry",
     "load": "result",
     "marginal_sal_mixture": "model.mixture",

@@ -3,8 +3,8 @@
 import io
 import json
 import os
-from dataclasses import asdict
-from typing import TypeVar
+from dataclasses import asdict, fields
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ import xarray as xr
 
 from msal_numpyro.errors import InputError
 from msal_numpyro.files import replacing, user_path
+from msal_numpyro.migration import upgraded
 from msal_numpyro.model.parameters import as_dict
 from msal_numpyro.model.prior import Prior
 from msal_numpyro.model.variant import variant_named
@@ -19,12 +20,13 @@ from msal_numpyro.model.variants.scales import FULL
 from msal_numpyro.posterior.diagnostics import Diagnostics
 from msal_numpyro.posterior.fitted import Fitted
 from msal_numpyro.posterior.groups import base_groups, dataset
+from msal_numpyro.problems import Problem
 from msal_numpyro.tables.frame_labels import FrameLabels, from_bytes, to_bytes
 from msal_numpyro.tables.labels import as_array
 from msal_numpyro.tables.observed import Observed
 
 # This is raised whenever an earlier release could not read the files that this one writes.
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _VERSION_ATTRIBUTE = "msal_format_version"
 _RECORD_ATTRIBUTE = "msal_record"
 # These variables hold the fields of `FrameLabels`, in the same order.
@@ -110,7 +112,13 @@ def _record(result: Fitted) -> dict[str, object]:
         "prior": prior and {k: np.asarray(v).tolist() for k, v in prior._asdict().items()},
         "settings": result.settings,
         "selection": None if result.selection is None else result.selection.to_dict("split"),
+        "as_good": [] if result.selection is None else result.selection.attrs.get("as_good", []),
     }
+
+
+def _tupled(value: Any) -> Any:
+    """Undo JSON's turning of a tuple into a list."""
+    return tuple(value) if isinstance(value, list) else value
 
 
 def _restore(tree: xr.DataTree, result_type: type[ResultType]) -> ResultType:
@@ -118,7 +126,9 @@ def _restore(tree: xr.DataTree, result_type: type[ResultType]) -> ResultType:
         variables = tree[group].data_vars if group in tree.children else {}
         return {str(name): value.to_numpy() for name, value in variables.items()}
 
-    record = json.loads(tree.attrs[_RECORD_ATTRIBUTE])
+    record = upgraded(
+        json.loads(tree.attrs[_RECORD_ATTRIBUTE]), int(tree.attrs[_VERSION_ATTRIBUTE])
+    )
     estimates = arrays("estimates")
     draws = arrays("posterior")
     # Once these other arrays are taken out, the group holds only the parameters.
@@ -127,23 +137,23 @@ def _restore(tree: xr.DataTree, result_type: type[ResultType]) -> ResultType:
     labels = [
         from_bytes(estimates.pop(name)) if name in estimates else None for name in _FRAME_LABELS
     ]
-    # JSON has turned every tuple into a list.
-    diagnostics = {
-        k: tuple(v) if isinstance(v, list) else v for k, v in record["diagnostics"].items()
-    }
+    # The other fields of the diagnostics follow from the problems, and are saved only to be read.
+    given = {field.name for field in fields(Diagnostics) if field.init}
+    diagnostics = {k: _tupled(v) for k, v in record["diagnostics"].items() if k in given}
+    diagnostics["problems"] = tuple(Problem(**problem) for problem in diagnostics["problems"])
     prior = record["prior"]
     if (selection := record["selection"]) is not None:
-        keys = [tuple(key) if isinstance(key, list) else key for key in selection["index"]]
-        selection = pd.DataFrame(selection["data"], pd.Index(keys), selection["columns"])
+        keys = pd.Index([_tupled(key) for key in selection["index"]])
+        selection = pd.DataFrame(selection["data"], keys, selection["columns"])
+        selection.attrs["as_good"] = [_tupled(key) for key in record["as_good"]]
     result = result_type(
         params=variant_named(record["settings"]).parameters(**estimates),
         classes=as_array(record["classes"]),
         feature_names=tuple(record["feature_names"]),
         **record["criteria"],
-        diagnostics=Diagnostics(**diagnostics),  # type: ignore[arg-type]
+        diagnostics=Diagnostics(**diagnostics),
         prior=prior and Prior(**{name: np.array(value) for name, value in prior.items()}),
-        # Format 1 has no family, because there was only one.
-        settings={"family": "sal"} | record["settings"],
+        settings=record["settings"],
         selection=selection,
         _observed=Observed(arrays("observed_data")["x"], *row_details),
         _frame_labels=FrameLabels(*labels),

@@ -10,6 +10,7 @@ import pytest
 import xarray as xr
 
 import msal_numpyro as msal
+from msal_numpyro.storage import FORMAT_VERSION
 
 SAVED = Path(__file__).parent / "saved"
 
@@ -86,7 +87,7 @@ def test_bad_files_get_a_clear_error(fitted, tmp_path):
     fitted.save(path)
     whole = path.read_bytes()
     with h5py.File(path, "r+") as file:
-        file.attrs["msal_format_version"] = 3
+        file.attrs["msal_format_version"] = FORMAT_VERSION + 1
     with pytest.raises(msal.InputError, match="Upgrade"):
         msal.load(path)
     at = whole.index(fitted.idata.posterior["pi"].values[0, 0].tobytes())

@@ -8,7 +8,6 @@ import warnings
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
 
 import msal_numpyro as msal
@@ -70,8 +69,7 @@ def run_fit(options: Namespace) -> int:
             # Another program may have written there during a long fit.
             output.check_targets(targets, inputs, options.overwrite)
     # The messages were already shown as warnings, so the printed fit leaves them out.
-    result.diagnostics = replace(result.diagnostics, messages=())
-    say(f"\n{_described(result)}")
+    say(f"\n{_described(result, with_problems=False)}")
     say(f"\nWrote {', '.join(written)} in {options.out}.")
     return 0 if result.converged else NOT_CONVERGED
 
@@ -140,9 +138,11 @@ def _merged(result: "msal.Result", n_clusters: int) -> "msal.Clusters":
     return result.merge(min(n_clusters, result.n_components) or None)
 
 
-def _described(result: "msal.Result") -> str:
+def _described(result: "msal.Result", with_problems: bool = True) -> str:
     """Return the printed fit, with its merged clusters and selection table if it has any."""
-    parts = [repr(result).replace('family="gal"', "--family gal")]
+    from msal_numpyro.posterior.report import describe
+
+    parts = [describe(result, with_problems).replace('family="gal"', "--family gal")]
     if "merge" in result.settings:
         parts.append(repr(result.merge(result.settings["merge"])))
     if result.selection is not None:

@@ -29,20 +29,20 @@ class Candidate:
     data: Dataset
     options: Options
     peers: Peers
-    size: int
+    n_components: int
     variant: Variant
 
     def check(self) -> None:
         """Refuse a model that the table cannot support."""
-        check_limits(1, 1, self.size)
-        self.data.check_rows_for(self.size, self.variant.scales.correlated)
-        component_names(self.data.whole.classes, self.size)
+        check_limits(1, 1, self.n_components)
+        self.data.check_rows_for(self.n_components, self.variant.scales.correlated)
+        component_names(self.data.whole.classes, self.n_components)
         if self.options.prior is not None:
             self.prior  # noqa: B018
 
     @property
     def classes(self) -> list[Any]:
-        return component_names(self.data.whole.classes, self.size)
+        return component_names(self.data.whole.classes, self.n_components)
 
     @property
     def fixed(self) -> np.ndarray:
@@ -58,14 +58,17 @@ class Candidate:
         """In the data's units."""
         data = self.data
         if self.options.prior is None:
-            return learned_prior(data.sample.x, self.size, data.whole.lowest, data.whole.highest)
+            return learned_prior(
+                data.sample.x, self.n_components, data.whole.lowest, data.whole.highest
+            )
         if not isinstance(self.options.prior, Prior | LearnedPrior):
             kind = type(self.options.prior).__name__
             raise InputError(f"prior must be a Prior, a LearnedPrior or None, but got a {kind}.")
         prior = checked(self.options.prior, len(data.names))
-        if prior.n_components != self.size:
+        if prior.n_components != self.n_components:
             raise InputError(
-                f"prior is for {prior.n_components} components, but n_components is {self.size}."
+                f"prior is for {prior.n_components} components, "
+                f"but n_components is {self.n_components}."
             )
         return prior
 
@@ -86,7 +89,7 @@ class Candidate:
         log_likelihood, certainty = map(float, self.peers.sum(terms.sum(0)))
         if not np.isfinite(log_likelihood):
             raise FitError("The estimates have no finite likelihood. Check the prior and the data.")
-        free = self.variant.count_free(self.size, len(self.scale))
+        free = self.variant.count_free(self.n_components, len(self.scale))
         bic, icl = bic_and_icl(log_likelihood, certainty, free, self.data.whole.num_rows)
         return {"log_likelihood": log_likelihood, "bic": bic, "icl": icl}
 
@@ -96,7 +99,7 @@ class Candidate:
         WAIC does not see that a search chose where each component lies, so that is charged for.
         """
         rows, whole = self.numbered(self.data.sample), self.data.whole
-        charge = self.size * (len(self.scale) + np.log(whole.num_rows))
+        charge = self.n_components * (len(self.scale) + np.log(whole.num_rows))
         return (predictive_terms(draws, rows).sum(1) * whole.length - charge) / len(rows.x)
 
     def score(self, criterion: str, draws: Parameters) -> float:
@@ -108,8 +111,7 @@ class Candidate:
     def result(self, params: Parameters, diagnostics: Diagnostics, **fields: Any) -> Result:
         data = self.data
         diagnostics = replace(
-            diagnostics,
-            messages=(*data.messages, *diagnostics.messages),
+            diagnostics.with_problems(*data.problems),
             rounding=data.rounding,
             repeated_rows=data.repeated_rows,
             missing_cells=data.whole.missing_cells,
@@ -117,7 +119,7 @@ class Candidate:
         )
         fields.update(self.criteria(params))
         model = {
-            "n_components": self.size,
+            "n_components": self.n_components,
             "covariance": self.variant.scales.name,
             "family": self.variant.family,
         }

@@ -12,6 +12,7 @@ from msal_numpyro.fitting.gathering import Overview
 from msal_numpyro.fitting.options import Options
 from msal_numpyro.model.prior import within_spread
 from msal_numpyro.model.variants.scales import WITH_FEWER_ROWS
+from msal_numpyro.problems import Problem
 from msal_numpyro.runtime.hosts import Peers
 from msal_numpyro.tables import censoring, checks, per_row, rounding, ties
 from msal_numpyro.tables.frame_labels import FrameLabels
@@ -44,7 +45,7 @@ class Dataset:
     scale: np.ndarray
     rounding: tuple[float, ...]
     repeated_rows: int
-    messages: tuple[str, ...]
+    problems: tuple[Problem, ...]
 
     def check_rows_for(self, size: int, correlated: bool) -> None:
         """Refuse a model that has too few rows."""
@@ -129,7 +130,7 @@ def prepare(data: Any, options: Options, peers: Peers) -> Dataset:
         scale=scale,
         rounding=tuple(steps.tolist()),
         repeated_rows=cells.repeated_rows,
-        messages=(*messages, *cells.messages),
+        problems=tuple(Problem("data", {"text": text}) for text in (*messages, *cells.messages)),
     )
 
 

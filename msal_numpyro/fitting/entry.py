@@ -3,18 +3,17 @@
 import os
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing, contextmanager
-from dataclasses import fields, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from msal_numpyro.errors import InputError
 from msal_numpyro.fitting.candidate import Candidate
 from msal_numpyro.fitting.dataset import prepare
-from msal_numpyro.fitting.doubts import raise_warnings
 from msal_numpyro.fitting.em_fit import EMFit
 from msal_numpyro.fitting.options import Options, is_several, several
 from msal_numpyro.fitting.selection import choose
-from msal_numpyro.fitting.standings import Selection
+from msal_numpyro.fitting.selection_table import Selection
 from msal_numpyro.model.hierarchy import LearnedPrior
 from msal_numpyro.model.prior import Prior
 from msal_numpyro.model.variants.scales import DEFAULT_SCALES
@@ -75,11 +74,38 @@ def fit(
             A blank is missing, not censored: fill it with the limit if it is a non-detect.
         counts: how often each row was seen.
 
+    Returns:
+        The fit. Each of its `diagnostics.problems` has been given as a warning.
+
     Raises:
         InputError: the data or an argument cannot be used.
+
+    Example:
+        >>> import msal_numpyro as msal
+        >>> result = msal.fit(msal.datasets.load_faithful(), 2, method="em")
+        >>> result.labels.shape, result.params.mu.shape
+        ((272,), (2, 2))
     """
-    given = locals()
-    options = Options(**{field.name: given[field.name] for field in fields(Options)})
+    options = Options(
+        seed=seed,
+        method=method,
+        prior=prior,
+        covariance=covariance,
+        contaminated=contaminated,
+        labels=labels,
+        rounding=rounding,
+        relabel=relabel,
+        num_chains=num_chains,
+        num_warmup=num_warmup,
+        num_samples=num_samples,
+        keep_latent=keep_latent,
+        progress_bar=progress_bar,
+        checkpoint=checkpoint,
+        mesh=mesh,
+        family=family,
+        limits=limits,
+        counts=counts,
+    )
     if n_components is None and isinstance(prior, Prior | LearnedPrior):
         n_components = prior.n_components
     if n_components is None or is_several(n_components) or len(options.variants) > 1:
@@ -88,7 +114,8 @@ def fit(
     size = check_count("n_components", n_components)
     with _started(data, size, options, {"n_components": size}) as (candidate, start):
         result = start(candidate, False).whole_run()
-    raise_warnings(result.diagnostics)
+    for problem in result.diagnostics.problems:
+        problem.warn()
     return result
 
 
@@ -98,7 +125,24 @@ def select(
     *,
     criterion: str = "bic",
     loo: bool = False,
-    **options: Any,
+    seed: int | None = 0,
+    method: str = "gibbs",
+    prior: Prior | LearnedPrior | None = None,
+    covariance: str | Iterable[str] = DEFAULT_SCALES,
+    contaminated: bool = False,
+    labels: Any = None,
+    rounding: Any = "auto",
+    relabel: str = "assignment",
+    num_chains: int = 4,
+    num_warmup: int | None = None,
+    num_samples: int | None = None,
+    keep_latent: bool = False,
+    progress_bar: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    mesh: Any = None,
+    family: str | Iterable[str] = "sal",
+    limits: Any = None,
+    counts: Any = None,
 ) -> Selection:
     """Fit several models and choose one.
 
@@ -108,9 +152,43 @@ def select(
             as that may still pay.
         criterion: "bic", "icl", or "predictive", which races the candidates on short runs.
         loo: add each candidate's leave-one-out log predictive density to the table.
-        **options: those of `fit`.
+        seed, method, prior, covariance, contaminated, labels, rounding, relabel, num_chains,
+            num_warmup, num_samples, keep_latent, progress_bar, checkpoint, mesh, family, limits,
+            counts: as in `fit`.
+
+    Returns:
+        The best fit, a table of all the candidates, and their fits.
+
+    Raises:
+        InputError: the data or an argument cannot be used.
+
+    Example:
+        >>> import msal_numpyro as msal
+        >>> choice = msal.select(msal.datasets.load_faithful(), [1, 2], method="em")
+        >>> choice.best.n_components, list(choice.table.index)
+        (2, [1, 2])
     """
-    return _select(data, n_components, criterion, loo, Options(**options))
+    options = Options(
+        seed=seed,
+        method=method,
+        prior=prior,
+        covariance=covariance,
+        contaminated=contaminated,
+        labels=labels,
+        rounding=rounding,
+        relabel=relabel,
+        num_chains=num_chains,
+        num_warmup=num_warmup,
+        num_samples=num_samples,
+        keep_latent=keep_latent,
+        progress_bar=progress_bar,
+        checkpoint=checkpoint,
+        mesh=mesh,
+        family=family,
+        limits=limits,
+        counts=counts,
+    )
+    return _select(data, n_components, criterion, loo, options)
 
 
 def _select(data: Any, n_components: Any, criterion: str, loo: bool, options: Options) -> Selection:
@@ -132,7 +210,8 @@ def _select(data: Any, n_components: Any, criterion: str, loo: bool, options: Op
     with _started(data, None, options, request) as (base, start):
         several_sizes = len(sizes or ()) != 1
         selection = choose(base, sizes, criterion, loo, lambda one: start(one, several_sizes))
-    raise_warnings(selection.best.diagnostics)
+    for problem in selection.best.diagnostics.problems:
+        problem.warn()
     return selection
 
 
@@ -176,7 +255,7 @@ def _checked(
         prepare(data, options, peers), options, peers, size or 1, options.variants[0]
     )
     if size is not None or options.prior is not None:
-        replace(candidate, size=size or request["n_components"][0]).check()
+        replace(candidate, n_components=size or request["n_components"][0]).check()
     identity["prior"] = options.prior and fingerprint(*options.prior)
     peers.require_same("prior", identity["prior"])
     if options.checkpoint is not None:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from msal_numpyro.fitting import doubts
+from msal_numpyro.fitting import estimate_checks
 from msal_numpyro.fitting.candidate import Candidate
 from msal_numpyro.fitting.run_length import SHORT_RUN, make_plan
 from msal_numpyro.fitting.sampling import Sampled, sample
@@ -84,7 +84,7 @@ class GibbsFit:
         return self._result(sample(candidate, runner, plan, warm, goes_on), modes + warm.modes)
 
     def _stage(self, name: str) -> None:
-        self._progress.stage(f"G = {self._candidate.size}, {name}")
+        self._progress.stage(f"G = {self._candidate.n_components}, {name}")
 
     def _result(self, sampled: Sampled, modes: list[Mode]) -> Result:
         """With its doubts, which only a run with `modes` to compare is examined for."""
@@ -98,10 +98,10 @@ class GibbsFit:
         )
         estimate = Estimate(params, typical, self._pilot.prior, candidate.variant.scales, rows)
         if modes:
-            found = doubts.with_prior_shares(
+            found = estimate_checks.with_prior_shares(
                 found, prior_shares(estimate), candidate.classes, bool(shared)
             )
-            found = doubts.with_rival(found, self._search.rival(modes, params, typical))
+            found = estimate_checks.with_rival(found, self._search.rival(modes, params, typical))
             found = replace(
                 found, gain_from_tails=gain_from_blunter_peaks(params, self._pilot.rows)
             )

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from msal_numpyro.fitting.candidate import Candidate
-from msal_numpyro.posterior.diagnostics import LEAST_ESS, Diagnostics
+from msal_numpyro.posterior.diagnostics import MIN_ESS, Diagnostics
+from msal_numpyro.problems import Cause
 from msal_numpyro.runtime.padding import work_of_sweep
 from msal_numpyro.tables.limits import check_memory, count_cores
 from msal_numpyro.tables.scales import SUBSAMPLE_ROWS
@@ -13,11 +14,11 @@ from msal_numpyro.tables.scales import SUBSAMPLE_ROWS
 MOST_DRAWS = 2000  # of a chain; beyond this an extended run is thinned
 _BUDGET_WORK, _FEWEST_SWEEPS, _MOST_SWEEPS = 2e9, 4000, 32_000
 # After how many sweeps a run is stopped if its budget would give fewer effective draws than these.
-_FORECAST, _FORECAST_LONG = (4000, LEAST_ESS / 2), (700, LEAST_ESS)
+_FORECAST, _FORECAST_LONG = (4000, MIN_ESS / 2), (700, MIN_ESS)
 # More draws do not cure these causes; those get a second chance, up to a few times the first run.
 _HOPELESS, _DOUBTFUL, _SECOND_CHANCE = (
-    ("frozen apex", "empty component"),
-    ("different modes", "redundant component"),
+    (Cause.FROZEN_LOCATION, Cause.EMPTY_COMPONENT),
+    (Cause.DIFFERENT_MODES, Cause.REDUNDANT_COMPONENT),
     6,
 )
 
@@ -55,7 +56,7 @@ def make_plan(candidate: Candidate) -> Plan:
     long = rows > 2 * SUBSAMPLE_ROWS
     per_chain = max(1, 4 / options.num_chains)
     draws, sweeps, growth = (250, 1, 0.25) if long else (500, 2, 0.5)
-    work = work_of_sweep(rows, candidate.size, len(candidate.data.names))
+    work = work_of_sweep(rows, candidate.n_components, len(candidate.data.names))
     budget = int(per_chain * np.clip(_BUDGET_WORK / work, _FEWEST_SWEEPS, _MOST_SWEEPS))
     plan = Plan(int(per_chain * draws), sweeps, growth, budget, long or options.mesh is not None)
     if options.num_samples is not None:
@@ -67,7 +68,7 @@ def make_plan(candidate: Candidate) -> Plan:
 
 def _check_memory(candidate: Candidate, plan: Plan) -> None:
     options, own = candidate.options, candidate.data.own
-    (n, p), size, chains = own.x.shape, candidate.size, options.num_chains
+    (n, p), size, chains = own.x.shape, candidate.n_components, options.num_chains
     running = min(chains, count_cores())
     cells = (
         own.resolution is not None or own.censored is not None or candidate.data.whole.missing_cells

@@ -11,7 +11,8 @@ from msal_numpyro.fitting.run_length import MOST_DRAWS, Plan
 from msal_numpyro.fitting.warmup import Warm, with_slow_directions
 from msal_numpyro.model.parameters import Hyperparameters, Parameters, each
 from msal_numpyro.posterior import relabel
-from msal_numpyro.posterior.diagnostics import Diagnostics, Trace, diagnose
+from msal_numpyro.posterior.diagnostics import MIN_ESS, Diagnostics, Trace, diagnose, explain
+from msal_numpyro.problems import Cause
 from msal_numpyro.runtime.chains import Runner, joined, picked
 from msal_numpyro.sampler.chain import Draws, Latent
 from msal_numpyro.sampler.guard import default_threshold
@@ -63,6 +64,12 @@ def sample(
     if latent:
         part = None if latent.part is None else latent.part.astype(latent.z.dtype)
         latent = Latent(relabel.rename(latent.z, order), latent.w, part)
+    if found.cause in (Cause.TOO_FEW_DRAWS, Cause.SLOW_MIXING, Cause.CHAINS_DISAGREE):
+        # The ESS grows in proportion to the sweeps.
+        growth = max(MIN_ESS / (found.min_ess or 1) - 1, plan.growth)
+        found = explain(found, trace, int(growth * trace.counts.shape[1] * sweeps))
+    else:
+        found = explain(found, trace)
     found = replace(found, num_warmup=warmup // plan.sweeps, sweeps_per_draw=sweeps)
     return Sampled(trace, shared, latent, found)
 

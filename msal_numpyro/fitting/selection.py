@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from msal_numpyro.errors import FitError, InputError, MSALWarning, warn
+from msal_numpyro.errors import FitError, InputError
 from msal_numpyro.fitting.candidate import Candidate
-from msal_numpyro.fitting.standings import Entry, Selection, Standings
+from msal_numpyro.fitting.selection_table import Entry, Selection, SelectionTable
 from msal_numpyro.model.parameters import Parameters
 from msal_numpyro.model.variant import Variant
+from msal_numpyro.problems import Problem
 
 FIRST_SIZES, LARGEST_SIZE = 3, 12
 # In a race, the search goes on this far past the best; one further if the last is still close.
@@ -30,12 +31,12 @@ def choose(
     start: Callable[[Candidate], Any],
 ) -> Selection:
     """`start` gives a candidate's fit, which has a `short_run` and a `whole_run`."""
-    standings = Standings(criterion, base.options.variants)
+    standings = SelectionTable(criterion, base.options.variants)
     racing, at_limit = criterion == "predictive" and not loo, False
     runs: dict[tuple[int, Variant], Any] = {}
 
     def attempt(size: int, variant: Variant, whole: bool) -> None:
-        candidate = replace(base, size=size, variant=variant)
+        candidate = replace(base, n_components=size, variant=variant)
 
         def promising(draws: Parameters) -> bool:
             return candidate.score(criterion, draws) > standings.top_of_whole_runs() - _HOPELESS_GAP
@@ -65,21 +66,15 @@ def choose(
                 at_limit = True
                 break
             attempt(size := size + 1, variant, not racing)
-    while finalist := standings.next_finalist(SHORT_RUN_ERROR, MOST_FINALISTS):
-        attempt(finalist.size, finalist.variant, True)
+    while finalist := standings.next_shortlisted(SHORT_RUN_ERROR, MOST_FINALISTS):
+        attempt(finalist.n_components, finalist.variant, True)
 
     selection, errors = standings.selection(loo), standings.errors(sizes is None)
+    best = selection.best
+    if at_limit and best.n_components >= LARGEST_SIZE:
+        problem = Problem("search_limit", {"n_components": best.n_components})
+        best.diagnostics = best.diagnostics.with_problems(problem)
     if errors:
-        warn(
-            MSALWarning(
-                f"{len(errors)} candidate(s) could not be fitted; see the table. {errors[0]}"
-            )
-        )
-    if at_limit and selection.best.n_components >= LARGEST_SIZE:
-        warn(
-            MSALWarning(
-                f"The best fit has {selection.best.n_components} components, where the search "
-                "stops. Pass a longer range as n_components to go on."
-            )
-        )
+        problem = Problem("failed_candidates", {"count": len(errors), "error": str(errors[0])})
+        best.diagnostics = best.diagnostics.with_problems(problem)
     return selection

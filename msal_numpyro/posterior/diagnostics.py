@@ -1,30 +1,58 @@
-"""The convergence rule and, when it fails, the cause and the remedy."""
+"""The convergence rule and, when a run fails it, the cause and what can still be relied on."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from msal_numpyro.model.parameters import Parameters
 from msal_numpyro.model.variant import Variant
-from msal_numpyro.posterior import mixing
+from msal_numpyro.posterior.chain_statistics import MIN_DRAWS, r_hat_and_ess, scale_reduction, split
+from msal_numpyro.problems import Cause, Problem
 
-MOST_R_HAT, LEAST_ESS, MOST_SCALE_REDUCTION = 1.01, 400, 1.1
-SURPLUS = ("empty component", "redundant component")
+# These are the limits that Vehtari et al. (2021) recommend for rank R-hat and bulk ESS.
+MAX_R_HAT = 1.01
+MIN_ESS = 400
+# This is the classical limit for Gelman and Rubin's factor. The log-likelihood is held to it.
+MAX_SCALE_REDUCTION = 1.1
 
-# A free apex has a posterior standard deviation of 0.2 to 2 times sqrt(sigma / rows).
+# A location that moves freely has a posterior standard deviation of 0.2 to 2 times
+# sqrt(sigma / rows). One under this multiple, over this many draws, is frozen.
 _FROZEN_SPREAD = 0.05
-_FEWEST_ROWS = 3
+_MIN_DRAWS_FOR_SPREAD = 50
+# A free location touches the guard around a row only now and then, not in this fraction of draws.
+_MAX_FRACTION_AT_GUARD = 0.3
+# Fewer rows cannot determine a location, a skewness and a scale. A component counts as empty if it
+# has fewer in this fraction of the draws, which is enough to spoil its intervals.
+_MIN_ROWS = 3
+_EMPTY_FRACTION = 0.1
+# The size of a real cluster varies by a few percent, well under this coefficient of variation.
+_MAX_COUNT_VARIATION = 0.25
+# Shorter chains say too little of their own autocorrelation to tell one cause from another.
+_MIN_DRAWS_FOR_CAUSE = 100
+# Chains are in different modes if their scale reduction exceeds 1 by this much, and by this many
+# times as much as that between the halves of one chain. Both are a matter of judgement.
+_MODE_SEPARATION = 0.2
+_MODE_CONTRAST = 4
+# This is the nominal probability of saying that chains disagree when they do not.
+_DISAGREEMENT_LEVEL = 0.001
+# Chains whose components differ in size by under this fraction of all rows cluster them alike.
+_MAX_FRACTION_MOVED = 0.01
 
 
 @dataclass(frozen=True)
 class Diagnostics:
-    """How far a fit can be trusted; docs/diagnostics.md explains each field."""
+    """How far a fit can be trusted. docs/diagnostics.md explains each field.
 
-    converged: bool
-    cause: str | None = None
-    messages: tuple[str, ...] = ()
+    `converged`, `cause`, `messages`, `rival_mode` and `at_pole` follow from `problems`.
+    """
+
+    converged: bool = field(init=False)
+    cause: Cause | None = field(init=False)
+    messages: tuple[str, ...] = field(init=False)
+    problems: tuple[Problem, ...] = ()
     max_r_hat: float | None = None
     min_ess: float | None = None
     log_likelihood_r_hat: float | None = None
@@ -32,9 +60,9 @@ class Diagnostics:
     num_warmup: int | None = None
     num_samples: int | None = None
     sweeps_per_draw: int | None = None
-    rival_mode: bool = False
+    rival_mode: bool = field(init=False)
     em_iterations: int | None = None
-    at_pole: bool = False
+    at_pole: bool = field(init=False)
     rounding: tuple[float, ...] = ()
     repeated_rows: int = 0
     missing_cells: int = 0
@@ -42,9 +70,31 @@ class Diagnostics:
     gain_from_tails: float | None = None
     prior_shares: tuple[float, ...] = ()
 
+    def __post_init__(self) -> None:
+        cause = next((problem.cause for problem in self.problems if problem.cause), None)
+        codes = {problem.code for problem in self.problems}
+        vars(self).update(
+            converged=cause is None,
+            cause=cause,
+            messages=tuple(str(problem.message) for problem in self.problems),
+            rival_mode="rival_mode" in codes,
+            at_pole="at_singularity" in codes,
+        )
+
+    def with_problems(self, *problems: Problem) -> "Diagnostics":
+        """Return a copy with these problems put before its own."""
+        return replace(self, problems=(*problems, *self.problems))
+
 
 class Trace(NamedTuple):
-    """Relabelled draws, (chains, draws, ...). `at_guard` marks an apex pressed against a row."""
+    """Relabelled draws. Every array has the leading axes (chains, draws).
+
+    Attributes:
+        params: the mixture's parameters.
+        log_likelihood: that of the whole table.
+        counts: the number of rows in each component.
+        at_guard: for each component, whether its location is as near to a row as is allowed.
+    """
 
     params: Parameters
     log_likelihood: np.ndarray
@@ -55,83 +105,173 @@ class Trace(NamedTuple):
 def diagnose(
     trace: Trace,
     variant: Variant,
-    classes: Sequence[Any],
+    classes: Sequence[object],
     features: Sequence[str],
     fixed: np.ndarray,
+    extra: Mapping[str, np.ndarray] | None = None,
 ) -> Diagnostics:
-    """Apply the rule. `fixed` marks the components that have labelled rows."""
-    chains, length, size = trace.counts.shape
-    shape: dict[str, Any] = {"num_chains": chains, "num_samples": length}
-    if length < mixing.FEWEST_DRAWS:
-        message = f"{length} draws a chain are too few draws to judge. Raise num_samples."
-        return Diagnostics(False, "too few draws", (f"Not converged: {message}",), **shape)
-    constant = int(size == 1)  # a lone component's weight
-    draws = variant.scalars(trace.params)[constant:]
-    r_hat, ess = mixing.r_hat_and_ess(draws)
-    log_likelihood = trace.log_likelihood if chains > 1 else mixing.split(trace.log_likelihood)
-    reduction = float(mixing.scale_reduction(log_likelihood))
-    mixed = (
-        r_hat.max() <= MOST_R_HAT and ess.min() >= LEAST_ESS and reduction < MOST_SCALE_REDUCTION
-    )
+    """Apply the convergence rule. This is cheap enough to repeat as a run grows.
 
-    found = _frozen(trace, classes) or _empty(trace, classes, fixed)
-    if not mixed and not found:
-        worst = int(r_hat.argmax() if r_hat.max() > MOST_R_HAT else ess.argmin())
-        name = variant.scalar_names(trace.params, classes, features)[constant + worst]
-        cause, advice = _why_unmixed(trace, draws[worst], classes)
-        figures = (
-            f"{name} has R-hat {r_hat[worst]:.3f} and ESS {ess[worst]:.0f}, and the log-likelihood "
-            f"has R-hat {reduction:.2f}"
-        )
-        found = cause, f"{figures}. {advice}"
+    Args:
+        trace: the draws.
+        variant: the model that they are from.
+        classes: the components' names.
+        features: the columns' names.
+        fixed: shape (G,), true for the components that have labelled rows.
+        extra: further scalars that must meet the rule, by name, each of shape (chains, draws).
+            One that never varies is taken to be a constant of the model, and is left out.
+
+    Returns:
+        The rule's figures and, if it fails, one problem with the cause. `explain` completes it.
+    """
+    num_chains, length, n_components = trace.counts.shape
+    if length < MIN_DRAWS:
+        too_short = Problem(Cause.TOO_FEW_DRAWS.code, {"draws": length})
+        return Diagnostics((too_short,), num_chains=num_chains, num_samples=length)
+    # The weight of a lone component, which comes first, is exactly 1.
+    first = int(n_components == 1)
+    draws = variant.scalars(trace.params)[first:]
+    if varying := {name: value for name, value in (extra or {}).items() if np.ptp(value) != 0}:
+        draws = np.concatenate([draws, list(varying.values())])
+    r_hat, ess = r_hat_and_ess(draws)
+    log_likelihood = trace.log_likelihood if num_chains > 1 else split(trace.log_likelihood)
+    reduction = float(scale_reduction(log_likelihood))
+
+    problem = _frozen_location(trace, classes) or _empty_component(trace, classes, fixed)
+    if not problem and not _meets_rule(r_hat, ess):
+        worst = int(r_hat.argmax() if r_hat.max() > MAX_R_HAT else ess.argmin())
+        names = [*variant.scalar_names(trace.params, classes, features)[first:], *varying]
+        problem = _why_unmixed(trace, classes, names[worst], draws[worst], len(draws))
+    elif not problem and not reduction < MAX_SCALE_REDUCTION:
+        problem = _why_unmixed(trace, classes, "the log-likelihood", trace.log_likelihood, 1)
     return Diagnostics(
-        converged=found is None,
-        cause=found[0] if found else None,
-        messages=(f"Not converged: {found[1]}",) if found else (),
+        (problem,) if problem else (),
         max_r_hat=float(r_hat.max()),
         min_ess=float(ess.min()),
         log_likelihood_r_hat=reduction,
-        **shape,
+        num_chains=num_chains,
+        num_samples=length,
     )
 
 
-def _frozen(trace: Trace, classes: Sequence[Any]) -> tuple[str, str] | None:
+def explain(
+    diagnostics: Diagnostics,
+    trace: Trace,
+    more_sweeps: int | None = None,
+    more_seconds: float | None = None,
+) -> Diagnostics:
+    """Add to a finished run's problem what is settled, what is not, and the cost of going on.
+
+    Args:
+        diagnostics: what `diagnose` returned for `trace`.
+        trace: the draws.
+        more_sweeps: how many more sweeps each chain should need, or None if more would not help.
+        more_seconds: how long those would take, if that is known.
+
+    Returns:
+        The diagnostics, unchanged if the run converged.
+    """
+    if diagnostics.converged:
+        return diagnostics
+    means = trace.params.mu + trace.params.alpha
+    # Components in different modes can be of one size and yet hold different rows.
+    verdicts = {
+        "labels": diagnostics.cause != Cause.DIFFERENT_MODES and _counts_agree(trace.counts),
+        "weights": trace.counts.shape[-1] == 1 or _is_settled(trace.params.pi),
+        # A frozen location has an excellent ESS, at a value that means nothing.
+        "means": diagnostics.cause != Cause.FROZEN_LOCATION and _is_settled(means),
+    }
+    outlook = {
+        "settled": [name for name, settled in verdicts.items() if settled],
+        "unsettled": [name for name, settled in verdicts.items() if not settled],
+        "more_sweeps": more_sweeps,
+        "more_seconds": more_seconds,
+    }
+    problems = (
+        Problem(problem.code, problem.fields | outlook) if problem.cause else problem
+        for problem in diagnostics.problems
+    )
+    return replace(diagnostics, problems=tuple(problems))
+
+
+def _meets_rule(r_hat: np.ndarray, ess: np.ndarray) -> bool:
+    return bool(r_hat.max() <= MAX_R_HAT and ess.min() >= MIN_ESS)
+
+
+def _is_settled(draws: np.ndarray) -> bool:
+    """Return whether each element of draws with the leading axes (chains, draws) meets the rule."""
+    return _meets_rule(*r_hat_and_ess(np.moveaxis(draws.reshape(*draws.shape[:2], -1), -1, 0)))
+
+
+def _counts_agree(counts: np.ndarray) -> bool:
+    """Return whether the components' sizes meet the rule, or differ too little to matter."""
+    if counts.shape[1] >= _MIN_DRAWS_FOR_CAUSE:
+        half_means = split(np.moveaxis(counts, -1, 0)).mean(-1)
+        # A row that moves changes the sizes of two components.
+        if np.ptp(half_means, axis=-1).sum() / 2 <= _MAX_FRACTION_MOVED * counts[0, 0].sum():
+            return True
+    # Ranks need distinct values, so noise of under one row breaks the ties among whole numbers.
+    return _is_settled(counts + np.random.default_rng(0).random(counts.shape))
+
+
+def _frozen_location(trace: Trace, classes: Sequence[object]) -> Problem | None:
     variance = np.median(np.diagonal(trace.params.sigma, 0, -2, -1), 1)
     spread = np.sqrt(np.max(trace.params.mu.var(1) / variance, -1) * trace.counts.mean(1))
-    still = (spread < _FROZEN_SPREAD) & (trace.counts.min(1) >= _FEWEST_ROWS)
-    frozen = (still & (trace.counts.shape[1] >= 50)) | (trace.at_guard.mean(1) > 0.3)
+    frozen = (spread < _FROZEN_SPREAD) & (trace.counts.min(1) >= _MIN_ROWS)
+    frozen &= trace.counts.shape[1] >= _MIN_DRAWS_FOR_SPREAD
+    frozen |= trace.at_guard.mean(1) > _MAX_FRACTION_AT_GUARD
     if not frozen.any():
         return None
-    return "frozen apex", (
-        f"mu of component {classes[frozen.any(0).argmax()]!r} is frozen on tied rows, where the "
-        'likelihood is infinite. Use rounding="auto", give a coarser rounding, or drop the copies.'
-    )
+    return Problem(Cause.FROZEN_LOCATION.code, {"component": classes[int(frozen.any(0).argmax())]})
 
 
-def _empty(trace: Trace, classes: Sequence[Any], fixed: np.ndarray) -> tuple[str, str] | None:
-    share = np.where(fixed, 0, np.mean(trace.counts < _FEWEST_ROWS, (0, 1)))
-    if share.max() < 0.1:
+def _empty_component(trace: Trace, classes: Sequence[object], fixed: np.ndarray) -> Problem | None:
+    fraction = np.where(fixed, 0, np.mean(trace.counts < _MIN_ROWS, (0, 1)))
+    if fraction.max() < _EMPTY_FRACTION:
         return None
-    return "empty component", (
-        f"component {classes[int(share.argmax())]!r} is empty, or holds only a row or two, in "
-        f"{share.max():.0%} of the draws. Lower n_components or, for stray rows, use "
-        "contaminated=True."
+    fields = {"component": classes[fraction.argmax()], "fraction": fraction.max()}
+    return Problem(Cause.EMPTY_COMPONENT.code, fields)
+
+
+def _why_unmixed(
+    trace: Trace, classes: Sequence[object], name: str, draws: np.ndarray, n_compared: int
+) -> Problem:
+    """Find why a scalar fails the rule. It is the worst of `n_compared`, and these its `draws`."""
+    (r_hat,), (ess,) = r_hat_and_ess(draws[None])
+    fields = {"parameter": name, "r_hat": r_hat, "ess": ess, "draws": draws.shape[1]}
+    variation = np.mean(trace.counts.std(1) / np.maximum(trace.counts.mean(1), 1), 0)
+    if variation.max() > _MAX_COUNT_VARIATION:
+        fields["component"] = classes[variation.argmax()]
+        return Problem(Cause.REDUNDANT_COMPONENT.code, fields)
+    if draws.shape[1] < _MIN_DRAWS_FOR_CAUSE:
+        return Problem(Cause.TOO_FEW_DRAWS.code, fields)
+    if _in_different_modes(draws) or _in_different_modes(trace.log_likelihood):
+        return Problem(Cause.DIFFERENT_MODES.code, fields)
+    return Problem(_cause_of_r_hat(r_hat, draws, n_compared).code, fields)
+
+
+def _in_different_modes(draws: np.ndarray) -> bool:
+    """Return whether the chains are far apart, while the halves of each agree."""
+    if len(draws) == 1:
+        return False
+    within = np.median(scale_reduction(split(draws[:, None]))) - 1
+    return bool(scale_reduction(draws) - 1 > max(_MODE_SEPARATION, _MODE_CONTRAST * within))
+
+
+def _cause_of_r_hat(r_hat: float, draws: np.ndarray, n_compared: int) -> Cause:
+    """Compare a scalar's R-hat with what the autocorrelation of its chains would give by chance."""
+    # The usual ESS falls whenever chains disagree, and so would explain any R-hat. The sum of the
+    # chains' own does not. R-hat looks at the distances from the median too, so this does as well.
+    own_ess = min(
+        r_hat_and_ess(values[:, None])[1].sum()
+        for values in (draws, np.abs(draws - np.median(draws)))
     )
-
-
-def _why_unmixed(trace: Trace, worst: np.ndarray, classes: Sequence[Any]) -> tuple[str, str]:
-    unsteady = np.mean(trace.counts.std(1) / np.maximum(trace.counts.mean(1), 1), 0)
-    if unsteady.max() > 0.25:
-        return "redundant component", (
-            f"Component {classes[unsteady.argmax()]!r} looks redundant: it keeps trading rows with "
-            "the others. Lower n_components, or leave it out to have it chosen."
-        )
-    for draws in (worst, trace.log_likelihood) if len(worst) > 1 else ():
-        between = mixing.scale_reduction(draws) - 1
-        within = np.median(mixing.scale_reduction(mixing.split(draws[:, None]))) - 1
-        if between > max(0.2, 4 * within) and draws.shape[1] >= 100:
-            return "different modes", (
-                "The chains are in different modes. Compare them in az.plot_trace(result.idata), "
-                "and try another n_components or a simpler covariance."
-            )
-    return "too few draws", "These are too few draws: raise num_samples and num_warmup."
+    if np.isinf(r_hat) or (r_hat > MAX_SCALE_REDUCTION and own_ess < MIN_ESS):
+        return Cause.SLOW_MIXING
+    # For m half chains with one distribution, (R-hat^2 - 1) ESS (m - 1) / m is about chi-squared
+    # with m - 1 degrees of freedom. The level is divided among the scalars, as by Bonferroni.
+    m = 2 * len(draws)
+    p_value = special.chdtrc(m - 1, max(r_hat**2 - 1, 0) * own_ess * (m - 1) / m)
+    if r_hat > MAX_R_HAT and p_value < _DISAGREEMENT_LEVEL / n_compared:
+        return Cause.CHAINS_DISAGREE
+    return Cause.TOO_FEW_DRAWS

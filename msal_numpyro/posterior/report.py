@@ -5,8 +5,8 @@ import textwrap
 import numpy as np
 import pandas as pd
 
+from msal_numpyro.posterior.chain_statistics import r_hat_and_ess
 from msal_numpyro.posterior.fitted import Fitted
-from msal_numpyro.posterior.mixing import r_hat_and_ess
 from msal_numpyro.posterior.peakedness import CLEAR_GAIN, without_apex
 
 _MOST_COLUMNS_SHOWN = 6
@@ -35,7 +35,7 @@ def summary(result: Fitted, prob: float) -> pd.DataFrame:
     return table
 
 
-def describe(result: Fitted) -> str:
+def describe(result: Fitted, with_problems: bool = True) -> str:
     """What was fitted, whether to trust it, and the components."""
     found, features = result.diagnostics, result.feature_names
     variant = ", ".join([f"{result.covariance} covariance", *result.params.outliers.qualifiers])
@@ -73,15 +73,13 @@ def describe(result: Fitted) -> str:
             f"Nearly normal: {blunt}. Trust their mu + alpha; each alone follows the prior"
         )
     lines += ["", _components(result).to_string(float_format="{:.4g}".format)]
-    return "\n".join(lines + ["\n" + textwrap.fill(message, 100) for message in found.messages])
+    return "\n".join(
+        lines + ["\n" + textwrap.fill(message, 100) for message in found.messages if with_problems]
+    )
 
 
 def _choice(table: pd.DataFrame) -> str:
-    models = table[[name for name in ("n_components", "covariance", "family") if name in table]]
-    models = models.loc[:, (models.nunique() > 1) | (models.columns == "n_components")]
-    rivals = [
-        " ".join(map(str, row)) for row in models[table["note"].str.endswith("as good")].to_numpy()
-    ]
+    rivals = [" ".join(map(str, np.atleast_1d(key))) for key in table.attrs.get("as_good", ())]
     doubt = f"; as good within its error: G = {', '.join(rivals)}" if rivals else ""
     return f"Chosen among {_count(len(table), 'candidate')}{doubt}"
 

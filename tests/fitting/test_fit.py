@@ -86,7 +86,7 @@ def test_one_column(study):
 
 
 def test_explicit_lengths_are_obeyed(frame):
-    with pytest.warns(msal.ConvergenceWarning, match="too few draws.*num_samples") as heard:
+    with pytest.warns(msal.ConvergenceWarning, match="too few draws.*result.extend") as heard:
         result = msal.fit(frame, 2, num_chains=3, num_warmup=17, num_samples=31, relabel="pi")
     assert heard[0].filename == __file__
     assert (result.converged, result.diagnostics.num_warmup) == (False, 17)
@@ -144,8 +144,10 @@ import msal_numpyro as msal
 assert warnings.filters == filters and "matplotlib" not in sys.modules
 try:
     msal.fit([[1.0, 2.0]] * 9, 2)
-except ValueError:
-    assert "jax" not in sys.modules
+except msal.InputError as error:
+    assert "is constant" in str(error) and "jax" not in sys.modules
+else:
+    raise AssertionError("A constant table was fitted.")
 import jax
 before = dict(jax.config.values)
 from msal_numpyro import *

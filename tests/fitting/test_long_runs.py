@@ -9,6 +9,7 @@ from msal_numpyro.fitting.warmup import leader_and_strays
 from msal_numpyro.model.parameters import each, factored
 from msal_numpyro.model.variant import variant_named
 from msal_numpyro.posterior.diagnostics import Diagnostics
+from msal_numpyro.problems import Problem
 from msal_numpyro.sampler.chain import Draws
 
 
@@ -33,5 +34,7 @@ def test_only_chains_in_another_mode_than_the_best_start_again():
 )
 def test_a_long_run_stops_once_its_budget_is_seen_to_be_too_small(draws, ess, goes_on):
     plan = Plan(draws=250, sweeps=1, growth=0.25, budget=4000, uses_pilot=True)
-    found = Diagnostics(False, "too few draws", min_ess=ess, num_samples=draws)
+    found = Diagnostics(
+        (Problem("too_few_draws", {"draws": draws}),), min_ess=ess, num_samples=draws
+    )
     assert bool(plan.extension(found, 1)) == goes_on

@@ -1,3 +1,6 @@
+from dataclasses import replace
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
@@ -5,12 +8,14 @@ import msal_numpyro as msal
 from benchmarks.studies import random_truth, simulate
 from msal_numpyro.fitting import selection
 from msal_numpyro.fitting.em_fit import EMFit
-from msal_numpyro.fitting.standings import Entry, Standings
+from msal_numpyro.fitting.selection_table import Entry, SelectionTable
 from msal_numpyro.model.variant import variant_named
 from msal_numpyro.posterior.diagnostics import Diagnostics
+from msal_numpyro.problems import Problem
 
 em_slides = pytest.mark.filterwarnings("ignore::msal_numpyro.PoleWarning")
 VARIANT = variant_named({"covariance": "full"})
+EMPTY = Diagnostics((Problem("empty_component", {"component": 1, "fraction": 0.5}),))
 
 
 def test_a_surplus_component_is_cheap_and_quiet(frame, fitted):
@@ -24,15 +29,13 @@ def test_a_surplus_component_is_cheap_and_quiet(frame, fitted):
     assert len(choice.plot().axes[0].get_xticks()) == 3
 
 
-def test_by_default_candidates_race_and_the_table_says_how_sure_the_choice_is(frame):
+def test_by_default_candidates_are_screened_and_the_table_says_how_sure_the_choice_is(frame):
     result = msal.fit(frame)
     table = result.selection
     assert (result.n_components, result.converged, list(table.index)) == (2, True, [1, 2, 3, 4])
     assert table["note"].str.startswith("short run").tolist() == [True, False, True, True]
     assert table["behind"][2] == 0 < 5 * table["behind_se"][1] < table["behind"][1]
     assert msal.plots.criteria(result).axes
-    result.selection.loc[3, "note"] = "short run, as good"
-    assert "as good within its error: G = 3" in repr(result)
 
 
 @pytest.mark.filterwarnings("ignore::msal_numpyro.ConvergenceWarning")
@@ -42,40 +45,53 @@ def test_one_cluster_is_one_whether_it_is_peaked_or_normal():
         assert msal.fit(x).n_components == 1
 
 
-def entry(size, score, cause=None, whole=False):
-    result = type("Fit", (), {"diagnostics": Diagnostics(cause is None, cause)})
+def entry(size, score, diagnostics=None, whole=False):
+    result = SimpleNamespace(diagnostics=diagnostics or Diagnostics(), converged=not diagnostics)
     terms = score / 100 + np.random.default_rng(size).normal(0, 0.1, 100)
     return Entry(size, VARIANT, result, whole, score, terms)
 
 
-def standings_of(*entries):
-    standings = Standings("predictive", [VARIANT])
+def table_of(*entries):
+    table = SelectionTable("predictive", [VARIANT])
     for one in entries:
-        standings.add(one)
-    return standings
+        table.add(one)
+    return table
+
+
+@pytest.mark.filterwarnings("ignore::msal_numpyro.PoleWarning")
+def test_a_candidate_within_its_error_of_the_best_is_named_as_good(study, tmp_path):
+    result = msal.fit(study[0], 2, method="em")
+    best = replace(entry(2, 50, whole=True), result=result)
+    # The differences have standard errors of about 1.4.
+    others = entry(1, 0), entry(3, 49.5), entry(4, 47), entry(5, 49.5, EMPTY)
+    notes = table_of(best, *others).selection(loo=False).table["note"]
+    assert notes[notes.str.contains("as good")].to_dict() == {3: "short run, as good"}
+    result.save(tmp_path / "fit.nc")
+    for fit in (result, msal.load(tmp_path / "fit.nc")):
+        assert "as good within its error: G = 3\n" in repr(fit)
 
 
 def test_the_search_does_not_stop_at_the_first_dip():
     scores = [entry(size, score) for size, score in enumerate([0, 50, 30, 20], 1)]
-    assert standings_of(*scores[:3]).may_improve(VARIANT, selection.PATIENCE)
-    assert not standings_of(*scores).may_improve(VARIANT, selection.PATIENCE)
+    assert table_of(*scores[:3]).may_improve(VARIANT, selection.PATIENCE)
+    assert not table_of(*scores).may_improve(VARIANT, selection.PATIENCE)
 
 
 def test_only_those_that_can_win_get_a_whole_run():
-    standings = standings_of(
-        entry(1, 0), entry(2, 50, whole=True), entry(3, 48), entry(4, 90, "empty component")
-    )
-    assert standings.next_finalist(3, 3).size == 3
-    standings.add(entry(3, 47, whole=True))
-    assert standings.next_finalist(3, 3) is None
+    table = table_of(entry(1, 0), entry(2, 50, whole=True), entry(3, 48), entry(4, 90, EMPTY))
+    assert table.next_shortlisted(3, 3).n_components == 3
+    table.add(entry(3, 47, whole=True))
+    assert table.next_shortlisted(3, 3) is None
 
 
 @em_slides
-def test_a_sound_fit_beats_a_better_scoring_one_with_an_empty_component(study, monkeypatch):
+def test_a_non_degenerate_fit_beats_a_better_scoring_one_with_an_empty_component(
+    study, monkeypatch
+):
     def whole_run(self, _, original=EMFit.whole_run):
         result = original(self)
         if result.n_components == 2:
-            result.diagnostics = Diagnostics(False, "empty component", ("Empty.",))
+            result.diagnostics = EMPTY
         return result
 
     monkeypatch.setattr(EMFit, "whole_run", whole_run)
@@ -93,7 +109,7 @@ def test_the_search_goes_on_while_the_largest_is_best():
 @em_slides
 def test_a_failed_candidate_does_not_end_the_search(study, monkeypatch):
     def whole_run(self, _, original=EMFit.whole_run):
-        if self.candidate.size == 1:
+        if self.candidate.n_components == 1:
             raise msal.FitError("singular")
         return original(self)
 

@@ -7,12 +7,12 @@ Draws have the shape (parameters, chains, draws).
 import numpy as np
 from scipy import fft, special
 
-FEWEST_DRAWS = 4
+MIN_DRAWS = 4
 
 
 def r_hat_and_ess(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Both for each parameter; NaN if there are too few draws."""
-    if draws.shape[-1] < FEWEST_DRAWS:
+    if draws.shape[-1] < MIN_DRAWS:
         return np.full(len(draws), np.nan), np.full(len(draws), np.nan)
     batches = np.array_split(draws, 1 + draws.size // 2**21)
     r_hat, ess = zip(*(_of_batch(batch) for batch in batches if len(batch)), strict=True)

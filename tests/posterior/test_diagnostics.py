@@ -7,8 +7,8 @@ from scipy.signal import lfilter
 
 from msal_numpyro.model.parameters import Parameters
 from msal_numpyro.model.variant import variant_named
+from msal_numpyro.posterior.chain_statistics import r_hat_and_ess
 from msal_numpyro.posterior.diagnostics import Trace, diagnose
-from msal_numpyro.posterior.mixing import r_hat_and_ess
 
 
 @settings(max_examples=30)

@@ -1,0 +1,212 @@
+"""The candidates' scores so far: which is best, which may still win, and the table of them all."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from msal_numpyro.errors import InputError
+from msal_numpyro.fitting.candidate import Candidate
+from msal_numpyro.model.variant import Variant
+from msal_numpyro.problems import Cause
+from msal_numpyro.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_FIGURES = ("n_parameters", "log_likelihood", "bic", "icl")
+# The score of such a fit does not measure a model with its number of components.
+_DEGENERATE = (Cause.EMPTY_COMPONENT, Cause.FROZEN_LOCATION)
+# Leave-one-out needs a density for each row and draw, so chains are thinned to about this length.
+_LOO_DRAWS = 250
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Selection:
+    """The outcome of `select`.
+
+    Attributes:
+        best: the fit that was chosen.
+        table: a row for each candidate. Its index is the number of components or, if several
+            covariance structures or families were tried, a tuple of that number and those names.
+        fits: the fit of each candidate that has one, under the same keys.
+        criterion: the name of the criterion that chose.
+    """
+
+    best: Result
+    table: pd.DataFrame
+    fits: dict[Hashable, Result]
+    criterion: str
+
+    def plot(self, *, ax: "Axes | None" = None) -> "Figure":
+        """Plot the criteria against the number of components.
+
+        Args:
+            ax: the axes to draw on; by default, those of a new figure.
+
+        Returns:
+            The figure.
+        """
+        from msal_numpyro import plots
+
+        return plots.criteria(self, ax=ax)
+
+    def __repr__(self) -> str:
+        name = (
+            "The predictive criterion" if self.criterion == "predictive" else self.criterion.upper()
+        )
+        family = f", family {self.best.family}" if "family" in self.table else ""
+        return (
+            f"{name} chooses {self.best.n_components} component(s), "
+            f"{self.best.covariance} covariance{family}\n"
+            + self.table.to_string(index=False, float_format="{:.2f}".format, max_colwidth=60)
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Entry:
+    """One candidate's place in the selection table.
+
+    Attributes:
+        n_components, variant: the candidate.
+        result: its fit, or None if it has an `error`.
+        whole: whether the fit is from a whole run, and not from a short one for screening.
+        score: its value of the criterion; larger is better.
+        terms: under the predictive criterion, the score's term for each row of the subsample.
+        error: what stopped it from being fitted.
+    """
+
+    n_components: int
+    variant: Variant
+    result: Result | None = None
+    whole: bool = True
+    score: float = -np.inf
+    terms: np.ndarray | None = None
+    error: Exception | None = None
+
+    @classmethod
+    def of(cls, candidate: Candidate, result: Result, whole: bool, criterion: str) -> "Entry":
+        """Score a candidate's fit by the criterion."""
+        draws = result._draws if criterion == "predictive" else None
+        terms = None if draws is None else candidate.predictive_terms(draws)
+        score = getattr(result, criterion) if terms is None else terms.sum()
+        return cls(candidate.n_components, candidate.variant, result, whole, score, terms)
+
+    @property
+    def non_degenerate(self) -> bool:
+        """Whether it has a fit, with no component empty or frozen."""
+        return self.result is not None and self.result.diagnostics.cause not in _DEGENERATE
+
+    def is_within(self, n_errors: float, other: "Entry") -> bool:
+        """Return whether it is non-degenerate, and at most so many standard errors behind."""
+        return self.non_degenerate and other.score - self.score <= n_errors * self.error_of(other)
+
+    def error_of(self, other: "Entry") -> float:
+        """Return the standard error of the difference in score, or NaN for BIC and ICL."""
+        if self.terms is None or other.terms is None:
+            return np.nan
+        return float(np.std(self.terms - other.terms) * np.sqrt(len(self.terms)))
+
+
+class SelectionTable:
+    """The entries so far. A degenerate fit is chosen only if there is no other."""
+
+    def __init__(self, criterion: str, variants: list[Variant]) -> None:
+        self._criterion = criterion
+        self._variants = variants
+        self._entries: dict[tuple[int, Variant], Entry] = {}
+
+    def add(self, entry: Entry) -> None:
+        """Add an entry, in place of any earlier one for the same candidate."""
+        self._entries[entry.n_components, entry.variant] = entry
+
+    def top_of_whole_runs(self) -> float:
+        """Return the best score of a whole, non-degenerate run, or minus infinity."""
+        return max((entry.score for entry in self._finished()), default=-np.inf)
+
+    def may_improve(self, variant: Variant, patience: int) -> bool:
+        """Return whether to try one more component, going up to `patience` past the best."""
+        entries = [entry for entry in self._entries.values() if entry.variant == variant]
+        best = _best(entries)
+        last = entries[-1]
+        # Among many components the score is flat, so a close last candidate earns one more try.
+        if best.n_components > 2 and last.is_within(2, best):
+            patience += 1
+        return not last.error and last.n_components - best.n_components < patience
+
+    def next_shortlisted(self, error: float, max_whole_runs: int) -> Entry | None:
+        """Return the best screened entry if it could still win, were its score `error` too low."""
+        screened = [entry for entry in self._entries.values() if not entry.whole]
+        if not screened or len(self._finished()) >= max_whole_runs:
+            return None
+        best = _best(screened)
+        could_win = best.non_degenerate and best.score > self.top_of_whole_runs() - error
+        return best if could_win or not self._finished() else None
+
+    def errors(self, open_ended: bool) -> list[Exception]:
+        """Return the errors. In an `open_ended` search, outgrowing the table is not one."""
+        failed = [entry.error for entry in self._entries.values() if entry.error]
+        return [error for error in failed if not (open_ended and isinstance(error, InputError))]
+
+    def selection(self, loo: bool) -> Selection:
+        """Choose among the whole runs, or raise the first error if no candidate has a fit."""
+        entries = list(self._entries.values())
+        best = _best([entry for entry in entries if entry.whole])
+        if best.result is None:
+            raise self.errors(False)[0]
+        rows = [self._row(entry, best, loo) for entry in entries]
+        varied = [
+            name for name in ("covariance", "family") if len({row.get(name) for row in rows}) > 1
+        ]
+        by_key: dict[Hashable, Entry] = {
+            (entry.n_components, *map(row.get, varied)) if varied else entry.n_components: entry
+            for entry, row in zip(entries, rows, strict=True)
+        }
+        table = pd.DataFrame(rows, pd.Index(list(by_key)))
+        table = table[[*table.columns.drop(["converged", "note"]), "converged", "note"]]
+        table.attrs["as_good"] = [key for key, entry in by_key.items() if _as_good(entry, best)]
+        best.result.selection = table
+        fits = {key: entry.result for key, entry in by_key.items() if entry.result}
+        return Selection(best.result, table, fits, self._criterion)
+
+    def _finished(self) -> list[Entry]:
+        return [entry for entry in self._entries.values() if entry.whole and entry.non_degenerate]
+
+    def _row(self, entry: Entry, best: Entry, loo: bool) -> dict[str, object]:
+        fit = entry.result
+        row = {"n_components": entry.n_components, "covariance": entry.variant.scales.name}
+        if len({variant.mixing for variant in self._variants}) > 1:
+            row["family"] = entry.variant.family
+        row |= {name: getattr(fit, name, np.nan) for name in _FIGURES}
+        if fit is None:
+            return row | {"converged": False, "note": f"failed: {entry.error}"}
+        found = fit.diagnostics
+        if entry.whole:
+            notes = [found.cause, "rival mode" * found.rival_mode, "at the pole" * found.at_pole]
+        else:
+            notes = ["short run", None if entry.non_degenerate else found.cause]
+        notes.append("as good" * _as_good(entry, best))
+        if entry.terms is not None:
+            row |= {
+                "predictive": entry.score,
+                "behind": float(best.score - entry.score),
+                "behind_se": entry.error_of(best),
+            }
+        if loo:
+            from msal_numpyro.posterior import inference_data
+
+            thin = max((found.num_samples or 0) // _LOO_DRAWS, 1)
+            figures = inference_data.loo(fit.to_arviz(log_likelihood=True, thin=thin))
+            row |= dict(zip(("loo", "loo_se", "max_pareto_k"), figures, strict=True))
+        return row | {"converged": fit.converged, "note": ", ".join(filter(None, notes))}
+
+
+def _best(entries: list[Entry]) -> Entry:
+    return max(entries, key=lambda entry: (entry.non_degenerate, entry.score))
+
+
+def _as_good(entry: Entry, best: Entry) -> bool:
+    return entry is not best and bool(entry.is_within(1, best))

@@ -1,0 +1,65 @@
+"""Text for the user that keeps the arguments and the rows that it names as data.
+
+The library says `n_components` and "row 3 (counted from 0)" where the command must say
+`--components` and "line 5". A message is therefore built from parts, which either can spell.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Self
+
+
+@dataclass(frozen=True)
+class Option:
+    """An argument of the library, with the value to give it, or `...` to name it alone."""
+
+    name: str
+    value: object = ...
+
+    def __str__(self) -> str:
+        if self.value is ...:
+            return self.name
+        plain = isinstance(self.value, str) and self.value.isprintable() and '"' not in self.value
+        return f'{self.name}="{self.value}"' if plain else f"{self.name}={self.value!r}"
+
+
+@dataclass(frozen=True)
+class Row:
+    """A row of the table, by its position. If `within`, the text begins with a preposition."""
+
+    position: int
+    within: bool = False
+
+    def __str__(self) -> str:
+        return f"{'in ' * self.within}row {self.position} (counted from 0)"
+
+
+# A function that gives the text of an option or a row. The library's own is `str`.
+Spelling = Callable[[Option | Row], str]
+
+
+class Message(str):
+    """A string in the library's spelling, which remembers the parts that were joined to make it.
+
+    To add to a message, make it a part of another: `+` and f-strings return plain strings.
+
+    >>> message = Message("Lower ", Option("n_components"), ".")
+    >>> message, spelled(message, lambda option: "--components")
+    ('Lower n_components.', 'Lower --components.')
+    """
+
+    parts: tuple[object, ...]
+
+    def __new__(cls, *parts: object) -> Self:
+        message = super().__new__(cls, "".join(map(str, parts)))
+        message.parts = parts
+        return message
+
+
+def spelled(text: object, spelling: Spelling) -> str:
+    """Return a message, or that of an error or a warning, with its options and rows respelled."""
+    if isinstance(text, Exception) and text.args and isinstance(text.args[0], Message):
+        text = text.args[0]
+    if isinstance(text, Message):
+        return "".join(spelled(part, spelling) for part in text.parts)
+    return spelling(text) if isinstance(text, Option | Row) else str(text)

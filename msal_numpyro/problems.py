@@ -1,0 +1,285 @@
+"""What can be wrong with a fit: a record for each problem, and the one place that words them.
+
+docs/diagnostics.md lists the codes and their fields. Both are saved with a fit, so neither may be
+renamed without a migration.
+"""
+
+import json
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Any
+
+from msal_numpyro.errors import (
+    ConvergenceWarning,
+    DataWarning,
+    MSALWarning,
+    PoleWarning,
+    PriorWarning,
+    RivalModeWarning,
+    warn,
+)
+from msal_numpyro.messages import Message, Option, Row
+
+
+class Cause(StrEnum):
+    """Why a fit did not converge. Each member equals its text, and prints as that."""
+
+    TOO_FEW_DRAWS = "too few draws"
+    SLOW_MIXING = "slow mixing"
+    CHAINS_DISAGREE = "chains disagree"
+    DIFFERENT_MODES = "different modes"
+    EMPTY_COMPONENT = "empty component"
+    REDUNDANT_COMPONENT = "redundant component"
+    FROZEN_LOCATION = "frozen apex"
+    TOO_FEW_ITERATIONS = "too few iterations"
+
+    def __repr__(self) -> str:
+        return repr(self.value)
+
+    @property
+    def code(self) -> str:
+        """The code of the problem that has this cause."""
+        return self.name.lower()
+
+
+@dataclass(frozen=True)
+class Problem:
+    """One reason to doubt a fit or its table.
+
+    Attributes:
+        code: the kind of problem, such as "empty_component".
+        fields: its particulars, as values that JSON can hold.
+
+    >>> problem = Problem("too_few_iterations", {"iterations": 1000})
+    >>> problem.category.__name__, problem.cause, problem.message
+    ('ConvergenceWarning', 'too few iterations', 'Not converged: EM stopped after 1000 iterations.')
+    """
+
+    code: str
+    fields: dict[str, Any] = field(default_factory=dict, hash=False)
+
+    def __post_init__(self) -> None:
+        # Going through JSON now makes a problem equal to the one that a saved fit gives back.
+        text = json.dumps(self.fields, default=lambda value: value.tolist())
+        object.__setattr__(self, "fields", json.loads(text))
+
+    @property
+    def cause(self) -> Cause | None:
+        """The cause of non-convergence that it stands for, or None for any other problem."""
+        return Cause.__members__.get(self.code.upper())
+
+    @property
+    def category(self) -> type[MSALWarning]:
+        """The category of its warning."""
+        return next(category for category, codes in _WORDING.items() if self.code in codes)
+
+    @property
+    def message(self) -> Message:
+        """The text of its warning."""
+        if "text" in self.fields:  # Formats 1 and 2 saved only the text.
+            return Message(self.fields["text"])
+        parts = _WORDING[self.category][self.code](**self.fields)
+        if self.cause:
+            return Message("Not converged: ", *parts, *_outlook(**self.fields))
+        return Message(*parts)
+
+    def warn(self) -> None:
+        """Give its warning."""
+        warn(self.category(self.message))
+
+
+# This is no argument, but it is the one other name that the command must replace with its own.
+EXTEND = Option("result.extend()")
+_N_COMPONENTS = Option("n_components")
+_CONTAMINATED = Option("contaminated", True)
+_AUTO_ROUNDING = Option("rounding", "auto")
+_QUANTITIES = {"labels": "the labels", "weights": "the weights", "means": "the means (mu + alpha)"}
+
+
+def _figures(parameter: str, r_hat: float, ess: float, **_: object) -> str:
+    return f"{parameter} has R-hat {r_hat:.3f} and ESS {ess:.0f}"
+
+
+def _outlook(
+    settled: Sequence[str] | None = None,
+    unsettled: Sequence[str] = (),
+    more_sweeps: int | None = None,
+    more_seconds: float | None = None,
+    **_: object,
+) -> list[object]:
+    """Say what can be relied on, and what going on would cost. A screening run says neither."""
+    if settled is None:
+        return []
+    parts: list[object] = [
+        f" {heading}: {', '.join(_QUANTITIES.get(name, name) for name in names)}."
+        for heading, names in (("Settled", settled), ("Not settled", unsettled))
+        if names
+    ]
+    if more_sweeps is None:
+        return [*parts, " Going on with ", EXTEND, " is unlikely to help."]
+    cost = f"{float(f'{more_sweeps:.2g}'):,.0f} more sweeps of each chain"
+    if more_seconds is not None:
+        cost = f"{_duration(more_seconds)} ({cost})"
+    return [*parts, " Going on with ", EXTEND, f" would take about {cost}."]
+
+
+def _duration(seconds: float) -> str:
+    if seconds < 100:
+        return f"{max(seconds, 1):.0f} s"
+    return f"{seconds / 60:.0f} minutes" if seconds < 6000 else f"{seconds / 3600:.0f} hours"
+
+
+def _repeats(count: int) -> str:
+    subject = "1 row repeats" if count == 1 else f"{count} rows repeat"
+    return f"{subject} an earlier row, more than rounding explains. "
+
+
+def _prior_share(components: Sequence[object], fractions: Sequence[float]) -> str:
+    named = ", ".join(
+        f"component {name!r} ({fraction:.0%})"
+        for name, fraction in zip(components, fractions, strict=True)
+    )
+    return f"The prior supplies a large share of sigma, in some direction, for {named}. "
+
+
+def _blanks(column: str, count: int, side: int, limit: float | None) -> list[str]:
+    where, sign = ("below", "<") if side < 0 else ("above", ">")
+    value = "limit" if limit is None else repr(limit)
+    return [
+        f"Column {column!r} has a limit and {count:,} blank cell(s), which were taken as "
+        f'missing at random, not as censored. If a blank means "{where} the limit", put the '
+        f"limit in its place, as data.fillna({{{column!r}: {value}}}) does; in a file, write "
+        f'"{sign}{value}". Otherwise the weights and the clusters are biased.'
+    ]
+
+
+# Each category of warning has its codes, and each code a function from fields to a message's parts.
+_WORDING: Mapping[type[MSALWarning], Mapping[str, Callable[..., Sequence[object]]]] = {
+    ConvergenceWarning: {
+        Cause.TOO_FEW_DRAWS.code: lambda draws, **fields: [
+            f"{draws} draws a chain are too few draws",
+            f": {_figures(**fields)}." if "parameter" in fields else " to judge.",
+        ],
+        Cause.SLOW_MIXING.code: lambda **fields: [
+            f"slow mixing. {_figures(**fields)}: it moves so slowly that no chain has yet covered "
+            "its posterior."
+        ],
+        Cause.CHAINS_DISAGREE.code: lambda **fields: [
+            f"the chains disagree. {_figures(**fields)}, and the chains differ in it by more than "
+            "their autocorrelation explains. Compare them in az.plot_trace(result.idata)."
+        ],
+        Cause.DIFFERENT_MODES.code: lambda **fields: [
+            f"{_figures(**fields)}. The chains are in different modes. Compare them in "
+            "az.plot_trace(result.idata), and try another ",
+            _N_COMPONENTS,
+            " or a simpler covariance.",
+        ],
+        Cause.REDUNDANT_COMPONENT.code: lambda component, **fields: [
+            f"{_figures(**fields)}. Component {component!r} looks redundant: it keeps trading rows "
+            "with the others. Lower ",
+            _N_COMPONENTS,
+            ", or leave it out to have it chosen.",
+        ],
+        Cause.EMPTY_COMPONENT.code: lambda component, fraction, **_: [
+            f"component {component!r} is empty, or holds only a row or two, in {fraction:.0%} of "
+            "the draws. Lower ",
+            _N_COMPONENTS,
+            " or, for stray rows, use ",
+            _CONTAMINATED,
+            ".",
+        ],
+        Cause.FROZEN_LOCATION.code: lambda component, **_: [
+            f"mu of component {component!r} is frozen on tied rows, where the likelihood is "
+            "infinite. Use ",
+            _AUTO_ROUNDING,
+            ", give a coarser rounding, or drop the copies.",
+        ],
+        Cause.TOO_FEW_ITERATIONS.code: lambda iterations: [
+            f"EM stopped after {iterations} iterations."
+        ],
+    },
+    RivalModeWarning: {
+        "rival_mode": lambda log_evidence_gap, fraction: [
+            f"A rival mode puts {fraction:.0%} of the rows in other components, and its log "
+            f"evidence differs by {log_evidence_gap:+.1f}. The intervals describe only the mode "
+            "reported. Try more components, or compare fits from several seeds."
+        ],
+    },
+    PriorWarning: {
+        "large_prior_share": lambda components, fractions, learned: [
+            _prior_share(components, fractions),
+            "Its rows vary far less in that direction than the other components', or than their "
+            "resolution, so sigma is too large there. A column may be nearly constant in it."
+            if learned
+            else "Leave prior out to have it learned from the table, or give a smaller "
+            "scale_matrix.",
+        ],
+    },
+    PoleWarning: {
+        "at_singularity": lambda: [
+            "EM moved a component's location onto a row, a pole of the likelihood. The "
+            "log-likelihood, BIC and ICL are inflated, and mu is that row. ",
+            Option("method", "gibbs"),
+            " has no such fault.",
+        ],
+    },
+    DataWarning: {
+        "data": lambda text: [text],
+        "coarse_values": lambda count: [
+            _repeats(count),
+            "That is natural in counts and other coarse values, and each row counts in full. "
+            "A SAL mixture is continuous, so a component may form around a common row.",
+        ],
+        "repeated_rows": lambda count, blurred: [
+            _repeats(count),
+            "Each was blurred a little to keep the fit finite, and still counts as a row: if "
+            "they are copies, the intervals are too narrow, so remove them."
+            if blurred
+            else "They make the likelihood unbounded, so remove them if they are copies.",
+        ],
+        "improper_posterior": lambda count: [
+            f"{count} rows repeat an earlier row, and without rounding such ties make the "
+            "posterior improper. Use ",
+            _AUTO_ROUNDING,
+            ".",
+        ],
+        "point_mass": lambda column, value, fraction: [
+            f"Column {column!r} has the one value {value:g} in {fraction:.0%} of its rows. A SAL "
+            "mixture is continuous, so a component may form around that value."
+        ],
+        "undeclared_limit": lambda column, limits, fraction: [
+            f"Column {column!r} has the one value ",
+            " or ".join(f"{value:g}" for value in limits if value is not None),
+            f" in {fraction:.0%} of its rows, at the end of its range. If that is a limit of "
+            "detection, pass ",
+            Option("limits", {column: tuple(limits)}),
+            ": taken as exact, this point mass distorts the clusters.",
+        ],
+        "blanks_with_limit": _blanks,
+        "outlying_rows": lambda count, row, column, distance: [
+            f"{count} outlying row(s), such as ",
+            Row(row),
+            f" in column {column!r}, lie over {distance} standard deviations out and can take "
+            "over or distort a component. Check them, or use ",
+            _CONTAMINATED,
+            ".",
+        ],
+        "misaligned_index": lambda argument: [
+            f"{argument} has another index than the data, and was taken by position. To align it, "
+            f"pass {argument}.reindex(data.index) instead; if the positions are right, "
+            f"{argument}.to_numpy()."
+        ],
+    },
+    MSALWarning: {
+        "failed_candidates": lambda count, error: [
+            f"{count} candidate(s) could not be fitted; see the table. {error}"
+        ],
+        "search_limit": lambda n_components: [
+            f"The best fit has {n_components} components, where the search stops. Pass a longer "
+            "range as ",
+            _N_COMPONENTS,
+            " to go on.",
+        ],
+    },
+}
