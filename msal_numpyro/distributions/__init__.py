@@ -1,4 +1,4 @@
-"""The SAL, GAL and GIG distributions, for use in any NumPyro model."""
+"""The distribution of a row in each family, and the GIG, for use in any NumPyro model."""
 
 from msal_numpyro.distributions.gig import GeneralizedInverseGaussian
 from msal_numpyro.distributions.laplace import (

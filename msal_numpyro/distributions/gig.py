@@ -1,7 +1,6 @@
 """The generalized inverse Gaussian distribution."""
 
 import math
-from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -15,7 +14,13 @@ from msal_numpyro.numerics.gig_draws import draw_gig, peak_of_log
 
 
 class GeneralizedInverseGaussian(Distribution):
-    """The law on w > 0 with density proportional to `w^(order-1) exp(-(phi w + chi/w) / 2)`.
+    """The distribution on w > 0 with density proportional to `w^(order-1) exp(-(phi w + chi/w)/2)`.
+
+    Args:
+        order: any real number, often written lambda.
+        phi: positive. The larger it is, the faster the upper tail falls.
+        chi: positive. The larger it is, the faster the density falls towards 0.
+        validate_args: whether NumPyro checks the arguments and values against their constraints.
 
     >>> import jax
     >>> gig = GeneralizedInverseGaussian(order=-0.5, phi=4.0, chi=1.0)
@@ -25,7 +30,7 @@ class GeneralizedInverseGaussian(Distribution):
     (3,)
     """
 
-    arg_constraints: ClassVar[dict[str, Any]] = {  # type: ignore[misc]
+    arg_constraints = {  # noqa: RUF012
         "order": constraints.real,
         "phi": constraints.positive,
         "chi": constraints.positive,
@@ -39,7 +44,8 @@ class GeneralizedInverseGaussian(Distribution):
         batch_shape = lax.broadcast_shapes(jnp.shape(order), jnp.shape(phi), jnp.shape(chi))
         super().__init__(batch_shape=batch_shape, validate_args=validate_args)
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:  # type: ignore[override]
+        """Return exact draws, of shape (*sample_shape, *batch_shape). They have no gradient."""
         dtype = jnp.result_type(float)
         phi, chi = (
             jnp.broadcast_to(jnp.asarray(value, dtype), self.shape(sample_shape))
@@ -50,6 +56,7 @@ class GeneralizedInverseGaussian(Distribution):
 
     @validate_sample
     def log_prob(self, value: ArrayLike) -> Array:
+        """Return the log density at each `value`."""
         return (
             (self.order - 1) * jnp.log(value)
             - (self.phi * value + self.chi / value) / 2
@@ -70,7 +77,7 @@ class GeneralizedInverseGaussian(Distribution):
         return peak_of_log(self.order - 1, jnp.asarray(self.phi), jnp.asarray(self.chi))[0]
 
     def _log_integral(self, power: int) -> Array:
-        """The log integral of w^power times the unnormalised density."""
+        """Return the log integral of w^power times the unnormalised density."""
         order = self.order + power
         return (
             math.log(2)

@@ -1,7 +1,5 @@
 """How a table records a true row: exactly, rounded, censored, or not at all."""
 
-from typing import Any, ClassVar
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -16,7 +14,7 @@ class Recorded(Distribution):
     A cell at or beyond its `lower` or `upper` limit says only that the true value is there too.
     """
 
-    arg_constraints: ClassVar[dict[str, Any]] = {  # type: ignore[misc]
+    arg_constraints = {  # noqa: RUF012
         "loc": constraints.real_vector,
         "resolution": constraints.independent(constraints.nonnegative, 1),
     }
@@ -25,29 +23,36 @@ class Recorded(Distribution):
     pytree_data_fields = ("lower", "upper")
 
     def __init__(
-        self, loc: ArrayLike, resolution: ArrayLike, lower: Any = None, upper: Any = None
+        self,
+        loc: ArrayLike,
+        resolution: ArrayLike,
+        lower: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
     ) -> None:
         self.loc, self.resolution = jnp.broadcast_arrays(loc, resolution)
         self.lower, self.upper = (
-            jnp.broadcast_to(jnp.asarray(none if limit is None else limit), self.loc.shape)
-            for limit, none in ((lower, -jnp.inf), (upper, jnp.inf))
+            jnp.broadcast_to(jnp.asarray(default if limit is None else limit), self.loc.shape)
+            for limit, default in ((lower, -jnp.inf), (upper, jnp.inf))
         )
-        # Not validated, because NaN is a legal value.
+        # Values are not validated, because NaN is a legal value.
         super().__init__(self.loc.shape[:-1], self.loc.shape[-1:], validate_args=False)
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:  # type: ignore[override]
+        """Return records with a uniform rounding error, clipped at the limits."""
         offset = jax.random.uniform(key, self.shape(sample_shape), minval=-0.5, maxval=0.5)
         return jnp.fmin(jnp.fmax(self.loc + offset * self.resolution, self.lower), self.upper)
 
     def ends(self, value: ArrayLike) -> tuple[Array, Array]:
-        """The interval in which each true cell lies, given what was recorded."""
-        half, missing = self.resolution / 2, jnp.isnan(value)
-        below, above = value <= self.lower, value >= self.upper
+        """Return the ends of the interval in which each true cell lies, given what was recorded."""
+        missing = jnp.isnan(value)
+        below = value <= self.lower
+        above = value >= self.upper
         centre = jnp.where(below, self.lower, jnp.where(above, self.upper, jnp.nan_to_num(value)))
-        low = jnp.where(missing | below, -jnp.inf, centre - half)
-        return low, jnp.where(missing | above, jnp.inf, centre + half)
+        low = jnp.where(missing | below, -jnp.inf, centre - self.resolution / 2)
+        return low, jnp.where(missing | above, jnp.inf, centre + self.resolution / 2)
 
     def log_prob(self, value: ArrayLike) -> Array:
+        """Return the log density of a record, which is -inf if the true row contradicts it."""
         low, high = self.ends(value)
         width = jnp.where((low < high) & (high - low < jnp.inf), self.resolution, 1)
         inside = (low <= self.loc) & (self.loc <= high)

@@ -1,4 +1,4 @@
-"""The normal law of the rows, given z and w."""
+"""The normal distribution of the rows, given z and w."""
 
 import math
 
@@ -15,7 +15,7 @@ class RowNormal(MultivariateNormal):
     """Row i is normal with mean `loc[i]` and covariance `factor[i]^2 sigma[z[i]]`.
 
     Its density inverts G matrices, where NumPyro's would solve a system for each row. That is
-    faster, and keeps clear of the deadlock that `linalg.py` describes.
+    faster, and avoids the deadlock that `numerics/linalg.py` describes.
     """
 
     pytree_data_fields = ("whitener", "log_root_det")

@@ -1,21 +1,24 @@
-"""JAX and what needs it, imported on first use.
+"""JAX and the modules that need it, each imported on first use.
 
-A variant keeps its JAX code beside its names and counts, and those are also wanted where JAX is
-not: in the checks of the input, in EM, and in a loaded fit.
+Importing JAX takes a second or more. The checks of the input, EM and a loaded fit do without it,
+yet they use the variants, whose files also hold JAX code. Those files import it from here.
 """
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 __all__ = ["dist", "distributions", "jax", "jnp", "linalg", "numpyro", "streams"]
 
 
-class _Module:
+class _LazyModule:
+    """A stand-in that imports the named module when one of its attributes is first read."""
+
     def __init__(self, name: str) -> None:
         self._name = name
 
-    def __getattr__(self, attribute: str) -> Any:
-        if attribute.startswith("_"):  # tools that inspect a module's globals must not import it
+    def __getattr__(self, attribute: str) -> object:
+        # Tools such as doctest probe every global for private names, and must not cause an import.
+        if attribute.startswith("_"):
             raise AttributeError(attribute)
         return getattr(import_module(self._name), attribute)
 
@@ -29,6 +32,10 @@ if TYPE_CHECKING:
     from msal_numpyro import distributions
     from msal_numpyro.numerics import linalg, streams
 else:
-    jax, jnp, numpyro, dist = map(_Module, ("jax", "jax.numpy", "numpyro", "numpyro.distributions"))
-    linalg, streams = (_Module(f"msal_numpyro.numerics.{name}") for name in ("linalg", "streams"))
-    distributions = _Module("msal_numpyro.distributions")
+    jax, jnp, numpyro, dist = map(
+        _LazyModule, ("jax", "jax.numpy", "numpyro", "numpyro.distributions")
+    )
+    linalg, streams = (
+        _LazyModule(f"msal_numpyro.numerics.{name}") for name in ("linalg", "streams")
+    )
+    distributions = _LazyModule("msal_numpyro.distributions")

@@ -1,21 +1,34 @@
-"""log K at large orders, by Debye's uniform expansion (DLMF 10.41), in NumPy or JAX."""
+"""The Bessel function K at large orders, by Debye's expansion (DLMF 10.41), in NumPy or JAX."""
 
 import math
 from collections.abc import Callable
 from functools import cache
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 from numpy.polynomial import Polynomial
 
-# From this order on, the terms below leave an error of about 1e-12 at any x.
+if TYPE_CHECKING:
+    from msal_numpyro.numerics.density import Array
+
+# From this order on, the expansion has an error of about 1e-12 at any x.
 LARGE_ORDER = 12
+# This many terms give that accuracy at that order.
 _TERMS = 12
 
 
 def log_k_of_large_order(
-    order: Any, x: Any, xp: Any, log: Callable[..., Any], polynomial: Callable[..., Any]
-) -> Any:
-    """For a positive order, with a namespace's logarithm and polynomial."""
+    order: "Array",
+    x: "Array",
+    xp: ModuleType,
+    log: Callable[..., "Array"],
+    polynomial: Callable[..., "Array"],
+) -> "Array":
+    """Return log K_order(x), for a positive order and x.
+
+    `xp` is NumPy or `jax.numpy`. `log(x)` and `polynomial(coefficients, x)` must suit its arrays.
+    """
+    # The radius is sqrt(order^2 + x^2), scaled so that the squares cannot overflow.
     larger = xp.maximum(order, x)
     radius = larger * xp.sqrt((order / larger) ** 2 + (x / larger) ** 2)
     inverse = 1 / radius
@@ -25,8 +38,9 @@ def log_k_of_large_order(
 
 @cache
 def _terms() -> list[list[float]]:
-    """Debye's polynomials U_k(t) / t^k, in powers of t^2."""
-    t, found = Polynomial([0, 1]), [Polynomial([1])]
+    """Return the coefficients of Debye's polynomials U_k(t) / t^k, in powers of t^2."""
+    t = Polynomial([0, 1])
+    found = [Polynomial([1])]
     while len(found) < _TERMS:
         last = found[-1]
         found.append(t**2 * (1 - t**2) * last.deriv() / 2 + ((1 - 5 * t**2) * last).integ() / 8)

@@ -15,8 +15,8 @@ from msal_numpyro.numerics.debye import LARGE_ORDER, log_k_of_large_order
 Array: TypeAlias = Any
 
 # With no skewness, a skew-t row's GIG has phi = 0. A value this small gives the limit to rounding
-# error, and its square root still has a finite logarithm in float32.
-_MIN_PHI = 1e-20
+# error, and its inverse square, which the gradient needs, is still finite in float32.
+_MIN_PHI = 1e-18
 
 
 class Functions(NamedTuple):
@@ -75,6 +75,10 @@ class GIGKernel(NamedTuple):
         """Return the density of Gamma(shape, shape)."""
         functions = functions_for(shape)
         return cls(shape, 2 * shape, 0.0, shape * functions.log(shape) - functions.log_gamma(shape))
+
+    def reciprocal(self) -> "GIGKernel":
+        """Return the density of 1 / w, if this is the density of w."""
+        return GIGKernel(-self.order, self.chi, self.phi, self.log_factor)
 
     def log_value(self, w: Array) -> Array:
         """Return the logarithm of the function at w."""

@@ -2,40 +2,42 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+# The logarithm takes a float64 apart by its bits, of which the lowest 52 are the mantissa.
 _BITS_OF_ROOT_HALF, _BITS_OF_ONE, _BITS_OF_TWO_TO_52 = np.array([0.5**0.5, 1, 2**52]).view(
     np.uint64
 )
 _MANTISSA = np.uint64(2**52 - 1)
+# log(m) = 2 atanh((m - 1) / (m + 1)). For m within sqrt(2) of 1, ten terms reach rounding error.
 _ATANH_SERIES = [2 / (2 * term + 1) for term in range(10)]
 
 
-def polynomial(coefficients: Sequence[Any], x: Array) -> Array:
-    """The polynomial with these coefficients, constant term first.
+def polynomial(coefficients: Sequence[float | Array], x: Array) -> Array:
+    """Evaluate at x the polynomial with these coefficients, constant term first.
 
-    Estrin's scheme: its products do not wait for each other, as those of Horner's do.
+    This is Estrin's scheme. Unlike those of Horner's, its products can be computed side by side.
     """
-    terms: list[Any] = [c if isinstance(c, Array) else x.dtype.type(c) for c in coefficients]
+    terms: list[Array] = [c if isinstance(c, Array) else x.dtype.type(c) for c in coefficients]
     while len(terms) > 1:
         pairs = zip(terms[::2], terms[1::2], strict=False)
         unpaired = terms[-1:] if len(terms) % 2 else []
-        terms, x = [lax.add(low, lax.mul(high, x)) for low, high in pairs] + unpaired, x * x
+        terms = [lax.add(low, lax.mul(high, x)) for low, high in pairs] + unpaired
+        x = x * x
     return terms[0]
 
 
 def inverse_root(x: Array) -> Array:
-    """`1 / sqrt(x)`, which XLA would turn into an `rsqrt` that takes one float64 at a time."""
+    """Return `1 / sqrt(x)`, in a form that XLA does not turn into its slow, scalar `rsqrt`."""
     return jnp.sqrt(1 / x)
 
 
 def stored(x: Array) -> Array:
-    """`x`, computed once.
+    """Return x unchanged, and make XLA compute it only once.
 
     XLA repeats a chain of cheap operations, however long, in each loop that uses its result. It
     never repeats a division, and this one changes nothing.
@@ -46,15 +48,15 @@ def stored(x: Array) -> Array:
 @jax.custom_jvp
 @jax.jit
 def log(x: Array) -> Array:
-    """`jnp.log`, to two ulps.
+    """Return `jnp.log(x)`, to within two units in the last place.
 
     In float64, JAX 0.10 calls libm for one value at a time, which also keeps the loop around the
     call from being vectorised.
     """
     if x.dtype != jnp.float64:
         return jnp.log(x)
-    # x = 2^exponent mantissa, with the mantissa within a factor sqrt(2) of 1. Integers turn into
-    # floats by their bits, as many processors cannot convert a vector of 64-bit integers.
+    # Write x as 2^exponent times a mantissa within a factor sqrt(2) of 1. The exponent becomes a
+    # float through its bits, because many processors cannot convert a vector of 64-bit integers.
     bits = lax.bitcast_convert_type(x, jnp.uint64) + (_BITS_OF_ONE - _BITS_OF_ROOT_HALF)
     exponent = lax.bitcast_convert_type((bits >> 52) | _BITS_OF_TWO_TO_52, x.dtype) - (2**52 + 1023)
     mantissa = lax.bitcast_convert_type((bits & _MANTISSA) + _BITS_OF_ROOT_HALF, x.dtype)

@@ -1,7 +1,8 @@
 """Cholesky factors and triangular solves that cannot deadlock.
 
-JAX 0.10 shares a large batch out among its thread pool, and waits in a thread of that pool. Chains
-that do so at once can fill the pool and wait for ever. A batch of one matrix is never shared out.
+JAX 0.10 divides a large batch of matrices among its pool of threads, and waits for them in a thread
+of the same pool. Several chains that do so at once can fill the pool and wait for ever. A single
+matrix is never divided, so the functions here take a large batch one matrix at a time.
 """
 
 from collections.abc import Callable
@@ -10,40 +11,41 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array, lax
 
-_LARGEST_BATCH = 40_000  # in multiplications
+# A batch of up to this many multiplications is too small for JAX to divide among threads.
+_MAX_BATCH_COST = 40_000
 
 
 def cholesky(matrices: Array) -> Array:
-    """The lower factors, read from the lower triangles."""
+    """Return the lower Cholesky factors. Only the matrices' lower triangles are read."""
     return _in_safe_batches(partial(lax.linalg.cholesky, symmetrize_input=False), matrices)
 
 
 def solve_left(lower: Array, right: Array) -> Array:
-    """`lower^-1 right`."""
+    """Return `lower^-1 right`, for lower triangular matrices `lower`."""
     solve = partial(lax.linalg.triangular_solve, lower=True, left_side=True)
     return _in_safe_batches(solve, lower, right)
 
 
 def solve_right(left: Array, lower: Array, *, transpose: bool = False) -> Array:
-    """`left lower^-1`, or `left lower^-T`."""
+    """Return `left lower^-1`, or with `transpose`, `left lower^-T`."""
     solve = partial(lax.linalg.triangular_solve, lower=True, transpose_a=transpose)
     return _in_safe_batches(solve, lower, left)
 
 
 def invert(lower: Array) -> Array:
-    """The inverses of lower triangular matrices."""
+    """Return the inverses of lower triangular matrices."""
     identity = jnp.eye(lower.shape[-1], dtype=lower.dtype)
     return solve_left(lower, jnp.broadcast_to(identity, lower.shape))
 
 
 def whitening(matrices: Array) -> tuple[Array, Array]:
-    """The inverse of the lower Cholesky factor, and half the log determinant."""
+    """Return the inverse of the lower Cholesky factor, and half the log determinant."""
     root = cholesky((matrices + matrices.mT) / 2)
     return invert(root), jnp.sum(jnp.log(jnp.diagonal(root, axis1=-2, axis2=-1)), -1)
 
 
 def eigenvalues(matrices: Array) -> Array:
-    """Of symmetric matrices, read from the lower triangles."""
+    """Return the eigenvalues of symmetric matrices. Only their lower triangles are read."""
 
     def values(batch: Array) -> Array:
         return lax.linalg.eigh(batch, symmetrize_input=False)[1]
@@ -52,8 +54,9 @@ def eigenvalues(matrices: Array) -> Array:
 
 
 def _in_safe_batches(function: Callable[..., Array], *arrays: Array) -> Array:
-    matrices, last = arrays[0], arrays[-1]
-    if matrices.ndim == 2 or matrices.size * min(last.shape[-2:]) <= _LARGEST_BATCH:
+    """Apply a function of matrices to the whole batch if that is small, or else to each in turn."""
+    last = arrays[-1]
+    if arrays[0].ndim == 2 or arrays[0].size * min(last.shape[-2:]) <= _MAX_BATCH_COST:
         return function(*arrays)
     flat = [array.reshape(-1, *array.shape[-2:]) for array in arrays]
     result = lax.map(lambda each: function(*each), flat)

@@ -1,35 +1,37 @@
-"""Everything that leans on NumPyro's private parts, where it offers no public way."""
+"""Every use of NumPyro's private interface, so that a new release can break only this file."""
 
 import inspect
 import sys
-from typing import Any
 
 import numpyro.distributions as dist
+from jax.typing import ArrayLike
 from numpyro.infer import MCMC, Gibbs
 from numpyro.ops.provenance import eval_provenance
 
-# For each output of a function, the names of the keyword arguments that it depends on.
+# This traces a function, and names the keyword arguments on which each of its outputs depends.
 dependencies = eval_provenance
 
 
-def arguments_of(run: MCMC) -> tuple[tuple[Any, ...], dict[str, Any]]:
-    """Those that the model was last run with."""
+def arguments_of(run: MCMC) -> tuple[tuple[object, ...], dict[str, object]]:
+    """Return the positional and the keyword arguments with which the model was last run."""
     return run._args, run._kwargs
 
 
-def own_mask(law: Any) -> Any:
-    """Where a law's density counts, as far as its outermost wrapper says."""
-    return law._mask if isinstance(law, dist.MaskedDistribution) else True
+def own_mask(distribution: dist.Distribution) -> ArrayLike:
+    """Return the mask of the outermost wrapper, which is False where the density is left out."""
+    return distribution._mask if isinstance(distribution, dist.MaskedDistribution) else True
 
 
 def sites_started_by_user() -> set[str]:
-    """Within `Gibbs.init`, the keys of the user's `init_params`.
+    """Return the keys of the user's `init_params`, when called from within `Gibbs.init`.
 
     `Gibbs` fills the gaps with draws from the prior, and does not tell a block which are which.
     """
-    frame, names = inspect.currentframe(), set()
+    frame = inspect.currentframe()
+    names = set()
     while frame:
-        if frame.f_code is Gibbs.init.__code__:  # the outermost has the user's own
+        # `Gibbs` kernels may be nested. The outermost, which is met last, has the user's values.
+        if frame.f_code is Gibbs.init.__code__:
             names = set(frame.f_locals["init_params"] or ())
         frame = frame.f_back
     return names

@@ -18,17 +18,20 @@ from msal_numpyro.numerics.elementary import log, polynomial
 
 Stream = Array
 
+# SplitMix64 advances its counter by 2^64 over the golden ratio.
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+# Branches advance by another odd number, so that they do not repeat their parent's draws.
 _BRANCH = np.uint64(0xD1B54A32D192ED03)
+# With 52 random bits as its mantissa, the float64 1.0 becomes uniform between 1 and 2.
 _BITS_OF_ONE = np.uint64(0x3FF0000000000000)
-# A try fails with probability under 0.05, so all of them with probability under 3e-16.
+# One try at a gamma draw fails with probability under 0.05, so all fail with less than 3e-16.
 _GAMMA_TRIES = 12
-# XLA's own sine takes one value at a time. Within a quarter turn this is as accurate.
+# XLA's own sine takes one value at a time. Within a quarter turn, this series is as accurate.
 _SINE_SERIES = [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)]
 
 
 def from_key(key: Array) -> Stream:
-    """The stream that a JAX key stands for."""
+    """Return the stream that a JAX key stands for."""
     if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
         return key
     words = jax.random.key_data(key).astype(jnp.uint64)
@@ -37,20 +40,20 @@ def from_key(key: Array) -> Stream:
 
 @jax.jit
 def branch(stream: Stream, index: ArrayLike) -> Stream:
-    """An independent stream for each index."""
+    """Return an independent stream for each index."""
     if stream.dtype != np.uint64:
         return jax.random.fold_in(stream, index)
     return _scramble(stream + _BRANCH * (jnp.asarray(index).astype(jnp.uint64) + 1))
 
 
 def split(stream: Stream, count: int) -> list[Stream]:
-    """`count` independent streams."""
+    """Return `count` independent streams."""
     return [branch(stream, index) for index in range(count)]
 
 
 @jax.jit(static_argnums=1)
 def uniform(stream: Stream, shape: tuple[int, ...]) -> Array:
-    """Uniform draws, never 0 or 1."""
+    """Return uniform draws, which are never 0 or 1."""
     if stream.dtype != np.uint64:
         return jax.random.uniform(stream, shape) + 2.0**-24
     counter = lax.iota(np.uint64, math.prod(shape)).reshape(shape)
@@ -60,7 +63,7 @@ def uniform(stream: Stream, shape: tuple[int, ...]) -> Array:
 
 @jax.jit(static_argnums=1)
 def normal(stream: Stream, shape: tuple[int, ...]) -> Array:
-    """Standard normal draws, by the Box-Muller transform."""
+    """Return standard normal draws, by the Box-Muller transform."""
     radius, angle = (uniform(part, shape) for part in split(stream, 2))
     angle = jnp.pi * (angle - 0.5)
     return jnp.sqrt(-2 * log(radius)) * angle * polynomial(_SINE_SERIES, angle * angle)
@@ -68,7 +71,11 @@ def normal(stream: Stream, shape: tuple[int, ...]) -> Array:
 
 @jax.jit
 def gamma(stream: Stream, shape_parameter: Array) -> Array:
-    """Gamma draws of rate 1, by Marsaglia and Tsang's (2000) method with all tries at once."""
+    """Return a gamma draw of rate 1 for each shape parameter.
+
+    This is the rejection method of Marsaglia and Tsang (2000), with all tries made at once. A shape
+    a below 1 takes a draw of shape a + 1, times a uniform draw to the power 1 / a.
+    """
     tries = (_GAMMA_TRIES, *shape_parameter.shape)
     small = shape_parameter < 1
     centre = jnp.where(small, shape_parameter + 1, shape_parameter) - 1 / 3
@@ -84,17 +91,22 @@ def gamma(stream: Stream, shape_parameter: Array) -> Array:
 
 
 def exponential(stream: Stream, shape: tuple[int, ...]) -> Array:
-    """Exponential draws of rate 1."""
+    """Return exponential draws of rate 1."""
     return -log(uniform(stream, shape))
 
 
 def exchangeable_steps(stream: Stream, count: int, shape: tuple[int, ...]) -> Array:
-    """`count` random-walk steps that share a hidden centre. The first is zero."""
+    """Return `count` random-walk steps, of which the first is zero and stands for staying put.
+
+    The points that they lead to are independent normal draws about one hidden centre. So they are
+    exchangeable, and choosing one in proportion to its target density is a valid move.
+    """
     noise = normal(stream, (count, *shape))
     return noise - noise[0]
 
 
 def _scramble(word: Array) -> Array:
+    """Apply the output function of SplitMix64, whose shifts and multipliers these are."""
     word = (word ^ (word >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
     word = (word ^ (word >> 27)) * np.uint64(0x94D049BB133111EB)
     return word ^ (word >> 31)

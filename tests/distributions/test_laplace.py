@@ -8,6 +8,7 @@ from scipy import integrate, stats
 
 from msal_numpyro.distributions import GeneralizedAsymmetricLaplace as GAL
 from msal_numpyro.distributions import ShiftedAsymmetricLaplace as SAL
+from msal_numpyro.distributions.mean_variance import MeanVarianceMixture
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -130,3 +131,14 @@ def test_the_generalised_law_has_gradients_in_every_argument():
     shapes = np.array([0.7, 1.0, 1.5, 4.2, 50])  # at 1 the order is 0
     arguments = (mu, alpha, np.linalg.cholesky(sigma), shapes, np.ones(2))
     check_grads(log_prob, arguments, order=1, modes=["rev"], eps=1e-5)
+
+
+def test_a_family_must_describe_its_w():
+    class Incomplete(MeanVarianceMixture):
+        def _sample_w(self, key, shape):
+            return jnp.ones(shape)
+
+    with pytest.raises(TypeError, match="_density_of_w"):
+        Incomplete(*random_parameters(2))
+    with pytest.raises(TypeError, match="tail_shape"):
+        SAL(*random_parameters(2), tail_shape=2.0)
