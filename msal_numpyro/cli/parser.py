@@ -136,7 +136,11 @@ def _add_fit_options(fit: ArgumentParser) -> None:
 
     add = fit.add_argument_group("model").add_argument
     add("--covariance", default="full", help="full (default), tied, diag, spherical; or several")
-    add("--family", default="sal", help="sal (default); gal, which learns the tails; or sal,gal")
+    add(
+        "--family",
+        default="sal",
+        help="the clusters' distribution, such as sal (default); a list, such as sal,gal, chooses",
+    )
     add(
         "--merge",
         type=int,

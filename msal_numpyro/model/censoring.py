@@ -1,7 +1,9 @@
 """The probability of a row's censored cells given its exact ones, in NumPy.
 
-Given w, that is an orthant of a normal law. The integral over w is a trapezoid rule in log w, and
-at each of its nodes the orthant takes one point of the GHK simulator, from a lattice.
+Given w, that is the probability of an orthant under a normal distribution. `quadrature.py` gives
+the nodes of the integral over w. At each node, the orthant takes one point of the
+Geweke-Hajivassiliou-Keane (GHK) simulator, which draws the censored cells one after another, each
+beyond its limit. The points come from a lattice, so the result is not random.
 """
 
 from typing import NamedTuple
@@ -9,16 +11,25 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from msal_numpyro.model.moments import infinite_moments_of_w
 from msal_numpyro.model.parameters import Parameters, factored, marginal
-from msal_numpyro.numerics.density import QuadraticForms
+from msal_numpyro.model.quadrature import nodes_and_log_weights
+from msal_numpyro.numerics.density import GIGKernel, QuadraticForms
 
-_NODES_FOR_ONE, _NODES_FOR_SEVERAL = 48, 128
-# How far the log density of log w falls at the ends. An unlikely cell asks for a large w.
-_DEPTH_BELOW, _DEPTH_ABOVE = 12, 24
+# One censored cell needs no simulation, and these nodes give its probability to about 0.1%.
+_NODES_FOR_ONE = 48
+# Otherwise each node is also one point of the simulator, and the error is a few percent.
+_NODES_FOR_SEVERAL = 128
 
 
 class Censored(NamedTuple):
-    """`log_probability` is (..., G, n); the missing cells' moments are (..., G, cells, n)."""
+    """What each component says of n rows with censored cells.
+
+    Attributes:
+        log_probability: (..., G, n), of the censored cells given the exact ones.
+        mean, variance: (..., G, missing cells, n), of the missing cells given all the others.
+            `moments.py` says what they hold if the tails are too heavy for them to exist.
+    """
 
     log_probability: np.ndarray
     mean: np.ndarray | None = None
@@ -28,73 +39,87 @@ class Censored(NamedTuple):
 def given_exact_cells(
     plain: Parameters, x: np.ndarray, sides: np.ndarray, *, moments: bool = False, nodes: int = 0
 ) -> Censored:
-    """For rows with the same exact, censored and missing columns, under a law with one part.
+    """Integrate over the censored cells of rows with the same exact, censored and missing columns.
 
-    `sides` is -1 where the true value lies below x, and 1 where above. `moments` adds those of the
-    missing cells.
+    Args:
+        plain: parameters without outliers, which may have leading axes of draws.
+        x: (n, p), with the limit in each censored cell and NaN in each missing one.
+        sides: (n, p), -1 where the true value lies below x, 1 where above, and otherwise 0.
+        moments: whether to work out the mean and the variance of the missing cells too.
+        nodes: the number of nodes in w, or 0 for the default.
     """
-    cut, missing = sides[0] != 0, np.isnan(x[0])
-    seen, count = int(np.sum(~cut & ~missing)), int(cut.sum())
-    order = np.argsort(cut + 2 * missing, kind="stable")[: None if moments else seen + count]
-    law, x, sides = marginal(plain, order.tolist()), x.T[order], sides.T[order]
-    whitener, root = factored(law).whitener, np.linalg.cholesky(law.sigma)
-    skew = whitener @ law.alpha[..., None]
-    white = whitener[..., :seen, :seen] @ (x[:seen] - law.mu[..., :seen, None])
-    centre = law.mu[..., None] + root[..., :seen] @ white
+    is_censored = sides[0] != 0
+    is_missing = np.isnan(x[0])
+    n_recorded = int(np.sum(~is_missing))
+    n_exact = n_recorded - int(is_censored.sum())
+    # With the exact columns first, then the censored and then the missing ones, sigma's Cholesky
+    # factor gives the distribution of each cell given those before it.
+    order = np.argsort(is_censored + 2 * is_missing, kind="stable")[
+        : None if moments else n_recorded
+    ]
+    params = marginal(plain, order.tolist())
+    x = x.T[order]
+    sides = sides.T[order]
+    whitener = factored(params).whitener
+    root = np.linalg.cholesky(params.sigma)
+    skew = whitener @ params.alpha[..., None]
+    gap = x[:n_recorded] - params.mu[..., :n_recorded, None]
+    white = whitener[..., :n_recorded, :n_recorded] @ gap
+    centre = params.mu[..., None] + root[..., :n_exact] @ white[..., :n_exact, :]
 
-    forms = QuadraticForms(np.sum(white**2, -2), 0, np.sum(skew[..., :seen, :] ** 2, -2), 0)
-    values = {name: value[..., None] for name, value in plain.own.items()}
-    of_w = plain.mixing.conditional(values, forms, seen)
-    nodes = nodes or (_NODES_FOR_ONE if count == 1 and not moments else _NODES_FOR_SEVERAL)
-    w, log_weight = _nodes(of_w.order, of_w.phi, np.maximum(of_w.chi, 1e-12), nodes)
-
-    # Each later cell's distance from its centre, as far as the earlier ones have settled it.
-    offset = {
-        j: w * (root[..., j, None, seen:] @ skew[..., seen:, :])[..., 0, :]
-        for j in range(seen, len(x))
-    }
-    spread = np.sqrt(w)
-    for j, points in zip(range(seen, seen + count), _lattice(nodes, count), strict=True):
-        edge = (x[j] - centre[..., j, :] - offset[j]) / (spread * root[..., j, j, None])
-        log_inside = special.log_ndtr(-sides[j] * edge)
-        log_weight = log_weight + log_inside
+    nodes = nodes or (_NODES_FOR_ONE if len(x) == n_exact + 1 else _NODES_FOR_SEVERAL)
+    w, log_weight = nodes_and_log_weights(
+        _w_given_cells(params, white, skew, n_exact),
+        _w_given_cells(params, white, skew, n_recorded),
+        nodes,
+        max_power=2 * moments,
+    )
+    # A cell's offset is its mean less its centre, given w and the cells drawn so far.
+    drift = root[..., n_exact:] @ skew[..., n_exact:, :]
+    offsets = {j: w * drift[..., j, :] for j in range(n_exact, len(x))}
+    root_w = np.sqrt(w)
+    for j, points in enumerate(_lattice(nodes, n_recorded - n_exact), n_exact):
+        limit = (x[j] - centre[..., j, :] - offsets[j]) / (root_w * root[..., j, j, None])
+        log_beyond = special.log_ndtr(-sides[j] * limit)
+        log_weight = log_weight + log_beyond
         if j + 1 < len(x):
             log_point = np.log(points).reshape(-1, *[1] * (w.ndim - 1))
-            noise = -sides[j] * spread * special.ndtri_exp(log_point + log_inside)
+            noise = -sides[j] * root_w * special.ndtri_exp(log_point + log_beyond)
             for later in range(j + 1, len(x)):
-                offset[later] = offset[later] + root[..., later, j, None] * noise
-    total = special.logsumexp(log_weight, 0)
+                offsets[later] = offsets[later] + root[..., later, j, None] * noise
+    log_probability = special.logsumexp(log_weight, 0)
     if not moments:
-        return Censored(total)
-    shares, first = np.exp(log_weight - total)[..., None, :], seen + count
-    offsets = np.stack([offset[j] for j in range(first, len(x))], -2)
-    mean, free = np.sum(shares * offsets, 0), np.sum(root[..., first:, first:] ** 2, -1)[..., None]
-    variance = np.sum(shares * ((offsets - mean) ** 2 + w[..., None, :] * free), 0)
-    return Censored(total, centre[..., first:, :] + mean, variance)
+        return Censored(log_probability)
 
-
-def _nodes(
-    order: np.ndarray | float, phi: np.ndarray, delta: np.ndarray, count: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """(count, ...): values of w, and their log weights under GIG(order, phi, delta)."""
-    larger = np.sqrt(phi * delta + order**2) + np.abs(order)
-    rise, fall = (
-        np.where(np.asarray(order) >= 0, *two)
-        for two in ((larger, phi * delta / larger), (phi * delta / larger, larger))
+    # A large w keeps its probability only if no cell is exact and alpha points beyond every limit.
+    keeps_tail = (n_exact == 0) & (sides * params.alpha[..., None] >= 0).all(-2, keepdims=True)
+    no_mean, no_variance = (keeps_tail & infinite for infinite in infinite_moments_of_w(params))
+    w = w[..., None, :]
+    probability = np.exp(log_weight - log_probability)[..., None, :]
+    hidden = np.stack([offsets[j] for j in range(n_recorded, len(x))], -2)
+    mean = np.average(hidden, 0, np.broadcast_to(probability / w**no_mean, hidden.shape))
+    residual = np.sum(root[..., n_recorded:, n_recorded:] ** 2, -1)[..., None]
+    variance = np.sum(probability * ((hidden - mean) ** 2 + w * residual), 0)
+    return Censored(
+        log_probability, centre[..., n_recorded:, :] + mean, np.where(no_variance, np.inf, variance)
     )
 
-    def reach(steep: np.ndarray, gentle: np.ndarray, depth: float) -> np.ndarray:
-        a, b = 2 * depth / steep, 2 * depth / gentle
-        return np.minimum(np.log1p(a + np.sqrt(2 * a)), b + np.sqrt(2 * b))
 
-    t = np.linspace(-reach(fall, rise, _DEPTH_BELOW), reach(rise, fall, _DEPTH_ABOVE), count)
-    height = -(rise * (np.expm1(t) - t) + fall * (np.expm1(-t) + t)) / 2
-    return rise / phi * np.exp(t), height - np.log(np.exp(height).sum(0))
+def _w_given_cells(
+    params: Parameters, white: np.ndarray, skew: np.ndarray, n_cells: int
+) -> GIGKernel:
+    """Return w's distribution given the first cells, from the whitened `x - mu` and alpha."""
+    # Beyond 1e50 standard deviations the nodes no longer move, and the square might overflow.
+    delta = np.sum(np.clip(white[..., :n_cells, :], -1e50, 1e50) ** 2, -2)
+    forms = QuadraticForms(delta, 0, np.sum(skew[..., :n_cells, :] ** 2, -2), 0)
+    values = {name: value[..., None] for name, value in params.own.items()}
+    return params.mixing.conditional(values, forms, n_cells)
 
 
-def _lattice(count: int, dimensions: int) -> np.ndarray:
-    """(dimensions, count): points whose neighbours lie far apart, in mirrored pairs."""
+def _lattice(n_points: int, dimensions: int) -> np.ndarray:
+    """Return (dimensions, n_points) numbers in (0, 1), in mirrored pairs that lie far apart."""
     primes = [n for n in range(2, 20 * dimensions) if all(n % d for d in range(2, int(n**0.5) + 1))]
+    # The golden ratio spreads points best. It is made of the root of 5, so that prime is left out.
     steps = np.r_[(5**0.5 - 1) / 2, np.sqrt(np.delete(primes, 2))][:dimensions, None]
-    half = (np.arange(1, count // 2 + 1) * steps) % 1
+    half = (np.arange(1, n_points // 2 + 1) * steps) % 1
     return np.stack([half, 1 - half], -1).reshape(dimensions, -1)

@@ -8,6 +8,7 @@ import numpy as np
 
 from msal_numpyro.model import density
 from msal_numpyro.model.censoring import given_exact_cells
+from msal_numpyro.model.moments import blank_row_moments, warn_of_infinite_sd
 from msal_numpyro.model.parameters import Parameters, flattened, marginal, parts_of, take
 from msal_numpyro.tables.limits import count_cores
 from msal_numpyro.tables.observed import Observed
@@ -77,7 +78,9 @@ def impute(draws: Parameters, observed: Observed) -> np.ndarray:
             result[rows[:, None], :, ~seen & ~cut] = np.stack([mean.T, sd.T], -1)
         return result
 
-    return in_chunks(moments, len(observed.x), width_of(draws, observed))
+    imputed = in_chunks(moments, len(observed.x), width_of(draws, observed))
+    warn_of_infinite_sd(imputed[:, 1])
+    return imputed
 
 
 def _shares(draws: Parameters, rows: Observed) -> np.ndarray:
@@ -98,24 +101,24 @@ def _missing_moments(
     ]
     means, variances = (np.array(moment) for moment in zip(*found, strict=True))
     weights = _shares(draws, rows)[:, :, :, None] / len(draws.pi)
+    # A component that a label rules out adds nothing, even if its variance is infinite.
+    variances = np.where(weights > 0, variances, 0)
     mean = np.sum(weights * means, (0, 1, 2))
     return mean, np.sqrt(np.sum(weights * (variances + (means - mean) ** 2), (0, 1, 2)))
 
 
 def _regression(plain: Parameters, x: np.ndarray, seen: np.ndarray) -> tuple[Any, Any]:
     """Given the draw, the component and w, the missing cells are a regression on the others."""
+    if not seen.any():
+        return blank_row_moments(plain)
     observed, hidden = marginal(plain, seen), marginal(plain, ~seen)
     cross = plain.sigma[..., seen, :][..., ~seen]
     unit = np.sqrt(np.diagonal(observed.sigma, 0, -2, -1))[..., None]
     slope = (np.linalg.solve(observed.sigma / unit / unit.mT, cross / unit) / unit).mT
     skew = hidden.alpha[..., None] - slope @ observed.alpha[..., None]
     residual = np.diagonal(hidden.sigma - slope @ cross, 0, -2, -1)[..., None]
-    values = {name: value[..., None, None] for name, value in plain.own.items()}
-    first, variance = plain.mixing.moments(values)
-    second = variance + first**2
-    if seen.any():
-        of_w = density.conditional_of_w(observed, x[:, seen], floor=1e-100)
-        first, second = (of_w.moment(power)[:, :, None] for power in (1, 2))
+    of_w = density.conditional_of_w(observed, x[:, seen], floor=1e-100)
+    first, second = (of_w.moment(power)[:, :, None] for power in (1, 2))
     fitted = hidden.mu[..., None] + slope @ (x[:, seen].T - observed.mu[..., None])
     return fitted + first * skew, first * residual + (second - first**2) * skew**2
 

@@ -7,7 +7,8 @@ import pytest
 
 from benchmarks.studies import TRUTH, random_truth, simulate, with_tails
 from msal_numpyro.model import density
-from msal_numpyro.model.parameters import take
+from msal_numpyro.model.parameters import Parameters, take
+from msal_numpyro.model.variants.outliers import Contaminated
 from msal_numpyro.posterior import prediction
 from msal_numpyro.tables.observed import Observed
 
@@ -15,7 +16,10 @@ LAWS = {
     "sal": TRUTH[4],
     "gal": with_tails(TRUTH[4], 0.7),
     "blunt": replace(
-        with_tails(TRUTH[4], 25), outlier_share=np.full(2, 0.2), inflation=np.full(2, 4.0)
+        with_tails(TRUTH[4], 25),
+        outliers=Contaminated(),
+        outlier_share=np.full(2, 0.2),
+        inflation=np.full(2, 4.0),
     ),
 }
 
@@ -44,3 +48,11 @@ def test_several_censored_cells_and_a_missing_one_match_simulation(shape):
     assert share == pytest.approx(len(kept) / len(x), rel=0.06)
     mean, sd = prediction.impute(take(law, None), row)[0, :, 2]
     np.testing.assert_allclose([mean, sd], [kept[:, 2].mean(), kept[:, 2].std()], atol=0.06 * sd)
+
+
+@pytest.mark.parametrize("edge", [0.01, 8, 100])
+def test_a_very_skewed_cells_probability_is_accurate(edge):
+    """Given w, the probability is then nearly a step, which evenly spaced nodes would miss."""
+    params = Parameters(np.ones(1), np.zeros((1, 1)), np.full((1, 1), 20.0), np.ones((1, 1, 1)))
+    found = density.log_joint(params, np.array([[edge]]), censored=np.array([[-1]]))
+    np.testing.assert_allclose(np.exp(found[0]), params.mixing.cdf({}, edge, np.array(20), 1), 1e-4)
