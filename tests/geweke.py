@@ -14,6 +14,7 @@ from scipy import stats
 from msal_numpyro import LearnedPrior, Prior, SALGibbs, sal_mixture
 from msal_numpyro.model.hierarchy import POOLING_RANGE, SKEWNESS_PRIOR, VOLUME_SPREAD
 from msal_numpyro.model.variants.gamma import TAIL_SHAPE_RANGE
+from msal_numpyro.model.variants.inverse_gamma import DEGREES_OF_FREEDOM_RANGE
 from msal_numpyro.model.variants.outliers import INFLATION_PRIOR, OUTLIER_SHARE_PRIOR
 from msal_numpyro.model.variants.scales import SCALES
 from msal_numpyro.sampler.kernel import first_state
@@ -65,6 +66,9 @@ def draw_parameters(case, count, rng):
         values["inflation"] = lowest * rng.random((count, SIZE)) ** (-1 / index)
     if case.family == "gal":
         values["tail_shape"] = np.exp(rng.uniform(*np.log(TAIL_SHAPE_RANGE), (count, SIZE)))
+    if case.family == "skew_t":
+        log_range = np.log(DEGREES_OF_FREEDOM_RANGE)
+        values["degrees_of_freedom"] = np.exp(rng.uniform(*log_range, (count, SIZE)))
     return values
 
 
@@ -140,6 +144,9 @@ def draw_rows(case, values, rng):
     own = np.arange(count)[:, None], z
     shape = values["tail_shape"][own] if case.family == "gal" else np.ones(z.shape)
     values = values | {"z": z, "w": rng.gamma(shape) / shape}
+    if case.family == "skew_t":
+        nu = values["degrees_of_freedom"][own]
+        values["w"] = nu / rng.chisquare(nu)
     stretch = 1.0
     if case.contaminated:
         values["outlier"] = (rng.random(z.shape) < values["outlier_share"][own]).astype(int)
@@ -181,7 +188,8 @@ def statistics(case, values, given):
     found += map(
         tame, [mu.mean(1), alpha.mean(1), (mu**2).sum(-1), (alpha**2).sum(-1), (mu * alpha).sum(-1)]
     )
-    found += [np.log(w).mean(1), w.mean(1), np.log((gap**2).sum(-1)).mean(1)]
+    light_tailed = 1 / w if case.family == "skew_t" else w  # An inverse gamma may have no mean.
+    found += [np.log(w).mean(1), light_tailed.mean(1), np.log((gap**2).sum(-1)).mean(1)]
     found += [residual.mean(1), (residual**2).mean(1), (residual[:, :3] ** 2).mean(2)]
     if case.contaminated:
         inflation = np.log(values["inflation"])
@@ -208,6 +216,10 @@ def statistics(case, values, given):
             np.tanh(values["tail_shape"][own] * np.log(values["w"]) ** 2).mean(1),
         ]
         found += [log_shape * np.tanh((alpha**2).sum(-1))]
+    if case.family == "skew_t":
+        log_nu = np.log(values["degrees_of_freedom"])
+        found += [log_nu, log_nu**2, log_nu * np.tanh((alpha**2).sum(-1))]
+        found += [np.tanh(values["degrees_of_freedom"][own] * np.log(values["w"]) ** 2 / 2).mean(1)]
     if case.censored:
         found += [np.tanh(x[..., 1] / 3).mean(1), np.tanh(x[..., 1] ** 2 / 9).mean(1)]
     if case.rounding:

@@ -5,6 +5,7 @@ from msal_numpyro.distributions.laplace import (
     GeneralizedAsymmetricLaplace,
     ShiftedAsymmetricLaplace,
 )
+from msal_numpyro.distributions.skew_t import SkewT
 from msal_numpyro.numerics.bessel import log_bessel_k
 from msal_numpyro.numerics.numpyro_internals import rebind_submodules
 
@@ -12,6 +13,7 @@ __all__ = [
     "GeneralizedAsymmetricLaplace",
     "GeneralizedInverseGaussian",
     "ShiftedAsymmetricLaplace",
+    "SkewT",
     "log_bessel_k",
 ]
 

@@ -27,6 +27,7 @@ class Parameters:
         sigma: (G, p, p), the scale matrices.
         outlier_share, inflation: (G,), of a contaminated mixture; otherwise None.
         tail_shape: (G,), of the family "gal"; otherwise None.
+        degrees_of_freedom: (G,), of the family "skew_t"; otherwise None.
         mixing, outliers: the variant of the model that these are the parameters of.
     """
 
@@ -37,6 +38,7 @@ class Parameters:
     outlier_share: np.ndarray | None = None
     inflation: np.ndarray | None = None
     tail_shape: np.ndarray | None = None
+    degrees_of_freedom: np.ndarray | None = None
     mixing: Mixing = field(default=ExponentialMixing(), kw_only=True, repr=False)
     outliers: NoOutliers = field(default=NoOutliers(), kw_only=True, repr=False)
 

@@ -18,6 +18,7 @@ from msal_numpyro.model.parameters import (
 )
 from msal_numpyro.model.variants.exponential import ExponentialMixing
 from msal_numpyro.model.variants.gamma import GammaMixing
+from msal_numpyro.model.variants.inverse_gamma import InverseGammaMixing
 from msal_numpyro.model.variants.mixing import Mixing, Site
 from msal_numpyro.model.variants.outliers import Contaminated, NoOutliers
 from msal_numpyro.model.variants.scales import FULL, SCALES, Scales
@@ -28,7 +29,7 @@ if TYPE_CHECKING:
     from numpyro.distributions import Distribution
 
 FAMILIES: dict[str, Mixing] = {
-    mixing.name: mixing for mixing in (ExponentialMixing(), GammaMixing())
+    mixing.name: mixing for mixing in (ExponentialMixing(), GammaMixing(), InverseGammaMixing())
 }
 OUTLIER_MODELS = (NoOutliers(), Contaminated())
 

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from msal_numpyro.model.variants.inverse_gamma import InverseGammaMixing
 from msal_numpyro.sampler import hierarchy, sweep
 from msal_numpyro.sampler.moves import collapsed
 from tests.geweke import LIMIT, Case, z_scores
@@ -17,6 +18,9 @@ LONG = {
     **{option: Case(3, **{option: True}) for option in OPTIONS},
     **{f"learned, {kind}": Case(3, covariance=kind, learned=True) for kind in KINDS},
     **{f"gal, p = {p}": Case(p, family="gal") for p in (1, 2)},
+    **{f"skew-t, p = {p}": Case(p, family="skew_t") for p in (1, 2)},
+    "skew-t, everything, fixed prior": Case(3, family="skew_t", **OPTIONS),
+    "skew-t, everything": Case(2, learned=True, family="skew_t", **OPTIONS),
     **{
         f"everything, {kind}": Case(2, covariance=kind, learned=True, family="gal", **OPTIONS)
         for kind in KINDS[:3]
@@ -67,3 +71,15 @@ def test_a_planted_bug_in_the_tails_move_is_caught(monkeypatch):
 
     monkeypatch.setattr(collapsed, "_tails", careless)
     assert np.abs(z_scores(Case(2, family="gal"), chains=5000, steps=20)).max() > LIMIT
+
+
+@pytest.mark.slow
+def test_a_planted_bug_in_the_skew_t_family_is_caught(monkeypatch):
+    """The density of w is given one degree of freedom too many."""
+    kernel = InverseGammaMixing.kernel
+
+    def miscounted(self, values):
+        return kernel(self, {"degrees_of_freedom": values["degrees_of_freedom"] + 1})
+
+    monkeypatch.setattr(InverseGammaMixing, "kernel", miscounted)
+    assert np.abs(z_scores(Case(2, family="skew_t"))).max() > LIMIT
