@@ -13,6 +13,7 @@ from sklearn.utils import Tags, check_random_state, get_tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from msal_numpyro.fitting.entry import fit
+from msal_numpyro.model.moments import component_moments
 from msal_numpyro.model.parameters import factored
 from msal_numpyro.model.prior import Prior
 from msal_numpyro.model.variants.scales import DEFAULT_SCALES
@@ -43,7 +44,8 @@ class SALMixture(DensityMixin, BaseEstimator):
         weights_: the mixture weights pi, of shape (G,).
         locations_, skewness_: mu and alpha, each of shape (G, p).
         scale_matrices_: sigma, of shape (G, p, p).
-        means_, covariances_: each component's moments, of shapes (G, p) and (G, p, p).
+        means_, covariances_: each component's moments, of shapes (G, p) and (G, p, p). Where the
+            tails are too heavy for one to exist, it holds a finite stand-in, with a `DataWarning`.
         precisions_: the inverses of the covariances, of shape (G, p, p).
         precisions_cholesky_: triangular factors U of the precisions, which are `U @ U.T`.
         lower_bound_: the mean log-likelihood of the fitted rows.
@@ -115,8 +117,7 @@ class SALMixture(DensityMixin, BaseEstimator):
         self.locations_ = params.mu
         self.skewness_ = params.alpha
         self.scale_matrices_ = params.sigma
-        self.means_ = params.mu + params.alpha
-        self.covariances_ = params.dispersion
+        self.means_, self.covariances_ = component_moments(params)
         self.precisions_cholesky_ = factored(replace(params, sigma=self.covariances_)).whitener.mT
         self.precisions_ = self.precisions_cholesky_ @ self.precisions_cholesky_.mT
         self.lower_bound_ = result.log_likelihood / len(rows)
