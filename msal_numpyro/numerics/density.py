@@ -15,8 +15,10 @@ from msal_numpyro.numerics.debye import LARGE_ORDER, log_k_of_large_order
 Array: TypeAlias = Any
 
 # With no skewness, a skew-t row's GIG has phi = 0. A value this small gives the limit to rounding
-# error, and its inverse square, which the gradient needs, is still finite in float32.
-_MIN_PHI = 1e-18
+# error.
+_MIN_PHI = 1e-20
+# The gradient needs the inverse square of phi, which must not overflow.
+_MIN_PHI_IN_FLOAT32 = 1e-18
 
 
 class Functions(NamedTuple):
@@ -110,9 +112,11 @@ class GIGKernel(NamedTuple):
 def given_rows(mixing: GIGKernel, forms: QuadraticForms, n_features: Array) -> GIGKernel:
     """Multiply the density of w by the normal density of each row given w."""
     normal_constant = n_features / 2 * math.log(2 * math.pi) + forms.log_root_det
+    xp = functions_for(forms.skewness).xp
+    phi = xp.asarray(mixing.phi + forms.skewness)
     return GIGKernel(
         order=mixing.order - n_features / 2,
-        phi=functions_for(forms.skewness).xp.maximum(mixing.phi + forms.skewness, _MIN_PHI),
+        phi=xp.maximum(phi, _MIN_PHI_IN_FLOAT32 if phi.dtype == np.float32 else _MIN_PHI),
         chi=mixing.chi + forms.delta,
         log_factor=mixing.log_factor - normal_constant + forms.tilt,
     )
