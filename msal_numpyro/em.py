@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from msal_numpyro.errors import FitError
+from msal_numpyro.messages import Option
 from msal_numpyro.model import density
 from msal_numpyro.model.parameters import Parameters
 from msal_numpyro.numerics import partitions
@@ -50,7 +51,11 @@ def estimate(x: np.ndarray, size: int, rng: np.random.Generator) -> Estimate:
             labels = rng.permutation(len(x)) % size
     raise FitError(
         f"EM failed from the k-means start and from {MOST_RESTARTS} random ones: a scale matrix "
-        'became singular. Lower n_components, or use method="gibbs".'
+        "became singular. Lower ",
+        Option("n_components"),
+        ", or use ",
+        Option("method", "gibbs"),
+        ".",
     )
 
 

@@ -4,8 +4,17 @@ import inspect
 import os
 import warnings
 
+from msal_numpyro.messages import Message
 
-class InputError(ValueError):
+
+class _FromParts(Exception):
+    """An exception whose arguments are the parts of one `Message`."""
+
+    def __init__(self, *parts: object) -> None:
+        super().__init__(Message(*parts))
+
+
+class InputError(_FromParts, ValueError):
     """A table or an argument cannot be used. The message names the cause."""
 
 
@@ -13,11 +22,11 @@ class ModelStructureError(ValueError):
     """`SALGibbs` was given a model whose posterior its updates would not sample."""
 
 
-class FitError(RuntimeError):
+class FitError(_FromParts, RuntimeError):
     """The input was valid, but no estimate could be computed from it."""
 
 
-class MSALWarning(UserWarning):
+class MSALWarning(_FromParts, UserWarning):
     """The base class of every warning that the package gives."""
 
 

@@ -11,12 +11,21 @@ from typing import Self
 
 @dataclass(frozen=True)
 class Option:
-    """An argument of the library, with the value to give it, or `...` to name it alone."""
+    """An argument of the library, as a message names it.
+
+    Attributes:
+        name: the argument's name.
+        value: the value to give it, or `...` to name the argument alone.
+        written: the text after the equals sign, if that is not simply the value.
+    """
 
     name: str
     value: object = ...
+    written: str | None = None
 
     def __str__(self) -> str:
+        if self.written is not None:
+            return f"{self.name}={self.written}"
         if self.value is ...:
             return self.name
         plain = isinstance(self.value, str) and self.value.isprintable() and '"' not in self.value
@@ -24,7 +33,7 @@ class Option:
 
 
 @dataclass(frozen=True)
-class Row:
+class RowNumber:
     """A row of the table, by its position. If `within`, the text begins with a preposition."""
 
     position: int
@@ -35,7 +44,7 @@ class Row:
 
 
 # A function that gives the text of an option or a row. The library's own is `str`.
-Spelling = Callable[[Option | Row], str]
+Spelling = Callable[[Option | RowNumber], str]
 
 
 class Message(str):
@@ -56,10 +65,21 @@ class Message(str):
         return message
 
 
+def as_data(text: object) -> list[str | dict[str, object]]:
+    """Return a message or an error as a list that JSON can hold, with a dict for each option."""
+    if isinstance(text, Option):
+        return [{name: value for name, value in vars(text).items() if value is not ...}]
+    return [item for part in _parts(text) for item in as_data(part)] or [str(text)]
+
+
 def spelled(text: object, spelling: Spelling) -> str:
     """Return a message, or that of an error or a warning, with its options and rows respelled."""
-    if isinstance(text, Exception) and text.args and isinstance(text.args[0], Message):
+    if isinstance(text, Option | RowNumber):
+        return spelling(text)
+    return "".join(spelled(part, spelling) for part in _parts(text)) or str(text)
+
+
+def _parts(text: object) -> tuple[object, ...]:
+    if isinstance(text, Exception) and text.args:
         text = text.args[0]
-    if isinstance(text, Message):
-        return "".join(spelled(part, spelling) for part in text.parts)
-    return spelling(text) if isinstance(text, Option | Row) else str(text)
+    return text.parts if isinstance(text, Message) else ()

@@ -19,7 +19,7 @@ from msal_numpyro.errors import (
     RivalModeWarning,
     warn,
 )
-from msal_numpyro.messages import Message, Option, Row
+from msal_numpyro.messages import Message, Option, RowNumber
 
 
 class Cause(StrEnum):
@@ -259,7 +259,7 @@ _WORDING: Mapping[type[MSALWarning], Mapping[str, Callable[..., Sequence[object]
         "blanks_with_limit": _blanks,
         "outlying_rows": lambda count, row, column, distance: [
             f"{count} outlying row(s), such as ",
-            Row(row),
+            RowNumber(row),
             f" in column {column!r}, lie over {distance} standard deviations out and can take "
             "over or distort a component. Check them, or use ",
             _CONTAMINATED,
@@ -273,7 +273,8 @@ _WORDING: Mapping[type[MSALWarning], Mapping[str, Callable[..., Sequence[object]
     },
     MSALWarning: {
         "failed_candidates": lambda count, error: [
-            f"{count} candidate(s) could not be fitted; see the table. {error}"
+            f"{count} candidate(s) could not be fitted; see the table. ",
+            *(Option(**part) if isinstance(part, dict) else part for part in error),
         ],
         "search_limit": lambda n_components: [
             f"The best fit has {n_components} components, where the search stops. Pass a longer "

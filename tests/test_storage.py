@@ -1,5 +1,7 @@
+import json
 import subprocess
 import sys
+from dataclasses import asdict
 from pathlib import Path
 
 import arviz as az
@@ -10,6 +12,8 @@ import pytest
 import xarray as xr
 
 import msal_numpyro as msal
+from msal_numpyro.migration import upgraded
+from msal_numpyro.problems import Problem
 from msal_numpyro.storage import FORMAT_VERSION
 
 SAVED = Path(__file__).parent / "saved"
@@ -78,6 +82,41 @@ def test_a_file_of_format_2_opens():
     assert result.merge().predict(
         pd.DataFrame({"waiting/min": [50, 90], "eruptions": [2, 4.5]})
     ).tolist() == ["short", "long"]
+
+
+@pytest.mark.parametrize(
+    ("name", "codes"),
+    [
+        ("format_1_arviz_0.nc", ["data", "too_few_draws"]),
+        ("format_2.nc", ["too_few_draws"]),
+        ("format_2_labels.nc", ["data", "at_singularity"]),
+    ],
+)
+def test_old_diagnostics_come_back_whole_with_their_messages_as_problems(name, codes, tmp_path):
+    with h5py.File(SAVED / name) as file:
+        saved = json.loads(file.attrs["msal_record"])["diagnostics"]
+    result = msal.load(SAVED / name)
+    assert [problem.code for problem in result.diagnostics.problems] == codes
+    assert saved.items() <= json.loads(json.dumps(asdict(result.diagnostics))).items()
+    result.save(tmp_path / "again.nc")
+    assert msal.load(tmp_path / "again.nc").diagnostics == result.diagnostics
+
+
+@pytest.mark.parametrize(
+    ("cause", "rival_mode", "codes"),
+    [
+        ("frozen apex", True, ["rival_mode", "large_prior_share", "frozen_location"]),
+        ("empty component", False, ["data", "data", "empty_component"]),
+        (None, False, ["data", "data", "large_prior_share"]),
+    ],
+)
+def test_format_2_is_migrated_by_the_order_of_its_messages(cause, rival_mode, codes):
+    old = {"cause": cause, "rival_mode": rival_mode, "at_pole": False, "prior_shares": [0.1, 0.3]}
+    table = {"index": [2, 3], "data": [[2, ""], [3, "short run, as good"]]}
+    record = upgraded({"diagnostics": old | {"messages": list("abc")}, "selection": table}, 2)
+    problems = [Problem(**problem) for problem in record["diagnostics"]["problems"]]
+    assert [(p.code, p.message) for p in problems] == list(zip(codes, "abc", strict=True))
+    assert record["as_good"] == [3]
 
 
 def test_bad_files_get_a_clear_error(fitted, tmp_path):

@@ -3,22 +3,17 @@
 Each checks what it can before it touches the library, whose import takes seconds.
 """
 
-import re
-import warnings
 from argparse import Namespace
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 import msal_numpyro as msal
 from msal_numpyro.cli import columns, folder, formats, output
 from msal_numpyro.cli.censoring import limits_argument, stated_limits
 from msal_numpyro.cli.parser import NOT_CONVERGED, fit_arguments
+from msal_numpyro.cli.wording import for_command, showing_warnings
 from msal_numpyro.errors import ConvergenceWarning, InputError, MSALWarning, warn
 from msal_numpyro.files import real_path
-from msal_numpyro.tables.reading.grid import Grid
 
-_ROW = re.compile(r"\b(in )?row (\d+) \(counted from 0\)")
 # A NetCDF-4 file is an HDF5 file, and so starts with these bytes.
 _HDF5_SIGNATURE = b"\x89HDF"
 
@@ -48,7 +43,7 @@ def run_fit(options: Namespace) -> int:
         data.attrs["reading"] = data.attrs.get("reading", {}) | {"limits": stated}
     limits = limits_argument(stated, found)
 
-    with folder.writable(directory), _rows_as_lines(file.grid):
+    with folder.writable(directory), showing_warnings(file.grid):
         n_variants = len(arguments["covariance"]) * len(arguments["family"])
         if n_variants == 1 and len(options.components or ()) == 1:
             result = msal.fit(data, options.components[0], **arguments, **limits)
@@ -91,11 +86,11 @@ def run_predict(options: Namespace) -> int:
             arcsinh=reading.get("arcsinh"),
         )
     except InputError as error:
-        raise InputError(f"{error} The fit was made so, and new rows must be alike.") from None
+        raise InputError(error, " The fit was made so, and new rows must be alike.") from None
     found = columns.for_prediction(file, list(result.feature_names), result._named)
     stated = reading.get("limits", {}) | stated_limits(options.limits, list(found.data))
     limits = limits_argument(stated, found)
-    with _rows_as_lines(file.grid):
+    with showing_warnings(file.grid):
         rows = output.labelled(columns.every_column(file, found), result, found.data, **limits)
     formats.write_table(rows, target)
     if not result.converged:
@@ -109,22 +104,6 @@ def run_summary(options: Namespace) -> int:
     result = msal.load(source)
     print(_described(result), result.summary().to_string(float_format="{:.4g}".format), sep="\n\n")
     return 0
-
-
-@contextmanager
-def _rows_as_lines(grid: Grid) -> Iterator[None]:
-    """Within the block, make messages name the file's lines in place of rows counted from 0."""
-
-    def located(message: object) -> str:
-        return _ROW.sub(lambda row: "on " * bool(row[1]) + grid.place(int(row[2])), str(message))
-
-    show = warnings.showwarning
-    with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *rest, **more: show(located(message), *rest, **more)
-        try:
-            yield
-        except InputError as error:
-            raise InputError(located(error)) from error
 
 
 def _merged(result: "msal.Result", n_clusters: int) -> "msal.Clusters":
@@ -142,7 +121,7 @@ def _described(result: "msal.Result", with_problems: bool = True) -> str:
     """Return the printed fit, with its merged clusters and selection table if it has any."""
     from msal_numpyro.posterior.report import describe
 
-    parts = [describe(result, with_problems).replace('family="gal"', "--family gal")]
+    parts = [describe(result, for_command, with_problems)]
     if "merge" in result.settings:
         parts.append(repr(result.merge(result.settings["merge"])))
     if result.selection is not None:

@@ -17,14 +17,14 @@ from msal_numpyro.posterior.criteria import bic_and_icl, pointwise, predictive_t
 from msal_numpyro.posterior.diagnostics import Diagnostics
 from msal_numpyro.result import Result
 from msal_numpyro.runtime.hosts import Peers
-from msal_numpyro.tables.labels import as_array, component_names
+from msal_numpyro.tables.labels import Label, as_array, component_names
 from msal_numpyro.tables.limits import check_limits
 from msal_numpyro.tables.observed import Observed
 
 
 @dataclass(frozen=True)
 class Candidate:
-    """A table, `size` components with these `classes`, and a variant of the model."""
+    """A table with the arguments of its fit, a number of components and a variant of the model."""
 
     data: Dataset
     options: Options
@@ -38,24 +38,26 @@ class Candidate:
         self.data.check_rows_for(self.n_components, self.variant.scales.correlated)
         component_names(self.data.whole.classes, self.n_components)
         if self.options.prior is not None:
-            self.prior  # noqa: B018
+            _ = self.prior  # Building it checks it.
 
     @property
-    def classes(self) -> list[Any]:
+    def classes(self) -> list[Label]:
+        """The components' names, which include the known classes."""
         return component_names(self.data.whole.classes, self.n_components)
 
     @property
     def fixed(self) -> np.ndarray:
-        """The components that stand for a known class."""
+        """For each component, whether it stands for a known class."""
         return np.array([name in self.data.whole.classes for name in self.classes])
 
     @property
     def scale(self) -> np.ndarray:
+        """Each column's unit for the sampler, which respects the covariance structure."""
         return self.variant.scales.units(self.data.scale)
 
     @cached_property
-    def prior(self) -> Any:
-        """In the data's units."""
+    def prior(self) -> Prior | LearnedPrior:
+        """The user's prior or else the default one, in the data's units."""
         data = self.data
         if self.options.prior is None:
             return learned_prior(
@@ -73,7 +75,7 @@ class Candidate:
         return prior
 
     def numbered(self, rows: Observed) -> Observed:
-        """With known classes as component numbers."""
+        """Return the rows with each known class as the number of its component."""
         if rows.known is None:
             return rows
         number = np.array(
@@ -82,10 +84,11 @@ class Candidate:
         return rows._replace(known=number[rows.known])
 
     def criteria(self, params: Parameters) -> dict[str, float]:
-        """The log-likelihood, BIC and ICL of parameters in the data's units."""
+        """Return the log-likelihood, BIC and ICL of parameters in the data's units."""
         observed = self.numbered(self.data.own)
         terms = pointwise(params, observed)
-        terms[np.isnan(observed.x).all(1), 1] = 0  # a row that holds nothing is not misclassified
+        # A row that holds nothing cannot be misclassified, so ICL does not charge for it.
+        terms[np.isnan(observed.x).all(1), 1] = 0
         log_likelihood, certainty = map(float, self.peers.sum(terms.sum(0)))
         if not np.isfinite(log_likelihood):
             raise FitError("The estimates have no finite likelihood. Check the prior and the data.")
@@ -93,22 +96,25 @@ class Candidate:
         bic, icl = bic_and_icl(log_likelihood, certainty, free, self.data.whole.num_rows)
         return {"log_likelihood": log_likelihood, "bic": bic, "icl": icl}
 
-    def predictive_terms(self, draws: Any) -> np.ndarray:
-        """For each row of the subsample, scaled so that their sum stands for the whole table.
+    def predictive_terms(self, draws: Parameters) -> np.ndarray:
+        """Return the predictive criterion's term for each row of the subsample.
 
-        WAIC does not see that a search chose where each component lies, so that is charged for.
+        The terms are WAIC's, scaled so that their sum stands for the whole table. WAIC does not
+        see that a search chose where each component lies, so each component is charged for that.
         """
-        rows, whole = self.numbered(self.data.sample), self.data.whole
+        rows = self.numbered(self.data.sample)
+        whole = self.data.whole
         charge = self.n_components * (len(self.scale) + np.log(whole.num_rows))
         return (predictive_terms(draws, rows).sum(1) * whole.length - charge) / len(rows.x)
 
     def score(self, criterion: str, draws: Parameters) -> float:
-        """Of draws in the data's units."""
+        """Return the criterion's value for draws in the data's units."""
         if criterion == "predictive":
             return float(self.predictive_terms(draws).sum())
         return self.criteria(self.variant.estimate(draws))[criterion]
 
     def result(self, params: Parameters, diagnostics: Diagnostics, **fields: Any) -> Result:
+        """Make the result of an estimate in the data's units. `fields` are its other fields."""
         data = self.data
         diagnostics = replace(
             diagnostics.with_problems(*data.problems),

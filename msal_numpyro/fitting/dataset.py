@@ -2,7 +2,7 @@
 
 import json
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,13 +10,14 @@ from msal_numpyro.errors import InputError
 from msal_numpyro.fitting import gathering
 from msal_numpyro.fitting.gathering import Overview
 from msal_numpyro.fitting.options import Options
+from msal_numpyro.messages import Option, RowNumber
 from msal_numpyro.model.prior import within_spread
 from msal_numpyro.model.variants.scales import WITH_FEWER_ROWS
 from msal_numpyro.problems import Problem
 from msal_numpyro.runtime.hosts import Peers
 from msal_numpyro.tables import censoring, checks, per_row, rounding, ties
 from msal_numpyro.tables.frame_labels import FrameLabels
-from msal_numpyro.tables.labels import read_labels
+from msal_numpyro.tables.labels import Label, read_labels
 from msal_numpyro.tables.limits import check_limits, check_memory
 from msal_numpyro.tables.observed import Observed
 from msal_numpyro.tables.scales import centre_and_scale
@@ -25,12 +26,21 @@ from msal_numpyro.tables.table import Table, as_table
 
 @dataclass(frozen=True)
 class Dataset:
-    """In the data's units. `known` indexes `whole.classes`.
+    """A checked table, in its own units. The `known` of its rows indexes `whole.classes`.
 
-    - **given**, **own** - this host's rows as they were given, and with counted rows repeated.
-    - **sample** - a bounded subsample of all hosts' rows.
-    - **messages** - what to warn of.
-    - **settings** - what a result must keep to treat new rows alike.
+    Attributes:
+        given: this host's rows as they were given.
+        own: the same, with each counted row repeated.
+        sample: a subsample of all hosts' rows, of bounded size.
+        whole: a summary of all hosts' rows.
+        names: the columns' names.
+        named: whether those are the user's, and not made up.
+        frame_labels: a frame's index and columns.
+        settings: what a result must keep in order to treat new rows alike.
+        centre, scale: what standardises each column, of shape (p,).
+        rounding: each column's resolution, or 0 where it is exact.
+        repeated_rows: the number of repeated rows, if rounding does not explain them.
+        problems: what to warn of.
     """
 
     given: Observed
@@ -40,16 +50,16 @@ class Dataset:
     names: tuple[str, ...]
     named: bool
     frame_labels: FrameLabels
-    settings: dict[str, Any]
+    settings: dict[str, object]
     centre: np.ndarray
     scale: np.ndarray
     rounding: tuple[float, ...]
     repeated_rows: int
     problems: tuple[Problem, ...]
 
-    def check_rows_for(self, size: int, correlated: bool) -> None:
+    def check_rows_for(self, n_components: int, correlated: bool) -> None:
         """Refuse a model that has too few rows."""
-        checks.check_row_count(self.whole.num_rows, size)
+        checks.check_row_count(self.whole.num_rows, n_components)
         if correlated:
             checks.check_more_rows_than_columns(
                 self.whole.num_rows, len(self.names), WITH_FEWER_ROWS
@@ -61,17 +71,20 @@ class _Own(NamedTuple):
 
     table: Table
     rows: Observed
-    distinct: list[Any]
-    settings: dict[str, Any]
-    messages: list[str]
+    distinct: list[Label]
+    settings: dict[str, object]
+    problems: list[Problem]
 
 
-def prepare(data: Any, options: Options, peers: Peers) -> Dataset:
+def prepare(data: object, options: Options, peers: Peers) -> Dataset:
     """Check the table and what goes with it, and find its scales and its rounding."""
     with peers.together():
-        table, given, distinct, settings, messages = _read_own(data, options, peers.count > 1)
-    names, absent = table.names, [options.labels is None, options.limits is None]
-    peers.require_same("columns and limits, and labels in all or none", [names, absent, settings])
+        table, given, distinct, settings, problems = _read_own(data, options, peers.count > 1)
+    names = table.names
+    peers.require_same(
+        "columns and limits, and labels in all or none",
+        [names, [options.labels is None, options.limits is None], settings],
+    )
     copies = (
         slice(None) if given.counts is None else np.repeat(np.arange(len(given.x)), given.counts)
     )
@@ -79,6 +92,7 @@ def prepare(data: Any, options: Options, peers: Peers) -> Dataset:
     whole, known = gathering.gather_overview(peers, own, given.known, distinct)
     checks.check_row_count(whole.num_rows, 1)
     checks.check_ranges(whole.lowest, whole.highest, names)
+    # Every host runs the same program, so all have censored cells or none has.
     if whole.censored_cells and own.censored is None:
         own = own._replace(censored=np.zeros(own.x.shape, np.int8))
     own = own._replace(
@@ -87,23 +101,28 @@ def prepare(data: Any, options: Options, peers: Peers) -> Dataset:
     )
 
     chosen = gathering.sample_index(own.known, len(own.x), whole.length)
-    sample = Observed(*(gathering.gather_sample(peers, field, chosen) for field in own))
+    sample = Observed._make(gathering.gather_sample(peers, field, chosen) for field in own)
     centre, scale = centre_and_scale(sample.x)
+    # A column may be constant in the subsample and yet vary in the whole table.
     centre = np.where(scale > 0, centre, np.clip(centre, whole.lowest, whole.highest))
     scale = np.where(scale > 0, scale, whole.highest - whole.lowest)
     with peers.together():
         checks.check_reach((given.x - centre) / scale, given.x, names)
-    standard, standard_sample = ((rows.uncensored() - centre) / scale for rows in (own, sample))
+    standard = (own.uncensored() - centre) / scale
+    standard_sample = (sample.uncensored() - centre) / scale
     checks.check_uncensored(standard_sample, names, bool(whole.censored_cells))
     if any(variant.scales.correlated for variant in options.variants):
         checks.check_rank(standard if peers.count == 1 else standard_sample, names)
 
     stated = rounding.given_resolutions(options.rounding, names) / scale
-    grid = rounding.Lattice(standard_sample, stated, whole.num_rows, within_spread)
-    repeats = ties.find_ties(standard, grid.steps, bool(grid.matters.all()))
+    lattice = rounding.Lattice(standard_sample, stated, whole.num_rows, within_spread)
+    repeats = ties.find_ties(standard, lattice.steps, bool(lattice.matters.all()))
     counts = gathering.gather_ties(peers, repeats)
-    cells = grid.cells(repeats.copies, counts, options.method == "gibbs", given.counts is not None)
-    steps, anchor = cells.steps * scale, np.fmin.reduce(sample.uncensored())
+    cells = lattice.cells(
+        repeats.copies, counts, options.method == "gibbs", given.counts is not None
+    )
+    steps = cells.steps * scale
+    anchor = np.fmin.reduce(sample.uncensored())
     own = own.with_resolution(
         None if cells.resolution is None else cells.resolution * scale, steps, anchor
     )
@@ -113,10 +132,11 @@ def prepare(data: Any, options: Options, peers: Peers) -> Dataset:
             steps if steps.any() else None, steps, anchor
         )
 
-    piles = censoring.piles_at_ends(sample.x, sample.censored, names)
-    messages += (checks.point_masses(sample.uncensored(), names) | piles).values()
+    # A point mass at the end of a column's range is reported once, as a likely detection limit.
+    at_ends = censoring.piles_at_ends(sample.x, sample.censored, names)
+    problems += (checks.point_masses(sample.uncensored(), names) | at_ends).values()
     if not options.contaminated:
-        messages += checks.far_rows((given.x - centre) / scale, names, "contaminated=True")
+        problems += checks.far_rows((given.x - centre) / scale, names)
     return Dataset(
         given=own if given.counts is None else given,
         own=own,
@@ -130,22 +150,30 @@ def prepare(data: Any, options: Options, peers: Peers) -> Dataset:
         scale=scale,
         rounding=tuple(steps.tolist()),
         repeated_rows=cells.repeated_rows,
-        problems=tuple(Problem("data", {"text": text}) for text in (*messages, *cells.messages)),
+        problems=(*problems, *cells.problems),
     )
 
 
-def _read_own(data: Any, options: Options, shard: bool) -> _Own:
-    if len(shape := list(getattr(data, "shape", ()))) == 2:  # before it is copied
+def _read_own(data: object, options: Options, shard: bool) -> _Own:
+    """Read this host's table and the arguments that go with it. A `shard` may have no rows."""
+    # Check the size first, since reading the table copies it.
+    if len(shape := list(getattr(data, "shape", ()))) == 2:
         check_limits(shape[0], shape[1], components=1)
         check_memory(4 * shape[0] * shape[1], "Checking the table", "Use fewer rows.")
     table = as_table(data, allow_no_rows=shard)
-    (n, p), index = table.values.shape, table.frame_labels.rows
+    n, p = table.values.shape
+    index = table.frame_labels.rows
     check_limits(n, p, components=1)
     if options.method == "em" and np.isnan(table.values).any():
         row, column = np.argwhere(np.isnan(table.values))[0]
         raise InputError(
-            f"Column {table.names[column]!r} is missing in row {row} (counted from 0), and "
-            'method="em" does not support missing values (NaN). Use method="gibbs".'
+            f"Column {table.names[column]!r} is missing ",
+            RowNumber(int(row), within=True),
+            ", and ",
+            Option("method", "em"),
+            " does not support missing values (NaN). Use ",
+            Option("method", "gibbs"),
+            ".",
         )
     codes, distinct = (None, []) if options.labels is None else read_labels(options.labels, n)
     counts = None if options.counts is None else per_row.read_counts(options.counts, n)
@@ -155,18 +183,21 @@ def _read_own(data: Any, options: Options, shard: bool) -> _Own:
     limits = censoring.read_limits(options.limits, table.names, n)
     x, censored = censoring.censor(table.values, table.names, limits)
 
-    settings = {"limits": censoring.lasting(limits), "reading": _how_it_was_read(data)}
-    settings["limits_by_row"] = censoring.columns_limited_by_row(limits)
-    messages = per_row.misaligned("labels", options.labels, index)
-    messages += per_row.misaligned("counts", options.counts, index)
-    messages += censoring.misaligned_limits(options.limits, index)
-    messages += censoring.blanks_with_limits(table.values, table.names, limits)
+    settings = {
+        "limits": censoring.lasting(limits),
+        "reading": _how_it_was_read(data),
+        "limits_by_row": censoring.columns_limited_by_row(limits),
+    }
+    problems = per_row.misaligned("labels", options.labels, index)
+    problems += per_row.misaligned("counts", options.counts, index)
+    problems += censoring.misaligned_limits(options.limits, index)
+    problems += censoring.blanks_with_limits(table.values, table.names, limits)
     rows = Observed(x, None, codes, censored, counts)
-    return _Own(table, rows, distinct, {k: v for k, v in settings.items() if v}, messages)
+    return _Own(table, rows, distinct, {k: v for k, v in settings.items() if v}, problems)
 
 
-def _how_it_was_read(data: Any) -> Any:
-    """What `read_table` noted on the frame; a user's own attribute of that name is passed over."""
+def _how_it_was_read(data: object) -> object:
+    """Return what `read_table` noted on the frame, unless it is a user's own, unfit for JSON."""
     noted = getattr(data, "attrs", {}).get("reading") if hasattr(data, "iloc") else None
     try:
         return json.loads(json.dumps(noted)) if isinstance(noted, dict) else None

@@ -1,11 +1,12 @@
-"""`fit` and `select`."""
+"""`fit` and `select`: check the arguments, run the candidates, and warn of the problems."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import closing, contextmanager
-from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
+
+from numpy.typing import ArrayLike
 
 from msal_numpyro.errors import InputError
 from msal_numpyro.fitting.candidate import Candidate
@@ -14,6 +15,7 @@ from msal_numpyro.fitting.em_fit import EMFit
 from msal_numpyro.fitting.options import Options, is_several, several
 from msal_numpyro.fitting.selection import choose
 from msal_numpyro.fitting.selection_table import Selection
+from msal_numpyro.messages import Option
 from msal_numpyro.model.hierarchy import LearnedPrior
 from msal_numpyro.model.prior import Prior
 from msal_numpyro.model.variants.scales import DEFAULT_SCALES
@@ -24,9 +26,16 @@ from msal_numpyro.runtime.hosts import Peers
 from msal_numpyro.runtime.progress import Progress
 from msal_numpyro.tables.arguments import check_choice, check_count, check_flag
 
+if TYPE_CHECKING:
+    from jax.sharding import Mesh
+
+    from msal_numpyro.fitting.gibbs import GibbsFit
+
+_GIBBS = Option("method", "gibbs")
+
 
 def fit(
-    data: Any,
+    data: object,
     n_components: int | Iterable[int] | None = None,
     *,
     seed: int | None = 0,
@@ -34,8 +43,8 @@ def fit(
     prior: Prior | LearnedPrior | None = None,
     covariance: str | Iterable[str] = DEFAULT_SCALES,
     contaminated: bool = False,
-    labels: Any = None,
-    rounding: Any = "auto",
+    labels: object = None,
+    rounding: object = "auto",
     relabel: str = "assignment",
     num_chains: int = 4,
     num_warmup: int | None = None,
@@ -43,10 +52,10 @@ def fit(
     keep_latent: bool = False,
     progress_bar: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
-    mesh: Any = None,
+    mesh: "Mesh | None" = None,
     family: str | Iterable[str] = "sal",
-    limits: Any = None,
-    counts: Any = None,
+    limits: object = None,
+    counts: ArrayLike | None = None,
 ) -> Result:
     """Fit a mixture of shifted asymmetric Laplace distributions.
 
@@ -111,8 +120,8 @@ def fit(
     if n_components is None or is_several(n_components) or len(options.variants) > 1:
         criterion = "bic" if options.method == "em" else "predictive"
         return _select(data, n_components, criterion, False, options).best
-    size = check_count("n_components", n_components)
-    with _started(data, size, options, {"n_components": size}) as (candidate, start):
+    request = {"n_components": check_count("n_components", n_components)}
+    with _started(data, request["n_components"], options, request) as (candidate, start):
         result = start(candidate, False).whole_run()
     for problem in result.diagnostics.problems:
         problem.warn()
@@ -120,7 +129,7 @@ def fit(
 
 
 def select(
-    data: Any,
+    data: object,
     n_components: int | Iterable[int] | None = None,
     *,
     criterion: str = "bic",
@@ -130,8 +139,8 @@ def select(
     prior: Prior | LearnedPrior | None = None,
     covariance: str | Iterable[str] = DEFAULT_SCALES,
     contaminated: bool = False,
-    labels: Any = None,
-    rounding: Any = "auto",
+    labels: object = None,
+    rounding: object = "auto",
     relabel: str = "assignment",
     num_chains: int = 4,
     num_warmup: int | None = None,
@@ -139,10 +148,10 @@ def select(
     keep_latent: bool = False,
     progress_bar: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
-    mesh: Any = None,
+    mesh: "Mesh | None" = None,
     family: str | Iterable[str] = "sal",
-    limits: Any = None,
-    counts: Any = None,
+    limits: object = None,
+    counts: ArrayLike | None = None,
 ) -> Selection:
     """Fit several models and choose one.
 
@@ -150,7 +159,7 @@ def select(
         data: as in `fit`.
         n_components: the candidates. By default 1, 2 and 3, and then more, up to 12, for as long
             as that may still pay.
-        criterion: "bic", "icl", or "predictive", which races the candidates on short runs.
+        criterion: "bic", "icl", or "predictive", which first screens them on short runs.
         loo: add each candidate's leave-one-out log predictive density to the table.
         seed, method, prior, covariance, contaminated, labels, rounding, relabel, num_chains,
             num_warmup, num_samples, keep_latent, progress_bar, checkpoint, mesh, family, limits,
@@ -191,25 +200,31 @@ def select(
     return _select(data, n_components, criterion, loo, options)
 
 
-def _select(data: Any, n_components: Any, criterion: str, loo: bool, options: Options) -> Selection:
+def _select(
+    data: object, n_components: object, criterion: str, loo: bool, options: Options
+) -> Selection:
     check_choice("criterion", criterion, ("bic", "icl", "predictive"))
     if criterion == "predictive" and options.method == "em":
-        raise InputError('criterion="predictive" needs posterior draws, so method="gibbs".')
+        raise InputError(Option("criterion", criterion), " needs posterior draws, so ", _GIBBS, ".")
     if check_flag("loo", loo) and (options.method == "em" or Peers(options.mesh).count > 1):
-        raise InputError('loo=True needs method="gibbs", and all rows in one process.')
-    sizes = None
+        raise InputError("loo=True needs ", _GIBBS, ", and all rows in one process.")
+    counts = None
     if n_components is not None:
-        sizes = sorted(
+        counts = sorted(
             {check_count("n_components", n) for n in several("n_components", n_components)}
         )
-    if options.prior is not None and len(sizes or ()) != 1:
+    only_count = counts[0] if counts and len(counts) == 1 else None
+    if options.prior is not None and only_count is None:
         raise InputError(
             "A prior fixes n_components, so it cannot be used to choose among several."
         )
-    request = {"n_components": sizes, "criterion": criterion}
-    with _started(data, None, options, request) as (base, start):
-        several_sizes = len(sizes or ()) != 1
-        selection = choose(base, sizes, criterion, loo, lambda one: start(one, several_sizes))
+    request = {"n_components": counts, "criterion": criterion}
+    # Without a prior, a candidate that the table cannot support fails alone, in its turn.
+    with _started(data, None if options.prior is None else only_count, options, request) as (
+        base,
+        start,
+    ):
+        selection = choose(base, counts, criterion, loo, lambda one: start(one, only_count is None))
     for problem in selection.best.diagnostics.problems:
         problem.warn()
     return selection
@@ -217,14 +232,25 @@ def _select(data: Any, n_components: Any, criterion: str, loo: bool, options: Op
 
 @contextmanager
 def _started(
-    data: Any, size: int | None, options: Options, request: dict[str, Any]
-) -> Iterator[tuple[Candidate, Callable[[Candidate, bool], Any]]]:
-    """Check everything, then open the checkpoint and the progress bar."""
+    data: object, n_components: int | None, options: Options, request: Mapping[str, object]
+) -> Iterator[tuple[Candidate, Callable[[Candidate, bool], "EMFit | GibbsFit"]]]:
+    """Check everything, then open the checkpoint and the progress bar for the block.
+
+    Args:
+        data: the user's table.
+        n_components: the number of components to check the table for, if there is only one.
+        options: the other arguments of `fit`.
+        request: what else hosts must agree on, and a checkpoint must match.
+
+    Yields:
+        A first candidate, and a function that starts any candidate's fit. The function's second
+        argument says whether that fit is one of several, which then share a compiled program.
+    """
     if options.method != "em":
         check_not_forked()
     peers = Peers(options.mesh)
     with peers.without_persistent_cache():
-        candidate, journal = _checked(data, size, options, request, peers)
+        candidate, journal = _checked(data, n_components, options, request, peers)
         has_bar = peers.index == 0 and options.method == "gibbs"
         with closing(Progress(options.progress_bar if has_bar else False)) as progress:
             try:
@@ -236,35 +262,47 @@ def _started(
     journal.save()
 
 
-def _start(journal: Journal, progress: Progress, candidate: Candidate, one_of_several: bool) -> Any:
+def _start(
+    journal: Journal, progress: Progress, candidate: Candidate, one_of_several: bool
+) -> "EMFit | GibbsFit":
     if candidate.options.method == "em":
         return EMFit(candidate)
-    from msal_numpyro.fitting.gibbs import GibbsFit  # only now is JAX needed
+    # This imports JAX, which bad input and EM never need.
+    from msal_numpyro.fitting.gibbs import GibbsFit
 
     return GibbsFit(candidate, journal, progress, one_of_several)
 
 
 def _checked(
-    data: Any, size: int | None, options: Options, request: dict[str, Any], peers: Peers
+    data: object,
+    n_components: int | None,
+    options: Options,
+    request: Mapping[str, object],
+    peers: Peers,
 ) -> tuple[Candidate, Journal]:
-    identity = (
-        request | options.recorded() | {"covariance": options.covariance, "family": options.family}
-    )
+    """Check the table, and identify the call, so that hosts and a checkpoint can be matched."""
+    identity = {
+        **request,
+        **options.recorded(),
+        "covariance": options.covariances,
+        "family": options.families,
+    }
     peers.require_same("arguments", identity | {"checkpoint": options.checkpoint is not None})
     candidate = Candidate(
-        prepare(data, options, peers), options, peers, size or 1, options.variants[0]
+        prepare(data, options, peers), options, peers, n_components or 1, options.variants[0]
     )
-    if size is not None or options.prior is not None:
-        replace(candidate, n_components=size or request["n_components"][0]).check()
+    if n_components is not None:
+        candidate.check()
     identity["prior"] = options.prior and fingerprint(*options.prior)
     peers.require_same("prior", identity["prior"])
     if options.checkpoint is not None:
         own = candidate.data.own
-        identity |= {"data": fingerprint(own.x), "labels": fingerprint(own.known)}
         identity |= {
+            "data": fingerprint(own.x),
+            "labels": fingerprint(own.known),
             "rounding": fingerprint(own.resolution),
             "classes": candidate.data.whole.classes,
+            "limits": fingerprint(own.censored),
+            "mesh": None if options.mesh is None else int(options.mesh.size),
         }
-        identity["limits"] = fingerprint(own.censored)
-        identity["mesh"] = None if options.mesh is None else int(options.mesh.size)
     return candidate, Journal(options.checkpoint, identity, peers)

@@ -1,23 +1,33 @@
 """The steps at which hosts pool what they know of their rows, before any chain runs."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from msal_numpyro.runtime.hosts import Peers
 from msal_numpyro.tables import ties
-from msal_numpyro.tables.labels import known_classes
+from msal_numpyro.tables.labels import Label, known_classes
 from msal_numpyro.tables.observed import Observed
 from msal_numpyro.tables.rounding import TieCounts
 from msal_numpyro.tables.scales import SUBSAMPLE_ROWS, subsample_index
 
+# The subsample gets up to this many rows of each known class, enough to start its component.
 _LABELLED_IN_SAMPLE = 20
 
 
 class Overview(NamedTuple):
-    """Of all hosts' rows. `num_rows` leaves out those that hold nothing, and `length` does not."""
+    """A summary of the rows of all hosts.
 
-    classes: list[Any]
+    Attributes:
+        classes: the known classes.
+        length: the number of rows.
+        num_rows: the number of rows that hold at least one value.
+        missing_cells, censored_cells: the numbers of such cells.
+        unlabelled: the number of rows whose class is unknown.
+        lowest, highest: each column's extremes, of shape (p,).
+    """
+
+    classes: list[Label]
     length: int
     num_rows: int
     missing_cells: int
@@ -28,28 +38,42 @@ class Overview(NamedTuple):
 
 
 def gather_overview(
-    peers: Peers, rows: Observed, codes: np.ndarray | None, distinct: list[Any]
+    peers: Peers, rows: Observed, codes: np.ndarray | None, distinct: list[Label]
 ) -> tuple[Overview, np.ndarray | None]:
-    """Also turns `codes`, which index this host's `distinct` labels, into indices of classes."""
-    x, censored = rows.x, 0 if rows.censored is None else np.count_nonzero(rows.censored)
+    """Summarise all hosts' rows, and agree on the known classes.
+
+    Args:
+        peers: the hosts.
+        rows: this host's rows, with counted rows repeated.
+        codes: for each row as it was given, its index into `distinct`, or -1.
+        distinct: the labels that occur on this host.
+
+    Returns:
+        The summary, and `codes` as indices into its classes, or None if no class is known.
+    """
     classes = known_classes([name for part in peers.gather(distinct) for name in part])
-    known, unlabelled, missing = None, len(x), np.isnan(x)
+    known = None
+    unlabelled = len(rows.x)
     if codes is not None and classes:
         position = {name: index for index, name in enumerate(classes)}
+        # The last entry maps the code -1 to itself.
         numbers = np.array([position.get(name, -1) for name in distinct] + [-1], np.int32)
-        known, unlabelled = numbers[codes], int(np.sum(numbers[rows.known] < 0))
-    counts = np.array([len(x), np.sum(~missing.all(1)), missing.sum(), censored, unlabelled])
-    own = counts, np.fmin.reduce(x, initial=np.inf), np.fmax.reduce(x, initial=-np.inf)
-    counts, lowest, highest = map(np.array, zip(*peers.gather(own), strict=True))
-    length, num_rows, gaps, censored, unlabelled = counts.sum(0).tolist()
-    overview = Overview(
-        classes, length, num_rows, gaps, censored, unlabelled, lowest.min(0), highest.max(0)
+        known = numbers[codes]
+        unlabelled = int(np.sum(numbers[rows.known] < 0))
+    missing = np.isnan(rows.x)
+    censored = 0 if rows.censored is None else np.count_nonzero(rows.censored)
+    # The counts are in the order of the fields of `Overview`.
+    own = (
+        np.array([len(rows.x), np.sum(~missing.all(1)), missing.sum(), censored, unlabelled]),
+        np.fmin.reduce(rows.x, initial=np.inf),
+        np.fmax.reduce(rows.x, initial=-np.inf),
     )
-    return overview, known
+    counts, lowest, highest = map(np.array, zip(*peers.gather(own), strict=True))
+    return Overview._make([classes, *counts.sum(0).tolist(), lowest.min(0), highest.max(0)]), known
 
 
 def sample_index(known: np.ndarray | None, num_rows: int, total_rows: int) -> np.ndarray:
-    """This host's share of the subsample, with some rows of each known class."""
+    """Return the positions of this host's rows in the subsample, with some of each known class."""
     chosen = subsample_index(num_rows, SUBSAMPLE_ROWS * num_rows // total_rows)
     if known is None or len(chosen) == num_rows:
         return chosen
@@ -59,8 +83,8 @@ def sample_index(known: np.ndarray | None, num_rows: int, total_rows: int) -> np
     return np.unique(np.concatenate([chosen, *labelled]))
 
 
-def gather_sample(peers: Peers, values: Any, chosen: np.ndarray) -> Any:
-    """The chosen rows of every host; None for None."""
+def gather_sample(peers: Peers, values: np.ndarray | None, chosen: np.ndarray) -> np.ndarray | None:
+    """Join the `chosen` rows of every host's `values`. None stays None."""
     if values is None:
         return None
     parts = [np.array(part, values.dtype) for part in peers.gather(values[chosen])]
@@ -68,6 +92,6 @@ def gather_sample(peers: Peers, values: Any, chosen: np.ndarray) -> Any:
 
 
 def gather_ties(peers: Peers, own: ties.Ties) -> TieCounts:
-    """Rows that repeat across hosts go unseen."""
+    """Pool the hosts' ties. A row that repeats only on another host is not noticed."""
     copies, largest, explained = np.array(peers.gather([own.copies.sum(), *own[1:]])).T
     return TieCounts(int(copies.sum()), int(largest.max()), bool(explained.all()))

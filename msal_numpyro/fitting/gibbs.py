@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from msal_numpyro.model.parameters import Hyperparameters, Parameters, rescaled
 from msal_numpyro.model.prior import rescaled_prior
 from msal_numpyro.model.variants.cells import Bounded, Exact, Unbounded
 from msal_numpyro.posterior.evidence import Estimate, prior_shares
-from msal_numpyro.posterior.peakedness import gain_from_blunter_peaks
+from msal_numpyro.posterior.peakedness import gain_from_tails
 from msal_numpyro.result import Result
 from msal_numpyro.runtime.chains import Posterior, Runner
 from msal_numpyro.runtime.checkpoint import Journal
@@ -35,7 +36,7 @@ class GibbsFit:
         options, rng = candidate.options, np.random.default_rng(candidate.options.seed)
         self._candidate, self._progress, self._plan = candidate, progress, make_plan(candidate)
         self._services = rng, candidate.peers, journal, progress
-        on_all_rows = {"mesh": options.mesh, "keep_latent": options.keep_latent}
+        on_all_rows: dict[str, Any] = {"mesh": options.mesh, "keep_latent": options.keep_latent}
         self._pilot = _posterior(
             candidate, candidate.data.sample if self._plan.uses_pilot else candidate.data.own
         )
@@ -102,9 +103,7 @@ class GibbsFit:
                 found, prior_shares(estimate), candidate.classes, bool(shared)
             )
             found = estimate_checks.with_rival(found, self._search.rival(modes, params, typical))
-            found = replace(
-                found, gain_from_tails=gain_from_blunter_peaks(params, self._pilot.rows)
-            )
+            found = replace(found, gain_from_tails=gain_from_tails(params, self._pilot.rows))
         return _in_data_units(candidate, sampled._replace(found=found), estimate)
 
 

@@ -2,18 +2,29 @@
 
 import os
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from importlib.metadata import version
-from typing import Any
+from typing import TYPE_CHECKING, TypeGuard
+
+from numpy.typing import ArrayLike
 
 import msal_numpyro
 from msal_numpyro.errors import InputError
+from msal_numpyro.messages import Option
+from msal_numpyro.model.hierarchy import LearnedPrior
+from msal_numpyro.model.prior import Prior
 from msal_numpyro.model.variant import FAMILIES, Variant, variant_named
 from msal_numpyro.model.variants.scales import DEFAULT_SCALES, SCALES
 from msal_numpyro.posterior.relabel import METHODS
 from msal_numpyro.tables.arguments import check_choice, check_count, check_flag, check_seed
 
+if TYPE_CHECKING:
+    from jax.sharding import Mesh
+
+# No one means to try more candidates, and the limit stops an endless iterator.
+_MAX_CANDIDATES = 1000
+# A result keeps these in its settings.
 _RECORDED = (
     *("method", "seed", "contaminated", "relabel"),
     *("num_chains", "num_warmup", "num_samples", "keep_latent"),
@@ -22,15 +33,19 @@ _RECORDED = (
 
 @dataclass
 class Options:
-    """As in `fit`, but `covariance` and `family` are always lists."""
+    """The arguments of `fit`, which describes them.
 
-    seed: Any = 0
+    Those that need no table are checked here, and a `seed` of None is replaced by a fresh one.
+    `covariances` and `families` are `covariance` and `family` as lists without repeats.
+    """
+
+    seed: int | None = 0
     method: str = "gibbs"
-    prior: Any = None
-    covariance: Any = DEFAULT_SCALES
+    prior: Prior | LearnedPrior | None = None
+    covariance: str | Iterable[str] = DEFAULT_SCALES
     contaminated: bool = False
-    labels: Any = None
-    rounding: Any = "auto"
+    labels: object = None
+    rounding: object = "auto"
     relabel: str = "assignment"
     num_chains: int = 4
     num_warmup: int | None = None
@@ -38,10 +53,12 @@ class Options:
     keep_latent: bool = False
     progress_bar: bool | None = None
     checkpoint: str | os.PathLike[str] | None = None
-    mesh: Any = None
-    family: Any = "sal"
-    limits: Any = None
-    counts: Any = None
+    mesh: "Mesh | None" = None
+    family: str | Iterable[str] = "sal"
+    limits: object = None
+    counts: ArrayLike | None = None
+    covariances: list[str] = field(init=False)
+    families: list[str] = field(init=False)
 
     def __post_init__(self) -> None:
         if self.seed is None and (self.checkpoint is not None or self.mesh is not None):
@@ -51,11 +68,11 @@ class Options:
         self.seed = check_seed(self.seed)
         self.method = check_choice("method", self.method, ("gibbs", "em"))
         self.relabel = check_choice("relabel", self.relabel, METHODS)
-        self.covariance = [
+        self.covariances = [
             check_choice("covariance", kind, tuple(SCALES))
             for kind in several("covariance", self.covariance)
         ]
-        self.family = [
+        self.families = [
             check_choice("family", name, tuple(FAMILIES)) for name in several("family", self.family)
         ]
         self.contaminated = check_flag("contaminated", self.contaminated)
@@ -76,43 +93,51 @@ class Options:
 
     @property
     def variants(self) -> list[Variant]:
-        """Those to choose among."""
+        """The variants of the model to choose among."""
         return [
             variant_named(vars(self) | {"covariance": kind, "family": family})
-            for kind in self.covariance
-            for family in self.family
+            for kind in self.covariances
+            for family in self.families
         ]
 
-    def recorded(self) -> dict[str, Any]:
-        """The settings that a result keeps."""
+    def recorded(self) -> dict[str, object]:
+        """Return the settings that a result keeps."""
         return {name: getattr(self, name) for name in _RECORDED} | {"versions": dict(_versions())}
 
     def _refuse_for_em(self) -> None:
         optional = ("prior", "labels", "num_warmup", "num_samples", "checkpoint", "mesh", "limits")
         given = {name: getattr(self, name) is not None for name in optional} | {
-            "covariance": self.covariance != [DEFAULT_SCALES],
-            "family": self.family != ["sal"],
+            "covariance": self.covariances != [DEFAULT_SCALES],
+            "family": self.families != ["sal"],
             "contaminated": self.contaminated,
             "keep_latent": self.keep_latent,
             "rounding": not isinstance(self.rounding, str | bool | None),
         }
         if names := [name for name, used in given.items() if used]:
-            raise InputError(f'method="em" does not support {names[0]}=. Use method="gibbs".')
+            raise InputError(
+                Option("method", "em"),
+                " does not support ",
+                Option(names[0], written=""),
+                ". Use ",
+                Option("method", "gibbs"),
+                ".",
+            )
 
 
-def is_several(value: Any) -> bool:
-    """Whether an argument is a list of candidates."""
+def is_several(value: object) -> TypeGuard[Iterable[object]]:
+    """Return whether an argument is a collection of candidates, and not a single one."""
     return (
         isinstance(value, Iterable) and not isinstance(value, str) and getattr(value, "ndim", 1) > 0
     )
 
 
-def several(name: str, value: Any) -> list[Any]:
-    """One value or some, as a list without repeats."""
-    values: list[Any] = []
+def several(name: str, value: object) -> list[object]:
+    """Return the one or more values of the argument `name` as a list without repeats."""
+    values: list[object] = []
     for item in value if is_several(value) else [value]:
-        if len(values) > 1000:
-            raise InputError(f"{name} has over 1000 candidates.")
+        if len(values) > _MAX_CANDIDATES:
+            raise InputError(Option(name), f" has over {_MAX_CANDIDATES} candidates.")
+        # The types must match too, or True would pass unchecked as a repeat of 1.
         if not any(item is seen or (type(item) is type(seen) and item == seen) for seen in values):
             values.append(item)
     if not values:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from msal_numpyro.fitting.candidate import Candidate
+from msal_numpyro.messages import Message, Option
 from msal_numpyro.posterior.diagnostics import MIN_ESS, Diagnostics
 from msal_numpyro.problems import Cause
 from msal_numpyro.runtime.padding import work_of_sweep
@@ -80,15 +81,22 @@ def _check_memory(candidate: Candidate, plan: Plan) -> None:
     )
     kept = chains * (max(plan.draws, MOST_DRAWS // 2) if plan.budget else plan.draws)
     draws = kept * (6 * size * (p + 1) ** 2 + 4 * n * options.keep_latent)
-    remedy = "Lower num_samples or num_chains" + ", or drop keep_latent" * options.keep_latent
+    remedy = Message(
+        "Lower ",
+        Option("num_samples"),
+        " or ",
+        Option("num_chains"),
+        ", or drop keep_latent" * options.keep_latent,
+        ".",
+    )
     # Every sweep of the warm-up is held until it ends, and the default has 300 of them.
     warming = chains * (300 if options.num_warmup is None else options.num_warmup * plan.sweeps)
     if (warm_up := warming * 3 * size * (p + 1) ** 2) > draws:
         kept = warming
         draws = warm_up
-        remedy = "Lower num_warmup or num_chains"
+        remedy = Message("Lower ", Option("num_warmup"), " or ", Option("num_chains"), ".")
     check_memory(
         rows + draws,
         f"A fit of {n:,} rows, {p} columns and {size} components with {kept:,} draws",
-        f"{remedy}." if draws > rows else "Use fewer rows, or share them among hosts with mesh=.",
+        remedy if draws > rows else "Use fewer rows, or share them among hosts with mesh=.",
     )

@@ -9,6 +9,7 @@ import numpy as np
 from msal_numpyro.errors import FitError, InputError
 from msal_numpyro.fitting.candidate import Candidate
 from msal_numpyro.fitting.selection_table import Entry, Selection, SelectionTable
+from msal_numpyro.messages import as_data
 from msal_numpyro.model.parameters import Parameters
 from msal_numpyro.model.variant import Variant
 from msal_numpyro.problems import Problem
@@ -75,6 +76,6 @@ def choose(
         problem = Problem("search_limit", {"n_components": best.n_components})
         best.diagnostics = best.diagnostics.with_problems(problem)
     if errors:
-        problem = Problem("failed_candidates", {"count": len(errors), "error": str(errors[0])})
+        problem = Problem("failed_candidates", {"count": len(errors), "error": as_data(errors[0])})
         best.diagnostics = best.diagnostics.with_problems(problem)
     return selection

@@ -1,75 +1,102 @@
 """Rank R-hat and bulk ESS (Vehtari et al., 2021), for all parameters at once.
 
-They are ArviZ's, which takes longer to import and to loop over parameters than a fit takes.
-Draws have the shape (parameters, chains, draws).
+They equal ArviZ's, which takes longer to import and to loop over parameters than a fit takes.
+The last two axes of the draws are (chains, draws).
 """
 
 import numpy as np
 from scipy import fft, special
 
+# Each half of a chain needs two draws to have a variance.
 MIN_DRAWS = 4
+# Parameters are taken in batches of about this many draws, whose arrays fit in a core's cache.
+_BATCH_DRAWS = 2**16
 
 
 def r_hat_and_ess(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Both for each parameter; NaN if there are too few draws."""
+    """Return the R-hat and the ESS of each parameter.
+
+    Args:
+        draws: shape (parameters, chains, draws).
+
+    Returns:
+        Two arrays of shape (parameters,), which are NaN if there are too few draws. R-hat is
+        infinite for a parameter that is not finite, or that never moves in half of a chain.
+    """
     if draws.shape[-1] < MIN_DRAWS:
         return np.full(len(draws), np.nan), np.full(len(draws), np.nan)
-    batches = np.array_split(draws, 1 + draws.size // 2**21)
-    r_hat, ess = zip(*(_of_batch(batch) for batch in batches if len(batch)), strict=True)
-    return np.concatenate(r_hat), np.concatenate(ess)
+    batches = np.array_split(draws, min(len(draws), 1 + draws.size // _BATCH_DRAWS))
+    count = split(draws[0]).size
+    # Blom's normal scores replace the ranks. Single precision is ample for them, and faster.
+    scores = special.ndtri((np.arange(count) + 5 / 8) / (count + 1 / 4)).astype(np.float32)
+    r_hat, ess = np.concatenate(
+        [_of_batch(split(batch), scores) for batch in batches], 1, dtype=float
+    )
+    return r_hat, ess
 
 
 def scale_reduction(draws: np.ndarray) -> np.ndarray:
-    """Gelman and Rubin's potential scale reduction factor."""
+    """Return Gelman and Rubin's potential scale reduction factor."""
     length = draws.shape[-1]
-    within, between = draws.var(-1, ddof=1).mean(-1), draws.mean(-1).var(-1, ddof=1)
+    within = draws.var(-1, ddof=1).mean(-1)
+    between = draws.mean(-1).var(-1, ddof=1)
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.sqrt((length - 1) / length + between / within)
 
 
 def split(draws: np.ndarray) -> np.ndarray:
-    """Each chain's halves as two chains."""
+    """Return the two halves of each chain as chains of their own."""
     half = draws.shape[-1] // 2
     return np.concatenate([draws[..., :half], draws[..., -half:]], -2)
 
 
-def _of_batch(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    halves = split(draws)
-    count = halves[0].size
-    scores = special.ndtri((np.arange(count) + 5 / 8) / (count + 1 / 4))
+def _of_batch(halves: np.ndarray, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return R-hat and ESS from half chains, given the normal score of each rank."""
+    count = len(scores)
+    # `order` holds positions in the flattened batch, which are the fastest kind of index.
+    offsets = count * np.arange(len(halves))[:, None]
+    order = np.argsort(halves.reshape(-1, count), 1) + offsets
+    ordered = halves.take(order)
+    bulk = np.empty(halves.shape, scores.dtype)
+    bulk.ravel()[order] = scores
 
-    def normal_scores(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        flat = values.reshape(len(values), -1)
-        order, result = np.argsort(flat, 1), np.empty_like(flat)
-        np.put_along_axis(result, order, scores, 1)
-        # The two draws beside the median are equally far from it, so they share a rank.
-        lowest = np.take_along_axis(flat, order[:, :2], 1)
-        tied = np.flatnonzero(lowest[:, 0] == lowest[:, 1])
-        result[tied[:, None], order[tied, :2]] = special.ndtri(9 / 8 / (count + 1 / 4))
-        median = np.take_along_axis(flat, order[:, count // 2 - 1 : count // 2 + 1], 1).mean(1)
-        return result.reshape(values.shape), median
+    # R-hat for the tails ranks the distances from the median. Those of the ordered draws fall and
+    # then rise, so a stable sort only has to merge two runs.
+    median = ordered[:, count // 2 - 1 : count // 2 + 1].mean(1, keepdims=True)
+    distances = np.abs(ordered - median)
+    by_distance = order.take(np.argsort(distances, 1, kind="stable") + offsets)
+    tail = np.empty_like(bulk)
+    tail.ravel()[by_distance] = scores
+    # The two draws beside the median are equally far from it, so they share a rank.
+    tied = distances[:, count // 2 - 1] == distances[:, count // 2]
+    tail.ravel()[by_distance[tied, :2]] = special.ndtri(9 / 8 / (count + 1 / 4))
 
-    bulk, median = normal_scores(halves)
-    tail, _ = normal_scores(np.abs(halves - median[:, None, None]))
-    stuck = (np.ptp(halves, axis=-1) == 0).any(-1)  # ties would be ranked as if they moved
+    # Tied draws and NaN would be ranked as if they moved.
+    extent = np.ptp(halves, axis=-1)
+    moves = ((extent > 0) & np.isfinite(extent)).all(-1)
     r_hat = np.maximum(scale_reduction(bulk), scale_reduction(tail))
-    return np.where(stuck, np.inf, r_hat), _ess(bulk)
+    return np.where(moves, r_hat, np.inf), _ess(bulk)
 
 
 def _ess(draws: np.ndarray) -> np.ndarray:
-    """Geyer's initial monotone sequence."""
+    """Return the effective sample size, by Geyer's initial monotone sequence."""
     _, chains, length = draws.shape
     means = draws.mean(-1, keepdims=True)
-    size = fft.next_fast_len(2 * length, real=True)
-    power = np.mean(np.abs(fft.rfft(draws - means, size)) ** 2, 1)
-    covariance = fft.irfft(power, size)[:, :length] / length
+    # Padding to twice the length stops the transform from wrapping the chain around.
+    padded = fft.next_fast_len(2 * length, real=True)
+    spectrum = fft.rfft(draws - means, padded)
+    power = np.mean(spectrum.real**2 + spectrum.imag**2, 1)
+    covariance = fft.irfft(power, padded)[:, :length] / length
     within = covariance[:, :1] * length / (length - 1)
     correlation = 1 - (within - covariance) / (covariance[:, :1] + means.var(1, ddof=1))
     correlation[:, 0] = 1
-    count = max((length - 1) // 2, 1)
-    even, odd = correlation[:, 0 : 2 * count : 2], correlation[:, 1 : 2 * count : 2]
-    positive = np.cumprod(even + odd > 0, 1).astype(bool)
+    # The autocorrelations are summed in pairs, made monotone, up to the first negative pair.
+    n_pairs = max((length - 1) // 2, 1)
+    even = correlation[:, 0 : 2 * n_pairs : 2]
+    pairs = even + correlation[:, 1 : 2 * n_pairs : 2]
+    positive = np.logical_and.accumulate(pairs > 0, 1)
     positive[:, -1] = False
-    time = 2 * np.sum(np.minimum.accumulate(even + odd, 1), 1, where=positive) - 1
+    time = 2 * np.sum(np.minimum.accumulate(pairs, 1), 1, where=positive) - 1
+    # As in Stan, the next even lag counts too, and the gain from antithetic draws is capped.
     time += np.maximum(even[np.arange(len(even)), positive.sum(1)], 0)
     return chains * length / np.maximum(time, 1 / np.log10(chains * length))

@@ -205,6 +205,8 @@ def _is_settled(draws: np.ndarray) -> bool:
 
 def _counts_agree(counts: np.ndarray) -> bool:
     """Return whether the components' sizes meet the rule, or differ too little to matter."""
+    if counts.shape[-1] == 1:
+        return True
     if counts.shape[1] >= _MIN_DRAWS_FOR_CAUSE:
         half_means = split(np.moveaxis(counts, -1, 0)).mean(-1)
         # A row that moves changes the sizes of two components.
@@ -229,7 +231,7 @@ def _empty_component(trace: Trace, classes: Sequence[object], fixed: np.ndarray)
     fraction = np.where(fixed, 0, np.mean(trace.counts < _MIN_ROWS, (0, 1)))
     if fraction.max() < _EMPTY_FRACTION:
         return None
-    fields = {"component": classes[fraction.argmax()], "fraction": fraction.max()}
+    fields = {"component": classes[int(fraction.argmax())], "fraction": fraction.max()}
     return Problem(Cause.EMPTY_COMPONENT.code, fields)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from msal_numpyro.errors import DataWarning, InputError, warn
+from msal_numpyro.messages import RowNumber
 from msal_numpyro.model.parameters import Parameters, take
 from msal_numpyro.model.prior import Prior
 from msal_numpyro.model.variant import Variant, variant_named
@@ -120,8 +121,9 @@ class Fitted:
         if (far := np.abs(x - self.params.mu[0]) > 1e100 * sd).any():
             row, column = np.argwhere(far)[0]
             raise InputError(
-                f"Column {names[column]!r} has {x[row, column]:g} in row {row} (counted from 0), "
-                "too far from the fitted data for its density to be computed."
+                f"Column {names[column]!r} has {x[row, column]:g} ",
+                RowNumber(int(row), within=True),
+                ", too far from the fitted data for its density to be computed.",
             )
         rows, steps = Observed(x, censored=censored), np.array(self.diagnostics.rounding)
         if censored is not None and steps.any():  # a limit ends where it did in the fit

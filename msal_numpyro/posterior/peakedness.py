@@ -1,4 +1,4 @@
-"""Whether clusters are less peaked than SAL allows, or too blunt to have an apex."""
+"""Whether clusters are less peaked than SAL allows, or so nearly normal that mu means little."""
 
 from dataclasses import replace
 
@@ -9,44 +9,53 @@ from msal_numpyro.model.parameters import Parameters
 from msal_numpyro.model.variant import FAMILIES
 from msal_numpyro.tables.observed import Observed
 
-# A gain in log-likelihood that chance does not give, since the SAL fit has had its turn already.
+# SAL's parameters were fitted to these rows, so chance alone does not give a larger tail shape
+# this much more log-likelihood.
 CLEAR_GAIN = 8.0
-_SHAPES = (2.5, 12.0)
+# These tail shapes are tried: one for a rounded peak, and one for a nearly normal component.
+_TAIL_SHAPES = (2.5, 12.0)
+# Above this tail shape, the intervals of mu and of alpha depend mostly on the prior.
 _NEARLY_NORMAL = 8.0
+# Fewer complete rows say nothing about the shape of a peak.
+_MIN_ROWS = 3
 
 
-def without_apex(params: Parameters) -> np.ndarray:
-    """(G,): the components so near to normal that the rows tell `mu + alpha`, but hardly either."""
+def nearly_normal(params: Parameters) -> np.ndarray:
+    """Return, for each component, whether the rows determine only the sum of mu and alpha."""
     return params.spread**-2 > _NEARLY_NORMAL
 
 
-def gain_from_blunter_peaks(params: Parameters, observed: Observed) -> float | None:
-    """The log-likelihood that components gain at a larger tail shape; None if not plain SAL.
+def gain_from_tails(params: Parameters, observed: Observed) -> float | None:
+    """Return how much log-likelihood a SAL fit would gain from larger tail shapes.
 
-    Each keeps its rows, its mean and the shape of its covariance, so the true gain is larger.
+    Each component keeps its rows, its mean and the shape of its covariance, so a real fit would
+    gain more. The result is None for any model but plain SAL.
     """
-    whole = ~np.isnan(observed.x).any(1)
-    whole &= True if observed.censored is None else ~observed.censored.any(1)
-    x, (size, p) = observed.x[whole], params.mu.shape
-    if params.own or len(x) < 3:
+    complete = ~np.isnan(observed.x).any(1)
+    complete &= True if observed.censored is None else ~observed.censored.any(1)
+    x = observed.x[complete]
+    n_components, p = params.mu.shape
+    if params.own or len(x) < _MIN_ROWS:
         return None
     floor = density.nearest_row_distance(*x.shape)
     before = density.log_joint(params, x, floor)
-    shares, mean = density.normalise(before)[0], params.mu + params.alpha
+    responsibilities = density.normalise(before)[0]
+    mean = params.mu + params.alpha
     gap = x.T - mean[..., None]
     distance = np.sum(gap * np.linalg.solve(params.dispersion, gap), 1)
-    spread = (np.sum(shares * distance, 1) + p) / (p * (shares.sum(1) + 1))
-    gains = [np.zeros(size)]
-    for shape in _SHAPES:
-        alpha = params.alpha * np.sqrt(shape * spread)[:, None]
-        sigma = spread[:, None, None] * params.sigma
-        blunt = replace(
+    # SAL overstates the covariance of light-tailed rows. This factor brings it back to theirs,
+    # with one imaginary row that keeps it positive for an empty component.
+    factor = (np.sum(responsibilities * distance, 1) + p) / (p * (responsibilities.sum(1) + 1))
+    gains = [np.zeros(n_components)]
+    for shape in _TAIL_SHAPES:
+        alpha = params.alpha * np.sqrt(shape * factor)[:, None]
+        flatter = replace(
             params,
             mu=mean - alpha,
             alpha=alpha,
-            sigma=sigma,
+            sigma=factor[:, None, None] * params.sigma,
             mixing=FAMILIES["gal"],
-            tail_shape=np.full(size, shape),
+            tail_shape=np.full(n_components, shape),
         )
-        gains.append(np.sum(shares * (density.log_joint(blunt, x, floor) - before), 1))
+        gains.append(np.sum(responsibilities * (density.log_joint(flatter, x, floor) - before), 1))
     return float(np.max(gains, 0).sum())

@@ -5,23 +5,28 @@ import textwrap
 import numpy as np
 import pandas as pd
 
+from msal_numpyro.messages import Option, Spelling, spelled
 from msal_numpyro.posterior.chain_statistics import r_hat_and_ess
 from msal_numpyro.posterior.fitted import Fitted
-from msal_numpyro.posterior.peakedness import CLEAR_GAIN, without_apex
+from msal_numpyro.posterior.peakedness import CLEAR_GAIN, nearly_normal
 
-_MOST_COLUMNS_SHOWN = 6
+# With mu and alpha of more columns, a printed fit would not fit on one screen.
+_MAX_COLUMNS_SHOWN = 6
+# Long lines are wrapped to the width of an ordinary terminal window or notebook cell.
+_WIDTH = 100
 
 
 def summary(result: Fitted, prob: float) -> pd.DataFrame:
-    """EM has only the estimates."""
-    params, variant = result.params, result._variant
-    columns = {"estimate": variant.scalars(params)}
+    """Return a row for each parameter, with a `prob` interval. EM has only the estimates."""
+    variant = result._variant
+    columns = {"estimate": variant.scalars(result.params)}
     if result._draws is not None:
         draws = variant.scalars(result._draws)
         lower, upper = np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], axis=(1, 2))
         r_hat, ess = r_hat_and_ess(draws)
-        if result.n_components == 1:  # the weight is exactly 1
-            r_hat[0], ess[0] = 1.0, draws[0].size
+        if result.n_components == 1:  # The weight is exactly 1.
+            r_hat[0] = 1.0
+            ess[0] = draws[0].size
         columns |= {
             "sd": draws.std((1, 2)),
             "lower": lower,
@@ -29,15 +34,22 @@ def summary(result: Fitted, prob: float) -> pd.DataFrame:
             "r_hat": r_hat,
             "ess": ess,
         }
-    names = variant.scalar_names(params, result.classes.tolist(), result.feature_names)
+    names = variant.scalar_names(result.params, result.classes.tolist(), result.feature_names)
     table = pd.DataFrame(columns, pd.Index(names, name="parameter"))
     table.attrs["missing_cells"] = result.diagnostics.missing_cells
     return table
 
 
-def describe(result: Fitted, with_problems: bool = True) -> str:
-    """What was fitted, whether to trust it, and the components."""
-    found, features = result.diagnostics, result.feature_names
+def describe(result: Fitted, spelling: Spelling = str, with_problems: bool = True) -> str:
+    """Return the printed fit: what was fitted, whether to trust it, and the components.
+
+    Args:
+        result: the fit.
+        spelling: how to write the options and rows that it names.
+        with_problems: whether to end with the message of each problem.
+    """
+    found = result.diagnostics
+    features = result.feature_names
     variant = ", ".join([f"{result.covariance} covariance", *result.params.outliers.qualifiers])
     status = "Converged" if found.converged else f"NOT converged ({found.cause})"
     if found.em_iterations is not None:
@@ -65,30 +77,37 @@ def describe(result: Fitted, with_problems: bool = True) -> str:
     if steps := [
         f"{name} to {h:.3g}" for name, h in zip(features, found.rounding, strict=False) if h
     ]:
-        lines.append(textwrap.fill("Treated as rounded: " + ", ".join(steps), 100, max_lines=2))
+        lines.append(textwrap.fill("Treated as rounded: " + ", ".join(steps), _WIDTH, max_lines=2))
     if (found.gain_from_tails or 0) > CLEAR_GAIN:
-        lines.append('The clusters are less peaked than SAL allows: try family="gal"')
-    if blunt := result.classes[without_apex(result.params)].tolist():
         lines.append(
-            f"Nearly normal: {blunt}. Trust their mu + alpha; each alone follows the prior"
+            f"The clusters are less peaked than SAL allows: try {spelling(Option('family', 'gal'))}"
+        )
+    if names := result.classes[nearly_normal(result.params)].tolist():
+        lines.append(
+            f"Nearly normal: {names}. Trust their mu + alpha; each alone follows the prior"
         )
     lines += ["", _components(result).to_string(float_format="{:.4g}".format)]
-    return "\n".join(
-        lines + ["\n" + textwrap.fill(message, 100) for message in found.messages if with_problems]
-    )
+    for problem in found.problems if with_problems else ():
+        lines += [
+            "",
+            textwrap.fill(spelled(problem.message, spelling), _WIDTH, break_on_hyphens=False),
+        ]
+    return "\n".join(lines)
 
 
 def _choice(table: pd.DataFrame) -> str:
+    """Say how many candidates there were, and which scored about as well as the best."""
     rivals = [" ".join(map(str, np.atleast_1d(key))) for key in table.attrs.get("as_good", ())]
-    doubt = f"; as good within its error: G = {', '.join(rivals)}" if rivals else ""
-    return f"Chosen among {_count(len(table), 'candidate')}{doubt}"
+    close = f"; as good within its error: G = {', '.join(rivals)}" if rivals else ""
+    return f"Chosen among {_count(len(table), 'candidate')}{close}"
 
 
 def _components(result: Fitted) -> pd.DataFrame:
+    """Return the components' sizes and estimates as text, with a column for each component."""
     rows = {"rows": [str(result._count(result.labels == name)) for name in result.classes]}
     numbers = {"pi": result.params.pi}
     for site in ("mu", "alpha"):
-        for j, name in enumerate(result.feature_names[:_MOST_COLUMNS_SHOWN]):
+        for j, name in enumerate(result.feature_names[:_MAX_COLUMNS_SHOWN]):
             numbers[f"{site} {name}"] = getattr(result.params, site)[:, j]
     for name, own in result._variant.sites.items():
         if own.label:

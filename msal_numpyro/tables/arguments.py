@@ -11,6 +11,7 @@ from typing import TypeVar
 import numpy as np
 
 from msal_numpyro.errors import InputError
+from msal_numpyro.messages import Option
 
 _Choice = TypeVar("_Choice", bound=str | None)
 
@@ -21,9 +22,11 @@ _MAX_COUNT = 1e100
 def check_count(name: str, value: object, least: int = 1, maximum: float = _MAX_COUNT) -> int:
     """Require a whole number from `least` to `maximum`."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-        raise InputError(f"{name} must be a whole number of at least {least}; got {value!r}.")
+        raise InputError(
+            Option(name), f" must be a whole number of at least {least}; got {value!r}."
+        )
     if value > maximum:
-        raise InputError(f"{name} is too large: it is over {maximum:g}.")
+        raise InputError(Option(name), f" is too large: it is over {maximum:g}.")
     return int(value)
 
 
@@ -42,7 +45,7 @@ def check_flag(name: str, value: object) -> bool:
 def check_choice(name: str, value: object, choices: Sequence[_Choice]) -> _Choice:
     """Require one of the `choices`."""
     if not isinstance(value, str | None) or value not in choices:
-        raise InputError(f"{name} must be one of {tuple(choices)}; got {value!r}.")
+        raise InputError(Option(name), f" must be one of {tuple(choices)}; got {value!r}.")
     return choices[choices.index(value)]
 
 

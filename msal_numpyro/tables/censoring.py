@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from msal_numpyro.errors import InputError
+from msal_numpyro.problems import Problem
 from msal_numpyro.tables.per_row import misaligned
 from msal_numpyro.tables.point_masses import find_point_masses
 from msal_numpyro.tables.table import column_number
@@ -88,24 +89,24 @@ def columns_limited_by_row(limits: Limits) -> list[str]:
     return [name for name, ends in limits.items() if any(end.ndim for end in ends)]
 
 
-def misaligned_limits(limits: object, index: pd.Index | None) -> list[str]:
-    """Return a message for each Series in a valid `limits=` whose index is not the table's."""
+def misaligned_limits(limits: object, index: pd.Index | None) -> list[Problem]:
+    """Return a problem for each Series in a valid `limits=` whose index is not the table's."""
     pairs = limits if isinstance(limits, Mapping) else {}
     return [
-        message
+        problem
         for name, ends in pairs.items()
         for position, end in enumerate(ends)
-        for message in misaligned(f"limits[{name!r}][{position}]", end, index)
+        for problem in misaligned(f"limits[{name!r}][{position}]", end, index)
     ]
 
 
-def blanks_with_limits(x: np.ndarray, names: Sequence[str], limits: Limits) -> list[str]:
-    """Return a message for each column whose blank cells may stand for values beyond a limit.
+def blanks_with_limits(x: np.ndarray, names: Sequence[str], limits: Limits) -> list[Problem]:
+    """Return a problem for each column whose blank cells may stand for values beyond a limit.
 
     If a column has at least as many censored cells as blanks, the table evidently records its
     non-detects in another way, and the blanks are left to be missing values without comment.
     """
-    messages = []
+    problems = []
     for name, (lower, upper) in limits.items():
         column = x[:, [names.index(name)]]
         blank = np.isnan(column[:, 0])
@@ -114,15 +115,15 @@ def blanks_with_limits(x: np.ndarray, names: Sequence[str], limits: Limits) -> l
         if num_blanks <= (0 if sides is None else np.count_nonzero(sides)):
             continue
         is_lower = np.any(blank & np.isfinite(lower))
-        limit, where, sign = (lower, "below", "<") if is_lower else (upper, "above", ">")
-        value = "limit" if limit.ndim else repr(float(limit))
-        messages.append(
-            f"Column {name!r} has a limit and {num_blanks:,} blank cell(s), which were taken as "
-            f'missing at random, not as censored. If a blank means "{where} the limit", put the '
-            f"limit in its place, as data.fillna({{{name!r}: {value}}}) does; in a file, write "
-            f'"{sign}{value}". Otherwise the weights and the clusters are biased.'
-        )
-    return messages
+        limit = lower if is_lower else upper
+        fields = {
+            "column": name,
+            "count": num_blanks,
+            "side": -1 if is_lower else 1,
+            "limit": None if limit.ndim else limit,
+        }
+        problems.append(Problem("blanks_with_limit", fields))
+    return problems
 
 
 def edge_widths(
@@ -148,19 +149,16 @@ def edge_widths(
 
 def piles_at_ends(
     sample: np.ndarray, sides: np.ndarray | None, names: Sequence[str]
-) -> dict[str, str]:
-    """Return a message, by column, for each point mass that suggests an undeclared limit."""
-    messages = {}
+) -> dict[str, Problem]:
+    """Return a problem, by column, for each point mass that suggests an undeclared limit."""
+    problems = {}
     for j, (name, column) in enumerate(zip(names, sample.T, strict=True)):
         suggested = tuple(
             None if sides is not None and (sides[:, j] == side).any() else value
             for side, value in zip((-1, 1), find_point_masses(column).at_ends, strict=True)
         )
         if values := [value for value in suggested if value is not None]:
-            messages[name] = (
-                f"Column {name!r} has the one value {' or '.join(f'{v:g}' for v in values)} in "
-                f"{np.isin(column, values).mean():.0%} of its rows, at the end of its range. If "
-                f"that is a limit of detection, pass limits={ {name: suggested} }: taken as exact, "
-                "this point mass distorts the clusters."
-            )
-    return messages
+            fraction = np.isin(column, values).mean()
+            fields = {"column": name, "limits": suggested, "fraction": fraction}
+            problems[name] = Problem("undeclared_limit", fields)
+    return problems

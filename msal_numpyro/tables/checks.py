@@ -5,6 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from msal_numpyro.errors import InputError
+from msal_numpyro.messages import Option, RowNumber
+from msal_numpyro.problems import Problem
 from msal_numpyro.tables.point_masses import find_point_masses
 
 # If a column's range is above this or below its inverse, its variance is near float64's limits.
@@ -22,10 +24,11 @@ def check_row_count(num_rows: int, n_components: int) -> None:
     """Require three rows for any fit, and two for each component."""
     min_rows = max(2 * n_components, 3)
     if num_rows < min_rows:
-        needs = "a fit needs" if n_components == 1 else f"n_components={n_components} needs"
+        subject = "a fit" if n_components == 1 else Option("n_components", n_components)
         raise InputError(
-            f"Too few rows: {needs} at least {min_rows} rows with a value, but the data has "
-            f"{num_rows}."
+            "Too few rows: ",
+            subject,
+            f" needs at least {min_rows} rows with a value, but the data has {num_rows}.",
         )
 
 
@@ -34,7 +37,9 @@ def check_more_rows_than_columns(num_rows: int, p: int, simpler: str) -> None:
     if num_rows < p + 2:
         raise InputError(
             f"Too few rows: the correlations of {p} columns need at least {p + 2} rows, but the "
-            f'data has {num_rows}. Use covariance="{simpler}", or fewer columns.'
+            f"data has {num_rows}. Use ",
+            Option("covariance", simpler),
+            ", or fewer columns.",
         )
 
 
@@ -65,9 +70,10 @@ def check_reach(standardised: np.ndarray, values: np.ndarray, names: Sequence[st
     if far.any():
         row, column = np.argwhere(far)[0]
         raise InputError(
-            f"Column {names[column]!r} has {values[row, column]:g} in row {row} (counted from 0), "
-            f"over {_MAX_DISTANCE:g} standard deviations from the rest. Correct it, make it NaN "
-            "if it is a code for missing, or transform the column."
+            f"Column {names[column]!r} has {values[row, column]:g} ",
+            RowNumber(int(row), within=True),
+            f", over {_MAX_DISTANCE:g} standard deviations from the rest. Correct it, make it NaN "
+            "if it is a code for missing, or transform the column.",
         )
 
 
@@ -93,24 +99,22 @@ def check_rank(standardised: np.ndarray, names: Sequence[str]) -> None:
         )
 
 
-def point_masses(sample: np.ndarray, names: Sequence[str]) -> dict[str, str]:
-    """Return a message, by column, for each value that holds a large part of the rows."""
+def point_masses(sample: np.ndarray, names: Sequence[str]) -> dict[str, Problem]:
+    """Return a problem, by column, for each value that holds a large part of the rows."""
     return {
-        name: f"Column {name!r} has the one value {value:g} in {np.mean(column == value):.0%} of "
-        "its rows. A SAL mixture is continuous, so a component may form around that value."
+        name: Problem(
+            "point_mass", {"column": name, "value": value, "fraction": np.mean(column == value)}
+        )
         for name, column in zip(names, sample.T, strict=True)
         if (value := find_point_masses(column).dominant) is not None
     }
 
 
-def far_rows(standardised: np.ndarray, names: Sequence[str], remedy: str) -> list[str]:
-    """Return a message if a few rows lie far from the rest. Many such rows are a cluster."""
+def far_rows(standardised: np.ndarray, names: Sequence[str]) -> list[Problem]:
+    """Return a problem if a few rows lie far from the rest. Many such rows are a cluster."""
     far = np.flatnonzero((np.abs(standardised) > _OUTLIER_DISTANCE).any(1))
     if not 0 < len(far) <= max(2, len(standardised) // 200):
         return []
     name = names[int(np.nanargmax(np.abs(standardised[far[0]])))]
-    return [
-        f"{len(far)} outlying row(s), such as row {far[0]} (counted from 0) in column {name!r}, "
-        f"lie over {_OUTLIER_DISTANCE} standard deviations out and can take over or distort a "
-        f"component. Check them, or use {remedy}."
-    ]
+    fields = {"count": len(far), "row": far[0], "column": name, "distance": _OUTLIER_DISTANCE}
+    return [Problem("outlying_rows", fields)]

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from msal_numpyro.errors import InputError
+from msal_numpyro.messages import Option
 
 # The name of a class or of a component, in a type that a saved fit can hold.
 Label = bool | int | float | str
@@ -54,7 +55,9 @@ def component_names(classes: list[Label], n_components: int) -> list[Label]:
     if len(classes) > n_components:
         raise InputError(
             f"labels names {len(classes)} classes ({str(classes)[1:80].rstrip(']')}), which is "
-            f"more than n_components={n_components}."
+            "more than ",
+            Option("n_components", n_components),
+            ".",
         )
     if n_components > 1 and len(classes) == 1 and isinstance(classes[0], bool):
         classes = [False, True]  # If only True or only False is known, the other is implied.

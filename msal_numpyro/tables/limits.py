@@ -11,6 +11,7 @@ from pathlib import Path, PurePosixPath
 import psutil
 
 from msal_numpyro.errors import InputError
+from msal_numpyro.messages import Message, Option
 
 # One process takes this many rows, which keeps row numbers well within 32-bit integers.
 MAX_ROWS = 500_000_000
@@ -30,10 +31,10 @@ def check_limits(rows: int, columns: int, components: int) -> None:
     for name, count, maximum, remedy in (
         ("rows", rows, MAX_ROWS, "Share them among processes with mesh=."),
         ("columns", columns, MOST_COLUMNS, "Reduce them first, or check for a transposed table."),
-        ("components", components, MAX_COMPONENTS, "Lower n_components."),
+        ("components", components, MAX_COMPONENTS, Message("Lower ", Option("n_components"), ".")),
     ):
         if count > maximum:
-            raise InputError(f"{count:,} {name} are more than the limit of {maximum:,}. {remedy}")
+            raise InputError(f"{count:,} {name} are more than the limit of {maximum:,}. ", remedy)
 
 
 def check_memory(numbers: float, what: str, remedy: str) -> None:
@@ -43,7 +44,8 @@ def check_memory(numbers: float, what: str, remedy: str) -> None:
     if needed > available:
         raise InputError(
             f"{what} would need about {needed / 1e9:,.1f} GB of memory, and {available / 1e9:,.1f} "
-            f"GB is available. {remedy}"
+            f"GB is available. ",
+            remedy,
         )
 
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from msal_numpyro.messages import Message, Option
 from msal_numpyro.tables import censoring
 from msal_numpyro.tables.observed import Observed
 from msal_numpyro.tables.table import Table
@@ -38,20 +39,27 @@ def limits_for_rows(
     given = censoring.read_limits(limits, names, num_rows)
     constant = censoring.read_limits(settings.get("limits"), names, num_rows)
     by_row = _recover_row_limits(fitted, names, constant, settings.get("limits_by_row"))
-    messages = censoring.misaligned_limits(limits, table.frame_labels.rows)
+    misaligned = censoring.misaligned_limits(limits, table.frame_labels.rows)
+    messages: list[str] = [problem.message for problem in misaligned]
     if num_rows == len(fitted.x):
         x, _ = censoring.censor(table.values, names, constant | by_row)
         if np.array_equal(x, fitted.x, equal_nan=True):
             return constant | by_row | given, messages
     if unknown := [name for name in by_row if name not in given]:
         messages.append(
-            f"The fit had a limit for each row in the columns {unknown}. These are other rows, "
-            "whose own limits are unknown, so their values were taken as exact. Pass "
-            f"limits={{{unknown[0]!r}: (lower, upper)}}, with (None, None) if they have none; "
-            'in a file, write a censored cell as "<" or ">" and its limit.'
+            Message(
+                f"The fit had a limit for each row in the columns {unknown}. These are other rows, "
+                "whose own limits are unknown, so their values were taken as exact. Pass ",
+                Option(
+                    "limits", {unknown[0]: ("LOW", "HIGH")}, f"{{{unknown[0]!r}: (lower, upper)}}"
+                ),
+                ", with (None, None) if they have none; "
+                'in a file, write a censored cell as "<" or ">" and its limit.',
+            )
         )
     if not blanks_expected:
-        messages += censoring.blanks_with_limits(table.values, names, constant | given)
+        blanks = censoring.blanks_with_limits(table.values, names, constant | given)
+        messages += [problem.message for problem in blanks]
     return constant | given, messages
 
 

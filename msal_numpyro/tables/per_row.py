@@ -5,6 +5,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from msal_numpyro.errors import InputError
+from msal_numpyro.messages import RowNumber
+from msal_numpyro.problems import Problem
 
 # A little above this, float64 no longer holds every whole number.
 _MAX_COUNT = 1e15
@@ -33,20 +35,17 @@ def read_counts(counts: ArrayLike, num_rows: int) -> np.ndarray:
         if faulty.any():
             row = int(faulty.argmax())
             raise InputError(
-                f"counts has {values[row]:g} in row {row} (counted from 0), which {reason}."
+                f"counts has {values[row]:g} ", RowNumber(row, within=True), f", which {reason}."
             )
     return values.astype(np.int64)
 
 
-def misaligned(name: str, values: object, index: pd.Index | None) -> list[str]:
-    """Return a message if the argument `name` is a pandas object without the table's `index`."""
+def misaligned(name: str, values: object, index: pd.Index | None) -> list[Problem]:
+    """Return a problem if the argument `name` is a pandas object without the table's `index`."""
     if (
         index is None
         or not isinstance(values, pd.Series | pd.DataFrame)
         or values.index.equals(index)
     ):
         return []
-    return [
-        f"{name} has another index than the data, and was taken by position. To align it, pass "
-        f"{name}.reindex(data.index) instead; if the positions are right, {name}.to_numpy()."
-    ]
+    return [Problem("misaligned_index", {"argument": name})]

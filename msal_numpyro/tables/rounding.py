@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from msal_numpyro.errors import InputError
+from msal_numpyro.problems import Problem
 from msal_numpyro.tables import ties
 
 # A row that repeats more often than rounding explains is blurred over an interval of this many
@@ -47,13 +48,13 @@ class Cells(NamedTuple):
         resolution: the width of each cell's interval, which broadcasts to (n, p). It is None if
             every cell is exact.
         repeated_rows: the number of repeated rows, if rounding does not explain them, or else 0.
-        messages: what to warn of.
+        problems: what to warn of.
     """
 
     steps: np.ndarray
     resolution: np.ndarray | None
     repeated_rows: int
-    messages: tuple[str, ...]
+    problems: tuple[Problem, ...]
 
 
 class Lattice:
@@ -112,18 +113,17 @@ class Lattice:
             if enabled:
                 blurred = np.maximum(steps, _BLUR_WIDTH * self._spread)
                 resolution = np.where(copies[:, None], blurred, steps)
-            subject = "1 row repeats" if counts.copies == 1 else f"{counts.copies} rows repeat"
-            message = f"{subject} an earlier row, more than rounding explains. "
-            messages = () if counted and enabled else (message + self._advice(enabled),)
-            return Cells(steps, resolution, counts.copies, messages)
+            if counted and enabled:
+                return Cells(steps, resolution, counts.copies, ())
+            if self.steps.all() and ties.are_ties_natural(self._sample):
+                problem = Problem("coarse_values", {"count": counts.copies})
+            else:
+                problem = Problem("repeated_rows", {"count": counts.copies, "blurred": enabled})
+            return Cells(steps, resolution, counts.copies, (problem,))
         # At a distance r from a location the density grows as r^(2 - p). With k tied rows, the
         # integral over the location therefore diverges once k (p - 2) >= p.
         if can_round and resolution is None and counts.largest * (p - 2) >= p:
-            message = (
-                f"{counts.copies} rows repeat an earlier row, and without rounding such ties make "
-                'the posterior improper. Use rounding="auto".'
-            )
-            return Cells(steps, None, 0, (message,))
+            return Cells(steps, None, 0, (Problem("improper_posterior", {"count": counts.copies}),))
         return Cells(steps, resolution, 0, ())
 
     @cached_property
@@ -131,19 +131,6 @@ class Lattice:
         """Each column's standard deviation within clusters."""
         n_clusters = int(np.clip(len(self._sample) // _ROWS_PER_CLUSTER, 1, _MAX_CLUSTERS))
         return self._within_spread(self._sample, n_clusters)
-
-    def _advice(self, blurred: bool) -> str:
-        if self.steps.all() and ties.are_ties_natural(self._sample):
-            return (
-                "That is natural in counts and other coarse values, and each row counts in full. "
-                "A SAL mixture is continuous, so a component may form around a common row."
-            )
-        if blurred:
-            return (
-                "Each was blurred a little to keep the fit finite, and still counts as a row: if "
-                "they are copies, the intervals are too narrow, so remove them."
-            )
-        return "They make the likelihood unbounded, so remove them if they are copies."
 
 
 def given_resolutions(rounding: object, names: tuple[str, ...]) -> np.ndarray:

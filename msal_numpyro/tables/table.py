@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from msal_numpyro.errors import InputError
+from msal_numpyro.messages import Option, RowNumber
 from msal_numpyro.tables.frame_labels import FrameLabels
 
 
@@ -49,8 +50,9 @@ def as_table(data: object, *, allow_no_rows: bool = False) -> Table:
     if np.isinf(values).any():
         row, column = np.argwhere(np.isinf(values))[0]
         raise InputError(
-            f"Column {names[column]!r} has an infinite value in row {row} (counted from 0). "
-            "Correct it, or make it NaN to treat it as missing."
+            f"Column {names[column]!r} has an infinite value ",
+            RowNumber(int(row), within=True),
+            ". Correct it, or make it NaN to treat it as missing.",
         )
     if frame is None:
         return Table(
@@ -156,8 +158,11 @@ def _numbers(column: pd.Series, name: str) -> np.ndarray:
             if not missing and (categorical or not isinstance(value, Real | Decimal | np.bool_)):
                 kind = "text" if isinstance(value, str) else f"{column.dtype} values"
                 raise InputError(
-                    f"Column {name!r} is not numeric: it holds {kind}, such as {value!r} in row "
-                    f"{row} (counted from 0). Leave it out, convert it, or pass it as labels=."
+                    f"Column {name!r} is not numeric: it holds {kind}, such as {value!r} ",
+                    RowNumber(row, within=True),
+                    ". Leave it out, convert it, or pass it as ",
+                    Option("labels", written=""),
+                    ".",
                 )
         column = column.astype(object).where(column.notna(), np.nan)
     return column.to_numpy(float, na_value=np.nan)

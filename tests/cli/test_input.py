@@ -10,6 +10,7 @@ import pytest
 
 import msal_numpyro as msal
 from msal_numpyro.cli import main
+from msal_numpyro.messages import RowNumber
 from tests.tables.fcs_files import fcs_bytes
 
 ROW = np.arange(26)
@@ -95,8 +96,8 @@ def test_too_wide_a_table_is_refused(width, capsys, given_to_fit):
 
 def test_the_librarys_rows_become_the_files_lines(capsys):
     def fit(*_, **__):
-        msal.errors.warn(msal.DataWarning("Such as row 0 (counted from 0)."))
-        raise msal.InputError("It is missing in row 1 (counted from 0).")
+        msal.errors.warn(msal.DataWarning("Such as ", RowNumber(0), "."))
+        raise msal.InputError("It is missing ", RowNumber(1, within=True), ".")
 
     Path("t.csv").write_text("Title\n\nx,y\n1.5,2\n\n2.5,\n3.5,1\n")
     with mock.patch.object(msal, "fit", fit):

@@ -1,5 +1,6 @@
 import arviz as az
 import numpy as np
+import pytest
 import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -8,7 +9,7 @@ from scipy.signal import lfilter
 from msal_numpyro.model.parameters import Parameters
 from msal_numpyro.model.variant import variant_named
 from msal_numpyro.posterior.chain_statistics import r_hat_and_ess
-from msal_numpyro.posterior.diagnostics import Trace, diagnose
+from msal_numpyro.posterior.diagnostics import Trace, diagnose, explain
 
 
 @settings(max_examples=30)
@@ -28,28 +29,108 @@ def test_r_hat_and_ess_are_those_of_arviz(chains, length, memory, apart, seed):
     np.testing.assert_allclose(ess, az.ess(data)["v"], 0.02)
 
 
-def judged(shift=0.0, length=500, spread=1.0):
-    noise = np.random.default_rng(0).normal(size=(4, 4, length, 1, 1)) / 10
-    mu = spread * noise[0] + shift * np.arange(4)[:, None, None, None]
-    params = Parameters(np.ones((4, length, 1)), mu, noise[1], np.exp(noise[2])[..., None])
-    count = np.full((4, length, 1), 100.0)
-    return diagnose(
-        Trace(params, noise[3, ..., 0, 0], count, count < 0),
-        variant_named({"covariance": "full"}),
-        [0],
-        ["a"],
-        np.array([False]),
-    )
+def test_a_parameter_has_the_same_figures_in_any_batch():
+    draws = np.random.default_rng(0).normal(size=(70, 4, 501)).cumsum(-1)
+    alone = np.concatenate([r_hat_and_ess(one[None]) for one in draws], 1)
+    np.testing.assert_allclose(r_hat_and_ess(draws), alone, 1e-5)
 
 
-def test_each_cause_is_named():
-    assert judged().converged
-    assert judged(length=40).cause == judged(length=2).cause == "too few draws"
-    assert judged(shift=1).cause == "different modes"
-    assert "mu[0, a]" in judged(shift=1).messages[0]
+def chains(memory=0.0, length=500, seed=0):
+    """Four stationary autoregressions of unit variance."""
+    noise = np.random.default_rng(seed).normal(size=(4, length))
+    noise[:, 1:] *= np.sqrt(1 - memory**2)
+    return lfilter([1], [1, -memory], noise)
 
 
-def test_a_frozen_apex_with_a_fine_ess_is_not_converged():
-    found = judged(spread=1e-3)
+def trace_of(length=500):
+    """Independent draws of two components in one column, with 100 rows each."""
+    noise = np.random.default_rng(1).normal(size=(4, 4, length, 2, 1)) / 10
+    pi = 0.5 + noise[3, ..., 0, :] / 3 * [1, -1]
+    params = Parameters(pi, noise[0], noise[1], np.exp(noise[2])[..., None])
+    counts = np.full((4, length, 2), 100.0)
+    return Trace(params, noise[3, ..., 1, 0], counts, counts < 0)
+
+
+def judged(trace, **extra):
+    variant = variant_named({"covariance": "full"})
+    return diagnose(trace, variant, ["a", "b"], ["x"], np.zeros(2, bool), extra)
+
+
+APART = np.arange(4)[:, None]
+
+
+def test_independent_draws_converge_and_need_no_explanation():
+    found = judged(trace_of(), constant=np.ones((4, 500)))
+    assert (found.converged, found.cause, found.problems, found.messages) == (True, None, (), ())
+    assert explain(found, trace_of(), 100, 1.0) == found
+
+
+@pytest.mark.parametrize(
+    ("draws", "cause"),
+    [
+        (chains(0.85), "too few draws"),
+        (chains(0.998), "slow mixing"),
+        (np.where(APART == 0, 0.0, chains()), "slow mixing"),
+        (chains() + 0.3 * APART, "chains disagree"),
+        (chains() * (1 + APART), "chains disagree"),
+        (chains() + 10 * APART, "different modes"),
+    ],
+    ids=["short", "slow", "stuck", "shifted", "scaled", "modes"],
+)
+def test_each_cause_is_named_with_its_parameter(draws, cause):
+    found = judged(trace_of(), slope=draws)
+    assert (found.converged, found.cause) == (False, cause)
+    assert found.problems[0].fields["parameter"] == "slope"
+    assert "slope has R-hat" in found.messages[0]
+
+
+def test_an_r_hat_that_the_small_ess_explains_is_too_few_draws():
+    trace = trace_of()
+    runs = [judged(trace, slope=chains(0.9, seed=seed)) for seed in range(40)]
+    assert sum(found.max_r_hat > 1.01 for found in runs) > 30
+    assert sum(found.cause == "too few draws" for found in runs) >= 38
+
+
+def test_short_chains_are_too_few_draws():
+    for trace in (trace_of(40), trace_of(2)):
+        found = explain(judged(trace), trace, 1000)
+        assert found.cause == "too few draws"
+        assert found.problems[0].fields["settled"] == []
+
+
+def test_the_log_likelihood_is_named_when_it_alone_fails():
+    found = judged(trace_of()._replace(log_likelihood=chains() + 5 * APART))
+    assert found.cause == "different modes"
+    assert "the log-likelihood has R-hat" in found.messages[0]
+
+
+def test_a_site_that_is_not_finite_never_converges():
+    draws = chains()
+    draws[0, 0] = np.nan
+    assert judged(trace_of(), slope=draws).max_r_hat == np.inf
+
+
+def test_a_frozen_location_with_a_fine_ess_is_not_converged():
+    trace = trace_of()
+    trace.params.mu[:, :, 1] *= 1e-3
+    found = explain(judged(trace), trace)
     assert found.min_ess > 400
     assert found.cause == "frozen apex"
+    assert found.problems[0].fields["component"] == "b"
+    assert found.problems[0].fields["unsettled"] == ["means"]
+    assert found.messages[0].endswith("result.extend() is unlikely to help.")
+
+
+def test_the_explanation_says_what_is_settled_and_what_going_on_would_take():
+    trace = trace_of()
+    # The location and the skewness trade off slowly, which leaves their sum alone.
+    trace.params.mu[..., 0, 0] += chains(0.998)
+    trace.params.alpha[..., 0, 0] -= chains(0.998)
+    message = explain(judged(trace), trace, 12_345, 250.0).messages[0]
+    assert "Settled: the labels, the weights, the means (mu + alpha). Going on" in message
+    assert message.endswith("would take about 4 minutes (12,000 more sweeps of each chain).")
+
+    trace.params.alpha[..., 0, 0] += chains(0.998)
+    trace.counts[0] += [10, -10]
+    fields = explain(judged(trace), trace).problems[0].fields
+    assert (fields["settled"], fields["unsettled"]) == (["weights"], ["labels", "means"])

@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from msal_numpyro.errors import InputError
+from msal_numpyro.messages import Message, Option
 from msal_numpyro.tables.reading import spelling
 from msal_numpyro.tables.reading.delimited import WHITESPACE
 from msal_numpyro.tables.reading.grid import ROW_NAME, Grid
@@ -84,7 +85,9 @@ def _reject_rows_inside_a_cell(name: str, grid: Grid) -> None:
             raise InputError(
                 f"a quote on {grid.place(row)} is closed only on a later line, and what it "
                 f"encloses looks like rows ({spelling.shorten(cell)}). Remove the stray quotes "
-                f"or, if this is one cell, pass text_columns=[{name!r}]."
+                "or, if this is one cell, pass ",
+                Option("text_columns", [name]),
+                ".",
             )
 
 
@@ -115,18 +118,27 @@ def _as_numeric(name: str, grid: Grid, request: Request) -> NumericColumn | None
         if unit:
             request.say(
                 f"column {name!r} is read as numbers, without the unit {unit!r} that follows "
-                f"each. If it is no measurement, pass text_columns=[{name!r}]."
+                "each. If it is no measurement, pass ",
+                Option("text_columns", [name]),
+                ".",
             )
         return NumericColumn(name, cells, sides, values)
     if _are_labels(cells, numbers, has_unit_sign):
         return None
-    first_line = grid.place(0).removeprefix("line ")
-    hint = f" If that line is the header, pass header={first_line}." if row == 0 else ""
+    hint = ""
+    if row == 0 and grid.lines is not None:
+        header = Option("header", int(grid.lines[0]))
+        hint = Message(" If that line is the header, pass ", header, ".")
+    mark = cells[row].as_py()
     raise InputError(
         f"{_describe_cell(grid, name, row)}, which is not a number, though {len(numbers)} of its "
         f"{len(cells)} cells are. Correct it (a value under a detection limit is written as "
-        f"<0.05), pass missing=[{spelling.shorten(cells[row].as_py())}] if it means no value, or "
-        f"pass text_columns=[{name!r}] to keep the column as text.{hint}"
+        "<0.05), pass ",
+        Option("missing", [mark], f"[{spelling.shorten(mark)}]"),
+        " if it means no value, or pass ",
+        Option("text_columns", [name]),
+        " to keep the column as text.",
+        hint,
     )
 
 
@@ -207,7 +219,9 @@ def _without_unit_word(
         request.say(
             f"{_describe_cell(grid, name, row)}, where other cells are numbers in {units[0]!r}. "
             "The column is not read as numbers unless they all have one unit. Correct it, or "
-            f"confirm that it is text with text_columns=[{name!r}]."
+            "confirm that it is text with ",
+            Option("text_columns", [name]),
+            ".",
         )
     return cells, None
 
@@ -250,7 +264,9 @@ def _detect_decimal_mark(columns: list[NumericColumn], grid: Grid) -> str:
     if len(evidence) == 2:
         raise InputError(
             f"decimal points and decimal commas are mixed: {evidence['.']}, but {evidence[',']}. "
-            "Use one decimal mark throughout, or name a column that is text in text_columns."
+            "Use one decimal mark throughout, or name a column that is text in ",
+            Option("text_columns"),
+            ".",
         )
     if evidence:
         return next(iter(evidence))
@@ -261,7 +277,11 @@ def _detect_decimal_mark(columns: list[NumericColumn], grid: Grid) -> str:
         if mark_matters and (row := first_match(column.cells, ambiguous)) is not None:
             raise InputError(
                 f"{_describe_cell(grid, column.name, row)}, where the mark may start the decimals "
-                'or group thousands. Pass the decimal mark: decimal="." or decimal=",".'
+                "or group thousands. Pass the decimal mark: ",
+                Option("decimal", "."),
+                " or ",
+                Option("decimal", ","),
+                ".",
             )
     return "."
 
@@ -273,8 +293,13 @@ def _checked_values(column: NumericColumn, decimal: str, grid: Grid) -> Cells:
     if (values := column.values.get(decimal)) is None:
         row = first_mismatch(column.cells, spelling.NUMBER[decimal])
         raise InputError(
-            f'{_describe_cell(grid, name, row)}, which is not a number with decimal="{decimal}". '
-            f'Correct the cell, pass decimal="{other_mark}", or pass text_columns=[{name!r}].'
+            f"{_describe_cell(grid, name, row)}, which is not a number with ",
+            Option("decimal", decimal),
+            ". Correct the cell, pass ",
+            Option("decimal", other_mark),
+            ", or pass ",
+            Option("text_columns", [name]),
+            ".",
         )
     if values.type == pa.int64():
         return values
@@ -283,7 +308,9 @@ def _checked_values(column: NumericColumn, decimal: str, grid: Grid) -> Cells:
         if row is not None:
             raise InputError(
                 f"{_describe_cell(grid, name, row)}, which is too large for float64. "
-                f"Correct the cell, or pass text_columns=[{name!r}]."
+                "Correct the cell, or pass ",
+                Option("text_columns", [name]),
+                ".",
             )
     integer_characters = DIGITS + f"+-−{spelling.GROUP_MARKS}{other_mark}".encode()
     is_whole = not values.null_count and holds_only(column.cells, integer_characters)

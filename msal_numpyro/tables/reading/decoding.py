@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable
 
 from msal_numpyro.errors import InputError
+from msal_numpyro.messages import Message, Option
 
 # UTF-32 comes first because its little-endian mark starts with that of UTF-16.
 BYTE_ORDER_MARKS = {
@@ -32,21 +33,27 @@ def as_utf8(content: bytes, encoding: str | None, say: Callable[[str], None]) ->
     except UnicodeDecodeError as error:
         _reject_binary(controls, content)
         line = _last_line_number(content[: error.start].decode(codec, "replace").encode())
-        advice = 'pass the file\'s own, such as encoding="cp1250", or save it as UTF-8.'
+        advice = Message(
+            "pass the file's own, such as ", Option("encoding", "cp1250"), ", or save it as UTF-8."
+        )
         # If most characters beyond ASCII did decode, this is UTF-8 with a fault in it.
         text = content.decode(codec, "replace")
         n_beyond_ascii = len(text) - len(text.encode("ascii", "ignore"))
         if stated or codec != "utf-8" or n_beyond_ascii > 2 * text.count("\ufffd"):
-            raise InputError(f"line {line} is not valid {codec}. Correct it, {advice}") from None
+            raise InputError(f"line {line} is not valid {codec}. Correct it, ", advice) from None
         nearby = content[max(error.start - 12, 0) : error.end + 12].decode("cp1252", "replace")
         content = as_utf8(content, "cp1252", say)
         say(
-            f"line {line} is not UTF-8, so the encoding Windows-1252 was assumed, which gives "
-            f"{nearby!r}. If that is wrong, {advice}"
+            Message(
+                f"line {line} is not UTF-8, so the encoding Windows-1252 was assumed, which gives "
+                f"{nearby!r}. If that is wrong, ",
+                advice,
+            )
         )
     except (LookupError, ValueError):
         raise InputError(
-            f'encoding={encoding!r} is not a known text encoding. Use a name such as "cp1252".'
+            Option("encoding", encoding),
+            ' is not a known text encoding. Use a name such as "cp1252".',
         ) from None
     _reject_binary(controls, content)
     if b"\0" in content:

@@ -6,6 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 from msal_numpyro.errors import InputError
+from msal_numpyro.messages import Option
 from msal_numpyro.tables.reading.fcs_events import Storage, channel_storage, read_events
 from msal_numpyro.tables.reading.fcs_keywords import read_keywords
 from msal_numpyro.tables.reading.grid import Grid, distinct
@@ -113,7 +114,9 @@ class Sample:
         if not stated:
             note = " (its $COMP does not name the channels)" if "$COMP" in self._keywords else ""
             raise InputError(
-                f"the file has no spillover matrix{note}, so compensate=True cannot apply."
+                f"the file has no spillover matrix{note}, so ",
+                Option("compensate", True),
+                " cannot apply.",
             )
         count, *fields = (field.strip() for field in stated.split(","))
         # The standard names the detectors. Some instruments give numbers or markers instead.
@@ -133,7 +136,9 @@ class Sample:
             pass
         raise InputError(
             f"the file's spillover matrix ({stated[:60]!r}) is incomplete, singular or of other "
-            "channels, so compensate=True cannot apply."
+            "channels, so ",
+            Option("compensate", True),
+            " cannot apply.",
         )
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from msal_numpyro.messages import Option
 from msal_numpyro.tables.reading.grid import Grid
 from msal_numpyro.tables.reading.numbers import parse_floats
 from msal_numpyro.tables.reading.request import Request
@@ -58,7 +59,9 @@ def without_footers(grid: Grid, request: Request) -> Grid:
         if is_unmistakable and grid.lines[row] not in request.keep_lines:
             request.say(
                 f"{grid.place(row)} is called {label!r}, but is not that of the rows above, so it "
-                f"is read as data. Delete it, or confirm it with keep_lines=[{grid.lines[row]}]."
+                "is read as data. Delete it, or confirm it with ",
+                Option("keep_lines", [int(grid.lines[row])]),
+                ".",
             )
     return grid
 

@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from msal_numpyro.errors import InputError
+from msal_numpyro.messages import Message, Option, RowNumber
 from msal_numpyro.tables.limits import check_limits
 from msal_numpyro.tables.reading import layout, workbook
 from msal_numpyro.tables.reading.delimited import Row, split_columns
@@ -70,7 +71,7 @@ class Grid:
 
     def place(self, row: int) -> str:
         """Say where a row is in the file, for a message."""
-        return f"row {row} (counted from 0)" if self.lines is None else f"line {self.lines[row]}"
+        return str(RowNumber(row)) if self.lines is None else f"line {self.lines[row]}"
 
 
 def collect_grid(
@@ -84,14 +85,18 @@ def collect_grid(
     first_line = request.header or 1
     sample = layout.sample_rows(dropwhile(lambda row: row.line < first_line, rows))
     if not sample:
-        where = f" from header={first_line} on" if first_line > 1 else ""
-        raise InputError(f"the file is empty{where}. Give a table with at least one row of data.")
+        where = Message(" from ", Option("header", first_line), " on") if first_line > 1 else ""
+        raise InputError(
+            "the file is empty", where, ". Give a table with at least one row of data."
+        )
     table_layout = layout.find_layout(sample, request.header)
     width, header, data = table_layout
     if not data:
         raise InputError(
             f"there are no data rows below the header on line {sample[-1].line}. "
-            "Add some or, if that line is data, pass header=False."
+            "Add some or, if that line is data, pass ",
+            Option("header", False),
+            ".",
         )
     if (n_numbers := sum(map(is_number, data[-1].cells))) > request.max_numbers_in_row:
         check_limits(1, n_numbers, 1)
@@ -178,7 +183,9 @@ def _names(header: Row, data: list[Row], width: int, request: Request) -> list[s
         if counts[name] > 1 and any(is_number(cells[position]) for cells in sample):
             raise InputError(
                 f"the column name {shorten(name)} is a duplicate: it occurs {counts[name]} times. "
-                "Give each column its own name or, if the table has no header, pass header=False."
+                "Give each column its own name or, if the table has no header, pass ",
+                Option("header", False),
+                ".",
             )
     return names
 
@@ -189,15 +196,19 @@ def _confirm_row_names(cells: list[str], header: Row, width: int, request: Reque
     If it has merely lost a name, the others would land on the wrong columns.
     """
     problem = f"the header on line {header.line} has {width - 1} name(s) for {width} columns"
-    advice = "add the missing name or, if the line is a title, delete it or pass header=False."
+    advice = Message(
+        "add the missing name or, if the line is a title, delete it or pass ",
+        Option("header", False),
+        ".",
+    )
     are_fractions = all(re.fullmatch(r"\s*-?[0-9]*[.,][0-9]+\s*", cell) for cell in cells)
     are_dates = all(map(DATE.match, cells)) and re.search("(?i)dat[eu]|time|day", header.cells[0])
     has_content = bool("".join(cells).strip())
     if are_fractions or are_dates or (has_content and len(set(cells)) < len(cells)):
-        raise InputError(f"{problem}, and the first column does not look like row names: {advice}")
+        raise InputError(f"{problem}, and the first column does not look like row names: ", advice)
     # R quotes its names, and a file from R needs no warning.
     if has_content and not header.text.startswith('"'):
-        request.say(f"{problem}, so the first is taken as row names. If that is wrong, {advice}")
+        request.say(f"{problem}, so the first is taken as row names. If that is wrong, ", advice)
 
 
 def _place_names(
@@ -224,7 +235,7 @@ def _data_rows(
     width, header, data = table_layout
     data_lines = {row.line for row in data}
     if units := [row.line for row in layout.unit_rows(table_layout, request.missing_marks)]:
-        reason = f"units or further names (header={units[-1]} takes these)"
+        reason = Message("units or further names (", Option("header", units[-1]), " takes these)")
         data_lines -= set(request.skip(units, reason))
     header_line = header.line if header else 0
     first_rows = (
@@ -264,7 +275,9 @@ def _trimmed(row: Row, width: int) -> list[str]:
         raise InputError(
             f"line {row.line} has {len(row.cells)} field(s) ({layout.show(row)}), "
             f"but the table has {width}. Correct or delete the line, quote any text that holds "
-            "the separator, or pass separator= if the fields are split in the wrong places."
+            "the separator, or pass ",
+            Option("separator", written=""),
+            " if the fields are split in the wrong places.",
         )
     return row.cells[:width]
 

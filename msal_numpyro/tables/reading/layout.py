@@ -7,6 +7,7 @@ from itertools import islice, pairwise, takewhile
 from typing import NamedTuple
 
 from msal_numpyro.errors import InputError
+from msal_numpyro.messages import Option
 from msal_numpyro.tables.reading.delimited import Row
 from msal_numpyro.tables.reading.spelling import NOT_DETECTED, is_number, is_word, shorten
 
@@ -79,7 +80,9 @@ def find_layout(rows: list[Row], header: bool | int | None) -> Layout:
     """
     if isinstance(header, int) and not isinstance(header, bool):
         if rows[0].line != header:
-            raise InputError(f"header={header}, but that line is empty. Count lines from 1.")
+            raise InputError(
+                Option("header", header), ", but that line is empty. Count lines from 1."
+            )
         data = without_comments(rows[1:])
         width = _table_width(data if rows[0].starts_with_hash and data else rows)
         return Layout(width, rows[0], data)
@@ -113,7 +116,9 @@ def find_layout(rows: list[Row], header: bool | int | None) -> Layout:
         if sum(map(is_number, row.cells)) > sum(map(is_word, row.cells)):
             raise InputError(
                 f"line {row.line} looks like data ({show(row)}), but lies above what looks "
-                f"like the header. Correct it, or pass header={plain[best].line} to skip it."
+                "like the header. Correct it, or pass ",
+                Option("header", plain[best].line),
+                " to skip it.",
             )
     return Layout(width, plain[best], plain[best + 1 :])
 
@@ -211,7 +216,9 @@ def _confirm_no_header(rows: list[Row], start: int, width: int, numeric: list[in
             raise InputError(
                 f"line {row.line} has {len(row.cells)} field(s) ({show(row)}), but line "
                 f"{first.line} has {width}. Correct the line or, if it is a title and the table "
-                "has no header, pass header=False."
+                "has no header, pass ",
+                Option("header", False),
+                ".",
             )
     cells = [first.cells[column].strip() for column in numeric]
     later_rows = (row.cells for row in rows[start + 1 :] if fits(row.cells, width))
@@ -219,7 +226,11 @@ def _confirm_no_header(rows: list[Row], start: int, width: int, numeric: list[in
     if any(map(is_word, cells)) or _are_numeric_names(cells, below):
         raise InputError(
             f"line {first.line} ({show(first)}) may be a header with numbers as names or a "
-            "row of data. Pass header=True or header=False."
+            "row of data. Pass ",
+            Option("header", True),
+            " or ",
+            Option("header", False),
+            ".",
         )
 
 

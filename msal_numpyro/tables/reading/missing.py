@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 
+from msal_numpyro.messages import Option
 from msal_numpyro.tables.reading.grid import Grid
 from msal_numpyro.tables.reading.request import Request
 
@@ -34,7 +35,9 @@ def without_marks(name: str, values: np.ndarray, grid: Grid, request: Request) -
                 request.say(
                     f"column {name!r} has {text} on {grid.place(int((values == extreme).argmax()))}"
                     ", far from its other values. It is read as a number; if it means no value, "
-                    f"pass missing=[{text!r}]."
+                    "pass ",
+                    Option("missing", [text]),
+                    ".",
                 )
     return values
 

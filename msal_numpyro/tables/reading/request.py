@@ -7,6 +7,7 @@ from numbers import Real
 from typing import TypeVar, cast
 
 from msal_numpyro.errors import DataWarning, InputError, warn
+from msal_numpyro.messages import Option
 from msal_numpyro.tables.reading.spelling import abridged, as_float
 
 T = TypeVar("T")
@@ -78,17 +79,23 @@ class Request:
         for name in ("encoding", "separator", "decimal", "header", "sheet"):
             value = getattr(self, name)
             if name not in options and value is not None and value is not True:
-                raise InputError(f"{name}={value!r} does not apply to {kind}. Leave it out.")
+                raise InputError(Option(name, value), f" does not apply to {kind}. Leave it out.")
 
-    def say(self, message: str) -> None:
+    def say(self, *parts: object) -> None:
         """Give a warning that starts with the file's name."""
-        warn(DataWarning(f"{self.name}: {message}"))
+        warn(DataWarning(f"{self.name}: ", *parts))
 
     def skip(self, lines: Iterable[int], what: str) -> list[int]:
         """Return the lines that are not in `keep_lines`, and warn that they are skipped."""
         if skipped := [int(line) for line in lines if line not in self.keep_lines]:
             shown = abridged(skipped)
-            self.say(f"skipped line(s) {shown}: {what}. If data, pass keep_lines=[{shown}].")
+            self.say(
+                f"skipped line(s) {shown}: ",
+                what,
+                ". If data, pass ",
+                Option("keep_lines", skipped, f"[{shown}]"),
+                ".",
+            )
         return skipped
 
 

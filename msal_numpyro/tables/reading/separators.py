@@ -4,6 +4,7 @@ import re
 from typing import TypeAlias
 
 from msal_numpyro.errors import InputError
+from msal_numpyro.messages import Option
 from msal_numpyro.tables.reading.delimited import ONE_COLUMN, WHITESPACE, split_rows
 from msal_numpyro.tables.reading.layout import (
     has_number,
@@ -71,8 +72,13 @@ def _is_column_of_numbers(lines: list[str], by_comma: Split, decimal: str | None
         example = next(line for line in lines if "," in line)
         raise InputError(
             f"{shorten(example)} may be one number or several fields, and not every line has "
-            'as many. Pass decimal="," (or decimal="." if the commas group thousands) for one '
-            'column, or separator="," for several.'
+            "as many. Pass ",
+            Option("decimal", ","),
+            " (or ",
+            Option("decimal", "."),
+            " if the commas group thousands) for one column, or ",
+            Option("separator", ","),
+            " for several.",
         )
     # A comma that groups thousands has three digits after it, and at most three before it.
     has_other_commas = any(re.search(",(?![0-9]{3})|[0-9]{4},|,[0-9]{4}", line) for line in lines)

@@ -10,6 +10,7 @@ import pandas as pd
 import pyarrow as pa
 
 from msal_numpyro.errors import InputError
+from msal_numpyro.messages import Option
 from msal_numpyro.tables.reading import arff, fcs
 from msal_numpyro.tables.reading.censoring import attach_limits
 from msal_numpyro.tables.reading.columns import typed_columns
@@ -131,7 +132,12 @@ class TableFile:
             if self._sample:
                 self.grid = self._sample.grid(compensate, arcsinh)
             elif compensate or arcsinh:
-                raise InputError("compensate=True and arcsinh= apply only to an FCS file.")
+                raise InputError(
+                    Option("compensate", True),
+                    " and ",
+                    Option("arcsinh", written=""),
+                    " apply only to an FCS file.",
+                )
 
     def frame(
         self, names: list[str], texts: Iterable[str] = ()
@@ -180,7 +186,7 @@ class TableFile:
         try:
             yield
         except InputError as error:
-            raise InputError(f"{self.request.name}: {error}") from error.__cause__
+            raise InputError(f"{self.request.name}: ", error) from error.__cause__
 
 
 def _grid(content: bytes, request: Request) -> Grid:

@@ -15,6 +15,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from msal_numpyro.errors import InputError
+from msal_numpyro.messages import Option
 from msal_numpyro.tables.limits import check_memory
 from msal_numpyro.tables.reading.delimited import Row
 from msal_numpyro.tables.reading.request import Request
@@ -93,8 +94,9 @@ def _choose_sheet(worksheets: list["ReadOnlyWorksheet"], choice: str | int | Non
         if len(used) > 1:
             titles = [worksheet.title for worksheet in used]
             raise InputError(
-                f"the workbook has several non-empty sheets, {titles}. "
-                f"Choose one, such as sheet={titles[0]!r}."
+                f"the workbook has several non-empty sheets, {titles}. Choose one, such as ",
+                Option("sheet", titles[0]),
+                ".",
             )
         return _read_sheet(used[0])
     for position, worksheet in enumerate(worksheets):

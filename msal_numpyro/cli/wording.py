@@ -1,0 +1,93 @@
+"""Show the library's messages in the command's terms: its options, and the lines of its file."""
+
+import shlex
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from itertools import groupby
+from typing import TYPE_CHECKING
+
+from msal_numpyro.errors import InputError
+from msal_numpyro.messages import Option, RowNumber, spelled
+from msal_numpyro.problems import EXTEND
+
+if TYPE_CHECKING:
+    from msal_numpyro.tables.reading.grid import Grid
+
+# These are the library's arguments that the command offers. Any other keeps its name in a message.
+FLAGS = {
+    "n_components": "--components",
+    "num_chains": "--chains",
+    "num_samples": "--samples",
+    "num_warmup": "--warmup",
+    "text_columns": "--exclude",
+    "keep_lines": "--keep-lines",
+} | {
+    name: f"--{name}"
+    for name in (
+        *("arcsinh", "checkpoint", "compensate", "contaminated", "counts", "covariance"),
+        *("criterion", "decimal", "encoding", "family", "header", "labels", "limits", "method"),
+        *("missing", "rounding", "seed", "separator", "sheet"),
+    )
+}
+
+
+def for_command(part: Option | RowNumber, grid: "Grid | None" = None) -> str:
+    """Spell an option as it is typed in a shell, and a row as its line in the file of `grid`."""
+    if isinstance(part, RowNumber):
+        return str(part) if grid is None else "on " * part.within + grid.place(part.position)
+    if part.name not in FLAGS:
+        return "a larger --samples" if part == EXTEND else str(part)
+    flag = FLAGS[part.name]
+    match part.name, part.value:
+        case "header", bool(present):
+            return f"{flag} {'yes' if present else 'no'}"
+        case _, value if value is ... or value is True:
+            return flag
+        case "limits", dict(pairs):
+            return " ".join(f"{flag} {_limit(name, *ends)}" for name, ends in pairs.items())
+        case "keep_lines", list(lines):
+            return f"{flag} {','.join(_ranges(lines))}"
+        case "missing", [mark]:  # Without the equals sign, -999 would be taken for an option.
+            return f"{flag}={_quoted(mark)}"
+        case _, list(names):
+            return f"{flag} {_quoted(','.join(names))}"
+    return f"{flag} {_quoted(part.value)}"
+
+
+def report(*parts: object, grid: "Grid | None" = None) -> None:
+    """Print a line on standard error. Its parts may be messages, errors or warnings."""
+    words = (spelled(part, partial(for_command, grid=grid)) for part in parts)
+    print("msal:", *words, file=sys.stderr)
+
+
+@contextmanager
+def showing_warnings(grid: "Grid | None" = None) -> Iterator[None]:
+    """Within the block, print warnings. They and any `InputError` name the lines of `grid`."""
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda warning, *_, **__: report("warning:", warning, grid=grid)
+        try:
+            yield
+        except InputError as error:
+            raise InputError(spelled(error, partial(for_command, grid=grid))) from error
+
+
+def _quoted(value: object) -> str:
+    """Quote all but a plain word, since a bare comma or point would be lost in a sentence."""
+    text = str(value)
+    if text.isalnum():
+        return text
+    return shlex.quote(text) if "'" in text else f"'{text}'"
+
+
+def _limit(name: str, *ends: object) -> str:
+    return _quoted(f"{name}={':'.join('' if end is None else str(end) for end in ends)}")
+
+
+def _ranges(lines: list[int]) -> Iterator[str]:
+    """Write runs of consecutive numbers as ranges, such as 40-45."""
+    for _, group in groupby(enumerate(lines), lambda pair: pair[1] - pair[0]):
+        run = [line for _, line in group]
+        yield f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0])

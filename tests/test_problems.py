@@ -1,0 +1,88 @@
+import inspect
+import json
+import pickle
+import re
+import warnings
+from dataclasses import asdict, fields
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import msal_numpyro as msal
+from msal_numpyro import problems
+from msal_numpyro.cli.wording import for_command
+from msal_numpyro.fitting.estimate_checks import with_prior_shares, with_rival
+from msal_numpyro.fitting.options import Options
+from msal_numpyro.messages import spelled
+from msal_numpyro.posterior.diagnostics import Diagnostics
+from msal_numpyro.problems import Cause, Problem
+
+
+def test_warnings_messages_and_the_printed_fit_are_made_from_the_problems(study):
+    frame = pd.DataFrame(study[0], columns=["a", "b"])
+    frame.iloc[:4] = frame.iloc[0]
+    counts = pd.Series(1, frame.index[::-1])
+    with warnings.catch_warnings(record=True) as heard:
+        warnings.simplefilter("always")
+        result = msal.fit(frame, [2, 100], method="em", counts=counts)
+    found = result.diagnostics.problems
+    assert {"misaligned_index", "repeated_rows", "failed_candidates"} <= {p.code for p in found}
+    assert [(w.category, str(w.message)) for w in heard] == [(p.category, p.message) for p in found]
+    assert result.diagnostics.messages == tuple(p.message for p in found)
+    assert all(p.message in " ".join(repr(result).split()) for p in found)
+    assert tuple(Problem(**json.loads(json.dumps(asdict(p)))) for p in found) == found
+    failed = next(p for p in found if p.code == "failed_candidates")
+    assert "--components" in spelled(failed.message, for_command)
+
+
+def test_a_category_follows_from_the_code_in_any_order():
+    found = Diagnostics((Problem("too_few_draws", {"draws": np.int64(2)}),))
+    found = with_prior_shares(with_rival(found, (-1.0, 0.2)), np.array([0.1, 0.5]), [0, 1], True)
+    assert [problem.category for problem in found.problems] == [
+        msal.PriorWarning,
+        msal.RivalModeWarning,
+        msal.ConvergenceWarning,
+    ]
+    assert "for component 1 (50%)." in found.messages[0]
+    assert (found.rival_mode, found.converged, repr(found.cause)) == (
+        True,
+        False,
+        "'too few draws'",
+    )
+    assert pickle.loads(pickle.dumps(found)) == found
+
+
+def test_every_code_and_cause_is_documented():
+    page = (Path(__file__).parents[1] / "docs" / "diagnostics.md").read_text()
+    codes = {code for group in problems._WORDING.values() for code in group}
+    assert {cause.code for cause in Cause} <= codes
+    assert codes | set(Cause) <= set(re.findall("`([a-z_ ]+)`", page))
+
+
+def test_an_error_keeps_its_options_through_pickle():
+    with pytest.raises(msal.InputError, match=r"^num_chains must be a whole") as caught:
+        msal.fit([[1.0]], 2, num_chains=0)
+    assert spelled(pickle.loads(pickle.dumps(caught.value)), for_command).startswith("--chains ")
+
+
+def test_select_names_the_keywords_of_fit_with_the_same_defaults():
+    def keywords(function):
+        parameters = inspect.signature(function).parameters.values()
+        return {p.name: p.default for p in parameters if p.kind == p.KEYWORD_ONLY}
+
+    assert keywords(msal.fit) == {f.name: f.default for f in fields(Options) if f.init}
+    assert keywords(msal.select) == keywords(msal.fit) | {"criterion": "bic", "loo": False}
+
+
+@pytest.mark.parametrize("function", [msal.fit, msal.select])
+def test_every_keyword_reaches_the_options(function, monkeypatch):
+    def refuse(**options):
+        raise msal.FitError(sorted(options.items()))
+
+    monkeypatch.setattr("msal_numpyro.fitting.entry.Options", refuse)
+    given = {field.name: field.name for field in fields(Options) if field.init}
+    with pytest.raises(msal.FitError) as caught:
+        function([[1.0]], **given)
+    assert str(caught.value) == str(sorted(given.items()))
