@@ -122,7 +122,7 @@ def _in_data_units(candidate: Candidate, sampled: Sampled, estimate: Estimate) -
     centre, scale, variant = candidate.data.centre, candidate.scale, candidate.variant
     params, prior = rescaled(estimate.params, centre, scale), candidate.prior
     sites = dict(zip(variant.row_sites, sampled.latent or (), strict=False))
-    if sampled.shared and estimate.hyper:
+    if sampled.shared and estimate.hyper and isinstance(prior, LearnedPrior):
         prior = as_fixed(prior, params.mu, params.sigma, estimate.hyper)
         units = variant.scales.site(np.outer(scale, scale)[None]).reshape(
             estimate.hyper.shared_scale.shape

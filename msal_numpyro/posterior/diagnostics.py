@@ -12,29 +12,32 @@ from msal_numpyro.model.variant import Variant
 from msal_numpyro.posterior.chain_statistics import MIN_DRAWS, r_hat_and_ess, scale_reduction, split
 from msal_numpyro.problems import Cause, Problem
 
-# These are the limits that Vehtari et al. (2021) recommend for rank R-hat and bulk ESS.
+# Vehtari et al. (2021) recommend this limit for rank R-hat.
 MAX_R_HAT = 1.01
+# They recommend this bulk ESS too, below which R-hat itself is unreliable.
 MIN_ESS = 400
 # This is the classical limit for Gelman and Rubin's factor. The log-likelihood is held to it.
 MAX_SCALE_REDUCTION = 1.1
 
 # A location that moves freely has a posterior standard deviation of 0.2 to 2 times
-# sqrt(sigma / rows). One under this multiple, over this many draws, is frozen.
+# sqrt(sigma / rows). One under this multiple is frozen.
 _FROZEN_SPREAD = 0.05
+# In a shorter chain, even a free location may not have moved that far.
 _MIN_DRAWS_FOR_SPREAD = 50
 # A free location touches the guard around a row only now and then, not in this fraction of draws.
 _MAX_FRACTION_AT_GUARD = 0.3
-# Fewer rows cannot determine a location, a skewness and a scale. A component counts as empty if it
-# has fewer in this fraction of the draws, which is enough to spoil its intervals.
+# Fewer rows cannot determine a location, a skewness and a scale.
 _MIN_ROWS = 3
+# A component that has fewer rows in this fraction of the draws has intervals set by the prior.
 _EMPTY_FRACTION = 0.1
 # The size of a real cluster varies by a few percent, well under this coefficient of variation.
 _MAX_COUNT_VARIATION = 0.25
 # Shorter chains say too little of their own autocorrelation to tell one cause from another.
 _MIN_DRAWS_FOR_CAUSE = 100
-# Chains are in different modes if their scale reduction exceeds 1 by this much, and by this many
-# times as much as that between the halves of one chain. Both are a matter of judgement.
+# Chains in different modes have a scale reduction of at least 1 plus this, twice the classical
+# limit's excess.
 _MODE_SEPARATION = 0.2
+# The excess is also this many times that between one chain's halves, which slow mixing would raise.
 _MODE_CONTRAST = 4
 # This is the nominal probability of saying that chains disagree when they do not.
 _DISAGREEMENT_LEVEL = 0.001
