@@ -90,8 +90,10 @@ def fit(
         InputError: the data or an argument cannot be used.
 
     Example:
+        >>> import warnings
         >>> import msal_numpyro as msal
-        >>> result = msal.fit(msal.datasets.load_faithful(), 2, method="em")
+        >>> with warnings.catch_warnings(action="ignore", category=msal.PoleWarning):
+        ...     result = msal.fit(msal.datasets.load_faithful(), 2, method="em")
         >>> result.labels.shape, result.params.mu.shape
         ((272,), (2, 2))
     """
@@ -172,8 +174,10 @@ def select(
         InputError: the data or an argument cannot be used.
 
     Example:
+        >>> import warnings
         >>> import msal_numpyro as msal
-        >>> choice = msal.select(msal.datasets.load_faithful(), [1, 2], method="em")
+        >>> with warnings.catch_warnings(action="ignore", category=msal.PoleWarning):
+        ...     choice = msal.select(msal.datasets.load_faithful(), [1, 2], method="em")
         >>> choice.best.n_components, list(choice.table.index)
         (2, [1, 2])
     """

@@ -12,7 +12,7 @@ from msal_numpyro.fitting.run_length import SHORT_RUN, make_plan
 from msal_numpyro.fitting.sampling import Sampled, sample
 from msal_numpyro.fitting.search import Mode, Search
 from msal_numpyro.fitting.warmup import Warm, warm_up, warm_up_from_pilot
-from msal_numpyro.model.hierarchy import as_fixed, typical_shared
+from msal_numpyro.model.hierarchy import LearnedPrior, as_fixed, typical_shared
 from msal_numpyro.model.parameters import Hyperparameters, Parameters, rescaled
 from msal_numpyro.model.prior import rescaled_prior
 from msal_numpyro.model.variants.cells import Bounded, Exact, Unbounded
