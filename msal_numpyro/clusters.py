@@ -1,12 +1,17 @@
 """What `Result.merge` returns."""
 
+from collections.abc import Iterable
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from msal_numpyro.posterior.fitted import Fitted
 from msal_numpyro.tables.labels import as_array, component_names
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 class Clusters:
@@ -15,21 +20,30 @@ class Clusters:
     Attributes:
         classes: (k,), each cluster's label: 0 to k - 1 by falling weight, or a known class's name.
         members: for each cluster in that order, the labels of its components.
+
+    >>> import msal_numpyro as msal
+    >>> rng = np.random.default_rng(0)
+    >>> table = np.concatenate([rng.laplace(0, 1, (60, 1)), rng.laplace(20, 1, (40, 1))])
+    >>> msal.fit(table, 2, method="em").merge(1).members
+    [[0, 1]]
     """
 
     def __init__(self, fitted: Fitted, groups: list[list[int]]) -> None:
         known = {
             int(g): fitted.classes.tolist()[g] for g in np.flatnonzero(fitted._known_components)
         }
+        # A cluster takes the name of the known class in it, or else the next unused name.
         every = component_names(list(known.values()), len(groups))
         fresh = (name for name in every if name not in known.values())
         names = [[known[g] for g in group if g in known] or [next(fresh)] for group in groups]
-        self._fitted, self._groups = fitted, groups
+        self._fitted = fitted
+        self._groups = groups
         self.classes = as_array([name for (name,) in names])
         self.members = [fitted.classes[group].tolist() for group in groups]
 
     @property
     def n_clusters(self) -> int:
+        """The number of clusters, k."""
         return len(self.classes)
 
     @cached_property
@@ -42,16 +56,41 @@ class Clusters:
         """(n,): each row's likeliest cluster."""
         return self.classes[self.probabilities.argmax(1)]
 
-    def predict(self, data: Any, *, limits: Any = None) -> np.ndarray:
-        """The likeliest cluster of each new row."""
+    def predict(self, data: object, *, limits: object = None) -> np.ndarray:
+        """Assign new rows to their likeliest clusters.
+
+        Args:
+            data, limits: the new rows and their censoring limits, as for `Result.predict`.
+
+        Returns:
+            (n,), labels from `classes`.
+        """
         return self.classes[self.predict_proba(data, limits=limits).argmax(1)]
 
-    def predict_proba(self, data: Any, *, limits: Any = None) -> np.ndarray:
-        """(n, k): each new row's probability of each cluster."""
+    def predict_proba(self, data: object, *, limits: object = None) -> np.ndarray:
+        """Give new rows' probabilities of each cluster, averaged over the posterior.
+
+        Args:
+            data, limits: the new rows and their censoring limits, as for `Result.predict`.
+
+        Returns:
+            (n, k), with the columns in the order of `classes`.
+        """
         return self._summed(self._fitted._memberships_of(data, limits).sum(1))
 
-    def plot(self, features: Any = None, *, ax: Any = None) -> Any:
-        """The rows by cluster, as `Result.plot` draws them. Returns the figure."""
+    def plot(
+        self, features: str | int | Iterable[str | int] | None = None, *, ax: "Axes | None" = None
+    ) -> "Figure":
+        """Draw the rows by cluster, as `Result.plot` does by component.
+
+        Args:
+            features: the columns to show, by name or position. None shows up to five, and a
+                projection of more.
+            ax: the matplotlib axes to draw on, for a picture with one panel.
+
+        Returns:
+            The matplotlib figure.
+        """
         from msal_numpyro.plots.rows import Grouping, draw_clusters
 
         grouping = Grouping("cluster", self.classes, self._groups, self.probabilities.argmax(1))

@@ -1,13 +1,14 @@
 """What `fit` returns."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from msal_numpyro.clusters import Clusters
 from msal_numpyro.errors import InputError
@@ -26,6 +27,17 @@ from msal_numpyro.tables.frame_labels import FrameLabels
 from msal_numpyro.tables.limits import check_memory
 from msal_numpyro.tables.table import column_number
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from msal_numpyro.posterior.inference_data import InferenceData
+
+# An array, a pandas object or a pair of them, as the arguments decide. A union of those types would
+# make every caller test for each.
+Tabular: TypeAlias = Any
+
+# With this many draws, each end of a 95% interval of `cdf` or `quantile` has ten draws beyond it.
 _MARGIN_DRAWS = 400
 
 
@@ -35,9 +47,21 @@ class Result(Fitted):
     Attributes:
         params: posterior means of `pi`, `mu`, `alpha` and `sigma`, or EM's estimates.
         classes: (G,), each component's label: 0 to G - 1 by falling weight, or the user's names.
+        feature_names: the names of the p columns.
+        diagnostics: the checks of convergence, and any problems that were found.
+        prior: the fixed prior, or one with the shape that was learned; None for EM.
         log_likelihood, bic, icl: at `params`; larger is better.
         settings: the arguments of the fit, its seed, and the libraries' versions.
         selection: the table of candidates, if the model was chosen among several.
+
+    >>> import msal_numpyro as msal
+    >>> rng = np.random.default_rng(0)
+    >>> table = np.concatenate([rng.laplace(0, 1, (60, 1)), rng.laplace(20, 1, (40, 1))])
+    >>> result = msal.fit(table, 2, method="em")
+    >>> result.params.mu.shape
+    (2, 1)
+    >>> result.predict([[0.5], [19.0]]).tolist()
+    [0, 1]
     """
 
     @property
@@ -56,7 +80,7 @@ class Result(Fitted):
         return self._like_data(self._imputations[:, 1], self._frame_labels)
 
     @cached_property
-    def idata(self) -> Any:
+    def idata(self) -> "InferenceData":
         """The draws, their log-likelihood and the data, for ArviZ."""
         return self.to_arviz()
 
@@ -67,52 +91,104 @@ class Result(Fitted):
         posterior_predictive: bool = False,
         thin: int = 1,
         seed: int | None = 0,
-    ) -> Any:
-        """`idata`, with the pointwise log-likelihood (for `az.loo`) or predictive draws added."""
+    ) -> "InferenceData":
+        """Return the draws for ArviZ, with further groups than `idata` has on request.
+
+        Args:
+            log_likelihood: add each row's log-likelihood in each draw, as `az.loo` needs.
+            posterior_predictive: add a simulated table for each draw.
+            thin: keep every `thin`-th draw.
+            seed: the seed of the simulated tables. None draws one.
+
+        Returns:
+            An `InferenceData` under ArviZ 0.x, and a `DataTree` from 1.0 on.
+        """
         from msal_numpyro.posterior import groups, inference_data
 
         if self._draws is None:
             raise InputError('EM gives no posterior draws for ArviZ. Fit with method="gibbs".')
-        found = groups.base_groups(self, check_count("thin", thin))
+        run = groups.run_of(self, check_count("thin", thin))
         if log_likelihood:
-            found["log_likelihood"] = groups.log_likelihood_group(self, thin)
+            run = run._replace(log_likelihood=groups.log_likelihood_draws(self, thin))
         if posterior_predictive:
             rng = np.random.default_rng(check_seed(seed))
-            found["posterior_predictive"] = groups.predictive_group(self, thin, rng)
+            run = run._replace(predictive=groups.predictive_draws(self, thin, rng))
+        # The groups are copies, so that changing them does not change the result.
         return inference_data.from_groups(
-            {name: data.copy(deep=True) for name, data in found.items()}
+            {name: data.copy(deep=True) for name, data in run.groups().items()}
         )
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
-        """A row for each parameter: estimate, sd, equal-tailed interval, R-hat and bulk ESS."""
+        """Tabulate the posterior of each parameter.
+
+        Args:
+            prob: the probability of the equal-tailed intervals.
+
+        Returns:
+            A frame with a row for each parameter, and the columns `estimate`, `sd`, `lower`,
+            `upper`, `r_hat` and `ess` (bulk). A fit by EM has only the first.
+        """
         return report.summary(self, check_probability("prob", prob))
 
-    def predict(self, data: Any, *, limits: Any = None) -> np.ndarray:
-        """The likeliest component of each new row. A frame's columns are matched by name.
+    def predict(self, data: object, *, limits: object = None) -> np.ndarray:
+        """Assign new rows to their likeliest components.
 
-        Here and below, the fit's own `limits` hold for the columns that the argument leaves out.
-        Limits that were given for each row hold only for the fitted table; other rows need theirs.
+        Args:
+            data: new rows of shape (n, p), with NaN where missing. A frame's columns are matched
+                by name.
+            limits: censoring limits, as for `fit`. The fit's own hold for the columns left out,
+                unless they were given for each row: those hold only for the fitted table.
+
+        Returns:
+            (n,), labels from `classes`.
         """
         return self.classes[self.predict_proba(data, limits=limits).argmax(1)]
 
-    def predict_proba(self, data: Any, *, limits: Any = None) -> np.ndarray:
-        """(n, G): each new row's probability of each component, averaged over the posterior."""
+    def predict_proba(self, data: object, *, limits: object = None) -> np.ndarray:
+        """Give new rows' probabilities of each component, averaged over the posterior.
+
+        Args:
+            data, limits: the new rows and their censoring limits, as for `predict`.
+
+        Returns:
+            (n, G), with the columns in the order of `classes`.
+        """
         return self._memberships_of(data, limits).sum(1)
 
-    def predict_outlier_proba(self, data: Any, *, limits: Any = None) -> np.ndarray:
-        """(n,): each new row's probability of being an outlier."""
+    def predict_outlier_proba(self, data: object, *, limits: object = None) -> np.ndarray:
+        """Give new rows' probabilities of being outliers, for a fit with `contaminated=True`.
+
+        Args:
+            data, limits: the new rows and their censoring limits, as for `predict`.
+
+        Returns:
+            (n,), averaged over the posterior.
+        """
         if self.params.inflation is None:
             raise InputError("Only a fit with contaminated=True has outlier probabilities.")
         return self._memberships_of(data, limits)[:, 1].sum(1)
 
-    def score_samples(self, data: Any, *, limits: Any = None) -> np.ndarray:
-        """(n,): the log density of each new row's observed cells, at `params`."""
+    def score_samples(self, data: object, *, limits: object = None) -> np.ndarray:
+        """Evaluate the mixture's log density at `params`, with missing cells integrated out.
+
+        Args:
+            data, limits: the new rows and their censoring limits, as for `predict`.
+
+        Returns:
+            (n,), one value for each row.
+        """
         return pointwise(self.params, self._new_rows(data, limits)[1])[:, 0].copy()
 
-    def impute(self, data: Any, *, return_sd: bool = False, limits: Any = None) -> Any:
-        """New rows' fitted columns, with each missing cell at its posterior predictive mean.
+    def impute(self, data: object, *, return_sd: bool = False, limits: object = None) -> Tabular:
+        """Fill the missing cells of new rows with their posterior predictive means.
 
-        A frame gives a frame with the same index. `return_sd` adds a second of standard deviations.
+        Args:
+            data, limits: the new rows and their censoring limits, as for `predict`.
+            return_sd: also return each cell's standard deviation, which is 0 if it was given.
+
+        Returns:
+            The fitted columns, (n, p); a frame gives a frame with the same index. With
+            `return_sd`, a pair of those: the means and the standard deviations.
         """
         table, rows = self._new_rows(data, limits, imputing=True)
         moments = prediction.impute(self._ensemble, rows)
@@ -121,22 +197,52 @@ class Result(Fitted):
         return (mean, sd) if check_flag("return_sd", return_sd) else mean
 
     def cdf(
-        self, x: Any, feature: Any = None, *, component: Any = None, prob: float | None = None
-    ) -> Any:
-        """The posterior predictive probability that a new row's `feature` is at most x.
+        self,
+        x: ArrayLike,
+        feature: str | int | None = None,
+        *,
+        component: object = None,
+        prob: float | None = None,
+    ) -> Tabular:
+        """Give the posterior predictive probability that one column of a new row is at most x.
 
-        `component` takes one component in place of the mixture. With `prob`, such as 0.95, the
-        answer is a frame of `estimate`, `lower` and `upper`, with a row for each value.
+        Args:
+            x: a number, or an array of them.
+            feature: the column, by name or position. A table of one column needs none.
+            component: one of `classes`, to take that component in place of the mixture.
+            prob: the probability of an equal-tailed posterior interval, such as 0.95.
+
+        Returns:
+            An array of the shape of `x`. With `prob`, a frame of `estimate`, `lower` and
+            `upper`, with a row for each value.
         """
-        values, draws = check_numbers("x", x), self._margin(feature, component)
+        values = check_numbers("x", x)
+        draws = self._margin(feature, component)
         each = margins.cdf(draws, values.ravel())
         return self._answer(values, "x", each.mean(1), lambda: each, prob)
 
     def quantile(
-        self, levels: Any, feature: Any = None, *, component: Any = None, prob: float | None = None
-    ) -> Any:
-        """The inverse of `cdf`, at levels between 0 and 1."""
-        values, draws = check_numbers("levels", levels), self._margin(feature, component)
+        self,
+        levels: ArrayLike,
+        feature: str | int | None = None,
+        *,
+        component: object = None,
+        prob: float | None = None,
+    ) -> Tabular:
+        """Give quantiles of one column's posterior predictive distribution, inverting `cdf`.
+
+        Args:
+            levels: a number between 0 and 1, or an array of them.
+            feature: the column, by name or position. A table of one column needs none.
+            component: one of `classes`, to take that component in place of the mixture.
+            prob: the probability of an equal-tailed posterior interval, such as 0.95.
+
+        Returns:
+            An array of the shape of `levels`. With `prob`, a frame of `estimate`, `lower` and
+            `upper`, with a row for each value.
+        """
+        values = check_numbers("levels", levels)
+        draws = self._margin(feature, component)
         if not ((values > 0) & (values < 1)).all():
             raise InputError(f"levels must lie between 0 and 1; got {levels!r:.60}.")
         found = partial(margins.quantiles, draws, values.ravel())
@@ -147,7 +253,12 @@ class Result(Fitted):
     def merge(self, n_clusters: int | None = None) -> Clusters:
         """Join the components into clusters, the most overlapping first.
 
-        By default, until no cluster would lose a fifth of its rows to any other.
+        Args:
+            n_clusters: how many clusters to leave. None joins until no cluster would lose a fifth
+                of its rows to any other.
+
+        Returns:
+            The clusters. Two known classes are never in the same one.
         """
         if n_clusters is not None and check_count("n_clusters", n_clusters) > self.n_components:
             raise InputError(
@@ -156,23 +267,49 @@ class Result(Fitted):
         rows = self.probabilities, self._observed.counts
         return Clusters(self, merging.joined_components(*rows, self._known_components, n_clusters))
 
-    def sample(self, n: int, seed: int | None = 0, *, return_labels: bool = False) -> Any:
-        """(n, p): new rows, each from its own posterior draw; and their labels, on request."""
-        rng, n = np.random.default_rng(check_seed(seed)), check_count("n", n, least=0)
+    def sample(self, n: int, seed: int | None = 0, *, return_labels: bool = False) -> Tabular:
+        """Simulate new rows, each from its own posterior draw.
+
+        Args:
+            n: the number of rows.
+            seed: the seed of the simulation. None draws one.
+            return_labels: also return each row's component.
+
+        Returns:
+            (n, p), a frame if the fitted data was one. With `return_labels`, a pair of that and
+            the (n,) labels.
+        """
+        rng = np.random.default_rng(check_seed(seed))
+        n = check_count("n", n, least=0)
         check_memory(5 * n * (len(self.feature_names) + 1), f"{n:,} rows", "Ask for fewer.")
         draws = self._ensemble if self._draws is None else flattened(self._draws)
         x, z = prediction.simulate(draws, rng.integers(len(draws.pi), size=n), rng)
         rows = self._like_data(x, self._frame_labels._replace(rows=None))
         return (rows, self.classes[z]) if return_labels else rows
 
-    def plot(self, features: Any = None, *, ax: Any = None) -> Any:
-        """The clusters, as `plots.clusters` draws them. Returns the figure."""
+    def plot(
+        self, features: str | int | Iterable[str | int] | None = None, *, ax: "Axes | None" = None
+    ) -> "Figure":
+        """Draw the rows and the components, as `plots.clusters` does.
+
+        Args:
+            features: the columns to show, by name or position. None shows up to five, and a
+                projection of more.
+            ax: the matplotlib axes to draw on, for a picture with one panel.
+
+        Returns:
+            The matplotlib figure.
+        """
         from msal_numpyro import plots
 
         return plots.clusters(self, features, ax=ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one NetCDF file, which `load` restores and ArviZ opens."""
+        """Write one NetCDF file, which `load` restores and ArviZ opens. It includes the data.
+
+        Args:
+            path: the file. An earlier one is replaced only once the new one is complete.
+        """
         from msal_numpyro import storage
 
         storage.save(self, path)
@@ -180,15 +317,17 @@ class Result(Fitted):
     def __repr__(self) -> str:
         return report.describe(self)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "idata"}
 
     @cached_property
     def _imputations(self) -> np.ndarray:
         return prediction.impute(self._ensemble, self._observed)
 
-    def _margin(self, feature: Any, component: Any) -> Parameters:
-        names, classes = self.feature_names, self.classes.tolist()
+    def _margin(self, feature: str | int | None, component: object) -> Parameters:
+        """Return draws of one column's marginal distribution, in the mixture or in a component."""
+        names = self.feature_names
+        classes = self.classes.tolist()
         if feature is None and len(names) > 1:
             raise InputError(f"Give feature=, one of the columns {names}.")
         draws = (
@@ -212,8 +351,9 @@ class Result(Fitted):
         name: str,
         estimate: np.ndarray,
         draws: Callable[[], np.ndarray],
-        prob: Any,
-    ) -> Any:
+        prob: float | None,
+    ) -> Tabular:
+        """Return the estimate in the shape that was asked or, given `prob`, with intervals."""
         if prob is None:
             return estimate.reshape(asked.shape)[()]
         if self._draws is None:
@@ -223,20 +363,28 @@ class Result(Fitted):
         columns = {"estimate": estimate, "lower": lower, "upper": upper}
         return pd.DataFrame(columns, pd.Index(asked.ravel(), name=name))
 
-    def _like_data(self, values: np.ndarray, labels: FrameLabels) -> Any:
-        if labels.columns is None and self._named:  # as in a file of format 1
+    def _like_data(self, values: np.ndarray, labels: FrameLabels) -> Tabular:
+        """Return the values as a frame if the fitted data had named columns."""
+        if labels.columns is None and self._named:  # A file of format 1 has no frame labels.
             labels = labels._replace(columns=pd.Index(self.feature_names))
         return values if labels.columns is None else _labelled(values, labels)
 
 
-def _labelled(values: np.ndarray, labels: FrameLabels) -> Any:
+def _labelled(values: np.ndarray, labels: FrameLabels) -> Tabular:
     if labels.columns is None:
         return values if labels.rows is None else pd.Series(values[:, 0], labels.rows)
     return pd.DataFrame(values, labels.rows, labels.columns, copy=True)
 
 
 def load(path: str | os.PathLike[str]) -> Result:
-    """Restore a result that `Result.save` wrote."""
+    """Restore a saved fit.
+
+    Args:
+        path: a file that `Result.save` wrote, in this or any earlier release.
+
+    Returns:
+        The result as it was saved.
+    """
     from msal_numpyro import storage
 
     return storage.load(path, Result)

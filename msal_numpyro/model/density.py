@@ -9,19 +9,24 @@ import numpy as np
 
 from msal_numpyro.model.censoring import given_exact_cells
 from msal_numpyro.model.geometry import quadratic_forms
-from msal_numpyro.model.parameters import Parameters, factored, marginal, parts_of
-from msal_numpyro.numerics.density import GIGKernel
+from msal_numpyro.model.parameters import Components, Parameters, each, factored, marginal, parts_of
+from msal_numpyro.numerics.density import GIGKernel, QuadraticForms
 
+# This stands in for 0 under a logarithm. It is near the smallest normal float64.
 TINY = 1e-300
+# Whitened rows are made this many numbers at a time, so that they stay in the processor's cache.
+_BLOCK_NUMBERS = 2**17
 
 
 def log_joint(
     params: Parameters, x: np.ndarray, floor: float = TINY, censored: np.ndarray | None = None
 ) -> np.ndarray:
-    """(..., G, n): log pi plus the log density of each row's observed cells.
+    """Return log pi plus the log density of each row's observed cells, as (..., G, n).
 
-    Squared Mahalanobis distances count as at least `floor`, which caps the pole. A cell lies
-    below x where `censored` is -1, and above where it is 1.
+    Args:
+        x: (n, p), with NaN in a missing cell.
+        floor: the least value of a squared Mahalanobis distance. It caps the singularity at mu.
+        censored: (n, p), -1 where the true value lies below x, 1 where above, and otherwise 0.
     """
     parts = log_parts(params, x, floor, censored)
     return parts[0] if len(parts) == 1 else np.logaddexp(*parts)
@@ -30,15 +35,14 @@ def log_joint(
 def log_parts(
     params: Parameters, x: np.ndarray, floor: float = TINY, censored: np.ndarray | None = None
 ) -> np.ndarray:
-    """(parts, ..., G, n): `log_joint` for each part of the components."""
+    """Return `log_joint` for the ordinary rows and for any outliers, as (parts, ..., G, n)."""
     parts = parts_of(params)
     result = np.empty((len(parts), *params.pi.shape, len(x)))
     for rows, seen, cut in patterns(x, censored):
         for part, out in zip(parts, result, strict=True):
             value = np.log(np.maximum(part.pi, TINY))[..., None]
             if seen.any():
-                joint = conditional_of_w(marginal(part, seen), x[rows][:, seen], floor)
-                value = value + joint.log_integral()
+                value = value + _log_density(marginal(part, seen), x[rows][:, seen], floor)
             if censored is not None and cut.any():
                 value = value + given_exact_cells(part, x[rows], censored[rows]).log_probability
             out[..., rows] = value
@@ -46,22 +50,41 @@ def log_parts(
 
 
 def nearest_row_distance(num_rows: int, p: int) -> float:
-    """About the squared distance from a true apex to its nearest row: a floor to cap the pole."""
+    """Return about the squared distance from a true mu to its nearest row, for use as a `floor`."""
     return 2 * p / num_rows
 
 
 def conditional_of_w(params: Parameters, x: np.ndarray, floor: float = TINY) -> GIGKernel:
     """Return the joint density of each complete row and its w in each component, (..., G, n)."""
-    forms = quadratic_forms(factored(params), np.ascontiguousarray(x.T))
-    forms = forms._replace(delta=np.maximum(forms.delta, floor))
+    forms = _floored_forms(factored(params), np.ascontiguousarray(x.T), floor)
     values = {name: value[..., None] for name, value in params.own.items()}
     return params.mixing.conditional(values, forms, x.shape[1])
+
+
+def _floored_forms(components: Components, columns: np.ndarray, floor: float) -> QuadraticForms:
+    forms = quadratic_forms(components, columns)
+    return forms._replace(delta=np.maximum(forms.delta, floor))
+
+
+def _log_density(params: Parameters, x: np.ndarray, floor: float) -> np.ndarray:
+    """Return (..., G, n) for complete rows, working through a few components at a time."""
+    flat = each(lambda value: value.reshape(-1, *value.shape[params.pi.ndim :]), params)
+    pi, mu, alpha, whitener, own, _ = factored(flat)
+    columns = np.ascontiguousarray(x.T)
+    result = np.empty((len(pi), len(x)))
+    step = max(_BLOCK_NUMBERS // max(len(x) * max(x.shape[1], 8), 1), 1)
+    for block in (slice(start, start + step) for start in range(0, len(pi), step)):
+        values = {name: value[block, None] for name, value in own.items()}
+        components = Components(pi[block], mu[block], alpha[block], whitener[block], {})
+        forms = _floored_forms(components, columns, floor)
+        result[block] = params.mixing.log_density(values, forms, x.shape[1])
+    return result.reshape(*params.pi.shape, len(x))
 
 
 def patterns(
     x: np.ndarray, censored: np.ndarray | None = None
 ) -> Iterator[tuple[np.ndarray | slice, np.ndarray, np.ndarray]]:
-    """Each group of rows with the same exact columns and the same censored ones; and those."""
+    """Yield each group of rows with one pattern, and masks of its exact and censored columns."""
     cut = np.zeros(x.shape, bool) if censored is None else censored != 0
     seen = ~np.isnan(x) & ~cut
     if seen.all():
@@ -76,11 +99,13 @@ def patterns(
 def normalise(
     log_mass: np.ndarray, axis: int | tuple[int, ...] = -2
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The shares along an axis, and the log of their total."""
+    """Return the probabilities along an axis, and the logarithm of the total that scaled them."""
     top = log_mass.max(axis, keepdims=True)
-    mass = np.exp(log_mass - top)
+    mass = log_mass - top
+    np.exp(mass, out=mass)
     total = mass.sum(axis, keepdims=True)
-    return mass / total, np.squeeze(top + np.log(total), axis)
+    mass /= total
+    return mass, np.squeeze(top + np.log(total), axis)
 
 
 def restrict(log_mass: np.ndarray, known: np.ndarray | None) -> np.ndarray:

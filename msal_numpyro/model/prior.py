@@ -1,11 +1,13 @@
 """The conjugate prior, and its default."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from msal_numpyro.errors import InputError
 from msal_numpyro.model.variants.scales import Scales
+from msal_numpyro.numerics.density import Array
 from msal_numpyro.numerics.partitions import k_means
 from msal_numpyro.tables.arguments import check_count
 from msal_numpyro.tables.checks import check_ranges
@@ -13,7 +15,11 @@ from msal_numpyro.tables.limits import check_memory
 from msal_numpyro.tables.scales import centre_and_scale, subsample_index, tamed
 from msal_numpyro.tables.table import as_table
 
+# A Dirichlet parameter of 4 keeps the weights away from 0, so that components seldom empty.
 WEIGHT_CONCENTRATION = 4.0
+
+# A `Prior` or a `LearnedPrior`. The second is defined in a module that imports this one.
+EitherPrior: TypeAlias = Any
 
 
 class Prior(NamedTuple):
@@ -30,40 +36,65 @@ class Prior(NamedTuple):
     2
     """
 
-    weight_concentration: Any
-    degrees_of_freedom: Any
-    scale_matrix: Any
-    mu_mean: Any
-    alpha_mean: Any
-    precision: Any
+    weight_concentration: Array
+    degrees_of_freedom: Array
+    scale_matrix: Array
+    mu_mean: Array
+    alpha_mean: Array
+    precision: Array
 
     @property
     def n_components(self) -> int:
+        """The number of components, G."""
         return np.shape(self.weight_concentration)[-1]
 
     @property
     def n_features(self) -> int:
+        """The number of columns, p."""
         return np.shape(self.mu_mean)[-1]
 
-    def replace(self, **fields: Any) -> "Prior":
-        """A copy with some fields changed, to numbers or to sites of a NumPyro model."""
+    def replace(self, **fields: Array) -> "Prior":
+        """Return a copy with some fields changed.
+
+        Args:
+            fields: the new values, as numbers or as sites of a NumPyro model. A single
+                `weight_concentration` holds for every component.
+        """
         if "weight_concentration" in fields and np.ndim(fields["weight_concentration"]) == 0:
             each = np.ones(self.n_components)
             fields["weight_concentration"] = fields["weight_concentration"] * each
         return self._replace(**fields)
 
     @classmethod
-    def from_data(cls, data: Any, n_components: int) -> "Prior":
-        """Weak, unit-free, and the same for every seed. See docs/method.md."""
+    def from_data(cls, data: object, n_components: int) -> "Prior":
+        """Return a weak prior that follows the data's units, and is the same for every seed.
+
+        Args:
+            data: a table of shape (n, p), as for `fit`.
+            n_components: the number of components, G.
+        """
         return default_prior(*surveyed(data, n_components))
 
     @classmethod
     def from_paper(
-        cls, a0: float, a1: Any, a2: Any, a3: float, a4: float, a5: Any, *, n_components: int
+        cls,
+        a0: float,
+        a1: ArrayLike,
+        a2: ArrayLike,
+        a3: float,
+        a4: float,
+        a5: ArrayLike,
+        *,
+        n_components: int,
     ) -> "Prior":
-        """From the paper's hyperparameters: vectors `a1` and `a2`, a matrix `a5`, and numbers.
+        """Return the prior with the paper's hyperparameters.
 
-        As there, `a0` is the Dirichlet weight, the degrees of freedom and the cross-precision.
+        Args:
+            a0: the Dirichlet parameter, the degrees of freedom and the cross-precision at once.
+            a1, a2: (p,), the information vectors of alpha and of mu.
+            a3, a4: the precisions of alpha and of mu, in rows' worth of information.
+            a5: (p, p), the scale matrix of sigma.
+            n_components: the number of components, G.
         """
         _check_n_components(n_components, num_rows=1)
         precision = np.array([[a4, a0], [a0, a3]], float)
@@ -82,71 +113,77 @@ def _check_n_components(n_components: int, num_rows: int) -> None:
     check_memory(32 * count * num_rows, f"A prior for {count:,} components", "Lower n_components.")
 
 
-def surveyed(data: Any, size: int) -> tuple[np.ndarray, int, np.ndarray, np.ndarray]:
-    """The arguments of a default prior, for a user's table."""
+def surveyed(data: object, n_components: int) -> tuple[np.ndarray, int, np.ndarray, np.ndarray]:
+    """Check a user's table, and return the arguments of `default_prior` for it."""
     x, names = as_table(data)[:2]
-    _check_n_components(size, len(subsample_index(len(x))))
-    lowest, highest = np.fmin.reduce(x), np.fmax.reduce(x)
+    _check_n_components(n_components, len(subsample_index(len(x))))
+    lowest = np.fmin.reduce(x)
+    highest = np.fmax.reduce(x)
     check_ranges(lowest, highest, names)
-    return x[subsample_index(len(x))], size, lowest, highest
+    return x[subsample_index(len(x))], n_components, lowest, highest
 
 
-def default_prior(sample: np.ndarray, size: int, lowest: np.ndarray, highest: np.ndarray) -> Prior:
-    """The default prior, from a subsample of the rows and the range of all of them."""
+def default_prior(
+    sample: np.ndarray, n_components: int, lowest: np.ndarray, highest: np.ndarray
+) -> Prior:
+    """Return the default prior, from a subsample of the rows and the range of all of them."""
     p = sample.shape[1]
-    centre, variance = centre_and_scale(sample)[0], within_variance(sample, size, lowest, highest)
-    # An apex at the far corner of the data adds a tenth of the prior's scale matrix to sigma's.
+    centre, _ = centre_and_scale(sample)
+    variance = within_variance(sample, n_components, lowest, highest)
+    # A mu at the far corner of the data adds a tenth of the prior's scale matrix to sigma's.
     farthest = np.sum(np.maximum(highest - centre, centre - lowest) ** 2 / variance)
     precision = np.diag([0.1 / max(farthest, 10), 0.1])
-    concentration = np.full(size, WEIGHT_CONCENTRATION)
+    concentration = np.full(n_components, WEIGHT_CONCENTRATION)
     return Prior(concentration, p + 2.0, np.diag(variance), centre, np.zeros(p), precision)
 
 
 def within_variance(
-    sample: np.ndarray, size: int, lowest: np.ndarray, highest: np.ndarray
+    sample: np.ndarray, n_components: int, lowest: np.ndarray, highest: np.ndarray
 ) -> np.ndarray:
-    """The square of `within_spread`, in the data's units."""
+    """Return the square of `within_spread`, in the data's units."""
     scale = centre_and_scale(sample)[1]
-    return (np.where(scale > 0, scale, highest - lowest) * within_spread(sample, size)) ** 2
+    return (np.where(scale > 0, scale, highest - lowest) * within_spread(sample, n_components)) ** 2
 
 
-def within_spread(sample: np.ndarray, size: int) -> np.ndarray:
-    """Each column's spread within k-means clusters, as a share of its scale."""
-    x, seen = tamed(sample), ~np.isnan(sample)
+def within_spread(sample: np.ndarray, n_components: int) -> np.ndarray:
+    """Return each column's spread within k-means clusters, as a fraction of its whole scale.
+
+    Of several runs of k-means, the one with the smallest product of spreads counts.
+    """
+    x = tamed(sample)
+    seen = ~np.isnan(sample)
     spreads = []
-    for labels in np.unique(
-        k_means(x, size, 8 if size > 1 else 1, np.random.default_rng(0)), axis=0
-    ):
+    for labels in k_means(x, n_components, 8 if n_components > 1 else 1, np.random.default_rng(0)):
         residual = np.zeros_like(x)
         for g in np.unique(labels):
             residual[labels == g] = np.abs(x[labels == g] - np.median(x[labels == g], 0))
-        # The upper quartile of a residual's size is about one standard deviation.
+        # The upper quartile of a residual's magnitude is about one standard deviation.
         ranked = np.sort(np.where(seen, residual, np.inf), 0)
         quartile = ranked[seen.sum(0) * 3 // 4, np.arange(x.shape[1])]
         spreads.append(np.where((quartile > 1e-9) & seen.any(0), quartile, 0.3))
     return min(spreads, key=lambda spread: np.log(spread).sum())
 
 
-def rescaled_prior(prior: Any, shift: np.ndarray, scale: np.ndarray) -> Any:
-    """The same prior, of either kind, for `shift + scale * x`."""
+def rescaled_prior(prior: EitherPrior, shift: np.ndarray, scale: np.ndarray) -> EitherPrior:
+    """Return the same prior, of either kind, for `shift + scale * x`."""
     factors = {"mu_mean": scale, "alpha_mean": scale, "floor": scale**2}
     factors |= dict.fromkeys(("scale_matrix", "mu_covariance"), np.outer(scale, scale))
     moved = type(prior)(*(factors.get(k, 1) * v for k, v in prior._asdict().items()))
     return moved._replace(mu_mean=shift + moved.mu_mean)
 
 
-def sigma_prior(prior: Prior, scales: Scales) -> tuple[Any, Any]:
-    """The degrees of freedom and the scale of one group's sigma, in the site's shape.
+def sigma_prior(prior: Prior, scales: Scales) -> tuple[Array, Array]:
+    """Return the degrees of freedom and the scale of one group's sigma, in the site's shape.
 
-    A single variance has the law of an inverse Wishart matrix's diagonal element.
+    A single variance has the distribution of an inverse Wishart matrix's diagonal element.
     """
     if scales.correlated:
         return prior.degrees_of_freedom, prior.scale_matrix
     return prior.degrees_of_freedom - prior.n_features + 1, scales.site(prior.scale_matrix)
 
 
-def checked(prior: Any, p: int) -> Any:
-    """A prior of either kind as float64 arrays, if it is a proper law for p columns."""
+def checked(prior: EitherPrior, p: int) -> EitherPrior:
+    """Return a prior of either kind as float64 arrays, or refuse one not proper for p columns."""
     shapes: dict[str, tuple[int, ...]] = {"degrees_of_freedom": (), "precision": (2, 2)}
     shapes |= dict.fromkeys(("scale_matrix", "mu_covariance"), (p, p))
     shapes["weight_concentration"] = (np.size(prior.weight_concentration),)

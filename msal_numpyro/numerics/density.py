@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Callable
-from functools import cache, reduce
+from functools import cache
 from types import ModuleType
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.polynomial.polynomial import polyfromroots
 from scipy import special
 
 from msal_numpyro.numerics.debye import LARGE_ORDER, log_k_of_large_order
@@ -19,6 +21,11 @@ Array: TypeAlias = Any
 _MIN_PHI = 1e-20
 # The gradient needs the inverse square of phi, which must not overflow.
 _MIN_PHI_IN_FLOAT32 = 1e-18
+
+# log K is smooth in log u. Between grid points this far apart, the polynomial through the eight
+# nearest is right to about 1e-9, and is several times cheaper than K itself.
+_GRID_STEP = 0.125
+_STENCIL = np.arange(-3, 5)
 
 
 class Functions(NamedTuple):
@@ -122,51 +129,101 @@ def given_rows(mixing: GIGKernel, forms: QuadraticForms, n_features: Array) -> G
     )
 
 
-def decay_lengths(alpha: Any, sigma: Any) -> tuple[Any, Any]:
-    """In one dimension SAL is two exponential laws back to back: their means, below and above."""
+def decay_lengths(alpha: Array, sigma: Array) -> tuple[Array, Array]:
+    """Return the means of the two exponential tails, below and above mu, of SAL in one column."""
     xp = functions_for(alpha).xp
-    root, rising = xp.sqrt(alpha**2 + 2 * sigma), alpha >= 0
-    longer = (root + xp.where(rising, alpha, -alpha)) / 2
+    is_rising = alpha >= 0
+    longer = (xp.sqrt(alpha**2 + 2 * sigma) + xp.where(is_rising, alpha, -alpha)) / 2
     shorter = sigma / 2 / longer
-    return xp.where(rising, shorter, longer), xp.where(rising, longer, shorter)
+    return xp.where(is_rising, shorter, longer), xp.where(is_rising, longer, shorter)
 
 
-def log_scaled_bessel_k(order: Any, u: np.ndarray) -> np.ndarray:
-    """log(e^u K(u)), also where SciPy's `kve` overflows. A plain order is a multiple of 1/2."""
+def log_scaled_bessel_k(order: float | np.ndarray, u: np.ndarray) -> np.ndarray:
+    """Return log(exp(u) K(u)) in NumPy, even where SciPy's `kve` overflows.
+
+    Args:
+        order: an array of any real orders that broadcasts against u, or a plain number, which
+            must be a multiple of 1/2.
+        u: positive arguments.
+    """
     if isinstance(order, np.ndarray):
-        return _of_any_order(*np.broadcast_arrays(np.abs(order), u))
+        return _of_any_order(np.abs(order), u)
     order = abs(order)
-    lowest, steps = order % 1, int(order)
+    lowest = order % 1
+    steps = int(order)
     below = np.sqrt(math.pi / 2 / u) if lowest else special.k0e(u)
     if not steps:
         return np.log(below)
+    # Each step of the upward recurrence is multiplied by u / (u + order), so that none overflows.
     shrink = 1 / (u + order)
+    square = (u * shrink) ** 2
     current = (below * (u + 1) if lowest else u * special.k1e(u)) * shrink
     for step in range(1, steps):
-        below, current = current, (u * shrink) ** 2 * below + 2 * (lowest + step) * shrink * current
+        following = square * below + 2 * (lowest + step) * shrink * current
+        below = current
+        current = following
     return np.log(current) - steps * np.log(u * shrink)
 
 
-def _of_any_order(order: np.ndarray, u: np.ndarray) -> np.ndarray:
-    def polynomial(coefficients: list[Any], x: np.ndarray) -> np.ndarray:
-        return reduce(lambda total, coefficient: total * x + coefficient, coefficients[::-1])
+def _log_bessel_k(order: float | np.ndarray, u: np.ndarray) -> np.ndarray:
+    """Return log K(u), by interpolation where many arguments on the last axis share an order."""
+    if isinstance(order, np.ndarray) and u.size and order.shape == (*u.shape[:-1], 1):
+        position = np.log(u, dtype=float) / _GRID_STEP
+        first = np.floor(position.min(-1, keepdims=True))
+        position -= first
+        # The grid is worth its cost only if it is much shorter than the rows. A NaN fails this too.
+        if 2 * (position.max() + len(_STENCIL)) < u.shape[-1]:
+            grid = first + np.arange(_STENCIL[0], int(position.max()) + _STENCIL[-1] + 1)
+            table = _of_any_order(np.abs(order), np.exp(grid * _GRID_STEP))
+            return _interpolate(table, position) - u
+    return log_scaled_bessel_k(order, u) - u
 
-    value, large = np.empty(u.shape), np.hypot(order, u) >= 2 * LARGE_ORDER
-    large |= order >= LARGE_ORDER
-    value[large] = log_k_of_large_order(order[large], u[large], np, np.log, polynomial) + u[large]
+
+def _interpolate(table: np.ndarray, position: np.ndarray) -> np.ndarray:
+    """Evaluate each row of `table` at fractional indices, counted from the stencil's centre."""
+    windows = sliding_window_view(table, len(_STENCIL), -1)
+    coefficients = _lagrange_basis() @ windows.reshape(-1, len(_STENCIL)).T
+    index = position.astype(np.intp)
+    fraction = position - index
+    index += np.arange(0, coefficients.shape[1], windows.shape[-2]).reshape(*index.shape[:-1], 1)
+    return _polynomial([row.take(index) for row in coefficients], fraction)
+
+
+@cache
+def _lagrange_basis() -> np.ndarray:
+    """Return the matrix that turns values on the stencil into a polynomial's coefficients."""
+    others = [_STENCIL[point != _STENCIL] for point in _STENCIL]
+    return np.transpose([polyfromroots(roots) for roots in others]) / np.prod(
+        _STENCIL[:, None] - others, 1
+    )
+
+
+def _polynomial(coefficients: list[Array], x: np.ndarray) -> np.ndarray:
+    """Evaluate by Horner's rule in place. The coefficients start from the constant."""
+    total = np.full_like(x, coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
+        total *= x
+        total += coefficient
+    return total
+
+
+def _of_any_order(order: np.ndarray, u: np.ndarray) -> np.ndarray:
+    order, u = np.broadcast_arrays(order, u)
+    value = np.empty(u.shape)
+    large = (order >= LARGE_ORDER) | (np.hypot(order, u) >= 2 * LARGE_ORDER)
+    value[large] = log_k_of_large_order(order[large], u[large], np, np.log, _polynomial) + u[large]
     value[~large] = np.log(special.kve(order[~large], u[~large]))
-    over = value == np.inf  # so near 0 that the series' first term is all
+    # Where `kve` overflows, u is so near 0 that the first term of K's series is exact.
+    over = value == np.inf
     value[over] = special.gammaln(order[over]) + order[over] * np.log(2 / u[over]) - math.log(2)
     return value
 
 
-NUMPY = Functions(
-    np, np.log, special.gammaln, lambda order, u: log_scaled_bessel_k(order, u) - u, lambda x: x
-)
+NUMPY = Functions(np, np.log, special.gammaln, _log_bessel_k, lambda x: x)
 
 
-def functions_for(array: Any) -> Functions:
-    """NumPy's for a NumPy array, so that nothing is compiled and JAX is not imported."""
+def functions_for(array: Array) -> Functions:
+    """Return NumPy's functions for a NumPy array, which needs no JAX, and otherwise JAX's."""
     return NUMPY if isinstance(array, np.ndarray | np.generic) else _of_jax()
 
 

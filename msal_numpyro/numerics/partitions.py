@@ -5,8 +5,6 @@ first axis. `x` is a complete table of shape (n, p).
 """
 
 import numpy as np
-from scipy.cluster import hierarchy
-from scipy.optimize import linear_sum_assignment
 
 # These partitions only start a sampler, which finishes the job, so they need not converge.
 _MAX_ITERATIONS = 15
@@ -56,6 +54,8 @@ def ward(x: np.ndarray, n_components: int) -> np.ndarray:
 
     A long table's tree is built on evenly spaced rows, and each row then joins the nearest mean.
     """
+    from scipy.cluster import hierarchy  # This is slow to import, and only a search needs it.
+
     some = x[:: -(-len(x) // _MAX_TREE_ROWS)]
     labels = hierarchy.fcluster(hierarchy.ward(some), n_components, "maxclust") - 1
     if len(some) == len(x):
@@ -78,15 +78,29 @@ def gaussian_mixture(
         (n_starts, n) labels.
     """
     resp = _one_hot(labels, n_components)
-    identity = np.eye(x.shape[1])
+    n_rows, p = x.shape
+    identity = np.eye(p)
+    columns = np.ascontiguousarray((x - x.mean(0)).T)
+    # Both steps are linear in the products of pairs of columns. Taking one column's products at a
+    # time makes each step a few large matrix products, for all starts and components at once.
+    pairs = [(j, slice(j, j + 1 if diagonal else p)) for j in range(p)]
     for _ in range(_MAX_ITERATIONS):
         counts = resp.sum(-1)[..., None] + 1e-9
-        gap = x.T - (resp @ x / counts)[..., None]
-        scatter = (gap * resp[:, :, None]) @ gap.mT * (identity if diagonal else 1)
-        scatter += pooling * (scatter.sum(1, keepdims=True) / len(x) + 1e-9 * identity)
-        root = np.linalg.cholesky(scatter / (counts[..., None] + pooling))
-        log_root_det = np.log(np.diagonal(root, 0, -2, -1)).sum(-1, keepdims=True)
-        log_joint = np.log(counts) - log_root_det - np.sum((np.linalg.inv(root) @ gap) ** 2, -2) / 2
+        mean = resp @ columns.T / counts
+        scatter = np.zeros((*mean.shape, p))
+        for j, others in pairs:
+            sums = np.tensordot(resp, columns[j] * columns[others], (2, 1))
+            scatter[..., others, j] = sums - counts * mean[..., j, None] * mean[..., others]
+        scatter += np.tril(scatter, -1).mT
+        scatter += pooling * (scatter.sum(1, keepdims=True) / n_rows + 1e-9 * identity)
+        covariance = scatter / (counts[..., None] + pooling)
+        precision = np.linalg.inv(covariance)
+        slope = (precision @ mean[..., None])[..., 0]
+        constant = np.linalg.slogdet(covariance).logabsdet + np.sum(slope * mean, -1)
+        log_joint = slope @ columns + (np.log(counts) - constant[..., None] / 2)
+        precision *= 1 - identity / 2
+        for j, others in pairs:
+            log_joint -= np.tensordot(precision[..., j, others], columns[j] * columns[others], 1)
         previous = resp
         resp = np.exp(log_joint - log_joint.max(1, keepdims=True))
         resp /= resp.sum(1, keepdims=True)
@@ -95,18 +109,31 @@ def gaussian_mixture(
     return resp.argmax(1)
 
 
+def cheapest_assignment(cost: np.ndarray) -> np.ndarray:
+    """Solve linear assignment problems of shape (count, G, G). Returns each row's column."""
+    columns = cost.argmin(-1)
+    # Usually each row's cheapest column is another one, and no solver is needed.
+    for index in np.flatnonzero((np.sort(columns) != np.arange(cost.shape[-1])).any(-1)):
+        from scipy.optimize import linear_sum_assignment  # This is slow to import.
+
+        columns[index] = linear_sum_assignment(cost[index])[1]
+    return columns
+
+
 def best_match(labels: np.ndarray, reference: np.ndarray, n_components: int) -> np.ndarray:
     """Return (G,) new labels for the components of `labels`, to agree best with `reference`."""
-    return linear_sum_assignment(_cross_table(labels, reference, n_components), maximize=True)[1]
+    return cheapest_assignment(-_cross_table(labels, reference, n_components)[None])[0]
 
 
 def difference(labels: np.ndarray, other: np.ndarray, n_components: int) -> float:
-    """Return the largest Jaccard distance between two partitions' matched components, in [0, 1]."""
-    table = _cross_table(labels, other, n_components)
-    rows, columns = linear_sum_assignment(table, maximize=True)
-    in_both = table[rows, columns]
-    in_either = table.sum(1) + table.sum(0)[columns] - in_both
-    return float(np.max((in_either - in_both) / np.maximum(in_either, 1)))
+    """Return the largest Jaccard distance from a component to its nearest in the other partition.
+
+    It is 0 if the partitions differ only in their names, and at most 1.
+    """
+    in_both = _cross_table(labels, other, n_components)
+    in_either = in_both.sum(1, keepdims=True) + in_both.sum(0) - in_both
+    distance = (in_either - in_both) / np.maximum(in_either, 1)
+    return float(max(distance.min(0).max(), distance.min(1).max()))
 
 
 def _one_hot(labels: np.ndarray, n_components: int) -> np.ndarray:

@@ -24,7 +24,17 @@ from msal_numpyro.tables.table import Table, matching
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class Fitted:
-    """In the data's own units. `_sites` has the draws of the model's sites beyond `_draws`."""
+    """The values that a `Result` holds, in the data's own units. `Result` lists the public ones.
+
+    Attributes:
+        _observed: this host's rows, as they were recorded.
+        _named: whether the columns had names, by which those of new rows are then matched.
+        _total_rows: the number of rows on all hosts.
+        _draws: the relabelled draws, with the leading axes (chains, draws); None for EM.
+        _trace: (chains, draws), each draw's log-likelihood.
+        _sites: the draws of further sites: a learned prior's, the latent variables, a user's own.
+            `settings["site_dims"]` may list the dimensions of one draw of each of the user's.
+    """
 
     params: Parameters
     classes: np.ndarray
@@ -46,14 +56,17 @@ class Fitted:
 
     @property
     def n_components(self) -> int:
+        """The number of components, G."""
         return len(self.classes)
 
     @property
     def covariance(self) -> str:
+        """The structure of the scale matrices: "full", "tied", "diag" or "spherical"."""
         return self.settings["covariance"]
 
     @property
     def family(self) -> str:
+        """The family of the components, as the argument of `fit` names it."""
         return self._variant.family
 
     @property
@@ -63,6 +76,7 @@ class Fitted:
 
     @property
     def converged(self) -> bool:
+        """Whether the fit met the convergence rule. If not, `diagnostics` says why."""
         return self.diagnostics.converged
 
     @cached_property
@@ -81,6 +95,7 @@ class Fitted:
 
     @cached_property
     def _ensemble(self) -> Parameters:
+        """The draws that predictions average over, on one axis. EM has only its estimate."""
         if self._draws is None:
             return take(self.params, None)
         return prediction.representative(self._draws, self._total_rows)
@@ -91,26 +106,27 @@ class Fitted:
 
     @property
     def _known_components(self) -> np.ndarray:
-        """(G,): which have labelled rows."""
+        """(G,): true for the components that have labelled rows."""
         known = self._observed.known
         return np.isin(np.arange(self.n_components), () if known is None else known)
 
     def _count(self, rows: np.ndarray) -> int:
-        """How many rows were seen, of those in a mask."""
+        """Return the number of rows in a mask, counting each as often as it was seen."""
         counts = self._observed.counts
         return int(rows.sum() if counts is None else counts[rows].sum())
 
-    def _memberships_of(self, data: Any, limits: Any) -> np.ndarray:
+    def _memberships_of(self, data: object, limits: object) -> np.ndarray:
         return prediction.memberships(self._ensemble, self._new_rows(data, limits)[1])
 
     def _new_rows(
-        self, data: Any, limits: Any, *, imputing: bool = False
+        self, data: object, limits: object, *, imputing: bool = False
     ) -> tuple[Table, Observed]:
-        """In the fitted columns, censored at the fit's limits where `limits` names no others."""
+        """Return new rows in the fitted columns, censored at `limits` or else at the fit's."""
         if shape := getattr(data, "shape", ()):  # Check before the table is copied.
             numbers = shape[0] * (4 * len(self.feature_names) + 2 * self.n_components)
             check_memory(numbers, f"{shape[0]:,} new rows", "Pass them in smaller batches.")
-        names, table = self.feature_names, matching(data, self.feature_names, self._named)
+        names = self.feature_names
+        table = matching(data, names, self._named)
         own, messages = limits_for_rows(
             table, names, limits, self._observed, self.settings, blanks_expected=imputing
         )
@@ -125,8 +141,10 @@ class Fitted:
                 RowNumber(int(row), within=True),
                 ", too far from the fitted data for its density to be computed.",
             )
-        rows, steps = Observed(x, censored=censored), np.array(self.diagnostics.rounding)
-        if censored is not None and steps.any():  # a limit ends where it did in the fit
+        rows = Observed(x, censored=censored)
+        steps = np.array(self.diagnostics.rounding)
+        # In a rounded column, a censored interval must end where it did in the fit.
+        if censored is not None and steps.any():
             anchor = np.fmin.reduce(self._observed.uncensored())
             rows = rows._replace(x=rows.with_resolution(0 * steps, steps, anchor).edges())
         return table, rows

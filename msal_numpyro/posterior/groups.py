@@ -1,6 +1,7 @@
-"""A result as xarray data sets, in the groups that ArviZ expects."""
+"""Draws as the xarray data sets that ArviZ expects, for a `Result` or for a user's own run."""
 
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -11,52 +12,102 @@ from msal_numpyro.posterior.fitted import Fitted
 from msal_numpyro.posterior.prediction import simulate
 from msal_numpyro.tables.limits import check_memory
 
-DRAW = ("chain", "draw")
+_DRAW = ("chain", "draw")
+# Arrays by name, each with the names of its dimensions.
+Variables = Mapping[str, tuple[tuple[str, ...], np.ndarray]]
 
 
-def base_groups(result: Fitted, thin: int = 1) -> dict[str, xr.Dataset]:
-    """The observed data and, unless the fit is EM's, the draws and their log-likelihood."""
-    groups = {"observed_data": dataset(result, {"x": (("row", "feature"), result._observed.x)})}
+class Run(NamedTuple):
+    """What ArviZ is given. Every array of draws has the leading axes (chains, draws).
+
+    Attributes:
+        sites, statistics: the draws of the model's sites, and of the sampler's own quantities.
+        dims: the dimensions of one draw, by name. A site that is left out gets `default_dims`.
+        x: (n, p), the observed table.
+        log_likelihood: (chains, draws, n), of each row.
+        predictive: (chains, draws, n, p), a simulated table for each draw.
+    """
+
+    sites: Mapping[str, np.ndarray]
+    statistics: Mapping[str, np.ndarray]
+    dims: Mapping[str, Sequence[str]]
+    classes: np.ndarray
+    feature_names: Sequence[str]
+    x: np.ndarray | None
+    log_likelihood: np.ndarray | None = None
+    predictive: np.ndarray | None = None
+
+    def groups(self) -> dict[str, xr.Dataset]:
+        """Return a data set for each of ArviZ's groups that has anything in it."""
+
+        def with_dims(draws: Mapping[str, np.ndarray]) -> Variables:
+            return {
+                name: ((*_DRAW, *self.dims.get(name, default_dims(name, value))), value)
+                for name, value in draws.items()
+            }
+
+        def table(dims: tuple[str, ...], values: np.ndarray | None) -> Variables:
+            return {} if values is None else {"x": (dims, values)}
+
+        found = {
+            "posterior": with_dims(self.sites),
+            "sample_stats": with_dims(self.statistics),
+            "observed_data": table(("row", "feature"), self.x),
+            "log_likelihood": table((*_DRAW, "row"), self.log_likelihood),
+            "posterior_predictive": table((*_DRAW, "row", "feature"), self.predictive),
+        }
+        return {name: dataset(self, variables) for name, variables in found.items() if variables}
+
+
+def default_dims(name: str, draws: np.ndarray, component_axis: int | None = None) -> list[str]:
+    """Return ArviZ's usual names for the dimensions of one draw of a site."""
+    axes = range(draws.ndim - 2)
+    return ["component" if axis == component_axis else f"{name}_dim_{axis}" for axis in axes]
+
+
+def run_of(result: Fitted, thin: int = 1) -> Run:
+    """Return every `thin`-th draw of a result. A fit by EM has only its data."""
+    run = Run({}, {}, {}, result.classes, result.feature_names, result._observed.x)
     if result._draws is None:
-        return groups
-    dims, values = (
-        result._variant.dims(True),
-        result._variant.to_sites(result._draws) | result._sites,
+        return run
+    sites = result._variant.to_sites(result._draws) | result._sites
+    return run._replace(
+        sites={name: value[:, ::thin] for name, value in sites.items()},
+        # ArviZ 0.23 would take a statistic called log_likelihood for the pointwise one.
+        statistics={"total_log_likelihood": np.asarray(result._trace)[:, ::thin]},
+        dims=result._variant.dims(learned=True) | result.settings.get("site_dims", {}),
     )
-    posterior = {name: (DRAW + dims[name], value[:, ::thin]) for name, value in values.items()}
-    # ArviZ 0.23 would take a statistic called log_likelihood for the pointwise one.
-    stats = {"total_log_likelihood": (DRAW, np.asarray(result._trace)[:, ::thin])}
-    return {
-        "posterior": dataset(result, posterior),
-        "sample_stats": dataset(result, stats),
-        **groups,
-    }
 
 
-def log_likelihood_group(result: Fitted, thin: int) -> xr.Dataset:
-    """Each row's log-likelihood in each draw, with z and w integrated out."""
+def base_groups(result: Fitted) -> dict[str, xr.Dataset]:
+    """Return the groups that a saved fit holds for ArviZ."""
+    return run_of(result).groups()
+
+
+def log_likelihood_draws(result: Fitted, thin: int) -> np.ndarray:
+    """Return each row's log-likelihood in each draw, with z and w integrated out."""
     draws = _thinned(result, thin, 4, "The pointwise log-likelihood")
-    values = np.moveaxis(pointwise(draws, result._observed)[:, 0], 0, -1).copy()
+    values = np.moveaxis(pointwise(draws, result._observed)[:, 0], 0, -1)
     counts = result._observed.counts
-    return dataset(result, {"x": ((*DRAW, "row"), values if counts is None else counts * values)})
+    return values if counts is None else counts * values
 
 
-def predictive_group(result: Fitted, thin: int, rng: np.random.Generator) -> xr.Dataset:
-    """A new table of the same length for each draw."""
+def predictive_draws(result: Fitted, thin: int, rng: np.random.Generator) -> np.ndarray:
+    """Return a new table of the same length for each draw."""
     n, p = result._observed.x.shape
     draws = _thinned(result, thin, 5 * p + 5, "The posterior predictive draws")
     flat = flattened(draws)
     x, _ = simulate(flat, np.repeat(np.arange(len(flat.pi)), n), rng)
-    return dataset(result, {"x": ((*DRAW, "row", "feature"), x.reshape(*draws.pi.shape[:2], n, p))})
+    return x.reshape(*draws.pi.shape[:2], n, p)
 
 
-def dataset(result: Fitted, variables: dict[str, Any]) -> xr.Dataset:
-    """With the user's names on the components and the columns."""
+def dataset(source: Fitted | Run, variables: Variables) -> xr.Dataset:
+    """Return the variables with the user's names on the components and the columns."""
     data = xr.Dataset(variables, attrs={"inference_library": "msal_numpyro"})
-    numbered = result.classes.dtype.kind in "if"
-    features = [_storable(name) for name in result.feature_names]
+    is_numbered = source.classes.dtype.kind in "if"
+    features = [_storable(name) for name in source.feature_names]
     names = {
-        "component": result.classes if numbered else [_storable(name) for name in result.classes],
+        "component": source.classes if is_numbered else list(map(_storable, source.classes)),
         "feature": features,
         "other_feature": features,
     }
@@ -66,6 +117,7 @@ def dataset(result: Fitted, variables: dict[str, Any]) -> xr.Dataset:
 
 
 def _storable(name: object) -> str:
+    """NetCDF can hold neither a null character nor a lone surrogate."""
     return str(name).replace("\0", "\\0").encode(errors="backslashreplace").decode()
 
 

@@ -2,30 +2,34 @@
 
 import warnings
 from importlib.metadata import version
-from typing import Any
+from types import ModuleType
+from typing import Any, TypeAlias
 
 import xarray as xr
 
+# An `InferenceData` under ArviZ 0.x, and an `xarray.DataTree` from 1.0 on. No one type covers both.
+InferenceData: TypeAlias = Any
 
-def from_groups(groups: dict[str, xr.Dataset]) -> Any:
-    """An `InferenceData` under ArviZ 0.x, and a `DataTree` from 1.0 on."""
+
+def from_groups(groups: dict[str, xr.Dataset]) -> InferenceData:
+    """Return the groups in the container that the installed ArviZ uses."""
     if int(version("arviz").partition(".")[0]) >= 1:
         return xr.DataTree.from_dict(groups)
     return _arviz().InferenceData(**groups)
 
 
-def loo(idata: Any) -> tuple[float, float, float]:
-    """The expected log predictive density, its standard error, and the largest Pareto k."""
+def loo(idata: InferenceData) -> tuple[float, float, float]:
+    """Return the expected log predictive density, its standard error, and the largest Pareto k."""
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # the caller reports k
+        warnings.simplefilter("ignore")  # The caller reports a large k itself.
         found = _arviz().loo(idata, pointwise=True)
     elpd = found.elpd if hasattr(found, "elpd") else found.elpd_loo
     return float(elpd), float(found.se), float(found.pareto_k.max())
 
 
-def _arviz() -> Any:
+def _arviz() -> ModuleType:
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces 1.0
+        warnings.simplefilter("ignore", FutureWarning)  # Version 0.23 announces 1.0.
         import arviz
 
     return arviz

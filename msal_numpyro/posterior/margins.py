@@ -7,11 +7,14 @@ from msal_numpyro.model.parameters import Parameters, parts_of
 from msal_numpyro.posterior.prediction import in_chunks
 from msal_numpyro.tables.limits import check_memory
 
-_NODES, _STEPS = 160, 50
+# The nodes of the integral over w, for a family whose distribution function has no closed form.
+_NODES = 160
+# This many halvings narrow a quantile's bracket of 120 to about 1e-13.
+_BISECTIONS = 50
 
 
 def cdf(draws: Parameters, x: np.ndarray) -> np.ndarray:
-    """(values, draws), for draws of a mixture of one column; x is (values,) or of that shape."""
+    """Return (values, draws), for draws of a one-column mixture. x is (values,) or that shape."""
     _check_memory(len(x), draws, copies=2)
     x = np.broadcast_to(x[:, None] if x.ndim == 1 else x, (len(x), len(draws.pi)))
 
@@ -20,23 +23,23 @@ def cdf(draws: Parameters, x: np.ndarray) -> np.ndarray:
         return sum(np.sum(part.pi * _of_components(part, x[rows]), -1) for part in parts)  # type: ignore[return-value]
 
     nodes = _NODES if draws.mixing.sites else 1
-    return np.clip(in_chunks(of_values, len(x), draws.pi.size * nodes, fewest=1), 0, 1)
+    return np.clip(in_chunks(of_values, len(x), draws.pi.size * nodes, min_rows=1), 0, 1)
 
 
 def quantiles(draws: Parameters, levels: np.ndarray, *, pooled: bool) -> np.ndarray:
-    """(levels, draws), by bisection; if `pooled`, (levels, 1), of the mean over the draws."""
+    """Return (levels, draws); or, if `pooled`, (levels, 1) for the mean of the draws' `cdf`."""
     _check_memory(len(levels), draws, copies=3 if pooled else 8)
     centre = np.mean(draws.mu)
     unit = np.sqrt(draws.sigma.min())
-    # On this scale, the bracket spans any tail and still resolves the narrowest component.
-    low, high = (
-        np.full((len(levels), 1 if pooled else len(draws.pi)), end) for end in (-60.0, 60.0)
-    )
-    for _ in range(_STEPS):
+    # The bisection is on an arcsinh scale, which spans any tail and resolves the narrowest peak.
+    high = np.full((len(levels), 1 if pooled else len(draws.pi)), 60.0)
+    low = -high
+    for _ in range(_BISECTIONS):
         middle = (low + high) / 2
         reached = cdf(draws, centre + unit * np.sinh(middle))
         above = (reached.mean(1, keepdims=True) if pooled else reached) >= levels[:, None]
-        low, high = np.where(above, low, middle), np.where(above, middle, high)
+        low = np.where(above, low, middle)
+        high = np.where(above, middle, high)
     return centre + unit * np.sinh((low + high) / 2)
 
 
@@ -46,7 +49,7 @@ def _check_memory(num_values: int, draws: Parameters, copies: int) -> None:
 
 
 def _of_components(plain: Parameters, x: np.ndarray) -> np.ndarray:
-    """(values, draws, G)."""
+    """Return (values, draws, G): the distribution function of each component."""
     gap = np.clip(x[..., None] - plain.mu[..., 0], -1e150, 1e150)
     exact = plain.mixing.cdf(plain.own, gap, plain.alpha[..., 0], plain.sigma[..., 0, 0])
     if exact is not None:

@@ -4,39 +4,51 @@ import numpy as np
 
 from msal_numpyro.errors import InputError
 
-# Two clusters count as one if this share of the rows of either would be labelled as the other.
+# Two clusters count as one if this fraction of the rows of either would be labelled as the other.
 # The pieces of one simulated normal, t or log-normal cluster overlap by a quarter or more, and two
 # normal clusters four standard deviations apart by about a tenth.
 LARGE_OVERLAP = 0.2
 
 
 def joined_components(
-    probabilities: np.ndarray, counts: np.ndarray | None, known: np.ndarray, size: int | None
+    probabilities: np.ndarray, counts: np.ndarray | None, known: np.ndarray, n_clusters: int | None
 ) -> list[list[int]]:
-    """Each cluster's components, heaviest first. Two `known` classes are never joined.
+    """Join the most overlapping pair of clusters, again and again.
 
-    Without a `size`, joining stops when no overlap is large.
+    Args:
+        probabilities: (n, G), each row's probability of each component.
+        counts: (n,), how often each row was seen; None means once.
+        known: (G,), true for the known classes. No two of those are joined.
+        n_clusters: how many clusters to leave. None stops when no overlap is large.
+
+    Returns:
+        The components of each cluster, with the heaviest cluster first.
     """
-    if size is not None and size < known.sum():
+    if n_clusters is not None and n_clusters < known.sum():
         raise InputError(
-            f"The fit has {known.sum()} known classes, which cannot be {size} cluster(s)."
+            f"The fit has {known.sum()} known classes, which cannot be {n_clusters} cluster(s)."
         )
-    weight = np.ones(len(probabilities)) if counts is None else counts
-    members, shares, known = [[g] for g in range(len(known))], probabilities.copy(), known.copy()
-    while len(members) > (size or 1):
-        overlap = np.where(np.outer(known, known), -1, _overlaps(shares, weight))
+    counts = np.ones(len(probabilities)) if counts is None else counts
+    members = [[g] for g in range(len(known))]
+    resp = probabilities.copy()
+    while len(members) > (n_clusters or 1):
+        is_known = [known[group].any() for group in members]
+        overlap = np.where(np.outer(is_known, is_known), -1, _overlaps(resp, counts))
         first, second = sorted(np.unravel_index(overlap.argmax(), overlap.shape))
-        if size is None and overlap[first, second] < LARGE_OVERLAP:
+        if n_clusters is None and overlap[first, second] < LARGE_OVERLAP:
             break
         members[first] += members.pop(second)
-        shares[:, first] += shares[:, second]
-        known[first] |= known[second]
-        shares, known = np.delete(shares, second, 1), np.delete(known, second)
-    return [sorted(members[k]) for k in np.argsort(-weight @ shares, kind="stable")]
+        resp[:, first] += resp[:, second]
+        resp = np.delete(resp, second, 1)
+    return [sorted(members[k]) for k in np.argsort(-counts @ resp, kind="stable")]
 
 
-def _overlaps(shares: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """For each pair, the larger share of one's rows that is labelled as the other; -1 if same."""
-    mass, size = shares * weight[:, None], shares.shape[1]
-    taken = mass.T @ np.eye(size)[shares.argmax(1)] / np.maximum(mass.sum(0), 1e-300)[:, None]
-    return np.where(np.eye(size, dtype=bool), -1, np.maximum(taken, taken.T))
+def _overlaps(resp: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Return, for each pair, the larger fraction of one's rows that is labelled as the other.
+
+    The diagonal is -1, so that a cluster is never paired with itself.
+    """
+    expected = resp * counts[:, None]
+    identity = np.eye(resp.shape[1])
+    lost = expected.T @ identity[resp.argmax(1)] / np.maximum(expected.sum(0), 1e-300)[:, None]
+    return np.where(identity, -1, np.maximum(lost, lost.T))

@@ -1,8 +1,7 @@
-"""What the draws say of each row, a chunk of rows at a time."""
+"""Membership probabilities, imputations and simulated rows, averaged over posterior draws."""
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 import numpy as np
 
@@ -13,15 +12,27 @@ from msal_numpyro.model.parameters import Parameters, flattened, marginal, parts
 from msal_numpyro.tables.limits import count_cores
 from msal_numpyro.tables.observed import Observed
 
+# A chunk's temporary arrays hold about this many numbers each, which is 2 MB.
 _CHUNK_NUMBERS = 2**18
-_DRAWS_IF_CENSORED = 24  # each such row takes an integral
+# Every draw's sigma is factored again for each chunk. With this many rows, that costs little.
+MIN_CHUNK_ROWS = 512
+# Each censored row takes an integral in each draw, so fewer draws are averaged.
+_DRAWS_IF_CENSORED = 24
 
 
 def in_chunks(
-    function: Callable[[slice], np.ndarray], num_rows: int, width: int, fewest: int = 256
+    function: Callable[[slice], np.ndarray], num_rows: int, width: int, min_rows: int = 256
 ) -> np.ndarray:
-    """Join the function's values, rows first, over chunks whose temporaries stay small."""
-    step = max(_CHUNK_NUMBERS // width, fewest)
+    """Apply a function to chunks of the rows on several threads, and join its values.
+
+    Args:
+        function: takes a slice of the rows, and returns an array with those on its first axis.
+        width: about how many numbers a temporary array holds for each row.
+        min_rows: the fewest rows in a chunk, however wide they are.
+    """
+    step = max(_CHUNK_NUMBERS // width, min_rows)
+    # The rows are divided evenly, so that no chunk is left with only a few.
+    step = max(-(-num_rows // max(round(num_rows / step), 1)), 1)
     first = function(slice(0, step))
     result = np.empty((num_rows, *first.shape[1:]))
     result[:step] = first
@@ -39,32 +50,34 @@ def in_chunks(
 
 
 def representative(draws: Parameters, num_rows: int) -> Parameters:
-    """Evenly spaced draws to average over; fewer for long tables, whose posteriors are narrow."""
+    """Return 16 to 128 draws to average over: fewer for a long table, whose posterior is narrow."""
     return evenly(flattened(draws), int(np.clip(2e6 // num_rows, 16, 128)))
 
 
-def evenly(draws: Parameters, most: int) -> Parameters:
-    """Some of the draws on the first axis."""
-    return take(draws, np.linspace(0, len(draws.pi) - 1, min(most, len(draws.pi))).astype(int))
+def evenly(draws: Parameters, max_draws: int) -> Parameters:
+    """Return evenly spaced draws from the first axis."""
+    count = len(draws.pi)
+    return take(draws, np.linspace(0, count - 1, min(max_draws, count)).astype(int))
 
 
 def width_of(params: Parameters, observed: Observed) -> int:
-    """About how many numbers the density of one row takes."""
+    """Return about how many numbers the density of one row takes."""
     return params.mu.size * (1 if observed.censored is None else 8)
 
 
 def memberships(draws: Parameters, observed: Observed) -> np.ndarray:
-    """(n, parts, G): each row's probabilities of each part of each component."""
+    """Return (n, parts, G): the probabilities of being an ordinary row or an outlier of each."""
     draws = draws if observed.censored is None else evenly(draws, _DRAWS_IF_CENSORED)
 
     def average(rows: slice) -> np.ndarray:
-        return np.moveaxis(_shares(draws, observed.take(rows)).mean(1), -1, 0)
+        return np.moveaxis(_responsibilities(draws, observed.take(rows)).mean(1), -1, 0)
 
-    return in_chunks(average, len(observed.x), width_of(draws, observed))
+    min_rows = MIN_CHUNK_ROWS if observed.censored is None else MIN_CHUNK_ROWS // 4
+    return in_chunks(average, len(observed.x), width_of(draws, observed), min_rows)
 
 
 def impute(draws: Parameters, observed: Observed) -> np.ndarray:
-    """(n, 2, p): each missing cell's posterior mean and standard deviation; the others as given."""
+    """Return (n, 2, p): each cell's posterior mean and standard deviation, 0 if it is given."""
     draws = draws if observed.censored is None else evenly(draws, _DRAWS_IF_CENSORED)
 
     def moments(chunk: slice) -> np.ndarray:
@@ -83,8 +96,8 @@ def impute(draws: Parameters, observed: Observed) -> np.ndarray:
     return imputed
 
 
-def _shares(draws: Parameters, rows: Observed) -> np.ndarray:
-    """(parts, draws, G, n)."""
+def _responsibilities(draws: Parameters, rows: Observed) -> np.ndarray:
+    """Return (parts, draws, G, n): each row's probabilities in each draw."""
     parts = density.log_parts(draws, rows.edges(), censored=rows.censored)
     return density.normalise(density.restrict(parts, rows.known), (0, -2))[0]
 
@@ -92,7 +105,7 @@ def _shares(draws: Parameters, rows: Observed) -> np.ndarray:
 def _missing_moments(
     draws: Parameters, rows: Observed, seen: np.ndarray, censored: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For rows with one pattern, over all draws, components and parts."""
+    """Return the missing cells' means and standard deviations, for rows with one pattern."""
     found = [
         given_exact_cells(part, rows.edges(), np.asarray(rows.censored), moments=True)[1:]
         if censored
@@ -100,18 +113,21 @@ def _missing_moments(
         for part in parts_of(draws)
     ]
     means, variances = (np.array(moment) for moment in zip(*found, strict=True))
-    weights = _shares(draws, rows)[:, :, :, None] / len(draws.pi)
+    weights = _responsibilities(draws, rows)[:, :, :, None] / len(draws.pi)
     # A component that a label rules out adds nothing, even if its variance is infinite.
     variances = np.where(weights > 0, variances, 0)
     mean = np.sum(weights * means, (0, 1, 2))
     return mean, np.sqrt(np.sum(weights * (variances + (means - mean) ** 2), (0, 1, 2)))
 
 
-def _regression(plain: Parameters, x: np.ndarray, seen: np.ndarray) -> tuple[Any, Any]:
+def _regression(
+    plain: Parameters, x: np.ndarray, seen: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Given the draw, the component and w, the missing cells are a regression on the others."""
     if not seen.any():
         return blank_row_moments(plain)
-    observed, hidden = marginal(plain, seen), marginal(plain, ~seen)
+    observed = marginal(plain, seen)
+    hidden = marginal(plain, ~seen)
     cross = plain.sigma[..., seen, :][..., ~seen]
     unit = np.sqrt(np.diagonal(observed.sigma, 0, -2, -1))[..., None]
     slope = (np.linalg.solve(observed.sigma / unit / unit.mT, cross / unit) / unit).mT
@@ -126,15 +142,16 @@ def _regression(plain: Parameters, x: np.ndarray, seen: np.ndarray) -> tuple[Any
 def simulate(
     draws: Parameters, which: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A new row from each of the draws numbered in `which`, and its component."""
+    """Return a new row from each of the draws numbered in `which`, and those rows' components."""
     z = np.sum(np.cumsum(draws.pi, 1)[which, :-1] < rng.random((len(which), 1)), 1)
     values = {name: value[which, z] for name, value in draws.own.items()}
     w = draws.mixing.draw(values, len(z), rng)[:, None]
-    stretch = np.sqrt(draws.outliers.draw_inflation(values, len(z), rng))[:, None]
-    noise, root = rng.normal(size=(len(z), draws.mu.shape[-1])), np.linalg.cholesky(draws.sigma)
+    outlier_scale = np.sqrt(draws.outliers.draw_inflation(values, len(z), rng))[:, None]
+    noise = rng.normal(size=(len(z), draws.mu.shape[-1]))
+    root = np.linalg.cholesky(draws.sigma)
     noise = in_chunks(
         lambda rows: np.einsum("nij,nj->ni", root[which[rows], z[rows]], noise[rows]),
         len(z),
         root[0, 0].size,
     )
-    return draws.mu[which, z] + stretch * (w * draws.alpha[which, z] + np.sqrt(w) * noise), z
+    return draws.mu[which, z] + outlier_scale * (w * draws.alpha[which, z] + np.sqrt(w) * noise), z

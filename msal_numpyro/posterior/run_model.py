@@ -1,7 +1,7 @@
-"""What the model of a user's own run says, that its draws do not."""
+"""Trace the model of a user's own run, for what its draws alone do not tell."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -21,9 +21,14 @@ from msal_numpyro.tables.observed import Observed
 
 
 class RunModel(NamedTuple):
-    """- **axes** - the components' axis in one draw of each site that lies in mu's plate.
-    - **latent**, **learned** - whether z and w, and a learned prior's sites, are the mixture's.
-    - **x** - the data, and **fixed**, the components that have labelled rows; None if unknown.
+    """The parts of a user's model that relabelling and ArviZ need.
+
+    Attributes:
+        axes: the components' axis in one draw of each site that lies in mu's plate.
+        latent: whether the sites z and w are the mixture's.
+        learned: whether the model has the sites of a learned prior.
+        x: (n, p), the observed table, if it was found.
+        fixed: (G,), true for the components that have labelled rows; None without labels.
     """
 
     axes: dict[str, int | None]
@@ -34,18 +39,20 @@ class RunModel(NamedTuple):
 
 
 def inspect_run(run: MCMC, draws: Mapping[str, np.ndarray]) -> RunModel:
-    """From a trace of the model, however the data and the labels reach it."""
-    size, found = draws["mu"].shape[2], []
+    """Read a trace of the model, which shows the data and the labels however they reach it."""
+    n_components = draws["mu"].shape[2]
+    # A compiled function can return only arrays, so it leaves its other findings here.
+    found = []
 
-    def arrays() -> tuple[Any, Any]:
-        sites: Any = prototype_trace(run.sampler.model, jax.random.key(0), *arguments_of(run))
+    def arrays() -> tuple[jax.Array | None, jax.Array | None]:
+        sites: dict = prototype_trace(run.sampler.model, jax.random.key(0), *arguments_of(run))
         plates = {frame.name for frame in sites["mu"].get("cond_indep_stack", ())}
         axes: dict[str, int | None] = {}
         for name, site in sites.items():
             for frame in site.get("cond_indep_stack", ()) if name in draws else ():
                 if frame.name in plates and site["type"] == "sample":
                     axes[name] = draws[name].ndim - 2 - site["fn"].event_dim + frame.dim
-                elif frame.name in plates and draws[name].shape[2:3] == (size,):
+                elif frame.name in plates and draws[name].shape[2:3] == (n_components,):
                     axes[name] = 0
         x = sites.get("x", {})
         marginal = isinstance(bare(x.get("fn")), dist.MixtureSameFamily | dist.MixtureGeneral)
@@ -56,9 +63,10 @@ def inspect_run(run: MCMC, draws: Mapping[str, np.ndarray]) -> RunModel:
             values = {name: site["value"] for name, site in sites.items() if "fn" in site}
             again = runner(run.sampler.model, *arguments_of(run))
             terms = [
-                log_prob(again(values | {"z": 0 * values["z"] + g})["labels"]) for g in range(size)
+                log_prob(again(values | {"z": 0 * values["z"] + g})["labels"])
+                for g in range(n_components)
             ]
-            known = jax.numpy.stack(terms).reshape(size, -1) > -np.inf
+            known = jax.numpy.stack(terms).reshape(n_components, -1) > -np.inf
         return x["value"] if x.get("is_observed") else None, known
 
     with handlers.block():
@@ -71,10 +79,11 @@ def inspect_run(run: MCMC, draws: Mapping[str, np.ndarray]) -> RunModel:
 def pointwise_log_likelihood(
     run: MCMC, model: RunModel, draws: Mapping[str, np.ndarray]
 ) -> np.ndarray:
-    """(chains, draws, n), with z and w integrated out. A row's outcomes count with it."""
+    """Return (chains, draws, n), with z and w integrated out and a row's outcomes included."""
     if model.x is None:
         raise InputError("log_likelihood=True needs a model that observes its rows at a site 'x'.")
-    leading, (args, kwargs) = draws["mu"].shape[:2], arguments_of(run)
+    leading = draws["mu"].shape[:2]
+    args, kwargs = arguments_of(run)
     check_memory(
         3 * leading[0] * leading[1] * model.x.size, "The pointwise log-likelihood", "Thin the run."
     )
@@ -84,6 +93,7 @@ def pointwise_log_likelihood(
         terms = jax.lax.map(lambda values: log_prob(at(values)["x"]), flat)
         return np.asarray(terms).reshape(*leading, -1)
 
+    # Given the user's sites, the model is a plain mixture with offsets and weights for each row.
     own: list[str] = []
     jax.eval_shape(
         lambda: own.extend(
@@ -92,7 +102,7 @@ def pointwise_log_likelihood(
     )
     others = {name: value for name, value in flat.items() if name not in own}
 
-    def given(values: dict[str, Any]) -> Any:
+    def given(values: dict[str, jax.Array | np.ndarray]) -> Callable[..., object]:
         return handlers.condition(run.sampler.model, values)
 
     try:
@@ -100,7 +110,7 @@ def pointwise_log_likelihood(
     except ModelStructureError as error:
         raise InputError(f"z and w cannot be integrated out of this model. {error}") from None
 
-    def reading(values: dict[str, Any]) -> Any:
+    def reading(values: dict[str, jax.Array | np.ndarray]) -> tuple:
         return read(runner(given(values), args, kwargs), structure)[1:]
 
     each = jax.lax.map(reading, others) if others else jax.jit(jax.vmap(reading, axis_size=1))({})

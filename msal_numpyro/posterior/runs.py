@@ -1,11 +1,10 @@
 """Any NumPyro run of a SAL mixture, relabelled and handed to ArviZ."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import jax
 import numpy as np
-import xarray as xr
+from numpy.typing import ArrayLike
 from numpyro.infer import MCMC
 
 from msal_numpyro.errors import InputError, MSALWarning, warn
@@ -13,21 +12,24 @@ from msal_numpyro.model.parameters import Hyperparameters
 from msal_numpyro.model.variant import Variant, variant_with
 from msal_numpyro.model.variants.scales import SCALES
 from msal_numpyro.posterior import relabel as relabelling
-from msal_numpyro.posterior.groups import DRAW
-from msal_numpyro.posterior.inference_data import from_groups
+from msal_numpyro.posterior.groups import Run, default_dims
+from msal_numpyro.posterior.inference_data import InferenceData, from_groups
 from msal_numpyro.posterior.run_model import RunModel, inspect_run, pointwise_log_likelihood
 from msal_numpyro.runtime.forking import check_not_forked
 from msal_numpyro.tables.arguments import check_choice, check_flag
 
+# These statistics of `SALGibbs` have one entry for each component.
+_STATISTIC_AXES: dict[str, int | None] = {"counts": 0, "nearest": 0}
+
 
 def to_arviz(
-    run: MCMC | Mapping[str, Any],
+    run: MCMC | Mapping[str, ArrayLike],
     *,
     relabel: str | None = "assignment",
     component_axes: Mapping[str, int | None] | None = None,
     feature_names: Sequence[str] | None = None,
     log_likelihood: bool = False,
-) -> Any:
+) -> InferenceData:
     """Relabel the components of a run, order them by weight, and name the dimensions.
 
     Args:
@@ -37,68 +39,57 @@ def to_arviz(
             over components, or None if there is none. Sites inside that plate need no entry.
         feature_names: the columns' names.
         log_likelihood: add each row's, with z and w integrated out, as `az.loo` needs.
+
+    Returns:
+        An `InferenceData` under ArviZ 0.x, and a `DataTree` from 1.0 on.
     """
     if isinstance(run, MCMC):  # Its model will be run again.
         check_not_forked()
     check_choice("relabel", relabel, (*relabelling.METHODS, None))
     draws, stats = _draws_and_statistics(run)
-    size, p = draws["mu"].shape[2:]
+    n_components, p = draws["mu"].shape[2:]
+    features = [f"x{j + 1}" for j in range(p)] if feature_names is None else list(feature_names)
+    if len(features) != p:
+        raise InputError(f"feature_names must have {p} names, but has {len(features)}.")
     has_model = getattr(getattr(run, "sampler", None), "model", None) is not None
     model = inspect_run(run, draws) if isinstance(run, MCMC) and has_model else _guessed(draws)
     variant, dims = _own_sites(draws, model)
     axes = model.axes | {name: 0 if "component" in own else None for name, own in dims.items()}
     for name, axis in (component_axes or {}).items():
         shape = draws[name].shape[2:] if name in draws else ()
-        if axis is not None and not (-len(shape) <= axis < len(shape) and shape[axis] == size):
+        if axis is not None and not (
+            -len(shape) <= axis < len(shape) and shape[axis] == n_components
+        ):
             raise InputError(
-                f"component_axes: {name!r} is no site with {size} entries on axis {axis}."
+                f"component_axes: {name!r} is no site with {n_components} entries on axis {axis}."
             )
         axes[name] = axis if axis is None else axis % len(shape)
-    groups: dict[str, Any] = {}
+    pointwise = None
     if check_flag("log_likelihood", log_likelihood):
         if not (isinstance(run, MCMC) and has_model):
             raise InputError("log_likelihood=True needs an MCMC, which knows the model and data.")
-        terms = pointwise_log_likelihood(run, model, draws)
-        groups["log_likelihood"] = {"x": ((*DRAW, "row"), terms)}
-    stats_axes: dict[str, int | None] = dict.fromkeys(("counts", "nearest"), 0)
+        pointwise = pointwise_log_likelihood(run, model, draws)
     if relabel is not None:
         own = {name: draws[name] for name in dims}
         params = variant.from_sites(own | {"pi": _weights(own, stats)})
         order = relabelling.find_order(params, relabel, model.fixed)
-        draws, stats = _relabelled(draws, order, axes), _relabelled(stats, order, stats_axes)
+        draws = _relabelled(draws, order, axes)
+        stats = _relabelled(stats, order, _STATISTIC_AXES)
         if "z" in dims:
             draws["z"] = relabelling.rename(draws["z"], order)
-
-    features = [f"x{j + 1}" for j in range(p)] if feature_names is None else list(feature_names)
-    if len(features) != p:
-        raise InputError(f"feature_names must have {p} names, but has {len(features)}.")
-
-    def named(name: str, value: np.ndarray, axes: Any, dims: Any) -> tuple[Any, np.ndarray]:
-        own = (
-            f"{name}_dim_{k}" if k != axes.get(name) else "component" for k in range(value.ndim - 2)
-        )
-        return DRAW + (dims.get(name) or tuple(own)), value
-
-    def dataset(variables: dict[str, Any]) -> xr.Dataset:
-        data = xr.Dataset(variables)
-        return data.assign_coords(
-            {
-                dim: features if "feature" in str(dim).split("_")[-1:] else np.arange(n)
-                for dim, n in data.sizes.items()
-            }
-        )
-
-    groups["posterior"] = {name: named(name, value, axes, dims) for name, value in draws.items()}
-    groups["sample_stats"] = {
-        name: named(name, value, stats_axes, {}) for name, value in stats.items()
+    all_dims = {
+        name: dims.get(name) or default_dims(name, value, axes.get(name))
+        for name, value in draws.items()
     }
-    groups["observed_data"] = {} if model.x is None else {"x": (("row", "feature"), model.x)}
-    return from_groups(
-        {name: dataset(variables) for name, variables in groups.items() if variables}
-    )
+    # A statistic may have the name of one of the user's sites, so each has its own dimensions.
+    stat_dims = {k: default_dims(k, v, _STATISTIC_AXES.get(k)) for k, v in stats.items()}
+    named = Run(draws, {}, all_dims, np.arange(n_components), features, model.x, pointwise)
+    of_sampler = Run({}, stats, stat_dims, named.classes, features, None)
+    return from_groups(named.groups() | of_sampler.groups())
 
 
-def _draws_and_statistics(run: Any) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+def _draws_and_statistics(run: object) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+    """Return the draws of the sites and the sampler's statistics, each with an axis of chains."""
     stats = {}
     if isinstance(run, MCMC) and run.last_state is not None:
         draws = {name: np.asarray(value) for name, value in run.get_samples(True).items()}
@@ -118,8 +109,9 @@ def _draws_and_statistics(run: Any) -> tuple[dict[str, np.ndarray], dict[str, np
 
 
 def _guessed(draws: dict[str, np.ndarray]) -> RunModel:
-    """Without the model, sites count as the mixture's if they come together as its do."""
-    z, w = draws.get("z"), draws.get("w")
+    """Without a model to trace, tell the mixture's sites by their names, shapes and types."""
+    z = draws.get("z")
+    w = draws.get("w")
     latent = (
         z is not None and z.ndim == 3 and z.dtype.kind in "iu" and (w is None or w.shape == z.shape)
     )
@@ -129,21 +121,25 @@ def _guessed(draws: dict[str, np.ndarray]) -> RunModel:
 def _own_sites(
     draws: dict[str, np.ndarray], model: RunModel
 ) -> tuple[Variant, dict[str, tuple[str, ...]]]:
-    """The variant, and the dimensions of those of the draws that are the mixture's own."""
-    (size, p), sigma = draws["mu"].shape[2:], draws["sigma"]
-    fitting = [scales for scales in SCALES.values() if scales.shape(size, p) == sigma.shape[2:]]
+    """Return the variant, and the dimensions of those of the draws that are the mixture's own."""
+    n_components, p = draws["mu"].shape[2:]
+    sigma = draws["sigma"]
+    fitting = [
+        scales for scales in SCALES.values() if scales.shape(n_components, p) == sigma.shape[2:]
+    ]
     if not fitting:
         raise InputError(
             f"sigma has the shape {sigma.shape[2:]}, which fits no covariance structure."
         )
-    if len(fitting) > 1:  # as many components as columns
+    # With as many components as columns, a tied sigma has the same shape as diagonal ones.
+    if len(fitting) > 1:
         one_matrix = (
             "sigma" not in model.axes
             if model.axes
             else p > 1 and np.allclose(sigma, sigma.mT, 1e-4, 0)
         )
         fitting = [scales for scales in fitting if scales.correlated == one_matrix]
-    per_component = [name for name, value in draws.items() if value.shape[2:] == (size,)]
+    per_component = [name for name, value in draws.items() if value.shape[2:] == (n_components,)]
     variant = variant_with(per_component, fitting[0])
     if not set(variant.sites) <= set(draws):
         variant = variant_with((), fitting[0])
@@ -156,6 +152,7 @@ def _own_sites(
 
 
 def _weights(draws: dict[str, np.ndarray], stats: dict[str, np.ndarray]) -> np.ndarray:
+    """Return draws of pi or, if the model has no such site, the best stand-in for relabelling."""
     shape = draws["mu"].shape[:3]
     if "pi" in draws and draws["pi"].shape == shape:
         return np.maximum(draws["pi"], 1e-30)
@@ -168,16 +165,22 @@ def _weights(draws: dict[str, np.ndarray], stats: dict[str, np.ndarray]) -> np.n
 def _relabelled(
     values: dict[str, np.ndarray], order: np.ndarray, axes: dict[str, int | None]
 ) -> dict[str, np.ndarray]:
-    size, result = order.shape[-1], {}
+    """Reorder each site along its axis, and warn of one that may have an undeclared axis."""
+    n_components = order.shape[-1]
+    result = {}
     for name, value in values.items():
         if (axis := axes.get(name)) is not None:
             value = relabelling.reorder(value, order, axis)
-        elif name not in axes and size in value.shape[2:] and (order != np.arange(size)).any():
+        elif (
+            name not in axes
+            and n_components in value.shape[2:]
+            and (order != np.arange(n_components)).any()
+        ):
             warn(
                 MSALWarning(
-                    f"The site {name!r} has an axis of length {size} and was not relabelled. "
-                    f"Pass component_axes={{{name!r}: axis}} if that runs over components, or "
-                    "None as the axis if not."
+                    f"The site {name!r} has an axis of length {n_components} and was not "
+                    f"relabelled. Pass component_axes={{{name!r}: axis}} if that runs over "
+                    "components, or None as the axis if not."
                 )
             )
         result[name] = value

@@ -20,7 +20,7 @@ def test_em_is_refused_before_it_starts(frame, n_components, monkeypatch):
 
 @pytest.mark.parametrize(("p", "n_components"), [(2, 1), (2, 6), (30, 4)])
 def test_the_estimate_for_em_is_near_its_peak(p, n_components, monkeypatch):
-    monkeypatch.setattr(em, "MOST_ITERATIONS", 2)
+    monkeypatch.setattr(em, "MAX_ITERATIONS", 2)
     rng = np.random.default_rng(0)
     x = rng.laplace(size=(5000, p))
     tracemalloc.start()

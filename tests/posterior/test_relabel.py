@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -38,3 +39,15 @@ def test_the_papers_constraint_sorts_every_draw():
 def test_fixed_components_keep_their_labels():
     draws, _ = shuffled_draws(3, 2, 0)
     assert (find_order(draws, "assignment", np.array([False, True, False]))[..., 1] == 1).all()
+
+
+@pytest.mark.parametrize("switched", [np.s_[:0], np.s_[137], np.s_[250:], np.s_[:]])
+def test_a_switch_in_a_long_chain_is_found_however_brief(switched):
+    rng, truth = np.random.default_rng(0), random_truth(3, 2, 0)
+    draws = each(lambda value: np.tile(value, (2, 500) + (1,) * value.ndim), truth)
+    draws.mu[:] += 0.1 * rng.normal(size=draws.mu.shape)
+    shuffle = np.tile(np.arange(3), (2, 500, 1))
+    shuffle[1, switched] = 1, 0, 2
+    order = find_order(each(lambda value: reorder(value, shuffle), draws), "assignment")
+    origin = reorder(shuffle, order)
+    assert (origin == origin[0, 0]).all()
