@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import jax
 import numpy as np
+from msal_numpyro.sampler.reading.sites import to_components
 from scipy import stats
 
 from msal_numpyro import LearnedPrior, Prior, SALGibbs, sal_mixture
@@ -19,7 +20,6 @@ from msal_numpyro.model.variants.outliers import INFLATION_PRIOR, OUTLIER_SHARE_
 from msal_numpyro.model.variants.scales import SCALES
 from msal_numpyro.sampler.kernel import first_state
 from msal_numpyro.sampler.moves.adaptation import Adaptation, to_coordinates
-from msal_numpyro.sampler.reading.sites import to_components
 from msal_numpyro.sampler.reading.structure import find_structure
 
 SIZE, ROWS = 2, 7

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from msal_numpyro.cli import roles
 from msal_numpyro.errors import DataWarning, InputError, warn
-from msal_numpyro.tables.limits import MOST_COLUMNS, check_limits
+from msal_numpyro.tables.limits import MAX_COLUMNS, check_limits
 from msal_numpyro.tables.reading.grid import BLANK, as_text
 from msal_numpyro.tables.reading.request import Request
 from msal_numpyro.tables.reading.spelling import as_float
@@ -36,7 +36,7 @@ def open_table(options: Namespace) -> TableFile:
         if not options.columns:
             # Allow twice the columns that can be fitted, since some may not be measurements.
             n_excluded = len(",".join(options.exclude or []).split(","))
-            settings["max_numbers_in_row"] = 2 * MOST_COLUMNS + n_excluded
+            settings["max_numbers_in_row"] = 2 * MAX_COLUMNS + n_excluded
     given = {name: value for name, value in settings.items() if value is not None}
     return TableFile(Request(options.table, **given))
 

@@ -107,7 +107,7 @@ def prepare(data: object, options: Options, peers: Peers) -> Dataset:
     centre = np.where(scale > 0, centre, np.clip(centre, whole.lowest, whole.highest))
     scale = np.where(scale > 0, scale, whole.highest - whole.lowest)
     with peers.together():
-        checks.check_reach((given.x - centre) / scale, given.x, names)
+        checks.check_distance((given.x - centre) / scale, given.x, names)
     standard = (own.uncensored() - centre) / scale
     standard_sample = (sample.uncensored() - centre) / scale
     checks.check_uncensored(standard_sample, names, bool(whole.censored_cells))

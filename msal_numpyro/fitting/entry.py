@@ -124,7 +124,7 @@ def fit(
         return _select(data, n_components, criterion, False, options).best
     request = {"n_components": check_count("n_components", n_components)}
     with _started(data, request["n_components"], options, request) as (candidate, start):
-        result = start(candidate, False).whole_run()
+        result = start(candidate).whole_run()
     for problem in result.diagnostics.problems:
         problem.warn()
     return result
@@ -228,7 +228,7 @@ def _select(
         base,
         start,
     ):
-        selection = choose(base, counts, criterion, loo, lambda one: start(one, only_count is None))
+        selection = choose(base, counts, criterion, loo, start)
     for problem in selection.best.diagnostics.problems:
         problem.warn()
     return selection
@@ -237,7 +237,7 @@ def _select(
 @contextmanager
 def _started(
     data: object, n_components: int | None, options: Options, request: Mapping[str, object]
-) -> Iterator[tuple[Candidate, Callable[[Candidate, bool], "EMFit | GibbsFit"]]]:
+) -> Iterator[tuple[Candidate, Callable[[Candidate], "EMFit | GibbsFit"]]]:
     """Check everything, then open the checkpoint and the progress bar for the block.
 
     Args:
@@ -247,8 +247,7 @@ def _started(
         request: what else hosts must agree on, and a checkpoint must match.
 
     Yields:
-        A first candidate, and a function that starts any candidate's fit. The function's second
-        argument says whether that fit is one of several, which then share a compiled program.
+        A first candidate, and a function that starts any candidate's fit.
     """
     if options.method != "em":
         check_not_forked()
@@ -266,15 +265,13 @@ def _started(
     journal.save()
 
 
-def _start(
-    journal: Journal, progress: Progress, candidate: Candidate, one_of_several: bool
-) -> "EMFit | GibbsFit":
+def _start(journal: Journal, progress: Progress, candidate: Candidate) -> "EMFit | GibbsFit":
     if candidate.options.method == "em":
         return EMFit(candidate)
     # This imports JAX, which bad input and EM never need.
     from msal_numpyro.fitting.gibbs import GibbsFit
 
-    return GibbsFit(candidate, journal, progress, one_of_several)
+    return GibbsFit(candidate, journal, progress)
 
 
 def _checked(

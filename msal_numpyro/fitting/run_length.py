@@ -1,86 +1,110 @@
 """How long to run, how far to extend, and whether that fits in memory."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from msal_numpyro.fitting.candidate import Candidate
+from msal_numpyro.fitting.settings import SETTINGS
 from msal_numpyro.messages import Message, Option
-from msal_numpyro.posterior.diagnostics import MIN_ESS, Diagnostics
+from msal_numpyro.posterior.diagnostics import MAX_R_HAT, MIN_ESS, Diagnostics
 from msal_numpyro.problems import Cause
-from msal_numpyro.runtime.padding import work_of_sweep
+from msal_numpyro.runtime.padding import Padding, work_of_sweep
 from msal_numpyro.tables.limits import check_memory, count_cores
 from msal_numpyro.tables.scales import SUBSAMPLE_ROWS
 
-MOST_DRAWS = 2000  # of a chain; beyond this an extended run is thinned
-_BUDGET_WORK, _FEWEST_SWEEPS, _MOST_SWEEPS = 2e9, 4000, 32_000
-# After how many sweeps a run is stopped if its budget would give fewer effective draws than these.
-_FORECAST, _FORECAST_LONG = (4000, MIN_ESS / 2), (700, MIN_ESS)
-# More draws do not cure these causes; those get a second chance, up to a few times the first run.
-_HOPELESS, _DOUBTFUL, _SECOND_CHANCE = (
-    (Cause.FROZEN_LOCATION, Cause.EMPTY_COMPONENT),
-    (Cause.DIFFERENT_MODES, Cause.REDUNDANT_COMPONENT),
-    6,
-)
+# More draws do not cure these.
+_INCURABLE = (Cause.FROZEN_LOCATION, Cause.EMPTY_COMPONENT)
 
 
 class Plan(NamedTuple):
-    """The first run of each chain, and its `budget` of sweeps in all."""
+    """The length of each chain.
+
+    Attributes:
+        draws, sweeps: the number of draws in its first run, and the sweeps in each.
+        budget: the sweeps that it may take in all, if it is extended.
+        warmup_sweeps: those before the first run.
+        is_final: False for a run that only screens a candidate.
+    """
 
     draws: int
     sweeps: int
-    growth: float
     budget: int
-    uses_pilot: bool
+    warmup_sweeps: int = 0
+    is_final: bool = True
 
-    def extension(self, found: Diagnostics, sweeps: int) -> int:
-        """The draws to add, at `sweeps` each; 0 to stop."""
-        if found.converged or found.cause in _HOPELESS:
+    def may_extend(self, diagnostics: Diagnostics) -> bool:
+        """Return whether the run needs more draws, and has room for them."""
+        return forecast(diagnostics) is not None and _length(diagnostics) < self.budget
+
+    def extension(self, diagnostics: Diagnostics) -> int:
+        """Return the number of draws to add; 0 unless the run is forecast to converge in budget."""
+        needed = forecast(diagnostics)
+        done = _length(diagnostics)
+        # The forecast is the less sure, the further ahead it looks.
+        allowance = SETTINGS.forecast_error ** (1 - done / max(self.budget, 1))
+        if needed is None or needed > allowance * self.budget:
             return 0
-        budget, draws = self.budget, found.num_samples or 0
-        if found.cause in _DOUBTFUL:
-            budget = min(budget, _SECOND_CHANCE * self.draws * self.sweeps)
-        # A run that would end far short of the rule is not worth it.
-        judged_after, least = _FORECAST_LONG if self.uses_pilot else _FORECAST
-        done = draws * sweeps
-        if done >= judged_after and (found.min_ess or 0) * budget / done < least:
-            return 0
-        return max(min(int(draws * self.growth), budget // sweeps - draws), 0) // 2 * 2
+        added = min(needed, SETTINGS.max_growth * done, self.budget) - done
+        return max(int(added // (diagnostics.sweeps_per_draw or 1)), 0) // 4 * 4
 
 
-SHORT_RUN = Plan(draws=80, sweeps=1, growth=0, budget=0, uses_pilot=False)
+def forecast(diagnostics: Diagnostics) -> int | None:
+    """Return how many sweeps in all a chain should need; None if it has converged or never will.
+
+    The ESS grows in proportion to the sweeps, and `R-hat^2 - 1` falls in inverse proportion.
+    """
+    if diagnostics.converged or diagnostics.cause in _INCURABLE:
+        return None
+    for_ess = MIN_ESS / (diagnostics.min_ess or 1)
+    for_r_hat = ((diagnostics.max_r_hat or 1) ** 2 - 1) / (MAX_R_HAT**2 - 1)
+    factor = np.max([for_ess, for_r_hat, SETTINGS.min_growth])
+    return math.ceil(factor * _length(diagnostics)) if np.isfinite(factor) else None
+
+
+def is_long(candidate: Candidate) -> bool:
+    """Return whether the table is long enough for a subsample to save time."""
+    return candidate.data.whole.num_rows > 2 * SUBSAMPLE_ROWS
 
 
 def make_plan(candidate: Candidate) -> Plan:
-    """Checking costs little beside a long table's sweeps, so those runs grow in smaller steps."""
-    options, rows = candidate.options, candidate.data.whole.num_rows
-    long = rows > 2 * SUBSAMPLE_ROWS
-    per_chain = max(1, 4 / options.num_chains)
-    draws, sweeps, growth = (250, 1, 0.25) if long else (500, 2, 0.5)
-    work = work_of_sweep(rows, candidate.n_components, len(candidate.data.names))
-    budget = int(per_chain * np.clip(_BUDGET_WORK / work, _FEWEST_SWEEPS, _MOST_SWEEPS))
-    plan = Plan(int(per_chain * draws), sweeps, growth, budget, long or options.mesh is not None)
+    """Return the plan of a whole run, or refuse one that would not fit in memory."""
+    options = candidate.options
+    if is_long(candidate):
+        plan = Plan(SETTINGS.long_first_draws, 1, 0, SETTINGS.long_warmup_sweeps)
+    else:
+        plan = Plan(SETTINGS.first_draws, SETTINGS.sweeps_per_draw, 0, SETTINGS.warmup_sweeps)
+    if options.num_warmup is not None:
+        plan = plan._replace(warmup_sweeps=options.num_warmup * plan.sweeps)
     if options.num_samples is not None:
-        plan = plan._replace(draws=options.num_samples, budget=0)
+        plan = plan._replace(draws=options.num_samples)
+    else:
+        shape = candidate.data.whole.num_rows, candidate.n_components, len(candidate.data.names)
+        affordable = SETTINGS.budget_seconds / work_of_sweep(*shape)
+        budget = np.clip(affordable, SETTINGS.min_budget_sweeps, SETTINGS.max_budget_sweeps)
+        # Fewer than four chains must each be longer, to give as many draws.
+        factor = max(1, 4 / options.num_chains)
+        plan = plan._replace(draws=int(factor * plan.draws), budget=int(factor * budget))
     with candidate.peers.together():
-        _check_memory(candidate, plan)
+        check_plan(candidate, plan)
     return plan
 
 
-def _check_memory(candidate: Candidate, plan: Plan) -> None:
+def check_plan(candidate: Candidate, plan: Plan) -> None:
+    """Refuse a run whose rows and draws would not fit in memory."""
     options, own = candidate.options, candidate.data.own
-    (n, p), size, chains = own.x.shape, candidate.n_components, options.num_chains
+    n, p = own.x.shape
+    n_components, chains = candidate.n_components, options.num_chains
     running = min(chains, count_cores())
-    cells = (
-        own.resolution is not None or own.censored is not None or candidate.data.whole.missing_cells
-    )
-    rows = (
-        1.3
-        * n
-        * (3 * p + 3 * size + running * (2 * p + 6) + cells * p * (3 + 3 * chains + 4 * running))
-    )
-    kept = chains * (max(plan.draws, MOST_DRAWS // 2) if plan.budget else plan.draws)
-    draws = kept * (6 * size * (p + 1) ** 2 + 4 * n * options.keep_latent)
+    # These count the float64 numbers that a fit holds at its peak, by measurement.
+    width = Padding(candidate.variant, n_components, p).width
+    of_row = 3 * p + 3 * n_components + running * (2 * width + 6)
+    if own.resolution is not None or own.censored is not None or candidate.data.whole.missing_cells:
+        of_row += width * (3 + 3 * chains + 4 * running)
+    of_draw = 3 * n_components * (p + 1) ** 2
+    kept = chains * (max(plan.draws, SETTINGS.max_draws // 2) if plan.budget else plan.draws)
+    draws = kept * (2 * of_draw + 4 * n * options.keep_latent)
     remedy = Message(
         "Lower ",
         Option("num_samples"),
@@ -89,14 +113,18 @@ def _check_memory(candidate: Candidate, plan: Plan) -> None:
         ", or drop keep_latent" * options.keep_latent,
         ".",
     )
-    # Every sweep of the warm-up is held until it ends, and the default has 300 of them.
-    warming = chains * (300 if options.num_warmup is None else options.num_warmup * plan.sweeps)
-    if (warm_up := warming * 3 * size * (p + 1) ** 2) > draws:
-        kept = warming
-        draws = warm_up
+    # Every sweep of the warm-up is held until it ends.
+    if chains * plan.warmup_sweeps * of_draw > draws:
+        kept = chains * plan.warmup_sweeps
+        draws = kept * of_draw
         remedy = Message("Lower ", Option("num_warmup"), " or ", Option("num_chains"), ".")
+    rows = 1.3 * n * of_row
     check_memory(
         rows + draws,
-        f"A fit of {n:,} rows, {p} columns and {size} components with {kept:,} draws",
+        f"A fit of {n:,} rows, {p} columns and {n_components} components with {kept:,} draws",
         remedy if draws > rows else "Use fewer rows, or share them among hosts with mesh=.",
     )
+
+
+def _length(diagnostics: Diagnostics) -> int:
+    return (diagnostics.num_samples or 0) * (diagnostics.sweeps_per_draw or 1)

@@ -1,83 +1,145 @@
-"""Draw until the convergence rule holds, or more draws would not help."""
+"""Draw until the convergence rule holds, for as long as that is forecast to happen soon."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import NamedTuple
+from itertools import product
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from msal_numpyro.fitting.candidate import Candidate
-from msal_numpyro.fitting.run_length import MOST_DRAWS, Plan
-from msal_numpyro.fitting.warmup import Warm, with_slow_directions
-from msal_numpyro.model.parameters import Hyperparameters, Parameters, each
+from msal_numpyro.fitting.run_length import Plan, forecast
+from msal_numpyro.fitting.settings import SETTINGS
+from msal_numpyro.model.parameters import Components, Hyperparameters, Parameters, each
 from msal_numpyro.posterior import relabel
-from msal_numpyro.posterior.diagnostics import MIN_ESS, Diagnostics, Trace, diagnose, explain
-from msal_numpyro.problems import Cause
-from msal_numpyro.runtime.chains import Runner, joined, picked
-from msal_numpyro.sampler.chain import Draws, Latent
+from msal_numpyro.posterior.diagnostics import Diagnostics, Trace, diagnose, explain
+from msal_numpyro.runtime.chains import joined, picked
+from msal_numpyro.sampler.chain import Chain, Draws
 from msal_numpyro.sampler.guard import default_threshold
+from msal_numpyro.sampler.moves.marginal import default_steps
+from msal_numpyro.sampler.sweep import Schedule
+from msal_numpyro.tables.limits import count_cores
 
-# A first run with fewer effective draws is better spent on learning the slow directions.
-_SLOW_ESS = 250
+# A location counts as pressed against a row if it is within this multiple of the guard's distance.
+_AT_GUARD = 20
+
+
+class Sampler(Protocol):
+    """What runs the chains: a `Runner`, or NumPyro's `Gibbs` on a user's model."""
+
+    sweep_seconds: float
+
+    def advance(
+        self, chains: list[Chain], draws: int, schedule: Schedule
+    ) -> tuple[list[Chain], Draws]:
+        """Return the chains after this many more draws, and those."""
+
+    def with_slow_directions(self, chains: list[Chain], draws: Components) -> list[Chain] | None:
+        """Return the chains, taught the slow directions of these draws; None if there are none."""
+
+
+class Run(NamedTuple):
+    """Chains with the draws that they have made so far, if any.
+
+    Attributes:
+        warmup_sweeps: how many sweeps of each chain came before the draws.
+    """
+
+    chains: list[Chain]
+    warmup_sweeps: int
+    draws: Draws | None = None
 
 
 class Sampled(NamedTuple):
     """Relabelled draws in standardised units, and how far they can be trusted."""
 
     trace: Trace
-    shared: Hyperparameters | None
-    latent: Latent | None
-    found: Diagnostics
+    hyper: Hyperparameters | None
+    sites: dict[str, np.ndarray]
+    diagnostics: Diagnostics
 
 
 def sample(
     candidate: Candidate,
-    runner: Runner,
+    sampler: Sampler,
     plan: Plan,
-    warm: Warm,
-    promising: Callable[[Parameters], bool] | None,
+    run: Run,
+    can_win: Callable[[Parameters], bool] | None = None,
+    user_axes: Mapping[str, int | None] | None = None,
 ) -> Sampled:
-    """The run is extended only while its draws are `promising`."""
-    variant, sweeps, warmup = candidate.variant, plan.sweeps, warm.sweeps
-    chains, draws = runner.advance(warm.chains, plan.draws, sweeps=sweeps)
-    may_relearn = candidate.options.num_warmup is None
+    """Make the plan's first draws, and extend the run as the plan allows.
+
+    Args:
+        can_win: whether a candidate with these draws is still worth extending.
+        user_axes: a user's own sites, each with the axis of one draw that runs over components.
+    """
+    chains, warmup_sweeps, draws = run
+    sweeps = plan.sweeps
+    more = plan.draws
+    may_learn = draws is None and candidate.options.num_warmup is None
+    steps = default_steps(len(candidate.data.names))
     while True:
-        trace, order = _relabelled(candidate, draws)
-        found = diagnose(trace, variant, candidate.classes, candidate.data.names, candidate.fixed)
-        more = plan.extension(found, sweeps)
-        if not more or (promising and not promising(trace.params)):
+        chains, new = sampler.advance(chains, more, Schedule(sweeps, steps, np.False_))
+        draws = new if draws is None else joined([draws, new])
+        sampled, has_switched = _judged(candidate, draws, user_axes or {})
+        diagnostics = replace(sampled.diagnostics, sweeps_per_draw=sweeps)
+        if not plan.may_extend(diagnostics) or (can_win and not can_win(sampled.trace.params)):
             break
-        slow = may_relearn and (found.min_ess or 0) < _SLOW_ESS and (order == order[0, 0]).all()
-        may_relearn = False
-        if slow and (taught := with_slow_directions(variant, chains, draws.components)):
-            warmup += plan.draws * sweeps  # these draws shaped a move, which makes them warm-up
-            chains, draws = runner.advance(taught, plan.draws, sweeps=sweeps)
+        is_slow = may_learn and (diagnostics.min_ess or 0) < SETTINGS.slow_ess and not has_switched
+        may_learn = False
+        if is_slow and (taught := sampler.with_slow_directions(chains, draws.components)):
+            # These draws have now shaped a move, which makes them part of the warm-up.
+            chains = taught
+            warmup_sweeps += more * sweeps
+            draws = None
             continue
-        if trace.counts.shape[1] + more > MOST_DRAWS:
-            draws, sweeps, more = picked(draws, np.s_[:, 1::2]), 2 * sweeps, more // 2
-        chains, extra = runner.advance(chains, more, sweeps=sweeps)
-        draws = joined([draws, extra])
+        if not (more := plan.extension(diagnostics)):
+            break
+        if draws.counts.shape[1] + more > SETTINGS.max_draws:
+            draws = picked(draws, np.s_[:, 1::2])
+            sweeps *= 2
+            more //= 2
 
-    shared, latent = draws.components.hyper, draws.latent
-    if shared and variant.scales.per_component:
-        shared = shared._replace(log_volume=relabel.reorder(shared.log_volume, order))
-    if latent:
-        part = None if latent.part is None else latent.part.astype(latent.z.dtype)
-        latent = Latent(relabel.rename(latent.z, order), latent.w, part)
-    if found.cause in (Cause.TOO_FEW_DRAWS, Cause.SLOW_MIXING, Cause.CHAINS_DISAGREE):
-        # The ESS grows in proportion to the sweeps.
-        growth = max(MIN_ESS / (found.min_ess or 1) - 1, plan.growth)
-        found = explain(found, trace, int(growth * trace.counts.shape[1] * sweeps))
-    else:
-        found = explain(found, trace)
-    found = replace(found, num_warmup=warmup // plan.sweeps, sweeps_per_draw=sweeps)
-    return Sampled(trace, shared, latent, found)
+    more_sweeps = more_seconds = None
+    if needed := forecast(diagnostics):
+        more_sweeps = needed - draws.counts.shape[1] * sweeps
+        turns = max(len(chains) / count_cores(), 1)
+        more_seconds = round(more_sweeps * turns * sampler.sweep_seconds, 1)
+    if plan.is_final:
+        diagnostics = explain(diagnostics, sampled.trace, more_sweeps, more_seconds)
+    return sampled._replace(
+        diagnostics=replace(diagnostics, num_warmup=warmup_sweeps // plan.sweeps)
+    )
 
 
-def _relabelled(candidate: Candidate, draws: Draws) -> tuple[Trace, np.ndarray]:
-    params = candidate.variant.unfactored(draws.components)
+def _judged(
+    candidate: Candidate, draws: Draws, user_axes: Mapping[str, int | None]
+) -> tuple[Sampled, bool]:
+    """Relabel the draws and apply the rule. Also return whether any labels had switched."""
+    variant = candidate.variant
+    params = variant.unfactored(draws.components)
     order = relabel.find_order(params, candidate.options.relabel, candidate.fixed)
+
+    def reordered(values: np.ndarray, axis: int = 0) -> np.ndarray:
+        return relabel.reorder(values, order, axis)
+
     guard = default_threshold(candidate.data.whole.num_rows, len(candidate.data.names))
-    counts, nearest = (relabel.reorder(value, order) for value in (draws.counts, draws.nearest))
-    params = each(lambda value: relabel.reorder(value, order), params)
-    return Trace(params, draws.log_likelihood, counts, nearest < 20 * guard), order
+    at_guard = reordered(draws.nearest) < _AT_GUARD * guard
+    trace = Trace(each(reordered, params), draws.log_likelihood, reordered(draws.counts), at_guard)
+    hyper = draws.components.hyper
+    if hyper and variant.scales.per_component:
+        hyper = hyper._replace(log_volume=reordered(hyper.log_volume))
+    sites = dict(draws.sites)
+    if "z" in sites:
+        sites["z"] = relabel.rename(sites["z"], order)
+    if "outlier" in sites:
+        sites["outlier"] = sites["outlier"].astype(np.int32)
+    scalars = {}
+    for name, axis in user_axes.items():
+        if axis is not None:
+            sites[name] = reordered(sites[name], axis)
+        for index in product(*map(range, sites[name].shape[2:])):
+            scalars[f"{name}{list(index) or ''}"] = sites[name][:, :, *index]
+    names = candidate.classes, candidate.data.names
+    diagnostics = diagnose(trace, variant, *names, candidate.fixed, scalars)
+    return Sampled(trace, hyper, sites, diagnostics), bool((order != order[0, 0]).any())

@@ -1,169 +1,181 @@
-"""Find the main mode: run many starts briefly, and keep the best."""
+"""Find the posterior's main mode.
+
+1. Make varied partitions of the rows, and run a short chain from each.
+2. Rank the modes that they reach by their log evidence.
+3. Give one component of the best mode another use, run those starts too, and repeat while it helps.
+4. Run the best few distinct modes for longer, and rank them again.
+
+Screening, which has many candidate models to look at, uses fewer partitions and leaves out step 3.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from msal_numpyro.fitting.settings import SETTINGS
 from msal_numpyro.model import density
-from msal_numpyro.model.hierarchy import LearnedPrior, first_shared, typical_shared
+from msal_numpyro.model.hierarchy import LearnedPrior, starting_hyper, typical_hyper
 from msal_numpyro.model.parameters import Hyperparameters, Parameters, each, factored, take
 from msal_numpyro.numerics import partitions
 from msal_numpyro.posterior.evidence import Estimate, log_occam_factor
 from msal_numpyro.runtime.chains import Posterior, Runner, picked
 from msal_numpyro.sampler import starts
 from msal_numpyro.sampler.chain import Chain, Draws
-from msal_numpyro.sampler.moves.adaptation import initial_adaptation
+from msal_numpyro.sampler.moves.marginal import Steps
+from msal_numpyro.sampler.sweep import Schedule
 
-_FIRST_SWEEPS, _FINAL_SWEEPS, _FINALISTS = 40, 100, 4
-# Scores, which are log posterior masses, this close do not tell two modes apart.
-SIMILAR_SCORE = 4.0
-_SAME_PARTITION = 0.15
+# A short run keeps every fourth sweep. Of the moves it takes only the mixing distribution's, since
+# the others need a longer warm-up to be of use.
+_SHORT_RUN = Schedule(
+    sweeps=4, steps=Steps(joint=0, location=0, shape=1, line=0), adapting=np.False_
+)
 
 
 class Mode(NamedTuple):
-    """Where a short run settled, and the chain at its end."""
+    """Where a run settled.
 
-    score: float
+    Attributes:
+        log_evidence: the logarithm of the posterior mass there, up to a constant.
+        log_occam_factor: that, less the log-likelihood.
+        labels, is_sure: each row's likeliest component, and whether that is beyond much doubt.
+        params: the run's mean.
+        chain: its last state.
+    """
+
+    log_evidence: float
+    log_occam_factor: float
     labels: np.ndarray
+    is_sure: np.ndarray
     params: Parameters
     chain: Chain
 
+    def is_same(self, other: "Mode") -> bool:
+        """Return whether the two group the rows alike, whatever they call the components."""
+        sure = self.is_sure & other.is_sure
+        distance = partitions.difference(self.labels[sure], other.labels[sure], len(self.params.pi))
+        return distance < SETTINGS.same_mode_distance
+
 
 class Search:
-    """The search for one candidate model, on the pilot rows."""
+    """The search for one candidate model, on its rows or on a subsample of them."""
 
     def __init__(self, runner: Runner, posterior: Posterior, rng: np.random.Generator) -> None:
-        rows, self.variant, _, self._prior = posterior
-        self.runner, self._rng, ridge = runner, rng, self._prior.scale_matrix
-        self._pilot = starts.SearchData(
-            rows.edges(),
-            rows.known,
-            ridge,
-            self._prior.n_components,
-            self.variant,
-            rows.censored,
+        self.runner = runner
+        self.posterior = posterior
+        self._rng = rng
+        rows, variant, _, prior, _ = posterior
+        self._data = starts.SearchData(
+            rows.edges(), rows.known, prior.scale_matrix, prior.n_components, variant, rows.censored
         )
-
-    @property
-    def num_rows(self) -> int:
-        return len(self._pilot.x)
-
-    def chain_at(self, params: Parameters) -> Chain:
-        """A chain that has learnt nothing yet."""
-        learned = isinstance(self._prior, LearnedPrior)
-        shared = first_shared(params.sigma, self.variant.scales) if learned else None
-        adaptation = initial_adaptation(
-            len(params.pi), params.mu.shape[1], self.variant, np.dtype(float)
-        )
-        structured = self.variant.from_sites(self.variant.to_sites(params))
-        return Chain(factored(structured, shared), adaptation)
-
-    def chain_near(self, params: Parameters, num_rows: int | None = None) -> Chain:
-        """The same, a few posterior standard deviations away."""
-        return self.chain_at(starts.disperse(params, num_rows or self.num_rows, self._rng))
 
     def prepare(self, *others: Runner) -> None:
-        """Have the programs made in the background, while the starts are."""
-        size, p = self._pilot.n_components, len(self._pilot.scale_matrix)
-        zeros = np.zeros((size, p))
-        params = self.variant.parameters(
-            np.ones(size), zeros, zeros, np.tile(np.eye(p), (size, 1, 1))
-        )
+        """Have the programs compiled in the background, while the starts are made."""
+        n_components, p = self._data.n_components, self._data.x.shape[1]
+        zeros = np.zeros((n_components, p))
+        sigma = np.tile(np.eye(p), (n_components, 1, 1))
+        params = self._data.variant.parameters(np.ones(n_components), zeros, zeros, sigma)
         for runner in (self.runner, *others):
             runner.prepare(self.chain_at(params))
 
-    def briefly(self, neighbour: Mode | None) -> list[Mode]:
-        """The best modes of a few starts, some grown from a fit with one component fewer."""
+    def screen(self, smaller: Mode | None) -> Mode:
+        """Return the best mode of a few starts, some grown from a fit with one component fewer."""
         self.prepare()
-        found = starts.varied_partitions(self._pilot, self._rng, few=neighbour is not None)
-        if neighbour is not None:
-            found = starts.distinct(
-                self._pilot, found + starts.grown(self._pilot, neighbour.params, self._rng)
-            )
-        return self._settle([mode.chain for mode in self._try(found)[:2]], _FIRST_SWEEPS)
+        found = starts.varied_partitions(self._data, self._rng, few=smaller is not None)
+        if smaller is not None:
+            found += starts.grown(self._data, smaller.params, self._rng)
+        best_two = [mode.chain for mode in self._run_from(found)[:2]]
+        return self._run(best_two, SETTINGS.start_sweeps)[0]
 
-    def run(self, known: list[Mode]) -> list[Mode]:
-        """The best modes found, best first. One may be `known` already."""
-        pilot = self._pilot
-        modes = _ranked(known + self._try(starts.varied_partitions(pilot, self._rng), *known))
-        # Among many components, the two least missed are often not the ones to give up.
-        patience, fruitless = min(pilot.n_components // 4, 2), 0
-        for _ in range(2 * (pilot.n_components - 1) if patience else pilot.n_components - 1):
+    def thorough(self, known: Mode | None) -> list[Mode]:
+        """Return the best distinct modes, best first. One may be `known` from screening."""
+        n_components = self._data.n_components
+        modes = self._run_from(starts.varied_partitions(self._data, self._rng), known)
+
+        max_failed_rounds = min(
+            n_components // SETTINGS.components_per_failed_round, SETTINGS.max_failed_rounds
+        )
+        failed_rounds = 0
+        for _ in range(SETTINGS.split_merge_rounds * (n_components - 1)):
             best = modes[0]
-            found = starts.split_and_merge(pilot, best.params, self._rng, 2 * fruitless)
-            modes = _ranked(modes + self._try(found, best))
-            gained = not self.same(modes[0], best) and modes[0].score >= best.score + SIMILAR_SCORE
-            if (fruitless := 0 if gained else fruitless + 1) > patience:
+            found = starts.split_and_merge(self._data, best.params, self._rng, 2 * failed_rounds)
+            modes = _ranked(modes[1:] + self._run_from(found, best))
+            gain = modes[0].log_evidence - best.log_evidence
+            has_improved = gain >= SETTINGS.evidence_error and not modes[0].is_same(best)
+            failed_rounds = 0 if has_improved else failed_rounds + 1
+            if failed_rounds > max_failed_rounds:
                 break
-        finalists: list[Mode] = []
-        for mode in modes:
-            if not any(self.same(mode, other) for other in finalists):
-                finalists.append(mode)
-        # A short run may still be climbing, by an amount that grows with the table.
-        lag = 5 * SIMILAR_SCORE + 0.05 * len(pilot.x)
-        finalists = [mode for mode in finalists[:_FINALISTS] if mode.score > modes[0].score - lag]
-        return (
-            finalists
-            if len(finalists) == 1
-            else self._settle([mode.chain for mode in finalists], _FINAL_SWEEPS)
-        )
 
-    def _settle(self, chains: list[Chain], sweeps: int) -> list[Mode]:
-        return _ranked(self.settled(*self.runner.advance(chains, sweeps, warming=True)))
+        climb = SETTINGS.climb_errors * SETTINGS.evidence_error
+        lowest = modes[0].log_evidence - climb - SETTINGS.climb_per_row * len(self._data.x)
+        shortlist = modes[:1]
+        for mode in modes[1:]:
+            has_room = len(shortlist) < SETTINGS.shortlist and mode.log_evidence > lowest
+            if has_room and not any(map(mode.is_same, shortlist)):
+                shortlist.append(mode)
+        if len(shortlist) == 1:
+            return shortlist
+        return self._run([mode.chain for mode in shortlist], SETTINGS.shortlist_sweeps)
 
-    def settled(self, chains: list[Chain], draws: Draws) -> list[Mode]:
-        """Score each chain at the mean of the later half of its draws."""
+    def rival(self, modes: list[Mode], final: Mode) -> tuple[float, float] | None:
+        """Look among the modes for one that rivals the `final` estimate.
+
+        Returns:
+            Its log evidence less the final one's, and the fraction of rows that it moves; or None.
+        """
+        others = _ranked([mode for mode in modes if not mode.is_same(final)])
+        # A short run scores otherwise than the final estimate, so compare it with short runs.
+        own = [mode.log_evidence for mode in modes if mode.is_same(final)] or [final.log_evidence]
+        if not others or (gap := others[0].log_evidence - np.median(own)) < -SETTINGS.rival_margin:
+            return None
+        labels = others[0].labels
+        matched = partitions.best_match(labels, final.labels, self._data.n_components)[labels]
+        return float(gap), float(np.mean(matched != final.labels))
+
+    def chain_at(self, params: Parameters) -> Chain:
+        """Return a chain at these parameters, which has learned nothing yet."""
+        variant = self._data.variant
+        is_learned = isinstance(self.posterior.prior, LearnedPrior)
+        hyper = starting_hyper(params.sigma, variant.scales) if is_learned else None
+        return Chain(factored(variant.from_sites(variant.to_sites(params)), hyper))
+
+    def chain_near(self, params: Parameters, n_rows: int) -> Chain:
+        """Return the same a few posterior standard deviations away, for a table of `n_rows`."""
+        return self.chain_at(starts.disperse(params, n_rows, self._rng))
+
+    def modes_of(self, chains: list[Chain], draws: Draws) -> list[Mode]:
+        """Return each chain's mode, at the mean of the later half of its draws."""
         later = picked(draws.components, np.s_[:, draws.counts.shape[1] // 2 :])
-        means = each(lambda value: value.mean(1), self.variant.unfactored(later))
-        modes = []
-        for index, chain in enumerate(chains):
-            shared = later.hyper and typical_shared(picked(later.hyper, index))
-            score, labels = self._mass(take(means, index), shared)
-            modes.append(Mode(np.nan_to_num(score, nan=-np.inf), labels, take(means, index), chain))
-        return modes
+        means = each(lambda value: value.mean(1), self._data.variant.unfactored(later))
+        return [
+            self.mode_at(
+                take(means, k), later.hyper and typical_hyper(picked(later.hyper, k)), chain
+            )
+            for k, chain in enumerate(chains)
+        ]
 
-    def _mass(self, params: Parameters, shared: Hyperparameters | None) -> tuple[float, np.ndarray]:
-        score, labels = starts.score(self._pilot, params)
-        estimate = Estimate(params, shared, self._prior, self.variant.scales, len(labels))
-        return score + log_occam_factor(estimate), labels
-
-    def same(self, mode: Mode, other: Mode) -> bool:
-        return (
-            partitions.difference(mode.labels, other.labels, self._pilot.n_components)
-            < _SAME_PARTITION
+    def mode_at(self, params: Parameters, hyper: Hyperparameters | None, chain: Chain) -> Mode:
+        """Return the mode at this estimate."""
+        responsibilities, log_density = density.normalise(
+            starts.capped_log_joint(self._data, params)
         )
+        scales = self._data.variant.scales
+        estimate = Estimate(params, hyper, self.posterior.prior, scales, len(log_density))
+        occam = log_occam_factor(estimate)
+        log_evidence = np.nan_to_num(log_density.sum() + occam, nan=-np.inf)
+        is_sure = responsibilities.max(0) >= SETTINGS.sure_responsibility
+        return Mode(float(log_evidence), occam, responsibilities.argmax(0), is_sure, params, chain)
 
-    def rival(
-        self, modes: list[Mode], params: Parameters, shared: Hyperparameters | None
-    ) -> tuple[float, float] | None:
-        """The score of a mode that rivals these parameters, less theirs; and the rows it moves."""
-        pilot = self._pilot
-        score, labels = self._mass(params, shared)
-        shares = density.normalise(
-            density.restrict(density.log_joint(params, pilot.x), pilot.known)
-        )[0]
+    def _run_from(self, found: list[np.ndarray], known: Mode | None = None) -> list[Mode]:
+        """Run a chain from each new partition, and rank their modes with the `known` one."""
+        old = [known] if known else []
+        found = starts.distinct(self._data, [mode.labels for mode in old] + found)[len(old) :]
+        chains = [self.chain_at(starts.from_partition(self._data, z, self._rng)) for z in found]
+        return _ranked(old + (self._run(chains, SETTINGS.start_sweeps) if chains else []))
 
-        def moves(mode: Mode) -> float:
-            matched = partitions.best_match(mode.labels, labels, pilot.n_components)[mode.labels]
-            # Rows on a soft border change sides within one mode, so only sure rows count.
-            sure = np.mean(shares[matched, np.arange(len(labels))] < 0.1)
-            return float(np.mean(matched != labels)) if sure > 0.15 / pilot.n_components else 0.0
-
-        # Short runs on a subsample score otherwise than the final estimate, so like meets like.
-        score = float(np.median([mode.score for mode in modes if not moves(mode)] or [score]))
-        other = next(filter(moves, _ranked(modes)), None)
-        # A short run need not find a partition's best apexes: even a mirror image scored 5 less.
-        if other and score - other.score < 2 * SIMILAR_SCORE:
-            return other.score - score, moves(other)
-        return None
-
-    def _try(self, found: list[np.ndarray], besides: Mode | None = None) -> list[Mode]:
-        pilot = self._pilot
-        if besides is not None:
-            found = starts.distinct(pilot, [besides.labels, *found])[1:]
-        chains = [self.chain_at(starts.from_partition(pilot, z, self._rng)) for z in found]
-        return self._settle(chains, _FIRST_SWEEPS) if chains else []
+    def _run(self, chains: list[Chain], sweeps: int) -> list[Mode]:
+        draws = sweeps // int(_SHORT_RUN.sweeps)
+        return _ranked(self.modes_of(*self.runner.advance(chains, draws, _SHORT_RUN)))
 
 
 def _ranked(modes: list[Mode]) -> list[Mode]:
-    return sorted(modes, key=lambda mode: -mode.score)
+    return sorted(modes, key=lambda mode: -mode.log_evidence)

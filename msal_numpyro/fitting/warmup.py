@@ -1,122 +1,117 @@
-"""Start the chains dispersed from the best mode, and let their moves adapt."""
+"""Start the chains around the best mode, and let their moves adapt.
 
-from typing import Any, NamedTuple
+1. Start each chain a few posterior standard deviations from the best mode.
+2. Run them while their moves adapt.
+3. If one ends clearly below the best chain, start it again near that one, and run it as long.
+
+A long table takes these steps on its subsample, and then steps 2 and 3 again on all its rows.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from msal_numpyro.fitting.search import SIMILAR_SCORE, Mode, Search
-from msal_numpyro.model.parameters import Components
-from msal_numpyro.model.variant import Variant
+from msal_numpyro.fitting.search import Mode, Search
+from msal_numpyro.fitting.settings import SETTINGS
 from msal_numpyro.runtime.chains import Runner, picked
 from msal_numpyro.sampler.chain import Chain, Draws
-from msal_numpyro.sampler.moves.adaptation import to_coordinates
-from msal_numpyro.sampler.moves.line import slow_directions
+from msal_numpyro.sampler.moves.marginal import default_steps
+from msal_numpyro.sampler.sweep import Schedule
 
-WARMUP_SWEEPS = 300
-_PILOT_SWEEPS, _SETTLING_SWEEPS, _ENOUGH_TO_COMPARE = 1000, 150, 100
-_APART = 6.0  # posterior standard deviations between the means of two chains
-_SHRINKING = {"covariance": 1, "root": 0.5, "directions": 0.5}
+Run = Callable[[list[Chain]], tuple[list[Chain], Draws]]
 
 
 class Warm(NamedTuple):
-    """The chains, the `sweeps` that each has had on all rows, and the modes they came upon."""
+    """The chains, the number of `sweeps` that each has had on all rows, and the modes they met."""
 
     chains: list[Chain]
     sweeps: int
     modes: list[Mode]
 
 
-def warm_up(search: Search, best: Mode, count: int, sweeps: int | None) -> Warm:
-    """If one chain ends clearly better than another, the worse starts again from it."""
-    sweeps = WARMUP_SWEEPS if sweeps is None else sweeps
-    runner, chains = search.runner, [search.chain_near(best.params) for _ in range(count)]
-    if not sweeps:
-        return Warm(chains, 0, [])
-    chains, draws = runner.advance(chains, sweeps, warming=True)
-    if sweeps < _ENOUGH_TO_COMPARE:
-        return Warm(chains, sweeps, [])
-    modes = search.settled(chains, draws)
-    top = max(modes, key=lambda mode: mode.score)
-    behind = [
-        index
-        for index, mode in enumerate(modes)
-        if mode.score < top.score - SIMILAR_SCORE * (3 if search.same(mode, top) else 1)
-    ]
-    if behind:
-        again = [search.chain_near(top.params) for _ in behind]
-        again = runner.advance(again, min(sweeps, WARMUP_SWEEPS), warming=True)[0]
-        for index, chain in zip(behind, again, strict=True):
-            chains[index] = chain
-    elif sweeps > 2 * WARMUP_SWEEPS:
-        later = picked(draws.components, np.s_[:, WARMUP_SWEEPS::2])
-        chains = with_slow_directions(search.variant, chains, later) or chains
-    return Warm(chains, sweeps, modes)
+def adapting(runner: Runner, sweeps: int, chains: list[Chain]) -> tuple[list[Chain], Draws]:
+    """Run the chains for this many sweeps, while their moves adapt."""
+    steps = default_steps(chains[0].components.mu.shape[1])
+    return runner.advance(chains, sweeps, Schedule(1, steps, np.True_))
 
 
-def warm_up_from_pilot(
-    search: Search, full: Runner, best: Mode, count: int, sweeps: int | None, num_rows: int
+def warm_up(search: Search, best: Mode, num_chains: int, sweeps: int) -> Warm:
+    """Warm up on the rows that were searched."""
+    n_rows = len(best.labels)
+    chains = [search.chain_near(best.params, n_rows) for _ in range(num_chains)]
+    run = partial(adapting, search.runner, sweeps)
+    return _with_restarts(search, run, chains, sweeps, n_rows)
+
+
+def warm_up_long(
+    search: Search, runner: Runner, best: Mode, num_chains: int, sweeps: int, n_rows: int
 ) -> Warm:
-    """Learn the posterior's shape on the subsample, and then its centre on all rows."""
-    chains, _, modes = warm_up(search, best, count, _PILOT_SWEEPS)
-    shrink = min(search.num_rows / num_rows, 1)
-    chains = [
-        _adapted(
-            chain._replace(cells=None),
-            **{
-                name: getattr(chain.adaptation, name) * shrink**by
-                for name, by in _SHRINKING.items()
-            },
-        )
-        for chain in chains
-    ]
-    sweeps = _SETTLING_SWEEPS if sweeps is None else sweeps
-    if not sweeps:
-        return Warm(chains, 0, modes)
-    chains, draws = _settled(full, chains, sweeps)
-    if sweeps < _ENOUGH_TO_COMPARE:
-        return Warm(chains, sweeps, modes)
-    # Modes that run together on the subsample may lie apart on all rows, so the search ends here.
-    leader, astray = leader_and_strays(search.variant, draws)
-    if astray:
-        modes += search.settled(chains, draws)
-        params = search.variant.unfactored(chains[leader].components)
-        near = [search.chain_near(params, num_rows).components for _ in astray]
-        again = [chains[leader]._replace(components=components) for components in near]
-        for index, chain in zip(astray, _settled(full, again, sweeps)[0], strict=True):
+    """Learn the posterior's shape on the subsample, and then its centre on all `n_rows`."""
+    chains, _, modes = warm_up(search, best, num_chains, SETTINGS.warmup_sweeps)
+    further = SETTINGS.subsample_warmup_sweeps - SETTINGS.warmup_sweeps
+    chains, draws = adapting(search.runner, further, chains)
+    thinned = picked(draws.components, np.s_[:, :: SETTINGS.sweeps_per_draw])
+    chains = search.runner.with_slow_directions(chains, thinned) or chains
+    chains = [_narrowed(chain, min(len(best.labels) / n_rows, 1)) for chain in chains]
+    warm = _with_restarts(search, partial(_recentring, runner, sweeps), chains, sweeps, n_rows)
+    return warm._replace(modes=modes + warm.modes)
+
+
+def find_stuck(log_posterior: np.ndarray) -> tuple[int, np.ndarray]:
+    """Return the best chain, and those clearly below it, from values of shape (chains, draws).
+
+    The median ignores a draw whose location lies on a row. Chains in one mode have medians within
+    a fraction of the values' spread, and the evidence has its own error besides.
+    """
+    level = np.median(log_posterior, 1)
+    spread = np.median(np.subtract(*np.quantile(log_posterior, [0.75, 0.25], 1)))
+    is_stuck = level < level.max() - SETTINGS.evidence_error - spread
+    return int(level.argmax()), np.flatnonzero(is_stuck)
+
+
+def _with_restarts(search: Search, run: Run, chains: list[Chain], sweeps: int, n_rows: int) -> Warm:
+    if sweeps < SETTINGS.min_sweeps_to_compare:
+        return Warm(run(chains)[0] if sweeps else chains, sweeps, [])
+    chains, draws = run(chains)
+    modes = search.modes_of(chains, draws)
+    later = draws.log_likelihood[:, draws.log_likelihood.shape[1] // 2 :]
+    best, stuck = find_stuck(later + [[mode.log_occam_factor] for mode in modes])
+    if len(stuck):
+        near = [search.chain_near(modes[best].params, n_rows).components for _ in stuck]
+        again, _ = run([chains[best]._replace(components=components) for components in near])
+        for index, chain in zip(stuck, again, strict=True):
             chains[index] = chain
     return Warm(chains, sweeps, modes)
 
 
-def _settled(runner: Runner, chains: list[Chain], sweeps: int) -> tuple[list[Chain], Draws]:
-    """At first the chains travel, so the running mean forgets fast and the covariance is spoilt."""
-    shapes = [{name: getattr(chain.adaptation, name) for name in _SHRINKING} for chain in chains]
-    for length, memory in ((sweeps // 3, 5), (sweeps // 3, 20), (sweeps - sweeps // 3 * 2, 200)):
-        chains = [
-            _adapted(chain, sweeps=np.float64(memory), **shape)
-            for chain, shape in zip(chains, shapes, strict=True)
-        ]
-        if length:
-            chains, draws = runner.advance(chains, length, warming=True)
+def _narrowed(chain: Chain, factor: float) -> Chain:
+    """Multiply the variances that a chain has learned by this factor, and forget its cells."""
+    assert chain.adaptation is not None
+    known, directions = chain.adaptation
+    known = known._replace(covariance=known.covariance * factor, root=known.root * factor**0.5)
+    return Chain(chain.components, chain.adaptation._make((known, directions * factor**0.5)))
+
+
+def _recentring(runner: Runner, sweeps: int, chains: list[Chain]) -> tuple[list[Chain], Draws]:
+    """Run chains that know their posterior's covariance, but have yet to travel to its centre.
+
+    The journey would spoil the covariance. So each third of the run starts from the known one,
+    and with a longer memory than the third before it.
+    """
+    known = [chain.adaptation.approximations for chain in chains if chain.adaptation]
+    for memory, part in zip((5, 20, 200), np.array_split(range(sweeps), 3), strict=True):
+        for index, (chain, first) in enumerate(zip(chains, known, strict=True)):
+            assert chain.adaptation is not None
+            restored = chain.adaptation.approximations._replace(
+                sweeps=np.full_like(first.sweeps, memory),
+                covariance=first.covariance,
+                root=first.root,
+            )
+            chains[index] = chain._replace(
+                adaptation=chain.adaptation._replace(approximations=restored)
+            )
+        if len(part):
+            chains, draws = adapting(runner, len(part), chains)
     return chains, draws
-
-
-def leader_and_strays(variant: Variant, draws: Draws) -> tuple[int, list[int]]:
-    """The chain of the highest likelihood, and those that lie in another mode than it."""
-    leader = int(np.median(draws.log_likelihood, 1).argmax())
-    seen = to_coordinates(variant, draws.components)
-    gaps, spread = np.abs(seen.mean(1) - seen[leader].mean(0)), seen.std(1).max(0)
-    return leader, np.flatnonzero((gaps > _APART * spread).any((1, 2))).tolist()
-
-
-def with_slow_directions(
-    variant: Variant, chains: list[Chain], draws: Components
-) -> list[Chain] | None:
-    """The chains, taught the slow directions in these draws; None if there are none."""
-    known = chains[0].adaptation.directions
-    found = slow_directions(draws, variant, len(known))
-    directions = np.concatenate([found, known])[: len(known)]
-    return [_adapted(chain, directions=directions) for chain in chains] if len(found) else None
-
-
-def _adapted(chain: Chain, **fields: Any) -> Chain:
-    return chain._replace(adaptation=chain.adaptation._replace(**fields))

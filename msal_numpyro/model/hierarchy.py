@@ -1,45 +1,56 @@
 """The prior that is learned from the table. docs/method.md gives the reasons for its parts."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from msal_numpyro.model.lazy import dist
-from msal_numpyro.model.parameters import Hyperparameters
+from msal_numpyro.model.parameters import Hyperparameters, Parameters
 from msal_numpyro.model.prior import WEIGHT_CONCENTRATION, Prior, surveyed, within_variance
 from msal_numpyro.model.variants.scales import Scales
-from msal_numpyro.numerics.density import functions_for
+from msal_numpyro.numerics.density import Array, functions_for
 from msal_numpyro.tables import ties
 from msal_numpyro.tables.scales import centre_and_scale
 
+# The lower end is nearly "full" and the upper nearly "tied". More would only slow the sampler.
 POOLING_RANGE = (1.0, 256.0)
+# Under a logistic prior of this scale, a cluster a thousand times narrower can still share a shape.
 VOLUME_SPREAD = 0.5
+# This inverse gamma prior keeps small symmetric clusters from spending their skewness on noise.
 SKEWNESS_PRIOR = (0.5, 0.01)
+# Chains start with enough pooling to steady the sigmas of a poor first partition.
+_STARTING_POOLING = 32.0
 
 
 class LearnedPrior(NamedTuple):
-    """A hierarchy, in which the components tell each other their shape. In the data's units.
+    """A hierarchical prior, under which the components inform each other's shape.
 
-        pi ~ Dirichlet(weight_concentration)                          (G,)
-        mu ~ Normal(mu_mean, mu_covariance)                           (p,), (p, p)
-        shared_scale ~ Wishart(p, scale_matrix / p)                   (p, p)
+    In the data's units, with s the spread of w (1 for SAL, and `tail_shape^-1/2` for GAL):
+
+        pi ~ Dirichlet(weight_concentration)
+        shared_scale ~ Wishart(p, scale_matrix / p)
         pooling ~ LogUniform(1, 256), and nu = pooling + max(p + 1, 2 p - 1)
         log_volume ~ Logistic(0, 0.5), for each component
         sigma ~ InverseWishart(nu, nu exp(log_volume) shared_scale)
         skewness_variance ~ InverseGamma(0.5, 0.01)
-        alpha ~ Normal(0, skewness_variance sigma)
+        s alpha ~ Normal(0, skewness_variance sigma)
+        mu + (1 - s) alpha ~ Normal(mu_mean, mu_covariance)
 
-    `floor`, (p,), is a sum of squares that each component gets on top of its rows'.
+    Attributes:
+        weight_concentration: (G,).
+        scale_matrix, mu_covariance: (p, p).
+        mu_mean: (p,).
+        floor: (p,), a sum of squares that each component gets on top of its rows'.
 
     >>> LearnedPrior.from_data([[0.0, 1.0], [1.0, 3.0], [5.0, 2.0], [7.0, 9.0]], 2).n_components
     2
     """
 
-    weight_concentration: Any
-    scale_matrix: Any
-    mu_mean: Any
-    mu_covariance: Any
-    floor: Any
+    weight_concentration: Array
+    scale_matrix: Array
+    mu_mean: Array
+    mu_covariance: Array
+    floor: Array
 
     @property
     def n_components(self) -> int:
@@ -50,8 +61,13 @@ class LearnedPrior(NamedTuple):
         return np.shape(self.mu_mean)[-1]
 
     @classmethod
-    def from_data(cls, data: Any, n_components: int) -> "LearnedPrior":
-        """The default of `fit`: unit-free, and the same for every seed."""
+    def from_data(cls, data: object, n_components: int) -> "LearnedPrior":
+        """Return the default prior of `fit`, which is unit-free and the same for every seed.
+
+        Args:
+            data: a table, as `fit` takes it.
+            n_components: the number of components.
+        """
         return learned_prior(*surveyed(data, n_components))
 
 
@@ -70,71 +86,78 @@ def learned_prior(
     return LearnedPrior(np.full(size, WEIGHT_CONCENTRATION), np.diag(within), centre, reach, floor)
 
 
-def shared_laws(prior: LearnedPrior, scales: Scales) -> Hyperparameters:
-    """The law of each site; that of `log_volume` is one group's."""
-    d = scales.block_shape(1, prior.n_features)[-1]
+def hyperpriors(prior: LearnedPrior, scales: Scales) -> Hyperparameters:
+    """Return the prior of each hyperparameter. That of `log_volume` is one sigma's."""
+    d = scales.block_size(prior.n_features)
     return Hyperparameters(
-        scales.shared_law(float(d), expected_scale(prior, scales) / d),
+        scales.wishart(float(d), scales.one_site(prior.scale_matrix) / d),
         dist.LogUniform(*POOLING_RANGE),
         dist.Logistic(0.0, VOLUME_SPREAD),
         dist.InverseGamma(*SKEWNESS_PRIOR),
     )
 
 
-def expected_scale(prior: LearnedPrior, scales: Scales) -> Any:
-    """The prior mean of the site `shared_scale`."""
-    site = scales.site(prior.scale_matrix[None])
-    return site[0] if scales.per_component else site
+def degrees_of_freedom_of(pooling: Array, d: Array) -> Array:
+    """Return those of a block of d columns. The wider it is, the more it takes to hold it."""
+    return pooling + 2 * d - 1 + (d == 1)
 
 
-def freedom_of(pooling: Any, d: int) -> Any:
-    """Of a block of d columns. The wider it is, the more it takes to hold all its directions."""
-    return pooling + max(d + 1, 2 * d - 1)
+def block_prior(
+    hyper: Hyperparameters, scales: Scales, n_components: int, p: int
+) -> tuple[Array, Array]:
+    """Return sigma's degrees of freedom, and its scale in blocks, in NumPy or JAX."""
+    n_sigmas, *block = scales.block_shape(n_components, p)
+    df = degrees_of_freedom_of(hyper.pooling, block[-1])
+    volume = functions_for(hyper.shared_scale).xp.exp(hyper.log_volume).reshape(n_sigmas, 1, 1, 1)
+    return df, df * volume * hyper.shared_scale.reshape(block)
 
 
-def group_law(shared: Hyperparameters, scales: Scales, size: int, p: int) -> tuple[Any, Any]:
-    """Sigma's degrees of freedom, and its scale in blocks. In NumPy or JAX."""
-    groups, *block = scales.block_shape(size, p)
-    xp = functions_for(shared.shared_scale).xp
-    freedom = freedom_of(shared.pooling, block[-1])
-    volume = xp.exp(shared.log_volume).reshape(groups, 1, 1, 1)
-    return freedom, freedom * volume * shared.shared_scale.reshape(block)
+def hyper_as_matrix(hyper: Hyperparameters, scales: Scales, p: int) -> Hyperparameters:
+    """Return the sites' values in the sampler's form: a full matrix, and a vector of volumes."""
+    matrix = scales.matrix(hyper.shared_scale, p)
+    return hyper._replace(shared_scale=matrix, log_volume=hyper.log_volume.reshape(-1))
 
 
-def first_shared(sigma: np.ndarray, scales: Scales) -> Hyperparameters:
-    """Values that suit these (G, p, p) matrices, to start a chain from."""
-    size, p, _ = sigma.shape
-    blocks = scales.site(sigma).reshape(scales.block_shape(size, p))
-    log_size = np.linalg.slogdet(blocks)[1].mean(1) / blocks.shape[-1]
+def hyper_as_sites(hyper: Hyperparameters, scales: Scales) -> Hyperparameters:
+    """Invert `hyper_as_matrix`. The arrays may have leading axes."""
+    log_volume = hyper.log_volume if scales.per_component else hyper.log_volume[..., 0]
+    return hyper._replace(shared_scale=scales.one_site(hyper.shared_scale), log_volume=log_volume)
+
+
+def starting_hyper(sigma: np.ndarray, scales: Scales) -> Hyperparameters:
+    """Return values that suit these matrices, (G, p, p), to start a chain from."""
+    n_components, p, _ = sigma.shape
+    sigma = scales.matrices(scales.site(sigma), n_components, p)
+    log_size = np.linalg.slogdet(sigma)[1] / p
     log_volume = log_size - log_size.mean()
-    common = np.mean(blocks / np.exp(log_volume)[:, None, None, None], 0)
-    shape, split = scales.shape(size, p), int(scales.per_component)
-    middle = np.array(POOLING_RANGE[1] / 8)
+    shared_scale = np.mean(sigma / np.exp(log_volume)[:, None, None], 0)
+    hyper = Hyperparameters(shared_scale, np.array(_STARTING_POOLING), log_volume, np.array(1.0))
+    return hyper_as_sites(hyper, scales)
+
+
+def typical_hyper(draws: Hyperparameters) -> Hyperparameters:
+    """Summarise draws on the first axis, keeping the product of shared scale and volume."""
+    shared_scale, pooling, log_volume, variance = draws
+    level = log_volume.reshape(len(log_volume), -1).mean(1)
+    shared_scale = np.tensordot(np.exp(level - level.mean()), shared_scale, 1) / len(level)
     return Hyperparameters(
-        common.reshape(shape[split:]), middle, log_volume.reshape(shape[:split]), np.array(1.0)
+        shared_scale, np.median(pooling), log_volume.mean(0), np.median(variance)
     )
 
 
-def typical_shared(draws: Hyperparameters) -> Hyperparameters:
-    """From draws on the first axis. The shared scale follows the volumes, which trade with it."""
-    common, pooling, log_volume, variance = draws
-    level = log_volume.reshape(len(log_volume), -1).mean(1)
-    common = np.tensordot(np.exp(level - level.mean()), common, 1) / len(level)
-    return Hyperparameters(common, np.median(pooling), log_volume.mean(0), np.median(variance))
-
-
-def as_fixed(
-    prior: LearnedPrior, mu: np.ndarray, sigma: np.ndarray, shared: Hyperparameters
-) -> Prior:
-    """A weak `Prior` with the shape that was learned.
+def as_fixed(prior: LearnedPrior, params: Parameters, hyper: Hyperparameters) -> Prior:
+    """Return a weak `Prior` with the shape that was learned.
 
     Its scale matrix is the sigmas' harmonic mean, which is too wide for none of them.
     """
-    p, unit = prior.n_features, np.sqrt(np.diag(prior.scale_matrix))
-    units, gap = np.outer(unit, unit), (mu - prior.mu_mean) / unit
-    precision = np.linalg.inv(sigma / units)
+    p = prior.n_features
+    unit = np.sqrt(np.diag(prior.scale_matrix))
+    units = np.outer(unit, unit)
+    precision = np.linalg.inv(params.sigma / units)
     scale = np.linalg.inv(precision.mean(0)) * units
+    # As in `Prior.from_data`, the farthest location adds only a tenth of a row to its sigma.
+    gap = (params.mu - prior.mu_mean) / unit
     farthest = max(np.einsum("gj,gjk,gk->g", gap, precision, gap).max(), 10)
-    between = np.diag([0.1 / farthest, 1 / shared.skewness_variance])
-    concentration, centre = prior.weight_concentration, prior.mu_mean
-    return Prior(concentration, p + 2.0, (scale + scale.T) / 2, centre, np.zeros(p), between)
+    between = np.diag([0.1 / farthest, params.spread.min() ** 2 / hyper.skewness_variance])
+    scale = (scale + scale.T) / 2
+    return Prior(prior.weight_concentration, p + 2.0, scale, prior.mu_mean, np.zeros(p), between)

@@ -16,7 +16,7 @@ from numpyro import handlers
 from msal_numpyro.distributions.recorded import Recorded
 from msal_numpyro.distributions.rows import RowNormal
 from msal_numpyro.errors import InputError
-from msal_numpyro.model.hierarchy import LearnedPrior, group_law, shared_laws
+from msal_numpyro.model.hierarchy import LearnedPrior, block_prior, hyperpriors
 from msal_numpyro.model.parameters import Hyperparameters
 from msal_numpyro.model.prior import Prior, sigma_prior
 from msal_numpyro.model.variant import Variant, variant_named
@@ -67,9 +67,7 @@ def sal_mixture(
     variant = variant_named(
         {"covariance": covariance, "contaminated": contaminated, "family": family}
     )
-    weights, mu, alpha, sigma = sample_parameters(prior, variant.scales, weights, {})
-    with numpyro.plate("component", prior.n_components):
-        own = {name: numpyro.sample(name, fn) for name, fn in variant.priors().items()}
+    weights, mu, alpha, sigma, own = sample_parameters(prior, variant, weights, {})
 
     with numpyro.plate("row", num_rows), handlers.mask(mask=True if mask is None else mask):
         z = _sample_z(weights)
@@ -113,11 +111,7 @@ def marginal_sal_mixture(
     if unknown := set(laws) - set(names):
         raise InputError(f"priors may name {', '.join(names)}; got {sorted(unknown)}.")
     x, num_rows = _rows(x, num_rows, prior)
-    weights, mu, alpha, sigma = sample_parameters(prior, variant.scales, weights, laws)
-    with numpyro.plate("component", prior.n_components):
-        own = {
-            name: numpyro.sample(name, laws.get(name, fn)) for name, fn in variant.priors().items()
-        }
+    weights, mu, alpha, sigma, own = sample_parameters(prior, variant, weights, laws)
     apex = mu + jnp.expand_dims(offset, -2) if jnp.ndim(offset) else mu + offset
     components = variant.mixing.marginal(apex, alpha, sigma, own)
     with numpyro.plate("row", num_rows):
@@ -135,15 +129,22 @@ def row_law(variant: Variant, values: dict[str, Any], sigma: Array, offset: Any)
 
 
 def sample_parameters(
-    prior: Any, scales: Scales, weights: Any, laws: Mapping[str, dist.Distribution]
-) -> tuple[Array, Array, Array, Array]:
-    """The weights, mu, alpha and (G, p, p) sigma. `laws` replace those of some sites."""
+    prior: Prior | LearnedPrior,
+    variant: Variant,
+    weights: ArrayLike | None,
+    replaced: Mapping[str, dist.Distribution],
+) -> tuple[Array, Array, Array, Array, dict[str, Array]]:
+    """State the prior, with the `replaced` distributions at some of its sites.
 
-    def sample(name: str, law: dist.Distribution) -> Array:
-        chosen = laws.get(name, law)
-        if chosen.event_shape != law.event_shape:
+    Returns:
+        The weights, mu, alpha, sigma as (G, p, p), and the variant's own parameters by name.
+    """
+
+    def sample(name: str, default: dist.Distribution) -> Array:
+        chosen = replaced.get(name, default)
+        if chosen.event_shape != default.event_shape:
             raise InputError(
-                f"priors[{name!r}] needs the event shape {law.event_shape}, and has "
+                f"priors[{name!r}] needs the event shape {default.event_shape}, and has "
                 f"{chosen.event_shape}. For independent entries, use .expand(shape).to_event()."
             )
         return jnp.asarray(numpyro.sample(name, chosen))
@@ -151,19 +152,25 @@ def sample_parameters(
     prior = type(prior)(*(jnp.asarray(field) * 1.0 for field in prior))
     if weights is None:
         weights = sample("pi", dist.Dirichlet(prior.weight_concentration))
-    sample_components = _learned if isinstance(prior, LearnedPrior) else _conjugate
     components = numpyro.plate("component", prior.n_components)
-    return jnp.asarray(weights), *sample_components(prior, scales, components, sample)
+    with components:
+        own = {name: sample(name, default) for name, default in variant.priors().items()}
+    if isinstance(prior, LearnedPrior):
+        spread = jnp.asarray(variant.mixing.spread(own))[..., None]
+        parameters = _learned(prior, variant.scales, spread, components, sample)
+    else:
+        parameters = _conjugate(prior, variant.scales, components, sample)
+    return jnp.asarray(weights), *parameters, own
 
 
 def _conjugate(
-    prior: Prior, scales: Scales, components: Any, sample: Callable[..., Array]
+    prior: Prior, scales: Scales, components: numpyro.plate, sample: Callable[..., Array]
 ) -> tuple[Array, Array, Array]:
-    size, p = prior.n_components, prior.n_features
     with components if scales.per_component else nullcontext():
-        sigma = scales.matrices(sample("sigma", scales.law(*sigma_prior(prior, scales))), size, p)
+        site = sample("sigma", scales.inverse_wishart(*sigma_prior(prior, scales)))
+    sigma = scales.matrices(site, prior.n_components, prior.n_features)
 
-    # The matrix normal law of the rows (mu, alpha), as that of mu and of alpha given mu.
+    # The matrix normal prior of (mu, alpha) is stated as that of mu, and that of alpha given mu.
     (of_mu, cross), (_, of_alpha) = prior.precision
     root = cholesky((sigma + sigma.mT) / 2)
     with components:
@@ -175,25 +182,31 @@ def _conjugate(
 
 
 def _learned(
-    prior: LearnedPrior, scales: Scales, components: Any, sample: Callable[..., Array]
+    prior: LearnedPrior,
+    scales: Scales,
+    spread: Array,
+    components: numpyro.plate,
+    sample: Callable[..., Array],
 ) -> tuple[Array, Array, Array]:
-    size, p, laws = prior.n_components, prior.n_features, shared_laws(prior, scales)
-    # The mark tells `SALGibbs` these sites from a user's own of the same names.
-    common = numpyro.sample("shared_scale", laws.shared_scale, infer={LEARNED_MARK: prior})
-    pooling, variance = (sample(k, getattr(laws, k)) for k in ("pooling", "skewness_variance"))
+    shape = prior.n_components, prior.n_features
+    priors = hyperpriors(prior, scales)
+    # The mark lets `SALGibbs` tell these sites from a user's own of the same names.
+    shared_scale = numpyro.sample("shared_scale", priors.shared_scale, infer={LEARNED_MARK: prior})
+    pooling = sample("pooling", priors.pooling)
+    variance = sample("skewness_variance", priors.skewness_variance)
     with components if scales.per_component else nullcontext():
-        shared = Hyperparameters(
-            jnp.asarray(common), pooling, sample("log_volume", laws.log_volume), variance
-        )
-        freedom, scale = group_law(shared, scales, size, p)
-        law = scales.law(freedom, scale.reshape(scales.shape(size, p)))
-        sigma = scales.matrices(sample("sigma", law), size, p)
+        log_volume = sample("log_volume", priors.log_volume)
+        hyper = Hyperparameters(jnp.asarray(shared_scale), pooling, log_volume, variance)
+        df, scale = block_prior(hyper, scales, *shape)
+        site = sample("sigma", scales.inverse_wishart(df, scale.reshape(scales.shape(*shape))))
+    sigma = scales.matrices(site, *shape)
     root = cholesky((sigma + sigma.mT) / 2)
     numpyro.factor("floor", -jnp.sum(invert(root) ** 2 * prior.floor) / 2)
     with components:
-        mu = sample("mu", dist.MultivariateNormal(prior.mu_mean, prior.mu_covariance))
-        skewness = dist.MultivariateNormal(jnp.zeros(p), scale_tril=jnp.sqrt(variance) * root)
-        return mu, sample("alpha", skewness), sigma
+        alpha_root = jnp.sqrt(variance) / spread[..., None] * root
+        alpha = sample("alpha", dist.MultivariateNormal(jnp.zeros(shape[1]), scale_tril=alpha_root))
+        mean = prior.mu_mean - (1 - spread) * alpha
+        return sample("mu", dist.MultivariateNormal(mean, prior.mu_covariance)), alpha, sigma
 
 
 def _sample_z(weights: Array) -> Any:

@@ -12,7 +12,7 @@ from msal_numpyro.numerics.partitions import k_means
 from msal_numpyro.tables.arguments import check_count
 from msal_numpyro.tables.checks import check_ranges
 from msal_numpyro.tables.limits import check_memory
-from msal_numpyro.tables.scales import centre_and_scale, subsample_index, tamed
+from msal_numpyro.tables.scales import centre_and_scale, subsample_index, winsorised
 from msal_numpyro.tables.table import as_table
 
 # A Dirichlet parameter of 4 keeps the weights away from 0, so that components seldom empty.
@@ -150,7 +150,7 @@ def within_spread(sample: np.ndarray, n_components: int) -> np.ndarray:
 
     Of several runs of k-means, the one with the smallest product of spreads counts.
     """
-    x = tamed(sample)
+    x = winsorised(sample)
     seen = ~np.isnan(sample)
     spreads = []
     for labels in k_means(x, n_components, 8 if n_components > 1 else 1, np.random.default_rng(0)):

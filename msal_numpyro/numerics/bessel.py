@@ -3,7 +3,6 @@
 import math
 from functools import cache, partial
 from numbers import Real
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +15,11 @@ from scipy import special
 from msal_numpyro.numerics.bessel_any_order import log_k_of_any_order
 from msal_numpyro.numerics.elementary import inverse_root, log, polynomial, stored
 
+# Up to this x, K comes from its ascending series, and beyond it from a polynomial in 1 / x.
 _SERIES_LIMIT = 2.0
+# This many terms give the series to rounding error at that limit.
 _SERIES_TERMS = 11
+# This degree does the same for the polynomial.
 _TAIL_DEGREE = 19
 # The scaled recurrence falls to exp(-order / 2) on its way, which float64 must hold.
 _LARGEST_FAST_ORDER = 1000
@@ -51,45 +53,53 @@ def _log_k_fast(order: float, x: Array) -> Array:
 def _log_k_fast_jvp(
     order: float, primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[Array, Array]:
-    (x,), (tangent,) = primals, tangents
+    (x,) = primals
     scaled, scaled_next, _ = _recur(order, x)
     slope = (order - scaled_next / scaled * (x + order + 1)) / x
-    return _log_k_fast(order, x), slope * tangent
+    return _log_k_fast(order, x), slope * tangents[0]
 
 
 @jax.jit(static_argnums=0)
 def _recur(order: float, x: Array) -> tuple[Array, Array, Array]:
-    """K at `order` and `order + 1`, times exp(exponent), and that exponent.
+    first, x_times_second, exponent = (order_half_pair if order % 1 else order_zero_pair)(x)
+    return *raise_order(order % 1, int(order), x, first, x_times_second), exponent
 
-    Each step up from order 0 or 1/2 is also multiplied by x / (x + order + 1), so that nothing
-    overflows at either end of x.
+
+def order_zero_pair(x: Array) -> tuple[Array, Array, Array]:
+    """Return K_0(x) and x K_1(x), both times exp(exponent), and that exponent."""
+    return _order_zero_or_one(0, x), _order_zero_or_one(1, x), jnp.where(x <= _SERIES_LIMIT, 0, x)
+
+
+def order_half_pair(x: Array) -> tuple[Array, Array, Array]:
+    """Return the same for the orders 1/2 and 3/2, where K is elementary."""
+    first = math.sqrt(math.pi / 2) * inverse_root(x)
+    return first, first * (x + 1), x
+
+
+def raise_order(
+    lowest: Array | float, steps: Array | int, x: Array, first: Array, x_times_second: Array
+) -> tuple[Array, Array]:
+    """Carry a pair from the order `lowest` up by `steps`, with K's recurrence.
+
+    Each step is also multiplied by `x / (x + lowest + steps + 1)`, so that nothing overflows at
+    either end of x.
     """
-    lowest = order % 1
-    if lowest:
-        first = math.sqrt(math.pi / 2) * inverse_root(x)
-        x_times_second, exponent = first * (x + 1), x
-    else:
-        first, x_times_second = _order_zero_or_one(0, x), _order_zero_or_one(1, x)
-        exponent = jnp.where(x <= _SERIES_LIMIT, 0, x)
-    shrink = 1 / (x + order + 1)
+    shrink = 1 / (x + lowest + steps + 1)
 
-    def step(index: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+    def step(index: Array | int, pair: tuple[Array, Array]) -> tuple[Array, Array]:
         below, current = pair
         return current, (x * shrink) ** 2 * below + 2 * (lowest + index + 1) * shrink * current
 
-    pair = (first, x_times_second * shrink)
-    if order < 16:  # written out, the steps fuse into one pass over x
-        for index in range(int(order)):
-            pair = step(index, pair)  # type: ignore[arg-type]
-    else:
-        pair = lax.fori_loop(0, int(order), step, pair)
-    return *pair, exponent
+    pair = first, x_times_second * shrink
+    # A few steps that are written out fuse into one pass over x.
+    return lax.fori_loop(0, steps, step, pair, unroll=isinstance(steps, int) and 0 < steps < 16)
 
 
 def _order_zero_or_one(order: int, x: Array) -> Array:
     """x^order K_order(x), times exp(x) above the series' limit."""
     regular, logarithmic, tail = _coefficients(order)
-    near, far = jnp.minimum(x, _SERIES_LIMIT), jnp.maximum(x, _SERIES_LIMIT)
+    near = jnp.minimum(x, _SERIES_LIMIT)
+    far = jnp.maximum(x, _SERIES_LIMIT)
     # At the limit itself minimum() would halve the derivative; where() picks the series there.
     near = jnp.where(x == _SERIES_LIMIT, x, near)
     quarter_square = near * near / 4
@@ -108,11 +118,13 @@ def _coefficients(order: int) -> tuple[list[float], list[float], list[float]]:
     weight = 1 / (special.factorial(k) * special.factorial(k + order))
     digamma = (special.digamma(k + 1) + special.digamma(k + 1 + order)) / 2
     if order == 0:
-        regular, logarithmic = weight * digamma, -weight
+        regular = weight * digamma
+        logarithmic = -weight
     else:
-        regular, logarithmic = np.r_[1, -2 * weight * digamma], np.r_[0, 2 * weight]
+        regular = np.r_[1, -2 * weight * digamma]
+        logarithmic = np.r_[0, 2 * weight]
 
-    def smooth_part(t: Any) -> Any:
+    def smooth_part(t: np.ndarray) -> np.ndarray:
         x = 2 * _SERIES_LIMIT / (t + 1)
         return np.sqrt(x) * special.kve(order, x)
 

@@ -24,22 +24,28 @@ _LARGEST_SQUARE, _SMALLEST_COEFFICIENT = 2.25, 1e-13
 def log_k_of_any_order(order: Array, x: Array) -> Array:
     """Each branch gets arguments that it can bear, so that no gradient is NaN."""
     order = jnp.abs(order)
-    large, is_near = order >= LARGE_ORDER, x <= _SERIES_LIMIT
+    large = order >= LARGE_ORDER
     steps = jnp.where(large, 0, jnp.floor(order + 0.5))
     mu = jnp.where(large, 0, order - steps)
-    near, far = jnp.where(is_near, x, _SERIES_LIMIT), jnp.where(is_near, _SERIES_LIMIT, x)
-    first, x_times_second = (
-        jnp.where(is_near, *two) for two in zip(_series(mu, near), _tail(mu, far), strict=True)
-    )
+    first, x_times_second, exponent = small_order_pair(mu, x)
     # Each step is multiplied by x / (1 + x), so that nothing overflows at either end of x.
     shrink = 1 / (1 + x)
     below, current, chosen = first, x_times_second * shrink, first
     for step in range(1, LARGE_ORDER + 1):
         chosen = jnp.where(steps == step, current, chosen)
         below, current = current, (x * shrink) ** 2 * below + 2 * (mu + step) * shrink * current
-    small = _log(chosen) - steps * _log(x * shrink) - jnp.where(is_near, 0, x)
+    small = _log(chosen) - steps * _log(x * shrink) - exponent
     debye = log_k_of_large_order(jnp.where(large, order, LARGE_ORDER), x, jnp, _log, polynomial)
     return stored(jnp.where(large, debye, small))
+
+
+def small_order_pair(mu: Array, x: Array) -> tuple[Array, Array, Array]:
+    """Return K at mu and x times K at mu + 1, both times exp(exponent), and that exponent."""
+    is_near = x <= _SERIES_LIMIT
+    near = _series(mu, jnp.where(is_near, x, _SERIES_LIMIT))
+    far = _tail(mu, jnp.where(is_near, _SERIES_LIMIT, x))
+    first, x_times_second = (jnp.where(is_near, *two) for two in zip(near, far, strict=True))
+    return first, x_times_second, jnp.where(is_near, 0, x)
 
 
 def _log(x: Array) -> Array:
@@ -73,8 +79,15 @@ def _series(mu: Array, x: Array) -> tuple[Array, Array]:
 
 def _tail(mu: Array, x: Array) -> tuple[Array, Array]:
     """The same, times exp(x)."""
-    in_order = [polynomial(row, 2 * _SERIES_LIMIT / x - 1) for row in _tail_coefficients()]
-    first, second = (polynomial(in_order, 2 * v * v / _LARGEST_SQUARE - 1) for v in (mu, mu + 1))
+    coefficients = _tail_coefficients()
+    t = 2 * _SERIES_LIMIT / x - 1
+    squares = 2 * jnp.stack([mu, mu + 1]) ** 2 / _LARGEST_SQUARE - 1
+    if mu.ndim == 0:  # The polynomials in the order are then evaluated once for all of x.
+        powers = squares[:, None] ** np.arange(len(coefficients))
+        first, second = (polynomial(list(row), t) for row in powers @ coefficients.astype(x.dtype))
+    else:
+        in_order = [polynomial(np.trim_zeros(row, "b").tolist(), t) for row in coefficients]
+        first, second = (polynomial(in_order, square) for square in squares)
     root = jnp.sqrt(x)
     return first * root * (1 / x), second * root
 
@@ -88,7 +101,7 @@ def _inverse_gamma() -> tuple[list[float], list[float]]:
 
 
 @cache
-def _tail_coefficients() -> list[list[float]]:
+def _tail_coefficients() -> np.ndarray:
     """Of sqrt(x) exp(x) K: for each power of the squared order, a polynomial in 1/x."""
     s, t = chebyshev.chebpts1(10), chebyshev.chebpts1(24)
     order, x = np.sqrt((s + 1) / 2 * _LARGEST_SQUARE), 2 * _SERIES_LIMIT / (t + 1)
@@ -101,4 +114,4 @@ def _tail_coefficients() -> list[list[float]]:
         return np.pad(powers, (0, len(series) - len(powers)))
 
     powers = np.apply_along_axis(in_powers, 1, np.apply_along_axis(in_powers, 0, fitted))
-    return [np.trim_zeros(row, "b").tolist() for row in powers if row.any()]
+    return powers[powers.any(1)][:, powers.any(0)]

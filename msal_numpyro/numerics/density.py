@@ -94,8 +94,11 @@ class GIGKernel(NamedTuple):
         log_w = functions_for(w).log(w)
         return self.log_factor + (self.order - 1) * log_w - (self.phi * w + self.chi / w) / 2
 
-    def log_integral(self) -> Array:
-        """Return the logarithm of its integral. Where that is infinite, a large finite number."""
+    def log_integral(self, log_bessel_k: Callable[..., Array] | None = None) -> Array:
+        """Return the logarithm of its integral. Where that is infinite, a large finite number.
+
+        A caller that knows more of the order may pass a faster `log_bessel_k`.
+        """
         functions = functions_for(self.chi)
         xp = functions.xp
         order = self.order
@@ -106,7 +109,7 @@ class GIGKernel(NamedTuple):
             # K is elementary here, and its power of u cancels or doubles the one outside it.
             value = value + math.log(math.pi / 2) / 2 - order * xp.log(self.phi) - u
             return value if order > 0 else value - functions.log(u)
-        value = value + functions.log_bessel_k(order, u)
+        value = value + (log_bessel_k or functions.log_bessel_k)(order, u)
         return value if is_fixed and order == 0 else value + order * functions.log(u / self.phi)
 
     def moment(self, power: int) -> np.ndarray:

@@ -18,8 +18,7 @@ from msal_numpyro.model.hierarchy import (
     SKEWNESS_PRIOR,
     VOLUME_SPREAD,
     LearnedPrior,
-    expected_scale,
-    group_law,
+    block_prior,
 )
 from msal_numpyro.model.parameters import Hyperparameters, Parameters
 from msal_numpyro.model.prior import Prior, sigma_prior
@@ -66,7 +65,7 @@ class Estimate(NamedTuple):
             df, scale = sigma_prior(self.prior, self.scales)
             return df, scale.reshape(self.sigma_blocks.shape[1:])
         assert self.hyper is not None
-        return group_law(self.hyper, self.scales, *self.params.mu.shape)
+        return block_prior(self.hyper, self.scales, *self.params.mu.shape)
 
 
 def log_occam_factor(estimate: Estimate) -> float:
@@ -173,7 +172,7 @@ def _hyperparameter_term(estimate: Estimate, prior: LearnedPrior, hyper: Hyperpa
 
     # The inverse of a Wishart matrix is inverse Wishart, and the Jacobian cancels in the ratio.
     inverse = np.linalg.inv(hyper.shared_scale.reshape(n_blocks, d, d))
-    rate = d * np.linalg.inv(expected_scale(prior, estimate.scales).reshape(n_blocks, d, d))
+    rate = d * np.linalg.inv(estimate.scales.one_site(prior.scale_matrix).reshape(n_blocks, d, d))
     posterior_df = d + effective_counts.sum()
     of_scale = _log_inverse_wishart(inverse, d, rate)
     of_scale -= _log_inverse_wishart(inverse, posterior_df, posterior_df * inverse)

@@ -1,150 +1,212 @@
-"""Advance chains over one set of rows, a short stretch at a time and on all cores."""
+"""Advance chains over one set of rows, a short segment at a time and on all cores."""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
+from jax.stages import Compiled
 from threadpoolctl import ThreadpoolController
 
+from msal_numpyro.model.hierarchy import LearnedPrior
+from msal_numpyro.model.parameters import Components
+from msal_numpyro.model.prior import Prior
 from msal_numpyro.model.variant import Variant
-from msal_numpyro.model.variants.cells import Exact
 from msal_numpyro.runtime import compiling
 from msal_numpyro.runtime.checkpoint import Journal, Step
 from msal_numpyro.runtime.hosts import Peers
-from msal_numpyro.runtime.padding import Padding, work_of_sweep
+from msal_numpyro.runtime.padding import Padding, padded_length, work_of_sweep
 from msal_numpyro.runtime.progress import Progress
 from msal_numpyro.runtime.sharding import AXIS, Placement
-from msal_numpyro.sampler.chain import Chain, Draws, Layout, Stretch, Table
+from msal_numpyro.sampler.cells import Bounded, Exact, Unbounded
+from msal_numpyro.sampler.chain import Chain, Draws, Layout, Table
+from msal_numpyro.sampler.moves.marginal import Steps
+from msal_numpyro.sampler.moves.slow_directions import find_slow_directions
+from msal_numpyro.sampler.sweep import Schedule
 from msal_numpyro.tables.limits import count_cores
 from msal_numpyro.tables.observed import Observed
 
-# About a second of work, after which Python is back to draw the bar and to hear Ctrl-C.
-_WORK_OF_A_STRETCH = 2e7
-_FEWEST_SWEEPS, _MOST_DRAWS = 10, 250
+# After about this many seconds of work, Python is back to draw the bar and to hear Ctrl-C.
+_SEGMENT_SECONDS = 0.5
+# Each segment begins by drawing z and w, which would dominate a shorter one.
+_MIN_SEGMENT_SWEEPS = 10
+# A program stores as many draws as it has room for on every call, so keep that room to about this
+# many numbers, and to at most this many draws.
+_DRAW_NUMBERS = 2**17
+_MAX_SEGMENT_DRAWS = 125
+
+_Tree = TypeVar("_Tree")
 
 
 class Posterior(NamedTuple):
-    """What the chains sample, in standardised units."""
+    """What the chains sample, in standardised units.
+
+    Attributes:
+        unbounded: whether any host has a missing or a censored cell.
+        guard: the least squared Mahalanobis distance from a location to one of its rows.
+    """
 
     rows: Observed
     variant: Variant
-    cells: Exact
-    prior: Any
+    unbounded: bool
+    prior: Prior | LearnedPrior
+    guard: float
+
+
+class Services(NamedTuple):
+    """What all the runs of one fit share. `rng` seeds the segments."""
+
+    rng: np.random.Generator
+    peers: Peers
+    journal: Journal
+    progress: Progress
 
 
 def joined(draws: list[Draws]) -> Draws:
-    """One run of all chains after another."""
+    """Return one run of all chains after another."""
     return jax.tree.map(lambda *parts: np.concatenate(parts, 1), *draws)
 
 
-def picked(draws: Any, index: Any) -> Any:
+def picked(draws: _Tree, index: object) -> _Tree:
     """Index the leading axes of every array."""
     return jax.tree.map(lambda value: value[index], draws)
 
 
 class Runner:
-    """It keeps the rows on their devices. `rng` seeds the stretches.
+    """Runs chains on one posterior, and keeps its rows on their devices.
 
-    A `shared` runner pads the components, so that several numbers of them use one program.
+    Attributes:
+        sweep_seconds: about how long one sweep of one chain takes.
     """
 
     def __init__(
         self,
         posterior: Posterior,
-        rng: np.random.Generator,
-        peers: Peers,
-        journal: Journal,
-        progress: Progress,
-        *,
-        mesh: Any = None,
+        services: Services,
+        mesh: Mesh | None = None,
         keep_latent: bool = False,
-        shared: bool = False,
     ) -> None:
-        self._rng, self._peers, self._journal, self._progress = rng, peers, journal, progress
-        (rows, variant, cells, prior), x = posterior, posterior.rows.x
-        self._place = place = Placement(
-            len(x), x.shape[1], 4 if variant.mixing.sites else 1, mesh, peers
-        )
-        informative = ~np.isnan(x).all(1) | (False if rows.known is None else rows.known >= 0)
-        self._first_cells = None if cells == Exact() else np.nan_to_num(x)
-        self._table = Table(
-            place.rows(np.nan_to_num(x)),
-            place.rows(informative, False),
-            None if rows.known is None else place.rows(rows.known, -1),
-            *(() if cells == Exact() else map(place.rows, rows.ends())),
-        )
-        self._padding = Padding(variant, prior.n_components, x.shape if shared else None)
-        prior = self._padding.prior(prior)
-        self._prior = place.shared(type(prior)(*(np.asarray(field, float) for field in prior)))
-        work = work_of_sweep(place.rows_per_device, prior.n_components, x.shape[1])
-        self._sweeps = max(int(_WORK_OF_A_STRETCH // work), _FEWEST_SWEEPS)
-        draws = min(self._sweeps, _MOST_DRAWS)
-        self._layout = Layout(variant, cells, keep_latent, draws, None if mesh is None else AXIS)
+        rows, variant, unbounded, prior, guard = posterior
+        n_rows, p = rows.x.shape
+        self._services = services
+        self._place = place = Placement(n_rows, p, mesh, services.peers)
+        self._padding = padding = Padding(variant, prior.n_components, p)
+        self.sweep_seconds = work_of_sweep(place.longest_shard, prior.n_components, p)
 
-    def prepare(self, chain: Chain) -> Future[Any]:
-        """Start on the program for chains like this one, and return at once."""
-        arguments = self._arguments(np.zeros(2, np.uint32), chain, _stretch(0, 0, False))
-        return compiling.program(self._layout, self._place.mesh, *arguments)
+        # Short tables share a program whether they are rounded or not. Long ones save the memory.
+        self._has_cells = unbounded or rows.resolution is not None
+        is_short = place.rows_per_device == padded_length(1, p)
+        cells = Unbounded() if unbounded else Bounded() if self._has_cells or is_short else Exact()
+        known = np.full(n_rows, -1, np.int32) if rows.known is None else rows.known.astype(np.int32)
+        informative = ~np.isnan(rows.x).all(1) | (known >= 0)
+        ends = (None, None) if cells == Exact() else map(self._on_devices, rows.ends())
+        self._table = Table(place.rows(informative, False), place.rows(known, -1), *ends)
+        self._x = self._on_devices(np.nan_to_num(rows.x))
+        self._model = place.shared(padding.model(prior, guard))
+
+        numbers = padding.room * padding.width**2 + keep_latent * place.rows_per_device
+        max_draws = int(np.clip(_DRAW_NUMBERS // numbers, _MIN_SEGMENT_SWEEPS, _MAX_SEGMENT_DRAWS))
+        self._layout = Layout(
+            variant, cells, keep_latent, max_draws, None if mesh is None else AXIS
+        )
+        self._program: Future[Compiled] | None = None
+
+    def prepare(self, chain: Chain) -> Future[Compiled]:
+        """Start to get the program for chains like this one, and return at once."""
+        if self._program is None:
+            schedule = Schedule(0, Steps(0, 0, 0, 0), np.False_)
+            arguments = self._arguments(np.zeros(2, np.uint32), chain, schedule, 0)
+            self._program = compiling.program(self._layout, self._place.mesh, *arguments)
+        return self._program
 
     def advance(
-        self, chains: list[Chain], draws: int, *, sweeps: int = 1, warming: bool = False
+        self, chains: list[Chain], draws: int, schedule: Schedule
     ) -> tuple[list[Chain], Draws]:
-        """The chains after `draws` more, at least one; and those draws."""
-        pieces, longest = [], int(np.clip(self._sweeps // sweeps, 1, self._layout.draws))
-        self._progress.expect(len(chains) * draws * sweeps)
+        """Return the chains after `draws` more draws, which is at least one; and those draws."""
+        rng, peers, journal, progress = self._services
+        sweeps = max(_SEGMENT_SECONDS / self.sweep_seconds, _MIN_SEGMENT_SWEEPS)
+        longest = int(np.clip(sweeps // schedule.sweeps, 1, self._layout.max_draws))
+        progress.expect(len(chains) * draws * int(schedule.sweeps))
+        pieces = []
         for done in range(0, draws, longest):
-            stretch = _stretch(min(longest, draws - done), sweeps, warming)
-            seeds = self._rng.integers(2**32, size=(len(chains), 2), dtype=np.uint32)
-            step = self._journal.replay() or self._journal.record(
-                self._run_all(seeds, chains, stretch), chains
+            length = min(longest, draws - done)
+            seeds = rng.integers(2**32, size=(len(chains), 2), dtype=np.uint32)
+            step = journal.replay() or journal.record(
+                self._run_all(seeds, chains, schedule, length), chains
             )
             chains = step.chains
-            self._peers.require_in_step([chain.components.mu for chain in chains])
+            peers.require_in_step([chain.components.mu for chain in chains])
             pieces.append(step.draws)
-            self._progress.advance(len(chains) * int(stretch.draws) * sweeps)
+            progress.advance(len(chains) * length * int(schedule.sweeps))
         return chains, joined(pieces)
 
-    def _run_all(self, seeds: np.ndarray, chains: list[Chain], stretch: Stretch) -> Step:
-        code, place = compiling.waited_for(self.prepare(chains[0])), self._place
+    def with_slow_directions(self, chains: list[Chain], draws: Components) -> list[Chain] | None:
+        """Return the chains, taught the slow directions of these draws; None if there are none."""
+        found = find_slow_directions(self._padding.widened(draws), self._layout.variant)
+        if not len(found):
+            return None
+        taught = []
+        for chain in chains:
+            adaptation = self._padding.chain(chain).adaptation
+            assert adaptation is not None
+            directions = np.roll(adaptation.directions, len(found), 0)
+            directions[: len(found), : found.shape[1]] = found
+            taught.append(chain._replace(adaptation=adaptation._replace(directions=directions)))
+        return taught
+
+    def _run_all(
+        self, seeds: np.ndarray, chains: list[Chain], schedule: Schedule, length: int
+    ) -> Step:
+        place, padding = self._place, self._padding
+        program = self._services.progress.waiting_for(self.prepare(chains[0]))
 
         def run(seed: np.ndarray, chain: Chain) -> tuple[Chain, Draws]:
-            with compiling.jax_settings():
-                end, draws = jax.block_until_ready(code(*self._arguments(seed, chain, stretch)))
-            end = end._replace(cells=jax.tree.map(place.own_rows, end.cells))
-            latent = None if stretch.warming else draws.latent
-            draws = draws._replace(latent=jax.tree.map(lambda a: place.own_rows(a, 1), latent))
-            draws = jax.tree.map(lambda a: np.asarray(a)[: stretch.draws], draws)
-            return self._padding.without(jax.tree.map(np.array, end), draws)
+            with compiling.jax_settings(), compiling.timed("chains"):
+                end, draws = jax.block_until_ready(
+                    program(*self._arguments(seed, chain, schedule, length))
+                )
+            cells = None
+            if self._has_cells:
+                cells = place.own_rows(end.cells)[:, : chain.components.mu.shape[1]]
+            end = jax.tree.map(np.array, end._replace(cells=None))
+            latent = {name: place.own_rows(value, 1) for name, value in draws.sites.items()}
+            draws = draws._replace(sites={} if schedule.adapting else latent)
+            draws = jax.tree.map(lambda value: np.asarray(value)[:length], draws)
+            return Chain(
+                padding.unpadded(end.components), end.adaptation, cells
+            ), padding.unpadded_draws(draws)
 
-        if place.mesh is not None:
-            # Chains take turns in this thread: collectives must come in one order on every device.
-            results = list(map(run, seeds, chains))
-        else:
-            pool = ThreadPoolExecutor(count_cores())
-            try:
-                with one_blas_thread():
-                    running = [pool.submit(run, *pair) for pair in zip(seeds, chains, strict=True)]
-                    results = list(map(compiling.waited_for, running))
-            finally:
-                pool.shutdown(wait=False, cancel_futures=True)
+        # On a mesh, chains take turns: collectives must come in one order on every device.
+        results = map(run, seeds, chains) if place.mesh else in_threads(run, seeds, chains)
         ends, draws = zip(*results, strict=True)
         return Step(list(ends), jax.tree.map(lambda *each: np.stack(each), *draws))
 
-    def _arguments(self, seed: np.ndarray, chain: Chain, stretch: Stretch) -> tuple[Any, ...]:
-        cells = self._first_cells if chain.cells is None else chain.cells
-        rest = self._padding.chain(jax.tree.map(np.asarray, chain._replace(cells=None)))
-        seed, chain, stretch = self._place.shared((seed, rest, stretch))
-        chain = chain._replace(cells=None if cells is None else self._place.rows(cells))
-        return seed, chain, self._table, self._prior, stretch
+    def _arguments(
+        self, seed: np.ndarray, chain: Chain, schedule: Schedule, length: int
+    ) -> tuple[object, ...]:
+        cells = self._x if chain.cells is None else self._on_devices(chain.cells)
+        counts = jax.tree.map(np.int32, (schedule, length))
+        seed, chain, counts = self._place.shared((seed, self._padding.chain(chain), counts))
+        return seed, chain._replace(cells=cells), self._table, self._model, *counts
+
+    def _on_devices(self, values: np.ndarray) -> jax.Array:
+        return self._place.rows(self._padding.columns(values))
 
 
-def _stretch(draws: int, sweeps: int, warming: bool) -> Stretch:
-    return Stretch(np.int64(draws), np.int64(sweeps), np.bool_(warming))
+def in_threads(function: Callable[..., _Tree], *arguments: object) -> list[_Tree]:
+    """Map a function over the arguments on all cores, while this thread listens for Ctrl-C."""
+    pool = ThreadPoolExecutor(count_cores())
+    try:
+        with one_blas_thread():
+            running = [pool.submit(function, *each) for each in zip(*arguments, strict=True)]  # type: ignore[call-overload]
+            return list(map(compiling.waited_for, running))
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
 
 
 _blas_users: list[None] = []

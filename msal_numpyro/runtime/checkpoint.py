@@ -189,7 +189,7 @@ def _unpacked_step(number: int, arrays: dict[str, np.ndarray]) -> Step:
 
     def unpacked(path: str, index: int) -> object:
         kind = chain.NESTED.get(path.replace(" ", ".").rpartition(".")[2])
-        if path.endswith(".own"):  # The mixing distribution's parameters are in a dict.
+        if path.endswith((".own", ".sites")):  # These fields are dicts.
             names = [name for name in arrays if name.startswith(f"{path}.")]
             return {name.rpartition(".")[2]: arrays[name][index] for name in names}
         if kind is None:

@@ -25,6 +25,7 @@ from msal_numpyro.sampler.chain import Chain, Draws, Layout, advance
 _CPU_OPTIONS = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_multi_thread_eigen": False,
 }
 _MOST_PROGRAMS = 48
 
@@ -104,7 +105,7 @@ def _kept(layout: Layout, shapes: Any) -> Any:
     description = repr((layout, shapes, _CPU_OPTIONS, options))
     device = jax.local_devices()[:1]
     # An entry that this JAX cannot load or store is no reason to fail.
-    with _timed("load"), suppress(Exception):
+    with timed("load"), suppress(Exception):
         if (entry := program_cache.read(description)) is not None:
             _register_lapack()
             code, inputs, outputs = entry
@@ -127,11 +128,11 @@ def _compiled(layout: Layout, mesh: Mesh | None, shapes: Any) -> Any:
         whole, rows = PartitionSpec(), PartitionSpec(layout.axis_name)
         chain = Chain(whole, whole, rows)  # type: ignore[arg-type]
         draws = Draws(whole, whole, whole, whole, PartitionSpec(None, layout.axis_name))  # type: ignore[arg-type]
-        specs = {"in_specs": (whole, chain, rows, whole, whole), "out_specs": (chain, draws)}
+        specs = {"in_specs": (whole, chain, rows, whole, whole, whole), "out_specs": (chain, draws)}
         function = jax.shard_map(function, mesh=mesh, check_vma=False, **specs)  # type: ignore[call-overload]
-    with _tracing, _timed("trace"):
+    with _tracing, timed("trace"):
         lowered = jax.jit(function).lower(*shapes)
-    with _timed("compile"):
+    with timed("compile"):
         return lowered.compile(compiler_options())
 
 
@@ -142,7 +143,7 @@ def _register_lapack() -> None:
 
 
 @contextmanager
-def _timed(step: str) -> Iterator[None]:
+def timed(step: str) -> Iterator[None]:
     began = time.perf_counter()
     try:
         yield

@@ -1,76 +1,163 @@
-"""Pad a chain with components of no weight, so that several numbers of them share one program."""
+"""Pad a fit's arrays to one of a few shapes, so that many tables share a compiled program.
 
-from collections.abc import Callable
-from typing import Any
+The sampler loops over only the rows and the components that are in use, so spare room for those
+costs no time. Spare columns do, and so there are more widths.
+"""
+
+import math
+from functools import partial
 
 import numpy as np
 
+from msal_numpyro.model.hierarchy import LearnedPrior, hyper_as_matrix, hyper_as_sites
 from msal_numpyro.model.parameters import Components
+from msal_numpyro.model.prior import Prior
 from msal_numpyro.model.variant import Variant
-from msal_numpyro.sampler.chain import Chain, Draws
+from msal_numpyro.sampler.chain import Chain, Draws, Model
+from msal_numpyro.sampler.conjugate import Conjugate
+from msal_numpyro.sampler.hierarchy import Hierarchy
+from msal_numpyro.sampler.moves.adaptation import initial_adaptation
 
-_CAPACITIES = (5, 8, 12)
-# The work of a sweep that padding may add: over a candidate's short runs, about a compilation.
-_AFFORDABLE = 1e5
+# Each is a whole number of the processor's vectors, and at most twice the one before. Wider tables
+# take the next multiple of 8.
+_WIDTHS = (2, 4, 8, 12, 16)
+# Room for this many components covers the default search.
+_ROOM = 12
+# Beyond this width, the spare components' matrices take too much memory.
+_MAX_WIDTH_WITH_ROOM = 40
 
 
-def work_of_sweep(rows: int, size: int, p: int) -> float:
-    """In units of about 50 ns. It sets lengths and budgets, so that no clock affects a draw."""
-    return size * (rows * (2 + p / 3 + p * p / 60) + 1000 + p**3 / 10)
+def work_of_sweep(n_rows: int, n_components: int, p: int) -> float:
+    """Return about how many seconds a sweep takes on one core.
+
+    This sets the lengths of runs, so that no clock affects a draw. The terms were fitted to
+    timings: each row in each component, each row in its own, and each component's matrices.
+    """
+    width = _width(p)
+    of_row = n_components * (20 + width**2 / 12) + 200 + width**2 / 2
+    return 1e-9 * (n_rows * of_row + n_components * (40_000 + 3 * width**3))
+
+
+def padded_length(n_rows: int, p: int) -> int:
+    """Return the room for rows: the same for all short tables, and within a half for long ones."""
+    shortest = 8192 if p <= 8 else 2048
+    step = max(shortest, 1 << max(n_rows.bit_length() - 2, 0))
+    if n_rows > 64 * shortest:
+        step //= 8  # Here memory matters more than a compilation.
+    return max(math.ceil(n_rows / step), 1) * step
 
 
 class Padding:
-    """For `size` components on a table of this shape; without a shape, it pads nothing."""
+    """The way between a fit's own arrays and those of its program.
 
-    def __init__(self, variant: Variant, size: int, shape: tuple[int, ...] | None) -> None:
-        self._variant, self._size = variant, size
-        self._spare = min((most - size for most in _CAPACITIES if most >= size), default=0)
-        if shape is None or work_of_sweep(shape[0], self._spare, shape[1]) > _AFFORDABLE:
-            self._spare = 0
+    Attributes:
+        room, width: the numbers of components and of columns that the program's arrays have.
+    """
 
-    def prior(self, prior: Any) -> Any:
-        concentration = np.pad(prior.weight_concentration, (0, self._spare))
-        return prior._replace(weight_concentration=concentration)
+    def __init__(self, variant: Variant, n_components: int, p: int) -> None:
+        self._variant = variant
+        self._n_components = n_components
+        self._p = p
+        self.width = _width(p)
+        step = _ROOM if self.width <= _MAX_WIDTH_WITH_ROOM else 2
+        self.room = math.ceil(n_components / step) * step
+
+    def columns(self, values: np.ndarray) -> np.ndarray:
+        """Pad an array of shape (n, p) with columns of zeros."""
+        return _padded(values, len(values), self.width)
+
+    def model(self, prior: Prior | LearnedPrior, guard: float) -> Model:
+        """Return the prior in the form that the program takes."""
+        scales = self._variant.scales
+        room, width = self.room, self.width
+        padded: Conjugate | Hierarchy
+        if isinstance(prior, LearnedPrior):
+            mean, precision, rate, floor = Hierarchy.of(prior, scales)
+            padded = Hierarchy(
+                _padded(mean, width),
+                self._square(precision),
+                self._square(rate),
+                _padded(floor, width),
+            )
+        else:
+            power, scale, mean, precision = Conjugate.of(prior, scales)
+            n_sigmas = room if scales.per_component else 1
+            padded = Conjugate(
+                _padded(power, n_sigmas, width),
+                _padded(scale, n_sigmas, width, width),
+                _padded(mean, room, 2, width),
+                self._spare(precision),
+            )
+        counts = np.int32(self._n_components), np.int32(self._p)
+        return Model(*counts, padded, self._spare(prior.weight_concentration), np.float64(guard))
 
     def chain(self, chain: Chain) -> Chain:
-        """The spare components start as copies of the first, and lie in no slow direction."""
-        if not self._spare:
-            return chain
-        index, used = (
-            np.r_[: self._size, [0] * self._spare],
-            np.arange(self._size + self._spare) < self._size,
-        )
-        components, adaptation, cells = self._each(chain, lambda value: value[index])
-        directions = chain.adaptation.directions[:, index] * used[:, None]
-        components = components._replace(pi=components.pi * used)
-        return Chain(components, adaptation._replace(directions=directions), cells)
+        """Pad a chain, apart from its cells. Its adaptation stays padded for good."""
+        pi, mu, alpha, whitener, own, hyper = self.widened(chain.components)
+        scales = self._variant.scales
+        if hyper:
+            hyper = hyper_as_matrix(hyper, scales, self._p)
+            log_volume = self._spare(hyper.log_volume) if scales.per_component else hyper.log_volume
+            hyper = hyper._replace(
+                shared_scale=self._square(hyper.shared_scale), log_volume=log_volume
+            )
+        own = {name: self._spare(value) for name, value in own.items()}
+        components = Components(*map(self._spare, (pi, mu, alpha, whitener)), own, hyper)
+        fresh = partial(initial_adaptation, self.room, self.width, self._variant, np.dtype(float))
+        return Chain(components, chain.adaptation or fresh())
 
-    def without(self, chain: Chain, draws: Draws) -> tuple[Chain, Draws]:
-        """One chain and its draws, with the spare components taken off."""
-        size = self._size
-        components, adaptation, cells = self._each(chain, lambda value: value[:size])
-        adaptation = adaptation._replace(directions=adaptation.directions[:, :size])
-        return Chain(components, adaptation, cells), draws._replace(
-            components=self._of_components(draws.components, lambda value: value[:, :size]),
-            nearest=draws.nearest[:, :size],
-            counts=draws.counts[:, :size],
-        )
-
-    def _each(self, chain: Chain, function: Callable[..., Any]) -> Chain:
-        """Apply a function to all that has the components on its first axis."""
-        names = ("mean", "covariance", "root", "log_step")
-        moments = {name: function(getattr(chain.adaptation, name)) for name in names}
-        components = self._of_components(chain.components, function)
-        return Chain(components, chain.adaptation._replace(**moments), chain.cells)
-
-    def _of_components(self, components: Components, function: Callable[..., Any]) -> Components:
-        shared, names = (
-            components.hyper,
-            ("pi", "mu", "alpha", "whitener"),
-        )
-        if shared and self._variant.scales.per_component:
-            shared = shared._replace(log_volume=function(shared.log_volume))
-        own = {name: function(getattr(components, name)) for name in names}
+    def widened(self, components: Components) -> Components:
+        """Pad the columns of mu, alpha and the whitener, which may have leading axes."""
+        shape = *components.pi.shape, self.width
         return components._replace(
-            hyper=shared, own={k: function(v) for k, v in components.own.items()}, **own
+            mu=_padded(components.mu, *shape),
+            alpha=_padded(components.alpha, *shape),
+            whitener=self._square(components.whitener),
         )
+
+    def unpadded(self, components: Components) -> Components:
+        """Undo the padding of components that may have leading axes. The arrays are copies."""
+        used, columns = slice(self._n_components), slice(self._p)
+        pi, mu, alpha, whitener, own, hyper = components
+        if hyper:
+            shared_scale = hyper.shared_scale[..., columns, columns]
+            hyper = hyper._replace(
+                shared_scale=shared_scale, log_volume=hyper.log_volume[..., used]
+            )
+            hyper = hyper._make(map(np.array, hyper_as_sites(hyper, self._variant.scales)))
+        return Components(
+            pi[..., used].copy(),
+            mu[..., used, columns].copy(),
+            alpha[..., used, columns].copy(),
+            whitener[..., used, columns, columns].copy(),
+            {name: value[..., used].copy() for name, value in own.items()},
+            hyper,
+        )
+
+    def unpadded_draws(self, draws: Draws) -> Draws:
+        """Undo the padding of draws, apart from their rows."""
+        return draws._replace(
+            components=self.unpadded(draws.components),
+            nearest=draws.nearest[..., : self._n_components],
+            counts=draws.counts[..., : self._n_components],
+        )
+
+    def _spare(self, values: np.ndarray) -> np.ndarray:
+        """Fill the spare components with copies of the last, so that they hold nothing invalid."""
+        return np.asarray(values, float)[np.minimum(np.arange(self.room), self._n_components - 1)]
+
+    def _square(self, matrices: np.ndarray) -> np.ndarray:
+        padded = _padded(matrices, *matrices.shape[:-2], self.width, self.width)
+        spare = np.arange(self._p, self.width)
+        padded[..., spare, spare] = 1
+        return padded
+
+
+def _width(p: int) -> int:
+    return next((width for width in _WIDTHS if width >= p), math.ceil(p / 8) * 8)
+
+
+def _padded(values: np.ndarray, *shape: int) -> np.ndarray:
+    padded = np.zeros(shape)
+    padded[tuple(map(slice, values.shape))] = values
+    return padded

@@ -1,90 +1,130 @@
-"""The update of z with w integrated out, then of w, and then of the true cells."""
+"""The update of z with w integrated out, and then of w."""
 
-from functools import reduce
-from itertools import accumulate
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from msal_numpyro.model.geometry import quadratic_forms
 from msal_numpyro.model.parameters import Components
-from msal_numpyro.model.rows import Rows, log_weights, own_conditional
 from msal_numpyro.numerics import streams
 from msal_numpyro.numerics.density import QuadraticForms
 from msal_numpyro.numerics.elementary import log, stored
 from msal_numpyro.numerics.gig_draws import draw_gig
-from msal_numpyro.sampler.blocks import least, map_blocks, total
-from msal_numpyro.sampler.target import Target
+from msal_numpyro.sampler.rows import Rows, fold_rows, log_weight_of, put_rows, rows_at
+from msal_numpyro.sampler.target import Target, item, one_of, with_item
+
+# Added to a row's log density within the guard. Unlike minus infinity, it still leaves the row a
+# component if a chain starts with every location on that row.
+_GUARD_PENALTY = -1e10
 
 
-class Fit(NamedTuple):
-    """What the pass over the rows learns of the components.
+class Assignments(NamedTuple):
+    """A draw of z, and what the pass over the rows learned on the way.
 
-    - **log_likelihood** - with z and w integrated out.
-    - **nearest** - (G,), the least squared Mahalanobis distance from each apex to a row.
+    Attributes:
+        choice: each row's component; plus the room for components, if the row is an outlier.
+        delta: each row's squared Mahalanobis distance from that component's location.
+        log_likelihood: of the table, with z and w integrated out.
+        nearest: (G,), the least squared Mahalanobis distance from each location to any row.
     """
 
+    choice: Array
+    delta: Array
     log_likelihood: Array
     nearest: Array
 
 
-def update_assignments(
-    stream: streams.Stream, target: Target, components: Components, rows: Rows
-) -> tuple[Rows, Fit]:
-    """Draw z, the parts and w as one block, given the components."""
-    size = len(components.mu)
+class _Choice(NamedTuple):
+    """For a block of rows, the choice among the components seen so far.
 
-    def update(block: Rows) -> tuple[Array, ...]:
-        z_stream, w_stream = streams.split(streams.branch(stream, block.block), 2)
-        log_mass, forms = log_masses(target, components, block)
-        nearest = jnp.min(jnp.where(block.present, forms.delta[:size], jnp.inf), -1)
-        part, log_density = _draw_categorical(z_stream, log_mass)
-        own = own_conditional(target.variant, components, forms, part % size, part >= size)
-        w = draw_gig(w_stream, own.order, own.phi, jnp.where(block.present, own.chi, 1))
-        return part, w, jnp.sum(jnp.where(block.present, log_density, 0)), nearest
+    Their total probability is `exp(top) * total`, where `top` is the largest log probability.
+    """
 
-    part, w, log_likelihood, nearest = map_blocks(update, rows)
-    if rows.part is None:
-        rows = rows._replace(z=part, w=w)
-    else:
-        rows = rows._replace(z=part % size, part=part >= size, w=w)
-    return rows, Fit(total(target, log_likelihood), least(target, nearest))
+    choice: Array
+    delta: Array
+    top: Array
+    total: Array
+
+    def considering(
+        self, stream: streams.Stream, option: Array, delta: Array, log_mass: Array
+    ) -> "_Choice":
+        """Switch to a new option with its share of the total, which gives a categorical draw."""
+        is_top = log_mass > self.top
+        ratio = stored(jnp.exp(-jnp.abs(log_mass - self.top)))
+        total = jnp.where(is_top, self.total * ratio + 1, self.total + ratio)
+        switch = stored(streams.uniform(stream, delta.shape) * total) < jnp.where(is_top, 1, ratio)
+        return _Choice(
+            jnp.where(switch, option, self.choice),
+            jnp.where(switch, delta, self.delta),
+            jnp.maximum(log_mass, self.top),
+            total,
+        )
 
 
-def update_cells(
-    stream: streams.Stream, target: Target, components: Components, rows: Rows
+def draw_assignments(
+    stream: streams.Stream, target: Target, components: Components, rows: Rows, used: Array
+) -> Assignments:
+    """Draw each of the first `used` rows' component, and whether it is an outlier."""
+    room = len(components.mu)
+
+    def of_block(done: Assignments, block: Rows, first: Array) -> Assignments:
+        x = block.x.T
+
+        def consider(g: Array, state: tuple[_Choice, Array]) -> tuple[_Choice, Array]:
+            chosen, nearest = state
+            component = one_of(components, g)
+            forms = quadratic_forms(component, x)
+            log_weight = log_weight_of(block, component.pi, g)
+            log_weight += jnp.where(forms.delta < target.guard, _GUARD_PENALTY, 0)
+            for number, part in enumerate(target.variant.outliers.parts(component.own)):
+                density = target.log_density(component, forms, part.inflation)
+                option = (g + number * room).astype(jnp.int32)
+                chosen = chosen.considering(
+                    streams.branch(streams.branch(stream, first), option),
+                    option,
+                    forms.delta,
+                    log_weight + jnp.log(part.probability) + density,
+                )
+            least = jnp.min(jnp.where(block.present, forms.delta, jnp.inf))
+            return chosen, with_item(nearest, g, jnp.minimum(item(nearest, g), least))
+
+        zeros = jnp.zeros_like(block.w)
+        nothing = _Choice(jnp.zeros_like(block.z), zeros + 1, zeros + jnp.finfo(x.dtype).min, zeros)
+        chosen, nearest = lax.fori_loop(0, target.n_components, consider, (nothing, done.nearest))
+        log_likelihood = jnp.sum(jnp.where(block.present, chosen.top + log(chosen.total), 0))
+        choice, delta = put_rows((done.choice, done.delta), first, (chosen.choice, chosen.delta))
+        return Assignments(choice, delta, done.log_likelihood + log_likelihood, nearest)
+
+    start = Assignments(rows.z, rows.w, jnp.zeros(()), jnp.full(room, jnp.inf))
+    found = fold_rows(of_block, start, rows, used)
+    return found._replace(
+        log_likelihood=target.total(found.log_likelihood), nearest=target.least(found.nearest)
+    )
+
+
+def draw_w(
+    stream: streams.Stream,
+    target: Target,
+    components: Components,
+    rows: Rows,
+    used: Array,
+    assignments: Assignments,
 ) -> Rows:
-    """Given z and w."""
+    """Return the rows with these assignments, and with w drawn from its GIG conditional."""
+    room = len(components.mu)
+    p = target.columns.n_features
+    rows = rows._replace(z=assignments.choice, w=assignments.delta)
+    if rows.outlier is not None:
+        rows = rows._replace(z=rows.z % room, outlier=rows.z >= room)
+    skewness = jnp.sum(jnp.sum(components.whitener * components.alpha[:, None], -1) ** 2, -1)
 
-    def update(block: Rows) -> tuple[Array, Array]:
-        own = streams.branch(stream, block.block)
-        block = target.cells.update(own, target.variant, components, block)
-        return block.x, block.z
+    def of_block(w: Array, block: Rows, first: Array) -> Array:
+        values, own_skewness = rows_at((components.own, skewness), block.z)
+        inflation = target.variant.outliers.part_of_rows(values, block.outlier).inflation
+        forms = QuadraticForms(jnp.where(block.present, block.w, 1), 0, stored(own_skewness), 0)
+        of_w = target.variant.mixing.conditional(values, forms.inflated(p, inflation), p)
+        drawn = draw_gig(streams.branch(stream, first), of_w.order, of_w.phi, of_w.chi)
+        return put_rows(w, first, drawn)
 
-    x, z = (rows.x, rows.z) if rows.low is None else map_blocks(update, rows)
-    return rows._replace(x=x, z=z)
-
-
-def log_masses(target: Target, components: Components, block: Rows) -> tuple[Array, QuadraticForms]:
-    """(..., parts G, rows): each part's log weight plus its log density; and their forms."""
-    p, forms = len(block.x), quadratic_forms(components, block.x)
-    values = {name: value[..., None] for name, value in components.own.items()}
-    masses = [
-        log_weights(components, block)
-        + jnp.log(part.probability)
-        + target.variant.mixing.log_density(values, forms.inflated(p, part.inflation), p)
-        for part in target.variant.outliers.parts(values)
-    ]
-    return stored(jnp.concatenate(masses, -2)), forms
-
-
-def _draw_categorical(stream: streams.Stream, log_mass: Array) -> tuple[Array, Array]:
-    """An index along the first axis for each row, and the log of its total mass."""
-    parts = list(log_mass)
-    top = reduce(jnp.maximum, parts)
-    cumulative = list(accumulate(jnp.exp(part - top) for part in parts))
-    threshold = streams.uniform(stream, top.shape) * cumulative[-1]
-    start = jnp.zeros(top.shape, jnp.int32)
-    index = sum((below < threshold for below in cumulative[:-1]), start)
-    return index, top + log(cumulative[-1])
+    return rows._replace(w=fold_rows(of_block, jnp.ones_like(rows.w), rows, used))

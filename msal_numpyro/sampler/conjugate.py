@@ -1,4 +1,4 @@
-"""The Dirichlet, Wishart and normal updates, given z and w."""
+"""The Dirichlet, Wishart and normal updates under a fixed prior, given z and w."""
 
 from typing import NamedTuple
 
@@ -9,22 +9,10 @@ from msal_numpyro.model.parameters import Components
 from msal_numpyro.model.prior import Prior, sigma_prior
 from msal_numpyro.model.variants.scales import Scales
 from msal_numpyro.numerics import streams
-from msal_numpyro.numerics.linalg import cholesky, solve_right
-from msal_numpyro.sampler.statistics import Statistics
-from msal_numpyro.sampler.target import Target, log_scale_density
-
-
-class Conditional(NamedTuple):
-    """The law of (mu, alpha, sigma) given z and w, in the form of `Conjugate`.
-
-    `precision_root` and `scale_root` are lower Cholesky factors. The mean of (mu, alpha) is the
-    current value plus `precision_root^-T pull`.
-    """
-
-    power: Array
-    scale_root: Array
-    precision_root: Array
-    pull: Array
+from msal_numpyro.numerics.density import functions_for
+from msal_numpyro.numerics.linalg import solve_right
+from msal_numpyro.sampler.statistics import Statistics, eliminated
+from msal_numpyro.sampler.target import Target, item, one_of
 
 
 def update_weights(
@@ -33,19 +21,27 @@ def update_weights(
     """Draw pi, unless the model gives the weights."""
     if target.concentration is None:
         return components
-    mass = streams.gamma(stream, target.concentration + statistics.counts)
-    pi = jnp.maximum(mass / mass.sum(), jnp.finfo(mass.dtype).tiny)
-    return components._replace(pi=jnp.where(target.active(len(pi)), pi, 0))
+    gammas = streams.gamma(stream, target.concentration + statistics.counts)
+    gammas = jnp.where(target.in_use(components), gammas, 0)
+    return components._replace(pi=jnp.maximum(gammas / gammas.sum(), jnp.finfo(gammas.dtype).tiny))
+
+
+def log_scale_density(whitener: Array, power: Array, scale: Array) -> Array:
+    """Return the logarithm of `prod(whitener_jj ^ power_j) exp(-tr(scale / sigma) / 2)`.
+
+    Every inverse Wishart or inverse gamma density has this form, and so has a normal likelihood.
+    """
+    trace = jnp.sum((whitener @ scale) * whitener)
+    return jnp.sum(power * jnp.log(jnp.diagonal(whitener))) - trace / 2
 
 
 class Conjugate(NamedTuple):
-    """A fixed prior, in one form for every structure.
+    """A `Prior` as the updates need it, in one form for every structure of sigma.
 
-    Each component's sigma has the density `prod(whitener_jj ^ power_j) exp(-tr(scale / sigma) / 2)`
-    over its free elements. A block that several share has its prior shared out equally among them.
-
-    - **power**, **scale** - (G, p) and (G, p, p).
-    - **mean**, **precision** - (G, 2, p) and (G, 2, 2), of the rows (mu, alpha).
+    Attributes:
+        power, scale: (sigmas, p) and (sigmas, p, p), each distinct sigma's prior in the form of
+            `log_scale_density`.
+        mean, precision: (G, 2, p) and (G, 2, 2), of the matrix normal prior of (mu, alpha).
     """
 
     power: Array
@@ -53,58 +49,74 @@ class Conjugate(NamedTuple):
     mean: Array
     precision: Array
 
-    @property
-    def draws_together(self) -> bool:
-        return False
-
     @classmethod
     def of(cls, prior: Prior, scales: Scales) -> "Conjugate":
-        size, mean = prior.n_components, jnp.stack([prior.mu_mean, prior.alpha_mean])
-        mean, precision = (jnp.repeat(value[None], size, 0) for value in (mean, prior.precision))
-        return cls.with_scale_law(scales, *sigma_prior(prior, scales), mean, precision)
+        """Convert a prior, in NumPy or JAX."""
+        xp = functions_for(prior.precision).xp
+        mean = xp.stack([prior.mu_mean, prior.alpha_mean])
+        repeats = (prior.n_components, 1, 1)
+        location = xp.tile(mean, repeats), xp.tile(prior.precision, repeats)
+        return cls.from_parts(scales, *sigma_prior(prior, scales), *location)
 
     @classmethod
-    def with_scale_law(
-        cls, scales: Scales, freedom: Array, scale: Array, mean: Array, precision: Array
+    def from_parts(
+        cls, scales: Scales, degrees_of_freedom: Array, scale: Array, mean: Array, precision: Array
     ) -> "Conjugate":
-        """From arguments of `Scales.law` that broadcast to the site."""
-        size, _, p = mean.shape
-        freedom, scale = (
-            jnp.broadcast_to(value, scales.shape(size, p)).reshape(scales.block_shape(size, p))
-            for value in (freedom, scale)
-        )
-        power = scales.shared_out(freedom + scale.shape[-1] + 1, size, p).diagonal(0, 1, 2)
-        return cls(power, scales.shared_out(scale, size, p), mean, precision)
+        """Take sigma's prior from the arguments of `Scales.inverse_wishart`."""
+        xp = functions_for(mean).xp
+        n_components, _, p = mean.shape
+        n_sigmas = n_components if scales.per_component else 1
 
-    def log_density(self, target: Target, components: Components) -> Array:
-        """Of each component's mu, alpha and sigma, up to a constant."""
-        gap = jnp.stack([components.mu, components.alpha], -2) - self.mean
-        outer = gap[..., :, None, :, None] * gap[..., None, :, None, :]
-        spread = self.scale + jnp.sum(self.precision[..., None, None] * outer, (-4, -3))
-        return log_scale_density(components, self.power + 2, spread)
+        def as_matrices(value: Array) -> Array:
+            site = xp.broadcast_to(value, scales.shape(n_components, p))
+            return scales.matrices(site, n_sigmas, p) / scales.repeats(p)
 
-    def conditional(self, components: Components, statistics: Statistics) -> Conditional:
-        """One Cholesky factor of the Gram matrix, with the prior as two more rows, holds it all."""
-        gap = self.mean - jnp.stack([components.mu, components.alpha], 1)
-        u = jnp.concatenate([jnp.broadcast_to(jnp.eye(2), (len(gap), 2, 2)), gap], -1)
-        outer = u[:, :, None, :, None] * u[:, None, :, None, :]
-        gram = statistics.gram + jnp.sum(self.precision[..., None, None] * outer, (1, 2))
-        root = cholesky(gram + jnp.pad(self.scale, [(0, 0), (2, 0), (2, 0)]))
-        power = self.power + statistics.counts[:, None]
-        return Conditional(power, root[:, 2:, 2:], root[:, :2, :2], root[:, 2:, :2].mT)
+        power = as_matrices(degrees_of_freedom + scales.block_size(p) + 1).diagonal(0, 1, 2)
+        return cls(power, as_matrices(scale), mean, precision)
+
+    def intercept_at(self, spread: Array) -> Array:
+        return jnp.zeros(())
+
+    def log_density(self, target: Target, component: Components, g: Array) -> Array:
+        mean, precision = item((self.mean, self.precision), g)
+        gap = jnp.stack([component.mu, component.alpha]) - mean
+        # A sigma that several components share has its prior divided equally among them.
+        fraction = target.n_sigmas / target.n_components
+        power, scale = item((self.power, self.scale), target.sigma_of(g))
+        scale = fraction * scale + gap.T @ precision @ gap
+        return log_scale_density(component.whitener, fraction * power + 2, scale)
 
     def draw(
         self, stream: streams.Stream, target: Target, components: Components, statistics: Statistics
     ) -> Components:
-        """Sigma with mu and alpha integrated out, then those. Empty components get the prior."""
-        scale_stream, location_stream = streams.split(stream, 2)
-        law = self.conditional(components, statistics)
-        whitener = target.scales.draw_whitener(scale_stream, law.power, law.scale_root)
-        noise = streams.normal(location_stream, law.pull.shape)
-        step = law.pull + solve_right(noise, whitener, transpose=True)
-        root = law.precision_root
-        alpha_step = step[:, 1] / root[:, 1, 1:]
-        mu_step = (step[:, 0] - root[:, 1, :1] * alpha_step) / root[:, 0, :1]
-        return components._replace(
-            mu=components.mu + mu_step, alpha=components.alpha + alpha_step, whitener=whitener
-        )
+        """Draw sigma with mu and alpha integrated out, and then those."""
+        sigma_stream, location_stream = streams.split(stream, 2)
+        # The prior of (mu, alpha) enters the regression as two more rows.
+        gap = self.mean - jnp.stack([components.mu, components.alpha], 1)
+        prior_rows = jnp.concatenate([jnp.tile(jnp.eye(2), (len(gap), 1, 1)), gap], -1)
+        products = prior_rows[:, :, None, :, None] * prior_rows[:, None, :, None, :]
+        gram = statistics.gram + jnp.sum(self.precision[..., None, None] * products, (1, 2))
+        without_mu = eliminated(gram, 0)
+        scatter = eliminated(without_mu, 1)[:, 2:, 2:]
+        scatter = jnp.where(target.in_use(components)[:, None, None], scatter, 0)
+        power = self.power + target.scales.pool(statistics.counts)[:, None]
+        scale = self.scale + target.scales.pool(scatter)
+
+        def draw_one(g: Array) -> Components:
+            component = one_of(components, g)
+            whitener = target.scales.draw_whitener(
+                streams.branch(sigma_stream, target.sigma_of(g)),
+                *item((power, scale), target.sigma_of(g)),
+                target.columns,
+            )
+            noise = target.columns.normal(streams.branch(location_stream, g), 2)
+            noise = solve_right(noise, whitener, transpose=True)
+            of_mu = item(gram, g)[0]
+            of_alpha = item(without_mu, g)[1]
+            alpha_step = of_alpha[2:] / of_alpha[1] + noise[1] / jnp.sqrt(of_alpha[1])
+            mu_step = (of_mu[2:] - of_mu[1] * alpha_step) / of_mu[0] + noise[0] / jnp.sqrt(of_mu[0])
+            return component._replace(
+                mu=component.mu + mu_step, alpha=component.alpha + alpha_step, whitener=whitener
+            )
+
+        return target.for_components(draw_one, components)

@@ -1,185 +1,130 @@
-"""The updates of a learned prior, and of the components under it."""
+"""The update of the components under a learned prior, given z and w."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax, nn
+from jax import Array
 
-from msal_numpyro.model.hierarchy import (
-    POOLING_RANGE,
-    SKEWNESS_PRIOR,
-    VOLUME_SPREAD,
-    LearnedPrior,
-    expected_scale,
-    freedom_of,
-    group_law,
-)
+from msal_numpyro.model.hierarchy import LearnedPrior, degrees_of_freedom_of
 from msal_numpyro.model.parameters import Components, Hyperparameters
-from msal_numpyro.model.variants.scales import Scales, bartlett
+from msal_numpyro.model.variants.scales import Scales
 from msal_numpyro.numerics import streams
-from msal_numpyro.numerics.linalg import cholesky, eigenvalues, solve_left, solve_right, whitening
-from msal_numpyro.numerics.streams import exchangeable_steps
-from msal_numpyro.sampler.moves.candidates import choose_index
-from msal_numpyro.sampler.statistics import Statistics
-from msal_numpyro.sampler.target import Target, log_scale_density
-
-_CANDIDATES = 6
+from msal_numpyro.numerics.density import functions_for
+from msal_numpyro.numerics.linalg import solve_right
+from msal_numpyro.sampler import hyperparameters
+from msal_numpyro.sampler.conjugate import log_scale_density
+from msal_numpyro.sampler.statistics import Statistics, eliminated, outer
+from msal_numpyro.sampler.target import Target, item, one_of
 
 
 class Hierarchy(NamedTuple):
-    """A `LearnedPrior` as the updates need it. `shared_rate` is in blocks."""
+    """A `LearnedPrior` as the updates need it.
+
+    Attributes:
+        mu_mean, mu_precision: of the normal prior of each location.
+        shared_rate: (p, p), the inverse of the scale of the shared scale's Wishart prior.
+        floor: (p,), the sums of squares that each component gets on top of its rows'.
+    """
 
     mu_mean: Array
     mu_precision: Array
     shared_rate: Array
     floor: Array
 
-    @property
-    def draws_together(self) -> bool:
-        """The shared values move with the sigmas integrated out."""
-        return True
-
     @classmethod
     def of(cls, prior: LearnedPrior, scales: Scales) -> "Hierarchy":
-        block = scales.block_shape(1, prior.n_features)[1:]
-        expected = expected_scale(prior, scales).reshape(block)
-        of_mu, of_scale = (whitening(matrix)[0] for matrix in (prior.mu_covariance, expected))
-        rate = block[-1] * of_scale.mT @ of_scale
-        return cls(prior.mu_mean, of_mu.mT @ of_mu, rate, jnp.diag(prior.floor))
+        """Convert a prior, in NumPy or JAX."""
+        inverse = functions_for(prior.scale_matrix).xp.linalg.inv
+        p = prior.n_features
+        expected = scales.matrix(scales.one_site(prior.scale_matrix), p)
+        rate = scales.block_size(p) * inverse(expected)
+        return cls(prior.mu_mean, inverse(prior.mu_covariance), rate, prior.floor)
 
-    def log_density(self, target: Target, components: Components) -> Array:
-        """Of each component's mu, alpha and sigma, given what they share; up to a constant."""
-        alpha, shared = components.alpha, components.hyper
-        assert shared is not None
-        power, scale = _sigma_law(shared, target.scales, *alpha.shape[-2:])
-        spread = (
-            scale + self._floor(target, alpha.shape[-2]) + _outer(alpha) / shared.skewness_variance
+    def intercept_at(self, spread: Array) -> Array:
+        return 1 - spread
+
+    def log_density(self, target: Target, component: Components, g: Array) -> Array:
+        hyper = component.hyper
+        assert hyper is not None
+        spread = target.variant.mixing.spread(component.own)
+        # A sigma that several components share has its prior divided equally among them.
+        fraction = target.n_sigmas / target.n_components
+        power, scale = _sigma_prior(target, hyper, g)
+        of_alpha = outer(spread * component.alpha) / hyper.skewness_variance
+        scale = fraction * scale + jnp.diag(self.floor) + of_alpha
+        gap = component.mu + self.intercept_at(spread) * component.alpha - self.mu_mean
+        return (
+            log_scale_density(component.whitener, fraction * power + 1, scale)
+            + target.columns.n_features * jnp.log(spread)
+            - jnp.sum(self.mu_precision * outer(gap)) / 2
         )
-        distance = jnp.sum(self.mu_precision * _outer(components.mu - self.mu_mean), (-2, -1))
-        return log_scale_density(components, power + 1, spread) - distance / 2
 
     def draw(
         self, stream: streams.Stream, target: Target, components: Components, statistics: Statistics
     ) -> Components:
-        """The shared values; then sigma given mu, with alpha integrated out; then those two."""
-        s, scales = streams.split(stream, 4), target.scales
-        (size, p), counts = components.mu.shape, statistics.counts
-        shared = self._draw_shared(s[0], target, components)
-
-        # The prior of alpha is one more row of the regression.
-        prior_row = jnp.concatenate(
-            [jnp.zeros((size, 1)), jnp.ones((size, 1)), -components.alpha], 1
+        """Draw the hyperparameters; then each sigma, with alpha integrated out; then the rest."""
+        hyper_streams = streams.split(stream, 3)
+        sigma_stream, location_stream = streams.split(streams.branch(stream, 3), 2)
+        room = len(components.mu)
+        spread = target.variant.mixing.spread(components.own) * jnp.ones(room)
+        hyper = hyperparameters.draw_shared_scale(
+            hyper_streams[0], target, components, self.shared_rate
         )
-        gram = statistics.gram + _outer(prior_row) / shared.skewness_variance
-        of_alpha = gram[:, 1, 1, None]
-        rest = gram - _outer(gram[:, 1]) / of_alpha[..., None]
-        scatter = rest[:, 2:, 2:] + self._floor(target, size)
-
-        shared = _move_pooling(s[1], shared, scales.sums(scatter), scales.block_rows(counts, p))
-        power, scale = _sigma_law(shared, scales, size, p)
-        power = jnp.broadcast_to(power + counts[:, None], (size, p))
-        whitener = scales.draw_whitener(s[2], power, cholesky(scale + scatter))
-
-        precision = whitener.mT @ whitener
-        root = cholesky(jnp.maximum(rest[:, :1, :1], 0) * precision + self.mu_precision)
-        gap = self.mu_mean - components.mu
-        pull = jnp.sum(precision * rest[:, :1, 2:] + self.mu_precision * gap[:, None], -1)
-        noise = streams.normal(s[3], (2, size, 1, p))
-        white = solve_right(pull[:, None], root, transpose=True) + noise[0]
-        mu_step = solve_right(white, root)[:, 0]
-        alpha_step = (gram[:, 1, 2:] - gram[:, 1, :1] * mu_step) / of_alpha
-        alpha_step += solve_right(noise[1], whitener, transpose=True)[:, 0] * lax.rsqrt(of_alpha)
-        return components._replace(
-            mu=components.mu + mu_step,
-            alpha=components.alpha + alpha_step,
-            whitener=whitener,
-            hyper=shared,
+        variance = hyperparameters.move_skewness_variance(
+            hyper_streams[1], target, components, statistics, spread
         )
 
-    def _floor(self, target: Target, size: int) -> Array:
-        return target.active(size)[:, None, None] * self.floor
-
-    def _draw_shared(
-        self, stream: streams.Stream, target: Target, components: Components
-    ) -> Hyperparameters:
-        """The shared scale and the skewness's variance, which are conjugate."""
-        s, shared, whitener = streams.split(stream, 4), components.hyper, components.whitener
-        assert shared is not None
-        (size, p), scales = components.mu.shape, target.scales
-        active = target.active(size)
-        counted = scales.pool(active) > 0
-        groups, blocks, d, _ = shape = scales.block_shape(size, p)
-        freedom = freedom_of(shared.pooling, d)
-        precision = scales.site(whitener.mT @ whitener).reshape(shape)
-        volume = (counted * jnp.exp(shared.log_volume)).reshape(groups, 1, 1, 1)
-        root = cholesky(self.shared_rate + freedom * jnp.sum(volume * precision, 0))
-        diagonal = jnp.broadcast_to(d + counted.sum() * freedom - jnp.arange(d), (blocks, d))
-        factor = solve_right(bartlett(s[0], diagonal).mT, root)
-        common = factor.mT @ factor
-
-        # Only the priors tell the shared scale's size from the volumes', so trade the two.
-        steps = jnp.array([0, 2]) * streams.normal(s[1], ()) * (d * d * blocks + groups) ** -0.5
-        height = d * d * blocks * steps - jnp.exp(steps) * jnp.sum(self.shared_rate * common)
-        height = height / 2 + _log_volume_prior(shared.log_volume.ravel() - steps[:, None]).sum(
-            1, where=counted
+        # The prior of alpha enters the regression as one more row.
+        prior_row = jnp.concatenate([jnp.tile(jnp.arange(2.0), (room, 1)), -components.alpha], 1)
+        gram = statistics.gram + outer(prior_row) * (spread**2 / variance)[:, None, None]
+        without_alpha = eliminated(gram, 1)
+        scatter = without_alpha[:, 2:, 2:] + jnp.diag(self.floor)
+        scatter = target.scales.pool(target.in_use(components)[:, None, None] * scatter)
+        counts = target.scales.pool(statistics.counts)
+        hyper = hyperparameters.move_pooling_and_volumes(
+            hyper_streams[2], target, hyper._replace(skewness_variance=variance), scatter, counts
         )
-        step = jnp.where(streams.exponential(s[2], ()) > height[0] - height[1], steps[1], 0)
 
-        squares = jnp.sum(
-            jnp.sum(whitener * components.alpha[:, None], -1) ** 2, where=active[:, None]
-        )
-        mass = streams.gamma(s[3], SKEWNESS_PRIOR[0] + active.sum() * p / 2)
-        return Hyperparameters(
-            jnp.exp(step) * common.reshape(shared.shared_scale.shape),
-            shared.pooling,
-            shared.log_volume - step,
-            (SKEWNESS_PRIOR[1] + squares / 2) / mass,
+        def draw_one(g: Array) -> Components:
+            component = one_of(components._replace(hyper=None), g)
+            power, scale = _sigma_prior(target, hyper, g)
+            whitener = target.scales.draw_whitener(
+                streams.branch(sigma_stream, target.sigma_of(g)),
+                power + item(counts, target.sigma_of(g)),
+                scale + item(scatter, target.sigma_of(g)),
+                target.columns,
+            )
+            noise = target.columns.normal(streams.branch(location_stream, g), 2, 1)
+
+            # The intercept is mu + c alpha. Its conditional is normal, with alpha integrated out.
+            c = self.intercept_at(item(spread, g))
+            of_intercept = item(without_alpha, g)[0]
+            precision = whitener.T @ whitener
+            gap = self.mu_mean - component.mu - c * component.alpha
+            information = jnp.sum(precision * of_intercept[2:] + self.mu_precision * gap, 1)
+            weight = jnp.maximum(of_intercept[0], 0)
+            root = target.columns.cholesky(weight * precision + self.mu_precision)
+            white = solve_right(information[None], root, transpose=True) + noise[0]
+            intercept_step = solve_right(white, root)[0]
+
+            of_alpha = item(gram, g)[1]
+            alpha_step = (of_alpha[2:] - of_alpha[0] * intercept_step) / of_alpha[1]
+            alpha_step += solve_right(noise[1], whitener, transpose=True)[0] / jnp.sqrt(of_alpha[1])
+            return component._replace(
+                mu=component.mu + intercept_step - c * alpha_step,
+                alpha=component.alpha + alpha_step,
+                whitener=whitener,
+            )
+
+        return target.for_components(draw_one, components._replace(hyper=None))._replace(
+            hyper=hyper
         )
 
 
-def _move_pooling(
-    stream: streams.Stream, shared: Hyperparameters, scatter: Array, rows: Array
-) -> Hyperparameters:
-    """The volumes and then the pooling, with the sigmas integrated out: given those, they stick."""
-    s = streams.split(stream, 4)
-    groups, blocks, d, _ = scatter.shape
-    root = jnp.broadcast_to(cholesky(shared.shared_scale.reshape(blocks, d, d)), scatter.shape)
-    relative = solve_right(solve_left(root, scatter), root, transpose=True)
-    spectrum = jnp.maximum(eigenvalues(relative), 0).reshape(groups, -1)
-    rows, freedom = rows[:, None], freedom_of(shared.pooling, d)
-
-    def log_evidence(freedom: Array, log_volume: Array) -> Array:
-        scale = freedom * jnp.exp(log_volume)[..., None]
-        return (
-            jnp.sum(freedom * jnp.log(scale) - (freedom + rows) * jnp.log(scale + spectrum), -1) / 2
-        )
-
-    reach = jnp.minimum(2 * jnp.sqrt((1 / freedom + 1 / (rows[:, 0] + 0.1)) / (blocks * d)), 1)
-    volumes = shared.log_volume.ravel() + reach * exchangeable_steps(s[0], _CANDIDATES, (groups,))
-    chosen, _ = choose_index(s[1], log_evidence(freedom, volumes) + _log_volume_prior(volumes))
-    log_volume = volumes[chosen, jnp.arange(groups)]
-
-    pooling = shared.pooling * jnp.exp(exchangeable_steps(s[2], _CANDIDATES, (1, 1)) * 0.8)
-    half = (freedom_of(pooling, d) - jnp.arange(d)) / 2
-    gammas = blocks * jnp.sum(lax.lgamma(half + rows / 2) - lax.lgamma(half), -1)
-    height = jnp.sum(gammas + log_evidence(freedom_of(pooling, d), log_volume), -1, keepdims=True)
-    allowed = (pooling[:, 0] >= POOLING_RANGE[0]) & (pooling[:, 0] <= POOLING_RANGE[1])
-    (chosen,), _ = choose_index(s[3], jnp.where(allowed, height, -jnp.inf))
-    return shared._replace(
-        pooling=pooling[chosen, 0, 0], log_volume=log_volume.reshape(shared.log_volume.shape)
-    )
-
-
-def _sigma_law(shared: Hyperparameters, scales: Scales, size: int, p: int) -> tuple[Array, Array]:
-    """The power and the scale of each component's sigma, as in `Conjugate`."""
-    freedom, scale = group_law(shared, scales, size, p)
-    power = (freedom + scale.shape[-1] + 1) / scales.sharers(size, p)
-    return power, scales.shared_out(scale, size, p)
-
-
-def _log_volume_prior(log_volume: Array) -> Array:
-    return log_volume / VOLUME_SPREAD - 2 * nn.softplus(log_volume / VOLUME_SPREAD)
-
-
-def _outer(vectors: Array) -> Array:
-    return vectors[..., :, None] * vectors[..., None, :]
+def _sigma_prior(target: Target, hyper: Hyperparameters, g: Array) -> tuple[Array, Array]:
+    """Return the power and the scale of component g's sigma, in the form of `log_scale_density`."""
+    d = target.scales.block_size(target.columns.n_features)
+    repeats = target.scales.repeats(target.columns.n_features)
+    nu = degrees_of_freedom_of(hyper.pooling, d)
+    volume = jnp.exp(item(hyper.log_volume, target.sigma_of(g)))
+    return (nu + d + 1) / repeats, nu * volume / repeats * hyper.shared_scale

@@ -14,16 +14,16 @@ from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
 from msal_numpyro.errors import InputError
+from msal_numpyro.model.mixture import sal_mixture
+from msal_numpyro.numerics import streams
 from msal_numpyro.numerics.numpyro_internals import sites_started_by_user
-from msal_numpyro.sampler.assignments import Fit
-from msal_numpyro.sampler.guard import with_guard
 from msal_numpyro.sampler.moves.adaptation import Adaptation, initial_adaptation
+from msal_numpyro.sampler.posteriors import GivenPosterior, ModelPosterior, Posterior, Values
 from msal_numpyro.sampler.reading.audit import audit
 from msal_numpyro.sampler.reading.initial import initial_sites
 from msal_numpyro.sampler.reading.reader import Structure, read, runner
-from msal_numpyro.sampler.reading.sites import to_components, to_rows, to_sites
 from msal_numpyro.sampler.reading.structure import REQUIRED, find_structure, own_sites
-from msal_numpyro.sampler.sweep import Position, next_draw
+from msal_numpyro.sampler.sweep import Position
 from msal_numpyro.tables.arguments import check_count
 
 
@@ -89,6 +89,14 @@ class SALGibbs(MCMCKernel):
         self._model, self._moves, self._sweeps = model, moves, check_count("sweeps", sweeps)
         self._keep_latent, self._guard = keep_latent, guard
         self._audited: tuple[Any, Structure] | None = None
+        self._given: GivenPosterior | None = None
+
+    @classmethod
+    def _with_posterior(cls, posterior: GivenPosterior, keep_latent: bool) -> "SALGibbs":
+        """Return the kernel for `sal_mixture`, with its posterior given and not read from it."""
+        kernel = cls(sal_mixture, moves=True, keep_latent=keep_latent)
+        kernel._given = posterior
+        return kernel
 
     @property
     def model(self) -> Callable[..., Any]:
@@ -97,6 +105,10 @@ class SALGibbs(MCMCKernel):
     def init(
         self, rng_key: Array, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any
     ) -> SALGibbsState:
+        if self._given:
+            components, adaptation, _ = self._given.start
+            values = self._given.pack(components, self._given.rows, {})
+            return first_state(values, components.mu, adaptation, rng_key, num_warmup)
         kwargs = model_kwargs or {}
         self._audited = None
         structure = self._structure(model_args, kwargs)
@@ -115,37 +127,45 @@ class SALGibbs(MCMCKernel):
                 if jnp.shape(value) != values[name].shape:
                     raise InputError(f"init_params[{name!r}] needs shape {values[name].shape}.")
                 values[name] = jnp.asarray(value, values[name].dtype)
-            state = first_state(values, structure, key, num_warmup, self._moves)
+            mu = values["mu"]
+            adaptation = initial_adaptation(*mu.shape, structure.variant, mu.dtype)
+            state = first_state(values, mu, adaptation if self._moves else None, key, num_warmup)
             return state._replace(starting=jnp.array(not {"z", "w"} <= set(given)))
 
         return start(rng_key, given) if is_prng_key(rng_key) else jax.vmap(start)(rng_key, given)
 
     def sample(self, state: SALGibbsState, model_args: Any, model_kwargs: Any) -> SALGibbsState:
         if not is_prng_key(state.rng_key):
-            return jax.vmap(lambda one: self.sample(one, model_args, model_kwargs))(state)
-        structure = self._structure(model_args, model_kwargs or {})
-        reading = read(runner(self._model, model_args, model_kwargs), structure)
-        rows, fit = to_rows(state.z, reading), Fit(state.log_likelihood, state.nearest)
-        position = next_draw(
-            state.rng_key,
-            state.i,
-            with_guard(reading.target, rows, self._guard),
-            Position(to_components(state.z, structure), rows, fit, state.counts, state.adaptation),
-            self._sweeps,
-            warming=state.i < state.num_warmup,
-            starting=state.starting,
+            # Chains take turns, because their loops over each component's rows differ in length.
+            return jax.lax.map(lambda one: self.sample(one, model_args, model_kwargs), state)
+        posterior = self._posterior(model_args, model_kwargs or {})
+        position = posterior.sweep.next_draw(
+            streams.branch(streams.from_key(state.rng_key), state.i),
+            Position(
+                *posterior.unpack(state.z),
+                state.adaptation,
+                state.log_likelihood,
+                state.nearest,
+                state.counts,
+            ),
+            posterior.schedule(state.i, state.i < state.num_warmup),
+            state.starting,
         )
         return state._replace(
             i=state.i + 1,
-            z=to_sites(position.components, position.rows, reading, structure, state.z),
-            **position.fit._asdict(),
+            z=posterior.pack(position.components, position.rows, state.z),
+            log_likelihood=position.log_likelihood,
+            nearest=position.nearest,
             counts=position.counts,
             adaptation=position.adaptation,
             starting=jnp.array(False),
         )
 
     def postprocess_fn(self, model_args: Any, model_kwargs: Any) -> Callable[..., Any]:
-        def stored(values: dict[str, Any]) -> dict[str, Any]:
+        def stored(values: Values) -> Values:
+            if self._given:
+                by_row = ("x_latent",) if self._keep_latent else set(values) - {"components"}
+                return {name: value for name, value in values.items() if name not in by_row}
             trace = runner(self._model, model_args, model_kwargs)(values)
             derived = {
                 k: site["value"] for k, site in trace.items() if site["type"] == "deterministic"
@@ -172,6 +192,13 @@ class SALGibbs(MCMCKernel):
         wrapped._model, wrapped._audited = wrapper(self._model), None
         return wrapped
 
+    def _posterior(self, args: Any, kwargs: Any) -> Posterior:
+        if self._given:
+            return self._given
+        structure = self._structure(args, kwargs)
+        reading = read(runner(self._model, args, kwargs), structure)
+        return ModelPosterior(reading, structure, self._sweeps, self._moves, self._guard)
+
     def _structure(self, args: Any, kwargs: Any) -> Structure:
         """Found and audited again whenever the arguments are others, as in a continued run."""
         leaves, tree = jax.tree.flatten(
@@ -191,11 +218,18 @@ class SALGibbs(MCMCKernel):
 
 
 def first_state(
-    values: dict[str, Any], structure: Structure, key: Array, num_warmup: Any, moves: bool
+    values: Values, mu: Array, adaptation: Adaptation | None, key: Array, num_warmup: int
 ) -> SALGibbsState:
-    """A chain at these values of the sites, which has learnt nothing yet."""
-    (size, p), dtype = values["mu"].shape, values["mu"].dtype
-    adaptation = initial_adaptation(size, p, structure.variant, dtype) if moves else None
-    zero, ones = jnp.zeros((), dtype), jnp.ones(size, dtype)
-    first, last = jnp.zeros((), int), jnp.asarray(num_warmup, int)
-    return SALGibbsState(first, values, zero, ones, ones, adaptation, last, jnp.array(True), key)
+    """Return the state of a chain at these values, of which `mu` is the locations'."""
+    ones = jnp.ones(len(mu), mu.dtype)
+    return SALGibbsState(
+        i=jnp.zeros((), int),
+        z=values,
+        log_likelihood=jnp.zeros((), mu.dtype),
+        nearest=ones,
+        counts=ones,
+        adaptation=adaptation,
+        num_warmup=jnp.asarray(num_warmup, int),
+        starting=jnp.array(True),
+        rng_key=key,
+    )

@@ -12,7 +12,7 @@ from msal_numpyro.model import density
 from msal_numpyro.model.parameters import Parameters
 from msal_numpyro.model.variant import Variant
 from msal_numpyro.numerics import partitions
-from msal_numpyro.tables.scales import centre_and_scale, tamed
+from msal_numpyro.tables.scales import centre_and_scale, winsorised
 
 # Partitions whose components all differ by less than this Jaccard distance lead to the same mode.
 _MIN_DIFFERENCE = 0.05
@@ -50,7 +50,7 @@ def varied_partitions(
     components are known, the cells around their means come first. With `few`, only four of the
     Gaussian mixtures are tried.
     """
-    x = tamed(data.x)
+    x = winsorised(data.x)
     n_components = data.n_components
     if n_components == 1:
         return [np.zeros(len(x), int)]
@@ -80,7 +80,7 @@ def split_and_merge(
     Components are ranked by how little log-likelihood is lost without them. The first `skip` are
     passed over, as already tried. Each of the next two gives up its rows to the other components.
     """
-    log_joint = _capped_log_joint(data, params)
+    log_joint = capped_log_joint(data._replace(known=None, censored=None), params)
     _, log_density = density.normalise(log_joint)
     components = np.arange(data.n_components)
     without = [np.where(components[:, None] == g, -np.inf, log_joint) for g in components]
@@ -93,7 +93,7 @@ def split_and_merge(
 
 def grown(data: SearchData, params: Parameters, rng: np.random.Generator) -> list[np.ndarray]:
     """Return partitions that add a component to `params`, which has one fewer than `data` asks."""
-    log_joint = _capped_log_joint(data, params)
+    log_joint = capped_log_joint(data._replace(known=None, censored=None), params)
     _, log_density = density.normalise(log_joint)
     return _uses_of_spare(data, log_joint.argmax(0), log_density, data.n_components - 1, rng)
 
@@ -158,16 +158,10 @@ def disperse(params: Parameters, n_rows: int, rng: np.random.Generator) -> Param
     )
 
 
-def score(data: SearchData, params: Parameters) -> tuple[float, np.ndarray]:
-    """Return the log-likelihood with the singularity at mu capped, and the likeliest partition."""
-    log_joint = density.restrict(_capped_log_joint(data, params, data.censored), data.known)
-    return float(density.normalise(log_joint)[1].sum()), log_joint.argmax(0)
-
-
-def _capped_log_joint(
-    data: SearchData, params: Parameters, censored: np.ndarray | None = None
-) -> np.ndarray:
-    return density.log_joint(params, data.x, density.nearest_row_distance(*data.x.shape), censored)
+def capped_log_joint(data: SearchData, params: Parameters) -> np.ndarray:
+    """Return each row's log density in each component plus log pi, with the singularity capped."""
+    floor = density.nearest_row_distance(*data.x.shape)
+    return density.restrict(density.log_joint(params, data.x, floor, data.censored), data.known)
 
 
 def _uses_of_spare(
@@ -182,7 +176,7 @@ def _uses_of_spare(
     It takes half of one of the two worst-fitting components, or half of the largest, or a tight
     group among the twentieth of the rows that have the lowest `log_density`.
     """
-    x = tamed(data.x)
+    x = winsorised(data.x)
     n_rows, p = x.shape
     counts = np.bincount(labels, minlength=data.n_components)
     mean_log_density = np.bincount(labels, log_density, data.n_components) / np.maximum(counts, 1)

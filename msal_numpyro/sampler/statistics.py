@@ -6,46 +6,61 @@ import jax.numpy as jnp
 from jax import Array
 
 from msal_numpyro.model.parameters import Components
-from msal_numpyro.model.rows import Rows, members, of_row, row_stretch
-from msal_numpyro.sampler.blocks import map_blocks, total
-from msal_numpyro.sampler.target import Target
+from msal_numpyro.sampler.rows import Members, Rows, fold_members, rows_at
+from msal_numpyro.sampler.target import Target, one_of
 
 
 class Statistics(NamedTuple):
-    """Given z and w, a component is a regression of x on (1, w) with weights 1/w.
+    """Given z and w, a component is a regression of x on (1, w) with weights 1 / w.
 
-    - **gram** - (G, p + 2, p + 2), the sum of `u u' / w` for `u = (1, w, x - mu - w alpha)`.
-      Residuals about the current fit keep their digits when 1/w is huge; x itself would not.
-    - **counts**, **in_second_part** - (G,), each component's rows, and those in its second part.
+    Attributes:
+        gram: (G, p + 2, p + 2), the sum of `u u' / w` for `u = (1, w - c, x - mu - w alpha)`.
+            The intercept is then `mu + c alpha`, with the c that suits the prior. Residuals about
+            the current fit keep their digits when 1 / w is huge, where x itself would not.
+        counts, sum_of_w, sum_of_inverse_w, outliers: (G,), over each component's rows.
     """
 
     gram: Array
     counts: Array
-    in_second_part: Array | None
-
-    @property
-    def sum_of_w(self) -> Array:
-        return self.gram[:, 1, 1]
+    sum_of_w: Array
+    sum_of_inverse_w: Array
+    outliers: Array
 
 
-def gather_statistics(target: Target, components: Components, rows: Rows) -> Statistics:
-    """One pass over the rows."""
-    size, p = components.mu.shape
+def gather_statistics(
+    target: Target, components: Components, rows: Rows, members: Members
+) -> Statistics:
+    """Take one pass over each component's rows."""
+    room, width = components.mu.shape
 
-    def sums(block: Rows) -> tuple[Array, Array | None]:
-        member, w = members(block, size), block.w
-        mu, alpha = (
-            of_row(value.T[..., None], block.z) for value in (components.mu, components.alpha)
-        )
-        shrink, flags = 1 / row_stretch(target.variant, components, block.z, block.part), None
-        if block.part is not None:
-            flags = jnp.stack([member.sum(-1), (member & block.part).sum(-1)]).astype(w.dtype)
-        u = jnp.concatenate([shrink[None], w[None], shrink * (block.x - mu) - w * alpha])
-        weighted = jnp.where(member[:, None], u / w, 0).reshape(size * (p + 2), -1)
-        return (weighted @ u.T).reshape(size, p + 2, p + 2), flags
+    def of_component(g: Array) -> tuple[Array, Array]:
+        component = one_of(components, g)
+        c = target.prior.intercept_at(target.variant.mixing.spread(component.own))
 
-    gram, flags = map_blocks(sums, rows)
-    gram = total(target, gram)
-    if flags is None:
-        return Statistics(gram, jnp.round(gram[:, 1, 0]), None)
-    return Statistics(gram, *total(target, flags))
+        def add(sums: tuple[Array, Array], index: Array, is_member: Array) -> tuple[Array, Array]:
+            x, w, outlier = rows_at((rows.x, rows.w, rows.outlier), index)
+            # An outlier, shrunk towards mu, counts as an ordinary row.
+            inflation = target.variant.outliers.part_of_rows(component.own, outlier).inflation
+            shrink = jnp.ones_like(w) * inflation**-0.5
+            residual = shrink * (x - component.mu).T - w * component.alpha[:, None]
+            u = jnp.concatenate([shrink[None], (w - c * shrink)[None], residual])
+            terms = jnp.stack([w, 1 / w, jnp.zeros_like(w) if outlier is None else outlier])
+            gram = sums[0] + jnp.where(is_member, u / w, 0) @ u.T
+            return gram, sums[1] + jnp.sum(jnp.where(is_member, terms, 0), 1)
+
+        return fold_members(add, (jnp.zeros((width + 2, width + 2)), jnp.zeros(3)), members, g)
+
+    empty = jnp.zeros((room, width + 2, width + 2)), jnp.zeros((room, 3))
+    gram, sums = target.total(target.for_components(of_component, empty))
+    return Statistics(gram, target.total(members.count).astype(gram.dtype), *sums.T)
+
+
+def eliminated(gram: Array, index: int) -> Array:
+    """Return the Gram matrices with one regressor integrated out, by a Schur complement."""
+    column = gram[..., index]
+    return gram - outer(column) / gram[..., index, index, None, None]
+
+
+def outer(vectors: Array) -> Array:
+    """Return each vector times its transpose."""
+    return vectors[..., :, None] * vectors[..., None, :]

@@ -1,106 +1,158 @@
 """One sweep of the sampler."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from msal_numpyro.model.parameters import Components
-from msal_numpyro.model.rows import Rows
 from msal_numpyro.numerics import streams
-from msal_numpyro.sampler.assignments import Fit, update_assignments, update_cells
+from msal_numpyro.sampler.assignments import Assignments, draw_assignments, draw_w
+from msal_numpyro.sampler.cells import Exact
 from msal_numpyro.sampler.conjugate import update_weights
 from msal_numpyro.sampler.guard import apply_guard
-from msal_numpyro.sampler.moves.adaptation import Adaptation, adapt, to_coordinates
-from msal_numpyro.sampler.moves.candidates import Proposal, pick_candidate
-from msal_numpyro.sampler.moves.collapsed import collapsed_move
-from msal_numpyro.sampler.moves.line import line_move
+from msal_numpyro.sampler.moves.adaptation import Adaptation, Approximation, adapt, to_coordinates
+from msal_numpyro.sampler.moves.marginal import Steps, move_components
 from msal_numpyro.sampler.moves.rescale import rescale
+from msal_numpyro.sampler.moves.slow_directions import move_along_directions
+from msal_numpyro.sampler.outliers import update_outliers
+from msal_numpyro.sampler.rows import Rows, count_used, find_members
 from msal_numpyro.sampler.statistics import gather_statistics
-from msal_numpyro.sampler.target import Target
+from msal_numpyro.sampler.target import Target, fill, item, one_of
 
 
 class Position(NamedTuple):
     """Where a chain is. Without an `adaptation` it takes the paper's plain sweep.
 
-    - **counts** - (G,), the rows that each component was last drawn from.
+    Attributes:
+        log_likelihood: with z and w integrated out.
+        nearest: (G,), the least squared Mahalanobis distance from each location to a row.
+        counts: (G,), the number of rows that each component was last drawn from.
     """
 
     components: Components
     rows: Rows
-    fit: Fit
-    counts: Array
     adaptation: Adaptation | None
+    log_likelihood: Array
+    nearest: Array
+    counts: Array
 
 
-def next_draw(
-    key: Array,
-    number: Any,
-    target: Target,
-    position: Position,
-    sweeps: Any,
-    *,
-    warming: Any,
-    starting: Any,
-) -> Position:
-    """The sweeps of one draw. If it is `starting`, z and w are drawn first."""
-    stream = streams.branch(streams.from_key(key), number)
+class Schedule(NamedTuple):
+    """What one draw consists of: its `sweeps`, the `steps` in each, and whether those adapt."""
 
-    def step(index: Array, position: Position) -> Position:
-        return sweep(streams.branch(stream, index), target, position, warming, index == 0)
-
-    return lax.fori_loop(jnp.where(starting, 0, 1), sweeps + 1, step, position)
+    sweeps: Array | int
+    steps: Steps
+    adapting: Array
 
 
-def sweep(
-    stream: streams.Stream, target: Target, position: Position, warming: Array, starting: Array
-) -> Position:
-    """Update everything once. A `starting` sweep has no z and w yet, and only draws those."""
-    s = streams.split(stream, 8)
+class Sweep:
+    """The sweep for one posterior. It works out once what every sweep needs to know of the rows."""
 
-    def pick(stream: streams.Stream, proposal: Proposal) -> Components:
-        return pick_candidate(stream, target, *proposal, position.rows)[0]
+    def __init__(self, target: Target, cells: Exact, rows: Rows) -> None:
+        self._target = target
+        self._cells = cells
+        self._used = count_used(rows)
+        self._inexact_columns = cells.columns_to_update(rows)
 
-    def update_parameters() -> tuple[Components, Array, Adaptation | None]:
-        components, rows, fit, _, adaptation = position
-        statistics = gather_statistics(target, components, rows)
-        components = update_weights(s[0], target, components, statistics)
-        drawn = target.prior.draw(s[1], target, components, statistics)
-        components, nearest = apply_guard(target, rows, drawn, components, fit.nearest)
+    def next_draw(
+        self, stream: streams.Stream, position: Position, schedule: Schedule, starting: Array
+    ) -> Position:
+        """Take the sweeps of one draw. A chain that is `starting` first draws z and w."""
 
-        # From the first of these until the assignments, w is stale and nothing may use it.
+        def sweep(number: Array, position: Position) -> Position:
+            parameter_stream, row_stream = streams.split(streams.branch(stream, number), 2)
+
+            def update_parameters(_: Array, position: Position) -> Position:
+                return self._update_parameters(parameter_stream, position, schedule)
+
+            # A loop of one pass or none is an `if` under which XLA copies no array of rows.
+            position = lax.fori_loop(0, jnp.minimum(number, 1), update_parameters, position)
+            return self._update_rows(row_stream, position, (number > 0) * schedule.steps.line)
+
+        return lax.fori_loop(jnp.where(starting, 0, 1), schedule.sweeps + 1, sweep, position)
+
+    def _update_parameters(
+        self, stream: streams.Stream, position: Position, schedule: Schedule
+    ) -> Position:
+        target = self._target
+        components, rows, adaptation = position[:3]
+        shared = streams.split(stream, 5)
+        cell_stream, exchange_stream = streams.split(self._on_device(streams.branch(stream, 5)), 2)
+        members = find_members(rows, self._used, len(components.mu))
+
+        # Given z and w, every update is a draw from a standard distribution.
+        rows = rows._replace(
+            x=self._cells.update(
+                cell_stream, target, components, rows, members, self._inexact_columns
+            )
+        )
+        statistics = gather_statistics(target, components, rows, members)
+        components = update_weights(shared[0], target, components, statistics)
+        drawn = target.prior.draw(shared[1], target, components, statistics)
+        components, nearest = apply_guard(target, rows, members, drawn, components)
+
+        # From here on w is stale, and nothing may use it until it is drawn again.
         if adaptation is not None:
-            components = rescale(s[2], target, components, statistics, nearest)
-            components, chance = collapsed_move(s[3], target, components, rows, adaptation)
-            seen = to_coordinates(target.variant, components)
-            adaptation = lax.cond(warming, adapt, lambda kept, *_: kept, adaptation, seen, chance)
-        counts = statistics.counts, statistics.in_second_part
-        if target.variant.outliers.sites:
-            components = _update_outliers(s[4], target.own_priors, components, counts, pick)
-        if adaptation is not None:  # and from here, so is z
-            components = line_move(s[5], target, components, rows, adaptation)
-        return components, statistics.counts, adaptation
+            components = rescale(shared[2], target, components, statistics, nearest)
+        if adaptation is not None or target.variant.mixing.sites:
+            components, acceptance = move_components(
+                shared[3], target, components, rows, members, adaptation, schedule.steps
+            )
+        if adaptation is not None:
+            adaptation = self._adapt(adaptation, components, acceptance, schedule.adapting)
+        if rows.outlier is not None:
+            components = update_outliers(shared[4], target, components, rows, members, statistics)
 
-    unchanged = position.components, position.counts, position.adaptation
-    components, count, adaptation = lax.cond(starting, lambda: unchanged, update_parameters)
-    rows, fit = update_assignments(s[6], target, components, position.rows)
-    return Position(
-        components, update_cells(s[7], target, components, rows), fit, count, adaptation
-    )
+        # From here on z is stale too.
+        rows = rows._replace(
+            x=self._cells.exchange(exchange_stream, target, components, rows, members)
+        )
+        return position._replace(
+            components=components, rows=rows, adaptation=adaptation, counts=statistics.counts
+        )
 
+    def _update_rows(
+        self, stream: streams.Stream, position: Position, line_steps: Array
+    ) -> Position:
+        target = self._target
+        components, rows, adaptation = position[:3]
+        z_stream, w_stream = streams.split(stream, 2)
 
-def _update_outliers(
-    stream: Any, priors: Any, components: Components, counts: Any, pick: Any
-) -> Components:
-    """The shares are conjugate, and the inflations take a step."""
-    share_stream, step_stream, pick_stream = streams.split(stream, 3)
-    (rows, outliers), beta, pareto = counts, priors["outlier_share"], priors["inflation"]
-    seen = jnp.stack([beta.concentration1 + outliers, beta.concentration0 + rows - outliers])
-    mass = streams.gamma(share_stream, seen)
-    share = jnp.minimum(mass[0] / mass.sum(0), 1 - jnp.finfo(mass.dtype).eps)
-    steps = streams.exchangeable_steps(step_stream, 4, outliers.shape)
-    inflation = components.own["inflation"] * jnp.exp(steps * 3 / jnp.sqrt(1 + outliers))
-    height = jnp.where(inflation >= pareto.scale, -pareto.alpha * jnp.log(inflation), -jnp.inf)
-    candidates = components._replace(own=components.own | {"inflation": inflation})
-    moved = pick(pick_stream, (candidates, height))
-    return moved._replace(own=moved.own | {"outlier_share": share})
+        def assign(stream: streams.Stream, components: Components) -> Assignments:
+            return draw_assignments(self._on_device(stream), target, components, rows, self._used)
+
+        if adaptation is None:
+            assignments = assign(z_stream, components)
+        else:
+            blank = Assignments(rows.z, rows.w, position.log_likelihood, position.nearest)
+            components, assignments = move_along_directions(
+                z_stream, target, components, adaptation.directions, line_steps, assign, blank
+            )
+        return position._replace(
+            components=components,
+            rows=draw_w(
+                self._on_device(w_stream), target, components, rows, self._used, assignments
+            ),
+            log_likelihood=assignments.log_likelihood,
+            nearest=assignments.nearest,
+        )
+
+    def _adapt(
+        self, adaptation: Adaptation, components: Components, acceptance: Array, adapting: Array
+    ) -> Adaptation:
+        target = self._target
+
+        def learn(g: Array) -> Approximation:
+            coordinates = to_coordinates(target.variant, one_of(components, g))
+            return adapt(
+                target, item(adaptation.approximations, g), coordinates, item(acceptance, g)
+            )
+
+        learned = fill(adapting * target.n_components, learn, adaptation.approximations)
+        return adaptation._replace(approximations=learned)
+
+    def _on_device(self, stream: streams.Stream) -> streams.Stream:
+        """Return a stream for this device's own rows. All devices share the parameters' streams."""
+        axis = self._target.axis_name
+        return streams.branch(stream, lax.axis_index(axis)) if axis else stream

@@ -1,46 +1,66 @@
 """The posterior that the updates sample, apart from its rows."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Protocol, TypeVar
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from msal_numpyro.model.geometry import quadratic_forms
 from msal_numpyro.model.parameters import Components
 from msal_numpyro.model.variant import Variant
-from msal_numpyro.model.variants.cells import Exact
 from msal_numpyro.model.variants.scales import Scales
+from msal_numpyro.numerics.bessel_one_order import log_k_of_half_integer_order, log_k_of_real_order
+from msal_numpyro.numerics.columns import Columns
+from msal_numpyro.numerics.density import QuadraticForms
+from msal_numpyro.numerics.elementary import stored
+from msal_numpyro.numerics.streams import Stream
+
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
+
+    from msal_numpyro.sampler.statistics import Statistics
+
+Tree = TypeVar("Tree")
 
 
 class ComponentPrior(Protocol):
     """The prior of mu, alpha and sigma: `Conjugate` or `Hierarchy`."""
 
-    @property
-    def draws_together(self) -> bool:
-        """Whether one component's draw is void without the others'."""
+    def intercept_at(self, spread: Array) -> Array:
+        """Return the c for which the prior of the location is stated on `mu + c alpha`."""
 
-    def log_density(self, target: "Target", components: Components) -> Array:
-        """For each component, up to a constant."""
+    def log_density(self, target: "Target", component: Components, g: Array) -> Array:
+        """Return the log prior density of component g's mu, alpha and sigma, up to a constant."""
 
-    def draw(self, stream: Any, target: "Target", components: Components, statistics: Any) -> Any:
-        """New components, given z and w."""
+    def draw(
+        self, stream: Stream, target: "Target", components: Components, statistics: "Statistics"
+    ) -> Components:
+        """Return new values of mu, alpha and sigma, given z and w."""
 
 
 @dataclass(frozen=True)
 class Target:
-    """The variants, and the priors.
+    """The model and its priors.
 
-    - **concentration** - (G,), of the Dirichlet law of pi; None where the model gives the weights.
-    - **own_priors** - of the variant's own sites.
-    - **guard** - no row may lie within this squared Mahalanobis distance of an apex.
-    - **axis_name** - the mesh axis over which rows are sharded, if any.
+    Arrays may have room for more components than `n_components`. The updates loop over those in
+    use, so that one compiled program serves any number of them.
+
+    Attributes:
+        concentration: of the Dirichlet prior of pi; None where a user's model gives the weights.
+        own_priors: of the parameters that the variant adds.
+        guard: the least squared Mahalanobis distance from a component's location to its rows.
+        axis_name: the mesh axis over which the rows are sharded, if any.
     """
 
     variant: Variant
-    cells: Exact
+    n_components: Array | int
+    columns: Columns
     prior: ComponentPrior
     concentration: Array | None
-    own_priors: dict[str, Any]
+    own_priors: dict[str, "Distribution"]
     guard: Array | float = 0.0
     axis_name: str | None = None
 
@@ -48,34 +68,98 @@ class Target:
     def scales(self) -> Scales:
         return self.variant.scales
 
-    def active(self, size: int) -> Array:
-        """(G,): False for padding, which has a concentration of 0 and so no weight and no say."""
-        return jnp.ones(size, bool) if self.concentration is None else self.concentration > 0
+    @property
+    def n_sigmas(self) -> Array | int:
+        """The number of distinct scale matrices."""
+        return self.n_components if self.scales.per_component else 1
+
+    def sigma_of(self, g: Array) -> Array | int:
+        """Return which of the distinct scale matrices component g has."""
+        return g if self.scales.per_component else 0
+
+    def in_use(self, components: Components) -> Array:
+        """Return, for each place in the arrays, whether it holds a component."""
+        return jnp.arange(len(components.mu)) < self.n_components
+
+    def for_components(self, function: Callable[[Array], Tree], results: Tree) -> Tree:
+        """Return `results` with `function(g)` in the place of each component g."""
+        return fill(self.n_components, function, results)
+
+    def total(self, value: Tree) -> Tree:
+        """Return the sum over devices. Only this and `least` cross the network."""
+        return lax.psum(value, self.axis_name) if self.axis_name else value
+
+    def least(self, value: Array) -> Array:
+        """Return the minimum over devices."""
+        return lax.pmin(value, self.axis_name) if self.axis_name else value
+
+    def log_prior(self, component: Components, g: Array) -> Array:
+        """Return component g's log prior density, with w's parameters on the log scale."""
+        density = self.prior.log_density(self, component, g)
+        for name in self.variant.mixing.sites:
+            density += self.log_prior_of_log(name, component.own[name], g)
+        return density
+
+    def log_prior_of_log(self, name: str, value: Array, g: Array) -> Array:
+        """Return the log prior density of the logarithm of one of component g's own parameters."""
+        prior = self.own_priors[name]
+        density = jnp.where(prior.support(value), prior.log_prob(value) + jnp.log(value), -jnp.inf)
+        return density.ravel()[g % density.size]
+
+    def log_density(self, component: Components, forms: QuadraticForms, inflation: Array) -> Array:
+        """Return the log density of rows in one component, with w integrated out."""
+        mixing = self.variant.mixing
+        n_features = self.columns.n_features
+        order = mixing.kernel(component.own).order
+        is_half_integer = isinstance(order, float) and (2 * order).is_integer()
+        bessel = log_k_of_half_integer_order if is_half_integer else log_k_of_real_order
+        joint = mixing.conditional(component.own, forms.inflated(n_features, inflation), n_features)
+        return stored(joint.log_integral(bessel))
+
+    def log_density_in_part(self, component: Components, x: Array, outlier: Array | None) -> Array:
+        """Return the same for rows x, (width, rows), that are known to be outliers or not."""
+        forms = quadratic_forms(component, x)
+        part = self.variant.outliers.part_of_rows(component.own, outlier)
+        density = self.log_density(component, forms, part.inflation)
+        return jnp.where(forms.delta < self.guard, -jnp.inf, density)
 
 
-def log_prior(target: Target, components: Components) -> Array:
-    """Each component's log prior density in what the moves change, up to a constant."""
-    density = target.prior.log_density(target, components)
-    for name in target.variant.mixing.sites:
-        value, law = components.own[name], target.own_priors[name]
-        density += jnp.where(law.support(value), law.log_prob(value) + jnp.log(value), -jnp.inf)
-    return density
+def one_of(components: Components, g: Array) -> Components:
+    """Return component g alone, with the hyperparameters that all share."""
+    return item(components._replace(hyper=None), g)._replace(hyper=components.hyper)
 
 
-def log_scale_density(components: Components, power: Array, spread: Array) -> Array:
-    """The log of `prod(whitener_jj ^ power_j) exp(-tr(spread / sigma) / 2)`."""
-    whitener = components.whitener
-    products = whitener[..., None] * whitener[..., None, :] * spread[..., None, :, :]
-    if whitener.shape[-1] > 8:
-        products = ((whitener @ spread) * whitener)[..., None]
-    powers = jnp.sum(power * jnp.log(components.root_diagonal), -1)
-    return powers - jnp.sum(products, (-3, -2, -1)) / 2
-
-
-def choose(accept: Array, new: Components, old: Components) -> Components:
-    """The new mu, alpha and sigma of the components that `accept`, and the old of the others."""
-    return old._replace(
-        mu=jnp.where(accept[:, None], new.mu, old.mu),
-        alpha=jnp.where(accept[:, None], new.alpha, old.alpha),
-        whitener=jnp.where(accept[:, None, None], new.whitener, old.whitener),
+def item(tree: Tree, index: Array | int) -> Tree:
+    """Index the first axis of every array."""
+    return jax.tree.map(
+        lambda array: lax.dynamic_index_in_dim(
+            array, index, 0, False, allow_negative_indices=False
+        ),
+        tree,
     )
+
+
+def with_item(tree: Tree, index: Array | int, new: Tree) -> Tree:
+    """Return the arrays with a new entry on their first axis."""
+
+    def put(array: Array, value: Array) -> Array:
+        value = jnp.asarray(value, array.dtype)
+        return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
+
+    return jax.tree.map(put, tree, new)
+
+
+def fill(count: Array | int, function: Callable[[Array], Tree], results: Tree) -> Tree:
+    """Return `results` with `function(i)` in each of their first `count` places."""
+    return lax.fori_loop(0, count, lambda i, done: with_item(done, i, function(i)), results)
+
+
+def where(condition: Array, new: Tree, old: Tree) -> Tree:
+    """Choose between two sets of arrays, as a whole or along their first axis."""
+
+    def choose(one: Array, other: Array) -> Array:
+        if one is other:
+            return one
+        return jnp.where(jnp.expand_dims(condition, range(condition.ndim, one.ndim)), one, other)
+
+    return jax.tree.map(choose, new, old)

@@ -64,7 +64,7 @@ def check_uncensored(sample: np.ndarray, names: Sequence[str], censored: bool) -
             raise InputError(f"Column {name!r} has hardly any value within its limits. Check them.")
 
 
-def check_reach(standardised: np.ndarray, values: np.ndarray, names: Sequence[str]) -> None:
+def check_distance(standardised: np.ndarray, values: np.ndarray, names: Sequence[str]) -> None:
     """Refuse a cell so far out that the spread of the others is lost in rounding error."""
     far = np.abs(standardised) > _MAX_DISTANCE
     if far.any():

@@ -16,7 +16,7 @@ from msal_numpyro.messages import Message, Option
 # One process takes this many rows, which keeps row numbers well within 32-bit integers.
 MAX_ROWS = 500_000_000
 # The work on each scale matrix grows as the cube of the columns, and more would take days.
-MOST_COLUMNS = 500
+MAX_COLUMNS = 500
 # Relabelling and the search for a start compare all pairs of components, so more are impractical.
 MAX_COMPONENTS = 100
 
@@ -30,7 +30,7 @@ def check_limits(rows: int, columns: int, components: int) -> None:
     """Refuse a problem with too many rows, columns or components."""
     for name, count, maximum, remedy in (
         ("rows", rows, MAX_ROWS, "Share them among processes with mesh=."),
-        ("columns", columns, MOST_COLUMNS, "Reduce them first, or check for a transposed table."),
+        ("columns", columns, MAX_COLUMNS, "Reduce them first, or check for a transposed table."),
         ("components", components, MAX_COMPONENTS, Message("Lower ", Option("n_components"), ".")),
     ):
         if count > maximum:

@@ -38,7 +38,7 @@ def centre_and_scale(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return centre, scale
 
 
-def tamed(x: np.ndarray) -> np.ndarray:
+def winsorised(x: np.ndarray) -> np.ndarray:
     """Return the rows standardised and winsorised for k-means, with 0 in the missing cells."""
     centre, scale = centre_and_scale(x)
     standardised = (x - centre) / np.where(scale > 0, scale, 1)

@@ -5,19 +5,19 @@ from dataclasses import replace
 import jax
 import numpy as np
 import pytest
+from msal_numpyro.model.variants.cells import Exact
+from msal_numpyro.sampler.reading.sites import to_components, to_rows
 from numpyro.infer.util import log_density
 from scipy import stats
 
 from msal_numpyro import sal_mixture
 from msal_numpyro.model.variant import variant_named
-from msal_numpyro.model.variants.cells import Exact
 from msal_numpyro.numerics import streams
 from msal_numpyro.sampler.assignments import update_assignments
 from msal_numpyro.sampler.chain import Layout, target_of
 from msal_numpyro.sampler.conjugate import update_weights
 from msal_numpyro.sampler.guard import apply_guard
 from msal_numpyro.sampler.reading.reader import read, runner
-from msal_numpyro.sampler.reading.sites import to_components, to_rows
 from msal_numpyro.sampler.reading.structure import find_structure
 from msal_numpyro.sampler.statistics import gather_statistics
 from tests.geweke import Case, draw_parameters, draw_rows

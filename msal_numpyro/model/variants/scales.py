@@ -1,32 +1,61 @@
 """The structures of the components' scale matrices.
 
-Each makes sigma of inverse Wishart blocks, with the shape (groups, blocks, d, d): a group is a
-component or, if tied, all of them; a block is a whole matrix or, with d = 1, a single variance.
-Methods that take arrays work in NumPy and in JAX.
+Each structure makes sigma of inverse Wishart blocks. A block is a whole matrix or a single
+variance, and it belongs to one component or, if tied, to all of them. An array of blocks has the
+shape (sigmas, blocks in each, d, d). Methods that take arrays work in NumPy and in JAX, except for
+those that take `Columns`, which are the sampler's.
 """
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from msal_numpyro.model.lazy import dist, jnp, linalg, streams
+from msal_numpyro.numerics.density import Array
 
-# Beyond this, a warm-up is too short to learn sigma's elements, and w tells them well anyway.
-_WIDEST_IN_MOVES = 5
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
+
+    from msal_numpyro.numerics.columns import Columns
+
+# The moves change sigma's elements only if there are at most this many. A warm-up is too short to
+# learn the covariance of more, and with many columns the plain sweep mixes them well anyway.
+_MAX_MOVED_ELEMENTS = 12
 
 
 class Scales(ABC):
-    """What the rest of the package may ask of a structure."""
+    """A structure of the scale matrices.
+
+    Attributes:
+        name: the value of the argument `covariance`.
+        dims: the named dimensions of the site `sigma`.
+    """
 
     name: str
-    dims: tuple[str, ...]  # of the site `sigma`
+    dims: tuple[str, ...]
 
     def __reduce__(self) -> str:
         return self.name.upper()
 
     def __repr__(self) -> str:
         return self.name
+
+    @abstractmethod
+    def site(self, matrices: Array) -> Array:
+        """Return the site's value for matrices of shape (..., G, p, p)."""
+
+    @abstractmethod
+    def matrices(self, site: Array, n_components: int, p: int) -> Array:
+        """Invert `site`."""
+
+    @abstractmethod
+    def project(self, matrix: Array, columns: "Columns") -> Array:
+        """Return the matrix of this structure that has the same sums of squares in each block."""
+
+    @abstractmethod
+    def bartlett(self, stream: Array, power: Array, columns: "Columns") -> Array:
+        """Return what `draw_whitener` would for a scale that is the identity."""
 
     @property
     def per_component(self) -> bool:
@@ -36,169 +65,193 @@ class Scales(ABC):
     def correlated(self) -> bool:
         return "other_feature" in self.dims
 
-    def shape(self, size: int, p: int) -> tuple[int, ...]:
-        """Of the site."""
-        return tuple(size if dim == "component" else p for dim in self.dims)
+    def shape(self, n_components: int, p: int) -> tuple[int, ...]:
+        """Return the shape of the site."""
+        return tuple(n_components if dim == "component" else p for dim in self.dims)
 
-    def block_shape(self, size: int, p: int) -> tuple[int, int, int, int]:
-        d = p if self.correlated else 1
-        return size if self.per_component else 1, p // d if "feature" in self.dims else 1, d, d
+    def block_size(self, p: Array) -> Array:
+        """Return d, the number of columns in a block."""
+        return p if self.correlated else 1
 
-    def count(self, size: int, p: int) -> int:
-        """The free parameters."""
-        groups, blocks, d, _ = self.block_shape(size, p)
-        return groups * blocks * d * (d + 1) // 2
+    def repeats(self, p: Array) -> Array:
+        """Return how often a block occurs along the diagonal of one matrix."""
+        return 1 if "feature" in self.dims else p
 
-    def sharers(self, size: int, p: int) -> int:
-        """How many times each block occurs in the G matrices."""
-        groups, blocks, d, _ = self.block_shape(size, p)
-        return size * p // (groups * blocks * d)
+    def block_shape(self, n_components: int, p: int) -> tuple[int, int, int, int]:
+        """Return the shape of an array of blocks."""
+        d = self.block_size(p)
+        return n_components if self.per_component else 1, p // d // self.repeats(p), d, d
 
-    def pool(self, per_component: Any) -> Any:
-        """Sums over each group."""
+    def count(self, n_components: int, p: int) -> int:
+        """Return the number of free parameters."""
+        n_sigmas, blocks, d, _ = self.block_shape(n_components, p)
+        return n_sigmas * blocks * d * (d + 1) // 2
+
+    def one_site(self, matrix: Array) -> Array:
+        """Return a single matrix, (..., p, p), in the shape that one sigma has in the site."""
+        site = self.site(matrix[..., None, :, :])
+        return site.squeeze(-len(self.dims)) if self.per_component else site
+
+    def matrix(self, site: Array, p: int) -> Array:
+        """Invert `one_site`, without leading axes."""
+        return self.matrices(site[None] if self.per_component else site, 1, p)[0]
+
+    def pool(self, per_component: Array) -> Array:
+        """Sum over the components that share a sigma."""
         return per_component if self.per_component else per_component.sum(0, keepdims=True)
 
-    def sums(self, matrices: Any) -> Any:
-        """The blocks that collect (G, p, p) sums of squares."""
-        size, p, _ = matrices.shape
-        if self.correlated:
-            return self.pool(matrices)[:, None]
-        return (self.site(matrices) * self.sharers(size, p)).reshape(self.block_shape(size, p))
+    def sums(self, matrices: Array) -> Array:
+        """Collect sums of squares, (G, p, p), in blocks."""
+        n_components, p, _ = matrices.shape
+        sums = self.site(self.pool(matrices)) * self.repeats(p)
+        return sums.reshape(self.block_shape(n_components, p))
 
-    def shared_out(self, blocks: Any, size: int, p: int) -> Any:
-        """(G, p, p) matrices whose `sums` are these blocks."""
-        return self.matrices(blocks.reshape(self.shape(size, p)), size, p) / self.sharers(size, p)
-
-    def block_rows(self, counts: Any, p: int) -> Any:
-        """(groups,): how many values each block is estimated from."""
-        return self.pool(counts) * (1 if "feature" in self.dims else p)
+    def block_rows(self, counts: Array, p: int) -> Array:
+        """Return how many values each sigma's blocks are estimated from."""
+        return self.pool(counts) * self.repeats(p)
 
     def units(self, scale: np.ndarray) -> np.ndarray:
-        """What to divide the columns by, given their own scales."""
+        """Return what to divide the columns by, given their own scales."""
         return scale
 
-    def law(self, freedom: Any, scale: Any) -> Any:
-        """The inverse Wishart law of one group's blocks, in the site's shape."""
+    def inverse_wishart(self, df: Array, scale: Array) -> "Distribution":
+        """Return the inverse Wishart distribution of one sigma's blocks, in the site's shape."""
         if self.correlated:
-            return dist.InverseWishart(freedom, scale)
-        return dist.InverseGamma(freedom / 2, scale / 2).to_event(int("feature" in self.dims))
+            return dist.InverseWishart(df, scale)
+        return dist.InverseGamma(df / 2, scale / 2).to_event(int("feature" in self.dims))
 
-    def shared_law(self, freedom: Any, scale: Any) -> Any:
-        """The Wishart law of the same shape."""
+    def wishart(self, df: Array, scale: Array) -> "Distribution":
+        """Return the Wishart distribution of the same shape."""
         if self.correlated:
-            return dist.Wishart(freedom, scale)
-        return dist.Gamma(freedom / 2, 0.5 / scale).to_event(int("feature" in self.dims))
+            return dist.Wishart(df, scale)
+        return dist.Gamma(df / 2, 0.5 / scale).to_event(int("feature" in self.dims))
 
-    def arguments(self, law: Any) -> tuple[Any, Any]:
-        """The inverse of `law`."""
+    def arguments(self, distribution: Array) -> tuple[Array, Array]:
+        """Invert `inverse_wishart`."""
         if self.correlated:
-            return jnp.asarray(law.concentration)[..., None, None], law.scale_matrix
-        return 2 * law.concentration, 2 * law.rate
+            df = jnp.asarray(distribution.concentration)[..., None, None]
+            return df, distribution.scale_matrix
+        return 2 * distribution.concentration, 2 * distribution.rate
 
-    def coordinates(self, p: int) -> tuple[np.ndarray, np.ndarray, Any]:
-        """The whitener's elements that moves change, and its diagonal's powers in the Jacobian."""
-        return np.arange(0), np.arange(0), -3
+    def draw_whitener(self, stream: Array, power: Array, scale: Array, columns: "Columns") -> Array:
+        """Draw one sigma with density `prod(whitener_jj ^ power_j) exp(-tr(scale / sigma) / 2)`."""
+        factor = self.bartlett(stream, jnp.where(columns.in_use, power, 0), columns)
+        root = columns.cholesky(self.project(scale, columns))
+        return linalg.solve_right(columns.padded(factor), root)
 
-    def absorb(self, whitener: Any, old: Any, new: Any) -> Any:
-        """The whitener that keeps `sigma + skew skew'` as a skew changes, if the structure can."""
+    def coordinates(self, width: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the rows and the columns of the whitener's elements that the moves change."""
+        return np.arange(0), np.arange(0)
+
+    def jacobian_powers(self, columns: "Columns") -> Array:
+        """Return the powers of the whitener's diagonal in the Jacobian from those to sigma."""
+        return 0
+
+    def absorb(self, whitener: Array, old: Array, new: Array) -> Array:
+        """Return the whitener that keeps `sigma + v v'` as v changes, if the structure can."""
         return whitener
 
-    @abstractmethod
-    def site(self, matrices: Any) -> Any:
-        """The site's value for (..., G, p, p) matrices."""
 
-    @abstractmethod
-    def matrices(self, site: Any, size: int, p: int) -> Any:
-        """The inverse of `site`."""
+class _Correlated(Scales):
+    def project(self, matrix: Array, columns: "Columns") -> Array:
+        return matrix
 
-    @abstractmethod
-    def draw_whitener(self, stream: Any, power: Any, scale_root: Any) -> Any:
-        """From the law `prod(whitener_jj ^ power_j) exp(-tr(scale / sigma) / 2)` of sigma."""
+    def bartlett(self, stream: Array, power: Array, columns: "Columns") -> Array:
+        diagonal_stream, below_stream = streams.split(stream, 2)
+        df = power - 2 * columns.n_features + jnp.arange(columns.width)
+        below = jnp.tril(streams.normal(below_stream, (columns.width, columns.width)), -1)
+        return below + _chi(diagonal_stream, df) * jnp.eye(columns.width)
 
 
-class _Full(Scales):
-    name, dims = "full", ("component", "feature", "other_feature")
+class _Full(_Correlated):
+    name = "full"
+    dims = ("component", "feature", "other_feature")
 
-    def site(self, matrices: Any) -> Any:
+    def site(self, matrices: Array) -> Array:
         return matrices
 
-    def matrices(self, site: Any, size: int, p: int) -> Any:
+    def matrices(self, site: Array, n_components: int, p: int) -> Array:
         return site
 
-    def draw_whitener(self, stream: Any, power: Any, scale_root: Any) -> Any:
-        p = power.shape[-1]
-        return linalg.solve_right(bartlett(stream, power - 2 * p + jnp.arange(p)), scale_root)
+    def coordinates(self, width: int) -> tuple[np.ndarray, np.ndarray]:
+        return np.tril_indices(width if self.count(1, width) <= _MAX_MOVED_ELEMENTS else 0)
 
-    def coordinates(self, p: int) -> tuple[np.ndarray, np.ndarray, Any]:
-        rows, columns = np.tril_indices(p if p <= _WIDEST_IN_MOVES else 0)
-        return rows, columns, np.arange(p) - 2 * p - 1
+    def jacobian_powers(self, columns: "Columns") -> Array:
+        return jnp.arange(columns.width) - 2 * columns.n_features - 1
 
-    def absorb(self, whitener: Any, old: Any, new: Any) -> Any:
+    def absorb(self, whitener: Array, old: Array, new: Array) -> Array:
         # In whitened units sigma is the identity, so the change needs no inverse.
-        old, new = (jnp.sum(whitener * skew[..., None, :], -1) for skew in (old, new))
-        change = old[..., None] * old[..., None, :] - new[..., None] * new[..., None, :]
-        return linalg.solve_left(linalg.cholesky(jnp.eye(old.shape[-1]) + change), whitener)
+        old, new = jnp.sum(whitener * jnp.stack([old, new])[:, None], -1)
+        change = old[:, None] * old - new[:, None] * new
+        return linalg.solve_left(linalg.cholesky(jnp.eye(len(old)) + change), whitener)
 
 
-class _Tied(Scales):
-    name, dims = "tied", ("feature", "other_feature")
+class _Tied(_Correlated):
+    name = "tied"
+    dims = ("feature", "other_feature")
 
-    def site(self, matrices: Any) -> Any:
+    def site(self, matrices: Array) -> Array:
         return matrices[..., 0, :, :]
 
-    def matrices(self, site: Any, size: int, p: int) -> Any:
-        return site.__array_namespace__().repeat(site[..., None, :, :], size, axis=-3)
-
-    def draw_whitener(self, stream: Any, power: Any, scale_root: Any) -> Any:
-        pooled = linalg.cholesky(jnp.sum(scale_root @ scale_root.mT, 0))
-        return jnp.broadcast_to(FULL.draw_whitener(stream, power.sum(0), pooled), scale_root.shape)
+    def matrices(self, site: Array, n_components: int, p: int) -> Array:
+        return site.__array_namespace__().repeat(site[..., None, :, :], n_components, axis=-3)
 
 
 class _Diag(Scales):
-    name, dims = "diag", ("component", "feature")
+    name = "diag"
+    dims = ("component", "feature")
 
-    def site(self, matrices: Any) -> Any:
+    def site(self, matrices: Array) -> Array:
         return matrices.diagonal(0, -2, -1)
 
-    def matrices(self, site: Any, size: int, p: int) -> Any:
+    def matrices(self, site: Array, n_components: int, p: int) -> Array:
         return site[..., None] * site.__array_namespace__().eye(p, dtype=site.dtype)
 
-    def draw_whitener(self, stream: Any, power: Any, scale_root: Any) -> Any:
-        precision = 2 * streams.gamma(stream, power / 2 - 1) / jnp.sum(scale_root**2, -1)
-        return self.matrices(jnp.sqrt(precision), *power.shape)
+    def project(self, matrix: Array, columns: "Columns") -> Array:
+        return matrix * jnp.eye(columns.width)
 
-    def coordinates(self, p: int) -> tuple[np.ndarray, np.ndarray, Any]:
-        diagonal = np.arange(p if p <= 2 * _WIDEST_IN_MOVES else 0)
-        return diagonal, diagonal, -3
+    def bartlett(self, stream: Array, power: Array, columns: "Columns") -> Array:
+        return _chi(stream, power - 2) * jnp.eye(columns.width)
+
+    def coordinates(self, width: int) -> tuple[np.ndarray, np.ndarray]:
+        diagonal = np.arange(width if width <= _MAX_MOVED_ELEMENTS else 0)
+        return diagonal, diagonal
+
+    def jacobian_powers(self, columns: "Columns") -> Array:
+        return -3
 
 
 class _Spherical(Scales):
-    name, dims = "spherical", ("component",)
+    name = "spherical"
+    dims = ("component",)
 
-    def site(self, matrices: Any) -> Any:
+    def site(self, matrices: Array) -> Array:
         return DIAG.site(matrices).mean(-1)
 
-    def matrices(self, site: Any, size: int, p: int) -> Any:
-        return DIAG.matrices(site[..., None], size, p)
+    def matrices(self, site: Array, n_components: int, p: int) -> Array:
+        return DIAG.matrices(site[..., None], n_components, p)
 
-    def draw_whitener(self, stream: Any, power: Any, scale_root: Any) -> Any:
-        mass = 2 * streams.gamma(stream, power.sum(-1) / 2 - 1)
-        return self.matrices(jnp.sqrt(mass / jnp.sum(scale_root**2, (-2, -1))), *power.shape)
+    def project(self, matrix: Array, columns: "Columns") -> Array:
+        return jnp.mean(jnp.diagonal(matrix), where=columns.in_use) * jnp.eye(columns.width)
+
+    def bartlett(self, stream: Array, power: Array, columns: "Columns") -> Array:
+        return _chi(stream, power.sum() - 2) / columns.n_features**0.5 * jnp.eye(columns.width)
 
     def units(self, scale: np.ndarray) -> np.ndarray:
         """A sphere stays a sphere only if all columns are scaled alike."""
         return np.full_like(scale, scale.max())
 
 
-FULL, TIED, DIAG, SPHERICAL = _Full(), _Tied(), _Diag(), _Spherical()
+FULL = _Full()
+TIED = _Tied()
+DIAG = _Diag()
+SPHERICAL = _Spherical()
 SCALES: dict[str, Scales] = {scales.name: scales for scales in (FULL, TIED, DIAG, SPHERICAL)}
 DEFAULT_SCALES = FULL.name
-WITH_FEWER_ROWS = DIAG.name  # what to advise where a matrix has too few rows
+# The structure to advise where a full matrix has too few rows.
+WITH_FEWER_ROWS = DIAG.name
 
 
-def bartlett(stream: Any, freedom: Any) -> Any:
-    """(..., d, d): the lower factor of a standard Wishart draw, given its diagonal's freedom."""
-    d = freedom.shape[-1]
-    squares = 2 * streams.gamma(streams.branch(stream, 0), freedom / 2)
-    below = jnp.tril(streams.normal(streams.branch(stream, 1), (*freedom.shape, d)), -1)
-    return below + jnp.sqrt(squares)[..., None] * jnp.eye(d)
+def _chi(stream: Array, df: Array) -> Array:
+    """Return the roots of chi-squared draws. Padding, which has no degrees of freedom, gets one."""
+    return jnp.sqrt(2 * streams.gamma(stream, jnp.where(df > 0, df, 1) / 2))

@@ -1,6 +1,6 @@
-"""A normal approximation of each component's posterior, learnt in warm-up, to shape proposals."""
+"""A normal approximation of each component's posterior, learned in warm-up, to shape proposals."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,21 +8,24 @@ from jax import Array, lax
 
 from msal_numpyro.model.parameters import Components
 from msal_numpyro.model.variant import Variant
+from msal_numpyro.numerics.density import functions_for
 from msal_numpyro.numerics.linalg import cholesky
 from msal_numpyro.sampler.target import Target
 
-_TARGET_CHANCE = 0.35
+# Near the optimum of a Metropolis step in several dimensions (Roberts and Rosenthal, 2001).
+_TARGET_ACCEPTANCE = 0.3
+# Few posteriors have more slow directions than this that one warm-up can find.
+MAX_DIRECTIONS = 4
 
 
-class Adaptation(NamedTuple):
-    """Running moments of each component's coordinates, which fade as new sweeps come.
+class Approximation(NamedTuple):
+    """Running moments of a component's d coordinates, which fade as new sweeps come.
 
-    - **sweeps** - how many have been seen.
-    - **mean**, **covariance** - (G, d) and (G, d, d).
-    - **root** - the lower Cholesky factor of the covariance, regularised.
-    - **log_step** - (G,), at most 0: how far the joint move goes towards an independent draw.
-    - **directions** - (4, G, d + 1), slow directions in the coordinates and log pi, or zeros.
-      They take the warm-up of several chains to find, so `fit` fills them in.
+    Attributes:
+        sweeps: how many have been seen.
+        mean, covariance: (d,) and (d, d).
+        root: the lower Cholesky factor of the covariance, regularised.
+        log_step: at most 0; how far the joint move goes towards an independent draw.
     """
 
     sweeps: Array
@@ -30,72 +33,104 @@ class Adaptation(NamedTuple):
     covariance: Array
     root: Array
     log_step: Array
+
+
+class Adaptation(NamedTuple):
+    """What the moves have learned.
+
+    Attributes:
+        approximations: those of all components, stacked.
+        directions: (MAX_DIRECTIONS, G, d + 1), slow directions in the coordinates and in log pi,
+            or zeros. They take the warm-up of several chains to find, so `fit` fills them in.
+    """
+
+    approximations: Approximation
     directions: Array
 
 
-def initial_adaptation(size: int, p: int, variant: Variant, dtype: np.dtype) -> Adaptation:
-    """Before anything is learnt. NumPy arrays, so that making it compiles nothing."""
-    d = 2 * p + len(variant.scales.coordinates(p)[0]) + len(variant.mixing.sites)
-    shapes = [(), (size, d), (size, d, d), (size, d, d), (size,), (4, size, d + 1)]
-    return Adaptation(*(np.zeros(shape, dtype) for shape in shapes))  # type: ignore[arg-type]
-
-
-def spread(variant: Variant, components: Components) -> Array:
-    """(..., G, 1)."""
-    return variant.mixing.spread({k: v[..., None] for k, v in components.own.items()})
-
-
-def skew(variant: Variant, components: Components) -> Array:
-    """(..., G, p)."""
-    return components.alpha * spread(variant, components)
-
-
-def to_coordinates(model: Variant, components: Components) -> Array:
-    """(G, d): the mean less the skew, which is mu for SAL; the mean mu + alpha; some of the
-    whitener's elements; and the logarithms of the law's own sites.
-    """
-    rows, columns, _ = model.scales.coordinates(components.mu.shape[-1])
-    parts = [
-        components.mu + (components.alpha - skew(model, components)),
-        components.mu + components.alpha,
-        components.whitener[..., rows, columns],
+def initial_adaptation(room: int, width: int, variant: Variant, dtype: np.dtype) -> Adaptation:
+    """Return one that has learned nothing, in NumPy, so that making it compiles nothing."""
+    d = 2 * width + len(variant.scales.coordinates(width)[0]) + len(variant.mixing.sites)
+    zeros: list[Array] = [
+        np.zeros(shape, dtype)  # type: ignore[misc]
+        for shape in [
+            room,
+            (room, d),
+            (room, d, d),
+            (room, d, d),
+            room,
+            (MAX_DIRECTIONS, room, d + 1),
+        ]
     ]
-    xp = components.mu.__array_namespace__()
-    parts += [xp.log(components.own[name])[..., None] for name in model.mixing.sites]
-    return xp.concatenate(parts, -1)
+    return Adaptation(Approximation(*zeros[:-1]), zeros[-1])
 
 
-def from_coordinates(
-    target: Target, components: Components, coordinates: Array
-) -> tuple[Components, Array]:
-    """The components at (..., G, d) coordinates, and the log Jacobian from these to sigma."""
-    p = components.mu.shape[-1]
-    mu, mean = coordinates[..., :p], coordinates[..., p : 2 * p]
-    rows, columns, power = target.scales.coordinates(p)
-    source = np.full((p, p), -1)
-    source[rows, columns] = 2 * p + np.arange(len(rows))
-    whitener = jnp.where(source >= 0, coordinates[..., np.maximum(source, 0)], components.whitener)
-    own = enumerate(target.variant.mixing.sites, 2 * p + len(rows))
-    sites: dict[str, Any] = {name: jnp.exp(coordinates[..., at]) for at, name in own}
-    moved = components._replace(
-        mu=mu, alpha=mean - mu, whitener=whitener, own=components.own | sites
+def to_coordinates(variant: Variant, components: Components) -> Array:
+    """Return the coordinates in which a component's posterior is nearest to normal, (..., d).
+
+    They are `mu + alpha` less one spread of alpha, which is mu for SAL; `mu + alpha`; the elements
+    of a narrow table's whitener; and the logarithms of the mixing distribution's parameters.
+    """
+    xp = functions_for(components.mu).xp
+    values = {name: components.own[name][..., None] for name in variant.mixing.sites}
+    centre = components.mu + components.alpha
+    return xp.concatenate(
+        [
+            centre - variant.mixing.spread(values) * components.alpha,
+            centre,
+            components.whitener[(..., *variant.scales.coordinates(centre.shape[-1]))],
+            *map(xp.log, values.values()),
+        ],
+        -1,
     )
-    log_jacobian = jnp.sum(power * jnp.log(moved.root_diagonal), -1)
-    factor = spread(target.variant, moved)
-    alpha = moved.alpha / factor
-    log_jacobian -= p * jnp.log(jnp.atleast_1d(factor))[..., 0]
-    return moved._replace(mu=mean - alpha, alpha=alpha), log_jacobian
 
 
-def adapt(adaptation: Adaptation, coordinates: Array, chance: Array) -> Adaptation:
-    """Learn from one sweep. `chance` is the joint move's of leaving, or NaN if it did not run."""
-    count, d = adaptation.sweeps + 1, coordinates.shape[-1]
+def from_coordinates(target: Target, component: Components, coordinates: Array) -> Components:
+    """Return one component at these coordinates. What they leave out stays as it is."""
+    width = target.columns.width
+    rows, columns = target.scales.coordinates(width)
+    source = np.full((width, width), -1)
+    source[rows, columns] = 2 * width + np.arange(len(rows))
+    whitener = jnp.where(source >= 0, coordinates[np.maximum(source, 0)], component.whitener)
+    places = enumerate(target.variant.mixing.sites, 2 * width + len(rows))
+    own = component.own | {name: jnp.exp(coordinates[place]) for place, name in places}
+    centre = coordinates[width : 2 * width]
+    alpha = (centre - coordinates[:width]) / target.variant.mixing.spread(own)
+    return component._replace(mu=centre - alpha, alpha=alpha, whitener=whitener, own=own)
+
+
+def log_jacobian(target: Target, component: Components) -> Array:
+    """Return the log Jacobian from one component's coordinates to its mu, alpha and sigma."""
+    powers = target.scales.jacobian_powers(target.columns)
+    spread = target.variant.mixing.spread(component.own)
+    of_sigma = jnp.sum(powers * jnp.log(component.root_diagonal))
+    return of_sigma - target.columns.n_features * jnp.log(spread)
+
+
+def coordinates_in_use(target: Target) -> Array:
+    """Return, for each coordinate, whether it belongs to the table's own columns."""
+    width = target.columns.width
+    rows, _ = target.scales.coordinates(width)
+    column = np.r_[:width, :width, rows, [0] * len(target.variant.mixing.sites)]
+    return jnp.asarray(column) < target.columns.n_features
+
+
+def adapt(
+    target: Target, known: Approximation, coordinates: Array, acceptance: Array
+) -> Approximation:
+    """Learn from one sweep of one component, in which the joint move had this mean acceptance."""
+    in_use = coordinates_in_use(target)
+    count = known.sweeps + 1
+    # Sweep number t gets a weight that grows as t^2, so the first ones are soon forgotten.
     rate = 3 / (count + 2)
-    gap = coordinates - adaptation.mean
-    covariance = (1 - rate) * (adaptation.covariance + rate * gap[:, :, None] * gap[:, None, :])
-    ridge = d / (d + count) * jnp.maximum(0.01, 10 / count) * jnp.eye(d)
-    root = cholesky(covariance * (1 + ridge))
-    nudge = jnp.nan_to_num(chance - _TARGET_CHANCE) * 2 * lax.rsqrt(count + 10)
-    log_step = jnp.clip(adaptation.log_step + nudge, -3, 0)
-    mean = adaptation.mean + rate * gap
-    return Adaptation(count, mean, covariance, root, log_step, adaptation.directions)
+    gap = coordinates - known.mean
+    covariance = (1 - rate) * (known.covariance + rate * gap[:, None] * gap)
+    # Correlations are shrunk for as long as there are few sweeps beside the coordinates.
+    d = in_use.sum()
+    ridge = d / (d + count) * jnp.maximum(0.01, 10 / count)
+    identity = jnp.eye(len(gap))
+    inside = in_use[:, None] & in_use
+    root = cholesky(jnp.where(inside, covariance * (1 + ridge * identity), identity))
+    nudge = jnp.nan_to_num(acceptance - _TARGET_ACCEPTANCE) * 2 * lax.rsqrt(count + 10)
+    log_step = jnp.clip(known.log_step + nudge, -3, 0)
+    return Approximation(count, known.mean + rate * gap, covariance, root, log_step)

@@ -14,7 +14,7 @@ from numpyro.infer import init_to_sample
 from numpyro.infer.gibbs import GIBBS_SITES_KWARG
 
 from msal_numpyro.errors import InputError
-from msal_numpyro.model.hierarchy import first_shared
+from msal_numpyro.model.hierarchy import starting_hyper
 from msal_numpyro.model.mixture import row_law, sample_parameters
 from msal_numpyro.model.variants.scales import Scales
 from msal_numpyro.numerics.linalg import cholesky
@@ -92,7 +92,7 @@ def _random_values(structure: Structure, rng: np.random.Generator) -> dict[str, 
         **{
             name: rng.uniform(*site.typical, size) for name, site in structure.variant.sites.items()
         },
-        **first_shared(sigma, scales)._asdict(),
+        **starting_hyper(sigma, scales)._asdict(),
         "x_latent": rng.normal(size=(n, p)),
     }
     return {name: values[name] for name in structure.shapes}
@@ -103,9 +103,9 @@ def _errors(run: Any, structure: Structure, values: dict[str, Array]) -> dict[st
     reading, trace = read(run, structure), run(values)
     laws = _implied_laws(reading, values)
     if structure.learned:
-        own: tuple[Any, ...] = (learned_prior_of(trace), reading.target.variant.scales, 0.0, {})
+        own: tuple[Any, ...] = (learned_prior_of(trace), structure.variant, 0.0, {})
         sites = runner(sample_parameters, own, {})(values).items()
-        laws |= {name: site["fn"] for name, site in sites if site["type"] == "sample"}
+        laws = {name: site["fn"] for name, site in sites if site["type"] == "sample"} | laws
     else:
         laws |= _conjugate_laws(reading.target.prior, reading.target.variant.scales, values)
     if "pi" not in values:
@@ -164,15 +164,16 @@ def _implied_laws(reading: Reading, values: dict[str, Array]) -> dict[str, Any]:
 
 
 def _conjugate_laws(prior: Any, scales: Scales, values: dict[str, Array]) -> dict[str, Any]:
-    mu, shape = values["mu"], values["sigma"].shape
+    mu = values["mu"]
     size, p = mu.shape
-    root, scale = cholesky(scales.matrices(values["sigma"], size, p)), scales.sums(prior.scale)
-    freedom = scales.sums(prior.power[..., None] * jnp.eye(p))[..., 0, 0] - scale.shape[-1] - 1
+    root = cholesky(scales.matrices(values["sigma"], size, p))
+    scale = scales.site(prior.scale) * scales.repeats(p)
+    power = scales.site(prior.power[..., None] * jnp.eye(p)) * scales.repeats(p)
+    freedom = (power[..., 0, 0] if scales.correlated else power) - scales.block_size(p) - 1
     of_mu, cross, _, of_alpha = prior.precision.reshape(size, 4).T[..., None]
     mean = prior.mean[:, 1] - cross / of_alpha * (mu - prior.mean[:, 0])
-    batch = shape[:-2] if scales.correlated else shape
     return {
-        "sigma": scales.law(freedom.reshape(batch), scale.reshape(shape)),
+        "sigma": scales.inverse_wishart(freedom, scale),
         "mu": _normal(prior.mean[:, 0], root, (of_mu - cross**2 / of_alpha) ** -0.5),
         "alpha": _normal(mean, root, of_alpha**-0.5),
     }

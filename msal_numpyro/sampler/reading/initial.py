@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from msal_numpyro.model.hierarchy import first_shared
+from msal_numpyro.model.density import normalise
+from msal_numpyro.model.hierarchy import starting_hyper
 from msal_numpyro.model.prior import within_variance
 from msal_numpyro.sampler import starts
 from msal_numpyro.sampler.reading.reader import Reading, Structure, probe_values
@@ -37,8 +38,10 @@ def initial_sites(key: Array, reading: Reading, structure: Structure, x: Array) 
             rows_x, given, np.diag(np.where(ridge > 0, ridge, 1)), size, variant
         )
         found = [starts.from_partition(pilot, z, rng) for z in starts.varied_partitions(pilot, rng)]
-        params = max(found, key=lambda params: starts.score(pilot, params)[0])
-        best = variant.to_sites(params) | first_shared(params.sigma, variant.scales)._asdict()
+        params = max(
+            found, key=lambda params: normalise(starts.capped_log_joint(pilot, params))[1].sum()
+        )
+        best = variant.to_sites(params) | starting_hyper(params.sigma, variant.scales)._asdict()
         return {name: best[name].astype(shape.dtype) for name, shape in shapes.items()}
 
     arrays = jax.random.key_data(key), x, reading.present, known

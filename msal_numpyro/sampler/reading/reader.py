@@ -17,8 +17,8 @@ from numpyro import handlers
 
 from msal_numpyro.model.mixture import LEARNED_MARK
 from msal_numpyro.model.variant import Variant
-from msal_numpyro.model.variants.cells import Exact, Unbounded
 from msal_numpyro.model.variants.scales import Scales
+from msal_numpyro.numerics.columns import Columns
 from msal_numpyro.numerics.numpyro_internals import own_mask
 from msal_numpyro.sampler.conjugate import Conjugate
 from msal_numpyro.sampler.hierarchy import Hierarchy
@@ -94,8 +94,7 @@ def read(run: Run, structure: Structure) -> Reading:
         log_weight = table if log_weight is None else log_weight + table
     present = jnp.broadcast_to(mask_of(trace["z"]["fn"]), (num_rows,))
     own_priors = {name: bare(trace[name]["fn"]) for name in structure.variant.sites}
-    cells = Unbounded() if rounded else Exact()
-    target = Target(structure.variant, cells, prior, concentration, own_priors)
+    target = Target(structure.variant, size, Columns(p, p), prior, concentration, own_priors)
     return Reading(target, x, offset, present, log_weight, *ends)
 
 
@@ -151,4 +150,4 @@ def _conjugate(trace: Trace, shifted: Trace, scales: Scales, size: int, p: int) 
     mean = jnp.stack([each(mu.mean, p), each(alpha.mean, p) + slope * mu.mean], 1)
 
     sigma = scales.arguments(bare(trace["sigma"]["fn"]))
-    return Conjugate.with_scale_law(scales, *sigma, mean, precision.reshape(size, 2, 2))
+    return Conjugate.from_parts(scales, *sigma, mean, precision.reshape(size, 2, 2))

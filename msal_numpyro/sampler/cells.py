@@ -1,0 +1,200 @@
+"""How a table's cells were recorded, and the update of the true values behind them.
+
+A rounded, censored or missing cell is an interval, with two, one or no finite ends.
+"""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from msal_numpyro.model.parameters import Components
+from msal_numpyro.numerics import streams
+from msal_numpyro.sampler.metropolis import accepts
+from msal_numpyro.sampler.rows import Members, Rows, fold_members, log_weight_of, rows_at
+from msal_numpyro.sampler.target import Target, item, one_of, with_item
+
+
+@dataclass(frozen=True)
+class Exact:
+    """Every cell is its true value."""
+
+    def columns_to_update(self, rows: Rows) -> tuple[Array, Array] | None:
+        """Return the columns' numbers, those with an interval first; and how many have one."""
+        return None
+
+    def update(
+        self,
+        stream: streams.Stream,
+        target: Target,
+        components: Components,
+        rows: Rows,
+        members: Members,
+        columns: tuple[Array, Array] | None,
+    ) -> Array:
+        """Return x with each cell of these `columns` moved within its interval, given z and w."""
+        return rows.x
+
+    def exchange(
+        self,
+        stream: streams.Stream,
+        target: Target,
+        components: Components,
+        rows: Rows,
+        members: Members,
+    ) -> Array:
+        """Return x after a move that changes z too, with w integrated out. Both are then stale."""
+        return rows.x
+
+
+@dataclass(frozen=True)
+class Bounded(Exact):
+    """Cells lie in finite intervals, which may have no width."""
+
+    def columns_to_update(self, rows: Rows) -> tuple[Array, Array]:
+        assert rows.low is not None and rows.high is not None
+        has_interval = jnp.any((rows.low < rows.high) & rows.present[:, None], 0)
+        return jnp.argsort(~has_interval), has_interval.sum()
+
+    def update(
+        self,
+        stream: streams.Stream,
+        target: Target,
+        components: Components,
+        rows: Rows,
+        members: Members,
+        columns: tuple[Array, Array] | None,
+    ) -> Array:
+        assert columns is not None
+        order, count = columns
+
+        def of_component(g: Array, x: Array) -> Array:
+            component = one_of(components, g)
+            precision = component.whitener.T @ component.whitener
+
+            def of_block(x: Array, index: Array, is_member: Array) -> Array:
+                block = rows_at(rows._replace(x=x), index)
+                assert block.low is not None and block.high is not None
+                low, high = block.low.T, block.high.T
+                part = target.variant.outliers.part_of_rows(component.own, block.outlier)
+                skew = component.alpha[:, None] * block.w * part.inflation**0.5
+                centre = component.mu[:, None] + skew
+                block_stream = streams.branch(stream, index[0])
+
+                def of_column(number: Array, cells: Array) -> Array:
+                    j = item(order, number)
+                    weights = item(precision, j)
+                    excess = jnp.sum(weights[:, None] * (cells - centre), 0) / item(weights, j)
+                    variance = block.w * part.inflation / item(weights, j)
+                    value, *ends = item((cells, low, high), j)
+                    moved = self._step(
+                        streams.branch(block_stream, j), value, value - excess, variance, *ends
+                    )
+                    return with_item(cells, j, moved)
+
+                return _put(x, index, is_member, lax.fori_loop(0, count, of_column, block.x.T))
+
+            return fold_members(of_block, x, members, g)
+
+        return lax.fori_loop(0, (count > 0) * target.n_components, of_component, rows.x)
+
+    def _step(
+        self,
+        stream: streams.Stream,
+        value: Array,
+        mean: Array,
+        variance: Array,
+        low: Array,
+        high: Array,
+    ) -> Array:
+        """Take a slice step on a normal distribution that is truncated to each cell.
+
+        The slice is an interval in closed form. So the step is never refused, whether the
+        distribution is far narrower than the cell, as it is near a location, or far wider.
+        """
+        depth_stream, position_stream = streams.split(stream, 2)
+        depth = 2 * streams.exponential(depth_stream, value.shape)
+        radius = jnp.sqrt((value - mean) ** 2 + depth * variance)
+        start = jnp.maximum(mean - radius, low)
+        end = jnp.minimum(mean + radius, high)
+        position = streams.uniform(position_stream, value.shape)
+        return jnp.clip(start + position * (end - start), low, high)
+
+
+@dataclass(frozen=True)
+class Unbounded(Bounded):
+    """Cells lie in intervals, which may be infinite."""
+
+    def exchange(
+        self,
+        stream: streams.Stream,
+        target: Target,
+        components: Components,
+        rows: Rows,
+        members: Members,
+    ) -> Array:
+        """Propose another component for each row, and carry its unbounded cells along.
+
+        Otherwise the imputed cells would tie a row to the component that imputed them.
+        """
+        # Components are paired at random, so that each proposal is its own reverse.
+        pair_stream, test_stream = streams.split(stream, 2)
+        n_components = target.n_components
+        pair_sum = (streams.uniform(pair_stream, ()) * n_components).astype(jnp.int32)
+        pair_sum = jnp.where(n_components == 2, 1, pair_sum)
+
+        def of_component(g: Array, x: Array) -> Array:
+            pair = g, (pair_sum - g) % n_components
+
+            def of_block(x: Array, index: Array, is_member: Array) -> Array:
+                block = rows_at(rows._replace(x=x), index)
+                assert block.low is not None and block.high is not None
+                is_free = (block.high - block.low == jnp.inf).T
+                (old_centre, old_sd), (centre, sd) = (
+                    _frame(target, components, h, block) for h in pair
+                )
+                moved = jnp.where(
+                    is_free, centre + sd / old_sd * (block.x.T - old_centre), block.x.T
+                )
+
+                def log_joint(h: Array, cells: Array) -> Array:
+                    component = one_of(components, h)
+                    part = target.variant.outliers.part_of_rows(component.own, block.outlier)
+                    log_weight = log_weight_of(block, component.pi, h) + jnp.log(part.probability)
+                    return log_weight + target.log_density_in_part(component, cells, block.outlier)
+
+                log_ratio = log_joint(pair[1], moved) - log_joint(g, block.x.T)
+                log_ratio += jnp.sum(jnp.where(is_free, jnp.log(sd / old_sd), 0), 0)
+                inside = jnp.all(~is_free | ((moved >= block.low.T) & (moved <= block.high.T)), 0)
+                accept = accepts(streams.branch(test_stream, index[0]), log_ratio)
+                return _put(x, index, is_member & inside & accept, moved)
+
+            return fold_members(of_block, x, members, g)
+
+        return lax.fori_loop(0, n_components, of_component, rows.x)
+
+    def _step(
+        self,
+        stream: streams.Stream,
+        value: Array,
+        mean: Array,
+        variance: Array,
+        low: Array,
+        high: Array,
+    ) -> Array:
+        """Try an untruncated draw first, and keep it if it falls within the cell."""
+        free = mean + jnp.sqrt(variance) * streams.normal(streams.branch(stream, 2), value.shape)
+        is_kept = (high - low == jnp.inf) & (low < free) & (free < high)
+        return jnp.where(is_kept, free, super()._step(stream, value, mean, variance, low, high))
+
+
+def _frame(target: Target, components: Components, g: Array, block: Rows) -> tuple[Array, Array]:
+    """Return component g's centre, and each column's standard deviation given the other columns."""
+    component = one_of(components, g)
+    stretch = target.variant.outliers.part_of_rows(component.own, block.outlier).inflation ** 0.5
+    sd = jnp.sum(component.whitener**2, 0) ** -0.5
+    return component.mu[:, None] + stretch * component.alpha[:, None], stretch * sd[:, None]
+
+
+def _put(x: Array, index: Array, changed: Array, cells: Array) -> Array:
+    return x.at[jnp.where(changed, index, len(x))].set(cells.T, mode="drop")

@@ -1,0 +1,162 @@
+"""The updates of a learned prior's own parameters.
+
+Within the sampler `shared_scale` is always a full matrix, and `log_volume` a vector with one entry
+for each distinct sigma. The model's sites hold them in the shapes that their structure needs.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax, nn
+
+from msal_numpyro.model.hierarchy import (
+    POOLING_RANGE,
+    SKEWNESS_PRIOR,
+    VOLUME_SPREAD,
+    degrees_of_freedom_of,
+)
+from msal_numpyro.model.parameters import Components, Hyperparameters
+from msal_numpyro.numerics import streams
+from msal_numpyro.sampler.metropolis import accepts, random_walk, symmetric_step
+from msal_numpyro.sampler.statistics import Statistics
+from msal_numpyro.sampler.target import Target, fill, item
+
+# Metropolis steps in each sweep. A step of the skewness's variance costs almost nothing. A round of
+# one step of the volumes and one of the pooling costs two Cholesky factors for each sigma.
+_SKEWNESS_STEPS = 4
+_POOLING_ROUNDS = 2
+
+
+def draw_shared_scale(
+    stream: streams.Stream, target: Target, components: Components, prior_rate: Array
+) -> Hyperparameters:
+    """Draw the shared scale from its Wishart conditional, and trade its size with the volumes'."""
+    wishart_stream, step_stream, test_stream = streams.split(stream, 3)
+    hyper = components.hyper
+    assert hyper is not None
+    p = target.columns.n_features
+    d = target.scales.block_size(p)
+    repeats = target.scales.repeats(p)
+    nu = degrees_of_freedom_of(hyper.pooling, d)
+
+    def add_precision(g: Array, rate: Array) -> Array:
+        whitener = item(components.whitener, g)
+        return rate + nu * jnp.exp(item(hyper.log_volume, g)) * (whitener.T @ whitener)
+
+    rate = lax.fori_loop(0, target.n_sigmas, add_precision, prior_rate)
+    power = (target.n_sigmas * nu + 2 * d + 1) / repeats
+    # The precision of an inverse Wishart matrix is Wishart.
+    factor = target.scales.draw_whitener(wishart_stream, power, rate / repeats, target.columns)
+    shared_scale = factor.T @ factor
+
+    # Only the priors tell the shared scale's size from that of the volumes, so move both at once.
+    power_of_size = d * p / repeats / 2
+    step = symmetric_step(step_stream) / jnp.sqrt(power_of_size + target.n_sigmas)
+    trace = jnp.sum(target.columns.padded(prior_rate * shared_scale, 0)) / repeats
+    of_volumes = _log_volume_prior(hyper.log_volume - step) - _log_volume_prior(hyper.log_volume)
+    in_use = jnp.arange(len(hyper.log_volume)) < target.n_sigmas
+    log_ratio = power_of_size * step - jnp.expm1(step) * trace / 2 + of_volumes.sum(where=in_use)
+    step = jnp.where(accepts(test_stream, log_ratio), step, 0)
+    return hyper._replace(
+        shared_scale=target.columns.padded(jnp.exp(step) * shared_scale),
+        log_volume=hyper.log_volume - in_use * step,
+    )
+
+
+def move_skewness_variance(
+    stream: streams.Stream,
+    target: Target,
+    components: Components,
+    statistics: Statistics,
+    spread: Array,
+) -> Array:
+    """Move it with the alphas integrated out. Given those, a small value would stay small."""
+    assert components.hyper is not None
+    p = target.columns.n_features
+    # Given w, a component's rows estimate its alpha as `score / information`.
+    information = statistics.gram[:, 1, 1]
+    score = statistics.gram[:, 1, 2:] + information[:, None] * components.alpha
+    white_score = jnp.sum(components.whitener * score[:, None], -1)
+    squares = jnp.sum(white_score**2, -1) / spread**2
+    information /= spread**2
+    shape, rate = SKEWNESS_PRIOR
+
+    def log_density(log_variance: Array) -> Array:
+        variance = jnp.exp(log_variance)
+        widening = 1 + information * variance
+        of_rows = jnp.sum(squares * variance / widening - p * jnp.log(widening)) / 2
+        return of_rows - shape * log_variance - rate / variance
+
+    start = jnp.log(components.hyper.skewness_variance)
+    step_size = 4 / jnp.sqrt(1.0 + target.n_components * p)
+    return jnp.exp(random_walk(stream, log_density, start, step_size, _SKEWNESS_STEPS))
+
+
+def move_pooling_and_volumes(
+    stream: streams.Stream, target: Target, hyper: Hyperparameters, scatter: Array, counts: Array
+) -> Hyperparameters:
+    """Move them in turn with the sigmas integrated out. Given those, they would hardly move.
+
+    `scatter` and `counts` are each distinct sigma's sums of squares and its number of rows.
+    """
+    scales, columns = target.scales, target.columns
+    p = columns.n_features
+    d = scales.block_size(p)
+    repeats = scales.repeats(p)
+    place_in_block = jnp.arange(columns.width) % d
+
+    def log_det(matrix: Array) -> Array:
+        return 2 * jnp.sum(jnp.log(jnp.diagonal(columns.cholesky(matrix))))
+
+    shared_log_det = log_det(hyper.shared_scale)
+
+    def log_posterior(pooling: Array, log_volume: Array) -> Array:
+        """Return each sigma's term: the marginal likelihood of its rows, and its volume's prior."""
+        nu = degrees_of_freedom_of(pooling, d)
+        size = nu * jnp.exp(log_volume) / repeats
+
+        def of_sigma(g: Array) -> Array:
+            count, own_size = item((counts, size), g)
+            posterior_scale = own_size * hyper.shared_scale + scales.project(
+                item(scatter, g), columns
+            )
+            halves = (nu - place_in_block + jnp.array([[repeats], [0]]) * count) / 2
+            gammas = jnp.where(columns.in_use, jnp.array([[1], [-1]]) * lax.lgamma(halves), 0)
+            before = nu / repeats * (p * jnp.log(own_size) + shared_log_det)
+            after = (nu / repeats + count) * log_det(posterior_scale)
+            return gammas.sum() / repeats + (before - after) / 2
+
+        return fill(target.n_sigmas, of_sigma, jnp.zeros_like(counts)) + _log_volume_prior(
+            log_volume
+        )
+
+    State = tuple[Array, Array, Array]
+
+    def step(number: Array, state: State) -> State:
+        # Step 0 only evaluates the start. Odd steps move the volumes, and even ones the pooling.
+        pooling, log_volume, density = state
+        step_stream, test_stream = streams.split(streams.branch(stream, number), 2)
+        of_volumes = number % 2 == 1
+        steps = (number > 0) * symmetric_step(step_stream, counts.shape)
+        variance = (
+            (1 / degrees_of_freedom_of(pooling, d) + 1 / (repeats * counts + 0.1)) * repeats / p
+        )
+        new_volume = log_volume + of_volumes * jnp.minimum(2.5 * jnp.sqrt(variance), 1) * steps
+        new_pooling = pooling * jnp.exp(jnp.where(of_volumes, 0, steps[0] * 2 / (1.0 + d) ** 0.75))
+        proposed = log_posterior(new_pooling, new_volume)
+        in_use = jnp.arange(len(counts)) < target.n_sigmas
+        allowed = (new_pooling >= POOLING_RANGE[0]) & (new_pooling <= POOLING_RANGE[1])
+        gain = proposed - density
+        accept = accepts(test_stream, jnp.where(of_volumes, gain, gain.sum(where=in_use)))
+        accept = (jnp.where(of_volumes, accept & in_use, accept[0] & allowed)) | (number == 0)
+        return (
+            jnp.where(accept[0], new_pooling, pooling),
+            jnp.where(accept, new_volume, log_volume),
+            jnp.where(accept, proposed, density),
+        )
+
+    start = hyper.pooling, hyper.log_volume, jnp.zeros_like(counts)
+    pooling, log_volume, _ = lax.fori_loop(0, 2 * _POOLING_ROUNDS + 1, step, start)
+    return hyper._replace(pooling=pooling, log_volume=log_volume)
+
+
+def _log_volume_prior(log_volume: Array) -> Array:
+    return log_volume / VOLUME_SPREAD - 2 * nn.softplus(log_volume / VOLUME_SPREAD)

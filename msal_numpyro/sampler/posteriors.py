@@ -1,0 +1,147 @@
+"""The two ways for `SALGibbs` to get its posterior: read from a model, or handed to it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Protocol
+
+import jax.numpy as jnp
+from jax import Array
+
+from msal_numpyro.model.hierarchy import hyper_as_matrix, hyper_as_sites
+from msal_numpyro.model.parameters import Components, Hyperparameters, factored
+from msal_numpyro.sampler.cells import Exact, Unbounded
+from msal_numpyro.sampler.guard import default_threshold
+from msal_numpyro.sampler.moves.marginal import Steps, default_steps
+from msal_numpyro.sampler.reading.reader import Reading, Structure
+from msal_numpyro.sampler.rows import Rows, with_whole_blocks
+from msal_numpyro.sampler.sweep import Schedule, Sweep
+from msal_numpyro.sampler.target import Target
+
+if TYPE_CHECKING:
+    from msal_numpyro.sampler.chain import Chain
+
+# The value of each site that the kernel owns, by name.
+Values = dict[str, Any]
+
+
+class Posterior(Protocol):
+    """A sweep, and the way between its arrays and the values that the kernel's state holds."""
+
+    @property
+    def sweep(self) -> Sweep:
+        """The sweep whose stationary distribution this is."""
+
+    def schedule(self, number: Array, adapting: Array) -> Schedule:
+        """Return what the draw of this number consists of."""
+
+    def unpack(self, values: Values) -> tuple[Components, Rows]:
+        """Return the parameters and the rows with their latent variables."""
+
+    def pack(self, components: Components, rows: Rows, like: Values) -> Values:
+        """Invert `unpack`, with the names and the types of `like`."""
+
+
+@dataclass(frozen=True)
+class ModelPosterior:
+    """The posterior that a NumPyro model states. The state holds the model's own sites."""
+
+    reading: Reading
+    structure: Structure
+    sweeps: int
+    moves: bool
+    guard: float | None
+
+    @property
+    def sweep(self) -> Sweep:
+        reading = self.reading
+        guard = self.guard
+        if guard is None:
+            guard = default_threshold(reading.present.sum(), reading.x.shape[1])  # type: ignore[assignment]
+        cells = Exact() if reading.low is None else Unbounded()
+        blank = jnp.zeros(len(reading.x))
+        rows = self._rows({"z": blank, "w": blank})
+        return Sweep(replace(reading.target, guard=guard), cells, rows)  # type: ignore[arg-type]
+
+    def schedule(self, number: Array, adapting: Array) -> Schedule:
+        steps = default_steps(self.reading.x.shape[1])
+        # The paper's sweep has no update for a mixing distribution's parameters.
+        return Schedule(self.sweeps, steps if self.moves else Steps(0, 0, steps.shape, 0), adapting)
+
+    def unpack(self, values: Values) -> tuple[Components, Rows]:
+        return to_components(values, self.structure), self._rows(values)
+
+    def pack(self, components: Components, rows: Rows, like: Values) -> Values:
+        reading, variant = self.reading, self.structure.variant
+        num_rows = len(reading.x)
+        values = variant.to_sites(variant.unfactored(components))
+        if components.hyper:
+            values |= hyper_as_sites(components.hyper, variant.scales)._asdict()
+        values |= {name: getattr(rows, name)[:num_rows] for name in variant.row_sites}
+        if "x_latent" in like:
+            # Taking the offset off and on again must not push a value out of its cell.
+            values["x_latent"] = jnp.clip(
+                rows.x[:num_rows] + reading.offset, reading.low, reading.high
+            )
+        return {name: values[name].astype(value.dtype) for name, value in like.items()}
+
+    def _rows(self, values: Values) -> Rows:
+        reading = self.reading
+        low, high = (
+            None if end is None else end - reading.offset for end in (reading.low, reading.high)
+        )
+        rows = Rows(
+            x=values.get("x_latent", reading.x) - reading.offset,
+            present=reading.present,
+            z=jnp.asarray(values["z"], jnp.int32),
+            w=jnp.asarray(values["w"]),
+            outlier=jnp.asarray(values["outlier"]) > 0 if "outlier" in values else None,
+            log_weight=reading.log_weight,
+            low=low,
+            high=high,
+        )
+        return with_whole_blocks(rows)
+
+
+class GivenPosterior:
+    """The posterior that `fit` hands over, with a chain to start from.
+
+    The state holds the sweep's own arrays, so nothing is converted between draws. The driver
+    always makes as many draws as it has room for, so those beyond `num_draws` take no sweep.
+    """
+
+    def __init__(
+        self,
+        target: Target,
+        cells: Exact,
+        rows: Rows,
+        start: "Chain",
+        schedule: Schedule,
+        num_draws: Array,
+    ) -> None:
+        self.sweep = Sweep(target, cells, rows)
+        self.start = start
+        self.rows = rows
+        self._names = {name: name for name in target.variant.row_sites} | {"x_latent": "x"}
+        self._schedule = schedule
+        self._num_draws = num_draws
+
+    def schedule(self, number: Array, adapting: Array) -> Schedule:
+        return self._schedule._replace(sweeps=(number < self._num_draws) * self._schedule.sweeps)
+
+    def unpack(self, values: Values) -> tuple[Components, Rows]:
+        changing = {field: values[name] for name, field in self._names.items()}
+        return values["components"], self.rows._replace(**changing)
+
+    def pack(self, components: Components, rows: Rows, like: Values) -> Values:
+        changing = {name: getattr(rows, field) for name, field in self._names.items()}
+        return {"components": components} | changing
+
+
+def to_components(values: Mapping[str, Array], structure: Structure) -> Components:
+    """Return the parameters among a model's sites, in the sampler's form."""
+    values = {name: jnp.asarray(value) for name, value in values.items()}
+    hyper = None
+    if structure.learned:
+        hyper = Hyperparameters(*(values[name] for name in Hyperparameters._fields))
+        hyper = hyper_as_matrix(hyper, structure.variant.scales, values["mu"].shape[1])
+    return factored(structure.variant.from_sites(values), hyper)

@@ -1,0 +1,153 @@
+"""The rows with their latent variables, and the two ways to pass over them.
+
+A pass takes a block of rows at a time, so that its temporaries stay in the processor's cache, and
+so that the number of rows need not be known when the program is compiled.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from msal_numpyro.sampler.target import Tree, item, with_item
+
+# The longest table for each size of block. Small blocks waste less on a component's last, partly
+# filled one, and large blocks have less overhead.
+_BLOCK_SIZES = {8192: 128, 65_536: 512}
+_MAX_BLOCK_SIZE = 2048
+
+
+class Rows(NamedTuple):
+    """Arrays with one entry for each row, and room for more rows than the table has.
+
+    Attributes:
+        x: (rows, width), the true values less any offset.
+        present: False for unused room and for masked rows.
+        outlier: whether each row is an outlier, in a contaminated mixture.
+        known: each row's known component, or -1.
+        log_weight: (rows, G), what else a user's model says of z, besides pi and x.
+        low, high: (rows, width), the interval in which each cell lies, unless all are exact.
+    """
+
+    x: Array
+    present: Array
+    z: Array
+    w: Array
+    outlier: Array | None = None
+    known: Array | None = None
+    log_weight: Array | None = None
+    low: Array | None = None
+    high: Array | None = None
+
+
+class Members(NamedTuple):
+    """Which rows each component has: those of g are `order[start[g] : start[g] + count[g]]`."""
+
+    order: Array
+    start: Array
+    count: Array
+
+
+def block_size(num_rows: int) -> int:
+    """Return the number of rows in a block, for arrays with room for this many."""
+    sizes = [size for longest, size in _BLOCK_SIZES.items() if num_rows <= longest]
+    return min(num_rows, _MAX_BLOCK_SIZE, *sizes)
+
+
+def with_whole_blocks(rows: Rows) -> Rows:
+    """Add absent rows, so that the last block is as long as the others."""
+    extra = -len(rows.x) % block_size(len(rows.x))
+    rows = rows._replace(x=jnp.where(rows.present[:, None], rows.x, 0))
+    return jax.tree.map(lambda a: jnp.pad(a, [(0, extra)] + [(0, 0)] * (a.ndim - 1)), rows)
+
+
+def count_used(rows: Rows) -> Array:
+    """Return the number of rows up to the last one that is present."""
+    return jnp.max(jnp.where(rows.present, jnp.arange(len(rows.x), dtype=jnp.int32) + 1, 0))
+
+
+def fold_rows(
+    function: Callable[[Tree, Rows, Array], Tree], value: Tree, rows: Rows, used: Array
+) -> Tree:
+    """Update a value with each block of the first `used` rows, and the number of its first row."""
+    size = block_size(len(rows.x))
+
+    def step(number: Array, value: Tree) -> Tree:
+        block = jax.tree.map(lambda array: _slice(array, number * size, size), rows)
+        return function(value, block, number * size)
+
+    return lax.fori_loop(0, (used + size - 1) // size, step, value)
+
+
+def put_rows(arrays: Tree, first: Array, block: Tree) -> Tree:
+    """Return the arrays with a block of new entries, from row `first` on."""
+    return jax.tree.map(
+        lambda array, new: lax.dynamic_update_slice_in_dim(
+            array, new, first, 0, allow_negative_indices=False
+        ),
+        arrays,
+        block,
+    )
+
+
+def fold_members(
+    function: Callable[[Tree, Array, Array], Tree], value: Tree, members: Members, g: Array
+) -> Tree:
+    """Update a value with each block of component g's rows.
+
+    The function gets their numbers, and which places of the block hold one of them.
+    """
+    size = block_size(len(members.order) - _MAX_BLOCK_SIZE)
+    start, count = item((members.start, members.count), g)
+
+    def step(number: Array, value: Tree) -> Tree:
+        index = _slice(members.order, start + number * size, size)
+        return function(value, index, number * size + jnp.arange(size, dtype=jnp.int32) < count)
+
+    return lax.fori_loop(0, (count + size - 1) // size, step, value)
+
+
+def rows_at(arrays: Tree, index: Array) -> Tree:
+    """Return the entries of these rows."""
+    return jax.tree.map(
+        lambda array: array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False),
+        arrays,
+    )
+
+
+def find_members(rows: Rows, used: Array, room: int) -> Members:
+    """Sort the first `used` rows by component, for arrays with `room` for that many components."""
+    bucket = jnp.where(rows.present, rows.z, room)
+    empty = jnp.zeros(room + 1, jnp.int32)
+
+    def tally(row: Array, count: Array) -> Array:
+        own = item(bucket, row)
+        return with_item(count, own, item(count, own) + 1)
+
+    def place(row: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        order, free = state
+        return with_item(order, item(free, item(bucket, row)), row), tally(row, free)
+
+    # XLA compiles these two loops of a counting sort to plain machine code, which on a CPU is
+    # several times as fast as its own sort.
+    count = lax.fori_loop(0, used, tally, empty)
+    start = jnp.sum(jnp.tri(room + 1, k=-1, dtype=jnp.int32) * count, 1, dtype=jnp.int32)
+    order = jnp.zeros(len(bucket) + _MAX_BLOCK_SIZE, jnp.int32)
+    order, _ = lax.fori_loop(0, used, place, (order, start))
+    return Members(order, start, count[:room])
+
+
+def log_weight_of(block: Rows, pi: Array | None, g: Array) -> Array:
+    """Return each row's log prior probability of component g, whose weight is `pi`."""
+    value = jnp.zeros(block.z.shape, block.x.dtype) if pi is None else jnp.log(pi)
+    if block.log_weight is not None:
+        value += lax.dynamic_index_in_dim(block.log_weight, g, 1, False)
+    if block.known is not None:
+        value = jnp.where((block.known < 0) | (block.known == g), value, -jnp.inf)
+    return value
+
+
+def _slice(array: Array, first: Array, size: int) -> Array:
+    return lax.dynamic_slice_in_dim(array, first, size, allow_negative_indices=False)
