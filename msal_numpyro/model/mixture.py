@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +22,12 @@ from msal_numpyro.model.variant import Variant, variant_named
 from msal_numpyro.model.variants.scales import DEFAULT_SCALES, Scales
 from msal_numpyro.numerics.linalg import cholesky, invert
 
+# Under these keys, the sites' `infer` dicts keep what a trace would otherwise lose: the
+# `LearnedPrior`, and the table as it was given, with its names.
 LEARNED_MARK = "learned_prior"
+TABLE_MARK = "table"
+
+_Sample = Callable[[str, dist.Distribution], Array]
 
 
 def sal_mixture(
@@ -41,26 +45,33 @@ def sal_mixture(
     family: str = "sal",
     limits: tuple[ArrayLike | None, ArrayLike | None] | None = None,
 ) -> Array:
-    """A mixture of SAL distributions, with sites pi, sigma, mu, alpha, z, w and x. Returns z.
+    """State a mixture of SAL distributions, with the sites pi, sigma, mu, alpha, z, w and x.
 
     Args:
-        x: the rows, (n, p), or None to simulate `num_rows` of them. NaN cells are missing.
+        x: the rows, (n, p), as an array or a frame; or None to simulate. NaN cells are missing.
         prior: a `Prior`, which also fixes the number of components; or a `LearnedPrior`, which
             adds the sites `shared_scale`, `pooling`, `log_volume` and `skewness_variance`.
+        num_rows: how many rows to simulate, if `x` is None.
         covariance: "full", "tied", "diag" or "spherical". The site `sigma` then has the shape
             (G, p, p), (p, p), (G, p) or (G,).
         weights: mixing weights, (G,) or (n, G), in place of the site `pi`.
-        offset: added to each row's apex; broadcasts to (n, p).
+        offset: added to each row's location; broadcasts to (n, p).
         labels: the known component of each row, or -1.
         rounding: the resolution of each column or cell, 0 where exact. With it, or with missing
             cells, the true rows are the site `x_latent`. Under `jit`, where NaN cannot be seen,
             pass `rounding=0` for missing cells.
         contaminated: adds the sites `outlier_share`, `inflation` and `outlier`.
         mask: False for rows to leave out.
-        family: "gal" adds the site `tail_shape`, and lets w be Gamma(tail_shape, tail_shape).
+        family: "sal", in which w is Exponential(1). "gal" adds the site `tail_shape`, and w is
+            Gamma(tail_shape, tail_shape). "skew_t" adds the site `degrees_of_freedom`, and w is
+            InverseGamma(degrees_of_freedom / 2, degrees_of_freedom / 2).
         limits: the lower and the upper limit of each column or cell; None or NaN for none. A
             cell at or beyond one is censored, and the true rows are the site `x_latent`.
+
+    Returns:
+        z, of shape (n,): each row's component, on which further sites may depend.
     """
+    infer = {TABLE_MARK: x}
     if rounding is None and (limits is not None or _has_missing_cells(x)):
         rounding = 0.0
     x, num_rows = _rows(x, num_rows, prior)
@@ -72,16 +83,14 @@ def sal_mixture(
     with numpyro.plate("row", num_rows), handlers.mask(mask=True if mask is None else mask):
         z = _sample_z(weights)
         own |= {
-            name: numpyro.sample(name, fn)
-            for name, fn in variant.row_distributions(own, jnp.asarray(z)).items()
+            name: numpyro.sample(name, fn) for name, fn in variant.row_distributions(own, z).items()
         }
-        row = row_law(variant, own | {"z": z, "mu": mu, "alpha": alpha}, sigma, offset)
+        row = row_distribution(variant, own | {"z": z, "mu": mu, "alpha": alpha}, sigma, offset)
         if rounding is None:
-            numpyro.sample("x", row, obs=x)
+            numpyro.sample("x", row, obs=x, infer=infer)
         else:
-            numpyro.sample(
-                "x", Recorded(numpyro.sample("x_latent", row), rounding, *(limits or ())), obs=x
-            )
+            recorded = Recorded(numpyro.sample("x_latent", row), rounding, *(limits or ()))
+            numpyro.sample("x", recorded, obs=x, infer=infer)
         if labels is not None:
             known = jnp.asarray(labels)
             numpyro.factor("labels", jnp.where((known < 0) | (known == z), 0.0, -jnp.inf))
@@ -99,33 +108,41 @@ def marginal_sal_mixture(
     priors: Mapping[str, dist.Distribution] | None = None,
     family: str = "sal",
 ) -> None:
-    """`sal_mixture` with z and w integrated out, for NUTS and SVI.
+    """State `sal_mixture` with z and w integrated out, for NUTS and SVI.
 
-    `priors` replaces the law of any of the sites pi, sigma, mu, alpha and tail_shape; for all
-    but pi, give the law of one component.
+    Args:
+        x: the rows, (n, p), with no missing cell; or None to simulate.
+        prior, num_rows, covariance, weights, offset: as for `sal_mixture`.
+        priors: distributions to replace those of any of the sites pi, sigma, mu, alpha,
+            tail_shape and degrees_of_freedom. For all but pi, give that of one component.
+        family: "sal"; "gal", with the site `tail_shape`; or "skew_t", with `degrees_of_freedom`.
     """
     if _has_missing_cells(x):
         raise InputError("x has NaN cells. Missing values need sal_mixture or fit.")
     variant = variant_named({"covariance": covariance, "family": family})
-    laws, names = dict(priors or {}), ["pi", "sigma", "mu", "alpha", *variant.sites]
-    if unknown := set(laws) - set(names):
+    replaced = dict(priors or {})
+    names = ["pi", "sigma", "mu", "alpha", *variant.sites]
+    if unknown := set(replaced) - set(names):
         raise InputError(f"priors may name {', '.join(names)}; got {sorted(unknown)}.")
     x, num_rows = _rows(x, num_rows, prior)
-    weights, mu, alpha, sigma, own = sample_parameters(prior, variant, weights, laws)
-    apex = mu + jnp.expand_dims(offset, -2) if jnp.ndim(offset) else mu + offset
-    components = variant.mixing.marginal(apex, alpha, sigma, own)
+    weights, mu, alpha, sigma, own = sample_parameters(prior, variant, weights, replaced)
+    locations = mu + jnp.expand_dims(offset, -2) if jnp.ndim(offset) else mu + offset
+    components = variant.mixing.marginal(locations, alpha, sigma, own)
     with numpyro.plate("row", num_rows):
         numpyro.sample("x", dist.MixtureSameFamily(dist.Categorical(weights), components), obs=x)
 
 
-def row_law(variant: Variant, values: dict[str, Any], sigma: Array, offset: Any) -> RowNormal:
-    """Of the true rows, given all other sites."""
-    z, w = values["z"], values["w"]
+def row_distribution(
+    variant: Variant, values: Mapping[str, ArrayLike], sigma: Array, offset: ArrayLike
+) -> RowNormal:
+    """Return the distribution of the true rows, given the other sites and sigma as (G, p, p)."""
+    z, w, mu, alpha = (jnp.asarray(values[name]) for name in ("z", "w", "mu", "alpha"))
     of_rows = {name: jnp.asarray(values[name])[z] for name in variant.sites}
     part = variant.outliers.part_of_rows(of_rows, values.get("outlier"))
-    stretch = jnp.sqrt(jnp.atleast_1d(part.inflation))
-    mean = offset + values["mu"][z] + (stretch * w)[..., None] * values["alpha"][z]
-    return RowNormal(mean, stretch * jnp.sqrt(w), sigma, z)  # covariance stretch^2 w sigma[z]
+    # An outlier lies this many times as far from its location as an ordinary row would.
+    outlier_scale = jnp.sqrt(jnp.atleast_1d(part.inflation))
+    mean = offset + mu[z] + (outlier_scale * w)[..., None] * alpha[z]
+    return RowNormal(mean, outlier_scale * jnp.sqrt(w), sigma, z)
 
 
 def sample_parameters(
@@ -164,7 +181,7 @@ def sample_parameters(
 
 
 def _conjugate(
-    prior: Prior, scales: Scales, components: numpyro.plate, sample: Callable[..., Array]
+    prior: Prior, scales: Scales, components: numpyro.plate, sample: _Sample
 ) -> tuple[Array, Array, Array]:
     with components if scales.per_component else nullcontext():
         site = sample("sigma", scales.inverse_wishart(*sigma_prior(prior, scales)))
@@ -186,7 +203,7 @@ def _learned(
     scales: Scales,
     spread: Array,
     components: numpyro.plate,
-    sample: Callable[..., Array],
+    sample: _Sample,
 ) -> tuple[Array, Array, Array]:
     shape = prior.n_components, prior.n_features
     priors = hyperpriors(prior, scales)
@@ -209,10 +226,10 @@ def _learned(
         return sample("mu", dist.MultivariateNormal(mean, prior.mu_covariance)), alpha, sigma
 
 
-def _sample_z(weights: Array) -> Any:
+def _sample_z(weights: Array) -> Array:
     try:
-        return numpyro.sample("z", dist.Categorical(weights))
-    except AssertionError:  # all that NumPyro says of a missing key
+        return jnp.asarray(numpyro.sample("z", dist.Categorical(weights)))
+    except AssertionError:  # This is all that NumPyro says of a missing random key.
         raise InputError(
             "The site 'z' has neither a value nor a random key. SALGibbs does not keep z and w, so "
             "ArviZ and NumPyro cannot work out the pointwise log-likelihood from its draws. Use "
@@ -220,7 +237,15 @@ def _sample_z(weights: Array) -> Any:
         ) from None
 
 
-def _rows(x: Any, num_rows: int | None, prior: Any) -> tuple[Array | None, int]:
+def _rows(
+    x: ArrayLike | None, num_rows: int | None, prior: Prior | LearnedPrior
+) -> tuple[Array | None, int]:
+    """Return the table as a matrix of floats, if there is one, and the number of rows."""
+    if not isinstance(prior, Prior | LearnedPrior):
+        raise InputError(
+            "prior must be a Prior or a LearnedPrior, such as Prior.from_data(x, 2); "
+            f"got {prior!r:.60}."
+        )
     if x is None:
         if num_rows is None:
             raise InputError("Without x, give num_rows: how many rows to simulate.")
@@ -232,7 +257,7 @@ def _rows(x: Any, num_rows: int | None, prior: Any) -> tuple[Array | None, int]:
     return x, len(x)
 
 
-def _has_missing_cells(x: Any) -> bool:
+def _has_missing_cells(x: ArrayLike | None) -> bool:
     if x is None or isinstance(x, jax.core.Tracer):
         return False
     return bool(np.isnan(np.asarray(x, float)).any())

@@ -14,7 +14,13 @@ from msal_numpyro.errors import InputError, ModelStructureError
 from msal_numpyro.model.parameters import flattened, take
 from msal_numpyro.numerics.numpyro_internals import arguments_of
 from msal_numpyro.posterior.criteria import pointwise
-from msal_numpyro.sampler.reading.reader import bare, learned_prior_of, log_prob, read, runner
+from msal_numpyro.sampler.reading.reader import (
+    distribution_at,
+    learned_prior_of,
+    log_prob,
+    read,
+    runner,
+)
 from msal_numpyro.sampler.reading.structure import find_structure, own_sites
 from msal_numpyro.tables.limits import check_memory
 from msal_numpyro.tables.observed import Observed
@@ -55,7 +61,7 @@ def inspect_run(run: MCMC, draws: Mapping[str, np.ndarray]) -> RunModel:
                 elif frame.name in plates and draws[name].shape[2:3] == (n_components,):
                     axes[name] = 0
         x = sites.get("x", {})
-        marginal = isinstance(bare(x.get("fn")), dist.MixtureSameFamily | dist.MixtureGeneral)
+        marginal = isinstance(distribution_at(x), dist.MixtureSameFamily | dist.MixtureGeneral)
         latent = {"z", "w"} <= set(sites) and not marginal
         found.append((axes, latent, learned_prior_of(sites) is not None))
         known = None

@@ -1,9 +1,9 @@
-"""The shell that puts the sweep inside NumPyro's MCMC driver."""
+"""`SALGibbs`, the kernel through which NumPyro's MCMC driver runs the sweep."""
 
 import copy
 import operator
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,39 +21,44 @@ from msal_numpyro.sampler.moves.adaptation import Adaptation, initial_adaptation
 from msal_numpyro.sampler.posteriors import GivenPosterior, ModelPosterior, Posterior, Values
 from msal_numpyro.sampler.reading.audit import audit
 from msal_numpyro.sampler.reading.initial import initial_sites
-from msal_numpyro.sampler.reading.reader import Structure, read, runner
+from msal_numpyro.sampler.reading.reader import ModelFunction, Structure, Trace, read, runner
 from msal_numpyro.sampler.reading.structure import REQUIRED, find_structure, own_sites
 from msal_numpyro.sampler.sweep import Position
 from msal_numpyro.tables.arguments import check_count
+
+# These are the positional and the keyword arguments of a model.
+Args = Sequence[object]
+Kwargs = Mapping[str, object] | None
 
 
 class SALGibbsState(NamedTuple):
     """The state of a chain. Any field can be collected with `extra_fields`.
 
-    - **i** - the number of draws so far.
-    - **z** - the value of every site that the kernel owns.
-    - **log_likelihood** - with z and w integrated out.
-    - **nearest** - (G,), the least squared Mahalanobis distance from each apex to a row.
-    - **counts** - (G,), the rows in each component.
-    - **adaptation** - what the moves learn in the first **num_warmup** draws.
-    - **starting** - whether z and w have yet to be drawn.
+    Attributes:
+        i: the number of draws so far.
+        z: the value of every site that the kernel owns. The name is NumPyro's.
+        log_likelihood: that of the table, with the sites z and w integrated out.
+        nearest: (G,), the least squared Mahalanobis distance from each location to a row.
+        counts: (G,), the number of rows in each component.
+        adaptation: what the moves learn in the first `num_warmup` draws.
+        starting: whether the sites z and w have yet to be drawn.
     """
 
-    i: Any
-    z: dict[str, Any]
-    log_likelihood: Any
-    nearest: Any
-    counts: Any
+    i: Array
+    z: Values
+    log_likelihood: Array
+    nearest: Array
+    counts: Array
     adaptation: Adaptation | None
-    num_warmup: Any
-    starting: Any
-    rng_key: Any
+    num_warmup: Array
+    starting: Array
+    rng_key: Array
 
 
 class _Sites(tuple[str, ...]):
-    """The usual sites' names; `numpyro.infer.Gibbs` calls it to get those of its model."""
+    """The usual sites' names. `numpyro.infer.Gibbs` calls this to get those of its model."""
 
-    def __call__(self, trace: Any) -> list[str]:
+    def __call__(self, trace: Trace) -> list[str]:
         return own_sites(trace)
 
 
@@ -65,8 +70,11 @@ class SALGibbs(MCMCKernel):
         moves: add the moves that `fit` uses to the paper's sweep; they adapt in warm-up.
         sweeps: sweeps for each draw, which is cheaper than thinning.
         keep_latent: store z and w with each draw.
-        guard: the least squared Mahalanobis distance from an apex to a row. The default is the
-            paper's 1e-6, lowered for long tables.
+        guard: the least squared Mahalanobis distance from a location to a row. The default is
+            the paper's 1e-6, lowered for long tables.
+
+    Attributes:
+        sites: the sites to give this kernel in a block of `numpyro.infer.Gibbs`.
     """
 
     sites = _Sites(("pi", *REQUIRED))
@@ -75,7 +83,7 @@ class SALGibbs(MCMCKernel):
 
     def __init__(
         self,
-        model: Callable[..., Any],
+        model: ModelFunction,
         *,
         moves: bool = False,
         sweeps: int = 1,
@@ -86,9 +94,13 @@ class SALGibbs(MCMCKernel):
             raise InputError(f"model must be a NumPyro model, such as sal_mixture; got {model!r}.")
         if guard is not None and not 0 <= guard < np.inf:
             raise InputError(f"guard must be None or a number of at least 0; got {guard!r}.")
-        self._model, self._moves, self._sweeps = model, moves, check_count("sweeps", sweeps)
-        self._keep_latent, self._guard = keep_latent, guard
-        self._audited: tuple[Any, Structure] | None = None
+        self._model = model
+        self._moves = moves
+        self._sweeps = check_count("sweeps", sweeps)
+        self._keep_latent = keep_latent
+        self._guard = guard
+        # These are the tree and the leaves of the arguments last seen, and the structure found.
+        self._audited: tuple[object, list[object], Structure] | None = None
         self._given: GivenPosterior | None = None
 
     @classmethod
@@ -99,12 +111,29 @@ class SALGibbs(MCMCKernel):
         return kernel
 
     @property
-    def model(self) -> Callable[..., Any]:
+    def model(self) -> ModelFunction:
+        """The NumPyro model."""
         return self._model
 
     def init(
-        self, rng_key: Array, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any
+        self,
+        rng_key: Array,
+        num_warmup: int,
+        init_params: Values | None,
+        model_args: Args,
+        model_kwargs: Kwargs,
     ) -> SALGibbsState:
+        """Check the model, and start a chain.
+
+        Args:
+            rng_key: a random key, or one for each of several chains.
+            num_warmup: the number of draws during which the moves adapt.
+            init_params: values of some sites. The others come from a partition of the rows.
+            model_args, model_kwargs: the model's arguments.
+
+        Returns:
+            The first state.
+        """
         if self._given:
             components, adaptation, _ = self._given.start
             values = self._given.pack(components, self._given.rows, {})
@@ -112,7 +141,7 @@ class SALGibbs(MCMCKernel):
         kwargs = model_kwargs or {}
         self._audited = None
         structure = self._structure(model_args, kwargs)
-        reading = read(runner(self._model, model_args, kwargs), structure)
+        conditional = read(runner(self._model, model_args, kwargs), structure)
         given = dict(init_params or {})
         # In a block of Gibbs, the offset and what the user did not give are draws from the prior.
         if in_block := GIBBS_SITES_KWARG in kwargs:
@@ -120,25 +149,26 @@ class SALGibbs(MCMCKernel):
         if unknown := sorted(set(given) - set(structure.shapes)):
             raise InputError(f"init_params has {unknown}, which are not sites of the model.")
 
-        def start(key: Array, given: dict[str, Any]) -> SALGibbsState:
-            x = reading.x if in_block else reading.x - reading.offset
-            values = initial_sites(key, reading, structure, x)
+        def start(key: Array, given: Values) -> SALGibbsState:
+            x = conditional.x if in_block else conditional.x - conditional.offset
+            values = initial_sites(key, conditional, structure, x)
             for name, value in given.items():
                 if jnp.shape(value) != values[name].shape:
                     raise InputError(f"init_params[{name!r}] needs shape {values[name].shape}.")
                 values[name] = jnp.asarray(value, values[name].dtype)
             mu = values["mu"]
-            adaptation = initial_adaptation(*mu.shape, structure.variant, mu.dtype)
+            adaptation = initial_adaptation(len(mu), mu.shape[1], structure.variant, mu.dtype)
             state = first_state(values, mu, adaptation if self._moves else None, key, num_warmup)
             return state._replace(starting=jnp.array(not {"z", "w"} <= set(given)))
 
         return start(rng_key, given) if is_prng_key(rng_key) else jax.vmap(start)(rng_key, given)
 
-    def sample(self, state: SALGibbsState, model_args: Any, model_kwargs: Any) -> SALGibbsState:
+    def sample(self, state: SALGibbsState, model_args: Args, model_kwargs: Kwargs) -> SALGibbsState:
+        """Return the state after one more draw."""
         if not is_prng_key(state.rng_key):
             # Chains take turns, because their loops over each component's rows differ in length.
             return jax.lax.map(lambda one: self.sample(one, model_args, model_kwargs), state)
-        posterior = self._posterior(model_args, model_kwargs or {})
+        posterior = self._posterior(model_args, model_kwargs)
         position = posterior.sweep.next_draw(
             streams.branch(streams.from_key(state.rng_key), state.i),
             Position(
@@ -161,7 +191,9 @@ class SALGibbs(MCMCKernel):
             starting=jnp.array(False),
         )
 
-    def postprocess_fn(self, model_args: Any, model_kwargs: Any) -> Callable[..., Any]:
+    def postprocess_fn(self, model_args: Args, model_kwargs: Kwargs) -> Callable[[Values], Values]:
+        """Return the function that picks what to store of a draw, with any deterministic sites."""
+
         def stored(values: Values) -> Values:
             if self._given:
                 by_row = ("x_latent",) if self._keep_latent else set(values) - {"components"}
@@ -170,50 +202,59 @@ class SALGibbs(MCMCKernel):
             derived = {
                 k: site["value"] for k, site in trace.items() if site["type"] == "deterministic"
             }
-            by_row = *self._structure(model_args, model_kwargs or {}).variant.row_sites, "x_latent"
-            return {
-                k: v for k, v in values.items() if self._keep_latent or k not in by_row
-            } | derived
+            by_row = *self._structure(model_args, model_kwargs).variant.row_sites, "x_latent"
+            kept = {k: v for k, v in values.items() if self._keep_latent or k not in by_row}
+            return kept | derived
 
         return stored
 
-    def get_constrain_fn(self, model_args: Any, model_kwargs: Any) -> Callable[..., Any]:
+    def get_constrain_fn(
+        self, model_args: Args, model_kwargs: Kwargs
+    ) -> Callable[[Values], Values]:
+        """Return the identity, since the state's values are already in their supports."""
         return dict
 
     def get_diagnostics_str(self, state: SALGibbsState) -> str:
+        """Return the text for NumPyro's progress bar."""
         return f"log-likelihood {state.log_likelihood:.1f}"
 
-    def refresh(self, state: Any, model_args: Any, model_kwargs: Any) -> Any:
-        """Nothing is cached: each draw reads the model afresh."""
+    def refresh(
+        self, state: SALGibbsState, model_args: Args, model_kwargs: Kwargs
+    ) -> SALGibbsState:
+        """Return the state as it is, since each draw reads the model afresh."""
         return state
 
-    def wrap_model(self, wrapper: Callable[..., Any]) -> "SALGibbs":
+    def wrap_model(self, wrapper: Callable[[ModelFunction], ModelFunction]) -> "SALGibbs":
+        """Return a copy of this kernel for the model that `wrapper` makes of its own."""
         wrapped = copy.copy(self)
-        wrapped._model, wrapped._audited = wrapper(self._model), None
+        wrapped._model = wrapper(self._model)
+        wrapped._audited = None
         return wrapped
 
-    def _posterior(self, args: Any, kwargs: Any) -> Posterior:
+    def _posterior(self, args: Args, kwargs: Kwargs) -> Posterior:
         if self._given:
             return self._given
         structure = self._structure(args, kwargs)
-        reading = read(runner(self._model, args, kwargs), structure)
-        return ModelPosterior(reading, structure, self._sweeps, self._moves, self._guard)
+        conditional = read(runner(self._model, args, kwargs), structure)
+        return ModelPosterior(conditional, structure, self._sweeps, self._moves, self._guard)
 
-    def _structure(self, args: Any, kwargs: Any) -> Structure:
-        """Found and audited again whenever the arguments are others, as in a continued run."""
+    def _structure(self, args: Args, kwargs: Kwargs) -> Structure:
+        """Return the structure, found and audited again if the arguments have changed."""
+        kwargs = kwargs or {}
         leaves, tree = jax.tree.flatten(
             (args, {k: v for k, v in kwargs.items() if k != GIBBS_SITES_KWARG})
         )
         traced = [isinstance(leaf, jax.core.Tracer) for leaf in leaves]
         leaves = [None if unknown else leaf for leaf, unknown in zip(leaves, traced, strict=True)]
         if self._audited is not None:
-            (known_tree, known), structure = self._audited
+            known_tree, known, structure = self._audited
             if known_tree == tree and not any(traced) and all(map(operator.is_, known, leaves)):
                 return structure
         structure = find_structure(self._model, args, kwargs)
-        if self._audited is None or not any(traced):  # or it would run again with every draw
+        # With traced arguments the audit joins the compiled program, and would run at every draw.
+        if self._audited is None or not any(traced):
             audit(self._model, args, kwargs, structure)
-        self._audited = (tree, leaves), structure
+        self._audited = tree, leaves, structure
         return structure
 
 

@@ -12,7 +12,7 @@ from msal_numpyro.model.parameters import Components, Hyperparameters, factored
 from msal_numpyro.sampler.cells import Exact, Unbounded
 from msal_numpyro.sampler.guard import default_threshold
 from msal_numpyro.sampler.moves.marginal import Steps, default_steps
-from msal_numpyro.sampler.reading.reader import Reading, Structure
+from msal_numpyro.sampler.reading.reader import Conditional, Structure
 from msal_numpyro.sampler.rows import Rows, with_whole_blocks
 from msal_numpyro.sampler.sweep import Schedule, Sweep
 from msal_numpyro.sampler.target import Target
@@ -20,12 +20,12 @@ from msal_numpyro.sampler.target import Target
 if TYPE_CHECKING:
     from msal_numpyro.sampler.chain import Chain
 
-# The value of each site that the kernel owns, by name.
+# These are the values that the kernel's state holds, by name: arrays, or `fit`'s `Components`.
 Values = dict[str, Any]
 
 
 class Posterior(Protocol):
-    """A sweep, and the way between its arrays and the values that the kernel's state holds."""
+    """A sweep, and the conversion between its arrays and the values in the kernel's state."""
 
     @property
     def sweep(self) -> Sweep:
@@ -43,9 +43,13 @@ class Posterior(Protocol):
 
 @dataclass(frozen=True)
 class ModelPosterior:
-    """The posterior that a NumPyro model states. The state holds the model's own sites."""
+    """The posterior that a NumPyro model states. The state holds the model's own sites.
 
-    reading: Reading
+    Attributes:
+        sweeps, moves, guard: the arguments of `SALGibbs`.
+    """
+
+    conditional: Conditional
     structure: Structure
     sweeps: int
     moves: bool
@@ -53,26 +57,26 @@ class ModelPosterior:
 
     @property
     def sweep(self) -> Sweep:
-        reading = self.reading
-        guard = self.guard
-        if guard is None:
-            guard = default_threshold(reading.present.sum(), reading.x.shape[1])  # type: ignore[assignment]
-        cells = Exact() if reading.low is None else Unbounded()
-        blank = jnp.zeros(len(reading.x))
+        conditional = self.conditional
+        usual = default_threshold(conditional.present.sum(), conditional.x.shape[1])
+        guard = usual if self.guard is None else self.guard
+        cells = Exact() if conditional.low is None else Unbounded()
+        blank = jnp.zeros(len(conditional.x))
         rows = self._rows({"z": blank, "w": blank})
-        return Sweep(replace(reading.target, guard=guard), cells, rows)  # type: ignore[arg-type]
+        return Sweep(replace(conditional.target, guard=guard), cells, rows)
 
     def schedule(self, number: Array, adapting: Array) -> Schedule:
-        steps = default_steps(self.reading.x.shape[1])
-        # The paper's sweep has no update for a mixing distribution's parameters.
+        steps = default_steps(self.conditional.x.shape[1])
+        # Even without the moves, a mixing distribution's parameters need their Metropolis step.
         return Schedule(self.sweeps, steps if self.moves else Steps(0, 0, steps.shape, 0), adapting)
 
     def unpack(self, values: Values) -> tuple[Components, Rows]:
         return to_components(values, self.structure), self._rows(values)
 
     def pack(self, components: Components, rows: Rows, like: Values) -> Values:
-        reading, variant = self.reading, self.structure.variant
-        num_rows = len(reading.x)
+        conditional = self.conditional
+        variant = self.structure.variant
+        num_rows = len(conditional.x)
         values = variant.to_sites(variant.unfactored(components))
         if components.hyper:
             values |= hyper_as_sites(components.hyper, variant.scales)._asdict()
@@ -80,22 +84,23 @@ class ModelPosterior:
         if "x_latent" in like:
             # Taking the offset off and on again must not push a value out of its cell.
             values["x_latent"] = jnp.clip(
-                rows.x[:num_rows] + reading.offset, reading.low, reading.high
+                rows.x[:num_rows] + conditional.offset, conditional.low, conditional.high
             )
         return {name: values[name].astype(value.dtype) for name, value in like.items()}
 
     def _rows(self, values: Values) -> Rows:
-        reading = self.reading
+        conditional = self.conditional
         low, high = (
-            None if end is None else end - reading.offset for end in (reading.low, reading.high)
+            None if end is None else end - conditional.offset
+            for end in (conditional.low, conditional.high)
         )
         rows = Rows(
-            x=values.get("x_latent", reading.x) - reading.offset,
-            present=reading.present,
+            x=values.get("x_latent", conditional.x) - conditional.offset,
+            present=conditional.present,
             z=jnp.asarray(values["z"], jnp.int32),
             w=jnp.asarray(values["w"]),
             outlier=jnp.asarray(values["outlier"]) > 0 if "outlier" in values else None,
-            log_weight=reading.log_weight,
+            log_weight=conditional.log_weight,
             low=low,
             high=high,
         )

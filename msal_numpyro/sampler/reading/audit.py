@@ -1,44 +1,54 @@
 """Compare, site by site, a model's own log density with the one that the updates would sample."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
+from jax.typing import ArrayLike
 from numpyro import handlers
+from numpyro.distributions import Distribution
 from numpyro.infer import init_to_sample
 from numpyro.infer.gibbs import GIBBS_SITES_KWARG
 
 from msal_numpyro.errors import InputError
 from msal_numpyro.model.hierarchy import starting_hyper
-from msal_numpyro.model.mixture import row_law, sample_parameters
+from msal_numpyro.model.mixture import row_distribution, sample_parameters
 from msal_numpyro.model.variants.scales import Scales
 from msal_numpyro.numerics.linalg import cholesky
+from msal_numpyro.sampler.conjugate import Conjugate
 from msal_numpyro.sampler.reading.reader import (
-    Reading,
+    Conditional,
+    ModelFunction,
     Structure,
-    bare,
+    Trace,
+    TraceAt,
+    distribution_at,
     learned_prior_of,
     log_prob,
+    probe_values,
     read,
     runner,
+    weights_of,
 )
 from msal_numpyro.sampler.reading.structure import EXPECTED, refuse
 
-_POINTS = 6
-_DATA = "the data"
+# Two different densities differ at almost any point. There are several, since some may overflow.
+_NUM_POINTS = 6
+# Among the sites' errors, this key says whether the table itself is at fault.
+_BAD_DATA = "the data"
 
 
 def audit(
-    model: Callable[..., Any], args: Any, kwargs: Mapping[str, Any], structure: Structure
+    model: ModelFunction, args: Sequence[object], kwargs: Mapping[str, object], structure: Structure
 ) -> None:
-    """Raise `ModelStructureError` if they differ at random values of all sites."""
-    others = tuple(kwargs.get(GIBBS_SITES_KWARG, ()))
-    if others:  # the other blocks' sites are drawn from their priors, not held at present values
+    """Raise `ModelStructureError` if the two densities differ at random values of all sites."""
+    # The sites of other Gibbs blocks are drawn from their priors, not held at their present values.
+    others: tuple[str, ...] = tuple(kwargs.get(GIBBS_SITES_KWARG, ()))  # type: ignore[arg-type]
+    if others:
         kwargs = {**kwargs, GIBBS_SITES_KWARG: {}}
 
     def errors_at(point: tuple[Array, dict[str, Array]]) -> dict[str, Array]:
@@ -51,7 +61,7 @@ def audit(
         return _errors(runner(handlers.substitute(model, given), args, kwargs), structure, values)
 
     rng = np.random.default_rng(0)
-    points = [(seed, _random_values(structure, rng)) for seed in range(_POINTS)]
+    points = [(seed, random_values(structure, rng)) for seed in range(_NUM_POINTS)]
     stacked = jax.tree.map(lambda *values: np.stack(values), *points)
     compare = jax.jit(lambda points: jax.lax.map(errors_at, points))
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((args, kwargs))):
@@ -61,123 +71,142 @@ def audit(
             _judge(structure, compare(stacked))
 
 
-def _judge(structure: Structure, errors: dict[str, Any]) -> None:
-    if np.any(errors.pop(_DATA)):
-        raise InputError(
-            "x has infinite cells, or NaN cells that the model does not treat as missing."
-        )
-    for name in sorted(errors, key=lambda name: [*EXPECTED, name].index(name)):
-        error = np.asarray(errors[name])
-        # A wild draw from another block's prior may overflow at some points, but not at all.
-        if np.isnan(error).all() or np.nanmax(error) > 10 * np.finfo(error.dtype).eps ** 0.5 + 1e-5:
-            refuse(
-                name,
-                None if name in EXPECTED else "ties rows together through z",
-                {"w": f"the law {structure.variant.mixing.statement}"},
-            )
-
-
-def _random_values(structure: Structure, rng: np.random.Generator) -> dict[str, np.ndarray]:
-    (size, p), (n,) = structure.shapes["mu"], structure.shapes["z"]
-    root = rng.normal(size=(size, p, 2 * p + 2)) * rng.uniform(0.3, 3, (size, 1, 1))
-    scales, sigma = structure.variant.scales, root @ root.mT / p
+def random_values(structure: Structure, rng: np.random.Generator) -> dict[str, np.ndarray]:
+    """Return valid but otherwise arbitrary values of the kernel's sites."""
+    n_components, p = structure.shapes["mu"]
+    (n_rows,) = structure.shapes["z"]
+    variant = structure.variant
+    root = rng.normal(size=(n_components, p, 2 * p + 2)) * rng.uniform(0.3, 3, (n_components, 1, 1))
+    sigma = root @ root.mT / p
     values = {
-        "pi": rng.dirichlet(np.ones(size)),
-        "sigma": scales.site(sigma),
-        "mu": 3 * rng.normal(size=(size, p)),
-        "alpha": 2 * rng.normal(size=(size, p)),
-        "z": rng.integers(size, size=n),
-        "w": 0.1 + rng.exponential(size=n),
-        "outlier": rng.integers(2, size=n),
-        **{
-            name: rng.uniform(*site.typical, size) for name, site in structure.variant.sites.items()
-        },
-        **starting_hyper(sigma, scales)._asdict(),
-        "x_latent": rng.normal(size=(n, p)),
+        "pi": rng.dirichlet(np.ones(n_components)),
+        "sigma": variant.scales.site(sigma),
+        "mu": 3 * rng.normal(size=(n_components, p)),
+        "alpha": 2 * rng.normal(size=(n_components, p)),
+        "z": rng.integers(n_components, size=n_rows),
+        "w": 0.1 + rng.exponential(size=n_rows),
+        "outlier": rng.integers(2, size=n_rows),
+        **{name: rng.uniform(*site.typical, n_components) for name, site in variant.sites.items()},
+        **starting_hyper(sigma, variant.scales)._asdict(),
+        "x_latent": rng.normal(size=(n_rows, p)),
     }
     return {name: values[name] for name in structure.shapes}
 
 
-def _errors(run: Any, structure: Structure, values: dict[str, Array]) -> dict[str, Array]:
-    """Each site's relative error."""
-    reading, trace = read(run, structure), run(values)
-    laws = _implied_laws(reading, values)
-    if structure.learned:
-        own: tuple[Any, ...] = (learned_prior_of(trace), structure.variant, 0.0, {})
-        sites = runner(sample_parameters, own, {})(values).items()
-        laws = {name: site["fn"] for name, site in sites if site["type"] == "sample"} | laws
-    else:
-        laws |= _conjugate_laws(reading.target.prior, reading.target.variant.scales, values)
-    if "pi" not in values:
-        laws["z"] = dist.Categorical(_weights(run, structure)).mask(reading.present)
-    x = jax.lax.optimization_barrier(reading.x)  # or XLA checks it while compiling, slowly
-    errors = {_DATA: jnp.any(~jnp.isfinite(x) & reading.present[:, None])}
-    if "x_latent" in values:
-        errors[_DATA] = jnp.isinf(x).any()
-        stated = bare(trace["x"]["fn"])
-        errors["x"] = _relative(stated.loc, values["x_latent"])
-        for end, read_end in zip(stated.ends(reading.x), (reading.low, reading.high), strict=True):
-            errors["x"] += _relative(end, read_end)
-    for name, law in laws.items():
-        # The rows are tried near their mean, where a small change of law is not drowned out.
-        at = bare(law).loc + 1 if name == "x" else trace[name]["value"]
-        stated, implied = log_prob(trace[name], at), law.log_prob(at)
-        errors[name] = _relative(stated, implied)
-    rows = np.arange(len(reading.x))
-    for name in structure.outcomes:
-        table = jax.vmap(
-            lambda g, name=name: log_prob(run(values | {"z": g + 0 * values["z"]})[name])
+def _judge(structure: Structure, errors: dict[str, ArrayLike]) -> None:
+    """Refuse the first site, in the model's order, whose error is more than rounding explains."""
+    if np.any(errors.pop(_BAD_DATA)):
+        raise InputError(
+            "x has infinite cells, or NaN cells that the model does not treat as missing."
         )
-        by_row = table(jnp.arange(len(values["mu"])))[values["z"], rows]
-        errors[name] = _relative(log_prob(trace[name]), by_row)
-        masked = jnp.where(reading.present, 0, jnp.abs(by_row).reshape(len(rows), -1).sum(1))
-        errors[name] += masked.max()
+    expected = EXPECTED | {"w": structure.variant.mixing.statement}
+    for name in sorted(errors, key=lambda name: [*expected, name].index(name)):
+        error = np.asarray(errors[name])
+        tolerance = 10 * np.finfo(error.dtype).eps ** 0.5 + 1e-5
+        # A wild draw from another block's prior may overflow at some points, but not at them all.
+        if np.isnan(error).all() or np.nanmax(error) > tolerance:
+            if name not in expected:
+                refuse(name, "ties rows together through z, or has terms for masked rows")
+            refuse(name, f"must be {expected[name]}, unscaled, and masked as the rows' sites are")
+
+
+def _errors(trace_at: TraceAt, structure: Structure, values: dict[str, Array]) -> dict[str, Array]:
+    """Return each site's largest relative error at these values."""
+    conditional = read(trace_at, structure)
+    trace = trace_at(values)
+    implied = _implied_by_variant(conditional, values)
+    if isinstance(prior := conditional.target.prior, Conjugate):
+        implied |= _implied_by_conjugate(prior, structure.variant.scales, values)
+    else:
+        implied = _implied_by_learned(trace, structure, values) | implied
+    if "pi" not in values:
+        weights = weights_of(trace_at(probe_values(structure)), structure)
+        normalised = weights / weights.sum(1, keepdims=True)
+        implied["z"] = dist.Categorical(normalised).mask(conditional.present)
+
+    # Without the barrier, XLA would check the table while it compiles, which is slow.
+    x = jax.lax.optimization_barrier(conditional.x)
+    errors = {_BAD_DATA: jnp.any(~jnp.isfinite(x) & conditional.present[:, None])}
+    if "x_latent" in values:
+        errors[_BAD_DATA] = jnp.isinf(x).any()
+        recorded = distribution_at(trace["x"])
+        low, high = recorded.ends(conditional.x)
+        errors["x"] = _relative_error(recorded.loc, values["x_latent"])
+        errors["x"] += _relative_error(low, conditional.low)
+        errors["x"] += _relative_error(high, conditional.high)
+    for name, distribution in implied.items():
+        # The rows are tried near their mean, where a small change of density is not drowned out.
+        at = distribution_at({"fn": distribution}).loc + 1 if name == "x" else trace[name]["value"]
+        errors[name] = _relative_error(log_prob(trace[name], at), distribution.log_prob(at))
+    for name in structure.outcomes:
+        errors[name] = _outcome_error(name, trace_at, values, conditional.present)
     return errors
 
 
-def _weights(run: Any, structure: Structure) -> Array:
-    reading = read(run, structure._replace(outcomes=()))
-    assert reading.log_weight is not None
-    return jax.nn.softmax(reading.log_weight)
+def _outcome_error(name: str, trace_at: TraceAt, values: dict[str, Array], present: Array) -> Array:
+    """A row's term must depend on no z but its own, and must be 0 if the row is masked."""
+    z = values["z"]
+
+    def with_all_rows_in(g: Array) -> Array:
+        return log_prob(trace_at(values | {"z": jnp.full_like(z, g)})[name])
+
+    by_row = jax.vmap(with_all_rows_in)(jnp.arange(len(values["mu"])))[z, np.arange(len(z))]
+    of_masked = jnp.where(present, 0, jnp.abs(by_row).reshape(len(z), -1).sum(1))
+    return _relative_error(log_prob(trace_at(values)[name]), by_row) + of_masked.max()
 
 
-def _relative(stated: Any, implied: Any) -> Array:
+def _relative_error(stated: Array, implied: ArrayLike | None) -> Array:
+    implied = jnp.asarray(implied)
     if stated.shape != implied.shape:
-        stated, implied = stated.sum(), implied.sum()
+        stated = stated.sum()
+        implied = implied.sum()
     scale = 1 + jnp.minimum(jnp.abs(stated), jnp.abs(implied))
     return jnp.max(jnp.where(stated == implied, 0, jnp.abs(stated - implied) / scale))
 
 
-def _implied_laws(reading: Reading, values: dict[str, Array]) -> dict[str, Any]:
-    target, (size, p) = reading.target, values["mu"].shape
-    laws = {name: law.expand([size]) for name, law in target.own_priors.items()}
-    per_row = dict(target.variant.row_distributions(values, values["z"]))
+def _implied_by_variant(
+    conditional: Conditional, values: dict[str, Array]
+) -> dict[str, Distribution]:
+    """Return what the updates take pi, the variant's parameters and the rows' sites to be."""
+    target = conditional.target
+    n_components, p = values["mu"].shape
+    implied = {name: prior.expand([n_components]) for name, prior in target.own_priors.items()}
+    of_rows = dict(target.variant.row_distributions(values, values["z"]))
     if target.concentration is not None:
-        laws["pi"], per_row["z"] = (
-            dist.Dirichlet(target.concentration),
-            dist.Categorical(values["pi"]),
-        )
-    sigma = target.variant.scales.matrices(values["sigma"], size, p)
+        implied["pi"] = dist.Dirichlet(target.concentration)
+        of_rows["z"] = dist.Categorical(values["pi"])
+    sigma = target.variant.scales.matrices(values["sigma"], n_components, p)
     true_rows = "x_latent" if "x_latent" in values else "x"
-    per_row[true_rows] = row_law(target.variant, values, sigma, reading.offset)
-    return laws | {name: law.mask(reading.present) for name, law in per_row.items()}
+    of_rows[true_rows] = row_distribution(target.variant, values, sigma, conditional.offset)
+    return implied | {name: one.mask(conditional.present) for name, one in of_rows.items()}
 
 
-def _conjugate_laws(prior: Any, scales: Scales, values: dict[str, Array]) -> dict[str, Any]:
-    mu = values["mu"]
-    size, p = mu.shape
-    root = cholesky(scales.matrices(values["sigma"], size, p))
+def _implied_by_learned(
+    trace: Trace, structure: Structure, values: dict[str, Array]
+) -> dict[str, Distribution]:
+    """Return the distributions that the model's `LearnedPrior` gives its sites, unaltered."""
+    arguments = learned_prior_of(trace), structure.variant, 0.0, dict[str, Distribution]()
+    sites = runner(sample_parameters, arguments)(values)
+    return {name: site["fn"] for name, site in sites.items() if site["type"] == "sample"}
+
+
+def _implied_by_conjugate(
+    prior: Conjugate, scales: Scales, values: dict[str, Array]
+) -> dict[str, Distribution]:
+    """Return the distributions of sigma, mu and alpha under the prior that was read."""
+    n_components, p = values["mu"].shape
+    root = cholesky(scales.matrices(values["sigma"], n_components, p))
     scale = scales.site(prior.scale) * scales.repeats(p)
     power = scales.site(prior.power[..., None] * jnp.eye(p)) * scales.repeats(p)
-    freedom = (power[..., 0, 0] if scales.correlated else power) - scales.block_size(p) - 1
-    of_mu, cross, _, of_alpha = prior.precision.reshape(size, 4).T[..., None]
-    mean = prior.mean[:, 1] - cross / of_alpha * (mu - prior.mean[:, 0])
+    df = (power[..., 0, 0] if scales.correlated else power) - scales.block_size(p) - 1
+    of_mu, cross, _, of_alpha = prior.precision.reshape(n_components, 4).T[..., None]
+    alpha_mean = prior.mean[:, 1] - cross / of_alpha * (values["mu"] - prior.mean[:, 0])
+
+    def normal(mean: Array, precision: Array) -> Distribution:
+        return dist.MultivariateNormal(mean, scale_tril=root / jnp.sqrt(precision)[..., None])
+
     return {
-        "sigma": scales.inverse_wishart(freedom, scale),
-        "mu": _normal(prior.mean[:, 0], root, (of_mu - cross**2 / of_alpha) ** -0.5),
-        "alpha": _normal(mean, root, of_alpha**-0.5),
+        "sigma": scales.inverse_wishart(df, scale),
+        "mu": normal(prior.mean[:, 0], of_mu - cross**2 / of_alpha),
+        "alpha": normal(alpha_mean, of_alpha),
     }
-
-
-def _normal(mean: Array, root: Array, factor: Array) -> dist.Distribution:
-    return dist.MultivariateNormal(mean, scale_tril=factor[..., None] * root)

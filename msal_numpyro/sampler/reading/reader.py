@@ -1,11 +1,11 @@
 """Read the prior, the weights and the data from a NumPyro model.
 
 The model runs at probe values (sigma the identity, mu and alpha 0 or 1), where the means and
-variances of its sites are the hyperparameters. `structure.py` checks that what is read is all that
-the model says.
+variances of its sites are the hyperparameters. `structure.py` and `audit.py` check that what is
+read is all that the model says.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -13,8 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
+from jax.typing import ArrayLike
 from numpyro import handlers
 
+from msal_numpyro.distributions.recorded import Recorded
+from msal_numpyro.model.hierarchy import LearnedPrior
 from msal_numpyro.model.mixture import LEARNED_MARK
 from msal_numpyro.model.variant import Variant
 from msal_numpyro.model.variants.scales import Scales
@@ -22,18 +25,25 @@ from msal_numpyro.numerics.columns import Columns
 from msal_numpyro.numerics.numpyro_internals import own_mask
 from msal_numpyro.sampler.conjugate import Conjugate
 from msal_numpyro.sampler.hierarchy import Hierarchy
-from msal_numpyro.sampler.target import Target
+from msal_numpyro.sampler.target import ComponentPrior, Target
 
-Trace = Mapping[str, dict[str, Any]]
-Run = Callable[[Mapping[str, Any]], Trace]
+ModelFunction = Callable[..., object]
+# NumPyro records a site as a dict of its distribution, its value and more, each of its own type.
+Site = dict[str, Any]
+Trace = Mapping[str, Site]
+# This runs a model with some sites at the given values, and returns its trace.
+TraceAt = Callable[[Mapping[str, ArrayLike]], Trace]
+
+_WRAPPERS = (dist.ExpandedDistribution, dist.MaskedDistribution, dist.Independent)
 
 
 class Structure(NamedTuple):
     """What stays the same in every run of a model.
 
-    - **shapes** - of the sites that the kernel owns.
-    - **learned** - whether it has a `LearnedPrior`.
-    - **outcomes** - the user's sites whose density depends on z, row by row.
+    Attributes:
+        shapes: those of the sites that the kernel owns.
+        learned: whether the model has a `LearnedPrior`.
+        outcomes: the user's sites whose density depends on z, row by row.
     """
 
     shapes: dict[str, tuple[int, ...]]
@@ -42,8 +52,15 @@ class Structure(NamedTuple):
     outcomes: tuple[str, ...] = ()
 
 
-class Reading(NamedTuple):
-    """The posterior that a model states. Rows are on the first axis; `x` has NaN where missing."""
+class Conditional(NamedTuple):
+    """The posterior of the mixture's sites that a model states, given the user's own sites.
+
+    Attributes:
+        x, offset: (n, p), the rows, with NaN in a missing cell, and what is added to their means.
+        present: (n,), False for a row that is masked.
+        log_weight: (n, G), what the user's weights and outcomes say of z; None if there are none.
+        low, high: (n, p), the interval in which each true cell lies; None if all are exact.
+    """
 
     target: Target
     x: Array
@@ -54,100 +71,122 @@ class Reading(NamedTuple):
     high: Array | None
 
 
-def runner(model: Callable[..., Any], args: Any, kwargs: Mapping[str, Any] | None) -> Run:
-    """A function from the values of sites to the model's trace."""
+def runner(
+    model: ModelFunction, args: Sequence[object] = (), kwargs: Mapping[str, object] | None = None
+) -> TraceAt:
+    """Return a function from the values of sites to the model's trace."""
 
-    def run(values: Mapping[str, Any]) -> Trace:
-        with handlers.block():  # a caller's own handlers have no business with these runs
-            fixed = handlers.substitute(model, data=dict(values))
+    def trace_at(values: Mapping[str, ArrayLike]) -> Trace:
+        with handlers.block():  # A caller's own handlers must not see these runs.
+            fixed = handlers.substitute(model, data=dict(values))  # type: ignore[arg-type]
             return handlers.trace(fixed).get_trace(*args, **(kwargs or {}))
 
-    return run
+    return trace_at
 
 
-def read(run: Run, structure: Structure) -> Reading:
-    """The model's present prior and data."""
+def read(trace_at: TraceAt, structure: Structure) -> Conditional:
+    """Return the model's prior and data, at the present values of the user's sites."""
     values = probe_values(structure)
-    (size, p), (num_rows,) = structure.shapes["mu"], structure.shapes["z"]
-    trace, scales = run(values), structure.variant.scales
-    if structure.learned:
-        prior: Any = Hierarchy.of(learned_prior_of(trace), scales)
-    else:
-        prior = _conjugate(trace, run(values | {"mu": values["mu"] + 1}), scales, size, p)
-    x = jnp.asarray(trace["x"]["value"], values["mu"].dtype).reshape(num_rows, p)
-    rounded = "x_latent" in values
-    ends = bare(trace["x"]["fn"]).ends(x) if rounded else (None, None)
-    offset = bare(trace["x_latent" if rounded else "x"]["fn"]).mean
+    variant = structure.variant
+    n_components, p = structure.shapes["mu"]
+    (n_rows,) = structure.shapes["z"]
+    trace = trace_at(values)
 
-    def outcomes(g: Array) -> Array:
-        given = run(values | {"z": jnp.full(num_rows, g)})
-        terms = (log_prob(given[name]).reshape(num_rows, -1) for name in structure.outcomes)
-        return sum((term.sum(1) for term in terms), jnp.zeros(num_rows))
+    prior: ComponentPrior
+    if learned_prior := learned_prior_of(trace):
+        prior = Hierarchy.of(learned_prior, variant.scales)
+    else:
+        shifted = trace_at(values | {"mu": values["mu"] + 1})
+        prior = _conjugate(trace, shifted, variant.scales, n_components, p)
+
+    x = jnp.asarray(trace["x"]["value"], values["mu"].dtype).reshape(n_rows, p)
+    recorded = distribution_at(trace["x"])
+    ends = recorded.ends(x) if isinstance(recorded, Recorded) else (None, None)
+    offset = jnp.asarray(distribution_at(trace["x_latent" if "x_latent" in values else "x"]).mean)
+    present = jnp.broadcast_to(_mask_of(trace["z"]["fn"]), (n_rows,))
+
+    def outcome_terms(g: Array) -> Array:
+        given = trace_at(values | {"z": jnp.full(n_rows, g)})
+        terms = (log_prob(given[name]).reshape(n_rows, -1) for name in structure.outcomes)
+        return sum((term.sum(1) for term in terms), jnp.zeros(n_rows))
 
     log_weight = concentration = None
     if "pi" in values:
-        concentration = bare(trace["pi"]["fn"]).concentration * jnp.ones(size)
+        concentration = distribution_at(trace["pi"]).concentration * jnp.ones(n_components)
     else:
-        log_weight = jnp.broadcast_to(jnp.log(bare(trace["z"]["fn"]).probs), (num_rows, size))
+        log_weight = jnp.log(weights_of(trace, structure))
     if structure.outcomes:
-        table = jax.vmap(outcomes, out_axes=1)(jnp.arange(size))
-        log_weight = table if log_weight is None else log_weight + table
-    present = jnp.broadcast_to(mask_of(trace["z"]["fn"]), (num_rows,))
-    own_priors = {name: bare(trace[name]["fn"]) for name in structure.variant.sites}
-    target = Target(structure.variant, size, Columns(p, p), prior, concentration, own_priors)
-    return Reading(target, x, offset, present, log_weight, *ends)
+        of_outcomes = jax.vmap(outcome_terms, out_axes=1)(jnp.arange(n_components))
+        log_weight = of_outcomes if log_weight is None else log_weight + of_outcomes
+    own_priors = {name: distribution_at(trace[name]) for name in variant.sites}
+    target = Target(variant, n_components, Columns(p, p), prior, concentration, own_priors)
+    return Conditional(target, x, offset, present, log_weight, *ends)
 
 
 def probe_values(structure: Structure) -> dict[str, Array]:
-    """Valid values of the kernel's sites, at which a row's mean is its offset."""
-    size, p = structure.shapes["mu"]
+    """Return valid values of the kernel's sites, at which a row's mean is its offset."""
+    n_components, p = structure.shapes["mu"]
     variant = structure.variant
-    sigma, whole = np.eye(p) if variant.scales.correlated else 1.0, ("z", "outlier")
-    fill = {"pi": 1 / size, "sigma": sigma, "w": 1.0} | {
-        k: v.typical[1] for k, v in variant.sites.items()
-    }
-    fill |= {"shared_scale": sigma, "pooling": 2.0, "skewness_variance": 1.0}
+    sigma = np.eye(p) if variant.scales.correlated else 1.0
+    nonzero = {"pi": 1 / n_components, "sigma": sigma, "w": 1.0}
+    nonzero |= {name: site.typical[1] for name, site in variant.sites.items()}
+    nonzero |= {"shared_scale": sigma, "pooling": 2.0, "skewness_variance": 1.0}
     return {
-        name: jnp.full(shape, fill.get(name, 0), int if name in whole else float)
+        name: jnp.full(shape, nonzero.get(name, 0), int if name in ("z", "outlier") else float)
         for name, shape in structure.shapes.items()
     }
 
 
-def bare(law: Any) -> Any:
-    """A distribution without the wrappers that plates, masks and `to_event` put around it."""
-    wrappers = dist.ExpandedDistribution, dist.MaskedDistribution, dist.Independent
-    return bare(law.base_dist) if isinstance(law, wrappers) else law
+def weights_of(trace: Trace, structure: Structure) -> Array:
+    """Return (n, G): each row's prior probability of each component."""
+    shape = *structure.shapes["z"], structure.shapes["mu"][0]
+    return jnp.broadcast_to(distribution_at(trace["z"]).probs, shape)
 
 
-def mask_of(law: Any) -> Any:
-    """Where a site's density counts."""
-    if law is bare(law):
-        return True
-    return mask_of(law.base_dist) & own_mask(law)
+def distribution_at(site: Site) -> Any:
+    """Return a site's distribution, without the wrappers of plates, masks and `to_event`.
+
+    Its class is whichever the model chose, and `structure.py` has checked it.
+    """
+    distribution = site.get("fn")
+    while isinstance(distribution, _WRAPPERS):
+        distribution = distribution.base_dist
+    return distribution
 
 
-def log_prob(site: dict[str, Any], value: Any = None) -> Array:
-    """A site's terms of the model's log density."""
+def log_prob(site: Site, value: ArrayLike | None = None) -> Array:
+    """Return a site's terms of the model's log density, at its own value or at another."""
     terms = site["fn"].log_prob(site["value"] if value is None else value)
     return terms if site["scale"] is None else site["scale"] * terms
 
 
-def learned_prior_of(trace: Trace) -> Any:
-    """The `LearnedPrior` that the model was given, or None."""
+def learned_prior_of(trace: Trace) -> LearnedPrior | None:
+    """Return the `LearnedPrior` that the model was given, if any."""
     return (trace.get("shared_scale", {}).get("infer") or {}).get(LEARNED_MARK)
 
 
-def _conjugate(trace: Trace, shifted: Trace, scales: Scales, size: int, p: int) -> Conjugate:
-    mu, alpha = (bare(trace[name]["fn"]) for name in ("mu", "alpha"))
+def _mask_of(distribution: dist.Distribution) -> ArrayLike:
+    """Return where a distribution's density counts, under all of its masks."""
+    if not isinstance(distribution, _WRAPPERS):
+        return True
+    return jnp.logical_and(_mask_of(distribution.base_dist), own_mask(distribution))
 
-    def each(value: Any, *shape: int) -> Array:
-        return jnp.broadcast_to(jnp.asarray(value, float), (size, *shape))
 
-    slope = each(bare(shifted["alpha"]["fn"]).mean - alpha.mean, p)[:, :1]
-    of_mu, of_alpha = (1 / each(law.variance, p)[:, :1] for law in (mu, alpha))
-    cross = -slope * of_alpha
-    precision = jnp.concatenate([of_mu - slope * cross, cross, cross, of_alpha], 1)
-    mean = jnp.stack([each(mu.mean, p), each(alpha.mean, p) + slope * mu.mean], 1)
+def _conjugate(
+    trace: Trace, shifted: Trace, scales: Scales, n_components: int, p: int
+) -> Conjugate:
+    """The model states mu's prior, and alpha's given mu. In `shifted`, mu is larger by 1."""
+    mu = distribution_at(trace["mu"])
+    alpha = distribution_at(trace["alpha"])
 
-    sigma = scales.arguments(bare(trace["sigma"]["fn"]))
-    return Conjugate.from_parts(scales, *sigma, mean, precision.reshape(size, 2, 2))
+    def per_component(value: ArrayLike) -> Array:
+        return jnp.broadcast_to(jnp.asarray(value, float), (n_components, p))
+
+    slope = per_component(distribution_at(shifted["alpha"]).mean - alpha.mean)[:, :1]
+    mu_precision = 1 / per_component(mu.variance)[:, :1]
+    alpha_precision = 1 / per_component(alpha.variance)[:, :1]
+    cross = -slope * alpha_precision
+    precision = jnp.concatenate([mu_precision - slope * cross, cross, cross, alpha_precision], 1)
+    mean = jnp.stack([per_component(mu.mean), per_component(alpha.mean) + slope * mu.mean], 1)
+    of_sigma = scales.arguments(distribution_at(trace["sigma"]))
+    return Conjugate.from_parts(scales, *of_sigma, mean, precision.reshape(n_components, 2, 2))

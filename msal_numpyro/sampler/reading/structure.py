@@ -1,10 +1,12 @@
 """Find out which sites a model has, and refuse one that the updates would sample wrongly."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, NoReturn
+from collections.abc import Mapping, Sequence
+from typing import NoReturn
 
 import jax
+import jax.numpy as jnp
 import numpyro.distributions as dist
+from jax import Array
 from numpyro import handlers
 from numpyro.infer.gibbs import latent_sample_sites, prototype_trace
 
@@ -15,9 +17,10 @@ from msal_numpyro.model.variant import FAMILIES, OUTLIER_MODELS, variant_with
 from msal_numpyro.model.variants.scales import SCALES
 from msal_numpyro.numerics.numpyro_internals import dependencies
 from msal_numpyro.sampler.reading.reader import (
+    ModelFunction,
     Structure,
     Trace,
-    bare,
+    distribution_at,
     learned_prior_of,
     log_prob,
     probe_values,
@@ -26,51 +29,53 @@ from msal_numpyro.sampler.reading.reader import (
 
 REQUIRED = ("mu", "alpha", "sigma", "z", "w")
 
+# This says what each site must be, in the words of a refusal.
 EXPECTED = {
-    "pi": "a Dirichlet law",
-    "sigma": "an InverseWishart law, or InverseGamma laws for a diagonal sigma",
-    "mu": "a normal law whose covariance is a multiple of sigma",
-    "alpha": "a normal law whose covariance is a multiple of sigma, with a mean linear in mu",
-    "z": "a Categorical law, over pi if there is such a site",
-    "x": "the law Normal(offset + mu[z] + w alpha[z], w sigma[z])",
-    "x_latent": "the law Normal(offset + mu[z] + w alpha[z], w sigma[z])",
+    "pi": "Dirichlet",
+    "sigma": "InverseWishart, or InverseGamma for a diagonal sigma",
+    "mu": "normal, with a covariance that is a multiple of sigma",
+    "alpha": "normal, with a covariance that is a multiple of sigma and a mean linear in mu",
+    "z": "Categorical, over pi if there is such a site",
+    **dict.fromkeys(("x", "x_latent"), "Normal(offset + mu[z] + w alpha[z], w sigma[z])"),
+    "w": " or ".join(mixing.statement for mixing in FAMILIES.values()),
+    **{
+        name: " or ".join(site.priors)
+        for part in (*FAMILIES.values(), *OUTLIER_MODELS)
+        for name, site in part.sites.items()  # type: ignore[attr-defined]
+    },
+    **{name: text for part in OUTLIER_MODELS for name, text in part.row_sites.items()},
+    **dict.fromkeys((*Hyperparameters._fields, "floor"), "as a LearnedPrior states it"),
 }
-EXPECTED["w"] = f"the law {FAMILIES['sal'].statement}"
-for _mixing in FAMILIES.values():
-    EXPECTED |= {name: f"one of the laws {site.priors}" for name, site in _mixing.sites.items()}
-for _outliers in OUTLIER_MODELS:
-    EXPECTED |= {name: f"a {site.priors[0]} law" for name, site in _outliers.sites.items()}
-    EXPECTED |= {name: f"the law {text}" for name, text in _outliers.row_sites.items()}
-EXPECTED |= dict.fromkeys(
-    (*Hyperparameters._fields, "floor"), "the law that a LearnedPrior gives it"
-)
-_NORMAL = (dist.MultivariateNormal, dist.Normal)
-_FAMILIES: dict[str, Any] = {
-    "pi": dist.Dirichlet,
+# These are the classes that each site's distribution may have.
+_CLASSES: dict[str, tuple[type, ...]] = {
+    "pi": (dist.Dirichlet,),
     "sigma": (dist.InverseWishart, dist.InverseGamma),
     "z": (dist.CategoricalProbs, dist.CategoricalLogits),
-    "w": (dist.Exponential, dist.Gamma),
-} | dict.fromkeys(("mu", "alpha", "x_latent", "x"), _NORMAL)
+    "w": (dist.Exponential, dist.Gamma, dist.InverseGamma),
+    "outlier": (dist.BernoulliProbs, dist.BernoulliLogits),
+    **dict.fromkeys(("mu", "alpha", "x_latent", "x"), (dist.MultivariateNormal, dist.Normal)),
+}
+
+
+def latent_sites(trace: Trace) -> tuple[str, ...]:
+    """Return the names of the sample sites that are not observed."""
+    return latent_sample_sites(trace)  # type: ignore[arg-type]
 
 
 def own_sites(trace: Trace) -> list[str]:
-    """The model's latent sites that the kernel has updates for."""
-    latent = latent_sample_sites(trace)  # type: ignore[arg-type]
+    """Return the model's latent sites that the kernel has updates for."""
+    latent = latent_sites(trace)
     variant = variant_with(latent)
     own = {"pi", "x_latent", *REQUIRED, *variant.sites, *variant.row_sites}
     own |= set(Hyperparameters._fields if learned_prior_of(trace) else ())
     return [name for name in latent if name in own]
 
 
-def refuse(site: str, fault: str | None = None, wanted: Mapping[str, str] = {}) -> NoReturn:
-    """Name the site, and the way out."""
-    fault = (
-        fault
-        or f"must have {wanted.get(site) or EXPECTED[site]}, unscaled, and with the same mask as "
-        "other rows' sites"
-    )
+def refuse(site: str, fault: str) -> NoReturn:
+    """Raise the error that names a site, its fault, and the way out."""
     way_out = (
-        "Leave 'pi' out of this block's sites, and give it to NUTS in numpyro.infer.Gibbs."
+        "Give your own weights another name, and pass them to sal_mixture as weights=. Or leave "
+        "'pi' out of this block's sites, and give it to NUTS in numpyro.infer.Gibbs."
         if site == "pi"
         else "Run NUTS on the model with z and w integrated out (marginal_sal_mixture), which "
         "takes any priors and factors."
@@ -80,33 +85,36 @@ def refuse(site: str, fault: str | None = None, wanted: Mapping[str, str] = {}) 
     )
 
 
-def find_structure(model: Callable[..., Any], args: Any, kwargs: Mapping[str, Any]) -> Structure:
-    """From the model's shapes, families and dependencies; nothing is computed."""
+def find_structure(
+    model: ModelFunction, args: Sequence[object], kwargs: Mapping[str, object]
+) -> Structure:
+    """Find it from the model's shapes, distributions and dependencies, without computing."""
+    # An abstract run can return only arrays, so it leaves the structure here.
     found: list[Structure] = []
 
-    def inspect(key: jax.Array) -> None:
+    def inspect() -> None:
         with handlers.block():
-            found.append(_from_trace(prototype_trace(model, key, args, dict(kwargs))))
+            trace = prototype_trace(model, jax.random.key(0), tuple(args), dict(kwargs))
+            found.append(_from_trace(trace))
 
-    jax.eval_shape(lambda: inspect(jax.random.key(0)))
+    jax.eval_shape(inspect)
     (structure,) = found
+    observed_by_mixture = ("x", "floor") if structure.learned else ("x",)
 
-    stated = ("x", "floor") if structure.learned else ("x",)
-
-    def other_terms(**values: Any) -> dict[str, jax.Array]:
+    def users_terms(**values: Array) -> dict[str, Array]:
         return {
             name: log_prob(site)
             for name, site in runner(model, args, kwargs)(values).items()
-            if site["type"] == "sample" and name not in values and name not in stated
+            if site["type"] == "sample" and name not in (*values, *observed_by_mixture)
         }
 
     probes = jax.eval_shape(lambda: probe_values(structure))
-    parents = dependencies(other_terms, **probes)
+    parents = dependencies(users_terms, **probes)
     for name, used in parents.items():
-        if beyond := sorted(used - {"z"}):
-            refuse(name, f"depends on {beyond}, whose conjugate updates would leave it out")
+        if others := sorted(used - {"z"}):
+            refuse(name, f"depends on {others}, whose conjugate updates would leave it out")
     outcomes = tuple(name for name, used in parents.items() if used)
-    terms = jax.eval_shape(other_terms, **probes) if outcomes else {}
+    terms = jax.eval_shape(users_terms, **probes) if outcomes else {}
     for name in outcomes:
         if terms[name].shape[:1] != structure.shapes["z"]:
             refuse(name, "depends on z, and so must have one term for each row, on its first axis")
@@ -114,8 +122,9 @@ def find_structure(model: Callable[..., Any], args: Any, kwargs: Mapping[str, An
 
 
 def _from_trace(trace: Trace) -> Structure:
-    latent = latent_sample_sites(trace)  # type: ignore[arg-type]
-    variant, learned = variant_with(latent), learned_prior_of(trace) is not None
+    latent = latent_sites(trace)
+    variant = variant_with(latent)
+    learned = learned_prior_of(trace) is not None
     for name in (*REQUIRED, *variant.sites, *variant.row_sites, *Hyperparameters._fields * learned):
         if name not in latent:
             refuse(name, "must be a latent sample site that this kernel owns")
@@ -123,25 +132,27 @@ def _from_trace(trace: Trace) -> Structure:
         refuse("x", "must be an observed sample site that holds the data")
     if others := [name for name in latent if name not in own_sites(trace)]:
         raise ModelStructureError(
-            f"SALGibbs has no update for the sites {others}. Give them to another kernel: "
+            f"SALGibbs has no update for the sites {others}. Use msal_numpyro.fit_model, or give "
+            "them to another kernel: "
             "numpyro.infer.Gibbs([(SALGibbs(model), SALGibbs.sites), (NUTS(model), None)])."
         )
-    families = _FAMILIES | {"outlier": (dist.BernoulliProbs, dist.BernoulliLogits)}
-    families |= {
-        k: tuple(getattr(dist, name) for name in v.priors) for k, v in variant.sites.items()
-    }
-    families |= {"x": Recorded} if "x_latent" in latent else {}
+
+    classes = _CLASSES | ({"x": (Recorded,)} if "x_latent" in latent else {})
+    for name, site in variant.sites.items():
+        classes[name] = tuple(getattr(dist, class_name) for class_name in site.priors)
     for name in (*latent, "x"):
-        if not isinstance(stated := bare(trace[name]["fn"]), families.get(name, object)):
-            refuse(name, f"has a {type(stated).__name__} law, and must have {EXPECTED[name]}")
-    shapes = {name: jax.numpy.shape(trace[name]["value"]) for name in latent}
-    correlated = isinstance(bare(trace["sigma"]["fn"]), dist.InverseWishart)
+        if not isinstance(stated := distribution_at(trace[name]), classes.get(name, object)):
+            refuse(name, f"is {type(stated).__name__}, and must be {EXPECTED[name]}")
+
+    shapes = {name: jnp.shape(trace[name]["value"]) for name in latent}
+    # The nearest structure is taken, so that a sigma of a wrong shape is refused for its shape.
+    correlated = isinstance(distribution_at(trace["sigma"]), dist.InverseWishart)
     scales = min(
         (scales for scales in SCALES.values() if scales.correlated == correlated),
         key=lambda scales: abs(len(scales.dims) - len(shapes["sigma"])),
     )
     structure = Structure(shapes, variant._replace(scales=scales), learned)
-    _check_shapes(shapes | {"x": jax.numpy.shape(trace["x"]["value"])}, structure)
+    _check_shapes(shapes | {"x": jnp.shape(trace["x"]["value"])}, structure)
     return structure
 
 
@@ -149,8 +160,9 @@ def _check_shapes(shapes: dict[str, tuple[int, ...]], structure: Structure) -> N
     for name, layout in (("mu", "(components, columns)"), ("x", "(rows, columns)")):
         if len(shapes[name]) != 2:
             refuse(name, f"must have the shape {layout}, but has {shapes[name]}")
-    (size, p), dims = shapes["mu"], structure.variant.dims(structure.learned)
-    lengths = {"component": size, "row": shapes["x"][0]}
+    n_components, p = shapes["mu"]
+    dims = structure.variant.dims(structure.learned)
+    lengths = {"component": n_components, "row": shapes["x"][0]}
     for name, shape in shapes.items():
         wanted = tuple(lengths.get(dim, p) for dim in dims.get(name, ("row", "feature")))
         if shape != wanted:
