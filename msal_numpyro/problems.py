@@ -106,6 +106,7 @@ def _outlook(
     unsettled: Sequence[str] = (),
     more_sweeps: int | None = None,
     more_seconds: float | None = None,
+    extendable: bool = True,
     **_: object,
 ) -> list[object]:
     """Say what can be relied on, and what going on would cost. A screening run says neither."""
@@ -116,12 +117,13 @@ def _outlook(
         for heading, names in (("Settled", settled), ("Not settled", unsettled))
         if names
     ]
+    parts += [" Going on with ", EXTEND] if extendable else [" A larger ", Option("num_samples")]
     if more_sweeps is None:
-        return [*parts, " Going on with ", EXTEND, " is unlikely to help."]
+        return [*parts, " is unlikely to help."]
     cost = f"{float(f'{more_sweeps:.2g}'):,.0f} more sweeps of each chain"
     if more_seconds is not None:
         cost = f"{_duration(more_seconds)} ({cost})"
-    return [*parts, " Going on with ", EXTEND, f" would take about {cost}."]
+    return [*parts, f" would {'take' if extendable else 'add'} about {cost}."]
 
 
 def _duration(seconds: float) -> str:

@@ -130,6 +130,27 @@ class Result(Fitted):
         """
         return report.summary(self, check_probability("prob", prob))
 
+    def extend(
+        self, num_samples: int | None = None, *, progress_bar: bool | None = None
+    ) -> "Result":
+        """Run the chains on from their last draws. This also works on a loaded fit.
+
+        Args:
+            num_samples: the number of draws to add to each chain. None goes on until the fit
+                converges, unless that proves to need several times the forecast in its warning.
+            progress_bar: by default, shown in a terminal or a notebook.
+
+        Returns:
+            The longer fit, whose problems have been given as warnings; this one is unchanged.
+            Without `num_samples`, a fit that has already converged is returned as it is.
+
+        Raises:
+            InputError: the fit is by EM, by `fit_model`, or of rows on several hosts.
+        """
+        from msal_numpyro.fitting.extension import extend
+
+        return extend(self, num_samples, progress_bar)
+
     def predict(self, data: object, *, limits: object = None) -> np.ndarray:
         """Assign new rows to their likeliest components.
 

@@ -131,6 +131,7 @@ def _restore(tree: xr.DataTree, result_type: type[ResultType]) -> ResultType:
     )
     estimates = arrays("estimates")
     draws = arrays("posterior")
+    statistics = arrays("sample_stats")
     # Once these other arrays are taken out, the group holds only the parameters.
     memberships = estimates.pop("memberships")
     row_details = [estimates.pop(name, None) for name in Observed._fields[1:]]
@@ -160,7 +161,8 @@ def _restore(tree: xr.DataTree, result_type: type[ResultType]) -> ResultType:
         _named=record["named"],
         _total_rows=record["total_rows"],
         _draws=variant_named(record["settings"]).from_sites(draws) if draws else None,
-        _trace=arrays("sample_stats")["total_log_likelihood"] if draws else None,
+        _trace=statistics.pop("total_log_likelihood", None),
+        _statistics=statistics,
         _sites={name: value for name, value in draws.items() if name not in estimates},
     )
     result._memberships = memberships

@@ -1,4 +1,6 @@
-"""A program takes seconds to compile, so quick tests share a few: two columns, up to 512 rows."""
+"""A program takes seconds to compile, so quick tests share a few: one or two columns, and up to 12
+components. Those that only need some fit make a `brief_fit`.
+"""
 
 import os
 import signal
@@ -13,7 +15,9 @@ from hypothesis.internal.conjecture import providers
 
 import msal_numpyro as msal
 from benchmarks.studies import study_data
-from msal_numpyro.fitting import entry
+
+BRIEF = {"num_chains": 2, "num_warmup": 50, "num_samples": 50}
+OTHER_UNITS = [1e9, 1e-9]
 
 matplotlib.use("Agg")
 settings.register_profile(
@@ -50,13 +54,6 @@ def hearing_ctrl_c():
     signal.signal(signal.SIGINT, before)
 
 
-@pytest.fixture
-def padded(monkeypatch):
-    """Any number of components up to five runs in the program that a selection uses."""
-    start = entry._start
-    monkeypatch.setattr(entry, "_start", lambda *arguments: start(*arguments[:-1], True))
-
-
 @pytest.fixture(scope="session")
 def study():
     """A data set of the paper's first study, and its true components."""
@@ -71,6 +68,17 @@ def frame(study):
 @pytest.fixture(scope="session")
 def fitted(frame):
     return msal.fit(frame, 2)
+
+
+@pytest.fixture(scope="session")
+def in_other_units(frame):
+    return brief_fit(frame * OTHER_UNITS, 2, num_samples=400)
+
+
+def brief_fit(x, n_components=None, **options):
+    """A cheap fit, for a test that does not need it to converge."""
+    with warnings.catch_warnings(action="ignore", category=msal.ConvergenceWarning):
+        return msal.fit(x, n_components, **BRIEF | options)
 
 
 def fit_and_listen(x, size, **options):

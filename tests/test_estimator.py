@@ -7,6 +7,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
 from msal_numpyro import SALMixture
+from tests.conftest import BRIEF, brief_fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::msal_numpyro.MSALWarning")
 
@@ -28,8 +29,9 @@ def test_scikit_learns_checks(estimator):
     } == {}
 
 
-def test_it_matches_fit_and_turns_the_sign_of_bic(frame, fitted):
-    model = SALMixture(2, random_state=0)
+def test_it_matches_fit_and_turns_the_sign_of_bic(frame):
+    fitted = brief_fit(frame, 2)
+    model = SALMixture(2, random_state=0, **BRIEF)
     np.testing.assert_array_equal(model.fit_predict(frame), fitted.labels)
     np.testing.assert_array_equal(model.means_, fitted.params.mu + fitted.params.alpha)
     assert model.bic(frame) == pytest.approx(-fitted.bic)

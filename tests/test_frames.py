@@ -6,12 +6,13 @@ import pytest
 
 import msal_numpyro as msal
 from msal_numpyro.tables.labels import component_names
+from tests.conftest import brief_fit
 
 
 def test_imputed_cells_go_back_to_their_own_rows_also_after_loading(frame, tmp_path):
     table = frame.set_axis([2020, ("b", 1)], axis=1).sort_values(2020)[50:]
     table.iloc[::7, 1] = np.nan
-    result = msal.fit(table, 2)
+    result = brief_fit(table, 2)
     result.save(tmp_path / "fit.nc")
     for fit in (result, msal.load(tmp_path / "fit.nc")):
         pd.testing.assert_frame_equal(fit.imputed.where(table.notna()), table)

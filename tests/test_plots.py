@@ -65,8 +65,8 @@ def test_many_columns_are_projected_and_none_is_left_out_in_silence():
     assert "24 of 26" in plots.predictive_check(result).get_supxlabel()
 
 
-def test_intervals_in_unlike_units_are_all_visible(frame):
-    ax = plots.intervals(msal.fit(frame * [1e6, 1e-3], 2)).axes[1]
+def test_intervals_in_unlike_units_are_all_visible(in_other_units):
+    ax = plots.intervals(in_other_units).axes[1]
     widths = [np.ptp(segment[:, 0]) for segment in ax.collections[0].get_segments()]
     assert min(widths) > 0.01 * np.ptp(ax.get_xlim())
     assert "standard deviations" in ax.get_xlabel()

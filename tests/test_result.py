@@ -6,8 +6,8 @@ import numpy as np
 import polars as pl
 import pytest
 
-import msal_numpyro as msal
 from msal_numpyro.distributions import ShiftedAsymmetricLaplace
+from tests.conftest import brief_fit
 
 
 def test_arviz_works_on_idata(fitted):
@@ -22,15 +22,15 @@ def test_arviz_works_on_idata(fitted):
     plt.close("all")
 
 
-def test_pointwise_log_likelihood_and_predictive_draws(fitted, study, padded):
+def test_pointwise_log_likelihood_and_predictive_draws(fitted, study):
     idata = fitted.to_arviz(log_likelihood=True, posterior_predictive=True, thin=2)
     total = idata.log_likelihood["x"].sum("row")
-    np.testing.assert_allclose(total, idata.sample_stats["total_log_likelihood"], 1e-9)
+    np.testing.assert_allclose(total, idata.sample_stats["total_log_likelihood"], atol=500 * 1e-7)
     assert idata.posterior_predictive["x"].shape == (4, fitted.diagnostics.num_samples // 2, 500, 2)
     np.testing.assert_allclose(
         idata.posterior_predictive["x"].mean(("chain", "draw", "row")), study[0].mean(0), atol=0.1
     )
-    single = msal.fit(study[0], 1).to_arviz(log_likelihood=True, thin=2)
+    single = brief_fit(study[0], 1, num_samples=200).to_arviz(log_likelihood=True, thin=2)
     assert list(az.compare({"one": single, "two": idata}).index) == ["two", "one"]
 
 

@@ -15,6 +15,7 @@ import msal_numpyro as msal
 from msal_numpyro.migration import upgraded
 from msal_numpyro.problems import Problem
 from msal_numpyro.storage import FORMAT_VERSION
+from tests.conftest import brief_fit
 
 SAVED = Path(__file__).parent / "saved"
 
@@ -28,12 +29,13 @@ def assert_same(loaded, result, rows):
     np.testing.assert_array_equal(loaded.sample(3), result.sample(3))
     np.testing.assert_equal(loaded.prior, result.prior)
     np.testing.assert_equal(loaded._sites, result._sites)
+    np.testing.assert_equal(loaded._statistics, result._statistics)
     np.testing.assert_equal(loaded._observed, result._observed)
 
 
 def test_a_fit_comes_back_whole_and_opens_in_arviz(study, tmp_path):
     frame = pd.DataFrame(study[0], columns=["µg/ml of Fe", "长度 [cm]\0"])
-    result = msal.fit(frame, 2)
+    result = brief_fit(frame, 2)
     result.save(tmp_path / "fit ü.nc")
     assert_same(msal.load(tmp_path / "fit ü.nc"), result, frame)
     opened = az.from_netcdf(str(tmp_path / "fit ü.nc"))

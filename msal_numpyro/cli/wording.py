@@ -32,6 +32,8 @@ FLAGS = {
         *("missing", "rounding", "seed", "separator", "sheet"),
     )
 }
+# The command cannot go on from a saved fit, so the forecast holds only for the library.
+_EXTEND = "msal.load(FIT).extend() in Python, in place of a new run with a larger --samples,"
 
 
 def for_command(part: Option | RowNumber, grid: "Grid | None" = None) -> str:
@@ -39,7 +41,7 @@ def for_command(part: Option | RowNumber, grid: "Grid | None" = None) -> str:
     if isinstance(part, RowNumber):
         return str(part) if grid is None else "on " * part.within + grid.place(part.position)
     if part.name not in FLAGS:
-        return "a larger --samples" if part == EXTEND else str(part)
+        return _EXTEND if part == EXTEND else str(part)
     flag = FLAGS[part.name]
     match part.name, part.value:
         case "header", bool(present):

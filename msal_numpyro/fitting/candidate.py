@@ -15,6 +15,7 @@ from msal_numpyro.model.prior import Prior, checked
 from msal_numpyro.model.variant import Variant
 from msal_numpyro.posterior.criteria import bic_and_icl, pointwise, predictive_terms
 from msal_numpyro.posterior.diagnostics import Diagnostics
+from msal_numpyro.problems import Problem
 from msal_numpyro.result import Result
 from msal_numpyro.runtime.hosts import Peers
 from msal_numpyro.tables.labels import Label, as_array, component_names
@@ -123,6 +124,8 @@ class Candidate:
             missing_cells=data.whole.missing_cells,
             censored_cells=data.whole.censored_cells,
         )
+        if self.peers.count > 1:
+            diagnostics = not_extendable(diagnostics)
         fields.update(self.criteria(params))
         model = {
             "n_components": self.n_components,
@@ -141,3 +144,12 @@ class Candidate:
             _total_rows=data.whole.num_rows,
             **fields,
         )
+
+
+def not_extendable(diagnostics: Diagnostics) -> Diagnostics:
+    """Keep the messages of a fit from recommending `extend`, which would refuse it."""
+    problems = (
+        Problem(problem.code, problem.fields | {"extendable": False}) if problem.cause else problem
+        for problem in diagnostics.problems
+    )
+    return replace(diagnostics, problems=tuple(problems))

@@ -13,6 +13,7 @@ from msal_numpyro.fitting.options import Options
 from msal_numpyro.messages import Option, RowNumber
 from msal_numpyro.model.prior import within_spread
 from msal_numpyro.model.variants.scales import WITH_FEWER_ROWS
+from msal_numpyro.posterior.fitted import Fitted
 from msal_numpyro.problems import Problem
 from msal_numpyro.runtime.hosts import Peers
 from msal_numpyro.tables import censoring, checks, per_row, rounding, ties
@@ -36,7 +37,7 @@ class Dataset:
         names: the columns' names.
         named: whether those are the user's, and not made up.
         frame_labels: a frame's index and columns.
-        settings: what a result must keep in order to treat new rows alike.
+        settings: what a result must keep in order to treat new rows alike, or to be extended.
         centre, scale: what standardises each column, of shape (p,).
         rounding: each column's resolution, or 0 where it is exact.
         repeated_rows: the number of repeated rows, if rounding does not explain them.
@@ -79,12 +80,30 @@ class _Own(NamedTuple):
 def prepare(data: object, options: Options, peers: Peers) -> Dataset:
     """Check the table and what goes with it, and find its scales and its rounding."""
     with peers.together():
-        table, given, distinct, settings, problems = _read_own(data, options, peers.count > 1)
-    names = table.names
+        own = _read_own(data, options, peers.count > 1)
     peers.require_same(
         "columns and limits, and labels in all or none",
-        [names, [options.labels is None, options.limits is None], settings],
+        [own.table.names, [options.labels is None, options.limits is None], own.settings],
     )
+    return _surveyed(own, options, peers)
+
+
+def restore(result: Fitted, options: Options) -> Dataset:
+    """Return the table of a finished fit, as `prepare` gave it to that fit."""
+    rows = result._observed._replace(resolution=None)
+    table = Table(rows.x, result.feature_names, result._named, result._frame_labels)
+    # A result numbers its known rows by component, and a table by known class.
+    is_known = result._known_components
+    if rows.known is not None:
+        rows = rows._replace(known=np.append(np.cumsum(is_known) - 1, -1)[rows.known])
+    own = _Own(table, rows, result.classes[is_known].tolist(), {}, [])
+    return _surveyed(own, options, Peers(None))
+
+
+def _surveyed(read: _Own, options: Options, peers: Peers) -> Dataset:
+    """Pool what the hosts have read, check it, and decide how its cells were rounded."""
+    table, given, distinct, settings, problems = read
+    names = table.names
     copies = (
         slice(None) if given.counts is None else np.repeat(np.arange(len(given.x)), given.counts)
     )
@@ -114,8 +133,9 @@ def prepare(data: object, options: Options, peers: Peers) -> Dataset:
     if any(variant.scales.correlated for variant in options.variants):
         checks.check_rank(standard if peers.count == 1 else standard_sample, names)
 
-    stated = rounding.given_resolutions(options.rounding, names) / scale
-    lattice = rounding.Lattice(standard_sample, stated, whole.num_rows, within_spread)
+    stated = rounding.given_resolutions(options.rounding, names)
+    settings["rounding"] = ["auto" if np.isnan(step) else step for step in stated.tolist()]
+    lattice = rounding.Lattice(standard_sample, stated / scale, whole.num_rows, within_spread)
     repeats = ties.find_ties(standard, lattice.steps, bool(lattice.matters.all()))
     counts = gathering.gather_ties(peers, repeats)
     cells = lattice.cells(

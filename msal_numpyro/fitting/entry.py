@@ -72,13 +72,17 @@ def fit(
         rounding: "auto"; None for exact values; or resolutions: one, one a column, or a dict.
         relabel: "assignment", or "pi" for the paper's ordering of each draw by weight.
         num_chains: chains to run.
-        num_warmup: draws of each chain to discard; by default 150.
-        num_samples: draws of each chain to keep. By default the run goes on until it converges.
+        num_warmup: draws of each chain to discard. By default, enough for the sampler to adapt.
+        num_samples: draws of each chain to keep. By default a first run is extended for as long
+            as it is forecast to converge soon. If it is not, the warning says what is settled
+            and how long `Result.extend` would take.
         keep_latent: keep z and w of each draw in `result.idata`.
         progress_bar: by default, shown in a terminal or a notebook.
         checkpoint: a file in which to save progress, and from which the same call resumes.
         mesh: a `jax.sharding.Mesh` over whose devices the rows are sharded.
-        family: "sal"; "gal", which learns how peaked each component is; or both, to choose.
+        family: "sal"; "gal", which learns how peaked each component is (`params.tail_shape`);
+            "skew_t", which learns how heavy its tails are (`params.degrees_of_freedom`); or
+            several, to choose among.
         limits: such as `{"lead": (0.05, None)}`. A value at or beyond a limit is censored there.
             A blank is missing, not censored: fill it with the limit if it is a non-detect.
         counts: how often each row was seen.
@@ -88,6 +92,7 @@ def fit(
 
     Raises:
         InputError: the data or an argument cannot be used.
+        FitError: valid input gave no estimate.
 
     Example:
         >>> import warnings

@@ -138,6 +138,10 @@ def to_result(candidate: Candidate, sampled: Sampled) -> Result:
         prior=prior,
         _draws=rescaled(sampled.trace.params, centre, scale),
         _trace=sampled.trace.log_likelihood - estimate.n_rows * np.log(scale).sum(),
+        _statistics={
+            "rows_in_component": sampled.trace.counts,
+            "at_guard": sampled.trace.at_guard,
+        },
         _sites=sites,
     )
     result.settings |= learned

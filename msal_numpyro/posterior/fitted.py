@@ -32,6 +32,8 @@ class Fitted:
         _total_rows: the number of rows on all hosts.
         _draws: the relabelled draws, with the leading axes (chains, draws); None for EM.
         _trace: (chains, draws), each draw's log-likelihood.
+        _statistics: (chains, draws, G), `rows_in_component` and `at_guard`, which the convergence
+            rule needs besides the draws. A run that lacks them cannot be added to.
         _sites: the draws of further sites: a learned prior's, the latent variables, a user's own.
             `settings["site_dims"]` may list the dimensions of one draw of each of the user's.
     """
@@ -52,6 +54,7 @@ class Fitted:
     _frame_labels: FrameLabels = field(default_factory=FrameLabels)
     _draws: Parameters | None = None
     _trace: np.ndarray | None = None
+    _statistics: dict[str, np.ndarray] = field(default_factory=dict)
     _sites: dict[str, np.ndarray] = field(default_factory=dict)
 
     @property

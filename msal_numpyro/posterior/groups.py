@@ -71,11 +71,13 @@ def run_of(result: Fitted, thin: int = 1) -> Run:
     if result._draws is None:
         return run
     sites = result._variant.to_sites(result._draws) | result._sites
+    # ArviZ 0.23 would take a statistic called log_likelihood for the pointwise one.
+    statistics = {"total_log_likelihood": np.asarray(result._trace)} | result._statistics
+    dims = result._variant.dims(learned=True) | dict.fromkeys(result._statistics, ("component",))
     return run._replace(
         sites={name: value[:, ::thin] for name, value in sites.items()},
-        # ArviZ 0.23 would take a statistic called log_likelihood for the pointwise one.
-        statistics={"total_log_likelihood": np.asarray(result._trace)[:, ::thin]},
-        dims=result._variant.dims(learned=True) | result.settings.get("site_dims", {}),
+        statistics={name: value[:, ::thin] for name, value in statistics.items()},
+        dims=dims | result.settings.get("site_dims", {}),
     )
 
 

@@ -49,7 +49,10 @@ def test_fit_predict_and_summary(table, fitted, tmp_path, capsys):
     assert (tmp_path / "out/fit.nc").read_bytes() == saved
     short = ["--components", "2", "--samples", "20", "--overwrite", "--checkpoint", "state"]
     assert main([*command, *short]) == 3
-    assert "raise --samples" in capsys.readouterr().err
+    assert (
+        "extend() in Python, in place of a new run with a larger --samples"
+        in capsys.readouterr().err
+    )
     assert msal.load("out/fit.nc").diagnostics.num_samples == 20
     assert not (tmp_path / "out/criteria.png").exists()
 

@@ -5,6 +5,7 @@ from itertools import product
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from numpyro.infer import MCMC, NUTS, init_to_value
 from scipy import stats
@@ -20,19 +21,29 @@ from tests.geweke import Case, draw_parameters
 
 pytestmark = pytest.mark.filterwarnings("ignore::msal_numpyro.MSALWarning")
 
-# A fit's intervals are correlated: they count for about this many independent ones.
-_VALUES_IN_A_FIT = 5
-
 
 def slow(*values):
     return pytest.param(*values, marks=pytest.mark.slow)
 
 
-def assert_share(name, shares, least, most=1.0, *, exact):
-    """A quick run has so few data sets that it is allowed three standard errors."""
+def assert_share(name, shares, least, most=1.0):
     print(f"{name}: {np.mean(shares):.3f} over {len(shares)} data sets")
-    slack = 0 if exact else 3 * np.sqrt(0.05 * 0.95 / (_VALUES_IN_A_FIT * len(shares)))
-    assert least - slack <= np.mean(shares) <= most + slack
+    assert least <= np.mean(shares) <= most
+
+
+def quantiles_of_truth(truth, result):
+    """For each scalar parameter, the fraction of its posterior that lies below the true value."""
+    true_of = np.argsort(studies.matched_order(truth, result.params))
+    values = result._variant.scalars(take(truth, true_of))
+    draws = result._variant.scalars(result._draws).reshape(len(values), -1)
+    below = np.sum(draws < values[:, None], 1)
+    return pd.Series((below + 0.5) / (draws.shape[1] + 1), result.summary().index)
+
+
+def p_value_of_width(quantiles):
+    """Test independent quantiles of the truth for intervals that are too narrow or too wide."""
+    tail = stats.chi2.cdf(np.sum(stats.norm.ppf(quantiles) ** 2), len(quantiles))
+    return 2 * min(tail, 1 - tail)
 
 
 def ranks_among_draws(p, runs, fitted_scale=1.0, family=None):
@@ -140,7 +151,40 @@ def test_the_posterior_agrees_with_nuts(study, shape, draws, x64):
     assert score < LIMIT
 
 
-@pytest.mark.parametrize(("study", "count"), [(2, 4), *(slow(study, 100) for study in TRUTH)])
+def test_the_default_fit_recovers_a_study_of_the_paper():
+    """One data set, so the limits are wide. The slow tests check the intervals' level."""
+    x, z = study_data(2, 0)
+    result = msal.fit(x, len(TRUTH[2].pi))
+    assert result.converged
+    best = adjusted_rand_score(z, true_rule(TRUTH[2], x))
+    assert adjusted_rand_score(z, result.labels) >= best - 0.05
+    assert quantiles_of_truth(TRUTH[2], result).between(0.001, 0.999).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("n_components", "p", "n_rows"), [(2, 2, 200), (3, 4, 450)])
+def test_the_default_prior_and_stopping_rule_hold_their_level(n_components, p, n_rows):
+    """Each data set has a truth of its own, and every fit counts, converged or not.
+
+    The default prior depends on the table, so coverage is near its level and not exactly at it.
+    Over 200 data sets the standard errors are about 0.01 at 50%, and 0.005 at 95%.
+    """
+    quantiles = []
+    converged = []
+    for seed in range(200):
+        truth = studies.random_truth(n_components, p, seed, separation=5)
+        # Equal true weights would be at the very mode of their prior.
+        truth = replace(truth, pi=np.random.default_rng(seed).dirichlet([8] * n_components))
+        result = msal.fit(simulate(truth, n_rows, seed)[0], n_components, seed=seed)
+        quantiles.append(quantiles_of_truth(truth, result))
+        converged.append(result.converged)
+    print(f"defaults, G = {n_components}, p = {p}: {sum(converged)} of 200 converged")
+    for level, tolerance in ((0.5, 0.05), (0.8, 0.04), (0.95, 0.025)):
+        shares = np.mean(np.abs(np.array(quantiles) - 0.5) < level / 2, 1)
+        assert_share(f"coverage of {level:.0%}", shares, level - tolerance, level + tolerance)
+
+
+@pytest.mark.parametrize(("study", "count"), [slow(study, 100) for study in TRUTH])
 def test_a_study_of_the_paper(study, count):
     truth, shares, converged, near_the_best = TRUTH[study], [], [], []
     for replicate in range(count):
@@ -151,10 +195,10 @@ def test_a_study_of_the_paper(study, count):
         converged.append(result.converged)
         assert "gal" not in repr(result)
         shares.append(covered(truth, result).mean())
-    assert_share(f"study {study}, converged", converged, 0.95, exact=count > 9)
-    assert_share(f"study {study}, coverage", shares, 0.92, 0.98, exact=count > 9)
+    assert_share(f"study {study}, converged", converged, 0.95)
+    assert_share(f"study {study}, coverage", shares, 0.92, 0.98)
     if study == 2:
-        assert_share("study 2, ARI near the best", near_the_best, 0.98, exact=count > 9)
+        assert_share("study 2, ARI near the best", near_the_best, 0.98)
 
 
 @pytest.mark.parametrize(("p", "count"), [slow(3, 30), slow(5, 30)])
@@ -166,9 +210,7 @@ def test_mu_is_covered_on_rounded_data(p, count):
         result = msal.fit(np.round(simulate(truth, 620, seed)[0] / step) * step, 2)
         shares.append(covered(truth, result).filter(like="mu[").mean())
         converged += result.converged
-    assert_share(
-        f"rounded, p = {p}, {converged} converged, coverage of mu", shares, 0.9, exact=count > 9
-    )
+    assert_share(f"rounded, p = {p}, {converged} converged, coverage of mu", shares, 0.9)
     assert converged == count
 
 
@@ -183,7 +225,7 @@ def test_a_fifth_of_cells_missing(count):
         losses.append(
             adjusted_rand_score(z, true_rule(TRUTH[4], x)) - adjusted_rand_score(z, result.labels)
         )
-    assert_share(f"missing, ARI lost {np.mean(losses):.3f}, coverage", shares, 0.9, exact=count > 9)
+    assert_share(f"missing, ARI lost {np.mean(losses):.3f}, coverage", shares, 0.9)
     assert np.mean(losses) < 0.03
 
 
@@ -207,6 +249,19 @@ def test_gross_outliers(count):
 
 @pytest.mark.slow
 def test_the_guard_leaves_a_long_tables_intervals_calibrated():
-    fits = [msal.fit(simulate(TRUTH[1], 50_000, seed)[0], 2, num_samples=150) for seed in range(6)]
-    shares = [covered(TRUTH[1], fit).filter(like="mu[").mean() for fit in fits]
-    assert_share("50,000 rows, coverage of mu", shares, 0.95, 0.95, exact=False)
+    """One coordinate of each mu is taken, so that the 80 quantiles are independent."""
+    quantiles = []
+    for seed in range(40):
+        result = msal.fit(simulate(TRUTH[1], 50_000, seed)[0], 2, num_chains=2, num_samples=250)
+        quantiles += list(quantiles_of_truth(TRUTH[1], result)[["mu[0, x1]", "mu[1, x2]"]])
+    coverage = np.mean(np.abs(np.array(quantiles) - 0.5) < 0.475)
+    value = p_value_of_width(quantiles)
+    print(f"50,000 rows: coverage of mu {coverage:.3f}, p-value of its width {value:.3f}")
+    assert value > 0.001
+
+
+@pytest.mark.parametrize(("width", "least", "most"), [(1, 0, 0.01), (0.6, 0.9, 1), (1.6, 0.9, 1)])
+def test_eighty_quantiles_reveal_intervals_of_the_wrong_width(width, least, most):
+    errors = np.random.default_rng(0).normal(size=(500, 80))
+    rejected = [p_value_of_width(row) < 0.001 for row in stats.norm.cdf(errors / width)]
+    assert least <= np.mean(rejected) <= most

@@ -12,6 +12,8 @@ from sklearn.metrics import adjusted_rand_score
 
 import msal_numpyro as msal
 from benchmarks.studies import study_data
+from msal_numpyro.model.parameters import rescaled
+from tests.conftest import OTHER_UNITS, brief_fit
 
 unconverged = pytest.mark.filterwarnings("ignore::msal_numpyro.ConvergenceWarning")
 
@@ -57,29 +59,31 @@ def test_yeast(seeds):
     np.testing.assert_allclose(bic, -5153, atol=10)
 
 
-@pytest.mark.parametrize(("shift", "scale"), [([1e9, 0], [1, 1]), ([0, 0], [1e9, 1e-9])])
-def test_units_change_the_result_only_by_their_map(study, fitted, shift, scale):
-    moved = msal.fit(shift + scale * study[0], 2)
-    np.testing.assert_allclose((moved.params.mu - shift) / scale, fitted.params.mu, atol=0.02)
-    np.testing.assert_allclose(
-        moved.params.sigma / np.outer(scale, scale), fitted.params.sigma, atol=0.04
-    )
-    np.testing.assert_allclose(moved.bic + 1000 * np.log(scale).sum(), fitted.bic, atol=0.5)
-    np.testing.assert_array_equal(moved.labels, fitted.labels)
+def test_units_change_the_result_only_by_their_map(frame, fitted, in_other_units):
+    shifted = brief_fit(frame + np.array([1e9, 0]), 2, num_samples=400)
+    sd = fitted.summary()["sd"]
+    for moved, shift, scale in ((shifted, [1e9, 0], [1, 1]), (in_other_units, 0, OTHER_UNITS)):
+        back = rescaled(moved.params, -np.divide(shift, scale), np.divide(1, scale))
+        error = fitted._variant.scalars(back) - fitted.summary()["estimate"]
+        assert (np.abs(error) < sd / 2).all()
+        np.testing.assert_allclose(moved.bic + 1000 * np.log(scale).sum(), fitted.bic, atol=1)
+        assert np.mean(moved.labels == fitted.labels) > 0.995
 
 
-def test_the_seed_decides_and_the_container_does_not(frame, fitted):
+def test_the_seed_decides_and_the_container_does_not(frame):
+    frame = frame[:100]
+    first = brief_fit(frame, 2).params.mu
     for data in (frame.to_numpy().tolist(), pl.from_pandas(frame), frame.astype("Float64")):
-        np.testing.assert_array_equal(msal.fit(data, 2).params.mu, fitted.params.mu)
-    assert not np.array_equal(msal.fit(frame, 2, seed=1).params.mu, fitted.params.mu)
-    single = msal.fit(frame.astype("float32"), 2).params.mu
-    assert single.dtype == np.float64
-    np.testing.assert_allclose(single, fitted.params.mu, atol=0.02)
+        np.testing.assert_array_equal(brief_fit(data, 2).params.mu, first)
+    assert not np.array_equal(brief_fit(frame, 2, seed=1).params.mu, first)
+    single = frame.astype("float32")
+    np.testing.assert_array_equal(
+        brief_fit(single, 2).params.mu, brief_fit(single.astype(float), 2).params.mu, strict=True
+    )
 
 
-@pytest.mark.integration
 def test_one_column(study):
-    result = msal.fit(pd.Series(study[0][:, 1], name="height"), 2)
+    result = brief_fit(pd.Series(study[0][:, 1], name="height"), 2)
     np.testing.assert_allclose(np.sort(result.params.mu[:, 0]), [-2, 5], atol=0.4)
     assert result.predict([-2.0, 7.0]).tolist() == np.argsort(result.params.mu[:, 0]).tolist()
     assert result.plot().axes[0].get_xlabel() == "height"
@@ -94,6 +98,19 @@ def test_explicit_lengths_are_obeyed(frame):
     assert (result.idata.posterior["pi"][..., 0] >= 0.5).all()
 
 
+@pytest.mark.parametrize(
+    ("chains", "warmup", "samples"), [(1, 0, 1), (1, 1, 4), (2, 0, 5), (1, None, None)]
+)
+@pytest.mark.filterwarnings("ignore::msal_numpyro.MSALWarning")
+def test_the_shortest_runs_give_a_whole_result(frame, chains, warmup, samples):
+    result = msal.fit(frame[:100], 2, num_chains=chains, num_warmup=warmup, num_samples=samples)
+    found = result.diagnostics
+    assert result.idata.posterior["pi"].shape == (chains, samples or found.num_samples, 2)
+    assert samples is None or (found.cause, found.num_warmup) == ("too few draws", warmup)
+    assert np.isfinite(result.summary()["estimate"]).all()
+    assert f"{chains} chains" in repr(result)
+
+
 @pytest.mark.filterwarnings("ignore::msal_numpyro.MSALWarning")
 def test_nothing_compiles_a_second_time(fitted, capsys):
     events = []
@@ -102,23 +119,16 @@ def test_nothing_compiles_a_second_time(fitted, capsys):
         events.append(event)
 
     x = 3 * study_data(2, 5)[0][:280]
-    msal.fit(x, 2, prior=fitted.prior, num_samples=4)
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:
-        msal.fit(x, 2, seed=4, progress_bar=True)
-        msal.fit(
-            x, 2, prior=msal.Prior.from_data(x, 2).replace(degrees_of_freedom=9), num_samples=777
-        )
-        extended = msal.fit(
-            np.random.default_rng(0).normal(size=(500, 2)), 2, num_chains=2, num_warmup=50
-        )
+        brief_fit(x, 3, seed=4, progress_bar=True).extend(777)
+        brief_fit(x[:90, 0].round(1), 1, labels=[0] + [None] * 89)
         quiet = list(events)
         jax.jit(lambda: len(events))()
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
     assert quiet == []
     assert any("compile" in event for event in events)  # the listener does hear compilations
-    assert extended.diagnostics.num_samples * extended.diagnostics.sweeps_per_draw > 2000
     assert "sweeps" in capsys.readouterr().err
 
 

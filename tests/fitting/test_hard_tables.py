@@ -7,6 +7,7 @@ from sklearn.metrics import adjusted_rand_score
 from benchmarks.studies import TRUTH, matched_order, random_truth, simulate
 from msal_numpyro.model.parameters import Parameters
 from tests import conftest
+from tests.conftest import BRIEF
 
 
 def fit_and_listen(x, size, **options):
@@ -31,7 +32,7 @@ def test_scores_from_1_to_5():
 def test_a_column_of_mostly_zeros(study):
     x = study[0].copy()
     x[np.random.default_rng(0).random(len(x)) < 0.6, 0] = 0
-    assert "'x1' has the one value 0 in" in fit_and_listen(x, 2)[1]
+    assert "'x1' has the one value 0 in" in fit_and_listen(x, 2, **BRIEF)[1]
 
 
 @pytest.mark.slow
@@ -55,7 +56,7 @@ def test_a_frozen_apex_is_not_converged():
 def test_one_wild_outlier(study):
     x = study[0].copy()
     x[7, 1] = 1e6
-    assert "row 7" in fit_and_listen(x, 2)[1]
+    assert "row 7" in fit_and_listen(x, 2, **BRIEF)[1]
 
 
 @pytest.mark.slow
@@ -66,18 +67,21 @@ def test_many_columns(p):
     assert adjusted_rand_score(z, result.labels) > 0.9
 
 
-def test_five_components_asked_of_two_clusters(study, padded):
-    result, heard = fit_and_listen(study[0], 5, num_samples=500)
+def test_five_components_asked_of_two_clusters(study):
+    result, heard = fit_and_listen(study[0][:200], 5, num_samples=150)
     assert result.diagnostics.cause in ("empty component", "redundant component")
     assert "Lower n_components" in heard
 
 
 def test_gaussian_clusters():
     z = np.arange(500) % 2
-    result, _ = fit_and_listen(np.random.default_rng(0).normal(size=(500, 2)) + 6 * z[:, None], 2)
+    result, _ = fit_and_listen(
+        np.random.default_rng(0).normal(size=(500, 2)) + 6 * z[:, None], 2, **BRIEF
+    )
     assert adjusted_rand_score(z, result.labels) > 0.95
 
 
+@pytest.mark.integration
 def test_far_clusters_recover_sigma_as_well_as_near_ones():
     x, z = simulate(TRUTH[1], 500, 3)
     near, far = (fit_and_listen(x + [0, gap] * (z[:, None] == 0), 2)[0] for gap in (20, 1000))
@@ -103,6 +107,14 @@ def test_a_rival_partition_is_reported():
     """Four equal clusters at the corners of a square pair up in two ways."""
     quarter = np.random.default_rng(0).normal(size=(125, 2)) + 4
     x = np.vstack([quarter, quarter[:, ::-1] * [-1, 1], -quarter, quarter[:, ::-1] * [1, -1]])
-    result, heard = fit_and_listen(x, 2, num_samples=200)
+    result, heard = fit_and_listen(x, 2, **BRIEF)
     assert result.diagnostics.rival_mode
     assert "rival mode" in heard
+
+
+@pytest.mark.integration
+def test_more_components_than_the_usual_room_in_a_table_with_spare_columns():
+    x, z = simulate(random_truth(13, 3, 0, separation=15), 650, 0)
+    result, _ = fit_and_listen(x, 13, covariance="diag", **BRIEF)
+    assert result.params.sigma.shape == (13, 3, 3)
+    assert adjusted_rand_score(z, result.labels) > 0.85

@@ -10,7 +10,7 @@ from benchmarks.studies import simulate
 from msal_numpyro.model.parameters import Parameters
 from msal_numpyro.model.variants.scales import FULL
 from msal_numpyro.posterior.evidence import Estimate, log_occam_factor
-from tests.conftest import fit_and_listen
+from tests.conftest import BRIEF, OTHER_UNITS, brief_fit, fit_and_listen
 
 slow = pytest.mark.slow
 
@@ -27,7 +27,7 @@ def peaks(sizes, apexes, deviations, seed):
 @pytest.mark.parametrize(
     ("narrow", "count"),
     [
-        ([1e-3, 1e-3], 6),
+        pytest.param([1e-3, 1e-3], 4, marks=pytest.mark.integration),
         *(pytest.param([1 / r], 30, marks=slow) for r in (1, 10, 30, 1000)),
         *(pytest.param(narrow, 30, marks=slow) for narrow in ([1e-3] * 3, [1e-3, 1, 1])),
     ],
@@ -44,20 +44,19 @@ def test_a_narrow_clusters_sigma_is_covered(narrow, count):
     assert stats.binomtest(sum(covered), count, 0.95, "less").pvalue > 0.01
 
 
-@pytest.mark.parametrize("p", [2, pytest.param(1, marks=slow)])
-def test_two_narrow_peaks_beside_a_broad_one(p, padded):
+@pytest.mark.parametrize("p", [2, 1])
+def test_two_narrow_peaks_beside_a_broad_one(p):
     x, z = peaks([150] * 3, np.outer([0, 0.4, 50], [1] * p), np.outer([0.02, 0.02, 5], [1] * p), 0)
-    result = msal.fit(x, 3)
+    result = brief_fit(x, 3)
     assert adjusted_rand_score(z, result.labels) > 0.99
     np.testing.assert_allclose(np.sort(result.params.sigma[:, 0, 0])[:2], 0.02**2, 0.4)
 
 
-@pytest.mark.parametrize("length", [100, 1000])
-@pytest.mark.parametrize("degrees", [0, 45])
+@pytest.mark.parametrize(("length", "degrees"), [(100, 45), (1000, 0), (1000, 45)])
 def test_long_parallel_clusters_are_found_at_any_angle(length, degrees):
     x, z = peaks([200, 200], [[0, 0], [0, 12]], [[length, 1]] * 2, 0)
     cos, sin = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
-    result = msal.fit(x @ [[cos, sin], [-sin, cos]], 2)
+    result = brief_fit(x @ [[cos, sin], [-sin, cos]], 2)
     assert adjusted_rand_score(z, result.labels) > 0.97
     np.testing.assert_allclose(np.linalg.eigvalsh(result.params.sigma)[:, 0], 1, 0.35)
 
@@ -80,33 +79,34 @@ def test_counts_are_not_taken_for_copies():
     rng = np.random.default_rng(0)
     x = rng.poisson(np.repeat([[0.4, 0.3], [9, 14]], 200, 0))
     x[:80] = 0
-    heard = fit_and_listen(x, 2, num_samples=50)[1]
+    heard = fit_and_listen(x, 2, **BRIEF)[1]
     assert "natural in counts" in heard
     assert "remove" not in heard
 
 
+@pytest.mark.integration
 def test_a_given_prior_that_swamps_a_component_is_named_and_the_learned_one_is_harmless():
     x, _ = peaks([120, 180], [[0, 0], [20, 20]], [[0.03] * 2, [1] * 2], 0)
     with pytest.warns(msal.PriorWarning, match=r"for component 1 \(\d+%\)\. Leave prior out"):
-        swamped = msal.fit(x, 2, prior=msal.Prior.from_data(x, 2))
-    learned = msal.fit(x, 2)
+        swamped = brief_fit(x, 2, prior=msal.Prior.from_data(x, 2))
+    learned = brief_fit(x, 2, num_samples=200)
     assert swamped.params.sigma[1, 0, 0] > 2 * learned.params.sigma[1, 0, 0]
     assert "pooling" not in swamped.idata.posterior
     assert type(learned.prior) is msal.Prior
-    again = msal.fit(x, prior=learned.prior)
+    again = brief_fit(x, prior=learned.prior, num_samples=200)
     assert (
         np.abs(again.params.sigma - learned.params.sigma) < learned._draws.sigma.std((0, 1))
     ).all()
 
 
-def test_the_hierarchy_is_in_arviz_in_the_datas_units(frame, fitted):
-    ours, scaled = fitted.idata.posterior, msal.fit(frame * [1000, 1], 2).idata.posterior
+def test_the_hierarchy_is_in_arviz_in_the_datas_units(fitted, in_other_units):
+    ours, scaled = fitted.idata.posterior, in_other_units.idata.posterior
     assert ours["log_volume"].dims == ("chain", "draw", "component")
     assert 1 <= ours["pooling"].min() < ours["pooling"].max() <= 256
     ratio = scaled["shared_scale"].median(("chain", "draw")) / ours["shared_scale"].median(
         ("chain", "draw")
     )
-    np.testing.assert_allclose(np.diag(ratio), [1e6, 1], 0.2)
+    np.testing.assert_allclose(np.diag(ratio), np.square(OTHER_UNITS), 0.3)
 
 
 def test_a_modes_mass_follows_the_normal_evidence():

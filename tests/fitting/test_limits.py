@@ -6,7 +6,7 @@ import msal_numpyro as msal
 from benchmarks.studies import TRUTH, covered, simulate, study_data, with_tails
 from msal_numpyro.cli import main
 from msal_numpyro.tables import censoring
-from tests.conftest import fit_and_listen
+from tests.conftest import BRIEF, brief_fit, fit_and_listen
 from tests.test_storage import assert_same
 
 
@@ -17,11 +17,11 @@ def clipped(frame):
 
 @pytest.fixture(scope="module")
 def censored(clipped):
-    return msal.fit(clipped, 2, limits={"a": (0.4, None)})
+    return brief_fit(clipped, 2, limits={"a": (0.4, None)})
 
 
 def test_a_pile_at_a_limit_is_warned_of_and_then_costs_nothing(clipped, censored, fitted):
-    plain, heard = fit_and_listen(clipped, 2, num_samples=100)
+    plain, heard = fit_and_listen(clipped, 2, **BRIEF)
     assert "limits={'a': (0.4, None)}" in heard
     errors = [
         np.abs(fit.params.mu[:, 0] - fitted.params.mu[:, 0]).max() for fit in (censored, plain)
@@ -43,7 +43,7 @@ def test_a_rounded_value_at_the_limit_reaches_half_a_step_beyond_it():
     rng = np.random.default_rng(0)
     x = simulate(TRUTH[1], 500, 1)[0] + [1, 0]
     x = np.round(np.maximum(x, [0.5, -np.inf]), 1)[rng.permutation(500)]
-    result = msal.fit(x, 2, limits={0: (0.5, None)})
+    result = brief_fit(x, 2, limits={0: (0.5, None)})
     np.testing.assert_allclose(result.params.mu[:, 0], 1, atol=0.25)
     low, high = (end[x[:, 0] == 0.5, 0] for end in result._observed.ends())
     np.testing.assert_allclose([low.max(), high.min(), high.max()], [-np.inf, 0.55, 0.55])
@@ -72,9 +72,8 @@ def test_counted_rows_give_the_expanded_tables_posterior(tmp_path):
     )
     table.loc[len(table)] = [40, 40, 0]
     counts = table.pop("count")
-    with pytest.warns(msal.ConvergenceWarning):
-        result = msal.fit(table, 2, counts=counts, num_samples=50)
-    whole, _ = fit_and_listen(table.loc[table.index.repeat(counts)], 2, num_samples=50)
+    result = brief_fit(table, 2, counts=counts)
+    whole, _ = fit_and_listen(table.loc[table.index.repeat(counts)], 2, **BRIEF)
     assert result.summary().equals(whole.summary())
     assert (result.bic, len(result.labels)) == (whole.bic, len(table))
     np.testing.assert_array_equal(np.repeat(result.labels, counts.astype(int)), whole.labels)
@@ -100,10 +99,10 @@ def test_intervals_cover_with_a_quarter_of_a_column_censored(family, count):
 
 def test_blanks_under_a_limit_are_warned_of_and_the_advice_censors_them(frame, censored):
     blank = frame.assign(a=frame["a"].where(frame["a"] > 0.4))
-    result, heard = fit_and_listen(blank, 2, limits={"a": (0.4, None)}, num_samples=20)
+    result, heard = fit_and_listen(blank, 2, limits={"a": (0.4, None)}, **BRIEF)
     assert "data.fillna({'a': 0.4})" in heard and '"<0.4"' in heard
     assert result.diagnostics.censored_cells == 0
-    assert msal.fit(blank.fillna({"a": 0.4}), 2, limits={"a": (0.4, None)}).bic == censored.bic
+    assert brief_fit(blank.fillna({"a": 0.4}), 2, limits={"a": (0.4, None)}).bic == censored.bic
     with pytest.warns(msal.DataWarning, match="below the limit"):
         censored.predict(blank)
     assert censored.impute(blank).notna().all(axis=None)
@@ -121,8 +120,8 @@ def test_blanks_under_a_limit_are_warned_of_and_the_advice_censors_them(frame, c
 )
 def test_blanks_are_suspect_only_if_they_may_be_the_non_detects(column, ends, expected):
     limits = censoring.read_limits({"a": ends}, ["a"], 4)
-    messages = censoring.blanks_with_limits(np.c_[column], ["a"], limits)
-    assert [expected in message for message in messages] == [True] * bool(expected)
+    problems = censoring.blanks_with_limits(np.c_[column], ["a"], limits)
+    assert [expected in problem.message for problem in problems] == [True] * bool(expected)
 
 
 @pytest.fixture(scope="module")
@@ -131,7 +130,7 @@ def by_row(frame):
     lower = pd.Series(np.random.default_rng(0).choice([0.0, 1.0, 2.0], len(frame)))
     table = frame.assign(a=frame["a"].where(frame["a"] > lower, -9))
     table.loc[::50, "b"] = np.nan
-    return table, lower, fit_and_listen(table, 2, limits={"a": (lower, 6)}, num_samples=50)[0]
+    return table, lower, fit_and_listen(table, 2, limits={"a": (lower, 6)}, **BRIEF)[0]
 
 
 @pytest.mark.parametrize("source", ["fitted", "loaded", "saved without the list of columns"])

@@ -1,40 +1,37 @@
-"""What is decided between the stretches of a long table's run."""
+"""What is decided between the stages of a run: which chains start again, and whether to go on."""
 
 import numpy as np
 import pytest
 
-from benchmarks.studies import TRUTH
-from msal_numpyro.fitting.run_length import Plan
-from msal_numpyro.fitting.warmup import leader_and_strays
-from msal_numpyro.model.parameters import each, factored
-from msal_numpyro.model.variant import variant_named
+from msal_numpyro.fitting.run_length import Plan, forecast
+from msal_numpyro.fitting.warmup import find_stuck
 from msal_numpyro.posterior.diagnostics import Diagnostics
 from msal_numpyro.problems import Problem
-from msal_numpyro.sampler.chain import Draws
+
+TOO_FEW = Problem("too_few_draws", {"draws": 1000})
+EMPTY = Problem("empty_component", {"component": 1, "fraction": 0.5})
 
 
-def test_only_chains_in_another_mode_than_the_best_start_again():
-    rng = np.random.default_rng(0)
-    same = each(lambda value: np.broadcast_to(value, (4, 50, *np.shape(value))), TRUTH[1])
-    components = factored(same)
-    noisy = {
-        name: (value := getattr(components, name)) + 0.01 * rng.normal(size=value.shape)
-        for name in ("mu", "alpha", "whitener")
-    }
-    noisy["mu"][0, :, 1, 0] += 0.2  # another mode
-    noisy["mu"][1, :, 1, 0] += 0.02  # the same one, explored slowly
-    log_likelihood = rng.normal(size=(4, 50)) + np.array([0, 0, 5, 0])[:, None]
-    log_likelihood[0, 0] = 1e3  # one draw at the pole does not make a leader
-    draws = Draws(components._replace(**noisy), log_likelihood, None, None)
-    assert leader_and_strays(variant_named({"covariance": "full"}), draws) == (2, [0])
+def diagnostics(ess, r_hat=1.0, problem=TOO_FEW):
+    """Those of chains of 1,000 sweeps."""
+    return Diagnostics((problem,), r_hat, ess, num_samples=500, sweeps_per_draw=2)
 
 
-@pytest.mark.parametrize(
-    ("draws", "ess", "goes_on"), [(250, 10, True), (800, 50, False), (800, 100, True)]
-)
-def test_a_long_run_stops_once_its_budget_is_seen_to_be_too_small(draws, ess, goes_on):
-    plan = Plan(draws=250, sweeps=1, growth=0.25, budget=4000, uses_pilot=True)
-    found = Diagnostics(
-        (Problem("too_few_draws", {"draws": draws}),), min_ess=ess, num_samples=draws
-    )
-    assert bool(plan.extension(found, 1)) == goes_on
+def test_only_chains_clearly_below_the_best_start_again():
+    levels = np.array([-30, 4, 5, 3])
+    log_posterior = np.random.default_rng(0).normal(size=(4, 200)) + levels[:, None]
+    log_posterior[0, 0] = 1e6  # A location that lands on a row does not make its chain the best.
+    best, stuck = find_stuck(log_posterior)
+    assert (best, stuck.tolist()) == (2, [0])
+
+
+def test_the_forecast_follows_the_worse_of_ess_and_r_hat():
+    assert forecast(diagnostics(ess=100)) == pytest.approx(4000, rel=0.25)
+    assert forecast(diagnostics(ess=100, r_hat=1.1)) == pytest.approx(10_000, rel=0.25)
+    assert forecast(diagnostics(ess=100, problem=EMPTY)) is None
+
+
+@pytest.mark.parametrize(("ess", "goes_on"), [(200, True), (10, False)])
+def test_a_run_goes_on_only_if_it_should_converge_within_its_budget(ess, goes_on):
+    plan = Plan(draws=500, sweeps=2, budget=4000)
+    assert bool(plan.extension(diagnostics(ess))) == goes_on

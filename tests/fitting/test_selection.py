@@ -6,24 +6,26 @@ import pytest
 
 import msal_numpyro as msal
 from benchmarks.studies import random_truth, simulate
-from msal_numpyro.fitting import selection
 from msal_numpyro.fitting.em_fit import EMFit
 from msal_numpyro.fitting.selection_table import Entry, SelectionTable
+from msal_numpyro.fitting.settings import SETTINGS
 from msal_numpyro.model.variant import variant_named
 from msal_numpyro.posterior.diagnostics import Diagnostics
 from msal_numpyro.problems import Problem
+from tests.conftest import brief_fit
 
 em_slides = pytest.mark.filterwarnings("ignore::msal_numpyro.PoleWarning")
 VARIANT = variant_named({"covariance": "full"})
 EMPTY = Diagnostics((Problem("empty_component", {"component": 1, "fraction": 0.5}),))
 
 
+@pytest.mark.integration
 def test_a_surplus_component_is_cheap_and_quiet(frame, fitted):
     choice = msal.select(frame, criterion="icl", loo=True)  # any warning would be an error
     assert list(choice.table.index) == list(choice.fits) == [1, 2, 3]
     assert choice.table["converged"].tolist() == [True, True, False]
     assert choice.table["loo"][2] > choice.table["loo"][1] + 50
-    assert choice.fits[3].diagnostics.num_samples == 500
+    assert choice.fits[3].diagnostics.num_samples == SETTINGS.first_draws
     assert choice.best.bic == pytest.approx(fitted.bic, abs=0.5)
     assert "ICL chooses 2" in repr(choice)
     assert len(choice.plot().axes[0].get_xticks()) == 3
@@ -38,11 +40,11 @@ def test_by_default_candidates_are_screened_and_the_table_says_how_sure_the_choi
     assert msal.plots.criteria(result).axes
 
 
-@pytest.mark.filterwarnings("ignore::msal_numpyro.ConvergenceWarning")
+@pytest.mark.integration
 def test_one_cluster_is_one_whether_it_is_peaked_or_normal():
     normal = np.random.default_rng(0).normal(size=(500, 2))
     for x in (normal, simulate(random_truth(1, 2, 0), 500, 0)[0]):
-        assert msal.fit(x).n_components == 1
+        assert brief_fit(x).n_components == 1
 
 
 def entry(size, score, diagnostics=None, whole=False):
@@ -73,8 +75,8 @@ def test_a_candidate_within_its_error_of_the_best_is_named_as_good(study, tmp_pa
 
 def test_the_search_does_not_stop_at_the_first_dip():
     scores = [entry(size, score) for size, score in enumerate([0, 50, 30, 20], 1)]
-    assert table_of(*scores[:3]).may_improve(VARIANT, selection.PATIENCE)
-    assert not table_of(*scores).may_improve(VARIANT, selection.PATIENCE)
+    assert table_of(*scores[:3]).may_improve(VARIANT, SETTINGS.patience)
+    assert not table_of(*scores).may_improve(VARIANT, SETTINGS.patience)
 
 
 def test_only_those_that_can_win_get_a_whole_run():

@@ -5,6 +5,8 @@ import pytest
 import msal_numpyro as msal
 from benchmarks.studies import TRUTH, matched_order, simulate
 from msal_numpyro.model.variant import variant_named
+from tests.conftest import brief_fit
+from tests.fitting.test_extension import assert_goes_on
 from tests.test_storage import assert_same
 
 
@@ -13,19 +15,19 @@ def test_known_classes_keep_their_names_and_identities(study):
     names = np.array(["upper", "lower"], object)
     labels = np.where(np.arange(500) < 20, names[z], None)
     labels[20] = names[1 - z[20]]  # a known label holds even against the data
-    result = msal.fit(x, 2, labels=pd.Series(labels))
+    result = brief_fit(x, 2, labels=pd.Series(labels))
     assert (
         result.classes.tolist() == list(result.idata.posterior["component"]) == ["lower", "upper"]
     )
     assert (result.labels[:21] == labels[:21]).all()
     assert np.mean(result.predict(x) == names[z]) > 0.99
-    numbered = msal.fit(x, labels=7 - 4 * z)  # with every row labelled, there is nothing to choose
+    numbered = brief_fit(x, labels=7 - 4 * z)  # with every row labelled, there is nothing to choose
     assert numbered.classes.tolist() == [3, 7]
     np.testing.assert_allclose(numbered.params.mu, TRUTH[1].mu[::-1], atol=0.3)
-    partial = msal.fit(x, 2, labels=np.where((z == 0) & (np.arange(500) < 20), 5, -1))
+    partial = brief_fit(x, 2, labels=np.where((z == 0) & (np.arange(500) < 20), 5, -1))
     assert np.mean(partial.labels == 5 * (z == 0)) > 0.99
     with pytest.warns(msal.DataWarning, match=r"labels\.reindex\(data\.index\)"):
-        turned = msal.fit(pd.DataFrame(x), 2, labels=pd.Series(labels, range(499, -1, -1)))
+        turned = brief_fit(pd.DataFrame(x), 2, labels=pd.Series(labels, range(499, -1, -1)))
     np.testing.assert_array_equal(turned.labels, result.labels)
 
 
@@ -56,13 +58,14 @@ def test_selection_finds_spheres_whatever_the_columns_spread():
 
 
 @pytest.mark.filterwarnings("ignore::msal_numpyro.ConvergenceWarning")
+@pytest.mark.integration
 def test_all_variants_together(study, tmp_path):
     truth, z = np.round(study[0] * 2) / 2, study[1]
     x = truth.copy()
     x[10:60:2, 0], x[5], x[70] = np.nan, np.nan, [-40, 30]
     labels = np.where(np.arange(500) < 5, z, -1)
     variants = {"covariance": "tied", "contaminated": True, "labels": labels, "keep_latent": True}
-    result = msal.fit(x, 2, num_samples=200, **variants)
+    result = brief_fit(x, 2, num_samples=100, **variants)
     assert result.diagnostics.rounding == pytest.approx((0.5, 0.5))
     assert "27 missing cells" in repr(result)
     assert np.mean(result.labels == z) > 0.98
@@ -77,9 +80,10 @@ def test_all_variants_together(study, tmp_path):
     result.save(tmp_path / "fit.nc")
     assert_same(msal.load(tmp_path / "fit.nc"), result, x)
     assert msal.plots.intervals(result).axes
+    assert_goes_on(msal.load(tmp_path / "fit.nc").extend(5), result, 5)
 
 
 def test_given_resolutions():
     table = msal.datasets.load_faithful()
-    result = msal.fit(table, 2, rounding={"eruptions": 1 / 60})
+    result = brief_fit(table, 2, rounding={"eruptions": 1 / 60})
     assert result.diagnostics.rounding == pytest.approx((1 / 60, 1))

@@ -13,6 +13,7 @@ from msal_numpyro.model import density
 from msal_numpyro.model.parameters import marginal, take
 from msal_numpyro.posterior import margins
 from msal_numpyro.posterior.merging import joined_components
+from tests.conftest import brief_fit
 
 
 def test_new_rows_are_imputed_under_their_own_index(fitted, frame):
@@ -113,10 +114,10 @@ def test_every_component_is_in_one_cluster(means, data):
 
 
 @pytest.mark.filterwarnings("ignore::msal_numpyro.MSALWarning")
-def test_a_split_cluster_is_put_together_again_also_after_loading(padded, tmp_path):
+def test_a_split_cluster_is_put_together_again_also_after_loading(tmp_path):
     z = np.arange(500) % 5 < 2
     x = np.random.default_rng(0).uniform(size=(500, 2)) + 4 * z[:, None]
-    msal.fit(x, 4, num_samples=100).save(tmp_path / "fit.nc")
+    brief_fit(x, 4).save(tmp_path / "fit.nc")
     clusters = msal.load(tmp_path / "fit.nc").merge(2)
     np.testing.assert_array_equal(clusters.labels, z)
     np.testing.assert_allclose(clusters.probabilities.sum(1), 1)
@@ -128,7 +129,7 @@ def test_a_split_cluster_is_put_together_again_also_after_loading(padded, tmp_pa
 
 @pytest.mark.filterwarnings("ignore::msal_numpyro.MSALWarning")
 @pytest.mark.parametrize(("gap", "clusters"), [(0, 1), (4, 2)])
-def test_merging_stops_at_a_dip(gap, clusters, padded):
+def test_merging_stops_at_a_dip(gap, clusters):
     x = np.random.default_rng(1).normal(size=(500, 2))
     x[:125, 0] += gap
-    assert msal.fit(x, 3, num_samples=100).merge().n_clusters == clusters
+    assert brief_fit(x, 3).merge().n_clusters == clusters

@@ -76,7 +76,7 @@ from benchmarks.studies import study_data
 from msal_numpyro.runtime.compiling import SECONDS
 msal.fit(study_data(2, 0)[0][:130], 2, num_samples=10)
 print(msal.fit(study_data(1, 0)[0], 2).bic)
-assert set(SECONDS) == {"load"} and "numpyro" not in sys.modules, SECONDS
+assert set(SECONDS) == {"load", "chains"} and "numpyro" not in sys.modules, SECONDS
 """
     run = subprocess.run([sys.executable, "-c", script], check=True, stdout=subprocess.PIPE)
     assert float(run.stdout) == fitted.bic

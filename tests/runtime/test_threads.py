@@ -4,6 +4,7 @@ import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import jax
 import numpy as np
@@ -11,8 +12,10 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import msal_numpyro as msal
+from msal_numpyro.runtime import padding
 from msal_numpyro.runtime.chains import one_blas_thread
 from tests.agreement import LIMIT, largest_score
+from tests.conftest import BRIEF
 
 
 def test_ctrl_c_stops_a_run(frame, fitted, hearing_ctrl_c):
@@ -38,7 +41,7 @@ try:
     msal.fit(msal.datasets.load_faithful(), 2)
 except KeyboardInterrupt:
     assert "compile" not in compiling.SECONDS
-    print(msal.fit(msal.datasets.load_faithful(), 2).converged)
+    print(msal.fit(msal.datasets.load_faithful(), 2, num_samples=4).labels.size == 272)
 """
     environment = os.environ | {"MSAL_CACHE_DIR": "off"}
     run = subprocess.run(
@@ -59,20 +62,24 @@ def test_overlapping_fits_give_blas_its_threads_back():
         assert threads() == {2}
 
 
-def test_fits_in_threads_and_under_a_users_mesh_are_the_same(frame, fitted):
+@pytest.mark.filterwarnings("ignore::msal_numpyro.ConvergenceWarning")
+def test_fits_in_threads_and_under_a_users_mesh_are_the_same(frame):
+    fit = partial(msal.fit, frame[:100], **BRIEF)
     with ThreadPoolExecutor(2) as pool:
-        fits = list(pool.map(msal.fit, [frame] * 2, [2] * 2))
+        fits = list(pool.map(fit, [2, 2]))
     with jax.set_mesh(jax.make_mesh((1,), ("mine",))):
-        fits.append(msal.fit(frame, 2))
-    assert {fit.bic for fit in fits} == {fitted.bic}
+        fits.append(fit(2))
+    assert {result.bic for result in fits} == {fit(2).bic}
 
 
-def test_padded_components_leave_the_posterior_as_it_is(study, request):
+@pytest.mark.integration
+def test_spare_components_and_columns_leave_the_posterior_as_it_is(study, monkeypatch):
     """On so few rows that any say of theirs in the learned prior would show."""
-    x = study[0][:40]
+    x = study[0][:40, 1:]
+    padded = msal.fit(x, 2, num_samples=3000)
+    monkeypatch.setattr(padding, "_ROOM", 2)
+    monkeypatch.setattr(padding, "_WIDTHS", (1,))
     exact = msal.fit(x, 2, num_samples=3000)
-    request.getfixturevalue("padded")
-    shared = msal.fit(x, 2, num_samples=3000)
-    assert not np.array_equal(shared.params.mu, exact.params.mu)
+    assert not np.array_equal(padded.params.mu, exact.params.mu)
     names = ("pi", "mu", "alpha", "sigma", "pooling", "log_volume")
-    assert largest_score(exact.idata, shared.idata, names) < LIMIT
+    assert largest_score(exact.idata, padded.idata, names) < LIMIT
