@@ -85,7 +85,7 @@ class GibbsFit:
         sampled = sample(
             candidate, runner, self._plan, Run(warm.chains, warm.sweeps), is_worth_extending
         )
-        estimate = _estimate(candidate, sampled)
+        estimate = estimate_of(candidate, sampled)
         final = search.mode_at(estimate.params, estimate.hyper, warm.chains[0])
         diagnostics = estimate_checks.with_rival(
             examined(candidate, sampled).diagnostics, search.rival(modes + warm.modes, final)
@@ -111,7 +111,7 @@ def posterior_of(candidate: Candidate, rows: Observed) -> Posterior:
 
 def examined(candidate: Candidate, sampled: Sampled) -> Sampled:
     """Record what the estimate owes to the prior, and what other tails would gain."""
-    estimate = _estimate(candidate, sampled)
+    estimate = estimate_of(candidate, sampled)
     diagnostics = estimate_checks.with_prior_shares(
         sampled.diagnostics, prior_shares(estimate), candidate.classes, bool(sampled.hyper)
     )
@@ -123,7 +123,7 @@ def examined(candidate: Candidate, sampled: Sampled) -> Sampled:
 def to_result(candidate: Candidate, sampled: Sampled) -> Result:
     """Return the result, in the data's units."""
     centre, scale = candidate.data.centre, candidate.scale
-    estimate = _estimate(candidate, sampled)
+    estimate = estimate_of(candidate, sampled)
     params = rescaled(estimate.params, centre, scale)
     prior, sites = candidate.prior, dict(sampled.sites)
     learned = {}
@@ -148,7 +148,7 @@ def to_result(candidate: Candidate, sampled: Sampled) -> Result:
     return result
 
 
-def _estimate(candidate: Candidate, sampled: Sampled) -> Estimate:
+def estimate_of(candidate: Candidate, sampled: Sampled) -> Estimate:
     """Return the point estimate, in standardised units."""
     data = candidate.data
     hyper = sampled.hyper and typical_hyper(

@@ -155,15 +155,17 @@ class Search:
 
     def mode_at(self, params: Parameters, hyper: Hyperparameters | None, chain: Chain) -> Mode:
         """Return the mode at this estimate."""
-        responsibilities, log_density = density.normalise(
-            starts.capped_log_joint(self._data, params)
-        )
+        responsibilities, log_density = density.normalise(self._log_joint(params))
         scales = self._data.variant.scales
         estimate = Estimate(params, hyper, self.posterior.prior, scales, len(log_density))
         occam = log_occam_factor(estimate)
         log_evidence = np.nan_to_num(log_density.sum() + occam, nan=-np.inf)
         is_sure = responsibilities.max(0) >= SETTINGS.sure_responsibility
         return Mode(float(log_evidence), occam, responsibilities.argmax(0), is_sure, params, chain)
+
+    def _log_joint(self, params: Parameters) -> np.ndarray:
+        """Return (G, n), by which a mode is scored. A user's model adds its own terms."""
+        return starts.capped_log_joint(self._data, params)
 
     def _run_from(self, found: list[np.ndarray], known: Mode | None = None) -> list[Mode]:
         """Run a chain from each new partition, and rank their modes with the `known` one."""

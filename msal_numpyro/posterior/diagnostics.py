@@ -131,8 +131,8 @@ def diagnose(
     if length < MIN_DRAWS:
         too_short = Problem(Cause.TOO_FEW_DRAWS.code, {"draws": length})
         return Diagnostics((too_short,), num_chains=num_chains, num_samples=length)
-    # The weight of a lone component, which comes first, is exactly 1.
-    first = int(n_components == 1)
+    # The weights come first. They are constants if there is only one, or a user's model fixes them.
+    first = 0 if np.ptp(trace.params.pi, (0, 1)).any() else n_components
     draws = variant.scalars(trace.params)[first:]
     if varying := {name: value for name, value in (extra or {}).items() if np.ptp(value) != 0}:
         draws = np.concatenate([draws, list(varying.values())])
@@ -180,7 +180,7 @@ def explain(
     # Components in different modes can be of one size and yet hold different rows.
     verdicts = {
         "labels": diagnostics.cause != Cause.DIFFERENT_MODES and _counts_agree(trace.counts),
-        "weights": trace.counts.shape[-1] == 1 or _is_settled(trace.params.pi),
+        "weights": not np.ptp(trace.params.pi, (0, 1)).any() or _is_settled(trace.params.pi),
         # A frozen location has an excellent ESS, at a value that means nothing.
         "means": diagnostics.cause != Cause.FROZEN_LOCATION and _is_settled(means),
     }

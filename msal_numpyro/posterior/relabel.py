@@ -17,7 +17,8 @@ def find_order(draws: Parameters, method: str, fixed: np.ndarray | None = None) 
 
     Args:
         draws: with the leading axes (chains, draws), or (draws,).
-        method: "assignment" matches each draw to a reference; "pi" sorts each draw by weight.
+        method: "assignment" matches each draw to a reference; "pi" sorts each draw by weight;
+            "none" keeps the labels.
         fixed: (G,), true for the components that keep their labels.
 
     Returns:
@@ -26,7 +27,7 @@ def find_order(draws: Parameters, method: str, fixed: np.ndarray | None = None) 
     *leading, n_components = draws.pi.shape
     free = np.arange(n_components) if fixed is None else np.flatnonzero(~fixed)
     order = np.tile(np.arange(n_components), (*leading, 1))
-    if len(free) > 1:
+    if len(free) > 1 and method != "none":
         index = np.s_[:] if len(free) == n_components else free
         chains = each(lambda v: v.reshape(-1, *v.shape[len(leading) - 1 :])[:, :, index], draws)
         found = _by_assignment(chains) if method == "assignment" else np.argsort(-chains.pi)
