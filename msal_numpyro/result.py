@@ -300,6 +300,7 @@ class Result(Fitted):
             (n, p), a frame if the fitted data was one. With `return_labels`, a pair of that and
             the (n,) labels.
         """
+        self._require_plain("simulate rows")
         rng = np.random.default_rng(check_seed(seed))
         n = check_count("n", n, least=0)
         check_memory(5 * n * (len(self.feature_names) + 1), f"{n:,} rows", "Ask for fewer.")
@@ -339,14 +340,16 @@ class Result(Fitted):
         return report.describe(self)
 
     def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name != "idata"}
+        return {k: v for k, v in vars(self).items() if k not in ("idata", "_log_likelihoods")}
 
     @cached_property
     def _imputations(self) -> np.ndarray:
+        self._require_plain("impute cells (keep_latent=True keeps their draws as x_latent)")
         return prediction.impute(self._ensemble, self._observed)
 
     def _margin(self, feature: str | int | None, component: object) -> Parameters:
         """Return draws of one column's marginal distribution, in the mixture or in a component."""
+        self._require_plain("give a new row's distribution", of_components=component is not None)
         names = self.feature_names
         classes = self.classes.tolist()
         if feature is None and len(names) > 1:

@@ -27,6 +27,7 @@ def predictive_check(
     Returns:
         The matplotlib figure, with a panel for each column.
     """
+    result._require_plain("simulate rows")
     columns = style.chosen_columns(result, features, _MAX_DEFAULT_COLUMNS)
     rng = np.random.default_rng(check_seed(seed))
     x = result._observed.x[style.shown_rows(result)]

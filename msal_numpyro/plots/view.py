@@ -44,6 +44,7 @@ def choose_view(
     result: Fitted, features: style.Features, max_default: int, members: list[list[int]]
 ) -> View:
     """View the `features`. The default is the first few columns or, of many, a separating plane."""
+    result._require_plain("draw its components over the rows", of_components=True)
     if features is None and len(result.feature_names) > style.MAX_GRID_COLUMNS:
         return separating_plane(result, members)
     columns = style.chosen_columns(result, features, max_default)
@@ -55,6 +56,7 @@ def choose_view(
 
 def separating_plane(result: Fitted, members: list[list[int]]) -> View:
     """View Fisher's first two discriminants. `members` lists the components of each cluster."""
+    result._require_plain("draw its components over the rows", of_components=True)
     params = result.params
     means = params.mu + params.alpha
     centre = params.pi @ means

@@ -1,5 +1,6 @@
 """A fit as plain values: what plots, reports and files are made from."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -36,6 +37,8 @@ class Fitted:
             rule needs besides the draws. A run that lacks them cannot be added to.
         _sites: the draws of further sites: a learned prior's, the latent variables, a user's own.
             `settings["site_dims"]` may list the dimensions of one draw of each of the user's.
+        _log_likelihoods: for `fit_model`, a function from the thinning to each row's log-likelihood
+            in each draw. It needs the user's model, and so is not saved.
     """
 
     params: Parameters
@@ -56,6 +59,7 @@ class Fitted:
     _trace: np.ndarray | None = None
     _statistics: dict[str, np.ndarray] = field(default_factory=dict)
     _sites: dict[str, np.ndarray] = field(default_factory=dict)
+    _log_likelihoods: Callable[[int], np.ndarray] | None = None
 
     @property
     def n_components(self) -> int:
@@ -75,7 +79,7 @@ class Fitted:
     @property
     def n_parameters(self) -> int:
         """The count of free parameters in BIC and ICL."""
-        return self._variant.count_free(*self.params.mu.shape)
+        return self.settings.get("n_parameters") or self._variant.count_free(*self.params.mu.shape)
 
     @property
     def converged(self) -> bool:
@@ -113,6 +117,30 @@ class Fitted:
         known = self._observed.known
         return np.isin(np.arange(self.n_components), () if known is None else known)
 
+    @property
+    def _users_scalars(self) -> dict[str, np.ndarray]:
+        """The draws of each number in a user's latent sites, under names such as "slope[0]"."""
+        return {
+            f"{name}{list(index) or ''}": self._sites[name][:, :, *index]
+            for name in self.settings.get("model", {}).get("sites", ())
+            for index in np.ndindex(self._sites[name].shape[2:])
+        }
+
+    def _require_plain(self, purpose: str, of_components: bool = False) -> None:
+        """Refuse what a user's model makes meaningless.
+
+        Args:
+            purpose: what was asked, to follow "cannot".
+            of_components: whether it needs only the components, which only an offset moves.
+        """
+        additions = self.settings.get("model", {}).get("additions", ())
+        if reasons := [one for one in additions if one == "an offset" or not of_components]:
+            raise InputError(
+                f"This fit cannot {purpose}: its model has {' and '.join(reasons)}, so a row does "
+                "not follow the mixture in params alone. labels and probabilities hold for the "
+                "fitted rows. For anything else, use your model with the draws in idata."
+            )
+
     def _count(self, rows: np.ndarray) -> int:
         """Return the number of rows in a mask, counting each as often as it was seen."""
         counts = self._observed.counts
@@ -125,6 +153,7 @@ class Fitted:
         self, data: object, limits: object, *, imputing: bool = False
     ) -> tuple[Table, Observed]:
         """Return new rows in the fitted columns, censored at `limits` or else at the fit's."""
+        self._require_plain("take new rows")
         if shape := getattr(data, "shape", ()):  # Check before the table is copied.
             numbers = shape[0] * (4 * len(self.feature_names) + 2 * self.n_components)
             check_memory(numbers, f"{shape[0]:,} new rows", "Pass them in smaller batches.")

@@ -89,6 +89,9 @@ def base_groups(result: Fitted) -> dict[str, xr.Dataset]:
 def log_likelihood_draws(result: Fitted, thin: int) -> np.ndarray:
     """Return each row's log-likelihood in each draw, with z and w integrated out."""
     draws = _thinned(result, thin, 4, "The pointwise log-likelihood")
+    if result._log_likelihoods is not None:
+        return result._log_likelihoods(thin)
+    result._require_plain("work out the pointwise log-likelihood once it has been saved")
     values = np.moveaxis(pointwise(draws, result._observed)[:, 0], 0, -1)
     counts = result._observed.counts
     return values if counts is None else counts * values
@@ -97,6 +100,7 @@ def log_likelihood_draws(result: Fitted, thin: int) -> np.ndarray:
 def predictive_draws(result: Fitted, thin: int, rng: np.random.Generator) -> np.ndarray:
     """Return a new table of the same length for each draw."""
     n, p = result._observed.x.shape
+    result._require_plain("simulate rows")
     draws = _thinned(result, thin, 5 * p + 5, "The posterior predictive draws")
     flat = flattened(draws)
     x, _ = simulate(flat, np.repeat(np.arange(len(flat.pi)), n), rng)

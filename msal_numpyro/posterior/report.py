@@ -19,14 +19,18 @@ _WIDTH = 100
 def summary(result: Fitted, prob: float) -> pd.DataFrame:
     """Return a row for each parameter, with a `prob` interval. EM has only the estimates."""
     variant = result._variant
+    names = variant.scalar_names(result.params, result.classes.tolist(), result.feature_names)
     columns = {"estimate": variant.scalars(result.params)}
     if result._draws is not None:
-        draws = variant.scalars(result._draws)
+        own = result._users_scalars
+        names += own
+        draws = np.array([*variant.scalars(result._draws), *own.values()])
+        columns["estimate"] = np.append(columns["estimate"], [one.mean() for one in own.values()])
         lower, upper = np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], axis=(1, 2))
         r_hat, ess = r_hat_and_ess(draws)
-        if result.n_components == 1:  # The weight is exactly 1.
-            r_hat[0] = 1.0
-            ess[0] = draws[0].size
+        is_constant = np.ptp(draws, (1, 2)) == 0  # One such is the weight of a lone component.
+        r_hat[is_constant] = 1.0
+        ess[is_constant] = draws[0].size
         columns |= {
             "sd": draws.std((1, 2)),
             "lower": lower,
@@ -34,7 +38,6 @@ def summary(result: Fitted, prob: float) -> pd.DataFrame:
             "r_hat": r_hat,
             "ess": ess,
         }
-    names = variant.scalar_names(result.params, result.classes.tolist(), result.feature_names)
     table = pd.DataFrame(columns, pd.Index(names, name="parameter"))
     table.attrs["missing_cells"] = result.diagnostics.missing_cells
     return table
@@ -66,6 +69,10 @@ def describe(result: Fitted, spelling: Spelling = str, with_problems: bool = Tru
         f"Log-likelihood {result.log_likelihood:.2f}, BIC {result.bic:.2f}, ICL {result.icl:.2f} "
         "(larger is better)",
     ]
+    if sites := result.settings.get("model", {}).get("sites"):
+        lines.append(
+            textwrap.fill(f"Your sites, in summary() and idata: {', '.join(sites)}", _WIDTH)
+        )
     if result.selection is not None:
         lines.append(_choice(result.selection))
     if found.missing_cells:
