@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from msal_numpyro.estimator import SALMixture
     from msal_numpyro.fitting.entry import fit, select
     from msal_numpyro.fitting.selection_table import Selection
+    from msal_numpyro.fitting.user_fit import fit_model
     from msal_numpyro.model.hierarchy import LearnedPrior
     from msal_numpyro.model.mixture import marginal_sal_mixture, sal_mixture
     from msal_numpyro.model.prior import Prior
@@ -57,6 +58,7 @@ __all__ = [
     "datasets",
     "distributions",
     "fit",
+    "fit_model",
     "load",
     "marginal_sal_mixture",
     "plots",
@@ -76,6 +78,7 @@ _HOMES = {
     "SALMixture": "estimator",
     "Selection": "fitting.selection_table",
     "fit": "fitting.entry",
+    "fit_model": "fitting.user_fit",
     "load": "result",
     "marginal_sal_mixture": "model.mixture",
     "read_table": "tables.reading",

@@ -15,6 +15,7 @@ from msal_numpyro.model.parameters import flattened, take
 from msal_numpyro.numerics.numpyro_internals import arguments_of
 from msal_numpyro.posterior.criteria import pointwise
 from msal_numpyro.sampler.reading.reader import (
+    Trace,
     distribution_at,
     learned_prior_of,
     log_prob,
@@ -44,6 +45,34 @@ class RunModel(NamedTuple):
     fixed: np.ndarray | None
 
 
+def component_axes(trace: Trace) -> dict[str, int | None]:
+    """Return the components' axis in each site that lies in the same plate as mu."""
+    plates = {frame.name for frame in trace["mu"].get("cond_indep_stack", ())}
+    axes: dict[str, int | None] = {}
+    for name, site in trace.items():
+        for frame in site.get("cond_indep_stack", ()):
+            shape = np.shape(site["value"])
+            if frame.name in plates and site["type"] == "sample":
+                axes[name] = len(shape) - site["fn"].event_dim + frame.dim
+            elif frame.name in plates and shape[:1] == (frame.size,):
+                axes[name] = 0
+    return axes
+
+
+def rows_less_offset(
+    x: np.ndarray,
+    offset: np.ndarray,
+    present: np.ndarray,
+    low: np.ndarray | None,
+    high: np.ndarray | None,
+) -> Observed:
+    """Return the rows of a `Conditional` less their offset, with a masked row as missing."""
+    offset = np.where(present[:, None], offset, np.nan).astype(float)
+    if low is None or high is None:
+        return Observed(x - offset)
+    return Observed.between(x - offset, low - offset, high - offset)
+
+
 def inspect_run(run: MCMC, draws: Mapping[str, np.ndarray]) -> RunModel:
     """Read a trace of the model, which shows the data and the labels however they reach it."""
     n_components = draws["mu"].shape[2]
@@ -52,18 +81,10 @@ def inspect_run(run: MCMC, draws: Mapping[str, np.ndarray]) -> RunModel:
 
     def arrays() -> tuple[jax.Array | None, jax.Array | None]:
         sites: dict = prototype_trace(run.sampler.model, jax.random.key(0), *arguments_of(run))
-        plates = {frame.name for frame in sites["mu"].get("cond_indep_stack", ())}
-        axes: dict[str, int | None] = {}
-        for name, site in sites.items():
-            for frame in site.get("cond_indep_stack", ()) if name in draws else ():
-                if frame.name in plates and site["type"] == "sample":
-                    axes[name] = draws[name].ndim - 2 - site["fn"].event_dim + frame.dim
-                elif frame.name in plates and draws[name].shape[2:3] == (n_components,):
-                    axes[name] = 0
         x = sites.get("x", {})
         marginal = isinstance(distribution_at(x), dist.MixtureSameFamily | dist.MixtureGeneral)
         latent = {"z", "w"} <= set(sites) and not marginal
-        found.append((axes, latent, learned_prior_of(sites) is not None))
+        found.append((component_axes(sites), latent, learned_prior_of(sites) is not None))
         known = None
         if latent and sites.get("labels", {}).get("type") == "sample":
             values = {name: site["value"] for name, site in sites.items() if "fn" in site}
@@ -127,11 +148,7 @@ def pointwise_log_likelihood(
     terms = []
     for index in range(len(params.mu)):
         x, offset, present, log_weight, low, high = jax.tree.map(lambda a: a[index % len(a)], each)  # noqa: B023
-        rows = (
-            Observed((x - offset).astype(float))
-            if low is None
-            else Observed.between(x - offset, low - offset, high - offset)
-        )
+        rows = rows_less_offset(x, offset, present, low, high)
         found = pointwise(take(params, index), rows, log_weight)[:, 0]
         terms.append(np.where(present, found, 0))
     return np.reshape(terms, (*leading, -1))

@@ -1,0 +1,300 @@
+"""What `fit_model` needs to know of a user's NumPyro model, found by tracing it."""
+
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from itertools import islice, product
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro import handlers
+from numpyro.distributions.transforms import Transform, biject_to
+from numpyro.infer.gibbs import prototype_trace
+
+from msal_numpyro.errors import ModelStructureError
+from msal_numpyro.model import density
+from msal_numpyro.model.hierarchy import LearnedPrior
+from msal_numpyro.model.mixture import TABLE_MARK
+from msal_numpyro.model.parameters import Parameters
+from msal_numpyro.model.prior import WEIGHT_CONCENTRATION, Prior
+from msal_numpyro.numerics.density import Array as AnyArray
+from msal_numpyro.numerics.numpyro_internals import dependencies
+from msal_numpyro.posterior.run_model import component_axes, rows_less_offset
+from msal_numpyro.sampler.conjugate import Conjugate
+from msal_numpyro.sampler.reading.audit import random_values
+from msal_numpyro.sampler.reading.initial import known_components
+from msal_numpyro.sampler.reading.reader import (
+    ModelFunction,
+    Site,
+    Trace,
+    distribution_at,
+    learned_prior_of,
+    log_prob,
+    probe_values,
+    read,
+    runner,
+    weights_of,
+)
+from msal_numpyro.sampler.reading.structure import find_structure, latent_sites, own_sites
+from msal_numpyro.sampler.target import Target
+from msal_numpyro.tables.observed import Observed
+
+Sites = Mapping[str, AnyArray]
+_Tree = TypeVar("_Tree")
+
+# ArviZ and the saved file use these for dimensions, or for the mixture's own sites.
+_RESERVED_NAMES = ("chain", "draw", "component", "row", "feature", "other_feature", "pi")
+# This many draws place a prior's quartiles well enough for a start.
+_PRIOR_DRAWS = 100
+# At most this many guesses at the sites' component axes are tried. Then nothing is relabelled.
+_MAX_AXIS_GUESSES = 256
+# These programs run only a few hundred times, so compiling them quickly matters more.
+_QUICKLY = {"xla_backend_optimization_level": 0}
+
+
+class Terms(NamedTuple):
+    """What the model says of the mixture, at some values of the user's sites.
+
+    Attributes:
+        x, offset, present, low, high: as in `Conditional`.
+        log_weight: (n, G), what the user's weights and outcomes say of each row's component.
+        weights: (n, G), the user's weights; equal ones if the model has the site pi.
+        known: (n,), each row's known component, or -1.
+        log_prior: the terms of the user's sites that do not depend on z.
+        recording: the resolution and the two limits of each cell, if the model has them.
+    """
+
+    x: AnyArray
+    offset: AnyArray
+    present: AnyArray
+    low: AnyArray
+    high: AnyArray
+    log_weight: AnyArray
+    weights: AnyArray
+    known: AnyArray
+    prior: Prior | LearnedPrior
+    log_prior: AnyArray
+    recording: tuple[AnyArray, ...]
+
+    @property
+    def rows(self) -> Observed:
+        """The rows less their offset, which given their weights follow a plain mixture."""
+        return rows_less_offset(self.x, self.offset, self.present, self.low, self.high)
+
+
+class UserModel:
+    """A model without arguments, which has the sites of `sal_mixture` and perhaps the user's own.
+
+    Attributes:
+        unconstrained, start: a central value of each of the user's latent sites, as NUTS holds it
+            and as the model takes it.
+        table: the rows as the model gave them to `sal_mixture`, if they are a constant.
+        plate_axes: the components' axis in each site that lies in mu's plate.
+        fixed: (G,), true for the components that have labelled rows.
+        moves_rows, in_likelihood: the user's sites that the offset depends on; and those that it,
+            the weights or an outcome depends on.
+        additions: what the model has that makes its rows differ from a plain mixture's.
+    """
+
+    def __init__(self, function: ModelFunction) -> None:
+        self.function = function
+        jax.eval_shape(self._inspect)
+        rng = np.random.default_rng(0)
+        self.unconstrained, self.start, self._arbitrary = _compiled(self._first_values)()
+        conditioned = handlers.condition(function, jax.device_put(self.start))
+        self.structure = find_structure(conditioned, (), {})
+        self._arbitrary |= random_values(self.structure, rng)
+        self.terms = _compiled(self._terms)
+        self.first_terms: Terms = self.terms(self.start)
+        n_components = self.first_terms.prior.n_components
+        self.fixed = np.isin(np.arange(n_components), self.first_terms.known)
+
+        parents = dependencies(lambda **values: self._terms(values), **self.start)
+        self.moves_rows = parents.x | parents.offset
+        self.in_likelihood = self.moves_rows | parents.log_weight
+        terms: Terms = self.terms({name: self._arbitrary[name] for name in self.start})
+        with np.errstate(divide="ignore"):
+            of_weights = np.log(terms.weights) * ("pi" not in self.structure.shapes)
+        has = {
+            "an offset": bool(self.moves_rows or terms.offset.any()),
+            "weights for each row": np.ptp(terms.weights, 0).any(),
+            "an outcome that depends on z": not np.allclose(
+                terms.log_weight.T, density.restrict(of_weights.T, terms.known), 0, 1e-9
+            ),
+        }
+        self.additions = [name for name, is_there in has.items() if is_there]
+
+    def trace_given(self, values: Sites) -> Trace:
+        """Return the trace at these values, with probe values at the mixture's other sites."""
+        return runner(self.function)({**probe_values(self.structure), **values})
+
+    def without_weights(self, params: Parameters) -> Parameters:
+        """Return the parameters with a pi of 1, if the weights are already in `log_weight`."""
+        has_pi = "pi" in self.structure.shapes
+        return params if has_pi else replace(params, pi=np.ones_like(params.pi))
+
+    def find_symmetry(self) -> dict[str, int | None] | None:
+        """Find how to permute the user's sites with the components and keep the density as it is.
+
+        Returns:
+            The axis to permute in each of the user's sites, or None for a site that has none. If
+            no choice of axes will do, the model tells its components apart, and this is None.
+        """
+        n_components = len(self.fixed)
+        free = np.flatnonzero(~self.fixed)
+        # A swap of two and a cycle of all generate every permutation.
+        orders = np.tile(np.arange(n_components), (2, 1))
+        orders[0, free[:2]] = free[:2][::-1]
+        orders[1, free] = np.roll(free, 1)
+        dims = self.structure.variant.dims(self.structure.learned)
+        own = {name: 0 for name in self.structure.shapes if "component" in dims.get(name, ())}
+
+        @_compiled
+        def log_densities(values: Sites) -> list[Array]:
+            sites = [site for site in self.trace_given(values).values() if site["type"] == "sample"]
+            # An arbitrary z may contradict a label. Such terms are counted, and not added.
+            return [jnp.nan_to_num(log_prob(site), neginf=-1.0).sum() for site in sites]
+
+        def is_invariant(axes: dict[str, int | None], order: np.ndarray) -> bool:
+            values = self._arbitrary | {"z": np.argsort(order)[self._arbitrary["z"]]}
+            for name, axis in (own | axes).items():
+                if axis is not None:
+                    values[name] = np.take(values[name], order, axis)
+            return np.allclose(log_densities(values), log_densities(self._arbitrary), 1e-10, 1e-9)
+
+        choices = [
+            [self.plate_axes[name]]
+            if name in self.plate_axes
+            else [None, *np.flatnonzero(np.equal(value.shape, n_components)).tolist()]
+            for name, value in self.start.items()
+        ]
+        for guess in islice(product(*choices), _MAX_AXIS_GUESSES):
+            axes = dict(zip(self.start, guess, strict=True))
+            if all(is_invariant(axes, order) for order in orders):
+                return axes
+        return None
+
+    def deterministic_sites(self, draws: Sites) -> dict[str, np.ndarray]:
+        """Return the draws of those that these draws, with axes (chains, draws), determine."""
+
+        def derived(**values: Array) -> dict[str, Array]:
+            trace = self.trace_given(values)
+            return {name: jnp.asarray(trace[name]["value"]) for name in self._deterministic}
+
+        parents = dependencies(derived, **self._arbitrary) if self._deterministic else {}
+        names = [name for name, used in parents.items() if used <= set(draws)]
+        if not names:
+            return {}
+
+        def of_draw(values: Sites) -> dict[str, Array]:
+            return {name: value for name, value in derived(**values).items() if name in names}
+
+        latent = {name: draws[name] for name in self._arbitrary if name in draws}
+        return _compiled(jax.vmap(jax.vmap(of_draw)))(latent)
+
+    def _inspect(self) -> None:
+        """Note the sites' names, and refuse those that NUTS or a `Result` cannot take."""
+        with handlers.block():
+            trace = prototype_trace(self.function, jax.random.key(0), (), {})
+        if not {"mu", "z", "x"} <= set(trace) or not trace["x"].get("is_observed"):
+            raise ModelStructureError(
+                "fit_model needs a model that calls sal_mixture once with its data, outside any "
+                f"scope; this one has the latent sites {list(latent_sites(trace))}. For "
+                "marginal_sal_mixture, use NumPyro's NUTS and then msal_numpyro.to_arviz."
+            )
+        self._names = [name for name in latent_sites(trace) if name not in own_sites(trace)]
+        self._deterministic = [k for k, site in trace.items() if site["type"] == "deterministic"]
+        for name in (*self._names, *self._deterministic):
+            if name in _RESERVED_NAMES or "/" in name:
+                raise ModelStructureError(
+                    f"A Result cannot hold a site named {name!r}. Choose a name that has no '/' "
+                    f"and is none of {_RESERVED_NAMES}."
+                )
+            if name in self._names and trace[name]["fn"].support.is_discrete:
+                raise ModelStructureError(
+                    f"The site {name!r} is discrete, and fit_model gives your sites to NUTS. Sum "
+                    "it out, or run SALGibbs and DiscreteGibbs in numpyro.infer.Gibbs."
+                )
+        if parameters := [name for name, site in trace.items() if site["type"] == "param"]:
+            raise ModelStructureError(
+                f"fit_model would leave the numpyro.param sites {parameters} at their first "
+                "values. Give each a prior with numpyro.sample, or make it a constant."
+            )
+        self.plate_axes = component_axes(trace)
+        table = (trace["x"].get("infer") or {}).get(TABLE_MARK)
+        self.table = None if isinstance(table, jax.core.Tracer) else table
+
+    def _first_values(self) -> tuple[Sites, Sites, Sites]:
+        """Return the unconstrained start, the same constrained, and arbitrary values near it."""
+        unconstrained = {}
+        arbitrary = {}
+        rng = np.random.default_rng(0)
+
+        def central(site: Site) -> Array | None:
+            if site["type"] != "sample" or site["name"] not in self._names:
+                return None
+            transform: Transform = biject_to(site["fn"].support)
+            # Zero is no offset, equal weights or a scale of 1. It is moved into the prior's bulk.
+            value = jnp.zeros(transform.inverse_shape(site["fn"].shape()))
+            with suppress(NotImplementedError):  # An improper prior has no draws.
+                draws = transform.inv(site["fn"].sample(jax.random.key(0), (_PRIOR_DRAWS,)))
+                quartiles = jnp.quantile(draws, np.array([0.25, 0.75]), 0)
+                value = jnp.nan_to_num(jnp.clip(value, *quartiles), posinf=0, neginf=0)
+            unconstrained[site["name"]] = value
+            arbitrary[site["name"]] = transform(value + 0.3 * rng.normal(size=value.shape))
+            return jnp.asarray(transform(value))
+
+        seeded = handlers.seed(self.function, 0)
+        trace = runner(handlers.substitute(seeded, substitute_fn=central))({})
+        return unconstrained, {name: trace[name]["value"] for name in self._names}, arbitrary
+
+    def _terms(self, values: Sites) -> Terms:
+        structure = self.structure
+        found = read(runner(handlers.condition(self.function, dict(values))), structure)
+        trace = self.trace_given(values)
+        weights = weights_of(trace, structure)
+        not_prior = {*structure.shapes, *structure.outcomes, "x", "floor"}
+        log_priors = [
+            log_prob(site).sum()
+            for name, site in trace.items()
+            if site["type"] == "sample" and name not in not_prior
+        ]
+        recorded = distribution_at(trace["x"])
+        is_exact = found.low is None
+        return Terms(
+            x=found.x,
+            offset=found.offset,
+            present=found.present,
+            low=found.low,
+            high=found.high,
+            log_weight=jnp.zeros_like(weights) if found.log_weight is None else found.log_weight,
+            weights=weights,
+            known=known_components(found),
+            prior=learned_prior_of(trace) or _as_prior(found.target),
+            log_prior=sum(log_priors, jnp.zeros(())),
+            recording=() if is_exact else (recorded.resolution, recorded.lower, recorded.upper),
+        )
+
+
+def _as_prior(target: Target) -> Prior:
+    """Return the first component's prior. It only ranks modes, and is reported with the result."""
+    assert isinstance(target.prior, Conjugate)
+    power, scale, mean, precision = (field[0] for field in target.prior)
+    p = len(scale)
+    repeats = target.scales.repeats(p)
+    df = repeats * power[0] - target.scales.block_size(p) - 1
+    concentration = target.concentration
+    if concentration is None:
+        concentration = jnp.full(target.n_components, WEIGHT_CONCENTRATION)
+    # A single variance has p - 1 degrees of freedom fewer than the matrix that it stands for.
+    df += p - target.scales.block_size(p)
+    return Prior(concentration, df, repeats * scale, *mean, precision)
+
+
+def _compiled(function: Callable[..., _Tree]) -> Callable[..., _Tree]:
+    """Return the function compiled, with its results in NumPy."""
+    jitted = jax.jit(function, compiler_options=_QUICKLY)
+    return lambda *arguments: jax.device_get(jitted(*arguments))
