@@ -7,7 +7,7 @@ yet they use the variants, whose files also hold JAX code. Those files import it
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-__all__ = ["dist", "distributions", "jax", "jnp", "linalg", "numpyro", "streams"]
+__all__ = ["dist", "distributions", "jax", "jnp", "triangular", "numpyro", "streams"]
 
 
 class _LazyModule:
@@ -30,12 +30,13 @@ if TYPE_CHECKING:
     import numpyro.distributions as dist
 
     from msal_numpyro import distributions
-    from msal_numpyro.numerics import linalg, streams
+    from msal_numpyro.numerics import linalg, streams, triangular
 else:
-    jax, jnp, numpyro, dist = map(
-        _LazyModule, ("jax", "jax.numpy", "numpyro", "numpyro.distributions")
-    )
-    linalg, streams = (
-        _LazyModule(f"msal_numpyro.numerics.{name}") for name in ("linalg", "streams")
-    )
+    jax = _LazyModule("jax")
+    jnp = _LazyModule("jax.numpy")
+    numpyro = _LazyModule("numpyro")
+    dist = _LazyModule("numpyro.distributions")
     distributions = _LazyModule("msal_numpyro.distributions")
+    linalg = _LazyModule("msal_numpyro.numerics.linalg")
+    streams = _LazyModule("msal_numpyro.numerics.streams")
+    triangular = _LazyModule("msal_numpyro.numerics.triangular")

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from msal_numpyro.numerics import streams
-from msal_numpyro.numerics.linalg import cholesky
+from msal_numpyro.numerics.triangular import cholesky
 
 
 class Columns(NamedTuple):

@@ -22,8 +22,10 @@ from msal_numpyro.runtime.jax_options import program_options
 from msal_numpyro.sampler.chain import Chain, Draws, Layout, advance
 
 # Splitting one small loop among threads, or handing it to a library, costs more than it saves.
+# Whole steps are compiled as one function already, so their small loops need not be again.
 _CPU_OPTIONS = {
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,small-while-loop-hoisting",
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_multi_thread_eigen": False,
 }

@@ -54,7 +54,9 @@ class Bounded(Exact):
     def columns_to_update(self, rows: Rows) -> tuple[Array, Array]:
         assert rows.low is not None and rows.high is not None
         has_interval = jnp.any((rows.low < rows.high) & rows.present[:, None], 0)
-        return jnp.argsort(~has_interval), has_interval.sum()
+        # Column number k among those with an interval is where their running count exceeds k.
+        order = jnp.sum(jnp.cumsum(has_interval) <= jnp.arange(len(has_interval))[:, None], 1)
+        return order, has_interval.sum()
 
     def update(
         self,
@@ -167,7 +169,7 @@ class Unbounded(Bounded):
                 log_ratio += jnp.sum(jnp.where(is_free, jnp.log(sd / old_sd), 0), 0)
                 inside = jnp.all(~is_free | ((moved >= block.low.T) & (moved <= block.high.T)), 0)
                 accept = accepts(streams.branch(test_stream, index[0]), log_ratio)
-                return _put(x, index, is_member & inside & accept, moved)
+                return _put(x, index, is_member, jnp.where(inside & accept, moved, block.x.T))
 
             return fold_members(of_block, x, members, g)
 
@@ -196,5 +198,10 @@ def _frame(target: Target, components: Components, g: Array, block: Rows) -> tup
     return component.mu[:, None] + stretch * component.alpha[:, None], stretch * sd[:, None]
 
 
-def _put(x: Array, index: Array, changed: Array, cells: Array) -> Array:
-    return x.at[jnp.where(changed, index, len(x))].set(cells.T, mode="drop")
+def _put(x: Array, index: Array, is_member: Array, cells: Array) -> Array:
+    """Return x with new cells, (width, rows), in the rows of a block. Its members come first."""
+
+    def put_row(place: Array, x: Array) -> Array:
+        return with_item(x, item(index, place), item(cells.T, place))
+
+    return lax.fori_loop(0, is_member.sum(), put_row, x)

@@ -10,7 +10,7 @@ from msal_numpyro.model.parameters import Components, Hyperparameters
 from msal_numpyro.model.variants.scales import Scales
 from msal_numpyro.numerics import streams
 from msal_numpyro.numerics.density import functions_for
-from msal_numpyro.numerics.linalg import solve_right
+from msal_numpyro.numerics.triangular import solve_right
 from msal_numpyro.sampler import hyperparameters
 from msal_numpyro.sampler.conjugate import log_scale_density
 from msal_numpyro.sampler.statistics import Statistics, eliminated, outer

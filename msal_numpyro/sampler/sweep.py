@@ -1,5 +1,6 @@
 """One sweep of the sampler."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -7,6 +8,7 @@ from jax import Array, lax
 
 from msal_numpyro.model.parameters import Components
 from msal_numpyro.numerics import streams
+from msal_numpyro.numerics.fusing import fused
 from msal_numpyro.sampler.assignments import Assignments, draw_assignments, draw_w
 from msal_numpyro.sampler.cells import Exact
 from msal_numpyro.sampler.conjugate import update_weights
@@ -79,35 +81,33 @@ class Sweep:
         components, rows, adaptation = position[:3]
         shared = streams.split(stream, 5)
         cell_stream, exchange_stream = streams.split(self._on_device(streams.branch(stream, 5)), 2)
-        members = find_members(rows, self._used, len(components.mu))
+        members = fused(find_members, rows, self._used, len(components.mu))
 
         # Given z and w, every update is a draw from a standard distribution.
-        rows = rows._replace(
-            x=self._cells.update(
-                cell_stream, target, components, rows, members, self._inexact_columns
-            )
-        )
-        statistics = gather_statistics(target, components, rows, members)
-        components = update_weights(shared[0], target, components, statistics)
-        drawn = target.prior.draw(shared[1], target, components, statistics)
-        components, nearest = apply_guard(target, rows, members, drawn, components)
+        columns = self._inexact_columns
+        x = fused(self._cells.update, cell_stream, target, components, rows, members, columns)
+        rows = rows._replace(x=x)
+        statistics = fused(gather_statistics, target, components, rows, members)
+        components = fused(update_weights, shared[0], target, components, statistics)
+        drawn = fused(target.prior.draw, shared[1], target, components, statistics)
+        components, nearest = fused(apply_guard, target, rows, members, drawn, components)
 
         # From here on w is stale, and nothing may use it until it is drawn again.
         if adaptation is not None:
-            components = rescale(shared[2], target, components, statistics, nearest)
+            components = fused(rescale, shared[2], target, components, statistics, nearest)
         if adaptation is not None or target.variant.mixing.sites:
-            components, acceptance = move_components(
-                shared[3], target, components, rows, members, adaptation, schedule.steps
-            )
+            given = rows, members, adaptation, schedule.steps
+            components, acceptance = fused(move_components, shared[3], target, components, *given)
         if adaptation is not None:
-            adaptation = self._adapt(adaptation, components, acceptance, schedule.adapting)
+            adaptation = fused(self._adapt, adaptation, components, acceptance, schedule.adapting)
         if rows.outlier is not None:
-            components = update_outliers(shared[4], target, components, rows, members, statistics)
+            components = fused(
+                update_outliers, shared[4], target, components, rows, members, statistics
+            )
 
         # From here on z is stale too.
-        rows = rows._replace(
-            x=self._cells.exchange(exchange_stream, target, components, rows, members)
-        )
+        x = fused(self._cells.exchange, exchange_stream, target, components, rows, members)
+        rows = rows._replace(x=x)
         return position._replace(
             components=components, rows=rows, adaptation=adaptation, counts=statistics.counts
         )
@@ -123,17 +123,15 @@ class Sweep:
             return draw_assignments(self._on_device(stream), target, components, rows, self._used)
 
         if adaptation is None:
-            assignments = assign(z_stream, components)
+            assignments = fused(assign, z_stream, components)
         else:
             blank = Assignments(rows.z, rows.w, position.log_likelihood, position.nearest)
-            components, assignments = move_along_directions(
-                z_stream, target, components, adaptation.directions, line_steps, assign, blank
-            )
+            move = partial(move_along_directions, z_stream, target, components)
+            components, assignments = fused(move, adaptation.directions, line_steps, assign, blank)
+        w_stream = self._on_device(w_stream)
         return position._replace(
             components=components,
-            rows=draw_w(
-                self._on_device(w_stream), target, components, rows, self._used, assignments
-            ),
+            rows=fused(draw_w, w_stream, target, components, rows, self._used, assignments),
             log_likelihood=assignments.log_likelihood,
             nearest=assignments.nearest,
         )

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from msal_numpyro.model.lazy import dist, jnp, linalg, streams
+from msal_numpyro.model.lazy import dist, jnp, streams, triangular
 from msal_numpyro.numerics.density import Array
 
 if TYPE_CHECKING:
@@ -137,7 +137,7 @@ class Scales(ABC):
         """Draw one sigma with density `prod(whitener_jj ^ power_j) exp(-tr(scale / sigma) / 2)`."""
         factor = self.bartlett(stream, jnp.where(columns.in_use, power, 0), columns)
         root = columns.cholesky(self.project(scale, columns))
-        return linalg.solve_right(columns.padded(factor), root)
+        return triangular.solve_right(columns.padded(factor), root)
 
     def coordinates(self, width: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the rows and the columns of the whitener's elements that the moves change."""
@@ -183,7 +183,7 @@ class _Full(_Correlated):
         # In whitened units sigma is the identity, so the change needs no inverse.
         old, new = jnp.sum(whitener * jnp.stack([old, new])[:, None], -1)
         change = old[:, None] * old - new[:, None] * new
-        return linalg.solve_left(linalg.cholesky(jnp.eye(len(old)) + change), whitener)
+        return triangular.solve_left(triangular.cholesky(jnp.eye(len(old)) + change), whitener)
 
 
 class _Tied(_Correlated):

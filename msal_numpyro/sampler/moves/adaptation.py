@@ -9,7 +9,7 @@ from jax import Array, lax
 from msal_numpyro.model.parameters import Components
 from msal_numpyro.model.variant import Variant
 from msal_numpyro.numerics.density import functions_for
-from msal_numpyro.numerics.linalg import cholesky
+from msal_numpyro.numerics.triangular import cholesky
 from msal_numpyro.sampler.target import Target
 
 # Near the optimum of a Metropolis step in several dimensions (Roberts and Rosenthal, 2001).

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from msal_numpyro.model.parameters import Components
 from msal_numpyro.numerics import streams
-from msal_numpyro.numerics.linalg import solve_left
+from msal_numpyro.numerics.triangular import solve_left
 from msal_numpyro.sampler.metropolis import accepts, symmetric_step
 from msal_numpyro.sampler.moves import adaptation as adapting
 from msal_numpyro.sampler.moves.adaptation import Adaptation, Approximation
