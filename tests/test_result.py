@@ -25,7 +25,7 @@ def test_arviz_works_on_idata(fitted):
 def test_pointwise_log_likelihood_and_predictive_draws(fitted, study):
     idata = fitted.to_arviz(log_likelihood=True, posterior_predictive=True, thin=2)
     total = idata.log_likelihood["x"].sum("row")
-    np.testing.assert_allclose(total, idata.sample_stats["total_log_likelihood"], atol=500 * 1e-7)
+    np.testing.assert_allclose(total, idata.sample_stats["total_log_likelihood"], 1e-9)
     assert idata.posterior_predictive["x"].shape == (4, fitted.diagnostics.num_samples // 2, 500, 2)
     np.testing.assert_allclose(
         idata.posterior_predictive["x"].mean(("chain", "draw", "row")), study[0].mean(0), atol=0.1

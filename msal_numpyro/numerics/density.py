@@ -23,7 +23,7 @@ _MIN_PHI = 1e-20
 _MIN_PHI_IN_FLOAT32 = 1e-18
 
 # log K is smooth in log u. Between grid points this far apart, the polynomial through the eight
-# nearest is right to about 1e-9, and is several times cheaper than K itself.
+# nearest is right to about 1e-9 (2e-8 at large orders), and is much cheaper than K itself.
 _GRID_STEP = 0.125
 _STENCIL = np.arange(-3, 5)
 
@@ -121,7 +121,8 @@ class GIGKernel(NamedTuple):
 
 def given_rows(mixing: GIGKernel, forms: QuadraticForms, n_features: Array) -> GIGKernel:
     """Multiply the density of w by the normal density of each row given w."""
-    normal_constant = n_features / 2 * math.log(2 * math.pi) + forms.log_root_det
+    # JAX would divide an int32 in float32, so the count is not what is halved.
+    normal_constant = n_features * (math.log(2 * math.pi) / 2) + forms.log_root_det
     xp = functions_for(forms.skewness).xp
     phi = xp.asarray(mixing.phi + forms.skewness)
     return GIGKernel(
