@@ -7,7 +7,7 @@ yet they use the variants, whose files also hold JAX code. Those files import it
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-__all__ = ["dist", "distributions", "jax", "jnp", "triangular", "numpyro", "streams"]
+__all__ = ["dist", "distributions", "jax", "jnp", "linalg", "numpyro", "streams", "triangular"]
 
 
 class _LazyModule:

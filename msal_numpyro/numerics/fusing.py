@@ -42,6 +42,7 @@ def fused(
     if not jaxpr.eqns or _needs_runtime(jaxpr):
         outputs = jax.core.eval_jaxpr(jaxpr, traced.consts)
     else:
+        run.__name__ = getattr(step, "__name__", "step")  # A profile then shows this name.
         outputs, checksum = jax.jit(run)(traced.consts)
         # An input that is returned unchanged need not be copied through the function.
         inputs = dict(zip(map(id, jaxpr.constvars), traced.consts, strict=True))
