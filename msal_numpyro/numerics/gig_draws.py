@@ -1,7 +1,12 @@
-"""Exact draws from the generalized inverse Gaussian law."""
+"""Exact draws from the generalised inverse Gaussian (GIG) distribution.
+
+Its density is proportional to `w^(order - 1) exp(-(phi w + chi / w) / 2)`. Measured from its peak,
+t = log w has the concave log density `-(rise h(t) + fall h(-t)) / 2`, where h(t) = e^t - t - 1. As
+in Devroye (2014), t is drawn by rejection under a flat top with a tangent on each side.
+"""
 
 from functools import reduce
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,108 +16,58 @@ from jax.typing import ArrayLike
 from msal_numpyro.numerics import streams
 from msal_numpyro.numerics.elementary import inverse_root, log, polynomial, stored
 
-# A round accepts about 0.85 of its values and never under 0.2: this bound is not met in practice.
-_MOST_ROUNDS = 256
-LANES = 16
+# A round accepts about 0.85 of its values and never under 0.2, so this bound is never reached.
+_MAX_ROUNDS = 256
+# Once about one entry in twenty of a long array still waits, a round tries only one entry in each
+# group of this size.
+_GROUP_SIZE = 16
+_FEW_WAITING = 1 / 20
+# A shorter array does not repay the grouping. Entries are numbered in floating point, and the
+# upper bound keeps their numbers exact in float32.
+_GROUPED_LENGTHS = (2048, 2**20)
+# A draw of e^t is positive, so this marks an entry that has none yet.
+_WAITING = -1
 
-Tangent = tuple[Array, Array]
+
+class _Tangent(NamedTuple):
+    """One tail of the envelope: how far from the peak it starts, and its length of decay."""
+
+    edge: Array
+    scale: Array
+
+
+class _Envelope(NamedTuple):
+    """The log density of t, by its `rise` and `fall`, and the two tails that bound it."""
+
+    rise: Array
+    fall: Array
+    left: _Tangent
+    right: _Tangent
 
 
 def draw_gig(stream: streams.Stream, order: ArrayLike, phi: Array, chi: Array) -> Array:
-    """Exact GIG draws, one for each element of `phi` and `chi`.
+    """Return one draw for each element of `phi` and `chi`; NaN where they are invalid.
 
-    About its mode, t = log w has the concave log density `-(rise h(t) + fall h(-t)) / 2` with
-    h(t) = e^t - t - 1. As in Devroye (2014), it is sampled by rejection under a flat top with a
-    tangent on each side.
+    Args:
+        order: an array that broadcasts against them, or a plain number, which may be faster.
+        phi, chi: positive arrays of one shape.
     """
     if isinstance(order, float) and order in (0.5, -0.5, -1.5):
         return _draw_half_integer(stream, order, phi, chi)
     peak, rise, fall = peak_of_log(order, phi, chi)
     right = _tangent(rise, fall)
     left = right if isinstance(order, float) and order == 0 else _tangent(fall, rise)
-
-    # A negative entry still waits for its draw. Invalid parameters do not wait, and give NaN.
-    waiting = jnp.where(left[1] + right[1] < jnp.inf, -1, jnp.nan).astype(peak.dtype)
-    growth = _until_accepted(stream, waiting, (rise, fall, left, right))
+    start = jnp.where(left.scale + right.scale < jnp.inf, _WAITING, jnp.nan).astype(peak.dtype)
+    growth = _until_accepted(stream, start, _Envelope(rise, fall, left, right))
     return jnp.maximum(peak * jnp.abs(growth), jnp.finfo(peak.dtype).tiny)
 
 
-def _until_accepted(stream: streams.Stream, waiting: Array, envelope: Any) -> Array:
-    """Try every entry while many wait; of a long array, then one in each group of `LANES`."""
-    folds = waiting.ndim == 1 and 2048 <= waiting.size <= 2**20 and waiting.size % LANES == 0
-
-    def try_all(carry: tuple[int, Array]) -> tuple[int, Array]:
-        attempt, kept = carry
-        growth = _try(streams.branch(stream, attempt), *envelope)
-        return attempt + 1, jnp.where(kept < 0, growth, kept)
-
-    def many_wait(carry: tuple[int, Array]) -> Array:
-        count = jnp.sum(jnp.where(carry[1] < 0, 1.0, 0))
-        return (carry[0] < _MOST_ROUNDS) & (count > folds * waiting.size / 20)
-
-    attempt, kept = lax.while_loop(many_wait, try_all, (0, waiting))
-    if not folds:
-        return kept
-    groups = waiting.size // LANES
-    place = jnp.arange(waiting.size, dtype=kept.dtype).reshape(LANES, groups)
-
-    def next_waiting(kept: Array) -> Array:
-        return reduce(jnp.maximum, list(jnp.where(kept < 0, place, -1)))
-
-    def try_one_a_group(carry: tuple[int, Array, Array]) -> tuple[int, Array, Array]:
-        attempt, kept, chosen = carry
-        own = jax.tree.map(lambda a: a.at[chosen.astype(jnp.int32)].get(mode="clip"), envelope)
-        kept = jnp.where(place == chosen, stored(_try(streams.branch(stream, attempt), *own)), kept)
-        return attempt + 1, kept, next_waiting(kept)
-
-    kept = kept.reshape(LANES, groups)
-    return lax.while_loop(
-        lambda carry: (carry[0] < _MOST_ROUNDS) & (carry[2].max() >= 0),
-        try_one_a_group,
-        (attempt, kept, next_waiting(kept)),
-    )[1].ravel()
-
-
-def _try(stream: streams.Stream, rise: Array, fall: Array, left: Tangent, right: Tangent) -> Array:
-    """e^t for one draw from under the envelope, or -1 where it is refused."""
-    (left_edge, left_scale), (right_edge, right_scale) = left, right
-    position, height = (streams.uniform(part, rise.shape) for part in streams.split(stream, 2))
-    position = stored(position)
-    area = left_scale + left_edge + right_edge + right_scale
-    from_left, from_right = position * area, (1 - position) * area
-    on_left = from_left < left_scale
-    envelope = jnp.where(on_left, from_left, from_right) / jnp.where(
-        on_left, left_scale, right_scale
-    )
-    log_envelope = log(envelope)
-    t = jnp.where(
-        on_left, left_scale * log_envelope - left_edge, right_edge - right_scale * log_envelope
-    )
-    t = stored(jnp.where(envelope < 1, t, from_left - left_scale - left_edge))
-    growth = stored(jnp.exp(t))
-    accepted = log(height * jnp.minimum(envelope, 1)) <= _log_density(t, growth, rise, fall)
-    return jnp.where(accepted, growth, -1)
-
-
-def _draw_half_integer(stream: streams.Stream, order: float, phi: Array, chi: Array) -> Array:
-    """Without rejection, from the inverse Gaussian law of Michael, Schucany and Haas (1976)."""
-    noise, coin, extra, choice = streams.split(stream, 4)
-    tiny = jnp.finfo(phi.dtype).tiny
-    u = jnp.sqrt(jnp.maximum(phi * chi, tiny))
-    half = streams.normal(noise, u.shape) ** 2 / (2 * u)
-    root = 1 + half + jnp.sqrt(half) * jnp.sqrt(2 + half)
-    larger = streams.uniform(coin, u.shape) * (1 + root) < 1
-    ratio = jnp.where(larger == (order == -0.5), root, 1 / root)  # w / sqrt(chi / phi)
-    if order == -1.5:
-        # 1 / w has order 3/2: order 1/2, plus a chi-square of 1 or 2 degrees of freedom.
-        two = streams.uniform(choice, u.shape) * (1 + u) < 1
-        squares = 2 * streams.exponential(extra, u.shape), streams.normal(extra, u.shape) ** 2
-        ratio = 1 / (ratio + jnp.where(two, *squares) / u)
-    return jnp.maximum(u / phi * ratio, tiny)
-
-
 def peak_of_log(order: ArrayLike, phi: Array, chi: Array) -> tuple[Array, Array, Array]:
-    """The w at which the density of log w peaks, with phi w and chi / w there."""
+    """Return the w at which the density of log w peaks; and there `phi w` and `chi / w`.
+
+    The last two are `rise` and `fall`. Their product is `phi chi`, and their difference is twice
+    the order. So the larger is a sum and the smaller a quotient, and no digits cancel.
+    """
     product = phi * chi
     tiny = jnp.finfo(jnp.result_type(product, float)).tiny
     larger = jnp.sqrt(jnp.maximum(product, tiny) + jnp.square(order)) + jnp.abs(order)
@@ -122,8 +77,96 @@ def peak_of_log(order: ArrayLike, phi: Array, chi: Array) -> tuple[Array, Array,
     return peak, jnp.where(positive, larger, smaller), jnp.where(positive, smaller, larger)
 
 
+def _until_accepted(stream: streams.Stream, start: Array, envelope: _Envelope) -> Array:
+    """Return a draw of e^t in the place of each entry of `start` that is waiting."""
+    shortest, longest = _GROUPED_LENGTHS
+    size = start.size
+    is_grouped = start.ndim == 1 and shortest <= size <= longest and size % _GROUP_SIZE == 0
+
+    def try_all(state: tuple[int, Array]) -> tuple[int, Array]:
+        attempt, kept = state
+        growth = _try(streams.branch(stream, attempt), envelope)
+        return attempt + 1, jnp.where(kept < 0, growth, kept)
+
+    def many_wait(state: tuple[int, Array]) -> Array:
+        attempt, kept = state
+        count = jnp.sum(jnp.where(kept < 0, 1.0, 0))
+        return (attempt < _MAX_ROUNDS) & (count > is_grouped * size * _FEW_WAITING)
+
+    attempt, kept = lax.while_loop(many_wait, try_all, (0, start))
+    if not is_grouped:
+        return kept
+    kept = kept.reshape(_GROUP_SIZE, -1)
+    place = jnp.arange(size, dtype=kept.dtype).reshape(kept.shape)
+    State = tuple[int, Array, Array]
+
+    def next_waiting(kept: Array) -> Array:
+        """Return the place of each group's last waiting entry, or -1 if it has none."""
+        return reduce(jnp.maximum, list(jnp.where(kept < 0, place, -1)))
+
+    def try_one_in_each_group(state: State) -> State:
+        attempt, kept, chosen = state
+        own = jax.tree.map(lambda a: a.at[chosen.astype(jnp.int32)].get(mode="clip"), envelope)
+        kept = jnp.where(place == chosen, stored(_try(streams.branch(stream, attempt), own)), kept)
+        return attempt + 1, kept, next_waiting(kept)
+
+    def any_waits(state: State) -> Array:
+        attempt, _, chosen = state
+        return (attempt < _MAX_ROUNDS) & (chosen.max() >= 0)
+
+    state = attempt, kept, next_waiting(kept)
+    _, kept, _ = lax.while_loop(any_waits, try_one_in_each_group, state)
+    return kept.ravel()
+
+
+def _try(stream: streams.Stream, envelope: _Envelope) -> Array:
+    """Return e^t for one draw from under the envelope, or `_WAITING` where it is refused."""
+    rise, fall, left, right = envelope
+    position_stream, test_stream = streams.split(stream, 2)
+    # Invert the envelope's distribution function. In an exponential tail, the area beyond a point
+    # is the envelope's height there times the length of decay. On the flat top `height` exceeds 1.
+    position = stored(streams.uniform(position_stream, rise.shape))
+    area = left.scale + left.edge + right.edge + right.scale
+    from_left = position * area
+    from_right = (1 - position) * area
+    on_left = from_left < left.scale
+    height = jnp.where(on_left, from_left, from_right) / jnp.where(on_left, left.scale, right.scale)
+    log_height = log(height)
+    in_tail = jnp.where(
+        on_left, left.scale * log_height - left.edge, right.edge - right.scale * log_height
+    )
+    t = stored(jnp.where(height < 1, in_tail, from_left - left.scale - left.edge))
+    growth = stored(jnp.exp(t))
+    level = streams.uniform(test_stream, rise.shape) * jnp.minimum(height, 1)
+    return jnp.where(log(level) <= _log_density(t, growth, rise, fall), growth, _WAITING)
+
+
+def _draw_half_integer(stream: streams.Stream, order: float, phi: Array, chi: Array) -> Array:
+    """Draw without rejection, by the inverse Gaussian method of Michael, Schucany and Haas (1976).
+
+    The order -1/2 is the inverse Gaussian distribution, and 1/2 is that of its reciprocal.
+    """
+    noise_stream, root_stream, square_stream, choice_stream = streams.split(stream, 4)
+    tiny = jnp.finfo(phi.dtype).tiny
+    u = jnp.sqrt(jnp.maximum(phi * chi, tiny))
+    # The ratio of w to sqrt(chi / phi) is one of the two roots of a quadratic, whose product is 1.
+    half = streams.normal(noise_stream, u.shape) ** 2 / (2 * u)
+    root = 1 + half + jnp.sqrt(half) * jnp.sqrt(2 + half)
+    is_larger = streams.uniform(root_stream, u.shape) * (1 + root) < 1
+    ratio = jnp.where(is_larger == (order == -0.5), root, 1 / root)
+    if order == -1.5:
+        # Here 1 / w has the order 3/2. That is a draw of order 1/2, plus a chi-squared draw with
+        # one or two degrees of freedom. Only one of those is used, so they can share a stream.
+        has_two = streams.uniform(choice_stream, u.shape) * (1 + u) < 1
+        with_two = 2 * streams.exponential(square_stream, u.shape)
+        with_one = streams.normal(square_stream, u.shape) ** 2
+        ratio = 1 / (ratio + jnp.where(has_two, with_two, with_one) / u)
+    return jnp.maximum(u / phi * ratio, tiny)
+
+
 def _log_density(t: Array, growth: Array, rise: Array, fall: Array) -> Array:
-    # The series keeps the digits that the direct form loses when the law is very concentrated.
+    """Return the log density of t, which is 0 at the peak. `growth` is e^t."""
+    # Near the peak the series of h keeps the digits that its direct form would lose.
     even = t * t * polynomial([1 / 2, 1 / 24], t * t)
     odd = t * t * t * polynomial([1 / 6, 1 / 120], t * t)
     small = jnp.abs(t) < (jnp.finfo(t.dtype).eps ** (1 / 6))
@@ -132,17 +175,18 @@ def _log_density(t: Array, growth: Array, rise: Array, fall: Array) -> Array:
     return -(rise * up + fall * down) / 2
 
 
-def _tangent(rise: Array, fall: Array) -> Tangent:
-    """Where a tangent on the right meets the flat top, and its length of decay.
+def _tangent(rise: Array, fall: Array) -> _Tangent:
+    """Return the right tail of the envelope. With its arguments swapped, return the left.
 
-    Any point of contact gives a valid envelope. The best is where the log density is -1, which
-    is found roughly for each of its two terms alone.
+    Any point of contact gives a valid envelope, so the constants here affect only the speed. The
+    best is where the log density is -1. That is found roughly for each of its two terms alone.
     """
-    steep, gentle = 2 * inverse_root(rise), 2 * inverse_root(fall)
+    steep = 2 * inverse_root(rise)
+    gentle = 2 * inverse_root(fall)
     by_rise = log(1 + steep + steep * steep / 2) + jnp.finfo(rise.dtype).eps
     by_fall = gentle * (1 + gentle * 0.45)
     t = stored(by_rise * inverse_root(1 + (by_rise / by_fall) ** 2))
     growth = jnp.exp(t)
     excess = jnp.where(t < 1e-4, t * (1 + t / 2), growth - 1)
     scale = 2 / (excess * (rise + fall / growth))
-    return stored(t + _log_density(t, growth, rise, fall) * scale), scale
+    return _Tangent(stored(t + _log_density(t, growth, rise, fall) * scale), scale)
