@@ -10,6 +10,7 @@ from scipy import integrate, stats
 
 from msal_numpyro.distributions import GeneralizedInverseGaussian as GIG
 from msal_numpyro.numerics.gig_draws import draw_gig
+from tests.distributions.test_laplace import log_prob, sample
 
 pytestmark = pytest.mark.usefixtures("x64")
 DRAWS = 20_000
@@ -20,7 +21,8 @@ def scipy_gig(order, phi, chi):
 
 
 def draw_grid(grid):
-    return np.asarray(GIG(*np.array(grid, float).T).sample(jax.random.key(1), (DRAWS,))).T
+    draw = jax.jit(lambda gig: gig.sample(jax.random.key(1), (DRAWS,)))
+    return np.asarray(draw(GIG(*np.array(grid, float).T))).T
 
 
 def assert_uniform(p_values):
@@ -28,6 +30,7 @@ def assert_uniform(p_values):
     assert stats.kstest(p_values, "uniform").pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_draws_match_scipy_over_a_wide_grid():
     orders = [-49, -4, -1, -0.5, -0.1, 0, 0.5, 1, 2.7, 30]
     grid = list(itertools.product(orders, [0.05, 2, 300], [1e-6, 1e-2, 1, 1e3]))
@@ -56,6 +59,7 @@ def test_draws_match_quadrature_where_scipy_gives_up():
     assert_uniform(p_values)
 
 
+@pytest.mark.slow
 def test_float32_draws():
     grid = list(itertools.product([-4, 0, 0.5], [2.0], [1e-6, 1, 1e4]))
     with jax.enable_x64(False):
@@ -67,14 +71,16 @@ def test_float32_draws():
 
 
 @pytest.mark.parametrize("case", [(0.0, 2.0, 0.3), (-1.5, 7.0, 2.0), (3.3, 0.4, 1e-3)])
+@pytest.mark.integration
 def test_density_and_moments_match_scipy(case):
     ours, theirs = GIG(*case), scipy_gig(*case)
     w = np.array([0.01, 0.5, 4.0])
-    np.testing.assert_allclose(ours.log_prob(w), theirs.logpdf(w), rtol=1e-10)
+    np.testing.assert_allclose(log_prob(ours, w), theirs.logpdf(w), rtol=1e-10)
     np.testing.assert_allclose([ours.mean, ours.variance], theirs.stats("mv"), rtol=1e-9)
     assert jax.grad(ours.log_prob)(ours.mode) == pytest.approx(0, abs=1e-9)
 
 
+@pytest.mark.integration
 def test_shapes_and_transformations():
     gig = GIG(jnp.array([[0.2], [1.0]]), jnp.ones(3), 2)
     draws = jax.jit(lambda d: d.sample(jax.random.key(0), (5,)))(gig)
@@ -88,9 +94,10 @@ def test_shapes_and_transformations():
 
 def test_invalid_parameters_end_at_once_with_nan():
     gig = GIG(0.0, jnp.array([1.0, np.nan]), 1.0, validate_args=False)
-    assert np.isnan(gig.sample(jax.random.key(0))).tolist() == [False, True]
+    assert np.isnan(sample(gig, 1)[0]).tolist() == [False, True]
 
 
+@pytest.mark.slow
 def test_nuts_samples_it():
     mcmc = MCMC(
         NUTS(lambda: numpyro.sample("w", GIG(-0.5, 2.0, 3.0))),
@@ -104,7 +111,7 @@ def test_nuts_samples_it():
 
 
 @pytest.mark.parametrize("order", [0.5, 0.0, -0.5, -1.5])
-def test_the_sweeps_shortcuts_for_fixed_orders_match_quadrature(order, x64):
+def test_the_sweeps_shortcuts_for_fixed_orders_match_quadrature(order):
     draw = jax.jit(lambda phi, chi: draw_gig(np.uint64(7), order, phi, chi))
     for phi, chi in [(2.0, 1e-300), (2.0, 1e-9), (3.0, 0.4), (50.0, 9.0), (2.0, 1e6)]:
         log_w = np.log(draw(np.full(20_000, phi), np.full(20_000, chi)))

@@ -6,7 +6,7 @@ from jax.test_util import check_grads
 from scipy import special, stats
 
 from msal_numpyro.distributions import SkewT
-from tests.distributions.test_laplace import random_parameters
+from tests.distributions.test_laplace import random_parameters, sample
 
 NU = np.array([1.0, 2.5, 7.0, 100.0])
 
@@ -21,7 +21,7 @@ def gradients(mu, alpha, sigma, nu, x):
     return jax.grad(lambda *given: log_prob(*given).sum(), range(5))(mu, alpha, sigma, nu, x)
 
 
-@pytest.mark.parametrize("p", [1, 3])
+@pytest.mark.parametrize("p", [3, pytest.param(1, marks=pytest.mark.slow)])
 def test_density_matches_quadrature_over_w(p, x64):
     mu, alpha, sigma = random_parameters(p)
     w = np.exp(np.linspace(-10, 15, 25_001))[:, None]
@@ -58,13 +58,15 @@ def test_gradients_match_differences(x64):
     check_grads(log_prob, arguments, order=1, modes=["rev"], eps=1e-5)
 
 
+@pytest.mark.slow
 def test_draws_have_the_stated_moments(x64):
     skew_t = SkewT(*random_parameters(2), 20.0)
-    draws = np.asarray(skew_t.sample(jax.random.key(0), (400_000,)))
+    draws = np.asarray(sample(skew_t, 400_000))
     np.testing.assert_allclose(draws.mean(0), skew_t.mean, atol=0.015)
     np.testing.assert_allclose(np.cov(draws.T), skew_t.covariance_matrix, atol=0.04)
 
 
+@pytest.mark.integration
 def test_a_moment_that_does_not_exist_is_infinite():
     skew_t = SkewT(jnp.ones(2), jnp.array([-1.0, 0]), jnp.eye(2), jnp.array([1, 2, 4, 6]))
     inf = np.inf

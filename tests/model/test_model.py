@@ -14,7 +14,7 @@ from msal_numpyro.distributions.recorded import Recorded
 from msal_numpyro.model import density
 from msal_numpyro.model.parameters import Parameters
 from msal_numpyro.model.prior import rescaled_prior
-from tests.geweke import ROWS, Case, draw_parameters, draw_rows
+from tests.simulator import ROWS, Case, draw_parameters, draw_rows
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -54,6 +54,7 @@ def test_the_marginal_model_agrees_with_the_numpy_density(point):
     np.testing.assert_allclose(found, log_prior(prior, v) + density.normalise(joint)[1].sum())
 
 
+@pytest.mark.slow
 def test_predictive_draws_have_the_prior_mean():
     prior = Case(2).prior
     draws = Predictive(sal_mixture, num_samples=3000)(jax.random.key(0), None, prior, num_rows=ROWS)
@@ -105,6 +106,7 @@ def test_the_papers_hyperparameters():
         Prior.from_paper(a0, a1, a2, 1, 1, np.eye(2), n_components=3)
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize("site", ["mu", "alpha", "sigma"])
 def test_a_scalar_law_is_refused_for_a_vector(site, study):
     # With G = p, its G values would pass for one vector that all components share.

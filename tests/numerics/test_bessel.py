@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from msal_numpyro.distributions import log_bessel_k
+from msal_numpyro.numerics.bessel_one_order import log_k_of_half_integer_order, log_k_of_real_order
 from msal_numpyro.numerics.density import log_scaled_bessel_k
 from msal_numpyro.numerics.elementary import log
 
@@ -26,17 +27,29 @@ def error(value, truth):
 
 @pytest.mark.parametrize(
     "p",
-    [
-        p if p in (1, 2, 3, 4, 5, 6, 11, 50, 199, 200) else pytest.param(p, marks=pytest.mark.slow)
-        for p in range(1, 201)
-    ],
+    [p if p in (1, 2, 5, 200) else pytest.param(p, marks=pytest.mark.slow) for p in range(1, 201)],
 )
 def test_fast_path_matches_mpmath(p):
     order = 1 - p / 2
     assert error(log_bessel_k(order, ARGUMENTS), reference(order, ARGUMENTS)) < 1e-12
 
 
-@pytest.mark.parametrize("order", [0.0, 0.5, 1.0, 4.5, 24.0, 0.3, -7.25])
+@pytest.mark.parametrize("order", [0, 0.5, -0.5, -1, -1.5, -4, -24.5, -99])
+def test_a_half_integer_order_given_at_run_time_matches_mpmath(order):
+    found = log_k_of_half_integer_order(np.float64(order), ARGUMENTS)
+    assert error(found, reference(order, ARGUMENTS)) < 1e-12
+
+
+# The method changes at each half-integer, and again at 12.
+@pytest.mark.parametrize("order", [0, 1e-9, -0.49, 0.5, 0.51, 1.5, -7.25, 11.99, 12.01, -60.6])
+def test_a_real_order_given_at_run_time_matches_mpmath(order):
+    found = log_k_of_real_order(np.float64(order), ARGUMENTS)
+    assert error(found, reference(order, ARGUMENTS)) < 1e-11
+
+
+@pytest.mark.parametrize(
+    "order", [0.5, *(pytest.param(v, marks=pytest.mark.slow) for v in (0, 1, 4.5, 24, 0.3, -7.25))]
+)
 def test_derivative_matches_mpmath(order):
     x = np.array([1e-100, 1e-3, 0.7, 2.0, 9.0, 400.0])
     slope = jax.vmap(jax.grad(lambda v: log_bessel_k(order, v)))(x)
@@ -45,6 +58,7 @@ def test_derivative_matches_mpmath(order):
     np.testing.assert_allclose(slope, truth, rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_second_derivative_solves_the_bessel_equation():
     first = jax.grad(lambda v: log_bessel_k(1, v))
     x = jnp.array([0.3, 2.0, 7.0])
@@ -52,7 +66,8 @@ def test_second_derivative_solves_the_bessel_equation():
     np.testing.assert_allclose(x**2 * (curvature + slope**2) + x * slope, x**2 + 1, rtol=1e-9)
 
 
-def test_general_orders_and_their_derivative_in_the_order():
+@pytest.mark.integration
+def test_general_orders_match_mpmath():
     for order in (0.001, 0.3, 0.49, 0.51, -7.25, 11.49, 11.99, 12.01, 120.6):
         truth, in_numpy = (
             reference(order, ARGUMENTS),
@@ -60,6 +75,10 @@ def test_general_orders_and_their_derivative_in_the_order():
         )
         assert error(log_bessel_k(order, ARGUMENTS), truth) < 1e-11
         assert error(in_numpy - ARGUMENTS, truth) < 1e-11
+
+
+@pytest.mark.slow
+def test_the_derivative_in_the_order_matches_mpmath():
     for order, x in [(0.3, 0.5), (-2.0, 3.0), (0.0, 1.0), (40.0, 1e-20)]:
         truth = mpmath.diff(lambda v, x=x: mpmath.log(mpmath.besselk(v, x)), order)
         assert jax.grad(log_bessel_k)(order, x) == pytest.approx(float(truth), rel=1e-7, abs=1e-9)

@@ -1,85 +1,166 @@
+"""Geweke's test of the whole sweep, and planted bugs that show that it can fail."""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 from msal_numpyro.model.variants.inverse_gamma import InverseGammaMixing
-from msal_numpyro.sampler import hierarchy, sweep
-from msal_numpyro.sampler.moves import collapsed
-from tests.geweke import LIMIT, Case, z_scores
+from msal_numpyro.sampler import cells, hyperparameters, outliers, sweep
+from msal_numpyro.sampler.moves import adaptation, marginal, slow_directions
+from msal_numpyro.sampler.target import Target
+from tests import geweke
+from tests.geweke import LIMIT, AsInFit, ThroughModel, z_scores
+from tests.simulator import Case
 
 pytestmark = pytest.mark.usefixtures("x64")
 
-OPTIONS = dict.fromkeys(("contaminated", "labels", "rounding", "missing", "censored"), True)
-KINDS = ("full", "tied", "diag", "spherical")
-LONG = {
-    "everything, fixed prior": Case(3, family="gal", **OPTIONS),
-    **{f"plain, p = {p}": Case(p, moves=False) for p in (1, 2, 3, 4)},
-    **{f"moves, p = {p}": Case(p) for p in (1, 2, 3, 4, 5, 6)},
-    **{kind: Case(3, covariance=kind) for kind in KINDS[1:]},
-    **{option: Case(3, **{option: True}) for option in OPTIONS},
-    **{f"learned, {kind}": Case(3, covariance=kind, learned=True) for kind in KINDS},
-    **{f"gal, p = {p}": Case(p, family="gal") for p in (1, 2)},
-    **{f"skew-t, p = {p}": Case(p, family="skew_t") for p in (1, 2)},
-    "skew-t, everything, fixed prior": Case(3, family="skew_t", **OPTIONS),
-    "skew-t, everything": Case(2, learned=True, family="skew_t", **OPTIONS),
-    **{
-        f"everything, {kind}": Case(2, covariance=kind, learned=True, family="gal", **OPTIONS)
-        for kind in KINDS[:3]
-    },
+RECORDING = dict.fromkeys(("labels", "rounding", "missing", "censored"), True)
+EVERYTHING = RECORDING | {"contaminated": True}
+
+# Neighbours with the same variant and padded width share one compiled program.
+AS_IN_FIT = {
+    "default, p = 1": Case(1, 3, learned=True),
+    "default, p = 2": Case(2, 2, learned=True),
+    "default, one component": Case(2, 1, learned=True),
+    "default, rounded and labelled": Case(2, 4, learned=True, rounding=True, labels=True),
+    "default, p = 3": Case(3, 3, learned=True),
+    "default, p = 4": Case(4, 2, learned=True),
+    "default, p = 5": Case(5, 2, learned=True),
+    "default, p = 6": Case(6, 2, learned=True),
+    "fixed prior, p = 3": Case(3, 3, **RECORDING),
+    "fixed prior, p = 4": Case(4, 2, missing=True),
+    "skew-t, everything": Case(3, 3, family="skew_t", learned=True, **EVERYTHING),
+    "gal, tied": Case(3, 3, covariance="tied", family="gal", learned=True, **EVERYTHING),
+    "gal, diag": Case(3, 3, covariance="diag", family="gal", learned=True),
+    "skew-t, spherical": Case(3, 3, covariance="spherical", family="skew_t", learned=True),
+    "fixed prior, tied": Case(3, 3, covariance="tied"),
+    "fixed prior, diag": Case(3, 3, covariance="diag", family="skew_t", contaminated=True),
+    "fixed prior, spherical": Case(3, 3, covariance="spherical", family="gal"),
+}
+# Read from a model, SAL's density and w take another shortcut for each p up to 5.
+THROUGH_MODEL = {
+    **{f"plain, p = {p}": Case(p, moves=False) for p in (1, 2, 3, 4, 5)},
+    "plain, gal": Case(1, moves=False, family="gal", learned=True),
+    "plain, skew-t": Case(2, moves=False, family="skew_t", contaminated=True),
+    "sal, everything": Case(3, 3, **EVERYTHING),
+    "gal, everything": Case(2, family="gal", learned=True, **EVERYTHING),
+    "skew-t": Case(2, family="skew_t"),
+    "tied": Case(2, covariance="tied", learned=True),
+    "diag": Case(2, covariance="diag", family="gal"),
+    "spherical": Case(2, covariance="spherical", learned=True),
 }
 
 
-def test_the_sweep_keeps_the_joint_law():
-    assert np.abs(z_scores(Case(2, learned=True))).max() < LIMIT
+def largest_score(name, case, sampler, **lengths):
+    scores = np.abs(z_scores(case, sampler, **lengths))
+    print(f"Geweke, {name}: the largest of {len(scores)} scores is {scores.max():.2f}")
+    return scores.max()
+
+
+def test_the_default_fit_keeps_the_joint_distribution():
+    assert largest_score("quick", Case(1, 3, learned=True), AsInFit, chains=1000) < LIMIT
+
+
+@pytest.mark.integration
+def test_all_options_together_keep_the_joint_distribution():
+    case = Case(2, family="skew_t", **EVERYTHING)
+    assert largest_score("all options", case, ThroughModel) < LIMIT
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", LONG)
-def test_the_sweep_keeps_the_joint_law_over_many_chains(name):
-    scores = np.abs(z_scores(LONG[name], chains=5000, steps=20))
-    print(f"Geweke, {name}: largest |z| of {len(scores)} is {scores.max():.2f}")
-    assert scores.max() < LIMIT
+@pytest.mark.parametrize("name", AS_IN_FIT)
+def test_the_program_of_fit_keeps_the_joint_distribution(name):
+    assert largest_score(f"fit, {name}", AS_IN_FIT[name], AsInFit, chains=4000) < LIMIT
 
 
 @pytest.mark.slow
-def test_a_planted_bug_is_caught(monkeypatch):
-    """The rescaling move, told of one row too many."""
+@pytest.mark.parametrize("name", THROUGH_MODEL)
+def test_the_kernel_keeps_a_models_joint_distribution(name):
+    assert largest_score(f"model, {name}", THROUGH_MODEL[name], ThroughModel, chains=4000) < LIMIT
+
+
+def rescaling_counts_one_row_too_many(patch):
     rescale = sweep.rescale
 
     def miscounted(stream, target, components, statistics, nearest):
         wrong = statistics._replace(counts=statistics.counts + (statistics.counts > 0))
         return rescale(stream, target, components, wrong, nearest)
 
-    monkeypatch.setattr(sweep, "rescale", miscounted)
-    assert np.abs(z_scores(Case(2))).max() > LIMIT
+    patch(sweep, "rescale", miscounted)
+    return Case(2), ThroughModel
 
 
-def test_a_planted_bug_in_the_hierarchy_is_caught(monkeypatch):
-    """The pooling's move, told of one row too many."""
-    move = hierarchy._move_pooling
-    monkeypatch.setattr(hierarchy, "_move_pooling", lambda *given: move(*given[:3], given[3] + 1))
-    assert np.abs(z_scores(Case(2, moves=False, learned=True))).max() > LIMIT
+def pooling_counts_one_row_too_many(patch):
+    move = hyperparameters.move_pooling_and_volumes
+    patch(hyperparameters, "move_pooling_and_volumes", lambda *all: move(*all[:-1], all[-1] + 1))
+    return Case(2, moves=False, learned=True), ThroughModel
 
 
-@pytest.mark.slow
-def test_a_planted_bug_in_the_tails_move_is_caught(monkeypatch):
-    """It forgets its Jacobian."""
-    propose = collapsed._tails
-
-    def careless(*given):
-        candidates, log_jacobian = propose(*given)
-        return candidates, 0 * log_jacobian
-
-    monkeypatch.setattr(collapsed, "_tails", careless)
-    assert np.abs(z_scores(Case(2, family="gal"), chains=5000, steps=20)).max() > LIMIT
+def joint_step_forgets_its_jacobian(patch):
+    patch(adaptation, "log_jacobian", lambda *_: 0.0)
+    patch(slow_directions, "accepts", lambda *_: False)
+    return Case(2), ThroughModel
 
 
-@pytest.mark.slow
-def test_a_planted_bug_in_the_skew_t_family_is_caught(monkeypatch):
-    """The density of w is given one degree of freedom too many."""
+def slow_directions_forget_the_prior_of_pi(patch):
+    move = sweep.move_along_directions
+
+    def careless(stream, target, *others):
+        return move(stream, replace(target, concentration=0 * target.concentration), *others)
+
+    patch(sweep, "move_along_directions", careless)
+    return Case(2), ThroughModel
+
+
+def shape_step_forgets_its_jacobian(patch):
+    propose = marginal._holding_moments
+    patch(marginal, "_holding_moments", lambda *all: (propose(*all)[0], jnp.zeros(())))
+    return Case(2, moves=False, family="gal"), ThroughModel
+
+
+def skew_t_has_one_degree_of_freedom_too_many(patch):
     kernel = InverseGammaMixing.kernel
 
     def miscounted(self, values):
         return kernel(self, {"degrees_of_freedom": values["degrees_of_freedom"] + 1})
 
-    monkeypatch.setattr(InverseGammaMixing, "kernel", miscounted)
-    assert np.abs(z_scores(Case(2, family="skew_t"))).max() > LIMIT
+    patch(InverseGammaMixing, "kernel", miscounted)
+    return Case(2, moves=False, family="skew_t"), ThroughModel
+
+
+def inflation_ignores_the_rows(patch):
+    patch(outliers, "log_likelihood", lambda *_: 0.0)
+    return Case(2, moves=False, contaminated=True), ThroughModel
+
+
+def exchange_of_cells_accepts_too_often(patch):
+    accepts = cells.accepts
+    patch(cells, "accepts", lambda stream, log_ratio: accepts(stream, log_ratio / 2))
+    return Case(2, moves=False, missing=True, censored=True), ThroughModel
+
+
+def spare_components_count_as_in_use(patch):
+    patch(Target, "in_use", lambda _, components: jnp.ones(len(components.mu), bool))
+    patch(geweke, "program_of_fit", geweke.program_of_fit.__wrapped__)
+    return Case(1), AsInFit
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "plant",
+    [
+        rescaling_counts_one_row_too_many,
+        pooling_counts_one_row_too_many,
+        joint_step_forgets_its_jacobian,
+        slow_directions_forget_the_prior_of_pi,
+        shape_step_forgets_its_jacobian,
+        skew_t_has_one_degree_of_freedom_too_many,
+        inflation_ignores_the_rows,
+        exchange_of_cells_accepts_too_often,
+        spare_components_count_as_in_use,
+    ],
+)
+def test_a_planted_bug_is_caught(plant, monkeypatch):
+    assert largest_score(plant.__name__, *plant(monkeypatch.setattr), chains=4000) > LIMIT

@@ -1,0 +1,48 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from msal_numpyro.sampler.rows import Rows, block_size, count_used, find_members, fold_members
+
+ROOM, LENGTH = 5, 1024
+BLOCK = block_size(LENGTH)
+
+
+@jax.jit
+def sort_and_visit(present, z):
+    """Return the members, and how often a pass over each component visits each row."""
+    rows = Rows(jnp.zeros((LENGTH, 1)), present, z, jnp.ones(LENGTH))
+    members = find_members(rows, count_used(rows), ROOM)
+
+    def visit(visits, index, is_member):
+        return visits.at[index].add(is_member)
+
+    def visits_of(g):
+        return fold_members(visit, jnp.zeros(LENGTH, int), members, g)
+
+    return members, jax.lax.map(visits_of, jnp.arange(ROOM))
+
+
+@pytest.mark.parametrize(
+    ("counts", "absent"),
+    [
+        ([0, 0, 0, 0, 0], 0),
+        ([0, 1, 0, 0, 0], 0),
+        ([BLOCK - 1, BLOCK, 0, BLOCK + 1, 3], 50),
+        ([LENGTH - 1, 0, 0, 0, 1], 0),
+        ([0, 0, 0, 0, LENGTH], 0),
+    ],
+)
+def test_the_counting_sort_gives_each_component_its_rows_once(counts, absent):
+    rng = np.random.default_rng(0)
+    places = rng.permutation(sum(counts) + absent)[absent:]
+    present = np.isin(np.arange(LENGTH), places)
+    z = rng.integers(ROOM, size=LENGTH, dtype=np.int32)
+    z[places] = np.repeat(np.arange(ROOM), counts)
+    (order, start, count), visits = jax.tree.map(np.asarray, sort_and_visit(present, z))
+    np.testing.assert_array_equal(count, counts)
+    for g in range(ROOM):
+        is_own = present & (z == g)
+        np.testing.assert_array_equal(order[start[g] :][: count[g]], np.flatnonzero(is_own))
+        np.testing.assert_array_equal(visits[g], is_own)
