@@ -88,7 +88,8 @@ class Padding:
                 _padded(mean, room, 2, width),
                 self._spare(precision),
             )
-        counts = np.int32(self._n_components), np.int32(self._p)
+        # JAX would divide 32-bit integers in float32.
+        counts = np.int64(self._n_components), np.int64(self._p)
         return Model(*counts, padded, self._spare(prior.weight_concentration), np.float64(guard))
 
     def chain(self, chain: Chain) -> Chain:
