@@ -13,6 +13,7 @@ import pytest
 import msal_numpyro as msal
 from msal_numpyro import problems
 from msal_numpyro.cli.wording import for_command
+from msal_numpyro.fitting.candidate import not_extendable
 from msal_numpyro.fitting.estimate_checks import with_prior_shares, with_rival
 from msal_numpyro.fitting.options import Options
 from msal_numpyro.messages import spelled
@@ -52,6 +53,15 @@ def test_a_category_follows_from_the_code_in_any_order():
         "'too few draws'",
     )
     assert pickle.loads(pickle.dumps(found)) == found
+
+
+@pytest.mark.parametrize("more_sweeps", [None, 4000])
+def test_a_message_recommends_extending_only_a_fit_that_can_be(more_sweeps):
+    outlook = {"settled": ["labels"], "more_sweeps": more_sweeps, "more_seconds": 12.0}
+    found = Diagnostics((Problem("too_few_draws", {"draws": 2} | outlook),))
+    assert "Going on with result.extend()" in found.messages[0]
+    (message,) = not_extendable(found).messages
+    assert "A larger num_samples" in message and "extend" not in message
 
 
 def test_every_code_and_cause_is_documented():

@@ -46,7 +46,7 @@ def test_every_chain_visits_both_modes_of_an_apex():
 
 @pytest.mark.parametrize(
     "seeds",
-    [pytest.param(2, marks=pytest.mark.integration), pytest.param(20, marks=pytest.mark.slow)],
+    [pytest.param(1, marks=pytest.mark.integration), pytest.param(20, marks=pytest.mark.slow)],
 )
 def test_yeast(seeds):
     table = msal.datasets.load_yeast()

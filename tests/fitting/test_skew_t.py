@@ -84,7 +84,7 @@ def test_a_list_chooses_it_for_heavy_tails(table):
     assert choice.best.family == "skew_t"
 
 
-@pytest.mark.integration
+@pytest.mark.slow
 def test_gibbs_and_nuts_agree_on_the_degrees_of_freedom(table, result, x64):
     x = table.to_numpy()
     start = init_to_value(values=as_dict(result.params))

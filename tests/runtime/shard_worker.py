@@ -34,7 +34,7 @@ def main(index, port, directory, dies):
     def counting(self, *step):
         if dies and len(recorded) == 7:
             os.kill(os.getpid(), signal.SIGKILL)
-        recorded.append(1)
+        recorded.append(self._replayed)
         self._due = 0  # save at every step
         return record(self, *step)
 
@@ -52,9 +52,9 @@ def main(index, port, directory, dies):
         except msal.FitError as error:
             print("stopped:", error, flush=True)
     checkpoint.Journal.record = counting
-    result = msal.fit(shards()[index], 2, mesh=mesh, checkpoint=directory / "state")
+    result = msal.fit(shards()[index], 2, mesh=mesh, checkpoint=directory / "state", num_samples=400)
     result.save(directory / f"fit{index}.nc")
-    print("steps:", len(recorded), flush=True)
+    print("replayed:", recorded[0], flush=True)
 
 
 if __name__ == "__main__":

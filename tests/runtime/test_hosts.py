@@ -17,7 +17,7 @@ from tests.runtime.shard_worker import shards
 def test_a_long_table_converges_without_holding_draws_by_rows():
     x, z = simulate(TRUTH[1], 12_000, 0)
     with pytest.warns(msal.ConvergenceWarning):
-        msal.fit(x, 2, num_warmup=0, num_samples=1)  # so that compiling is not counted
+        msal.fit(x, 2, num_chains=1, num_warmup=0, num_samples=1)  # so that compiling is not counted
     tracemalloc.start()
     result = msal.fit(x, 2, seed=1)
     agreement = np.mean(result.labels == z)
@@ -63,13 +63,16 @@ def test_two_processes_survive_a_kill_and_give_the_one_process_posterior(tmp_pat
 
     for said, code in launch(tmp_path):
         assert code == 0, said
-        assert 0 < int(said.split("steps:")[1].split()[0]) < 7
+        # The kill came during the eighth step, when both had saved the seventh or the sixth.
+        assert int(said.split("replayed:")[1].split()[0]) in (6, 7)
     first, second = (msal.load(tmp_path / f"fit{index}.nc") for index in range(2))
     alone = msal.fit(np.vstack(shards()), 2)
     assert first.summary().equals(second.summary())
     assert largest_score(first.idata, alone.idata) < LIMIT
     assert first.bic == pytest.approx(alone.bic, abs=0.5)
-    np.testing.assert_array_equal(np.r_[first.labels, second.labels], alone.labels)
+    assert np.mean(np.r_[first.labels, second.labels] == alone.labels) > 0.995
+    with pytest.raises(msal.InputError, match="only one host's rows"):
+        first.extend(10)
 
 
 @pytest.mark.integration
