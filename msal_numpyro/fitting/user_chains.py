@@ -26,8 +26,10 @@ from msal_numpyro.runtime.chains import Posterior, in_threads, joined, picked
 from msal_numpyro.runtime.progress import Progress
 from msal_numpyro.sampler.chain import Chain, Draws
 from msal_numpyro.sampler.kernel import SALGibbs
+from msal_numpyro.sampler.moves.marginal import Steps
 from msal_numpyro.sampler.moves.slow_directions import find_slow_directions
 from msal_numpyro.sampler.reading.reader import probe_values, weights_of
+from msal_numpyro.sampler.starts import from_partition
 from msal_numpyro.sampler.sweep import Schedule
 
 # After this many draws, Python is back to draw the bar and to hear Ctrl-C.
@@ -229,12 +231,7 @@ class UserSearch(Search):
     def main_modes(self, is_symmetric: bool) -> list[Mode]:
         """Return the best distinct modes, best first. Later chains start at the first."""
         n_components = self._data.n_components
-        known = None
-        if self._model.moves_rows:
-            # Partitions of the raw rows might only find the batches. In a random partition the
-            # components are alike, which leaves the offset to explain what it can.
-            known = self._run_from([self._rng.integers(n_components, size=len(self._data.x))])[0]
-        modes = self.thorough(known)
+        modes = self.thorough(self._regression() if self._model.moves_rows else None)
 
         # If the model tells its components apart, it matters which cluster each of them has.
         pairs = list(combinations(np.flatnonzero(~self._model.fixed), 2))
@@ -272,6 +269,24 @@ class UserSearch(Search):
             self._best = mode
         self._condition_on(self._best.chain.cells.means)
         return mode
+
+    def _regression(self) -> Mode:
+        """Return a mode that starts from the offset which best suits a single cluster.
+
+        Partitions of the raw rows might only find the batches, and so would free components. So
+        before each sweep the components are made alike again, from a random partition.
+        """
+
+        def alike() -> Chain:
+            labels = self._rng.integers(self._data.n_components, size=len(self._data.x))
+            return self.chain_at(from_partition(self._data, labels, self._rng))
+
+        chain = alike()
+        one_sweep = Schedule(1, Steps(0, 0, 0, 0), np.True_)
+        for _ in range(SETTINGS.start_sweeps):
+            (chain,), _ = self._sampler.advance([alike()._replace(cells=chain.cells)], 1, one_sweep)
+            self._condition_on(chain.cells.means)
+        return self._run([chain], SETTINGS.start_sweeps)[0]
 
     def _log_joint(self, params: Parameters) -> np.ndarray:
         return super()._log_joint(self._model.without_weights(params)) + self._terms.log_weight.T

@@ -27,6 +27,7 @@ from msal_numpyro.sampler.conjugate import Conjugate
 from msal_numpyro.sampler.reading.audit import random_values
 from msal_numpyro.sampler.reading.initial import known_components
 from msal_numpyro.sampler.reading.reader import (
+    COMPILE_QUICKLY,
     ModelFunction,
     Site,
     Trace,
@@ -51,8 +52,6 @@ _RESERVED_NAMES = ("chain", "draw", "component", "row", "feature", "other_featur
 _PRIOR_DRAWS = 100
 # At most this many guesses at the sites' component axes are tried. Then nothing is relabelled.
 _MAX_AXIS_GUESSES = 256
-# These programs run only a few hundred times, so compiling them quickly matters more.
-_QUICKLY = {"xla_backend_optimization_level": 0}
 
 
 class Terms(NamedTuple):
@@ -296,5 +295,5 @@ def _as_prior(target: Target) -> Prior:
 
 def _compiled(function: Callable[..., _Tree]) -> Callable[..., _Tree]:
     """Return the function compiled, with its results in NumPy."""
-    jitted = jax.jit(function, compiler_options=_QUICKLY)
+    jitted = jax.jit(function, compiler_options=COMPILE_QUICKLY)
     return lambda *arguments: jax.device_get(jitted(*arguments))

@@ -21,6 +21,7 @@ from msal_numpyro.model.variants.scales import Scales
 from msal_numpyro.numerics.linalg import cholesky
 from msal_numpyro.sampler.conjugate import Conjugate
 from msal_numpyro.sampler.reading.reader import (
+    COMPILE_QUICKLY,
     Conditional,
     ModelFunction,
     Structure,
@@ -63,12 +64,12 @@ def audit(
     rng = np.random.default_rng(0)
     points = [(seed, random_values(structure, rng)) for seed in range(_NUM_POINTS)]
     stacked = jax.tree.map(lambda *values: np.stack(values), *points)
-    compare = jax.jit(lambda points: jax.lax.map(errors_at, points))
+    compare = partial(jax.lax.map, errors_at)
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((args, kwargs))):
         jax.debug.callback(partial(_judge, structure), compare(stacked))
     else:
         with jax.core.eval_context():
-            _judge(structure, compare(stacked))
+            _judge(structure, jax.jit(compare, compiler_options=COMPILE_QUICKLY)(stacked))
 
 
 def random_values(structure: Structure, rng: np.random.Generator) -> dict[str, np.ndarray]:

@@ -34,6 +34,8 @@ Trace = Mapping[str, Site]
 # This runs a model with some sites at the given values, and returns its trace.
 TraceAt = Callable[[Mapping[str, ArrayLike]], Trace]
 
+# A program that only examines a model runs few times, so compiling it quickly matters more.
+COMPILE_QUICKLY = {"xla_backend_optimization_level": 0}
 _WRAPPERS = (dist.ExpandedDistribution, dist.MaskedDistribution, dist.Independent)
 
 
