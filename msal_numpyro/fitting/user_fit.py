@@ -32,6 +32,7 @@ from msal_numpyro.runtime.hosts import Peers
 from msal_numpyro.runtime.progress import Progress
 from msal_numpyro.sampler.reading.reader import ModelFunction
 from msal_numpyro.tables.labels import Label
+from msal_numpyro.tables.limits import check_memory
 from msal_numpyro.tables.observed import Observed
 
 _OPTIONS = ("seed", "num_chains", "num_warmup", "num_samples", "keep_latent", "progress_bar")
@@ -156,6 +157,11 @@ def _whole_run(model: UserModel, options: Options, progress: Progress) -> Result
     candidate = _UserCandidate(data, options, Peers(None), len(model.fixed), variant, model)
     candidate.check()
     plan = make_plan(candidate)
+    check_memory(
+        3 * options.num_chains * plan.draws * model.numbers_per_draw,
+        "The draws of your sites",
+        "Lower num_samples, or drop any large deterministic site.",
+    )
     # Unlike `fit`, this has no warm-up on a subsample to shorten that of a long table.
     warmup_sweeps = SETTINGS.warmup_sweeps if options.num_warmup is None else plan.warmup_sweeps
 

@@ -14,7 +14,7 @@ from numpyro import handlers
 from numpyro.distributions.transforms import Transform, biject_to
 from numpyro.infer.gibbs import prototype_trace
 
-from msal_numpyro.errors import ModelStructureError
+from msal_numpyro.errors import InputError, ModelStructureError
 from msal_numpyro.model import density
 from msal_numpyro.model.hierarchy import LearnedPrior
 from msal_numpyro.model.mixture import TABLE_MARK
@@ -92,6 +92,7 @@ class UserModel:
             and as the model takes it.
         table: the rows as the model gave them to `sal_mixture`, if they are a constant.
         plate_axes: the components' axis in each site that lies in mu's plate.
+        numbers_per_draw: how many the user's sites hold, the deterministic ones included.
         fixed: (G,), true for the components that have labelled rows.
         moves_rows, in_likelihood: the user's sites that the offset depends on; and those that it,
             the weights or an outcome depends on.
@@ -108,6 +109,7 @@ class UserModel:
         self._arbitrary |= random_values(self.structure, rng)
         self.terms = _compiled(self._terms)
         self.first_terms: Terms = self.terms(self.start)
+        _check_possible(self.first_terms)
         n_components = self.first_terms.prior.n_components
         self.fixed = np.isin(np.arange(n_components), self.first_terms.known)
 
@@ -223,6 +225,8 @@ class UserModel:
                 "values. Give each a prior with numpyro.sample, or make it a constant."
             )
         self.plate_axes = component_axes(trace)
+        stored = *self._names, *self._deterministic
+        self.numbers_per_draw = sum(jnp.size(trace[name]["value"]) for name in stored)
         table = (trace["x"].get("infer") or {}).get(TABLE_MARK)
         self.table = None if isinstance(table, jax.core.Tracer) else table
 
@@ -275,6 +279,18 @@ class UserModel:
             prior=learned_prior_of(trace) or _as_prior(found.target),
             log_prior=sum(log_priors, jnp.zeros(())),
             recording=() if is_exact else (recorded.resolution, recorded.lower, recorded.upper),
+        )
+
+
+def _check_possible(terms: Terms) -> None:
+    """Refuse a row that has no density in any component, at which the chains would be NaN."""
+    has_offset = np.isfinite(terms.offset).all(1)
+    has_component = np.isfinite(terms.log_weight.max(1))
+    if (impossible := terms.present & ~(has_offset & has_component)).any():
+        raise InputError(
+            f"The model gives row {impossible.argmax()} (counting from 0) no density in any "
+            "component. Look for NaN in its offset, weights or outcome, and for a label outside "
+            f"-1 to {terms.log_weight.shape[1] - 1}."
         )
 
 

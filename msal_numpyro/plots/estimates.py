@@ -59,7 +59,8 @@ def intervals(result: Fitted, em: Fitted | None = None, *, prob: float = 0.95) -
             "An EM fit has no intervals. Pass the Bayesian fit first, and EM's as em=."
         )
     if em is not None:
-        table["em"] = _matched_estimates(standardised, _standardised(em, result))
+        matched = _matched_estimates(standardised, _standardised(em, result))
+        table["em"] = pd.Series(matched, table.index[: len(matched)])  # A user's sites come last.
     by_parameter = table.groupby(table.index.str.partition("[").get_level_values(0), sort=False)
     n_lines = min(by_parameter.size().max(), _MAX_INTERVALS)
     figure, panels = style.panels(len(by_parameter), 2, (4.8, 1.2 + 0.2 * n_lines))

@@ -212,6 +212,8 @@ def seeded(seed=3):
         ((sal_mixture, X, PRIOR), {"chains": 2}, "'chains'.*num_chains"),
         ((sal_mixture, X, PRIOR), {"num_chains": 0}, "num_chains"),
         ((sal_mixture, X[:, :1], PRIOR), {}, "prior is for 2 columns"),
+        ((sal_mixture, X, PRIOR), {"labels": Z + 1}, "label outside -1 to 1"),
+        ((sal_mixture, X, PRIOR), {"offset": np.where(BATCH, np.nan, 0)}, "row 1 .*NaN"),
         ((seeded,), {"seed": 1}, "keeps the keyword seed="),
     ],
 )

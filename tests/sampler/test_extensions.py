@@ -1,4 +1,4 @@
-"""The extensions of docs/extending.md, each against NUTS on its marginal form."""
+"""The extensions of docs/extending.md, by `fit_model`, against NUTS on their marginal forms."""
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from msal_numpyro import Prior, SALGibbs, marginal_sal_mixture, sal_mixture
 from msal_numpyro.distributions import ShiftedAsymmetricLaplace
 from msal_numpyro.model.mixture import sample_parameters
 from msal_numpyro.model.parameters import Parameters, as_dict
-from msal_numpyro.model.variants.scales import FULL
+from msal_numpyro.model.variant import variant_named
 from tests.agreement import LIMIT, largest_score
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -23,11 +23,9 @@ pytestmark = pytest.mark.usefixtures("x64")
 UNEQUAL = Parameters(**as_dict(TRUTH[1]) | {"pi": np.array([0.65, 0.35])})
 X, Z = simulate(UNEQUAL, 150, 0)
 RNG = np.random.default_rng(0)
-COVARIATE, BATCH, OUTCOME = (
-    Z + RNG.normal(size=150),
-    np.arange(150) % 2,
-    2 * Z + RNG.normal(size=150),
-)
+COVARIATE = Z + RNG.normal(size=150)
+BATCH = np.arange(150) % 2
+OUTCOME = 2 * Z + RNG.normal(size=150)
 PRIOR = Prior.from_data(X, 2)
 
 
@@ -55,7 +53,8 @@ def outcome(mixture, prior=PRIOR, weights=None, offset=0.0):
         z = sal_mixture(X, prior, weights=weights, offset=offset)
         numpyro.sample("y", dist.Normal(level[z], 1), obs=OUTCOME)
         return
-    pi, mu, alpha, sigma = sample_parameters(prior, FULL, weights, {})
+    variant = variant_named({"covariance": "full"})
+    pi, mu, alpha, sigma, _ = sample_parameters(prior, variant, weights, {})
     terms = jnp.log(pi) + ShiftedAsymmetricLaplace(mu, alpha, sigma).log_prob((X - offset)[:, None])
     terms += dist.Normal(level).log_prob(OUTCOME[:, None])
     numpyro.factor("rows", jax.nn.logsumexp(terms, 1))
@@ -73,35 +72,36 @@ def all_four(mixture):
 def run(kernel, draws):
     mcmc = MCMC(kernel, num_warmup=500, num_samples=draws, progress_bar=False)
     mcmc.run(jax.random.key(0), extra_fields=["~z.w"] * isinstance(kernel, Gibbs))
-    return mcmc
+    return msal.to_arviz(mcmc, component_axes={"shift": None})
 
 
-SEPARATE = [
-    pytest.param(model, 2000, marks=pytest.mark.slow)
-    for model in (hyperprior, covariates, offset, outcome)
-]
+def by_fit_model(model):
+    return msal.fit_model(model, num_samples=1500).idata
 
 
+def by_hand(model):
+    return run(Gibbs([(SALGibbs(model, moves=True), SALGibbs.sites), (NUTS(model), None)]), 6000)
+
+
+def by_height(idata):
+    """Without pi, nothing orders the components of a marginal run, so order both by mu."""
+    height = idata.posterior["mu"][..., 1].mean(("chain", "draw"))
+    return idata.isel(component=np.argsort(height.values))
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("model", "draws"), [pytest.param(all_four, 1000, marks=pytest.mark.slow), *SEPARATE]
+    ("model", "fit"),
+    [
+        *((model, by_fit_model) for model in (all_four, hyperprior, covariates, offset, outcome)),
+        (all_four, by_hand),
+    ],
 )
-def test_an_extension_agrees_with_nuts(model, draws):
-    def latent():
-        model(sal_mixture)
-
-    blocks = [(SALGibbs(latent, moves=True), SALGibbs.sites), (NUTS(latent), None)]
+def test_an_extension_agrees_with_nuts(model, fit):
     start = init_to_value(values=as_dict(UNEQUAL))
-    nuts = NUTS(lambda: model(marginal_sal_mixture), init_strategy=start)
-    axes = {"component_axes": {"shift": None}}
-    ours, theirs = (
-        msal.to_arviz(run(Gibbs(blocks), 3 * draws), **axes),
-        msal.to_arviz(run(nuts, draws), **axes),
-    )
-    if "pi" not in theirs.posterior:  # nothing orders the components of the marginal run
-        theirs = theirs.sel(
-            component=np.argsort(-theirs.posterior["mu"][0, :, :, 1].mean("draw").values)
-        )
-    score = largest_score(ours, theirs, list(theirs.posterior.data_vars))
+    ours = fit(lambda: model(sal_mixture))
+    theirs = run(NUTS(lambda: model(marginal_sal_mixture), init_strategy=start), 2000)
+    score = largest_score(by_height(ours), by_height(theirs), list(theirs.posterior.data_vars))
     print(f"{model.__name__}: largest |z| against NUTS {score:.2f}")
     assert score < LIMIT
 

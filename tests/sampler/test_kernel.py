@@ -59,7 +59,7 @@ def test_sequential_chains_with_thinning_extra_fields_and_a_continued_run(study,
     assert_near_the_truth(msal.to_arviz(mcmc))
 
 
-@pytest.mark.integration
+@pytest.mark.slow
 def test_parallel_chains():
     script = """
 import jax, msal_numpyro as msal, numpy as np

@@ -1,5 +1,7 @@
 """A model that the updates would sample wrongly is refused, with its site named."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +11,7 @@ import pytest
 from numpyro import handlers
 from numpyro.infer import NUTS, Gibbs
 
-from msal_numpyro import ModelStructureError, SALGibbs
+from msal_numpyro import ModelStructureError, Prior, SALGibbs, sal_mixture
 
 X = np.random.default_rng(0).normal(size=(20, 2))
 
@@ -23,12 +25,12 @@ def copied(x, change=None, hyper=1.0):
     pi = numpyro.sample("pi", dist.Dirichlet(jnp.ones(2)))
     with numpyro.plate("k", 2):
         sigma = numpyro.sample("sigma", dist.InverseWishart(5.0, jnp.eye(2)))
-        mu_laws = {
+        mu_priors = {
             "mu_student": dist.MultivariateStudentT(4.0, jnp.zeros(2), jnp.eye(2)),
             "mu_free_of_sigma": dist.MultivariateNormal(jnp.zeros(2), 9 * jnp.eye(2)),
         }
         mu = numpyro.sample(
-            "mu", pick("mu", dist.MultivariateNormal(jnp.zeros(2), 9 * sigma), **mu_laws)
+            "mu", pick("mu", dist.MultivariateNormal(jnp.zeros(2), 9 * sigma), **mu_priors)
         )
         alpha = numpyro.sample(
             "alpha", dist.MultivariateNormal(pick("alpha", mu / 3, alpha_curved=mu**2), sigma)
@@ -54,11 +56,17 @@ def copied(x, change=None, hyper=1.0):
 
 
 def start(kernel, *arguments):
-    return kernel.init(jax.random.key(0), 0, None, arguments, {})
+    """The model is checked even when nothing else is computed, which saves compiling the rest."""
+    return jax.eval_shape(lambda: kernel.init(jax.random.key(0), 0, None, arguments, {}))
 
 
 def test_a_faithful_copy_is_accepted():
     assert start(SALGibbs(copied), X).z["mu"].shape == (2, 2)
+
+
+def test_the_skew_t_family_is_accepted():
+    kernel = SALGibbs(partial(sal_mixture, family="skew_t"))
+    assert start(kernel, X, Prior.from_data(X, 2)).z["degrees_of_freedom"].shape == (2,)
 
 
 @pytest.mark.parametrize(
