@@ -18,7 +18,8 @@ from msal_numpyro.errors import (
     RivalModeWarning,
 )
 
-# This notes the package's source now, before an upgrade can replace it on disk.
+# Compiled programs are cached under a fingerprint of the package's source. It is taken on import,
+# since an upgrade may later replace the files on disk while this process runs.
 from msal_numpyro.runtime import source as _source  # noqa: F401
 
 if TYPE_CHECKING:
@@ -69,7 +70,7 @@ __all__ = [
 ]
 
 # Each of these names is imported from its module when it is first used.
-_HOMES = {
+_MODULE_OF = {
     "Clusters": "clusters",
     "LearnedPrior": "model.hierarchy",
     "Prior": "model.prior",
@@ -89,8 +90,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> object:
-    if name in _HOMES:
-        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    if name in _MODULE_OF:
+        return getattr(import_module(f"{__name__}.{_MODULE_OF[name]}"), name)
     if name in __all__:
         return import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -29,16 +29,18 @@ class Clusters:
     """
 
     def __init__(self, fitted: Fitted, groups: list[list[int]]) -> None:
-        known = {
-            int(g): fitted.classes.tolist()[g] for g in np.flatnonzero(fitted._known_components)
-        }
+        classes = fitted.classes.tolist()
+        known = {int(g): classes[g] for g in np.flatnonzero(fitted._known_components)}
         # A cluster takes the name of the known class in it, or else the next unused name.
-        every = component_names(list(known.values()), len(groups))
-        fresh = (name for name in every if name not in known.values())
-        names = [[known[g] for g in group if g in known] or [next(fresh)] for group in groups]
+        all_names = component_names(list(known.values()), len(groups))
+        unused = (name for name in all_names if name not in known.values())
+        names = []
+        for group in groups:
+            known_members = [g for g in group if g in known]
+            names.append(known[known_members[0]] if known_members else next(unused))
         self._fitted = fitted
         self._groups = groups
-        self.classes = as_array([name for (name,) in names])
+        self.classes = as_array(names)
         self.members = [fitted.classes[group].tolist() for group in groups]
 
     @property
@@ -49,7 +51,7 @@ class Clusters:
     @cached_property
     def probabilities(self) -> np.ndarray:
         """(n, k): each row's probability of each cluster."""
-        return self._summed(self._fitted.probabilities)
+        return self._sum_by_cluster(self._fitted.probabilities)
 
     @cached_property
     def labels(self) -> np.ndarray:
@@ -76,7 +78,7 @@ class Clusters:
         Returns:
             (n, k), with the columns in the order of `classes`.
         """
-        return self._summed(self._fitted._memberships_of(data, limits).sum(1))
+        return self._sum_by_cluster(self._fitted._memberships_of(data, limits).sum(1))
 
     def plot(
         self, features: str | int | Iterable[str | int] | None = None, *, ax: "Axes | None" = None
@@ -103,5 +105,6 @@ class Clusters:
             lines.append(f"cluster {name!r}: {rows:,} rows, components {members}")
         return "\n".join(lines)
 
-    def _summed(self, of_components: np.ndarray) -> np.ndarray:
+    def _sum_by_cluster(self, of_components: np.ndarray) -> np.ndarray:
+        """Add up (n, G) probabilities of components into (n, k) probabilities of clusters."""
         return np.stack([of_components[:, group].sum(1) for group in self._groups], 1)

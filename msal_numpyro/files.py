@@ -95,6 +95,7 @@ def clean_up_before_exit() -> None:
 def remove_partial_files(path: Path) -> None:
     """Remove the temporary files that a process left when it was killed while replacing `path`."""
     path = real_path(path)
+    # No name holds a NUL, so one can stand for the random token while the rest is escaped.
     pattern = glob.escape(_partial_name(path, "\0")).replace("\0", "[0-9a-f]" * 8)
     for partial in path.parent.glob(pattern):
         partial.unlink(missing_ok=True)

@@ -1,7 +1,8 @@
 """Text for the user that keeps the arguments and the rows that it names as data.
 
 The library says `n_components` and "row 3 (counted from 0)" where the command must say
-`--components` and "line 5". A message is therefore built from parts, which either can spell.
+`--components` and "line 5". A message is therefore built from parts, which the library and the
+command each turn into text in their own way.
 """
 
 from collections.abc import Callable
@@ -34,13 +35,14 @@ class Option:
 
 @dataclass(frozen=True)
 class RowNumber:
-    """A row of the table, by its position. If `within`, the text begins with a preposition."""
+    """A row of the table, by its position. It reads "row 3", or "in row 3" if `within`."""
 
     position: int
     within: bool = False
 
     def __str__(self) -> str:
-        return f"{'in ' * self.within}row {self.position} (counted from 0)"
+        text = f"row {self.position} (counted from 0)"
+        return f"in {text}" if self.within else text
 
 
 # A function that gives the text of an option or a row. The library's own is `str`.
@@ -80,6 +82,7 @@ def spelled(text: object, spelling: Spelling) -> str:
 
 
 def _parts(text: object) -> tuple[object, ...]:
+    """Return the parts of a message or of an exception's message. Plain text has none."""
     if isinstance(text, Exception) and text.args:
         text = text.args[0]
     return text.parts if isinstance(text, Message) else ()

@@ -24,16 +24,22 @@ def upgraded(record: dict[str, Any], version: int) -> dict[str, Any]:
 
 
 def _problems(diagnostics: dict[str, Any]) -> list[dict[str, object]]:
-    """Give each message its code. Those on the data came first, and the rest in a fixed order."""
+    """Work out the code of each saved message from the other diagnostics.
+
+    The messages about the data came first. The others followed in the order of `present` below,
+    and the cause of non-convergence was last.
+    """
     cause = diagnostics["cause"] and Cause(diagnostics["cause"])
-    surplus = cause in (Cause.EMPTY_COMPONENT, Cause.REDUNDANT_COMPONENT)
+    has_extra_component = cause in (Cause.EMPTY_COMPONENT, Cause.REDUNDANT_COMPONENT)
     prior_share = max(diagnostics.get("prior_shares", ()), default=0)
     present = {
         "rival_mode": diagnostics["rival_mode"],
-        "large_prior_share": prior_share > _LARGE_PRIOR_SHARE and not surplus,
+        "large_prior_share": prior_share > _LARGE_PRIOR_SHARE and not has_extra_component,
         "at_singularity": diagnostics["at_pole"],
     }
-    codes = [code for code, found in present.items() if found] + ([cause.code] if cause else [])
+    codes = [code for code, found in present.items() if found]
+    if cause:
+        codes.append(cause.code)
     codes = ["data"] * (len(diagnostics["messages"]) - len(codes)) + codes
     return [
         {"code": code, "fields": {"text": text}}

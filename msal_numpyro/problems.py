@@ -89,7 +89,7 @@ class Problem:
         warn(self.category(self.message))
 
 
-# This is no argument, but it is the one other name that the command must replace with its own.
+# This is a method and not an argument. It is an `Option` so that the command can reword it.
 EXTEND = Option("result.extend()")
 _N_COMPONENTS = Option("n_components")
 _CONTAMINATED = Option("contaminated", True)
@@ -97,7 +97,7 @@ _AUTO_ROUNDING = Option("rounding", "auto")
 _QUANTITIES = {"labels": "the labels", "weights": "the weights", "means": "the means (mu + alpha)"}
 
 
-def _figures(parameter: str, r_hat: float, ess: float, **_: object) -> str:
+def _r_hat_and_ess(parameter: str, r_hat: float, ess: float, **_: object) -> str:
     return f"{parameter} has R-hat {r_hat:.3f} and ESS {ess:.0f}"
 
 
@@ -109,7 +109,10 @@ def _outlook(
     extendable: bool = True,
     **_: object,
 ) -> list[object]:
-    """Say what can be relied on, and what going on would cost. A screening run says neither."""
+    """Say which quantities have converged, and how much longer the chains would have to run.
+
+    A problem that has no field `settled`, as after a short screening run, gets no such text.
+    """
     if settled is None:
         return []
     parts: list[object] = [
@@ -120,7 +123,8 @@ def _outlook(
     parts += [" Going on with ", EXTEND] if extendable else [" A larger ", Option("num_samples")]
     if more_sweeps is None:
         return [*parts, " is unlikely to help."]
-    cost = f"{float(f'{more_sweeps:.2g}'):,.0f} more sweeps of each chain"
+    to_two_digits = float(f"{more_sweeps:.2g}")
+    cost = f"{to_two_digits:,.0f} more sweeps of each chain"
     if more_seconds is not None:
         cost = f"{_duration(more_seconds)} ({cost})"
     return [*parts, f" would {'take' if extendable else 'add'} about {cost}."]
@@ -146,7 +150,8 @@ def _prior_share(components: Sequence[object], fractions: Sequence[float]) -> st
 
 
 def _blanks(column: str, count: int, side: int, limit: float | None) -> list[str]:
-    where, sign = ("below", "<") if side < 0 else ("above", ">")
+    where = "below" if side < 0 else "above"
+    sign = "<" if side < 0 else ">"
     value = "limit" if limit is None else repr(limit)
     return [
         f"Column {column!r} has a limit and {count:,} blank cell(s), which were taken as "
@@ -161,25 +166,25 @@ _WORDING: Mapping[type[MSALWarning], Mapping[str, Callable[..., Sequence[object]
     ConvergenceWarning: {
         Cause.TOO_FEW_DRAWS.code: lambda draws, **fields: [
             f"{draws} draws a chain are too few draws",
-            f": {_figures(**fields)}." if "parameter" in fields else " to judge.",
+            f": {_r_hat_and_ess(**fields)}." if "parameter" in fields else " to judge.",
         ],
         Cause.SLOW_MIXING.code: lambda **fields: [
-            f"slow mixing. {_figures(**fields)}: it moves so slowly that no chain has yet covered "
-            "its posterior."
+            f"slow mixing. {_r_hat_and_ess(**fields)}: it moves so slowly that no chain has yet "
+            "covered its posterior."
         ],
         Cause.CHAINS_DISAGREE.code: lambda **fields: [
-            f"the chains disagree. {_figures(**fields)}, and the chains differ in it by more than "
-            "their autocorrelation explains. Compare them in az.plot_trace(result.idata)."
+            f"the chains disagree. {_r_hat_and_ess(**fields)}, and the chains differ in it by more "
+            "than their autocorrelation explains. Compare them in az.plot_trace(result.idata)."
         ],
         Cause.DIFFERENT_MODES.code: lambda **fields: [
-            f"{_figures(**fields)}. The chains are in different modes. Compare them in "
+            f"{_r_hat_and_ess(**fields)}. The chains are in different modes. Compare them in "
             "az.plot_trace(result.idata), and try another ",
             _N_COMPONENTS,
             " or a simpler covariance.",
         ],
         Cause.REDUNDANT_COMPONENT.code: lambda component, **fields: [
-            f"{_figures(**fields)}. Component {component!r} looks redundant: it keeps trading rows "
-            "with the others. Lower ",
+            f"{_r_hat_and_ess(**fields)}. Component {component!r} looks redundant: it keeps "
+            "trading rows with the others. Lower ",
             _N_COMPONENTS,
             ", or leave it out to have it chosen.",
         ],

@@ -38,7 +38,7 @@ if TYPE_CHECKING:
 Tabular: TypeAlias = Any
 
 # With this many draws, each end of a 95% interval of `cdf` or `quantile` has ten draws beyond it.
-_MARGIN_DRAWS = 400
+_MARGINAL_DRAWS = 400
 
 
 class Result(Fitted):
@@ -92,7 +92,7 @@ class Result(Fitted):
         thin: int = 1,
         seed: int | None = 0,
     ) -> "InferenceData":
-        """Return the draws for ArviZ, with further groups than `idata` has on request.
+        """Return the draws for ArviZ, optionally with groups that `idata` lacks.
 
         Args:
             log_likelihood: add each row's log-likelihood in each draw, as `az.loo` needs.
@@ -198,7 +198,8 @@ class Result(Fitted):
         Returns:
             (n,), one value for each row.
         """
-        return pointwise(self.params, self._new_rows(data, limits)[1])[:, 0].copy()
+        _, rows = self._new_rows(data, limits)
+        return pointwise(self.params, rows)[:, 0].copy()
 
     def impute(self, data: object, *, return_sd: bool = False, limits: object = None) -> Tabular:
         """Fill the missing cells of new rows with their posterior predictive means.
@@ -213,8 +214,9 @@ class Result(Fitted):
         """
         table, rows = self._new_rows(data, limits, imputing=True)
         moments = prediction.impute(self._ensemble, rows)
-        filled = np.where(np.isnan(table.values), moments[:, 0], table.values), moments[:, 1]
-        mean, sd = (_labelled(values, table.frame_labels) for values in filled)
+        filled = np.where(np.isnan(table.values), moments[:, 0], table.values)
+        mean = _labelled(filled, table.frame_labels)
+        sd = _labelled(moments[:, 1], table.frame_labels)
         return (mean, sd) if check_flag("return_sd", return_sd) else mean
 
     def cdf(
@@ -238,9 +240,9 @@ class Result(Fitted):
             `upper`, with a row for each value.
         """
         values = check_numbers("x", x)
-        draws = self._margin(feature, component)
-        each = margins.cdf(draws, values.ravel())
-        return self._answer(values, "x", each.mean(1), lambda: each, prob)
+        draws = self._marginal_draws(feature, component)
+        by_draw = margins.cdf(draws, values.ravel())
+        return self._estimate_or_intervals(values, "x", by_draw.mean(1), lambda: by_draw, prob)
 
     def quantile(
         self,
@@ -263,13 +265,12 @@ class Result(Fitted):
             `upper`, with a row for each value.
         """
         values = check_numbers("levels", levels)
-        draws = self._margin(feature, component)
+        draws = self._marginal_draws(feature, component)
         if not ((values > 0) & (values < 1)).all():
             raise InputError(f"levels must lie between 0 and 1; got {levels!r:.60}.")
-        found = partial(margins.quantiles, draws, values.ravel())
-        return self._answer(
-            values, "level", found(pooled=True)[:, 0], lambda: found(pooled=False), prob
-        )
+        estimate = margins.quantiles(draws, values.ravel(), pooled=True)[:, 0]
+        by_draw = partial(margins.quantiles, draws, values.ravel(), pooled=False)
+        return self._estimate_or_intervals(values, "level", estimate, by_draw, prob)
 
     def merge(self, n_clusters: int | None = None) -> Clusters:
         """Join the components into clusters, the most overlapping first.
@@ -285,8 +286,10 @@ class Result(Fitted):
             raise InputError(
                 f"n_clusters is {n_clusters}, but there are only {self.n_components} component(s)."
             )
-        rows = self.probabilities, self._observed.counts
-        return Clusters(self, merging.joined_components(*rows, self._known_components, n_clusters))
+        groups = merging.joined_components(
+            self.probabilities, self._observed.counts, self._known_components, n_clusters
+        )
+        return Clusters(self, groups)
 
     def sample(self, n: int, seed: int | None = 0, *, return_labels: bool = False) -> Tabular:
         """Simulate new rows, each from its own posterior draw.
@@ -340,14 +343,17 @@ class Result(Fitted):
         return report.describe(self)
 
     def __getstate__(self) -> dict[str, object]:
+        # `idata` is rebuilt on demand, and `_log_likelihoods` holds a user's model, which may not
+        # be picklable.
         return {k: v for k, v in vars(self).items() if k not in ("idata", "_log_likelihoods")}
 
     @cached_property
     def _imputations(self) -> np.ndarray:
+        """(n, 2, p): each cell's posterior mean, and then its standard deviation."""
         self._require_plain("impute cells (keep_latent=True keeps their draws as x_latent)")
         return prediction.impute(self._ensemble, self._observed)
 
-    def _margin(self, feature: str | int | None, component: object) -> Parameters:
+    def _marginal_draws(self, feature: str | int | None, component: object) -> Parameters:
         """Return draws of one column's marginal distribution, in the mixture or in a component."""
         self._require_plain("give a new row's distribution", of_components=component is not None)
         names = self.feature_names
@@ -357,11 +363,10 @@ class Result(Fitted):
         draws = (
             self._ensemble
             if self._draws is None
-            else prediction.evenly(flattened(self._draws), _MARGIN_DRAWS)
+            else prediction.evenly(flattened(self._draws), _MARGINAL_DRAWS)
         )
-        draws = marginal(
-            draws, [0 if feature is None else column_number(feature, names, "feature")]
-        )
+        column = 0 if feature is None else column_number(feature, names, "feature")
+        draws = marginal(draws, [column])
         if component is None:
             return draws
         if component not in classes:
@@ -369,21 +374,29 @@ class Result(Fitted):
         one = take(draws, np.s_[:, [classes.index(component)]])
         return replace(one, pi=np.ones_like(one.pi))
 
-    def _answer(
+    def _estimate_or_intervals(
         self,
         asked: np.ndarray,
         name: str,
         estimate: np.ndarray,
-        draws: Callable[[], np.ndarray],
+        by_draw: Callable[[], np.ndarray],
         prob: float | None,
     ) -> Tabular:
-        """Return the estimate in the shape that was asked or, given `prob`, with intervals."""
+        """Shape the result of `cdf` or `quantile`.
+
+        Args:
+            asked: the user's values or levels.
+            name: what they are called in the index of the frame.
+            estimate: one number for each of them.
+            by_draw: computes the (values, draws) array, which only the intervals need.
+            prob: the probability of the intervals, or None for the estimate alone.
+        """
         if prob is None:
             return estimate.reshape(asked.shape)[()]
         if self._draws is None:
             raise InputError('EM gives no intervals. Fit with method="gibbs".')
-        outside = (1 - check_probability("prob", prob)) / 2
-        lower, upper = np.quantile(draws(), [outside, 1 - outside], axis=1)
+        tail = (1 - check_probability("prob", prob)) / 2
+        lower, upper = np.quantile(by_draw(), [tail, 1 - tail], axis=1)
         columns = {"estimate": estimate, "lower": lower, "upper": upper}
         return pd.DataFrame(columns, pd.Index(asked.ravel(), name=name))
 
@@ -395,6 +408,7 @@ class Result(Fitted):
 
 
 def _labelled(values: np.ndarray, labels: FrameLabels) -> Tabular:
+    """Return (n, p) values as a frame, a Series or an array, whichever the labels came from."""
     if labels.columns is None:
         return values if labels.rows is None else pd.Series(values[:, 0], labels.rows)
     return pd.DataFrame(values, labels.rows, labels.columns, copy=True)

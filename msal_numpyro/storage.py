@@ -25,7 +25,7 @@ from msal_numpyro.tables.frame_labels import FrameLabels, from_bytes, to_bytes
 from msal_numpyro.tables.labels import as_array
 from msal_numpyro.tables.observed import Observed
 
-# This is raised whenever an earlier release could not read the files that this one writes.
+# Increase this whenever an earlier release could not read the files that this one writes.
 FORMAT_VERSION = 3
 _VERSION_ATTRIBUTE = "msal_format_version"
 _RECORD_ATTRIBUTE = "msal_record"
@@ -37,6 +37,7 @@ ResultType = TypeVar("ResultType", bound=Fitted)
 
 def save(result: Fitted, path: str | os.PathLike[str]) -> None:
     """Write the fit to a file. A failure leaves any earlier file of that name as it was."""
+    # The estimate of sigma is a full matrix for each component, whatever its structure.
     dims = result._variant.dims() | {"sigma": FULL.dims}
     variables = {name: (dims[name], value) for name, value in as_dict(result.params).items()}
     variables["memberships"] = ("row", "part", "component"), result._memberships
@@ -138,7 +139,7 @@ def _restore(tree: xr.DataTree, result_type: type[ResultType]) -> ResultType:
     labels = [
         from_bytes(estimates.pop(name)) if name in estimates else None for name in _FRAME_LABELS
     ]
-    # The other fields of the diagnostics follow from the problems, and are saved only to be read.
+    # The other fields of the diagnostics follow from the problems, so they are not restored.
     given = {field.name for field in fields(Diagnostics) if field.init}
     diagnostics = {k: _tupled(v) for k, v in record["diagnostics"].items() if k in given}
     diagnostics["problems"] = tuple(Problem(**problem) for problem in diagnostics["problems"])
@@ -147,8 +148,9 @@ def _restore(tree: xr.DataTree, result_type: type[ResultType]) -> ResultType:
         keys = pd.Index([_tupled(key) for key in selection["index"]])
         selection = pd.DataFrame(selection["data"], keys, selection["columns"])
         selection.attrs["as_good"] = [_tupled(key) for key in record["as_good"]]
+    variant = variant_named(record["settings"])
     result = result_type(
-        params=variant_named(record["settings"]).parameters(**estimates),
+        params=variant.parameters(**estimates),
         classes=as_array(record["classes"]),
         feature_names=tuple(record["feature_names"]),
         **record["criteria"],
@@ -160,7 +162,7 @@ def _restore(tree: xr.DataTree, result_type: type[ResultType]) -> ResultType:
         _frame_labels=FrameLabels(*labels),
         _named=record["named"],
         _total_rows=record["total_rows"],
-        _draws=variant_named(record["settings"]).from_sites(draws) if draws else None,
+        _draws=variant.from_sites(draws) if draws else None,
         _trace=statistics.pop("total_log_likelihood", None),
         _statistics=statistics,
         _sites={name: value for name, value in draws.items() if name not in estimates},

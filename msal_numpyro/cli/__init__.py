@@ -1,6 +1,5 @@
 """The `msal` command."""
 
-import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -30,7 +29,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.simplefilter("always", MSALWarning)
             return getattr(commands, f"run_{options.command}")(options)
     except BrokenPipeError:  # The program that reads the output, such as head, has exited.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        stopping.discard_output()
         return 0
     except (MemoryError, RuntimeError, InputError, OSError) as error:
         if _is_out_of_memory(error):
@@ -47,7 +46,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _is_out_of_memory(error: Exception) -> bool:
-    """XLA has no class for this error, so it is known by the status with which its text begins."""
+    """Recognise a lack of memory. XLA has no class for it, so the error's text must tell."""
     status, _, detail = str(error).partition(": ")
     from_xla = status == "RESOURCE_EXHAUSTED" or (status.isupper() and "Out of memory" in detail)
     return from_xla or isinstance(error, MemoryError)

@@ -29,7 +29,8 @@ def stated_limits(texts: list[str] | None, names: list[str]) -> StatedLimits:
         try:
             low, high = (float(end) if end.strip() else None for end in ends.split(":"))
         except ValueError:
-            low = high = None
+            low = None
+            high = None
         given = [end for end in (low, high) if end is not None]
         if not given or not all(map(math.isfinite, given)) or given != sorted(set(given)):
             raise InputError(
@@ -50,10 +51,18 @@ def limits_argument(stated: StatedLimits, measurements: Measurements) -> LimitsA
     }
     for name, sides in measurements.sides.items():
         from_cells = column_limits(measurements.data[name].to_numpy(), sides)
-        limits[name] = tuple(
-            own if given is None else given if own is None else tighter(own, given)
-            for own, given, tighter in zip(
-                from_cells, stated.get(name, (None, None)), (np.fmax, np.fmin), strict=True
-            )
+        lower, upper = stated.get(name, (None, None))
+        limits[name] = (
+            _combined(from_cells[0], lower, np.fmax),
+            _combined(from_cells[1], upper, np.fmin),
         )
     return {"limits": limits} if limits else {}
+
+
+def _combined(
+    from_cells: DetectionLimit, stated: float | None, tighter: np.ufunc
+) -> DetectionLimit:
+    """Return the tighter of two limits on one side, either of which may be absent."""
+    if stated is None:
+        return from_cells
+    return stated if from_cells is None else tighter(from_cells, stated)

@@ -72,6 +72,7 @@ def for_fit(file: TableFile, options: Namespace) -> tuple[Measurements, dict[str
     frame, sides = file.frame([name for name in asked or names if name not in reasons])
     if not asked:
         reasons |= {name: why for name in frame if (why := roles.reason_to_leave_out(frame[name]))}
+    # Some columns cannot be fitted at all, which is an error if the user asked for them.
     for name in frame:
         if name in file.grid.dead:
             why = roles.DEAD
@@ -89,7 +90,7 @@ def for_fit(file: TableFile, options: Namespace) -> tuple[Measurements, dict[str
     used = [name for name in frame if name not in reasons]
     if not used:
         raise InputError(f"No column is left to fit: {reasons}. Choose some with --columns.")
-    check_limits(len(frame), len(used), 1)
+    check_limits(len(frame), len(used), components=1)
     if not asked:
         _warn_of_guesses(frame, reasons)
     measurements = _checked(file, frame[used].copy(), sides)
@@ -149,7 +150,9 @@ def counts(file: TableFile, name: str) -> np.ndarray:
     frame, sides = file.frame([name])
     values = pd.to_numeric(frame[name], errors="coerce").to_numpy(float)
     valid = np.isfinite(values) & (values >= 0) & (values == np.round(values))
-    if (wrong := ~valid | (sides.get(name, 0) != 0)).any():
+    is_censored = sides.get(name, 0) != 0
+    wrong = ~valid | is_censored
+    if wrong.any():
         row = int(wrong.argmax())
         raise InputError(
             f"--counts needs whole numbers from 0 up, since each says how often its row was seen, "

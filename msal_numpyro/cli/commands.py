@@ -1,6 +1,6 @@
 """`msal fit`, `msal predict` and `msal summary`. Each returns an exit code.
 
-Each checks what it can before it touches the library, whose import takes seconds.
+Each checks what it can before it uses `fit` or `load`, whose import takes seconds.
 """
 
 from argparse import Namespace
@@ -29,19 +29,21 @@ def run_fit(options: Namespace) -> int:
     inputs = [Path(options.table), options.checkpoint]
     output.check_targets(targets, inputs, options.overwrite)
     file = columns.open_table(options)
-    found, left_out = columns.for_fit(file, options)
-    data = found.data
+    measurements, left_out = columns.for_fit(file, options)
+    data = measurements.data
     say(f"Read {len(data):,} rows. Using {', '.join(map(repr, data))}.")
     if left_out:
         say(f"Left out {', '.join(f'{name!r} ({why})' for name, why in left_out.items())}.")
     if options.labels is not None:
-        labels = arguments["labels"] = columns.known_labels(file, options.labels)
+        labels = columns.known_labels(file, options.labels)
+        arguments["labels"] = labels
         say(f"{sum(label not in (None, -1) for label in labels):,} rows have a known class.")
     if options.counts is not None:
         arguments["counts"] = columns.counts(file, options.counts)
     if stated := stated_limits(options.limits, list(data)):
+        # The fit keeps these, so that `msal predict` applies them to new rows too.
         data.attrs["reading"] = data.attrs.get("reading", {}) | {"limits": stated}
-    limits = limits_argument(stated, found)
+    limits = limits_argument(stated, measurements)
 
     with folder.writable(directory), showing_warnings(file.grid):
         n_variants = len(arguments["covariance"]) * len(arguments["family"])
@@ -56,7 +58,7 @@ def run_fit(options: Namespace) -> int:
             result.settings["merge"] = _merged(result, options.merge).n_clusters
         with folder.replacing_fit(directory, output.FIT_FILES) as staging:
             result.save(staging / folder.FIT_FILE)
-            rows = output.labelled(columns.every_column(file, found), result)
+            rows = output.labelled(columns.every_column(file, measurements), result)
             formats.write_table(rows, staging / "labels.csv")
             formats.write_table(result.summary().reset_index(), staging / "summary.csv")
             output.write_plots(result, staging)
@@ -80,18 +82,20 @@ def run_predict(options: Namespace) -> int:
     result = msal.load(source)
     reading = result.settings.get("reading") or {}
     try:
-        file.treat(
+        file.set_treatment(
             missing=[*reading.get("missing", ()), *file.request.missing],
             compensate=reading.get("compensate", False),
             arcsinh=reading.get("arcsinh"),
         )
     except InputError as error:
         raise InputError(error, " The fit was made so, and new rows must be alike.") from None
-    found = columns.for_prediction(file, list(result.feature_names), result._named)
-    stated = reading.get("limits", {}) | stated_limits(options.limits, list(found.data))
-    limits = limits_argument(stated, found)
+    measurements = columns.for_prediction(file, list(result.feature_names), result._named)
+    stated = reading.get("limits", {}) | stated_limits(options.limits, list(measurements.data))
+    limits = limits_argument(stated, measurements)
     with showing_warnings(file.grid):
-        rows = output.labelled(columns.every_column(file, found), result, found.data, **limits)
+        rows = output.labelled(
+            columns.every_column(file, measurements), result, measurements.data, **limits
+        )
     formats.write_table(rows, target)
     if not result.converged:
         warn(ConvergenceWarning(f"This fit did not converge ({result.diagnostics.cause})."))

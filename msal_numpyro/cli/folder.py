@@ -35,7 +35,7 @@ _MAX_SWAP_SECONDS = 5.0
 
 @contextmanager
 def writable(directory: Path) -> Iterator[None]:
-    """Make the directory and try a file in it. If the block fails, leave no empty one behind."""
+    """Make the directory and check that it is writable. A failure removes it if new and empty."""
     with ExitStack() as stack:
         for path in (*reversed(directory.parents), directory):
             if not os.path.lexists(path):
@@ -61,6 +61,7 @@ def replacing_fit(directory: Path, names: Sequence[str]) -> Iterator[Path]:
     swap = directory / _SWAP
 
     def finish() -> None:
+        # The token shows whether the swap directory is this process's own, and not another's.
         if (swap / token).exists():
             _settle(directory)
         shutil.rmtree(staging, ignore_errors=True)

@@ -11,6 +11,7 @@ import pandas as pd
 
 import msal_numpyro as msal
 from msal_numpyro.cli.folder import FIT_FILE
+from msal_numpyro.cli.stopping import discard_output
 from msal_numpyro.errors import InputError, MSALWarning, warn
 from msal_numpyro.files import real_path, replacing
 
@@ -50,7 +51,7 @@ def say(text: str) -> None:
     try:
         print(text, flush=True)
     except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        discard_output()
 
 
 def labelled(
@@ -93,7 +94,7 @@ def write_plots(result: "msal.Result", directory: Path) -> None:
     from msal_numpyro import plots
 
     applies = {
-        "intervals": result.prior is not None,
+        "intervals": result.prior is not None,  # A fit by EM has no prior, and no intervals.
         "criteria": result.selection is not None,
         "merged": "merge" in result.settings,
     }
@@ -110,5 +111,6 @@ def write_plots(result: "msal.Result", directory: Path) -> None:
             plt.close(figure)
     # matplotlib warns once for each missing character in each plot, and one warning is enough.
     texts = [str(warning.message) for warning in caught]
-    for text in dict.fromkeys(_MISSING_FONT if "missing from" in text else text for text in texts):
+    texts = [_MISSING_FONT if "missing from" in text else text for text in texts]
+    for text in dict.fromkeys(texts):
         warn(MSALWarning(text))

@@ -195,10 +195,13 @@ def _component_counts(text: str) -> list[int]:
 
 def _lines(text: str) -> list[int]:
     """Parse numbers and ranges. A range's end is capped, so that its list fits in memory."""
-    spans = [re.fullmatch("([0-9]{1,9})(?:-([0-9]{1,7}))?", part) for part in text.split(",")]
-    if not all(spans):
-        raise ArgumentTypeError(f"{text!r} is not a list of lines such as 2,40-45")
-    return [line for s in spans if s for line in range(int(s[1]), int(s[2] or s[1]) + 1)]
+    lines: list[int] = []
+    for part in text.split(","):
+        ends = re.fullmatch("([0-9]{1,9})(?:-([0-9]{1,7}))?", part)
+        if not ends:
+            raise ArgumentTypeError(f"{text!r} is not a list of lines such as 2,40-45")
+        lines += range(int(ends[1]), int(ends[2] or ends[1]) + 1)
+    return lines
 
 
 def _header(text: str) -> bool | int:

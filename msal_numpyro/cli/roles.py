@@ -42,6 +42,7 @@ def reason_to_leave_out(column: pd.Series) -> str | None:
     name = re.sub(r"[\W_]+|(?<=[a-z])(?=[A-Z])", " ", str(column.name)).strip().lower()
     are_whole = _are_whole(values)
     has_enough_rows = len(values) >= _MIN_ROWS_FOR_STRONG_PATTERN
+    # Distinct whole numbers that fill their range are consecutive, in some order.
     if are_whole and has_enough_rows and np.ptp(values) + 1 == len(values) == column.nunique():
         return "row numbers"
     if are_whole and _IDENTIFIER_NAME.search(name):

@@ -49,6 +49,7 @@ def run_interruptibly(command: Callable[[], int]) -> NoReturn:
         _start_watchdog(handled)
         code = command()
         if code != INTERRUPTED and not received:
+            # The work is done. A signal during Python's shutdown should exit, and not raise.
             for number in handled:
                 signal.signal(number, lambda number, _frame: _exit_now(number))
             sys.exit(code)
@@ -57,6 +58,11 @@ def run_interruptibly(command: Callable[[], int]) -> NoReturn:
         if not (received or isinstance(error, KeyboardInterrupt)):
             raise
     _exit_now(received[0] if received else signal.SIGINT)
+
+
+def discard_output() -> None:
+    """Send standard output to the null device, so that a closed pipe raises no further error."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def _start_watchdog(signals: list[int]) -> None:

@@ -39,7 +39,10 @@ _EXTEND = "msal.load(FIT).extend() in Python, in place of a new run with a large
 def for_command(part: Option | RowNumber, grid: "Grid | None" = None) -> str:
     """Spell an option as it is typed in a shell, and a row as its line in the file of `grid`."""
     if isinstance(part, RowNumber):
-        return str(part) if grid is None else "on " * part.within + grid.place(part.position)
+        if grid is None:
+            return str(part)
+        place = grid.place(part.position)
+        return f"on {place}" if part.within else place
     if part.name not in FLAGS:
         return _EXTEND if part == EXTEND else str(part)
     flag = FLAGS[part.name]
@@ -90,6 +93,7 @@ def _limit(name: str, *ends: object) -> str:
 
 def _ranges(lines: list[int]) -> Iterator[str]:
     """Write runs of consecutive numbers as ranges, such as 40-45."""
+    # Within a run, each line exceeds its position in the list by the same amount.
     for _, group in groupby(enumerate(lines), lambda pair: pair[1] - pair[0]):
         run = [line for _, line in group]
         yield f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0])

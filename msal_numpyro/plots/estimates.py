@@ -61,7 +61,8 @@ def intervals(result: Fitted, em: Fitted | None = None, *, prob: float = 0.95) -
     if em is not None:
         matched = _matched_estimates(standardised, _standardised(em, result))
         table["em"] = pd.Series(matched, table.index[: len(matched)])  # A user's sites come last.
-    by_parameter = table.groupby(table.index.str.partition("[").get_level_values(0), sort=False)
+    parameter_of_row = table.index.str.partition("[").get_level_values(0)
+    by_parameter = table.groupby(parameter_of_row, sort=False)
     n_lines = min(by_parameter.size().max(), _MAX_INTERVALS)
     figure, panels = style.panels(len(by_parameter), 2, (4.8, 1.2 + 0.2 * n_lines))
     for ax, (parameter, entries) in zip(panels, by_parameter, strict=True):
@@ -130,7 +131,10 @@ def _draw_intervals(ax: Axes, parameter: str, entries: pd.DataFrame, prob: float
 
 
 def _standardised(fit: Fitted, reference: Fitted) -> Fitted:
-    """Return the fit in units that standardise the reference's data, if their columns match."""
+    """Return the fit in units that standardise the reference's data.
+
+    A fit of other columns is returned as it is, for `_matched_estimates` to refuse.
+    """
     if fit.feature_names != reference.feature_names:
         return fit
     centre, scale = centre_and_scale(reference._observed.x[style.shown_rows(reference)])
@@ -147,5 +151,5 @@ def _matched_estimates(result: Fitted, em: Fitted) -> np.ndarray:
     params = result.params
     gaps = (params.mu + params.alpha)[:, None] - (em.params.mu + em.params.alpha)
     variance = np.diagonal(params.sigma, 0, 1, 2) + params.alpha**2
-    order = linear_sum_assignment(np.sum(gaps**2 / variance[:, None], -1))[1]
+    _, order = linear_sum_assignment(np.sum(gaps**2 / variance[:, None], -1))
     return result._variant.scalars(take(em.params, order))

@@ -33,7 +33,8 @@ def predictive_check(
     x = result._observed.x[style.shown_rows(result)]
     # All the rows of one table come from the same posterior draw.
     draw_of_row = np.repeat(rng.integers(len(result._ensemble.pi), size=_SIMULATED_TABLES), len(x))
-    tables = simulate(result._ensemble, draw_of_row, rng)[0].reshape(_SIMULATED_TABLES, *x.shape)
+    simulated, _ = simulate(result._ensemble, draw_of_row, rng)
+    tables = simulated.reshape(_SIMULATED_TABLES, *x.shape)
     # Simulated values are censored where the data were.
     for name, limits in result.settings.get("limits", {}).items():
         j = result.feature_names.index(name)

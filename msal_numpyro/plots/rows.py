@@ -50,7 +50,7 @@ def clusters(result: Fitted, features: style.Features = None, *, ax: Axes | None
     Args:
         result: a fit.
         features: the columns to draw, by name or position. The default is all of up to five
-            columns, or the first two if `ax` is given. Of more than five, it is their `projection`.
+            columns, or the first two if `ax` is given. More than five are shown in `projection`.
         ax: axes to draw in, which hold one or two columns. By default a new figure is made.
 
     Returns:
@@ -197,14 +197,20 @@ def _histogram(ax: Axes, view: View, grouping: Grouping) -> None:
 
 def _contours(ax: Axes, params: Parameters, look: style.Style) -> None:
     """Draw highest-density regions, whose levels are quantiles of simulated rows' densities."""
-    x, _ = simulate(take(params, None), np.zeros(_CONTOUR_DRAWS, int), np.random.default_rng(0))
-    log_density = density.normalise(density.log_joint(params, x))[1]
-    levels = np.quantile(log_density, 1 - np.array(_CONTOUR_PROBABILITIES))
-    inside = x[log_density >= levels[0]]
+
+    def log_density(rows: np.ndarray) -> np.ndarray:
+        return density.normalise(density.log_joint(params, rows))[1]
+
+    one_draw = take(params, None)
+    x, _ = simulate(one_draw, np.zeros(_CONTOUR_DRAWS, int), np.random.default_rng(0))
+    at_rows = log_density(x)
+    levels = np.quantile(at_rows, 1 - np.array(_CONTOUR_PROBABILITIES))
+    # The grid covers the rows within the outermost contour, with a border around them.
+    inside = x[at_rows >= levels[0]]
     border = 0.2 * np.ptp(inside, axis=0)
-    grid = np.meshgrid(*np.linspace(inside.min(0) - border, inside.max(0) + border, _GRID_POINTS).T)
-    joint = density.log_joint(params, np.stack(grid, -1).reshape(-1, 2))
-    surface = density.normalise(joint)[1].reshape(grid[0].shape)
+    ticks = np.linspace(inside.min(0) - border, inside.max(0) + border, _GRID_POINTS)
+    grid = np.meshgrid(ticks[:, 0], ticks[:, 1])
+    surface = log_density(np.stack(grid, -1).reshape(-1, 2)).reshape(grid[0].shape)
     ax.contour(*grid, surface, levels, colors=look.colour, linestyles=look.line, linewidths=1.1)
 
 

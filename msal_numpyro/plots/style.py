@@ -1,5 +1,6 @@
 """What the plots share: each cluster's style, the layout, and the choice of columns and rows."""
 
+import math
 from collections.abc import Iterable
 from typing import Literal, NamedTuple, TypeAlias, cast
 
@@ -52,7 +53,8 @@ def label_text(name: object, max_length: int = 32) -> str:
     text = " ".join(str(name).split())
     if len(text) > max_length:
         head = max_length // 4
-        text = f"{text[:head]}…{text[head - max_length + 1 :]}"
+        tail = max_length - head - 1
+        text = f"{text[:head]}…{text[-tail:]}"
     return text.replace("$", r"\$")
 
 
@@ -65,7 +67,7 @@ def one_panel(ax: Axes | None) -> tuple[Figure, Axes]:
 
 def panels(n_panels: int, n_columns: int, inches: tuple[float, float]) -> tuple[Figure, list[Axes]]:
     """Return a figure and its panels, row by row. `inches` is each panel's width and height."""
-    n_rows = -(-n_panels // n_columns)
+    n_rows = math.ceil(n_panels / n_columns)
     figsize = (inches[0] * n_columns, inches[1] * n_rows)
     figure = plt.subplots(n_rows, n_columns, figsize=figsize, layout="constrained")[0]
     for unused in figure.axes[n_panels:]:
@@ -105,8 +107,11 @@ def shown_rows(result: Fitted) -> np.ndarray:
 def bin_edges(values: np.ndarray) -> np.ndarray:
     """Return the edges of histogram bins that cover all but the extreme values."""
     low, high = np.quantile(values, [0.002, 0.998])
-    low, high = (low, high) if low < high else (low - 0.5, high + 0.5)
-    width = (high - low) / np.clip(np.sqrt(len(values)) * 1.5, 10, 60)
+    if low == high:
+        low -= 0.5
+        high += 0.5
+    n_bins = np.clip(np.sqrt(len(values)) * 1.5, 10, 60)
+    width = (high - low) / n_bins
     # With rounded values, bins that hold unequal numbers of rounding steps would look like a comb.
     gaps = np.diff(np.unique(values))
     step = np.median(gaps) if len(gaps) else width

@@ -73,7 +73,8 @@ def separating_plane(result: Fitted, members: list[list[int]]) -> View:
     differences = whitener @ (covariances - within) @ whitener.T
     scatter += _COVARIANCE_WEIGHT * np.tensordot(params.pi, differences @ differences, 1)
     scatter += _CORRELATION_WEIGHT * (correlation_root.T @ correlation_root)
-    axes = np.linalg.eigh(scatter)[1][:, :-3:-1].T @ whitener
+    eigenvectors = np.linalg.eigh(scatter).eigenvectors  # The largest eigenvalue comes last.
+    axes = eigenvectors[:, [-1, -2]].T @ whitener
 
     # An eigenvector's sign is arbitrary, so each axis is made to rise with its main column.
     main_columns = np.argsort(-np.abs(axes * sd))[:, :2]

@@ -15,11 +15,12 @@ from msal_numpyro.tables.per_row import misaligned
 from msal_numpyro.tables.point_masses import find_point_masses
 from msal_numpyro.tables.table import column_number
 
-# For each limited column, its lower and its upper limit: a number or one a row; infinite for none.
+# This maps a column's name to its lower and its upper limit. Each is one number, or an array with
+# one for each row, and is infinite where there is no limit.
 Limits = dict[str, list[np.ndarray]]
 
 _EXAMPLE = 'such as limits={"lead": (0.05, None)}'
-# A limit within this fraction of a step of a lattice point is on it, but for arithmetic error.
+# A limit within this fraction of a step of a lattice point is taken to lie on that point.
 _LATTICE_TOLERANCE = 1e-3
 
 
@@ -34,11 +35,8 @@ def read_limits(limits: object, names: Sequence[str], num_rows: int) -> Limits:
             ends = [np.array(np.nan if end is None else end, float) for end in pair]
         except (TypeError, ValueError):
             ends = []
-        if (
-            isinstance(pair, str)
-            or len(ends) != 2
-            or {end.shape for end in ends} - {(), (num_rows,)}
-        ):
+        shapes_fit = all(end.shape in ((), (num_rows,)) for end in ends)
+        if isinstance(pair, str) or len(ends) != 2 or not shapes_fit:
             raise InputError(
                 f"limits[{key!r}] must be (lower, upper), each None, a number, or one for each of "
                 f"the {num_rows} rows, {_EXAMPLE}; got {pair!r:.60}."
@@ -132,8 +130,11 @@ def edge_widths(
     """Return the resolution to give each censored cell of a rounded table.
 
     A value that was rounded to the limit may truly lie up to half a step inside it. The censored
-    interval therefore ends where the interval of the first uncensored lattice point begins. That
-    end is half a resolution from the limit, as it is for any other cell.
+    interval therefore ends where the interval of the first uncensored lattice point begins. Every
+    cell's interval ends half its resolution from x, so twice the distance to that end is returned.
+
+    With a step of 1 and a lower limit of 3, the interval ends at 3.5 and the result is 1. With a
+    limit of 3.2 it also ends at 3.5, and the result is 0.6.
 
     Args:
         x: the rows, of shape (n, p), with each censored cell at its limit.

@@ -59,7 +59,9 @@ def check_ranges(lowest: np.ndarray, highest: np.ndarray, names: Sequence[str]) 
 
 def check_uncensored(sample: np.ndarray, names: Sequence[str], censored: bool) -> None:
     """Require two distinct uncensored values in each column. `sample` has NaN where censored."""
-    for name, column in zip(names, sample.T, strict=True) if censored else ():
+    if not censored:
+        return
+    for name, column in zip(names, sample.T, strict=True):
         if len(np.unique(column[~np.isnan(column)])) < 2:
             raise InputError(f"Column {name!r} has hardly any value within its limits. Check them.")
 
@@ -113,7 +115,8 @@ def point_masses(sample: np.ndarray, names: Sequence[str]) -> dict[str, Problem]
 def far_rows(standardised: np.ndarray, names: Sequence[str]) -> list[Problem]:
     """Return a problem if a few rows lie far from the rest. Many such rows are a cluster."""
     far = np.flatnonzero((np.abs(standardised) > _OUTLIER_DISTANCE).any(1))
-    if not 0 < len(far) <= max(2, len(standardised) // 200):
+    max_outliers = max(2, len(standardised) // 200)
+    if not 0 < len(far) <= max_outliers:
         return []
     name = names[int(np.nanargmax(np.abs(standardised[far[0]])))]
     fields = {"count": len(far), "row": far[0], "column": name, "distance": _OUTLIER_DISTANCE}

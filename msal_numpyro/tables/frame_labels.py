@@ -37,7 +37,8 @@ def to_bytes(index: pd.Index) -> np.ndarray:
     arrow_levels = {}
     json_levels: dict[str, Json] = {}
     dtypes: dict[str, Json] = {}
-    # Levels are found by name before position, so the names are set aside.
+    # pandas looks a level up by name before position, so a level named 0 would be taken for the
+    # first. Removing the names prevents that.
     unnamed = index.set_names([None] * index.nlevels)
     for position in range(0 if is_range else index.nlevels):
         level = unnamed.get_level_values(position)
@@ -82,7 +83,7 @@ def from_bytes(packed: np.ndarray) -> pd.Index:
 
 
 def _survives_arrow(level: pd.Index) -> bool:
-    """Try the level's way to Arrow and back, since what survives depends on the versions."""
+    """Return whether Arrow gives the level back unchanged, which depends on library versions."""
     if level.dtype == object:
         return False
     try:

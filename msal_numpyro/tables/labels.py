@@ -61,6 +61,7 @@ def component_names(classes: list[Label], n_components: int) -> list[Label]:
         )
     if n_components > 1 and len(classes) == 1 and isinstance(classes[0], bool):
         classes = [False, True]  # If only True or only False is known, the other is implied.
+    # Beside whole numbers, new components take the unused numbers. Otherwise they are "new 1" on.
     numbered = all(type(name) is int for name in classes)
     proposals = (number if numbered else f"new {number + 1}" for number in count())
     unused = (name for name in proposals if name not in classes)

@@ -68,8 +68,9 @@ def _recover_row_limits(
 ) -> censoring.Limits:
     """Return, for the columns whose limits were given by row, limits that censor the same cells.
 
-    Each censored cell holds its limit. Older saved fits have no `recorded` list of these columns,
-    so a column also counts if its constant limits do not explain its censored cells.
+    A fit does not keep such limits, but each censored cell holds its own. `recorded` lists the
+    columns. Older saved fits lack that list, so a column also counts if it has censored cells on a
+    side where it has no constant limit.
     """
     limits = {}
     for j, name in enumerate(names):
@@ -78,7 +79,8 @@ def _recover_row_limits(
         for index, side in enumerate((-1, 1)):
             if fitted.censored is None or np.isfinite(ends[index]):
                 continue
-            if (censored := fitted.censored[:, j] == side).any():
+            censored = fitted.censored[:, j] == side
+            if censored.any():
                 ends[index] = np.where(censored, fitted.x[:, j], side * np.inf)
                 varies = True
         if varies:

@@ -29,6 +29,7 @@ class Observed(NamedTuple):
     def between(cls, x: np.ndarray, low: np.ndarray, high: np.ndarray) -> "Observed":
         """Build the rows from the ends of each cell's interval. This is the inverse of `ends`."""
         width = np.where(high - low < np.inf, high - low, 0).astype(float)
+        # A missing cell is unbounded on both sides, so its side is 0, as for an exact cell.
         sides = np.isinf(high).astype(np.int8) - np.isinf(low)
         x = np.select([sides < 0, sides > 0], [high, low], x).astype(float)
         return cls(x, width if width.any() else None, None, sides if sides.any() else None)
@@ -70,7 +71,8 @@ class Observed(NamedTuple):
         missing = np.isnan(self.x)
         sides = 0 if self.censored is None else self.censored
         low = np.where(missing | (sides < 0), -np.inf, self.x - half)
-        return low, np.where(missing | (sides > 0), np.inf, self.x + half)
+        high = np.where(missing | (sides > 0), np.inf, self.x + half)
+        return low, high
 
     def edges(self) -> np.ndarray:
         """Return x with each censored cell at the finite end of its interval."""

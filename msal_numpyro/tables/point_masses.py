@@ -20,8 +20,8 @@ _MIN_FRACTION_TO_DOMINATE = 0.2
 _MIN_RATIO_TO_DOMINATE = 8
 # A value at the end of the range needs this many rows to suggest a detection limit.
 _MIN_COUNT_AT_END = 8
-# It also needs one row in this many, since a smaller point mass hardly moves a fit.
-_MAX_ROWS_PER_ROW_AT_END = 200
+# It also needs this fraction of the rows, since a smaller point mass hardly moves a fit.
+_MIN_FRACTION_AT_END = 0.005
 # A column with fewer distinct values than this is a rating scale, whose ends are often common.
 _MIN_VALUES_FOR_A_TAIL = 8
 
@@ -48,7 +48,7 @@ def find_point_masses(column: np.ndarray) -> PointMasses:
     if len(values) < 2:
         return PointMasses()
     ranked = np.sort(counts)[::-1]
-    third = ranked[:3][-1]
+    third = ranked[2] if len(ranked) > 2 else ranked[1]
     can_attract = ranked[0] >= max(_MIN_COUNT_TO_ATTRACT, _MIN_RATIO_TO_ATTRACT * third)
     is_large = ranked[0] >= max(_MIN_COUNT_TO_DOMINATE, _MIN_FRACTION_TO_DOMINATE * counts.sum())
     is_alone = ranked[0] > _MIN_RATIO_TO_DOMINATE * ranked[1] or len(values) == 2
@@ -66,9 +66,9 @@ def _starts_with_point_mass(counts: np.ndarray, num_rows: int) -> bool:
     """Return whether the first of these counts, which run inwards from an end, stands out."""
     if len(counts) < _MIN_VALUES_FOR_A_TAIL:
         return False
-    # The counts of rounded values may rise smoothly towards an end. So allow half as many again as
-    # the next three values have, and three Poisson standard deviations on top of that.
+    # The counts of rounded values may rise smoothly towards an end. So allow 1.5 times the largest
+    # of the next three counts, and three Poisson standard deviations on top of that.
     neighbouring = counts[1:4].max()
     stands_out = counts[0] > 1.5 * neighbouring + 3 * np.sqrt(neighbouring)
-    is_large = counts[0] >= max(_MIN_COUNT_AT_END, num_rows / _MAX_ROWS_PER_ROW_AT_END)
+    is_large = counts[0] >= _MIN_COUNT_AT_END and counts[0] / num_rows >= _MIN_FRACTION_AT_END
     return bool(stands_out and is_large)

@@ -103,22 +103,25 @@ class Lattice:
         """
         p = len(self.steps)
         automatic = np.isnan(self._given)
-        enabled = can_round and bool(automatic.any() or self._given.any())
+        is_rounding = can_round and bool(automatic.any() or self._given.any())
+        matters = self.matters
         # With three or more columns, a few tied rows make the posterior improper if they are taken
         # as exact, so then every step counts, however small.
-        matters = self.steps > 0 if p >= 3 and counts.copies and counts.explained else self.matters
-        steps = np.where(automatic, self.steps * matters, self._given) * enabled
+        if p >= 3 and counts.copies and counts.explained:
+            matters = self.steps > 0
+        found = np.where(matters, self.steps, 0)
+        steps = np.where(automatic, found, self._given) if is_rounding else np.zeros(p)
         resolution = steps if steps.any() else None
         if counts.copies and not counts.explained:
-            if enabled:
+            if is_rounding:
                 blurred = np.maximum(steps, _BLUR_WIDTH * self._spread)
                 resolution = np.where(copies[:, None], blurred, steps)
-            if counted and enabled:
+            if counted and is_rounding:
                 return Cells(steps, resolution, counts.copies, ())
             if self.steps.all() and ties.are_ties_natural(self._sample):
                 problem = Problem("coarse_values", {"count": counts.copies})
             else:
-                problem = Problem("repeated_rows", {"count": counts.copies, "blurred": enabled})
+                problem = Problem("repeated_rows", {"count": counts.copies, "blurred": is_rounding})
             return Cells(steps, resolution, counts.copies, (problem,))
         # At a distance r from a location the density grows as r^(2 - p). With k tied rows, the
         # integral over the location therefore diverges once k (p - 2) >= p.

@@ -33,7 +33,10 @@ def centre_and_scale(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         centre[j] = values[(len(values) - 1) // 2] / 2 + values[len(values) // 2] / 2
         tenth = len(values) // 10
         interdecile_range = values[-1 - tenth] - values[tenth]
-        if bound := _CLIP_IN_INTERDECILE_RANGES * interdecile_range or values[-1] - values[0]:
+        # If most values are equal, the interdecile range is 0 and nothing is clipped.
+        bound = _CLIP_IN_INTERDECILE_RANGES * interdecile_range or values[-1] - values[0]
+        if bound:
+            # Dividing by the bound first keeps the squares of very large values from overflowing.
             scale[j] = bound * np.clip((values - centre[j]) / bound, -1, 1).std()
     return centre, scale
 

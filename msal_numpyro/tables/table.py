@@ -55,9 +55,8 @@ def as_table(data: object, *, allow_no_rows: bool = False) -> Table:
             ". Correct it, or make it NaN to treat it as missing.",
         )
     if frame is None:
-        return Table(
-            values, names, False, FrameLabels(data.index if isinstance(data, pd.Series) else None)
-        )
+        index = data.index if isinstance(data, pd.Series) else None
+        return Table(values, names, False, FrameLabels(index))
     return Table(values, names, True, FrameLabels(frame.index, frame.columns))
 
 
@@ -70,7 +69,8 @@ def matching(data: object, names: tuple[str, ...], named: bool) -> Table:
         if absent := [name for name in names if name not in present]:
             raise InputError(f"The new data lacks the fitted columns {absent}; it has {present}.")
         wanted = frame.loc[:, [name in names for name in present]]
-        return as_table(wanted.iloc[:, [_names(wanted).index(name) for name in names]])
+        order = [_names(wanted).index(name) for name in names]
+        return as_table(wanted.iloc[:, order])
     table = as_table(data)
     if len(table.values) == len(names) > 1 and np.asarray(data).ndim == 1:
         # A flat list with one value for each column is one row.
@@ -96,7 +96,8 @@ def _as_frame(data: object) -> pd.DataFrame | None:
         data = data.collect()
     if library in ("polars", "pyarrow") and hasattr(data, "to_pandas"):
         data = data.to_pandas()
-    if isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None):
+    is_structured_array = getattr(getattr(data, "dtype", None), "names", None)
+    if isinstance(data, Mapping) or is_structured_array:
         try:
             return pd.DataFrame(data)
         except ValueError as error:

@@ -75,17 +75,19 @@ def find_ties(x: np.ndarray, resolution: np.ndarray, coarse: bool) -> Ties:
     hashes = np.zeros(len(x), np.uint64)
     for column, unit, multiplier in zip(x.T, units, multipliers, strict=True):
         missing = np.isnan(column)
-        origin = column[missing.argmin()] if len(column) else 0
+        origin = column[missing.argmin()] if len(column) else 0  # This is the first value.
         positions = np.where(missing, _MISSING_POSITION, np.round((column - origin) / unit))
         hashes += positions.astype(np.int64).view(np.uint64) * multiplier
     if len(units) == 1 and not resolution.any():
         # In one long column, distinct values fall within the tolerance, so compare them exactly.
+        # Adding 0 turns -0.0 into 0.0, whose bits differ.
         hashes = (x[:, 0] + 0.0).view(np.uint64)
     has_value = ~np.isnan(x).all(1)
     copies = pd.Series(hashes).duplicated().to_numpy() & has_value
     if not copies.any():
         return Ties(copies, 1, True)
     distinct, counts = np.unique(hashes[has_value], return_counts=True)
+    # Count the pairs of rows that are one step apart, along the column that has the most of them.
     adjacent_pairs = 0
     for multiplier in multipliers[resolution > 0]:
         neighbour = np.searchsorted(distinct, distinct + multiplier) % len(distinct)
@@ -93,6 +95,7 @@ def find_ties(x: np.ndarray, resolution: np.ndarray, coarse: bool) -> Ties:
         adjacent_pairs = max(adjacent_pairs, np.sum(counts * counts[neighbour] * is_adjacent))
     # A smooth density gives two adjacent pairs for each tied pair. A sharp peak gives fewer, so
     # allow 1.25 tied pairs for each adjacent one, and two Poisson standard deviations more.
+    # Coarse rounding is allowed three further ties, which may occur with no adjacent pair at all.
     tied_pairs = np.sum(counts * (counts - 1) // 2)
     allowance = 3 * coarse + 2 * np.sqrt(adjacent_pairs)
     return Ties(copies, int(counts.max()), bool(tied_pairs <= 1.25 * adjacent_pairs + allowance))

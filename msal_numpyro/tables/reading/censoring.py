@@ -50,6 +50,7 @@ def attach_limits(frame: pd.DataFrame, sides: dict[str, np.ndarray]) -> str:
             sign_column += "_"
         for end, sign in enumerate(SIGNS.values()):
             if isinstance(pair[end], np.ndarray):
+                # The sides 0, 1 and -1 index the first, second and last of these signs.
                 frame[sign_column] = np.array(["", ">", "<"])[sides[name]]
                 expressions[end] = f"frame[{name!r}].where(frame[{sign_column!r}] == {sign!r})"
         if sign_column in frame:

@@ -99,7 +99,8 @@ def _as_numeric(name: str, grid: Grid, request: Request) -> NumericColumn | None
     if any(map(spelling.is_word, sample)) and not _may_hold_a_number(cells):
         return None
     cells, values = _without_missing(cells, sample, missing)
-    sides = unit = None
+    sides = None
+    unit = None
     has_unit_sign = False
     if not values:
         cells, sides = _without_inequalities(cells)
@@ -110,11 +111,13 @@ def _as_numeric(name: str, grid: Grid, request: Request) -> NumericColumn | None
     # A column such as <18, 18-65 and >65 has no exact value, and names classes.
     if sides is not None:
         has_no_exact_value = np.count_nonzero(sides) >= len(numbers) - numbers.null_count
-        if has_no_exact_value and (not values or {-1, 1} <= set(np.unique(sides))):
+        has_both_sides = sides.min() < 0 < sides.max()
+        if has_no_exact_value and (not values or has_both_sides):
             return None
     if _are_identifiers(numbers, name, request.missing_numbers):
         return None
-    if values or (row := first_mismatch(cells, spelling.ANY_NUMBER)) is None:
+    row = None if values else first_mismatch(cells, spelling.ANY_NUMBER)
+    if row is None:  # No cell is a stray word.
         if unit:
             request.say(
                 f"column {name!r} is read as numbers, without the unit {unit!r} that follows "
@@ -255,6 +258,7 @@ def _are_labels(cells: Cells, numbers: Cells, has_unit_sign: bool) -> bool:
 
 def _detect_decimal_mark(columns: list[NumericColumn], grid: Grid) -> str:
     """Return the table's decimal mark. One cell such as 0,5 settles it; 1,234 settles nothing."""
+    # A cell that is no number under one mark is evidence for the other.
     evidence: dict[str, str] = {}
     for column in columns:
         for decimal, other in spelling.OTHER_MARK.items():
@@ -273,6 +277,7 @@ def _detect_decimal_mark(columns: list[NumericColumn], grid: Grid) -> str:
     # Semicolons come from locales in which a point groups thousands, so there 1.234 is ambiguous.
     ambiguous = ".*[.,].*" if grid.separator == ";" else ".*,.*"
     for column in columns:
+        # A column without points or commas holds the very same values under both marks.
         mark_matters = column.values["."] is not column.values[","]
         if mark_matters and (row := first_match(column.cells, ambiguous)) is not None:
             raise InputError(
@@ -303,7 +308,8 @@ def _checked_values(column: NumericColumn, decimal: str, grid: Grid) -> Cells:
         )
     if values.type == pa.int64():
         return values
-    if pc.any(is_infinite := pc.is_inf(values)).as_py():
+    is_infinite = pc.is_inf(values)
+    if pc.any(is_infinite).as_py():
         row = first_mismatch(pc.if_else(is_infinite, column.cells, None), spelling.INFINITY)
         if row is not None:
             raise InputError(

@@ -80,4 +80,5 @@ def _reject_binary(controls: list[str], content: bytes) -> None:
 
 
 def _last_line_number(text: bytes) -> int:
+    """Return the number of the line on which the byte after this text would stand."""
     return len((text + b".").splitlines())

@@ -66,7 +66,9 @@ def split_rows(text: bytes, separator: str, strict: bool = True) -> Iterator[Row
 
 def _split_quoted(line: str, more: Iterator[str], separator: str, strict: bool) -> list[str]:
     """Split a line that has quotes, taking `more` lines while a quoted field stays open."""
-    if aligned := separator == WHITESPACE:
+    aligned = separator == WHITESPACE
+    if aligned:
+        # Turn the tabs outside quoted fields into spaces, since `csv` takes only one delimiter.
         line = re.sub(rf"(?<!\S)({QUOTED})|\t", lambda found: found[1] or " ", line.strip()) + "\n"
         separator = " "
     elif separator != " " and (' "' in line or '" ' in line):
@@ -82,8 +84,9 @@ def split_columns(text: bytes, separator: str, first: Row) -> list[pa.ChunkedArr
 
     Return None unless each line is one row as wide as `first`, and none is a comment.
     """
-    ends = re.finditer(rb"\r\n?|\n", text)
-    start = next(islice(ends, first.line - 2, None)).end()
+    line_ends = re.finditer(rb"\r\n?|\n", text)
+    end_of_previous_line = next(islice(line_ends, first.line - 2, None))
+    start = end_of_previous_line.end()
     has_quotes = text.find(b'"', start) >= 0
     if text.find(b"#", start) >= 0 and re.compile(rb"[\r\n][ \t]*#").search(text, start - 1):
         return None
@@ -116,6 +119,7 @@ def split_columns(text: bytes, separator: str, first: Row) -> list[pa.ChunkedArr
 def _quotes_enclose_fields(text: np.ndarray, separator: str) -> bool:
     """Return whether each quote is at the edge of a field. Arrow would let others pass unseen."""
     quotes = np.flatnonzero(text == ord('"'))
+    # Quotes open and close in turn. Take the byte before each opening one and after each closing.
     neighbours = text.take(np.r_[quotes[::2] - 1, quotes[1::2] + 1], mode="clip")
     misplaced = neighbours.tobytes().translate(None, f'{separator}"\r\n'.encode())
     return len(quotes) % 2 == 0 and not misplaced

@@ -35,7 +35,8 @@ class Sample:
     """The events of an FCS file, with the amplification undone."""
 
     def __init__(self, content: bytes, request: Request) -> None:
-        keywords = self._keywords = read_keywords(content)
+        keywords = read_keywords(content)
+        self._keywords = keywords
         channels = channel_storage(keywords)
         self._values = read_events(content, keywords, channels, request.say)
         if keywords.get("$NEXTDATA", "").strip("0"):
@@ -43,14 +44,12 @@ class Sample:
         numbers = range(1, len(channels) + 1)
         markers = [keywords.get(f"$P{number}S", "") for number in numbers]
         self._detectors = [keywords.get(f"$P{number}N", f"P{number}") for number in numbers]
-        self._names = distinct(
-            [
-                f"{marker} ({detector})"
-                if marker and markers.count(marker) > 1
-                else marker or detector
-                for detector, marker in zip(self._detectors, markers, strict=True)
-            ]
-        )
+        # A channel is named after its marker, with the detector added if the marker recurs.
+        names = [
+            f"{marker} ({detector})" if marker and markers.count(marker) > 1 else marker or detector
+            for detector, marker in zip(self._detectors, markers, strict=True)
+        ]
+        self._names = distinct(names)
         self._omitted: dict[str, str] = {}
         self._sides: dict[str, np.ndarray] = {}
         self._scatter: set[str] = set()
@@ -91,10 +90,9 @@ class Sample:
             return stored / (self._keywords.number(f"{prefix}G") or 1)
         if not channel.is_integer:
             # Floats are linear by the standard. Programs that convert a file leave $PnE behind.
-            could_be_logarithms = (stored == stored.round()) & (stored >= 0)
-            if len(stored) >= MIN_EVENTS_TO_JUDGE and (
-                (could_be_logarithms & (stored < channel.range)).all()
-            ):
+            is_in_range = (stored >= 0) & (stored < channel.range)
+            could_be_logarithms = (is_in_range & (stored == stored.round())).all()
+            if len(stored) >= MIN_EVENTS_TO_JUDGE and could_be_logarithms:
                 request.say(
                     f"channel {self._names[index]!r} is marked as logarithmic ({prefix}E) but "
                     "stored as floats, so it is taken to be linear already. Check its scale."
@@ -150,14 +148,17 @@ def _saturation(stored: np.ndarray, channel: Storage) -> np.ndarray:
     largest = np.fmax.reduce(stored)
     is_largest = stored == largest
     shortfall = channel.range - largest
-    # Some programs round the largest value up to get the range. So a lone value just under the
+    # The ceiling is usually the range less 1, and may be a little lower if several events share it.
+    # Some programs round the largest value up to get the range. So a lone value within 1 of the
     # range counts only if the range is that of a converter: a power of two, of ten bits or more.
     is_converter_range = channel.range >= 2**10 and np.log2(channel.range).is_integer()
     tolerance = CEILING_TOLERANCE * channel.range if is_largest.sum() > 1 else 0
     is_clipped = channel.range > 0 and (
         shortfall == 1 or 0 <= shortfall <= max(tolerance, int(is_converter_range))
     )
-    return (is_largest & is_clipped).astype(np.int8) - (channel.is_integer & (stored == 0))
+    at_ceiling = is_largest & is_clipped
+    at_floor = channel.is_integer & (stored == 0)
+    return at_ceiling.astype(np.int8) - at_floor
 
 
 def _is_dead(stored: np.ndarray, sides: np.ndarray) -> bool:
@@ -165,5 +166,7 @@ def _is_dead(stored: np.ndarray, sides: np.ndarray) -> bool:
     if len(stored) < MIN_EVENTS_TO_JUDGE:
         return False
     within_range = stored[(sides == 0) & ~np.isnan(stored)]
-    n_varying = len(within_range) and np.count_nonzero(within_range != np.median(within_range))
+    if not len(within_range):
+        return True
+    n_varying = np.count_nonzero(within_range != np.median(within_range))
     return bool(n_varying <= max(1, MAX_DEAD_SIGNAL_FRACTION * len(stored)))

@@ -116,9 +116,8 @@ def _locate_events(
     best = max(segments, key=plausibility)  # In a tie the header wins, as in other readers.
     if any(channel.bits % 8 for channel in channels) and not has_stated_length(best):
         raise _unsupported("integers that are packed into parts of bytes")
-    if rivals := {s.start for s in segments if plausibility(s) == plausibility(best)} - {
-        best.start
-    }:
+    tied = {segment.start for segment in segments if plausibility(segment) == plausibility(best)}
+    if rivals := tied - {best.start}:
         say(
             f"the file's header puts the events at byte {best.start:,}, and $BEGINDATA at byte "
             f"{rivals.pop():,}. The header is followed. If the values look wrong, export it again."

@@ -43,6 +43,7 @@ def without_footers(grid: Grid, request: Request) -> Grid:
     if other rows have labels too. Any other row starts it only if all its numbers are.
     """
     assert grid.lines is not None
+    # Going up from the last row, collect the rows that are labelled as statistics.
     labels: dict[int, str] = {}
     end = len(grid.lines)
     while (
@@ -53,7 +54,11 @@ def without_footers(grid: Grid, request: Request) -> Grid:
     for row, label in labels.items():
         is_unmistakable = UNMISTAKABLE_LABEL.fullmatch(label)
         agreements = _agreements(grid, row, label, end)
-        if (len(labels) > 1 or any(agreements)) if is_unmistakable else set(agreements) == {True}:
+        if is_unmistakable:
+            starts_footer = len(labels) > 1 or any(agreements)
+        else:
+            starts_footer = set(agreements) == {True}
+        if starts_footer:
             names = ", ".join(name for later_row, name in labels.items() if later_row >= row)
             return grid.without(request.skip(grid.lines[row:], f"the {names} of the rows above"))
         if is_unmistakable and grid.lines[row] not in request.keep_lines:
@@ -67,7 +72,7 @@ def without_footers(grid: Grid, request: Request) -> Grid:
 
 
 def _label(grid: Grid, row: int) -> str | None:
-    """Return a statistic's name in this row, unless its column has it elsewhere too, as a class."""
+    """Return a statistic's name in this row. A name that recurs in its column is a class."""
     for cells in grid.columns.values():
         match = LABEL.fullmatch(cells[row].as_py())
         if match and pc.sum(pc.equal(cells, cells[row])).as_py() == 1:

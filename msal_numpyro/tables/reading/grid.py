@@ -61,12 +61,15 @@ class Grid:
         if not lines or self.lines is None:
             return self
         is_kept = ~np.isin(self.lines, lines)
-        columns, respelled = (
-            {name: cells.filter(is_kept) for name, cells in group.items()}
-            for group in (self.columns, self.without_decimal_marks)
-        )
+
+        def kept(columns: dict[str, Cells]) -> dict[str, Cells]:
+            return {name: cells.filter(is_kept) for name, cells in columns.items()}
+
         return replace(
-            self, columns=columns, without_decimal_marks=respelled, lines=self.lines[is_kept]
+            self,
+            columns=kept(self.columns),
+            without_decimal_marks=kept(self.without_decimal_marks),
+            lines=self.lines[is_kept],
         )
 
     def place(self, row: int) -> str:
@@ -99,11 +102,12 @@ def collect_grid(
             ".",
         )
     if (n_numbers := sum(map(is_number, data[-1].cells))) > request.max_numbers_in_row:
-        check_limits(1, n_numbers, 1)
+        check_limits(rows=1, columns=n_numbers, components=1)
     if header is None:  # A last column that is blank in the sample may have values further down.
         width = max(width, min(len(row.cells) for row in data))
     names = _names(header, data, width, request) if header else None
 
+    # Arrow splits the rows after the sample if it can. Otherwise they are split one by one.
     rest = None
     if separator and (next_row := next(rows, None)):
         rest = _split_at_once(text, separator, next_row, width)
@@ -163,9 +167,8 @@ def distinct(names: list[str]) -> list[str]:
     renamed = []
     for name in names:
         if name and name in seen:
-            name = next(
-                new for n in range(1, len(taken) + 1) if (new := f"{name}.{n}") not in taken
-            )
+            numbered = (f"{name}.{n}" for n in range(1, len(taken) + 1))
+            name = next(new for new in numbered if new not in taken)
         taken.add(name)
         seen.add(name)
         renamed.append(name)

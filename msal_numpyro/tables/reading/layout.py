@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterator
-from itertools import islice, pairwise, takewhile
+from itertools import dropwhile, islice, pairwise, takewhile
 from typing import NamedTuple
 
 from msal_numpyro.errors import InputError
@@ -43,7 +43,8 @@ def sample_rows(rows: Iterator[Row]) -> list[Row]:
     for row in islice(rows, SAMPLE_ROWS + MAX_COMMENT_LINES):
         sample.append(row)
         if not row.starts_with_hash:
-            count += min(1 + len(row.cells) // SAMPLE_COLUMNS, SAMPLE_ROWS // MIN_SAMPLE_ROWS)
+            weight = 1 + len(row.cells) // SAMPLE_COLUMNS
+            count += min(weight, SAMPLE_ROWS // MIN_SAMPLE_ROWS)
         if count >= SAMPLE_ROWS:
             break
     return sample
@@ -52,9 +53,11 @@ def sample_rows(rows: Iterator[Row]) -> list[Row]:
 def without_comments(rows: list[Row]) -> list[Row]:
     """Drop the rows that start with #, unless nearly all do because their first cell is a code."""
     plain = [row for row in rows if not row.starts_with_hash]
-    records = [row for row in rows if plain and row.line >= plain[0].line and has_number(row.cells)]
+    if not plain:
+        return rows
+    records = [row for row in rows if row.line >= plain[0].line and has_number(row.cells)]
     n_codes = sum(row.starts_with_hash and row.text[1:2].isalnum() for row in records)
-    return plain if plain and n_codes <= MAX_COMMENTED_FRACTION * len(records) else rows
+    return plain if n_codes <= MAX_COMMENTED_FRACTION * len(records) else rows
 
 
 def usual_width(rows: list[list[str]]) -> int:
@@ -89,8 +92,11 @@ def find_layout(rows: list[Row], header: bool | int | None) -> Layout:
     plain = without_comments(rows)
     width = _table_width(plain)
     if header is False:
-        titles = takewhile(lambda row: len(row.cells) == 1 < width and is_word(row.text), plain)
-        return Layout(width, None, plain[len(list(titles)) :])
+        # A single cell of words above a table of several columns is a title.
+        data = list(
+            dropwhile(lambda row: width > 1 and len(row.cells) == 1 and is_word(row.text), plain)
+        )
+        return Layout(width, None, data)
     numeric = _numeric_columns(plain, width)
     data_indices = (
         index
@@ -128,7 +134,8 @@ def header_names(row: Row, width: int) -> list[str] | None:
     names = [cell.strip() for cell in row.cells]
     # `numpy.savetxt` puts # before the header, whereas in "# of cells" it is part of the name.
     if row.starts_with_hash and not names[0].startswith("# of "):
-        names[:1] = filter(None, [names[0].lstrip("# ")])
+        first = names[0].lstrip("# ")
+        names = [first, *names[1:]] if first else names[1:]
     if width > 2 and _filled_width(names) == 1:  # One cell above a wide table is a title.
         return None
     if len(names) == width - 1 and not row.starts_with_hash:  # R gives its row names no name.
@@ -153,6 +160,7 @@ def unit_rows(layout: Layout, missing: list[str]) -> list[Row]:
         return is_dashes or any(not re.fullmatch(NOT_DETECTED, word) for word in words - values)
 
     units = list(takewhile(lambda row: fits(row.cells, layout.width) and holds_units(row), rows))
+    # Several words at the top of a table's only numeric column are too weak a sign of units.
     return units if len(numeric) > 1 or len(units) == 1 else []
 
 
@@ -189,7 +197,8 @@ def _header_comment(rows: list[Row], first_data: Row, width: int, is_required: b
     Unless the caller says that there is a header, it must also hold no number and be no sentence.
     """
     for row in reversed(rows[: rows.index(first_data)]):
-        if row.starts_with_hash and re.search(r"(^|[#\s,;])[^\W\d]", row.text):
+        has_word = re.search(r"(^|[#\s,;])[^\W\d]", row.text)
+        if row.starts_with_hash and has_word:
             names = header_names(row, width)
             is_prose = PROSE.search(row.text) and not re.search("[,;|\t]", row.text)
             return row if names and (is_required or not (is_prose or has_number(names))) else None

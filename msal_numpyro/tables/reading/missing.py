@@ -15,7 +15,7 @@ SENTINEL = re.compile(
 )
 
 
-def without_marks(name: str, values: np.ndarray, grid: Grid, request: Request) -> np.ndarray:
+def mask_missing_codes(name: str, values: np.ndarray, grid: Grid, request: Request) -> np.ndarray:
     """Put NaN for the values that the caller marked as missing, and warn of likely others."""
     marks = np.array(request.missing_numbers)
     if len(marks) and _is_single_precision(values):
@@ -28,17 +28,20 @@ def without_marks(name: str, values: np.ndarray, grid: Grid, request: Request) -
     for extreme in (np.fmin.reduce(values), np.fmax.reduce(values)):
         text = f"{extreme:.12g}"
         if not SENTINEL.fullmatch(text) and _is_single_precision(extreme):
+            # The shortest text of the float32 is the number as it was first written.
             text = f"{float(str(np.float32(extreme))):.12g}"
-        if SENTINEL.fullmatch(text):
-            rest = values[np.isfinite(values) & (values != extreme)]
-            if len(rest) > 2 and np.abs(rest - extreme).min() > np.ptp(rest):
-                request.say(
-                    f"column {name!r} has {text} on {grid.place(int((values == extreme).argmax()))}"
-                    ", far from its other values. It is read as a number; if it means no value, "
-                    "pass ",
-                    Option("missing", [text]),
-                    ".",
-                )
+        if not SENTINEL.fullmatch(text):
+            continue
+        # Such a number is suspect only if it lies further from the others than their whole range.
+        others = values[np.isfinite(values) & (values != extreme)]
+        if len(others) > 2 and np.abs(others - extreme).min() > np.ptp(others):
+            row = int((values == extreme).argmax())
+            request.say(
+                f"column {name!r} has {text} on {grid.place(row)}, far from its other values. It "
+                "is read as a number; if it means no value, pass ",
+                Option("missing", [text]),
+                ".",
+            )
     return values
 
 

@@ -114,6 +114,7 @@ def _may_be_whitespace(splits: dict[str, Split], delimiters: list[str]) -> bool:
         return 2 * n_spaced > len(splits["\t"])
     if not delimiters:
         return len({len(cells) for cells in rows}) == 1 or finds_numbers
+    # If another delimiter is the true one, splitting at spaces leaves it inside the cells.
     n_with_leftovers = sum(
         any(mark in cell and is_word(cell) for cell in cells for mark in delimiters)
         for cells in rows
@@ -125,6 +126,8 @@ def _plausibility(rows: Split) -> tuple[bool, float]:
     """Rank a split by whether its header fits, then by the fraction of cells that are numbers."""
     width = usual_width(rows)
     first = next(index for index, cells in enumerate(rows) if len(cells) == width)
+    # The header fits if nothing is above the first full row, if that row is itself the header, or
+    # if the row above lacks only a name for the row names, as in a file from R.
     header_fits = first == 0 or not has_number(rows[first]) or 1 < len(rows[first - 1]) == width - 1
     filled = [cell for cells in rows[first:] for cell in cells if cell.strip()]
     return width > 1 and header_fits, sum(map(is_number, filled)) / len(filled)

@@ -18,7 +18,7 @@ from msal_numpyro.tables.reading.decoding import as_utf8
 from msal_numpyro.tables.reading.delimited import split_rows
 from msal_numpyro.tables.reading.footers import without_footers
 from msal_numpyro.tables.reading.grid import BLANK, Grid, as_text, collect_grid
-from msal_numpyro.tables.reading.missing import without_marks
+from msal_numpyro.tables.reading.missing import mask_missing_codes
 from msal_numpyro.tables.reading.parquet import parquet_grid
 from msal_numpyro.tables.reading.request import Request, listed
 from msal_numpyro.tables.reading.separators import choose_separator
@@ -82,8 +82,19 @@ def read_table(
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path must be a file's name, but got a {type(path).__name__}.")
     texts = listed("text_columns", text_columns, str)
-    layout = encoding, separator, decimal, header, sheet
-    file = TableFile(Request(os.fspath(path), *layout, missing, keep_lines, compensate, arcsinh))
+    request = Request(
+        os.fspath(path),
+        encoding=encoding,
+        separator=separator,
+        decimal=decimal,
+        header=header,
+        sheet=sheet,
+        missing=missing,
+        keep_lines=keep_lines,
+        compensate=compensate,
+        arcsinh=arcsinh,
+    )
+    file = TableFile(request)
     omitted = {name: why for name, why in file.grid.omitted.items() if name not in texts}
     names = [name for name in file.grid.columns if name not in omitted]
     if unknown := [name for name in texts if name not in names]:
@@ -119,9 +130,9 @@ class TableFile:
                 self._sample = fcs.Sample(content, self.request)
             else:
                 self.grid = _grid(content, self.request)
-        self.treat(request.missing, request.compensate, request.arcsinh)
+        self.set_treatment(request.missing, request.compensate, request.arcsinh)
 
-    def treat(
+    def set_treatment(
         self, missing: Iterable[str | float], compensate: bool, arcsinh: float | None
     ) -> None:
         """Set those arguments of `read_table` that can change without reading the file again."""
@@ -158,7 +169,7 @@ class TableFile:
                 columns[name] = column.to_pandas()
             else:
                 values = np.require(column.to_numpy(), requirements="W")
-                columns[name] = without_marks(name, values, grid, request)
+                columns[name] = mask_missing_codes(name, values, grid, request)
         frame = pd.DataFrame(columns, copy=False)
         treatment = {
             "missing": request.missing_marks,
@@ -191,6 +202,7 @@ class TableFile:
 
 def _grid(content: bytes, request: Request) -> Grid:
     """Read a file of any format but FCS. Its content decides the format, and never its name."""
+    # Text may start with PAR1 too, so Parquet must also have the usual next byte, or end in PAR1.
     if content.startswith(b"PAR1\x15") or content[:4] == content[-4:] == b"PAR1":
         request.allow_only("a Parquet file", ())
         return parquet_grid(content)

@@ -62,7 +62,8 @@ def sheet_rows(content: bytes, request: Request) -> Iterator[Row]:
         book = openpyxl.load_workbook(io.BytesIO(content), read_only=True)
         with closing(book), zipfile.ZipFile(io.BytesIO(content)) as archive:
             sheet = _choose_sheet(book.worksheets, request.sheet)
-            # openpyxl reports this request even for workbooks that do not make it.
+            # The XML is searched directly, since openpyxl reports a request to recalculate even
+            # for a workbook that makes none.
             parts = (name for name in archive.namelist() if name.endswith("workbook.xml"))
             is_stale = any(RECALCULATION_REQUEST.search(archive.read(name)) for name in parts)
     except (InputError, MemoryError):
@@ -88,9 +89,7 @@ def sheet_rows(content: bytes, request: Request) -> Iterator[Row]:
 
 def _choose_sheet(worksheets: list["ReadOnlyWorksheet"], choice: str | int | None) -> Sheet:
     if choice is None:
-        used = [
-            worksheet for worksheet in worksheets if _read_sheet(worksheet, max_rows=1).cells
-        ] or worksheets[:1]
+        used = [worksheet for worksheet in worksheets if _read_sheet(worksheet, max_rows=1).cells]
         if len(used) > 1:
             titles = [worksheet.title for worksheet in used]
             raise InputError(
@@ -98,7 +97,7 @@ def _choose_sheet(worksheets: list["ReadOnlyWorksheet"], choice: str | int | Non
                 Option("sheet", titles[0]),
                 ".",
             )
-        return _read_sheet(used[0])
+        return _read_sheet(used[0] if used else worksheets[0])
     for position, worksheet in enumerate(worksheets):
         if choice in (position, worksheet.title):
             return _read_sheet(worksheet)
@@ -161,8 +160,8 @@ def _check_formulas(sheet: Sheet, is_stale: bool, say: Callable[[str], None]) ->
     zeros = [place for place, result in results.items() if result == 0 and result is not False]
     all_are_zero = len(zeros) == len(results)
     absent = [place for place, result in results.items() if result is None]
-    if uncalculated := absent or (zeros if is_stale and all_are_zero else []):
-        cell = _address(*uncalculated[0])
+    if absent or (zeros and is_stale and all_are_zero):
+        cell = _address(*(absent or zeros)[0])
         raise InputError(f"cell {cell} holds a formula but not its result. {advice}")
     if zeros and (is_stale or (all_are_zero and len(zeros) > 1)):
         cells = abridged([_address(*place) for place in zeros])
