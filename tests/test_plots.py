@@ -70,3 +70,8 @@ def test_intervals_in_unlike_units_are_all_visible(in_other_units):
     widths = [np.ptp(segment[:, 0]) for segment in ax.collections[0].get_segments()]
     assert min(widths) > 0.01 * np.ptp(ax.get_xlim())
     assert "standard deviations" in ax.get_xlabel()
+
+
+def test_one_column_may_be_chosen_by_a_numpy_integer(frame):
+    result = msal.fit(frame, 1, method="em")
+    assert result.plot(np.int64(1)).axes[0].get_xlabel() == "b"

@@ -158,7 +158,8 @@ def counts(file: TableFile, name: str) -> np.ndarray:
             f"--counts needs whole numbers from 0 up, since each says how often its row was seen, "
             f"but {name!r} has {file.grid.columns[name][row].as_py()!r} on {file.grid.place(row)}."
         )
-    return values.astype(np.int64)
+    # The library converts them to integers, once it has refused any that would overflow.
+    return values
 
 
 def _checked(file: TableFile, data: pd.DataFrame, sides: dict[str, np.ndarray]) -> Measurements:

@@ -80,7 +80,7 @@ def chosen_columns(result: Fitted, features: Features, max_default: int) -> list
     names = result.feature_names
     if features is None:
         return list(range(min(len(names), max_default)))
-    features = [features] if isinstance(features, str | int) else features
+    features = [features] if isinstance(features, str | int | np.integer) else features
     columns = [column_number(feature, names, "features") for feature in features]
     if not columns or len(set(columns)) < len(columns):
         raise InputError(f"features must name some columns, each once; got {features!r}.")

@@ -57,6 +57,12 @@ def test_limits_and_counts(given_to_fit, capsys):
     assert "'<0.05' on line 2" in capsys.readouterr().err
 
 
+def test_a_count_beyond_int64_is_called_too_large(capsys):
+    Path("t.csv").write_text("x,n\n1.5,3\n2.5,1e30\n3.5,1\n")
+    assert main(["fit", "t.csv", "--counts", "n", "--components", "1"]) == 2
+    assert "1e+30 on line 3, which is too large" in capsys.readouterr().err
+
+
 def test_each_cell_is_censored_at_the_nearer_of_its_limits(given_to_fit):
     Path("t.csv").write_text(LEAD.format("<0.5"))
     np.testing.assert_array_equal(
