@@ -18,7 +18,10 @@ _MARKS = {"xla_cpu_small_call": "true", "inlineable": "false"}
 # The marks are no public interface, so releases of JAX that have not been tested do without them.
 _LAST_TESTED_JAX = (0, 12)
 # Operations whose names begin like these need XLA's runtime, and cannot be inside such a function.
-_NEED_RUNTIME = ("cholesky", "triangular", "sort", "scatter", "random", "psum", "pmin", "axis")
+_NEED_RUNTIME = (
+    *("cholesky", "triangular", "lu", "eig", "qr", "svd"),
+    *("sort", "scatter", "random", "psum", "pmin", "axis"),
+)
 
 _Arguments = ParamSpec("_Arguments")
 _Tree = TypeVar("_Tree")
@@ -27,17 +30,21 @@ _Tree = TypeVar("_Tree")
 def fused(
     step: Callable[_Arguments, _Tree], *args: _Arguments.args, **kwargs: _Arguments.kwargs
 ) -> _Tree:
-    """Return `step(*args, **kwargs)`, compiled as one function where that is possible."""
+    """Return `step(*args, **kwargs)`, compiled as one function where that is possible.
+
+    The arguments may be any objects. The step must return only arrays, in any nesting.
+    """
     is_tested = jax.__version_info__[:2] <= _LAST_TESTED_JAX
     if not is_tested or jax.default_backend() != "cpu":
         return step(*args, **kwargs)
+    # Traced without arguments, the step has every array that it uses among its `consts`.
     traced, shapes = jax.make_jaxpr(lambda: step(*args, **kwargs), return_shape=True)()
     jaxpr = traced.jaxpr
 
     def run(inputs: list[Array]) -> tuple[list[Array], Array]:
         # XLA aborts if such a function has an input that it never reads, so read them all.
-        corners = [value[(0,) * value.ndim].astype(float) for value in inputs if value.size]
-        return jax.core.eval_jaxpr(jaxpr, inputs), sum(corners, jnp.zeros(()))
+        firsts = [value[(0,) * value.ndim].astype(float) for value in inputs if value.size]
+        return jax.core.eval_jaxpr(jaxpr, inputs), sum(firsts, jnp.zeros(()))
 
     if not jaxpr.eqns or _needs_runtime(jaxpr):
         outputs = jax.core.eval_jaxpr(jaxpr, traced.consts)
@@ -47,8 +54,10 @@ def fused(
         # An input that is returned unchanged need not be copied through the function.
         inputs = dict(zip(map(id, jaxpr.constvars), traced.consts, strict=True))
         outputs = [inputs.get(id(v), new) for v, new in zip(jaxpr.outvars, outputs, strict=True)]
+        # Marking one result marks the call that made it. The barrier keeps XLA from dropping the
+        # checksum, which nothing uses.
         outputs, _ = lax.optimization_barrier((outputs, set_xla_metadata(checksum, **_MARKS)))
-    return jax.tree.structure(shapes).unflatten(outputs)
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
 def _needs_runtime(jaxpr: Jaxpr) -> bool:
