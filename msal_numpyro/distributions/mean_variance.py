@@ -50,9 +50,11 @@ class MeanVarianceMixture(Distribution, metaclass=_AbstractDistributionMeta):
         validate_args: bool | None = None,
         **parameters_of_w: ArrayLike,
     ) -> None:
+        # Multiplying by 1.0 turns integers into floats, and keeps the precision of floats.
         loc, skewness, scale_matrix = (jnp.asarray(a) * 1.0 for a in (loc, skewness, scale_matrix))
         event = loc.shape[-1:]
-        if not event or skewness.shape[-1:] != event or scale_matrix.shape[-2:] != event * 2:
+        square = (*event, *event)
+        if not event or skewness.shape[-1:] != event or scale_matrix.shape[-2:] != square:
             raise ValueError(
                 "loc, skewness and scale_matrix must have shapes (..., p), (..., p) and "
                 f"(..., p, p); got {loc.shape}, {skewness.shape} and {scale_matrix.shape}."
@@ -64,7 +66,7 @@ class MeanVarianceMixture(Distribution, metaclass=_AbstractDistributionMeta):
             loc.shape, skewness.shape, scale_matrix.shape, *map(jnp.shape, own.values())
         )
         self.loc, self.skewness = promote_shapes(loc, skewness, shape=batch + event)
-        (self.scale_matrix,) = promote_shapes(scale_matrix, shape=batch + event * 2)
+        (self.scale_matrix,) = promote_shapes(scale_matrix, shape=batch + square)
         for name, value in own.items():
             setattr(self, name, promote_shapes(value, shape=batch)[0])
         super().__init__(batch_shape=batch, event_shape=event, validate_args=validate_args)

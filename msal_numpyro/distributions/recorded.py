@@ -54,6 +54,7 @@ class Recorded(Distribution):
     def log_prob(self, value: ArrayLike) -> Array:
         """Return the log density of a record, which is -inf if the true row contradicts it."""
         low, high = self.ends(value)
+        # A rounded cell is uniform over its interval. Any other cell contributes a factor of 1.
         width = jnp.where((low < high) & (high - low < jnp.inf), self.resolution, 1)
         inside = (low <= self.loc) & (self.loc <= high)
         return jnp.sum(jnp.where(inside, -jnp.log(width), -jnp.inf), -1)

@@ -67,14 +67,18 @@ class SkewT(MeanVarianceMixture):
         return jnp.where(exists, super().covariance_matrix, jnp.inf)
 
     def _needed_for_mean(self) -> Array:
-        """Return the nu above which each column has a mean. It grows as w, or else as sqrt(w)."""
+        """Return the nu above which each column has a mean.
+
+        A skewed column needs E[w] to be finite, and any other needs only E[sqrt(w)].
+        """
         return jnp.where(self.skewness == 0, 1, 2)
 
     def _density_of_w(self) -> GIGKernel:
         return GIGKernel.gamma(self.degrees_of_freedom / 2).reciprocal()
 
     def _moments_of_w(self) -> tuple[Array, Array]:
-        # An infinite moment is given a finite value, so that no skewness times it is 0, not NaN.
+        # An infinite moment is given a finite value, since a skewness of 0 times inf would be NaN.
+        # `mean` and `covariance_matrix` put inf back where it belongs.
         nu = self.degrees_of_freedom
         mean = nu / jnp.where(nu > 2, nu - 2, 1)
         return mean, 2 * mean**2 / jnp.where(nu > 4, nu - 4, 1)

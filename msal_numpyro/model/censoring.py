@@ -54,9 +54,9 @@ def given_exact_cells(
     n_exact = n_recorded - int(is_censored.sum())
     # With the exact columns first, then the censored and then the missing ones, sigma's Cholesky
     # factor gives the distribution of each cell given those before it.
-    order = np.argsort(is_censored + 2 * is_missing, kind="stable")[
-        : None if moments else n_recorded
-    ]
+    order = np.argsort(is_censored + 2 * is_missing, kind="stable")
+    if not moments:
+        order = order[:n_recorded]
     params = marginal(plain, order.tolist())
     x = x.T[order]
     sides = sides.T[order]
@@ -65,24 +65,28 @@ def given_exact_cells(
     skew = whitener @ params.alpha[..., None]
     gap = x[:n_recorded] - params.mu[..., :n_recorded, None]
     white = whitener[..., :n_recorded, :n_recorded] @ gap
+    # This is each cell's regression on the exact cells, without the term in w.
     centre = params.mu[..., None] + root[..., :n_exact] @ white[..., :n_exact, :]
 
+    # The last cell is never drawn, so with only one after the exact cells nothing is simulated.
     nodes = nodes or (_NODES_FOR_ONE if len(x) == n_exact + 1 else _NODES_FOR_SEVERAL)
     w, log_weight = nodes_and_log_weights(
         _w_given_cells(params, white, skew, n_exact),
         _w_given_cells(params, white, skew, n_recorded),
         nodes,
-        max_power=2 * moments,
+        max_power=2 if moments else 0,
     )
     # A cell's offset is its mean less its centre, given w and the cells drawn so far.
     drift = root[..., n_exact:] @ skew[..., n_exact:, :]
     offsets = {j: w * drift[..., j, :] for j in range(n_exact, len(x))}
     root_w = np.sqrt(w)
     for j, points in enumerate(_lattice(nodes, n_recorded - n_exact), n_exact):
+        # The weight gains the probability that cell j lies beyond its standardised limit.
         limit = (x[j] - centre[..., j, :] - offsets[j]) / (root_w * root[..., j, j, None])
         log_beyond = special.log_ndtr(-sides[j] * limit)
         log_weight = log_weight + log_beyond
         if j + 1 < len(x):
+            # Draw the cell's noise from that tail, by inverting its distribution function.
             log_point = np.log(points).reshape(-1, *[1] * (w.ndim - 1))
             noise = -sides[j] * root_w * special.ndtri_exp(log_point + log_beyond)
             for later in range(j + 1, len(x)):
@@ -91,13 +95,15 @@ def given_exact_cells(
     if not moments:
         return Censored(log_probability)
 
-    # A large w keeps its probability only if no cell is exact and alpha points beyond every limit.
+    # Given the row, w keeps its heavy tail only if no cell is exact, and alpha points towards the
+    # censored side of every limit. Only then can a moment be infinite.
     keeps_tail = (n_exact == 0) & (sides * params.alpha[..., None] >= 0).all(-2, keepdims=True)
     no_mean, no_variance = (keeps_tail & infinite for infinite in infinite_moments_of_w(params))
     w = w[..., None, :]
     probability = np.exp(log_weight - log_probability)[..., None, :]
     hidden = np.stack([offsets[j] for j in range(n_recorded, len(x))], -2)
-    mean = np.average(hidden, 0, np.broadcast_to(probability / w**no_mean, hidden.shape))
+    weights = np.where(no_mean, probability / w, probability)
+    mean = np.average(hidden, 0, np.broadcast_to(weights, hidden.shape))
     residual = np.sum(root[..., n_recorded:, n_recorded:] ** 2, -1)[..., None]
     variance = np.sum(probability * ((hidden - mean) ** 2 + w * residual), 0)
     return Censored(

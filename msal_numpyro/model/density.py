@@ -38,12 +38,12 @@ def log_parts(
     """Return `log_joint` for the ordinary rows and for any outliers, as (parts, ..., G, n)."""
     parts = parts_of(params)
     result = np.empty((len(parts), *params.pi.shape, len(x)))
-    for rows, seen, cut in patterns(x, censored):
+    for rows, is_exact, is_censored in patterns(x, censored):
         for part, out in zip(parts, result, strict=True):
             value = np.log(np.maximum(part.pi, TINY))[..., None]
-            if seen.any():
-                value = value + _log_density(marginal(part, seen), x[rows][:, seen], floor)
-            if censored is not None and cut.any():
+            if is_exact.any():
+                value = value + _log_density(marginal(part, is_exact), x[rows][:, is_exact], floor)
+            if censored is not None and is_censored.any():
                 value = value + given_exact_cells(part, x[rows], censored[rows]).log_probability
             out[..., rows] = value
     return result
@@ -68,6 +68,7 @@ def _floored_forms(components: Components, columns: np.ndarray, floor: float) ->
 
 def _log_density(params: Parameters, x: np.ndarray, floor: float) -> np.ndarray:
     """Return (..., G, n) for complete rows, working through a few components at a time."""
+    # Each component of each draw gets its own place on one axis.
     flat = each(lambda value: value.reshape(-1, *value.shape[params.pi.ndim :]), params)
     pi, mu, alpha, whitener, own, _ = factored(flat)
     columns = np.ascontiguousarray(x.T)
@@ -85,15 +86,16 @@ def patterns(
     x: np.ndarray, censored: np.ndarray | None = None
 ) -> Iterator[tuple[np.ndarray | slice, np.ndarray, np.ndarray]]:
     """Yield each group of rows with one pattern, and masks of its exact and censored columns."""
-    cut = np.zeros(x.shape, bool) if censored is None else censored != 0
-    seen = ~np.isnan(x) & ~cut
-    if seen.all():
+    is_censored = np.zeros(x.shape, bool) if censored is None else censored != 0
+    is_exact = ~np.isnan(x) & ~is_censored
+    if is_exact.all():
         yield slice(None), np.ones(x.shape[1], bool), np.zeros(x.shape[1], bool)
         return
-    packed = np.ascontiguousarray(np.packbits(np.hstack([seen, cut]), axis=1))
+    # Each row's pattern becomes one string of bytes, which `unique` sorts faster than a row.
+    packed = np.ascontiguousarray(np.packbits(np.hstack([is_exact, is_censored]), axis=1))
     group = np.unique(packed.view(f"V{packed.shape[1]}").ravel(), return_inverse=True)[1]
     for rows in np.split(np.argsort(group, kind="stable"), np.cumsum(np.bincount(group))[:-1]):
-        yield rows, seen[rows[0]], cut[rows[0]]
+        yield rows, is_exact[rows[0]], is_censored[rows[0]]
 
 
 def normalise(

@@ -5,7 +5,11 @@ from msal_numpyro.numerics.density import NUMPY, Array, QuadraticForms, function
 
 
 def quadratic_forms(components: Components, x: Array) -> QuadraticForms:
-    """For x of shape (p, rows): (..., rows), or (..., 1) where the row does not matter."""
+    """Return the forms of rows x, (p, rows), in components with any leading axes.
+
+    `delta` and `tilt` have the shape (..., rows), and the other two (..., 1).
+    """
+    # JAX is used if either the rows or the components are its arrays.
     functions = functions_for(components.mu if functions_for(x) is NUMPY else x)
     whitener = components.whitener
     white_alpha = (whitener * components.alpha[..., None, :]).sum(-1)

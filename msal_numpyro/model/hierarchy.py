@@ -12,7 +12,8 @@ from msal_numpyro.numerics.density import Array, functions_for
 from msal_numpyro.tables import ties
 from msal_numpyro.tables.scales import centre_and_scale
 
-# The lower end is nearly "full" and the upper nearly "tied". More would only slow the sampler.
+# At the lower end the sigmas are nearly independent, and at the upper end nearly proportional.
+# A wider range would only slow the sampler.
 POOLING_RANGE = (1.0, 256.0)
 # Under a logistic prior of this scale, a cluster a thousand times narrower can still share a shape.
 VOLUME_SPREAD = 0.5
@@ -72,18 +73,23 @@ class LearnedPrior(NamedTuple):
 
 
 def learned_prior(
-    sample: np.ndarray, size: int, lowest: np.ndarray, highest: np.ndarray
+    sample: np.ndarray, n_components: int, lowest: np.ndarray, highest: np.ndarray
 ) -> LearnedPrior:
-    """From a subsample of the rows and the range of all of them."""
+    """Return the default prior, from a subsample of the rows and the range of all of them."""
     centre, scale = centre_and_scale(sample)
     scale = np.where(scale > 0, scale, highest - lowest)
-    gap, within = np.nan_to_num(sample - centre), within_variance(sample, size, lowest, highest)
-    reach = 4 * gap.T @ gap / len(gap) + np.diag(((highest - lowest) / 100) ** 2)
+    within = within_variance(sample, n_components, lowest, highest)
+    # A location's prior is twice as wide as the table, and at least 1% of each column's range.
+    gap = np.nan_to_num(sample - centre)
+    mu_covariance = 4 * gap.T @ gap / len(gap) + np.diag(((highest - lowest) / 100) ** 2)
+    # The floor keeps a component from collapsing onto equal values. It is half a rounding step,
+    # squared, or a whole cluster's variance in a column with a point mass.
     standard = ((sample - centre) / scale).T
-    step = scale * [max(ties.find_resolution(column) / 2, 1e-5) for column in standard]
-    piled = [ties.has_pile(column) for column in standard]
-    floor = np.maximum(step**2, within * piled)
-    return LearnedPrior(np.full(size, WEIGHT_CONCENTRATION), np.diag(within), centre, reach, floor)
+    half_step = scale * [max(ties.find_resolution(column) / 2, 1e-5) for column in standard]
+    has_point_mass = [ties.has_pile(column) for column in standard]
+    floor = np.maximum(half_step**2, within * has_point_mass)
+    concentration = np.full(n_components, WEIGHT_CONCENTRATION)
+    return LearnedPrior(concentration, np.diag(within), centre, mu_covariance, floor)
 
 
 def hyperpriors(prior: LearnedPrior, scales: Scales) -> Hyperparameters:
@@ -98,7 +104,10 @@ def hyperpriors(prior: LearnedPrior, scales: Scales) -> Hyperparameters:
 
 
 def degrees_of_freedom_of(pooling: Array, d: Array) -> Array:
-    """Return those of a block of d columns. The wider it is, the more it takes to hold it."""
+    """Return nu, `pooling + max(d + 1, 2 d - 1)`, for an inverse Wishart block of d columns.
+
+    A larger block needs more degrees of freedom to stay as near to the shared scale.
+    """
     return pooling + 2 * d - 1 + (d == 1)
 
 
@@ -136,7 +145,11 @@ def starting_hyper(sigma: np.ndarray, scales: Scales) -> Hyperparameters:
 
 
 def typical_hyper(draws: Hyperparameters) -> Hyperparameters:
-    """Summarise draws on the first axis, keeping the product of shared scale and volume."""
+    """Return a point estimate from draws on the first axis.
+
+    The rows determine only the product of the shared scale and a volume. So each draw's shared
+    scale is first rescaled as if its volumes had their average size.
+    """
     shared_scale, pooling, log_volume, variance = draws
     level = log_volume.reshape(len(log_volume), -1).mean(1)
     shared_scale = np.tensordot(np.exp(level - level.mean()), shared_scale, 1) / len(level)
@@ -158,6 +171,8 @@ def as_fixed(prior: LearnedPrior, params: Parameters, hyper: Hyperparameters) ->
     # As in `Prior.from_data`, the farthest location adds only a tenth of a row to its sigma.
     gap = (params.mu - prior.mu_mean) / unit
     farthest = max(np.einsum("gj,gjk,gk->g", gap, precision, gap).max(), 10)
-    between = np.diag([0.1 / farthest, params.spread.min() ** 2 / hyper.skewness_variance])
+    of_locations = np.diag([0.1 / farthest, params.spread.min() ** 2 / hyper.skewness_variance])
     scale = (scale + scale.T) / 2
-    return Prior(prior.weight_concentration, p + 2.0, scale, prior.mu_mean, np.zeros(p), between)
+    return Prior(
+        prior.weight_concentration, p + 2.0, scale, prior.mu_mean, np.zeros(p), of_locations
+    )

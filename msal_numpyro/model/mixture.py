@@ -82,10 +82,10 @@ def sal_mixture(
 
     with numpyro.plate("row", num_rows), handlers.mask(mask=True if mask is None else mask):
         z = _sample_z(weights)
-        own |= {
-            name: numpyro.sample(name, fn) for name, fn in variant.row_distributions(own, z).items()
-        }
-        row = row_distribution(variant, own | {"z": z, "mu": mu, "alpha": alpha}, sigma, offset)
+        values = own | {"z": z, "mu": mu, "alpha": alpha}
+        for name, distribution in variant.row_distributions(own, z).items():
+            values[name] = jnp.asarray(numpyro.sample(name, distribution))
+        row = row_distribution(variant, values, sigma, offset)
         if rounding is None:
             numpyro.sample("x", row, obs=x, infer=infer)
         else:
@@ -183,6 +183,7 @@ def sample_parameters(
 def _conjugate(
     prior: Prior, scales: Scales, components: numpyro.plate, sample: _Sample
 ) -> tuple[Array, Array, Array]:
+    """State the sites of a `Prior`, and return mu, alpha and sigma as (G, p, p)."""
     with components if scales.per_component else nullcontext():
         site = sample("sigma", scales.inverse_wishart(*sigma_prior(prior, scales)))
     sigma = scales.matrices(site, prior.n_components, prior.n_features)
@@ -205,6 +206,7 @@ def _learned(
     components: numpyro.plate,
     sample: _Sample,
 ) -> tuple[Array, Array, Array]:
+    """State the sites of a `LearnedPrior`, and return mu, alpha and sigma as (G, p, p)."""
     shape = prior.n_components, prior.n_features
     priors = hyperpriors(prior, scales)
     # The mark lets `SALGibbs` tell these sites from a user's own of the same names.
@@ -218,6 +220,7 @@ def _learned(
         site = sample("sigma", scales.inverse_wishart(df, scale.reshape(scales.shape(*shape))))
     sigma = scales.matrices(site, *shape)
     root = cholesky((sigma + sigma.mT) / 2)
+    # This is -tr(diag(floor) / sigma) / 2, summed over the components.
     numpyro.factor("floor", -jnp.sum(invert(root) ** 2 * prior.floor) / 2)
     with components:
         alpha_root = jnp.sqrt(variance) / spread[..., None] * root

@@ -43,6 +43,7 @@ class Parameters:
     outliers: NoOutliers = field(default=NoOutliers(), kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
+        """Refuse optional arrays other than exactly those that `mixing` and `outliers` have."""
         given = {name for name, value in vars(self).items() if value is not None}
         if given - {*COMMON_SITES, "mixing", "outliers"} != set(self.own):
             raise TypeError(f"{sorted(given)} do not suit {self.mixing} with {self.outliers}.")
@@ -54,7 +55,7 @@ class Parameters:
 
     @property
     def spread(self) -> np.ndarray:
-        """(G,): about how far each component's w strays from 1."""
+        """(G,): about the standard deviation of each component's w, but always finite."""
         return self.mixing.spread(self.own) * np.ones(self.mu.shape[:-1])
 
     @property
@@ -170,7 +171,7 @@ def parts_of(params: Parameters) -> list[Parameters]:
 
 
 def invert_lower(lower: np.ndarray) -> np.ndarray:
-    """Invert lower triangular matrices by forward substitution, which is blind to their units."""
+    """Invert lower triangular matrices by forward substitution, which no change of units upsets."""
     inverse = np.zeros_like(lower)
     for j, unit_row in enumerate(np.eye(lower.shape[-1], dtype=lower.dtype)):
         known = (lower[..., j : j + 1, :j] @ inverse[..., :j, :])[..., 0, :]

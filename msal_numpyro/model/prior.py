@@ -108,7 +108,8 @@ class Prior(NamedTuple):
 
 
 def _check_n_components(n_components: int, num_rows: int) -> None:
-    """The k-means runs behind a prior hold about 32 numbers for each row and component."""
+    """Refuse an invalid count, or one for which the prior's k-means runs would not fit."""
+    # Those runs hold about 32 numbers for each row and component.
     count = check_count("n_components", n_components)
     check_memory(32 * count * num_rows, f"A prior for {count:,} components", "Lower n_components.")
 
@@ -160,6 +161,7 @@ def within_spread(sample: np.ndarray, n_components: int) -> np.ndarray:
         # The upper quartile of a residual's magnitude is about one standard deviation.
         ranked = np.sort(np.where(seen, residual, np.inf), 0)
         quartile = ranked[seen.sum(0) * 3 // 4, np.arange(x.shape[1])]
+        # A column that is constant within the clusters, or never seen, gets an arbitrary 0.3.
         spreads.append(np.where((quartile > 1e-9) & seen.any(0), quartile, 0.3))
     return min(spreads, key=lambda spread: np.log(spread).sum())
 
@@ -173,7 +175,7 @@ def rescaled_prior(prior: EitherPrior, shift: np.ndarray, scale: np.ndarray) -> 
 
 
 def sigma_prior(prior: Prior, scales: Scales) -> tuple[Array, Array]:
-    """Return the degrees of freedom and the scale of one group's sigma, in the site's shape.
+    """Return the degrees of freedom and the scale of one sigma's prior, in the site's shape.
 
     A single variance has the distribution of an inverse Wishart matrix's diagonal element.
     """
@@ -198,9 +200,13 @@ def checked(prior: EitherPrior, p: int) -> EitherPrior:
         if value.ndim == 2 and not _is_positive_definite(value):
             raise InputError(f"prior.{name} must be symmetric and positive definite.")
     if not prior.n_components or prior.weight_concentration.min() <= 0:
-        raise InputError(f"prior.weight_concentration must be positive; got {prior[0]}.")
+        raise InputError(
+            f"prior.weight_concentration must be positive; got {prior.weight_concentration}."
+        )
     if getattr(prior, "degrees_of_freedom", p) <= p - 1:
-        raise InputError(f"prior.degrees_of_freedom must exceed {p - 1}; got {prior[1]}.")
+        raise InputError(
+            f"prior.degrees_of_freedom must exceed {p - 1}; got {prior.degrees_of_freedom}."
+        )
     if np.min(getattr(prior, "floor", 0)) < 0:
         raise InputError(f"prior.floor must not be negative; got {prior.floor}.")
     return prior

@@ -75,6 +75,7 @@ class Variant(NamedTuple):
         dims["sigma"] = self.scales.dims
         dims |= dict.fromkeys(("mu", "alpha"), ("component", "feature"))
         if learned:
+            # Of sigma's dimensions, the volumes have the component, and the shared scale the rest.
             split = int(self.scales.per_component)
             of_scale = self.scales.dims[split:]
             of_volume = self.scales.dims[:split]
@@ -91,9 +92,8 @@ class Variant(NamedTuple):
     def unfactored(self, components: Components) -> Parameters:
         """Return the parameters that `factored` was given."""
         whitener = components.whitener
-        root: Array = (invert_lower if isinstance(whitener, np.ndarray) else linalg.invert)(
-            whitener
-        )
+        invert = invert_lower if isinstance(whitener, np.ndarray) else linalg.invert
+        root: Array = invert(whitener)
         pi, mu, alpha = components[:3]
         return self.parameters(pi, mu, alpha, root @ root.mT, **components.own)
 
@@ -150,6 +150,6 @@ def variant_named(settings: Mapping[str, object]) -> Variant:
 
 
 def variant_with(names: Collection[str], scales: Scales = FULL) -> Variant:
-    """Return the simplest variant that accounts for as many of a user's sites as any does."""
+    """Return the variant that has most of these sites; of several such, the simplest."""
     variants = [Variant(scales, *rest) for rest in product(FAMILIES.values(), OUTLIER_MODELS)]
     return max(variants, key=lambda one: len({*one.sites, *one.row_sites}.intersection(names)))

@@ -43,8 +43,9 @@ def log_bessel_k(order: ArrayLike, x: ArrayLike) -> Array:
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _log_k_fast(order: float, x: Array) -> Array:
+    """Return log K for a multiple of 1/2, by undoing the scaling of `_scaled_pair`."""
     steps = int(order)
-    scaled, _, exponent = _recur(order, x)
+    scaled, _, exponent = _scaled_pair(order, x)
     value = log(stored(scaled)) - exponent
     return value - steps * log(x / (x + order + 1)) if steps else value
 
@@ -54,15 +55,18 @@ def _log_k_fast_jvp(
     order: float, primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[Array, Array]:
     (x,) = primals
-    scaled, scaled_next, _ = _recur(order, x)
+    scaled, scaled_next, _ = _scaled_pair(order, x)
+    # The derivative of log K is `order / x` less the ratio of K at the next order to K itself.
     slope = (order - scaled_next / scaled * (x + order + 1)) / x
     return _log_k_fast(order, x), slope * tangents[0]
 
 
 @jax.jit(static_argnums=0)
-def _recur(order: float, x: Array) -> tuple[Array, Array, Array]:
-    first, x_times_second, exponent = (order_half_pair if order % 1 else order_zero_pair)(x)
-    return *raise_order(order % 1, int(order), x, first, x_times_second), exponent
+def _scaled_pair(order: float, x: Array) -> tuple[Array, Array, Array]:
+    """Return K at this order and the next, scaled as by `raise_order`, and the pair's exponent."""
+    lowest = order % 1
+    first, x_times_second, exponent = order_half_pair(x) if lowest else order_zero_pair(x)
+    return *raise_order(lowest, int(order), x, first, x_times_second), exponent
 
 
 def order_zero_pair(x: Array) -> tuple[Array, Array, Array]:
@@ -79,10 +83,10 @@ def order_half_pair(x: Array) -> tuple[Array, Array, Array]:
 def raise_order(
     lowest: Array | float, steps: Array | int, x: Array, first: Array, x_times_second: Array
 ) -> tuple[Array, Array]:
-    """Carry a pair from the order `lowest` up by `steps`, with K's recurrence.
+    """From K at the order `lowest` and x K at the next, return K at the two orders `steps` higher.
 
-    Each step is also multiplied by `x / (x + lowest + steps + 1)`, so that nothing overflows at
-    either end of x.
+    So that nothing overflows at either end of x, the results are scaled by r^steps and
+    r^(steps + 1), where r is `x / (x + lowest + steps + 1)`.
     """
     shrink = 1 / (x + lowest + steps + 1)
 
@@ -96,7 +100,7 @@ def raise_order(
 
 
 def _order_zero_or_one(order: int, x: Array) -> Array:
-    """x^order K_order(x), times exp(x) above the series' limit."""
+    """Return x^order K_order(x), times exp(x) above the series' limit."""
     regular, logarithmic, tail = _coefficients(order)
     near = jnp.minimum(x, _SERIES_LIMIT)
     far = jnp.maximum(x, _SERIES_LIMIT)
@@ -113,7 +117,11 @@ def _order_zero_or_one(order: int, x: Array) -> Array:
 
 @cache
 def _coefficients(order: int) -> tuple[list[float], list[float], list[float]]:
-    """The ascending series' two polynomials, and a polynomial in 1/x for sqrt(x) e^x K(x)."""
+    """Return the coefficients of three polynomials, for the order 0 or 1.
+
+    For a small x, x^order K is `regular + log(x / 2) logarithmic`, both in powers of x^2 / 4. For
+    a large x, sqrt(x) exp(x) K is `tail`, in powers of `4 / x - 1`.
+    """
     k = np.arange(_SERIES_TERMS)
     weight = 1 / (special.factorial(k) * special.factorial(k + order))
     digamma = (special.digamma(k + 1) + special.digamma(k + 1 + order)) / 2
@@ -128,5 +136,6 @@ def _coefficients(order: int) -> tuple[list[float], list[float], list[float]]:
         x = 2 * _SERIES_LIMIT / (t + 1)
         return np.sqrt(x) * special.kve(order, x)
 
-    tail = chebyshev.cheb2poly(chebyshev.chebinterpolate(smooth_part, _TAIL_DEGREE))
+    fitted = chebyshev.chebinterpolate(smooth_part, _TAIL_DEGREE)  # type: ignore[type-var, arg-type]
+    tail = chebyshev.cheb2poly(fitted)
     return regular.tolist(), logarithmic.tolist(), tail.tolist()

@@ -2,8 +2,8 @@
 
 A small order is `mu + n` with |mu| <= 1/2. K at mu and mu + 1 comes from Temme's (1975) series or,
 for x > 2, from a polynomial in 1/x and the order; then it is carried up by the recurrence. A large
-order takes Debye's expansion. Every method is evaluated for every element, each at arguments that
-it can bear, so that no gradient is NaN.
+order takes Debye's expansion. Every method is evaluated for every element, and where it is not
+the one chosen it gets harmless arguments, so that no gradient is NaN.
 """
 
 from functools import cache
@@ -133,7 +133,7 @@ def _reciprocal_gamma() -> tuple[list[float], list[float]]:
 
 @cache
 def _tail_coefficients() -> np.ndarray:
-    """Return those of `sqrt(x) exp(x) K`, interpolated from SciPy at Chebyshev points.
+    """Return the coefficients of `sqrt(x) exp(x) K`, interpolated from SciPy at Chebyshev points.
 
     Row i is the polynomial in `_tail`'s t that multiplies the i-th power of its squared order.
     """

@@ -39,6 +39,7 @@ def log_k_of_real_order(order: Array, x: Array) -> Array:
 def _raised(
     lowest: Array, order: Array, x: Array, first: Array, x_times_second: Array, exponent: Array
 ) -> Array:
+    """Return log K at `order`, from a pair at `lowest` such as `order_zero_pair` returns."""
     steps = jnp.round(order - lowest).astype(jnp.int32)
     scaled, _ = raise_order(lowest, steps, x, first, x_times_second)
     return log(scaled) - exponent - steps * log(stored(x / (x + order + 1)))

@@ -29,7 +29,10 @@ _STENCIL = np.arange(-3, 5)
 
 
 class Functions(NamedTuple):
-    """An array namespace, and the functions in which NumPy and JAX differ."""
+    """An array namespace, and the functions in which NumPy and JAX differ.
+
+    `stored` returns its argument. In JAX it also keeps XLA from computing that more than once.
+    """
 
     xp: ModuleType
     log: Callable[..., Array]
@@ -54,7 +57,7 @@ class QuadraticForms(NamedTuple):
     log_root_det: Array
 
     def inflated(self, n_features: Array, inflation: Array) -> "QuadraticForms":
-        """Return those of the component stretched about mu, so that sigma grows by this factor."""
+        """Return the forms after multiplying sigma by `inflation`, and alpha by its square root."""
         xp = functions_for(self.delta).xp
         return self._replace(
             delta=self.delta / inflation,
@@ -89,11 +92,6 @@ class GIGKernel(NamedTuple):
         """Return the density of 1 / w, if this is the density of w."""
         return GIGKernel(-self.order, self.chi, self.phi, self.log_factor)
 
-    def log_value(self, w: Array) -> Array:
-        """Return the logarithm of the function at w."""
-        log_w = functions_for(w).log(w)
-        return self.log_factor + (self.order - 1) * log_w - (self.phi * w + self.chi / w) / 2
-
     def log_integral(self, log_bessel_k: Callable[..., Array] | None = None) -> Array:
         """Return the logarithm of its integral. Where that is infinite, a large finite number.
 
@@ -104,13 +102,16 @@ class GIGKernel(NamedTuple):
         order = self.order
         u = xp.sqrt(xp.maximum(self.phi * self.chi, np.finfo(self.chi.dtype).tiny))
         value = math.log(2) + self.log_factor
-        is_fixed = isinstance(order, float)
-        if is_fixed and abs(order) == 0.5:
+        # Only an order that is a plain number is known before a compiled program runs.
+        is_constant = isinstance(order, float)
+        if is_constant and abs(order) == 0.5:
             # K is elementary here, and its power of u cancels or doubles the one outside it.
             value = value + math.log(math.pi / 2) / 2 - order * xp.log(self.phi) - u
             return value if order > 0 else value - functions.log(u)
         value = value + (log_bessel_k or functions.log_bessel_k)(order, u)
-        return value if is_fixed and order == 0 else value + order * functions.log(u / self.phi)
+        if is_constant and order == 0:
+            return value
+        return value + order * functions.log(u / self.phi)
 
     def moment(self, power: int) -> np.ndarray:
         """Return the expectation of w^power under the normalised function, in NumPy."""
@@ -136,10 +137,10 @@ def given_rows(mixing: GIGKernel, forms: QuadraticForms, n_features: Array) -> G
 def decay_lengths(alpha: Array, sigma: Array) -> tuple[Array, Array]:
     """Return the means of the two exponential tails, below and above mu, of SAL in one column."""
     xp = functions_for(alpha).xp
-    is_rising = alpha >= 0
-    longer = (xp.sqrt(alpha**2 + 2 * sigma) + xp.where(is_rising, alpha, -alpha)) / 2
+    skews_right = alpha >= 0
+    longer = (xp.sqrt(alpha**2 + 2 * sigma) + xp.where(skews_right, alpha, -alpha)) / 2
     shorter = sigma / 2 / longer
-    return xp.where(is_rising, shorter, longer), xp.where(is_rising, longer, shorter)
+    return xp.where(skews_right, shorter, longer), xp.where(skews_right, longer, shorter)
 
 
 def log_scaled_bessel_k(order: float | np.ndarray, u: np.ndarray) -> np.ndarray:
@@ -197,9 +198,8 @@ def _interpolate(table: np.ndarray, position: np.ndarray) -> np.ndarray:
 def _lagrange_basis() -> np.ndarray:
     """Return the matrix that turns values on the stencil into a polynomial's coefficients."""
     others = [_STENCIL[point != _STENCIL] for point in _STENCIL]
-    return np.transpose([polyfromroots(roots) for roots in others]) / np.prod(
-        _STENCIL[:, None] - others, 1
-    )
+    denominators = np.prod(_STENCIL[:, None] - others, 1)
+    return np.transpose([polyfromroots(roots) for roots in others]) / denominators
 
 
 def _polynomial(coefficients: list[Array], x: np.ndarray) -> np.ndarray:
@@ -212,6 +212,7 @@ def _polynomial(coefficients: list[Array], x: np.ndarray) -> np.ndarray:
 
 
 def _of_any_order(order: np.ndarray, u: np.ndarray) -> np.ndarray:
+    """Return log(exp(u) K(u)) for non-negative orders: by Debye's expansion, or else by SciPy."""
     order, u = np.broadcast_arrays(order, u)
     value = np.empty(u.shape)
     large = (order >= LARGE_ORDER) | (np.hypot(order, u) >= 2 * LARGE_ORDER)

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array, lax
 
 # The logarithm takes a float64 apart by its bits, of which the lowest 52 are the mantissa.
-_BITS_OF_ROOT_HALF, _BITS_OF_ONE, _BITS_OF_TWO_TO_52 = np.array([0.5**0.5, 1, 2**52]).view(
-    np.uint64
-)
+_BITS_OF_ROOT_HALF = np.float64(0.5**0.5).view(np.uint64)
+_BITS_OF_ONE = np.float64(1).view(np.uint64)
+_BITS_OF_TWO_TO_52 = np.float64(2**52).view(np.uint64)
 _MANTISSA = np.uint64(2**52 - 1)
 # log(m) = 2 atanh((m - 1) / (m + 1)). For m within sqrt(2) of 1, ten terms reach rounding error.
 _ATANH_SERIES = [2 / (2 * term + 1) for term in range(10)]
@@ -40,7 +40,7 @@ def stored(x: Array) -> Array:
     """Return x unchanged, and make XLA compute it only once.
 
     XLA repeats a chain of cheap operations, however long, in each loop that uses its result. It
-    never repeats a division, and this one changes nothing.
+    never repeats a division. This one is by 1, written so that XLA cannot simplify it away.
     """
     return x / lax.select(x > -jnp.inf, jnp.ones_like(x), jnp.full_like(x, 2))
 

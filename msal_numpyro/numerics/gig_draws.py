@@ -1,8 +1,9 @@
 """Exact draws from the generalised inverse Gaussian (GIG) distribution.
 
 Its density is proportional to `w^(order - 1) exp(-(phi w + chi / w) / 2)`. Measured from its peak,
-t = log w has the concave log density `-(rise h(t) + fall h(-t)) / 2`, where h(t) = e^t - t - 1. As
-in Devroye (2014), t is drawn by rejection under a flat top with a tangent on each side.
+t = log w has the concave log density `-(rise h(t) + fall h(-t)) / 2`. Here h(t) = e^t - t - 1, and
+`rise` and `fall` are `phi w` and `chi / w` at the peak. As in Devroye (2014), t is drawn by
+rejection, from an envelope with a flat top and an exponential tail on each side.
 """
 
 from functools import reduce
@@ -18,8 +19,9 @@ from msal_numpyro.numerics.elementary import inverse_root, log, polynomial, stor
 
 # A round accepts about 0.85 of its values and never under 0.2, so this bound is never reached.
 _MAX_ROUNDS = 256
-# Once about one entry in twenty of a long array still waits, a round tries only one entry in each
-# group of this size.
+# A round over the whole array is wasteful once most entries have their draw. So when only about one
+# in twenty still waits, a long array is divided into groups of this size, and each further round
+# tries one waiting entry of each group.
 _GROUP_SIZE = 16
 _FEW_WAITING = 1 / 20
 # A shorter array does not repay the grouping. Entries are numbered in floating point, and the
@@ -57,6 +59,7 @@ def draw_gig(stream: streams.Stream, order: ArrayLike, phi: Array, chi: Array) -
     peak, rise, fall = peak_of_log(order, phi, chi)
     right = _tangent(rise, fall)
     left = right if isinstance(order, float) and order == 0 else _tangent(fall, rise)
+    # Invalid arguments give no finite envelope. Their entries start as NaN, and so never wait.
     start = jnp.where(left.scale + right.scale < jnp.inf, _WAITING, jnp.nan).astype(peak.dtype)
     growth = _until_accepted(stream, start, _Envelope(rise, fall, left, right))
     return jnp.maximum(peak * jnp.abs(growth), jnp.finfo(peak.dtype).tiny)
@@ -82,6 +85,7 @@ def _until_accepted(stream: streams.Stream, start: Array, envelope: _Envelope) -
     shortest, longest = _GROUPED_LENGTHS
     size = start.size
     is_grouped = start.ndim == 1 and shortest <= size <= longest and size % _GROUP_SIZE == 0
+    left_to_groups = size * _FEW_WAITING if is_grouped else 0.0
 
     def try_all(state: tuple[int, Array]) -> tuple[int, Array]:
         attempt, kept = state
@@ -91,11 +95,12 @@ def _until_accepted(stream: streams.Stream, start: Array, envelope: _Envelope) -
     def many_wait(state: tuple[int, Array]) -> Array:
         attempt, kept = state
         count = jnp.sum(jnp.where(kept < 0, 1.0, 0))
-        return (attempt < _MAX_ROUNDS) & (count > is_grouped * size * _FEW_WAITING)
+        return (attempt < _MAX_ROUNDS) & (count > left_to_groups)
 
     attempt, kept = lax.while_loop(many_wait, try_all, (0, start))
     if not is_grouped:
         return kept
+    # Each column is a group, and `place` is each entry's index in the original array.
     kept = kept.reshape(_GROUP_SIZE, -1)
     place = jnp.arange(size, dtype=kept.dtype).reshape(kept.shape)
     State = tuple[int, Array, Array]
@@ -124,20 +129,20 @@ def _try(stream: streams.Stream, envelope: _Envelope) -> Array:
     rise, fall, left, right = envelope
     position_stream, test_stream = streams.split(stream, 2)
     # Invert the envelope's distribution function. In an exponential tail, the area beyond a point
-    # is the envelope's height there times the length of decay. On the flat top `height` exceeds 1.
+    # is the envelope's value there times the length of decay. On the flat top `bound` exceeds 1.
     position = stored(streams.uniform(position_stream, rise.shape))
     area = left.scale + left.edge + right.edge + right.scale
     from_left = position * area
     from_right = (1 - position) * area
     on_left = from_left < left.scale
-    height = jnp.where(on_left, from_left, from_right) / jnp.where(on_left, left.scale, right.scale)
-    log_height = log(height)
+    bound = jnp.where(on_left, from_left, from_right) / jnp.where(on_left, left.scale, right.scale)
+    log_bound = log(bound)
     in_tail = jnp.where(
-        on_left, left.scale * log_height - left.edge, right.edge - right.scale * log_height
+        on_left, left.scale * log_bound - left.edge, right.edge - right.scale * log_bound
     )
-    t = stored(jnp.where(height < 1, in_tail, from_left - left.scale - left.edge))
+    t = stored(jnp.where(bound < 1, in_tail, from_left - left.scale - left.edge))
     growth = stored(jnp.exp(t))
-    level = streams.uniform(test_stream, rise.shape) * jnp.minimum(height, 1)
+    level = streams.uniform(test_stream, rise.shape) * jnp.minimum(bound, 1)
     return jnp.where(log(level) <= _log_density(t, growth, rise, fall), growth, _WAITING)
 
 
@@ -185,8 +190,10 @@ def _tangent(rise: Array, fall: Array) -> _Tangent:
     gentle = 2 * inverse_root(fall)
     by_rise = log(1 + steep + steep * steep / 2) + jnp.finfo(rise.dtype).eps
     by_fall = gentle * (1 + gentle * 0.45)
+    # The point of contact is a smooth minimum of the two.
     t = stored(by_rise * inverse_root(1 + (by_rise / by_fall) ** 2))
     growth = jnp.exp(t)
+    # The length of decay is -1 over the log density's slope at t. `excess` is expm1(t).
     excess = jnp.where(t < 1e-4, t * (1 + t / 2), growth - 1)
     scale = 2 / (excess * (rise + fall / growth))
     return _Tangent(stored(t + _log_density(t, growth, rise, fall) * scale), scale)

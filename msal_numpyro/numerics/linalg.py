@@ -1,4 +1,4 @@
-"""Cholesky factors and triangular solves that cannot deadlock.
+"""Cholesky factors and their inverses, for batches of matrices, without a risk of deadlock.
 
 JAX 0.10 divides a large batch of matrices among its pool of threads, and waits for them in a thread
 of the same pool. Several chains that do so at once can fill the pool and wait for ever. A single
@@ -20,22 +20,11 @@ def cholesky(matrices: Array) -> Array:
     return _in_safe_batches(partial(lax.linalg.cholesky, symmetrize_input=False), matrices)
 
 
-def solve_left(lower: Array, right: Array) -> Array:
-    """Return `lower^-1 right`, for lower triangular matrices `lower`."""
-    solve = partial(lax.linalg.triangular_solve, lower=True, left_side=True)
-    return _in_safe_batches(solve, lower, right)
-
-
-def solve_right(left: Array, lower: Array, *, transpose: bool = False) -> Array:
-    """Return `left lower^-1`, or with `transpose`, `left lower^-T`."""
-    solve = partial(lax.linalg.triangular_solve, lower=True, transpose_a=transpose)
-    return _in_safe_batches(solve, lower, left)
-
-
 def invert(lower: Array) -> Array:
     """Return the inverses of lower triangular matrices."""
     identity = jnp.eye(lower.shape[-1], dtype=lower.dtype)
-    return solve_left(lower, jnp.broadcast_to(identity, lower.shape))
+    solve = partial(lax.linalg.triangular_solve, lower=True, left_side=True)
+    return _in_safe_batches(solve, lower, jnp.broadcast_to(identity, lower.shape))
 
 
 def whitening(matrices: Array) -> tuple[Array, Array]:
@@ -44,20 +33,10 @@ def whitening(matrices: Array) -> tuple[Array, Array]:
     return invert(root), jnp.sum(jnp.log(jnp.diagonal(root, axis1=-2, axis2=-1)), -1)
 
 
-def eigenvalues(matrices: Array) -> Array:
-    """Return the eigenvalues of symmetric matrices. Only their lower triangles are read."""
-
-    def values(batch: Array) -> Array:
-        return lax.linalg.eigh(batch, symmetrize_input=False)[1]
-
-    return matrices[..., 0] if matrices.shape[-1] == 1 else _in_safe_batches(values, matrices)
-
-
 def _in_safe_batches(function: Callable[..., Array], *arrays: Array) -> Array:
-    """Apply a function of matrices to the whole batch if that is small, or else to each in turn."""
-    last = arrays[-1]
-    if arrays[0].ndim == 2 or arrays[0].size * min(last.shape[-2:]) <= _MAX_BATCH_COST:
+    """Apply a function of square matrices to a small batch at once, or else to each in turn."""
+    shape = arrays[0].shape
+    if len(shape) == 2 or arrays[0].size * shape[-1] <= _MAX_BATCH_COST:
         return function(*arrays)
     flat = [array.reshape(-1, *array.shape[-2:]) for array in arrays]
-    result = lax.map(lambda each: function(*each), flat)
-    return result.reshape(*last.shape[:-2], *result.shape[1:])
+    return lax.map(lambda each: function(*each), flat).reshape(shape)

@@ -4,6 +4,8 @@ A partition gives each row a label from 0 to G - 1. Most functions make several 
 first axis. `x` is a complete table of shape (n, p).
 """
 
+import math
+
 import numpy as np
 
 # These partitions only start a sampler, which finishes the job, so they need not converge.
@@ -21,7 +23,9 @@ def seed_centres(
     lengths = np.sum(x * x, 1)
     for g in range(n_components):
         cumulative = np.cumsum(to_nearest, 1)
-        centres[:, g] = x[np.sum(cumulative < rng.random((n_starts, 1)) * cumulative[:, -1:], 1)]
+        # A row is chosen in proportion to its squared distance from the nearest centre so far.
+        threshold = rng.random((n_starts, 1)) * cumulative[:, -1:]
+        centres[:, g] = x[np.sum(cumulative < threshold, 1)]
         distance = lengths - 2 * centres[:, g] @ x.T + np.sum(centres[:, g] ** 2, 1)[:, None]
         to_nearest = np.maximum(np.minimum(to_nearest, distance) if g else distance, 0)
     return centres
@@ -56,11 +60,12 @@ def ward(x: np.ndarray, n_components: int) -> np.ndarray:
     """
     from scipy.cluster import hierarchy  # This is slow to import, and only a search needs it.
 
-    some = x[:: -(-len(x) // _MAX_TREE_ROWS)]
+    some = x[:: math.ceil(len(x) / _MAX_TREE_ROWS)]
     labels = hierarchy.fcluster(hierarchy.ward(some), n_components, "maxclust") - 1
     if len(some) == len(x):
         return labels
-    return nearest_centre(x, np.array([[some[labels == g].mean(0) for g in np.unique(labels)]]))[0]
+    means = np.array([some[labels == g].mean(0) for g in np.unique(labels)])
+    return nearest_centre(x, means[None])[0]
 
 
 def gaussian_mixture(
@@ -98,6 +103,8 @@ def gaussian_mixture(
         slope = (precision @ mean[..., None])[..., 0]
         constant = np.linalg.slogdet(covariance).logabsdet + np.sum(slope * mean, -1)
         log_joint = slope @ columns + (np.log(counts) - constant[..., None] / 2)
+        # The quadratic term is x' precision x / 2. Each pair of columns is visited once, so only
+        # the diagonal is halved.
         precision *= 1 - identity / 2
         for j, others in pairs:
             log_joint -= np.tensordot(precision[..., j, others], columns[j] * columns[others], 1)
@@ -112,7 +119,7 @@ def gaussian_mixture(
 def cheapest_assignment(cost: np.ndarray) -> np.ndarray:
     """Solve linear assignment problems of shape (count, G, G). Returns each row's column."""
     columns = cost.argmin(-1)
-    # Usually each row's cheapest column is another one, and no solver is needed.
+    # Usually no two rows have the same cheapest column, and then no solver is needed.
     for index in np.flatnonzero((np.sort(columns) != np.arange(cost.shape[-1])).any(-1)):
         from scipy.optimize import linear_sum_assignment  # This is slow to import.
 

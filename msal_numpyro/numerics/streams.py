@@ -95,16 +95,6 @@ def exponential(stream: Stream, shape: tuple[int, ...]) -> Array:
     return -log(uniform(stream, shape))
 
 
-def exchangeable_steps(stream: Stream, count: int, shape: tuple[int, ...]) -> Array:
-    """Return `count` random-walk steps, of which the first is zero and stands for staying put.
-
-    The points that they lead to are independent normal draws about one hidden centre. So they are
-    exchangeable, and choosing one in proportion to its target density is a valid move.
-    """
-    noise = normal(stream, (count, *shape))
-    return noise - noise[0]
-
-
 def _scramble(word: Array) -> Array:
     """Apply the output function of SplitMix64, whose shifts and multipliers these are."""
     word = (word ^ (word >> 30)) * np.uint64(0xBF58476D1CE4E5B9)

@@ -1,7 +1,8 @@
 """The sampler's Cholesky factors and triangular solves, for one matrix at a time.
 
 For a small matrix they are plain loops. A call to LAPACK would cost more than the arithmetic, and
-would keep XLA from compiling a step as one function (see `fusing.py`).
+would keep XLA from compiling a step as one function (see `fusing.py`). Unlike LAPACK, the
+loops need the zeros above the diagonal of a `lower` matrix to be there.
 """
 
 import jax
@@ -14,7 +15,7 @@ MAX_SMALL_SIZE = 72
 
 @jax.jit
 def cholesky(matrix: Array) -> Array:
-    """Return the lower Cholesky factor. It holds NaN if the matrix is not positive definite."""
+    """Return a symmetric matrix's lower Cholesky factor, with NaN if it has none."""
     if len(matrix) > MAX_SMALL_SIZE:
         return lax.linalg.cholesky(matrix, symmetrize_input=False)
     index = jnp.arange(len(matrix))
@@ -56,6 +57,7 @@ def _substitute(lower: Array, right: Array, transpose: bool) -> Array:
 
 
 def _row(array: Array, j: Array) -> Array:
+    """Return `array[j]`, without the code that JAX adds for a negative j."""
     return lax.dynamic_index_in_dim(array, j, 0, False, allow_negative_indices=False)
 
 

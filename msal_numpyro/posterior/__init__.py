@@ -1,1 +1,1 @@
-"""What becomes of the draws: labels, diagnostics, criteria, the result and its file."""
+"""What becomes of the draws: labels, diagnostics, criteria, predictions and reports."""

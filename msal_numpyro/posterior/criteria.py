@@ -39,7 +39,10 @@ def pointwise(
     Returns:
         (n, 2, ...), with the leading axes of `params` last.
     """
-    points = 0 if observed.resolution is None else 256 if _is_coarse(params, observed) else 32
+    points = 0
+    if observed.resolution is not None:
+        # The density varies more across a coarse cell, so its average takes more points.
+        points = 256 if _is_coarse(params, observed) else 32
 
     def terms(rows: slice) -> np.ndarray:
         joint = _log_joint(params, observed.take(rows), points, density.TINY)
@@ -53,7 +56,10 @@ def pointwise(
 def bic_and_icl(
     log_likelihood: float, log_certainty: float, free: int, rows: int
 ) -> tuple[float, float]:
-    """Return BIC and ICL for this many `free` parameters and rows. Larger is better."""
+    """Return BIC and ICL for this many `free` parameters and rows. Larger is better.
+
+    `log_certainty` is the sum over rows of the log probability of each one's likeliest component.
+    """
     bic = 2 * log_likelihood - free * math.log(rows)
     return bic, bic + log_certainty
 
@@ -64,7 +70,9 @@ def predictive_terms(draws: Parameters, observed: Observed) -> np.ndarray:
     A draw whose mu lies beside a row would decide that row's term. So the singularity is capped at
     the distance at which a true mu has its nearest row.
     """
-    draws = evenly(flattened(draws), _PREDICTIVE_DRAWS // (1 if observed.censored is None else 2))
+    # A censored row takes an integral in each draw, so half as many are used.
+    n_draws = _PREDICTIVE_DRAWS if observed.censored is None else _PREDICTIVE_DRAWS // 2
+    draws = evenly(flattened(draws), n_draws)
     points = 8 if observed.resolution is not None and _is_coarse(draws, observed) else 0
     floor = density.nearest_row_distance(*observed.x.shape)
 
@@ -88,7 +96,8 @@ def _log_joint(params: Parameters, observed: Observed, points: int, floor: float
     inside = exact + _offsets(points, x.shape[1])[:, None] * resolution
     parts = density.log_parts(params, inside.reshape(-1, x.shape[1]), floor)
     parts = density.normalise(parts.reshape(-1, *params.pi.shape, points, len(x)))[1]
-    # The censored cells' probability hardly changes across a rounding cell, so it is found once.
+    # The censored cells' probability hardly changes across a rounding cell, so it is found once,
+    # as the ratio of the row's density with them to that without. The floor of 1 cancels in it.
     if censored is not None:
         parts += density.log_parts(params, observed.edges(), 1, censored)
         parts -= density.log_parts(params, exact, 1)
@@ -106,6 +115,8 @@ def _is_coarse(params: Parameters, observed: Observed) -> bool:
 def _offsets(count: int, p: int) -> np.ndarray:
     """Return (count, p) evenly spread points in the unit cell, symmetric about its centre."""
     half = _sobol(count // 2, p) + 1 / count - 0.5
+    # These fill the half of the cell whose first coordinate is positive, and their mirror images
+    # fill the other.
     half[:, 0] = (half[:, 0] + 0.5) / 2
     return np.concatenate([half, -half])
 

@@ -34,10 +34,11 @@ _EMPTY_FRACTION = 0.1
 _MAX_COUNT_VARIATION = 0.25
 # Shorter chains say too little of their own autocorrelation to tell one cause from another.
 _MIN_DRAWS_FOR_CAUSE = 100
-# Chains in different modes have a scale reduction of at least 1 plus this, twice the classical
-# limit's excess.
+# Chains count as being in different modes only if their scale reduction exceeds 1 by this much,
+# which is twice what the classical limit allows.
 _MODE_SEPARATION = 0.2
-# The excess is also this many times that between one chain's halves, which slow mixing would raise.
+# That excess must also be this many times the one between the halves of a chain. Slow mixing would
+# raise both alike.
 _MODE_CONTRAST = 4
 # This is the nominal probability of saying that chains disagree when they do not.
 _DISAGREEMENT_LEVEL = 0.001
@@ -76,6 +77,7 @@ class Diagnostics:
     def __post_init__(self) -> None:
         cause = next((problem.cause for problem in self.problems if problem.cause), None)
         codes = {problem.code for problem in self.problems}
+        # The class is frozen, so its fields cannot be assigned in the usual way.
         vars(self).update(
             converged=cause is None,
             cause=cause,
@@ -241,7 +243,7 @@ def _empty_component(trace: Trace, classes: Sequence[object], fixed: np.ndarray)
 def _why_unmixed(
     trace: Trace, classes: Sequence[object], name: str, draws: np.ndarray, n_compared: int
 ) -> Problem:
-    """Find why a scalar fails the rule. It is the worst of `n_compared`, and these its `draws`."""
+    """Return why the scalar with these `draws`, the worst of `n_compared`, fails the rule."""
     (r_hat,), (ess,) = r_hat_and_ess(draws[None])
     fields = {"parameter": name, "r_hat": r_hat, "ess": ess, "draws": draws.shape[1]}
     variation = np.mean(trace.counts.std(1) / np.maximum(trace.counts.mean(1), 1), 0)

@@ -50,13 +50,13 @@ class Estimate(NamedTuple):
 
     @property
     def sigma_blocks(self) -> np.ndarray:
-        """(groups, blocks, d, d): the distinct inverse Wishart blocks of the scale matrices."""
+        """(sigmas, blocks, d, d): the distinct inverse Wishart blocks of the scale matrices."""
         shape = self.scales.block_shape(*self.params.mu.shape)
         return self.scales.site(self.params.sigma).reshape(shape)
 
     @property
     def block_counts(self) -> np.ndarray:
-        """(groups,): the number of values from which each block is estimated."""
+        """(sigmas,): the number of values from which each block is estimated."""
         return self.scales.block_rows(self.counts, self.prior.n_features)
 
     def block_prior(self) -> tuple[float, np.ndarray]:
@@ -87,7 +87,7 @@ def log_occam_factor(estimate: Estimate) -> float:
 
 
 def prior_shares(estimate: Estimate) -> np.ndarray:
-    """Return the prior's fraction of each sigma's sums of squares, in the direction where it peaks.
+    """Return the largest fraction, over directions, that the prior has of each sigma's scatter.
 
     A learned scale matrix comes from the other components' rows, and is meant to count for its
     degrees of freedom. So it is included only where it supplies over half of some direction, and
@@ -166,8 +166,8 @@ def _hyperparameter_term(estimate: Estimate, prior: LearnedPrior, hyper: Hyperpa
     The pooling has a flat prior on the log scale, and is taken to be as uncertain in every mode.
     """
     _, n_blocks, d, _ = estimate.sigma_blocks.shape
-    # A group tells the shared scale no more than its rows tell its sigma, and no more than its
-    # sigma would if it were known.
+    # What one sigma says of the shared scale is limited both by its number of rows and by its
+    # prior's degrees of freedom, so the two combine as variances do.
     effective_counts = 1 / (1 / estimate.block_prior()[0] + 1 / estimate.block_counts)
 
     # The inverse of a Wishart matrix is inverse Wishart, and the Jacobian cancels in the ratio.

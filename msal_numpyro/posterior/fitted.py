@@ -177,6 +177,7 @@ class Fitted:
         steps = np.array(self.diagnostics.rounding)
         # In a rounded column, a censored interval must end where it did in the fit.
         if censored is not None and steps.any():
+            # Any recorded value places the rounding grid. The uncensored cells stay exact.
             anchor = np.fmin.reduce(self._observed.uncensored())
             rows = rows._replace(x=rows.with_resolution(0 * steps, steps, anchor).edges())
         return table, rows

@@ -1,5 +1,7 @@
 """The distribution function and the quantiles of one column, in each draw."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from msal_numpyro.model.censoring import given_exact_cells
@@ -54,7 +56,9 @@ def _of_components(plain: Parameters, x: np.ndarray) -> np.ndarray:
     exact = plain.mixing.cdf(plain.own, gap, plain.alpha[..., 0], plain.sigma[..., 0, 0])
     if exact is not None:
         return exact
-    # Each value is the edge of a censored cell, moved to 0.
-    moved = Parameters(**vars(plain) | {"mu": -gap[..., None]})
-    edge = np.zeros((1, 1))
-    return np.exp(given_exact_cells(moved, edge, edge - 1, nodes=_NODES).log_probability[..., 0])
+    # This is the probability of a cell censored from below at x. Shifting mu by -x puts every
+    # value's limit at 0, so that one row serves them all.
+    shifted = replace(plain, mu=-gap[..., None])
+    limit = np.zeros((1, 1))
+    below = np.full((1, 1), -1.0)
+    return np.exp(given_exact_cells(shifted, limit, below, nodes=_NODES).log_probability[..., 0])

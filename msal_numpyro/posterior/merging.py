@@ -50,5 +50,6 @@ def _overlaps(resp: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """
     expected = resp * counts[:, None]
     identity = np.eye(resp.shape[1])
+    # Entry (g, h) is the fraction of cluster g's expected rows whose likeliest cluster is h.
     lost = expected.T @ identity[resp.argmax(1)] / np.maximum(expected.sum(0), 1e-300)[:, None]
     return np.where(identity, -1, np.maximum(lost, lost.T))

@@ -22,6 +22,7 @@ _MIN_ROWS = 3
 
 def nearly_normal(params: Parameters) -> np.ndarray:
     """Return, for each component, whether the rows determine only the sum of mu and alpha."""
+    # For GAL this is the tail shape, and for the skew-t it is half the degrees of freedom.
     return params.spread**-2 > _NEARLY_NORMAL
 
 
@@ -32,7 +33,8 @@ def gain_from_tails(params: Parameters, observed: Observed) -> float | None:
     gain more. The result is None for any model but plain SAL.
     """
     complete = ~np.isnan(observed.x).any(1)
-    complete &= True if observed.censored is None else ~observed.censored.any(1)
+    if observed.censored is not None:
+        complete &= ~observed.censored.any(1)
     x = observed.x[complete]
     n_components, p = params.mu.shape
     if params.own or len(x) < _MIN_ROWS:

@@ -1,5 +1,6 @@
 """Membership probabilities, imputations and simulated rows, averaged over posterior draws."""
 
+import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
@@ -32,7 +33,8 @@ def in_chunks(
     """
     step = max(_CHUNK_NUMBERS // width, min_rows)
     # The rows are divided evenly, so that no chunk is left with only a few.
-    step = max(-(-num_rows // max(round(num_rows / step), 1)), 1)
+    n_chunks = max(round(num_rows / step), 1)
+    step = max(math.ceil(num_rows / n_chunks), 1)
     first = function(slice(0, step))
     result = np.empty((num_rows, *first.shape[1:]))
     result[:step] = first
@@ -83,12 +85,14 @@ def impute(draws: Parameters, observed: Observed) -> np.ndarray:
     def moments(chunk: slice) -> np.ndarray:
         own = observed.take(chunk)
         result = np.stack([own.x, np.zeros_like(own.x)], 1)
-        gaps = np.flatnonzero(np.isnan(own.x).any(1))
-        for group, seen, cut in (
-            density.patterns(own.x[gaps], own.take(gaps).censored) if len(gaps) else ()
-        ):
-            mean, sd = _missing_moments(draws, own.take(rows := gaps[group]), seen, bool(cut.any()))
-            result[rows[:, None], :, ~seen & ~cut] = np.stack([mean.T, sd.T], -1)
+        incomplete = np.flatnonzero(np.isnan(own.x).any(1))
+        if not len(incomplete):
+            return result
+        patterns = density.patterns(own.x[incomplete], own.take(incomplete).censored)
+        for group, is_exact, is_censored in patterns:
+            rows = incomplete[group]
+            mean, sd = _missing_moments(draws, own.take(rows), is_exact, bool(is_censored.any()))
+            result[rows[:, None], :, ~is_exact & ~is_censored] = np.stack([mean.T, sd.T], -1)
         return result
 
     imputed = in_chunks(moments, len(observed.x), width_of(draws, observed))
@@ -129,6 +133,7 @@ def _regression(
     observed = marginal(plain, seen)
     hidden = marginal(plain, ~seen)
     cross = plain.sigma[..., seen, :][..., ~seen]
+    # The system is solved in standard units, since the columns' own may differ by any factor.
     unit = np.sqrt(np.diagonal(observed.sigma, 0, -2, -1))[..., None]
     slope = (np.linalg.solve(observed.sigma / unit / unit.mT, cross / unit) / unit).mT
     skew = hidden.alpha[..., None] - slope @ observed.alpha[..., None]

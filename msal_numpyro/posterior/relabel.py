@@ -29,6 +29,7 @@ def find_order(draws: Parameters, method: str, fixed: np.ndarray | None = None) 
     order = np.tile(np.arange(n_components), (*leading, 1))
     if len(free) > 1 and method != "none":
         index = np.s_[:] if len(free) == n_components else free
+        # Draws of a single chain get an axis of chains, and the fixed components are left out.
         chains = each(lambda v: v.reshape(-1, *v.shape[len(leading) - 1 :])[:, :, index], draws)
         found = _by_assignment(chains) if method == "assignment" else np.argsort(-chains.pi)
         order[..., free] = free[found].reshape(*leading, -1)
@@ -62,7 +63,10 @@ def _by_assignment(chains: Parameters) -> np.ndarray:
 
 
 def _draws_to_check(chains: Parameters) -> np.ndarray:
-    """Return indices for each chain. Even draws show a lasting switch, unusual ones a brief one."""
+    """Return the draws at which to check each chain for a switch of labels.
+
+    Evenly spaced draws show a lasting switch. Those farthest from the mean show a brief one.
+    """
     variances = np.diagonal(chains.sigma, 0, -2, -1)
     features = np.concatenate(
         [chains.centre, np.log(variances), chains.pi[..., None]], -1, dtype=float
@@ -103,6 +107,8 @@ def _cost(
     target = reference.dispersion
     sd = np.sqrt(np.diagonal(target, 0, -2, -1))[..., None]
     precision = np.linalg.pinv(target / sd / sd.mT, hermitian=True) / sd / sd.mT
+    # This is twice the Kullback-Leibler divergence between normal distributions with these moments,
+    # plus a like term for the modes and one for the weights.
     divergence = np.tensordot(covariance, precision, ([2, 3], [1, 2])) - p
     divergence += np.linalg.slogdet(target).logabsdet - log_det[..., None]
     for places, targets in zip(_mode_and_mean(draws), _mode_and_mean(reference), strict=True):

@@ -85,7 +85,7 @@ def inspect_run(run: MCMC, draws: Mapping[str, np.ndarray]) -> RunModel:
         marginal = isinstance(distribution_at(x), dist.MixtureSameFamily | dist.MixtureGeneral)
         latent = {"z", "w"} <= set(sites) and not marginal
         found.append((component_axes(sites), latent, learned_prior_of(sites) is not None))
-        known = None
+        possible = None
         if latent and sites.get("labels", {}).get("type") == "sample":
             values = {name: site["value"] for name, site in sites.items() if "fn" in site}
             again = runner(run.sampler.model, *arguments_of(run))
@@ -93,11 +93,12 @@ def inspect_run(run: MCMC, draws: Mapping[str, np.ndarray]) -> RunModel:
                 log_prob(again(values | {"z": 0 * values["z"] + g})["labels"])
                 for g in range(n_components)
             ]
-            known = jax.numpy.stack(terms).reshape(n_components, -1) > -np.inf
-        return x["value"] if x.get("is_observed") else None, known
+            possible = jax.numpy.stack(terms).reshape(n_components, -1) > -np.inf
+        return x["value"] if x.get("is_observed") else None, possible
 
     with handlers.block():
         x, possible = jax.tree.map(np.asarray, jax.jit(arrays)())
+    # A row is labelled if only one component is possible for it.
     fixed = None if possible is None else (possible & (possible.sum(0) == 1)).any(1)
     is_table = x is not None and x.ndim == 2 and x.shape[1] == draws["mu"].shape[3]
     return RunModel(*found[0], x if is_table else None, fixed)
@@ -122,11 +123,11 @@ def pointwise_log_likelihood(
 
     # Given the user's sites, the model is a plain mixture with offsets and weights for each row.
     own: list[str] = []
-    jax.eval_shape(
-        lambda: own.extend(
-            own_sites(prototype_trace(run.sampler.model, jax.random.key(0), args, kwargs))
-        )
-    )
+
+    def note_own_sites() -> None:
+        own.extend(own_sites(prototype_trace(run.sampler.model, jax.random.key(0), args, kwargs)))
+
+    jax.eval_shape(note_own_sites)  # This traces the model without computing anything.
     others = {name: value for name, value in flat.items() if name not in own}
 
     def given(values: dict[str, jax.Array | np.ndarray]) -> Callable[..., object]:
@@ -137,14 +138,19 @@ def pointwise_log_likelihood(
     except ModelStructureError as error:
         raise InputError(f"z and w cannot be integrated out of this model. {error}") from None
 
-    def reading(values: dict[str, jax.Array | np.ndarray]) -> tuple:
+    def arrays_at(values: dict[str, jax.Array | np.ndarray]) -> tuple:
+        """Return the fields of the `Conditional` after its target."""
         return read(runner(given(values), args, kwargs), structure)[1:]
 
-    each = jax.lax.map(reading, others) if others else jax.jit(jax.vmap(reading, axis_size=1))({})
+    # Without sites of the user's, one reading of the model serves every draw.
+    if others:
+        each = jax.lax.map(arrays_at, others)
+    else:
+        each = jax.jit(jax.vmap(arrays_at, axis_size=1))({})
     each = jax.tree.map(np.asarray, each)
-    params = flattened(
-        structure.variant.from_sites({"pi": np.ones(draws["mu"].shape[:3])} | dict(draws))
-    )
+    # A model without the site pi has all of its weights in `log_weight`.
+    sites = {"pi": np.ones(draws["mu"].shape[:3])} | dict(draws)
+    params = flattened(structure.variant.from_sites(sites))
     terms = []
     for index in range(len(params.mu)):
         x, offset, present, log_weight, low, high = jax.tree.map(lambda a: a[index % len(a)], each)  # noqa: B023

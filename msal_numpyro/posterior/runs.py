@@ -97,8 +97,9 @@ def _draws_and_statistics(run: object) -> tuple[dict[str, np.ndarray], dict[str,
             if isinstance(value, jax.Array | np.ndarray) and name != "rng_key":
                 stats[name.replace("log_likelihood", "total_log_likelihood")] = np.asarray(value)
     elif isinstance(run, Mapping):
-        chain = None if np.ndim(run.get("mu", 0)) == 3 else ...
-        draws = {name: np.asarray(value)[chain] for name, value in run.items()}
+        draws = {name: np.asarray(value) for name, value in run.items()}
+        if np.ndim(run.get("mu", 0)) == 3:
+            draws = {name: value[None] for name, value in draws.items()}
     else:
         raise InputError(f"run must be an MCMC that has run, or draws by site; got {run!r:.60}.")
     if not {"mu", "alpha", "sigma"} <= set(draws) or draws["mu"].ndim != 4:
@@ -133,12 +134,11 @@ def _own_sites(
         )
     # With as many components as columns, a tied sigma has the same shape as diagonal ones.
     if len(fitting) > 1:
-        one_matrix = (
-            "sigma" not in model.axes
-            if model.axes
-            else p > 1 and np.allclose(sigma, sigma.mT, 1e-4, 0)
-        )
-        fitting = [scales for scales in fitting if scales.correlated == one_matrix]
+        if model.axes:  # A tied sigma lies outside the components' plate.
+            is_tied = "sigma" not in model.axes
+        else:
+            is_tied = p > 1 and np.allclose(sigma, sigma.mT, rtol=1e-4, atol=0)
+        fitting = [scales for scales in fitting if scales.correlated == is_tied]
     per_component = [name for name, value in draws.items() if value.shape[2:] == (n_components,)]
     variant = variant_with(per_component, fitting[0])
     if not set(variant.sites) <= set(draws):

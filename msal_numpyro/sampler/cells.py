@@ -20,7 +20,10 @@ class Exact:
     """Every cell is its true value."""
 
     def columns_to_update(self, rows: Rows) -> tuple[Array, Array] | None:
-        """Return the columns' numbers, those with an interval first; and how many have one."""
+        """Return the indices of the columns that have an inexact cell, and how many those are.
+
+        The array has a place for every column, and its entries beyond that count mean nothing.
+        """
         return None
 
     def update(
@@ -43,7 +46,10 @@ class Exact:
         rows: Rows,
         members: Members,
     ) -> Array:
-        """Return x after a move that changes z too, with w integrated out. Both are then stale."""
+        """Return x after a joint move of x and z, with w integrated out.
+
+        The new z is not returned, so z and w must both be drawn again before they are used.
+        """
         return rows.x
 
 
@@ -54,7 +60,8 @@ class Bounded(Exact):
     def columns_to_update(self, rows: Rows) -> tuple[Array, Array]:
         assert rows.low is not None and rows.high is not None
         has_interval = jnp.any((rows.low < rows.high) & rows.present[:, None], 0)
-        # Column number k among those with an interval is where their running count exceeds k.
+        # This is `flatnonzero(has_interval)`, in operations that `fused` can take. The index of the
+        # k-th such column, from 0, is the number of columns whose running count is at most k.
         order = jnp.sum(jnp.cumsum(has_interval) <= jnp.arange(len(has_interval))[:, None], 1)
         return order, has_interval.sum()
 
@@ -77,13 +84,16 @@ class Bounded(Exact):
             def of_block(x: Array, index: Array, is_member: Array) -> Array:
                 block = rows_at(rows._replace(x=x), index)
                 assert block.low is not None and block.high is not None
-                low, high = block.low.T, block.high.T
+                low = block.low.T
+                high = block.high.T
                 part = target.variant.outliers.part_of_rows(component.own, block.outlier)
                 skew = component.alpha[:, None] * block.w * part.inflation**0.5
                 centre = component.mu[:, None] + skew
                 block_stream = streams.branch(stream, index[0])
 
                 def of_column(number: Array, cells: Array) -> Array:
+                    # Given the other columns, column j is normal. `excess` is how far each cell
+                    # now lies above its conditional mean.
                     j = item(order, number)
                     weights = item(precision, j)
                     excess = jnp.sum(weights[:, None] * (cells - centre), 0) / item(weights, j)
@@ -98,6 +108,7 @@ class Bounded(Exact):
 
             return fold_members(of_block, x, members, g)
 
+        # If every cell is exact, the loop makes no pass.
         return lax.fori_loop(0, (count > 0) * target.n_components, of_component, rows.x)
 
     def _step(
@@ -137,24 +148,25 @@ class Unbounded(Bounded):
     ) -> Array:
         """Propose another component for each row, and carry its unbounded cells along.
 
+        Each such cell keeps its standardised distance from the centre of the row's component.
         Otherwise the imputed cells would tie a row to the component that imputed them.
         """
-        # Components are paired at random, so that each proposal is its own reverse.
+        # Component g proposes `pair_sum - g`, modulo G, so that each proposal is its own reverse.
+        # Of two components, each always proposes the other.
         pair_stream, test_stream = streams.split(stream, 2)
         n_components = target.n_components
         pair_sum = (streams.uniform(pair_stream, ()) * n_components).astype(jnp.int32)
         pair_sum = jnp.where(n_components == 2, 1, pair_sum)
 
         def of_component(g: Array, x: Array) -> Array:
-            pair = g, (pair_sum - g) % n_components
+            other = (pair_sum - g) % n_components
 
             def of_block(x: Array, index: Array, is_member: Array) -> Array:
                 block = rows_at(rows._replace(x=x), index)
                 assert block.low is not None and block.high is not None
                 is_free = (block.high - block.low == jnp.inf).T
-                (old_centre, old_sd), (centre, sd) = (
-                    _frame(target, components, h, block) for h in pair
-                )
+                old_centre, old_sd = _centre_and_sd(target, components, g, block)
+                centre, sd = _centre_and_sd(target, components, other, block)
                 moved = jnp.where(
                     is_free, centre + sd / old_sd * (block.x.T - old_centre), block.x.T
                 )
@@ -165,7 +177,8 @@ class Unbounded(Bounded):
                     log_weight = log_weight_of(block, component.pi, h) + jnp.log(part.probability)
                     return log_weight + target.log_density_in_part(component, cells, block.outlier)
 
-                log_ratio = log_joint(pair[1], moved) - log_joint(g, block.x.T)
+                log_ratio = log_joint(other, moved) - log_joint(g, block.x.T)
+                # The Jacobian has a factor for each cell that was rescaled.
                 log_ratio += jnp.sum(jnp.where(is_free, jnp.log(sd / old_sd), 0), 0)
                 inside = jnp.all(~is_free | ((moved >= block.low.T) & (moved <= block.high.T)), 0)
                 accept = accepts(streams.branch(test_stream, index[0]), log_ratio)
@@ -184,24 +197,32 @@ class Unbounded(Bounded):
         low: Array,
         high: Array,
     ) -> Array:
-        """Try an untruncated draw first, and keep it if it falls within the cell."""
+        """Keep an untruncated draw if it falls in an unbounded cell, or else take a slice step.
+
+        Whether it falls inside does not depend on the present value, so the mixture of the two
+        steps leaves the truncated distribution invariant.
+        """
         free = mean + jnp.sqrt(variance) * streams.normal(streams.branch(stream, 2), value.shape)
         is_kept = (high - low == jnp.inf) & (low < free) & (free < high)
         return jnp.where(is_kept, free, super()._step(stream, value, mean, variance, low, high))
 
 
-def _frame(target: Target, components: Components, g: Array, block: Rows) -> tuple[Array, Array]:
+def _centre_and_sd(
+    target: Target, components: Components, g: Array, block: Rows
+) -> tuple[Array, Array]:
     """Return component g's centre, and each column's standard deviation given the other columns."""
     component = one_of(components, g)
-    stretch = target.variant.outliers.part_of_rows(component.own, block.outlier).inflation ** 0.5
+    part = target.variant.outliers.part_of_rows(component.own, block.outlier)
+    factor = part.inflation**0.5
     sd = jnp.sum(component.whitener**2, 0) ** -0.5
-    return component.mu[:, None] + stretch * component.alpha[:, None], stretch * sd[:, None]
+    return component.mu[:, None] + factor * component.alpha[:, None], factor * sd[:, None]
 
 
 def _put(x: Array, index: Array, is_member: Array, cells: Array) -> Array:
-    """Return x with new cells, (width, rows), in the rows of a block. Its members come first."""
+    """Return x with new cells, (width, rows), in those of a block's rows that are members."""
 
     def put_row(place: Array, x: Array) -> Array:
         return with_item(x, item(index, place), item(cells.T, place))
 
+    # The members fill the block's first places. A loop, unlike a scatter, can be `fused`.
     return lax.fori_loop(0, is_member.sum(), put_row, x)

@@ -75,6 +75,7 @@ class Conjugate(NamedTuple):
         return cls(power, as_matrices(scale), mean, precision)
 
     def intercept_at(self, spread: Array) -> Array:
+        """Return 0, since this prior is stated on mu itself."""
         return jnp.zeros(())
 
     def log_density(self, target: Target, component: Components, g: Array) -> Array:
@@ -84,6 +85,7 @@ class Conjugate(NamedTuple):
         fraction = target.n_sigmas / target.n_components
         power, scale = item((self.power, self.scale), target.sigma_of(g))
         scale = fraction * scale + gap.T @ precision @ gap
+        # The normal densities of mu and of alpha each add 1 to the power.
         return log_scale_density(component.whitener, fraction * power + 2, scale)
 
     def draw(
@@ -91,7 +93,8 @@ class Conjugate(NamedTuple):
     ) -> Components:
         """Draw sigma with mu and alpha integrated out, and then those."""
         sigma_stream, location_stream = streams.split(stream, 2)
-        # The prior of (mu, alpha) enters the regression as two more rows.
+        # The regression is of the residuals, so its coefficients are the steps of mu and alpha.
+        # Their prior enters it as two more rows, weighted by `precision`.
         gap = self.mean - jnp.stack([components.mu, components.alpha], 1)
         prior_rows = jnp.concatenate([jnp.tile(jnp.eye(2), (len(gap), 1, 1)), gap], -1)
         products = prior_rows[:, :, None, :, None] * prior_rows[:, None, :, None, :]
@@ -111,6 +114,8 @@ class Conjugate(NamedTuple):
             )
             noise = target.columns.normal(streams.branch(location_stream, g), 2)
             noise = solve_right(noise, whitener, transpose=True)
+            # Draw alpha with mu integrated out, and then mu given alpha. Each takes its row of a
+            # Gram matrix, which holds the products with the two regressors and then the residuals.
             of_mu = item(gram, g)[0]
             of_alpha = item(without_mu, g)[1]
             alpha_step = of_alpha[2:] / of_alpha[1] + noise[1] / jnp.sqrt(of_alpha[1])

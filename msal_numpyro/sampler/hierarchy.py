@@ -41,6 +41,7 @@ class Hierarchy(NamedTuple):
         return cls(prior.mu_mean, inverse(prior.mu_covariance), rate, prior.floor)
 
     def intercept_at(self, spread: Array) -> Array:
+        """Return the c for which this prior is normal in `mu + c alpha`."""
         return 1 - spread
 
     def log_density(self, target: Target, component: Components, g: Array) -> Array:
@@ -53,6 +54,7 @@ class Hierarchy(NamedTuple):
         of_alpha = outer(spread * component.alpha) / hyper.skewness_variance
         scale = fraction * scale + jnp.diag(self.floor) + of_alpha
         gap = component.mu + self.intercept_at(spread) * component.alpha - self.mu_mean
+        # The normal density of alpha adds 1 to the power, and the term in the spread.
         return (
             log_scale_density(component.whitener, fraction * power + 1, scale)
             + target.columns.n_features * jnp.log(spread)
@@ -62,19 +64,31 @@ class Hierarchy(NamedTuple):
     def draw(
         self, stream: streams.Stream, target: Target, components: Components, statistics: Statistics
     ) -> Components:
-        """Draw the hyperparameters; then each sigma, with alpha integrated out; then the rest."""
-        hyper_streams = streams.split(stream, 3)
+        """Take one scan of a partially collapsed Gibbs sampler.
+
+        A component's intercept is `mu + c alpha`, with c from `intercept_at`. The order matters,
+        because whatever a step integrates out must be drawn again before it is conditioned on:
+
+        1. the shared scale, given the sigmas;
+        2. the skewness variance, with the alphas integrated out, as they are until step 6;
+        3. the pooling and the volumes, with the sigmas integrated out too;
+        4. each sigma, given the intercepts;
+        5. each intercept, given its sigma;
+        6. each alpha, given both.
+        """
+        scale_stream, variance_stream, pooling_stream = streams.split(stream, 3)
         sigma_stream, location_stream = streams.split(streams.branch(stream, 3), 2)
         room = len(components.mu)
         spread = target.variant.mixing.spread(components.own) * jnp.ones(room)
         hyper = hyperparameters.draw_shared_scale(
-            hyper_streams[0], target, components, self.shared_rate
+            scale_stream, target, components, self.shared_rate
         )
         variance = hyperparameters.move_skewness_variance(
-            hyper_streams[1], target, components, statistics, spread
+            variance_stream, target, components, statistics, spread
         )
 
-        # The prior of alpha enters the regression as one more row.
+        # The regression is of the residuals, so its coefficients are steps from the present values.
+        # The prior of alpha enters it as one more row, with regressors (0, 1) and response -alpha.
         prior_row = jnp.concatenate([jnp.tile(jnp.arange(2.0), (room, 1)), -components.alpha], 1)
         gram = statistics.gram + outer(prior_row) * (spread**2 / variance)[:, None, None]
         without_alpha = eliminated(gram, 1)
@@ -82,7 +96,7 @@ class Hierarchy(NamedTuple):
         scatter = target.scales.pool(target.in_use(components)[:, None, None] * scatter)
         counts = target.scales.pool(statistics.counts)
         hyper = hyperparameters.move_pooling_and_volumes(
-            hyper_streams[2], target, hyper._replace(skewness_variance=variance), scatter, counts
+            pooling_stream, target, hyper._replace(skewness_variance=variance), scatter, counts
         )
 
         def draw_one(g: Array) -> Components:
@@ -96,13 +110,14 @@ class Hierarchy(NamedTuple):
             )
             noise = target.columns.normal(streams.branch(location_stream, g), 2, 1)
 
-            # The intercept is mu + c alpha. Its conditional is normal, with alpha integrated out.
+            # The intercept's step is normal. A row of a Gram matrix holds the products with the
+            # two regressors, and then those with the residuals.
             c = self.intercept_at(item(spread, g))
             of_intercept = item(without_alpha, g)[0]
             precision = whitener.T @ whitener
             gap = self.mu_mean - component.mu - c * component.alpha
             information = jnp.sum(precision * of_intercept[2:] + self.mu_precision * gap, 1)
-            weight = jnp.maximum(of_intercept[0], 0)
+            weight = jnp.maximum(of_intercept[0], 0)  # Rounding error could make it negative.
             root = target.columns.cholesky(weight * precision + self.mu_precision)
             white = solve_right(information[None], root, transpose=True) + noise[0]
             intercept_step = solve_right(white, root)[0]
@@ -116,9 +131,8 @@ class Hierarchy(NamedTuple):
                 whitener=whitener,
             )
 
-        return target.for_components(draw_one, components._replace(hyper=None))._replace(
-            hyper=hyper
-        )
+        drawn = target.for_components(draw_one, components._replace(hyper=None))
+        return drawn._replace(hyper=hyper)
 
 
 def _sigma_prior(target: Target, hyper: Hyperparameters, g: Array) -> tuple[Array, Array]:

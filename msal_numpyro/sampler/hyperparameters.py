@@ -19,16 +19,16 @@ from msal_numpyro.sampler.metropolis import accepts, random_walk, symmetric_step
 from msal_numpyro.sampler.statistics import Statistics
 from msal_numpyro.sampler.target import Target, fill, item
 
-# Metropolis steps in each sweep. A step of the skewness's variance costs almost nothing. A round of
-# one step of the volumes and one of the pooling costs two Cholesky factors for each sigma.
+# A Metropolis step of the skewness variance costs almost nothing, so a sweep takes several.
 _SKEWNESS_STEPS = 4
+# A round is one step of the volumes and one of the pooling. It factors each sigma's scale twice.
 _POOLING_ROUNDS = 2
 
 
 def draw_shared_scale(
     stream: streams.Stream, target: Target, components: Components, prior_rate: Array
 ) -> Hyperparameters:
-    """Draw the shared scale from its Wishart conditional, and trade its size with the volumes'."""
+    """Draw the shared scale from its Wishart conditional, then rescale it against the volumes."""
     wishart_stream, step_stream, test_stream = streams.split(stream, 3)
     hyper = components.hyper
     assert hyper is not None
@@ -43,11 +43,12 @@ def draw_shared_scale(
 
     rate = lax.fori_loop(0, target.n_sigmas, add_precision, prior_rate)
     power = (target.n_sigmas * nu + 2 * d + 1) / repeats
-    # The precision of an inverse Wishart matrix is Wishart.
+    # The shared scale's inverse is inverse Wishart, so it can be drawn as a sigma is.
     factor = target.scales.draw_whitener(wishart_stream, power, rate / repeats, target.columns)
     shared_scale = factor.T @ factor
 
-    # Only the priors tell the shared scale's size from that of the volumes, so move both at once.
+    # Multiplying the shared scale by exp(step) and dividing every volume by it changes only their
+    # own priors. The Wishart's determinant and the Jacobian give exp(power_of_size * step).
     power_of_size = d * p / repeats / 2
     step = symmetric_step(step_stream) / jnp.sqrt(power_of_size + target.n_sigmas)
     trace = jnp.sum(target.columns.padded(prior_rate * shared_scale, 0)) / repeats
@@ -68,7 +69,11 @@ def move_skewness_variance(
     statistics: Statistics,
     spread: Array,
 ) -> Array:
-    """Move it with the alphas integrated out. Given those, a small value would stay small."""
+    """Return the skewness variance after a few Metropolis steps of its logarithm.
+
+    The alphas are integrated out. Given them, a small variance and small alphas would keep each
+    other small.
+    """
     assert components.hyper is not None
     p = target.columns.n_features
     # Given w, a component's rows estimate its alpha as `score / information`.
@@ -93,11 +98,13 @@ def move_skewness_variance(
 def move_pooling_and_volumes(
     stream: streams.Stream, target: Target, hyper: Hyperparameters, scatter: Array, counts: Array
 ) -> Hyperparameters:
-    """Move them in turn with the sigmas integrated out. Given those, they would hardly move.
+    """Take Metropolis steps of the log volumes and of the log pooling, in turn.
 
-    `scatter` and `counts` are each distinct sigma's sums of squares and its number of rows.
+    The sigmas are integrated out, since given those neither would move far. `scatter` and `counts`
+    are each distinct sigma's sums of squares and its number of rows.
     """
-    scales, columns = target.scales, target.columns
+    scales = target.scales
+    columns = target.columns
     p = columns.n_features
     d = scales.block_size(p)
     repeats = scales.repeats(p)
@@ -111,22 +118,23 @@ def move_pooling_and_volumes(
     def log_posterior(pooling: Array, log_volume: Array) -> Array:
         """Return each sigma's term: the marginal likelihood of its rows, and its volume's prior."""
         nu = degrees_of_freedom_of(pooling, d)
-        size = nu * jnp.exp(log_volume) / repeats
+        # A sigma's prior scale is this multiple of the shared scale.
+        multiples = nu * jnp.exp(log_volume) / repeats
 
         def of_sigma(g: Array) -> Array:
-            count, own_size = item((counts, size), g)
-            posterior_scale = own_size * hyper.shared_scale + scales.project(
-                item(scatter, g), columns
-            )
+            # This is the ratio of the inverse Wishart's normalising constants, before and after
+            # the rows. The two rows of `halves` give its two multivariate gamma functions.
+            count, multiple = item((counts, multiples), g)
+            prior_scale = multiple * hyper.shared_scale
+            posterior_scale = prior_scale + scales.project(item(scatter, g), columns)
             halves = (nu - place_in_block + jnp.array([[repeats], [0]]) * count) / 2
             gammas = jnp.where(columns.in_use, jnp.array([[1], [-1]]) * lax.lgamma(halves), 0)
-            before = nu / repeats * (p * jnp.log(own_size) + shared_log_det)
+            before = nu / repeats * (p * jnp.log(multiple) + shared_log_det)
             after = (nu / repeats + count) * log_det(posterior_scale)
             return gammas.sum() / repeats + (before - after) / 2
 
-        return fill(target.n_sigmas, of_sigma, jnp.zeros_like(counts)) + _log_volume_prior(
-            log_volume
-        )
+        log_likelihood = fill(target.n_sigmas, of_sigma, jnp.zeros_like(counts))
+        return log_likelihood + _log_volume_prior(log_volume)
 
     State = tuple[Array, Array, Array]
 
@@ -136,6 +144,7 @@ def move_pooling_and_volumes(
         step_stream, test_stream = streams.split(streams.branch(stream, number), 2)
         of_volumes = number % 2 == 1
         steps = (number > 0) * symmetric_step(step_stream, counts.shape)
+        # A log volume's posterior variance is about twice this. It sets only the step size.
         variance = (
             (1 / degrees_of_freedom_of(pooling, d) + 1 / (repeats * counts + 0.1)) * repeats / p
         )
@@ -144,6 +153,8 @@ def move_pooling_and_volumes(
         proposed = log_posterior(new_pooling, new_volume)
         in_use = jnp.arange(len(counts)) < target.n_sigmas
         allowed = (new_pooling >= POOLING_RANGE[0]) & (new_pooling <= POOLING_RANGE[1])
+        # Given the pooling the volumes are independent, so each has its own test. The pooling has
+        # one test, of the sum over the sigmas, whose outcome is `accept[0]`.
         gain = proposed - density
         accept = accepts(test_stream, jnp.where(of_volumes, gain, gain.sum(where=in_use)))
         accept = (jnp.where(of_volumes, accept & in_use, accept[0] & allowed)) | (number == 0)
@@ -159,4 +170,5 @@ def move_pooling_and_volumes(
 
 
 def _log_volume_prior(log_volume: Array) -> Array:
+    """Return the logistic log density, up to a constant."""
     return log_volume / VOLUME_SPREAD - 2 * nn.softplus(log_volume / VOLUME_SPREAD)

@@ -56,7 +56,10 @@ class SALGibbsState(NamedTuple):
 
 
 class _Sites(tuple[str, ...]):
-    """The usual sites' names. `numpyro.infer.Gibbs` calls this to get those of its model."""
+    """A tuple of the plain model's sites that is also a function of a trace.
+
+    `numpyro.infer.Gibbs` calls it, and so gets the sites of the model's own variant too.
+    """
 
     def __call__(self, trace: Trace) -> list[str]:
         return own_sites(trace)
@@ -143,7 +146,9 @@ class SALGibbs(MCMCKernel):
         structure = self._structure(model_args, kwargs)
         conditional = read(runner(self._model, model_args, kwargs), structure)
         given = dict(init_params or {})
-        # In a block of Gibbs, the offset and what the user did not give are draws from the prior.
+        # As a block of `Gibbs`, the kernel is handed draws from the prior for the sites that the
+        # user did not start. Those make a poor start, so they are dropped, and so is the offset
+        # that other blocks' draws give.
         if in_block := GIBBS_SITES_KWARG in kwargs:
             given = {name: given[name] for name in sites_started_by_user() & set(given)}
         if unknown := sorted(set(given) - set(structure.shapes)):
@@ -202,8 +207,8 @@ class SALGibbs(MCMCKernel):
             derived = {
                 k: site["value"] for k, site in trace.items() if site["type"] == "deterministic"
             }
-            by_row = *self._structure(model_args, model_kwargs).variant.row_sites, "x_latent"
-            kept = {k: v for k, v in values.items() if self._keep_latent or k not in by_row}
+            latent = *self._structure(model_args, model_kwargs).variant.row_sites, "x_latent"
+            kept = {k: v for k, v in values.items() if self._keep_latent or k not in latent}
             return kept | derived
 
         return stored
@@ -244,6 +249,7 @@ class SALGibbs(MCMCKernel):
         leaves, tree = jax.tree.flatten(
             (args, {k: v for k, v in kwargs.items() if k != GIBBS_SITES_KWARG})
         )
+        # Arguments are compared by identity. A tracer must not be kept beyond its trace.
         traced = [isinstance(leaf, jax.core.Tracer) for leaf in leaves]
         leaves = [None if unknown else leaf for leaf, unknown in zip(leaves, traced, strict=True)]
         if self._audited is not None:
@@ -261,7 +267,7 @@ class SALGibbs(MCMCKernel):
 def first_state(
     values: Values, mu: Array, adaptation: Adaptation | None, key: Array, num_warmup: int
 ) -> SALGibbsState:
-    """Return the state of a chain at these values, of which `mu` is the locations'."""
+    """Return the state of a chain at these values. `mu` gives only G and the floating type."""
     ones = jnp.ones(len(mu), mu.dtype)
     return SALGibbsState(
         i=jnp.zeros((), int),

@@ -29,6 +29,7 @@ def update_outliers(
     of_outliers = prior.concentration1 + statistics.outliers
     of_others = prior.concentration0 + statistics.counts - statistics.outliers
     gammas = streams.gamma(share_stream, jnp.stack([of_outliers, of_others]))
+    # A share that rounded to 1 would give the ordinary rows a log probability of minus infinity.
     share = jnp.minimum(gammas[0] / gammas.sum(0), 1 - jnp.finfo(gammas.dtype).eps)
 
     def move_inflation(g: Array) -> Array:

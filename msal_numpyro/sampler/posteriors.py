@@ -61,6 +61,7 @@ class ModelPosterior:
         usual = default_threshold(conditional.present.sum(), conditional.x.shape[1])
         guard = usual if self.guard is None else self.guard
         cells = Exact() if conditional.low is None else Unbounded()
+        # The sweep reads only what never changes in the rows, so any z and w will do.
         blank = jnp.zeros(len(conditional.x))
         rows = self._rows({"z": blank, "w": blank})
         return Sweep(replace(conditional.target, guard=guard), cells, rows)
@@ -68,7 +69,8 @@ class ModelPosterior:
     def schedule(self, number: Array, adapting: Array) -> Schedule:
         steps = default_steps(self.conditional.x.shape[1])
         # Even without the moves, a mixing distribution's parameters need their Metropolis step.
-        return Schedule(self.sweeps, steps if self.moves else Steps(0, 0, steps.shape, 0), adapting)
+        only_shape = Steps(joint=0, location=0, shape=steps.shape, line=0)
+        return Schedule(self.sweeps, steps if self.moves else only_shape, adapting)
 
     def unpack(self, values: Values) -> tuple[Components, Rows]:
         return to_components(values, self.structure), self._rows(values)
@@ -110,8 +112,9 @@ class ModelPosterior:
 class GivenPosterior:
     """The posterior that `fit` hands over, with a chain to start from.
 
-    The state holds the sweep's own arrays, so nothing is converted between draws. The driver
-    always makes as many draws as it has room for, so those beyond `num_draws` take no sweep.
+    The state holds the sweep's own arrays, so nothing is converted between draws. NumPyro's
+    driver is compiled for a fixed number of draws. To make fewer, those beyond `num_draws` take no
+    sweep.
     """
 
     def __init__(
@@ -126,6 +129,7 @@ class GivenPosterior:
         self.sweep = Sweep(target, cells, rows)
         self.start = start
         self.rows = rows
+        # This maps each latent site of the rows to its field in `Rows`.
         self._names = {name: name for name in target.variant.row_sites} | {"x_latent": "x"}
         self._schedule = schedule
         self._num_draws = num_draws

@@ -17,7 +17,8 @@ class Statistics(NamedTuple):
         gram: (G, p + 2, p + 2), the sum of `u u' / w` for `u = (1, w - c, x - mu - w alpha)`.
             The intercept is then `mu + c alpha`, with the c that suits the prior. Residuals about
             the current fit keep their digits when 1 / w is huge, where x itself would not.
-        counts, sum_of_w, sum_of_inverse_w, outliers: (G,), over each component's rows.
+        counts, outliers: (G,), how many rows each component has, and how many are outliers.
+        sum_of_w, sum_of_inverse_w: (G,), over each component's rows.
     """
 
     gram: Array
@@ -30,7 +31,7 @@ class Statistics(NamedTuple):
 def gather_statistics(
     target: Target, components: Components, rows: Rows, members: Members
 ) -> Statistics:
-    """Take one pass over each component's rows."""
+    """Return the statistics, from one pass over each component's rows on each device."""
     room, width = components.mu.shape
 
     def of_component(g: Array) -> tuple[Array, Array]:

@@ -45,8 +45,8 @@ class ComponentPrior(Protocol):
 class Target:
     """The model and its priors.
 
-    Arrays may have room for more components than `n_components`. The updates loop over those in
-    use, so that one compiled program serves any number of them.
+    Arrays may have places for more components than `n_components`, and the updates call the number
+    of places `room`. They loop over those in use, so that one program serves any number of them.
 
     Attributes:
         concentration: of the Dirichlet prior of pi; None where a user's model gives the weights.
@@ -104,6 +104,7 @@ class Target:
         """Return the log prior density of the logarithm of one of component g's own parameters."""
         prior = self.own_priors[name]
         density = jnp.where(prior.support(value), prior.log_prob(value) + jnp.log(value), -jnp.inf)
+        # The prior is either one for all components, or one for each.
         return density.ravel()[g % density.size]
 
     def log_density(self, component: Components, forms: QuadraticForms, inflation: Array) -> Array:
@@ -117,7 +118,10 @@ class Target:
         return stored(joint.log_integral(bessel))
 
     def log_density_in_part(self, component: Components, x: Array, outlier: Array | None) -> Array:
-        """Return the same for rows x, (width, rows), that are known to be outliers or not."""
+        """Return `log_density` for rows x, (width, rows), given which of them are outliers.
+
+        A row that is nearer to the location than the guard allows gets minus infinity.
+        """
         forms = quadratic_forms(component, x)
         part = self.variant.outliers.part_of_rows(component.own, outlier)
         density = self.log_density(component, forms, part.inflation)
@@ -140,7 +144,7 @@ def item(tree: Tree, index: Array | int) -> Tree:
 
 
 def with_item(tree: Tree, index: Array | int, new: Tree) -> Tree:
-    """Return the arrays with a new entry on their first axis."""
+    """Return the arrays with the entry at `index` of their first axis replaced."""
 
     def put(array: Array, value: Array) -> Array:
         value = jnp.asarray(value, array.dtype)

@@ -99,11 +99,6 @@ class Mixing(ABC):
         """Return each row's log density with w integrated out."""
         return self.conditional(values, forms, n_features).log_integral()
 
-    def is_singular(self, values: Values, n_features: int) -> Array:
-        """Return whether the rows' density is infinite at mu."""
-        kernel = self.kernel(values)
-        return (kernel.chi == 0) & (kernel.order <= n_features / 2)
-
     def cdf(self, values: Values, gap: Array, alpha: Array, variance: Array) -> np.ndarray | None:
         """Return one column's distribution function at `mu + gap`, if it has a closed form.
 

@@ -70,8 +70,10 @@ class Contaminated(NoOutliers):
     """A row is an outlier with probability `outlier_share`, and then has `inflation * sigma`."""
 
     sites: ClassVar[Mapping[str, Site]] = {
-        "outlier_share": Site("outlier share", 0.05, (0.1, 0.9), ("Beta",), estimate="mean"),
-        "inflation": Site(None, 20.0, (100, 1000), ("Pareto",)),
+        "outlier_share": Site(
+            "outlier share", start=0.05, typical=(0.1, 0.9), priors=("Beta",), estimate="mean"
+        ),
+        "inflation": Site(None, start=20.0, typical=(100, 1000), priors=("Pareto",)),
     }
     row_sites: ClassVar[Mapping[str, str]] = {"outlier": "Bernoulli(outlier_share[z])"}
     qualifiers = ("contaminated",)

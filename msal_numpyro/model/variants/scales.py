@@ -36,6 +36,7 @@ class Scales(ABC):
     dims: tuple[str, ...]
 
     def __reduce__(self) -> str:
+        """Pickle a structure as the name of its one instance in this module."""
         return self.name.upper()
 
     def __repr__(self) -> str:
@@ -55,7 +56,7 @@ class Scales(ABC):
 
     @abstractmethod
     def bartlett(self, stream: Array, power: Array, columns: "Columns") -> Array:
-        """Return what `draw_whitener` would for a scale that is the identity."""
+        """Return Bartlett's triangular factor: the whitener's draw if the scale is I."""
 
     @property
     def per_component(self) -> bool:
@@ -74,7 +75,7 @@ class Scales(ABC):
         return p if self.correlated else 1
 
     def repeats(self, p: Array) -> Array:
-        """Return how often a block occurs along the diagonal of one matrix."""
+        """Return how often a block occurs on one matrix's diagonal: p if spherical, or else 1."""
         return 1 if "feature" in self.dims else p
 
     def block_shape(self, n_components: int, p: int) -> tuple[int, int, int, int]:
@@ -127,14 +128,18 @@ class Scales(ABC):
         return dist.Gamma(df / 2, 0.5 / scale).to_event(int("feature" in self.dims))
 
     def arguments(self, distribution: Array) -> tuple[Array, Array]:
-        """Invert `inverse_wishart`."""
+        """Return the degrees of freedom and the scale that `inverse_wishart` was given."""
         if self.correlated:
             df = jnp.asarray(distribution.concentration)[..., None, None]
             return df, distribution.scale_matrix
         return 2 * distribution.concentration, 2 * distribution.rate
 
     def draw_whitener(self, stream: Array, power: Array, scale: Array, columns: "Columns") -> Array:
-        """Draw one sigma with density `prod(whitener_jj ^ power_j) exp(-tr(scale / sigma) / 2)`."""
+        """Draw one sigma, and return its whitener.
+
+        The density of sigma is `prod(whitener_jj ^ power_j) exp(-tr(scale / sigma) / 2)`. For an
+        inverse Wishart matrix with nu degrees of freedom, each power is nu + p + 1.
+        """
         factor = self.bartlett(stream, jnp.where(columns.in_use, power, 0), columns)
         root = columns.cholesky(self.project(scale, columns))
         return triangular.solve_right(columns.padded(factor), root)
@@ -144,11 +149,15 @@ class Scales(ABC):
         return np.arange(0), np.arange(0)
 
     def jacobian_powers(self, columns: "Columns") -> Array:
-        """Return the powers of the whitener's diagonal in the Jacobian from those to sigma."""
+        """Return the power of each whitener_jj in the Jacobian from `coordinates` to sigma."""
         return 0
 
     def absorb(self, whitener: Array, old: Array, new: Array) -> Array:
-        """Return the whitener that keeps `sigma + v v'` as v changes, if the structure can."""
+        """Return the whitener of `sigma + old old' - new new'`, for vectors `old` and `new`.
+
+        A move of the skewness can then hold the covariance fixed. Only a full sigma of one
+        component can change like this, and any other stays as it is.
+        """
         return whitener
 
 

@@ -53,6 +53,7 @@ def audit(
         kwargs = {**kwargs, GIBBS_SITES_KWARG: {}}
 
     def errors_at(point: tuple[Array, dict[str, Array]]) -> dict[str, Array]:
+        """Draw the other blocks' sites given these values of the kernel's, and compare there."""
         seed, values = point
         drawn = handlers.substitute(
             handlers.seed(model, jax.random.key(seed)), substitute_fn=init_to_sample
@@ -145,13 +146,17 @@ def _errors(trace_at: TraceAt, structure: Structure, values: dict[str, Array]) -
 
 
 def _outcome_error(name: str, trace_at: TraceAt, values: dict[str, Array], present: Array) -> Array:
-    """A row's term must depend on no z but its own, and must be 0 if the row is masked."""
+    """Return how far a site is from having one term for each row, given that row's z alone.
+
+    The term of a masked row must also be 0.
+    """
     z = values["z"]
 
     def with_all_rows_in(g: Array) -> Array:
         return log_prob(trace_at(values | {"z": jnp.full_like(z, g)})[name])
 
-    by_row = jax.vmap(with_all_rows_in)(jnp.arange(len(values["mu"])))[z, np.arange(len(z))]
+    by_component = jax.vmap(with_all_rows_in)(jnp.arange(len(values["mu"])))
+    by_row = by_component[z, np.arange(len(z))]
     of_masked = jnp.where(present, 0, jnp.abs(by_row).reshape(len(z), -1).sum(1))
     return _relative_error(log_prob(trace_at(values)[name]), by_row) + of_masked.max()
 
@@ -186,8 +191,9 @@ def _implied_by_learned(
     trace: Trace, structure: Structure, values: dict[str, Array]
 ) -> dict[str, Distribution]:
     """Return the distributions that the model's `LearnedPrior` gives its sites, unaltered."""
-    arguments = learned_prior_of(trace), structure.variant, 0.0, dict[str, Distribution]()
-    sites = runner(sample_parameters, arguments)(values)
+    # Any weights will do. Giving some leaves out the site pi, which is checked elsewhere.
+    arguments = {"variant": structure.variant, "weights": 0.0, "replaced": {}}
+    sites = runner(sample_parameters, [learned_prior_of(trace)], arguments)(values)
     return {name: site["fn"] for name, site in sites.items() if site["type"] == "sample"}
 
 
@@ -197,6 +203,7 @@ def _implied_by_conjugate(
     """Return the distributions of sigma, mu and alpha under the prior that was read."""
     n_components, p = values["mu"].shape
     root = cholesky(scales.matrices(values["sigma"], n_components, p))
+    # These three lines invert `Conjugate.from_parts`.
     scale = scales.site(prior.scale) * scales.repeats(p)
     power = scales.site(prior.power[..., None] * jnp.eye(p)) * scales.repeats(p)
     df = (power[..., 0, 0] if scales.correlated else power) - scales.block_size(p) - 1

@@ -112,7 +112,8 @@ def read(trace_at: TraceAt, structure: Structure) -> Conditional:
         terms = (log_prob(given[name]).reshape(n_rows, -1) for name in structure.outcomes)
         return sum((term.sum(1) for term in terms), jnp.zeros(n_rows))
 
-    log_weight = concentration = None
+    log_weight = None
+    concentration = None
     if "pi" in values:
         concentration = distribution_at(trace["pi"]).concentration * jnp.ones(n_components)
     else:
@@ -130,6 +131,7 @@ def probe_values(structure: Structure) -> dict[str, Array]:
     n_components, p = structure.shapes["mu"]
     variant = structure.variant
     sigma = np.eye(p) if variant.scales.correlated else 1.0
+    # Any site that is not named here gets the value 0.
     nonzero = {"pi": 1 / n_components, "sigma": sigma, "w": 1.0}
     nonzero |= {name: site.typical[1] for name, site in variant.sites.items()}
     nonzero |= {"shared_scale": sigma, "pooling": 2.0, "skewness_variance": 1.0}
@@ -177,7 +179,10 @@ def _mask_of(distribution: dist.Distribution) -> ArrayLike:
 def _conjugate(
     trace: Trace, shifted: Trace, scales: Scales, n_components: int, p: int
 ) -> Conjugate:
-    """The model states mu's prior, and alpha's given mu. In `shifted`, mu is larger by 1."""
+    """Return the matrix normal prior that a model states as mu's, and alpha's given mu.
+
+    In `trace` mu is 0, and in `shifted` it is 1. The change in alpha's mean is its slope on mu.
+    """
     mu = distribution_at(trace["mu"])
     alpha = distribution_at(trace["alpha"])
 

@@ -88,7 +88,7 @@ def refuse(site: str, fault: str) -> NoReturn:
 def find_structure(
     model: ModelFunction, args: Sequence[object], kwargs: Mapping[str, object]
 ) -> Structure:
-    """Find it from the model's shapes, distributions and dependencies, without computing."""
+    """Return a model's structure, from its shapes, distributions and dependencies alone."""
     # An abstract run can return only arrays, so it leaves the structure here.
     found: list[Structure] = []
 
@@ -108,6 +108,7 @@ def find_structure(
             if site["type"] == "sample" and name not in (*values, *observed_by_mixture)
         }
 
+    # Of the kernel's sites, a user's own may depend only on z. Those that do are the outcomes.
     probes = jax.eval_shape(lambda: probe_values(structure))
     parents = dependencies(users_terms, **probes)
     for name, used in parents.items():
@@ -125,7 +126,8 @@ def _from_trace(trace: Trace) -> Structure:
     latent = latent_sites(trace)
     variant = variant_with(latent)
     learned = learned_prior_of(trace) is not None
-    for name in (*REQUIRED, *variant.sites, *variant.row_sites, *Hyperparameters._fields * learned):
+    of_prior = Hyperparameters._fields if learned else ()
+    for name in (*REQUIRED, *variant.sites, *variant.row_sites, *of_prior):
         if name not in latent:
             refuse(name, "must be a latent sample site that this kernel owns")
     if "x" not in trace or "x" in latent or trace["x"]["type"] != "sample":
