@@ -136,6 +136,6 @@ def _coefficients(order: int) -> tuple[list[float], list[float], list[float]]:
         x = 2 * _SERIES_LIMIT / (t + 1)
         return np.sqrt(x) * special.kve(order, x)
 
-    fitted = chebyshev.chebinterpolate(smooth_part, _TAIL_DEGREE)  # type: ignore[type-var, arg-type]
+    fitted: np.ndarray = chebyshev.chebinterpolate(smooth_part, _TAIL_DEGREE)  # type: ignore[type-var, arg-type]
     tail = chebyshev.cheb2poly(fitted)
     return regular.tolist(), logarithmic.tolist(), tail.tolist()
