@@ -108,12 +108,6 @@ class Candidate:
         charge = self.n_components * (len(self.scale) + np.log(whole.num_rows))
         return (predictive_terms(draws, rows).sum(1) * whole.length - charge) / len(rows.x)
 
-    def score(self, criterion: str, draws: Parameters) -> float:
-        """Return the criterion's value for draws in the data's units."""
-        if criterion == "predictive":
-            return float(self.predictive_terms(draws).sum())
-        return self.criteria(self.variant.estimate(draws))[criterion]
-
     def result(self, params: Parameters, diagnostics: Diagnostics, **fields: Any) -> Result:
         """Make the result of an estimate in the data's units. `fields` are its other fields."""
         data = self.data

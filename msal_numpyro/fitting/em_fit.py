@@ -20,8 +20,8 @@ class EMFit:
 
     candidate: Candidate
 
-    def whole_run(self, promising: object = None) -> Result:
-        """Run EM to the end. `promising`, which can cut a Gibbs run short, is ignored."""
+    def whole_run(self) -> Result:
+        """Run EM to the end."""
         x = self.candidate.data.own.x
         n_components = self.candidate.n_components
         check_memory(

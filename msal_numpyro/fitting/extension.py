@@ -157,13 +157,14 @@ def _plan(result: Result, candidate: Candidate, num_samples: int | None, kept: i
         budget = 0
     plan = default._replace(draws=total, sweeps=sweeps, budget=budget)
     check_plan(candidate, plan)
-    return plan._replace(draws=total - kept)
+    return plan._replace(draws=total - kept, may_learn=not kept)
 
 
 def _standardised_draws(result: Result, candidate: Candidate) -> Draws:
     """Return the result's draws as the sampler made them. This inverts `to_result`."""
     assert result._draws is not None and result._trace is not None
-    centre, scale = candidate.data.centre, candidate.scale
+    centre = candidate.data.centre
+    scale = candidate.scale
     sites = dict(result._sites)
     hyper = None
     if "pooling" in sites:

@@ -1,19 +1,19 @@
 """A Bayesian fit from start to end: search, warm up, sample, and examine the estimate."""
 
-from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from msal_numpyro.fitting import estimate_checks
 from msal_numpyro.fitting.candidate import Candidate
 from msal_numpyro.fitting.run_length import Plan, is_long, make_plan
-from msal_numpyro.fitting.sampling import Run, Sampled, sample
+from msal_numpyro.fitting.sampling import Run, Sampled, extended, first_draws, sample
 from msal_numpyro.fitting.search import Mode, Search
 from msal_numpyro.fitting.settings import SETTINGS
 from msal_numpyro.fitting.warmup import warm_up, warm_up_long
 from msal_numpyro.model.hierarchy import LearnedPrior, as_fixed, typical_hyper
-from msal_numpyro.model.parameters import Hyperparameters, Parameters, rescaled
+from msal_numpyro.model.parameters import Hyperparameters, rescaled
 from msal_numpyro.model.prior import rescaled_prior
 from msal_numpyro.posterior.evidence import Estimate, prior_shares
 from msal_numpyro.posterior.peakedness import gain_from_tails
@@ -47,24 +47,38 @@ class GibbsFit:
         keep_latent = options.keep_latent and not self._on_subsample
         self.search = Search(Runner(posterior, self._services, None, keep_latent), posterior, rng)
         self.screened: Mode | None = None
+        self._first_result: Result | None = None
 
     @jax_settings()
     def short_run(self, smaller: "GibbsFit | None") -> Result:
         """Run just enough to tell whether it can win. `smaller` has one component fewer."""
         self._stage("screening")
-        self.screened = self.search.screen(smaller and smaller.screened)
+        self.screened = self.search.screen(smaller.screened if smaller else None)
         plan = Plan(SETTINGS.screening_draws, sweeps=1, budget=0, is_final=False)
         run = Run([self.screened.chain] * 2, warmup_sweeps=0)
         return to_result(self._candidate, sample(self._candidate, self.search.runner, plan, run))
 
-    @jax_settings()
-    def whole_run(self, can_win: Callable[[Parameters], bool] | None = None) -> Result:
-        """Run it all. The run is extended only while its draws, in the data's units, `can_win`."""
-        candidate, search = self._candidate, self.search
-        data, options = candidate.data, candidate.options
+    def first_run(self) -> Result:
+        """Search, warm up and make the first draws, which are enough to compare candidates."""
+        self._first_result = self._finished(self._plan._replace(budget=0))
+        return self._first_result
+
+    def whole_run(self) -> Result:
+        """Do the same, unless it is done, and extend the run if that should make it converge."""
+        first = self._first_result
+        if first and not self._plan.extension(first.diagnostics, SETTINGS.directions_gain):
+            return first
+        return self._finished(self._plan)
+
+    @cached_property
+    def _started(self) -> tuple[Runner, Run, list[Mode]]:
+        """The runner for all rows, the run after its first draws, and every mode that was met."""
+        candidate = self._candidate
+        options = candidate.options
+        search = self.search
         runner = search.runner
         if self._on_subsample:
-            posterior = posterior_of(candidate, data.own)
+            posterior = posterior_of(candidate, candidate.data.own)
             runner = Runner(posterior, self._services, options.mesh, options.keep_latent)
         search.prepare(runner)
 
@@ -74,21 +88,25 @@ class GibbsFit:
         self._stage("warming up")
         lengths = options.num_chains, self._plan.warmup_sweeps
         if self._on_subsample:
-            warm = warm_up_long(search, runner, modes[0], *lengths, data.whole.num_rows)
+            warm = warm_up_long(search, runner, modes[0], *lengths, candidate.data.whole.num_rows)
         else:
             warm = warm_up(search, modes[0], *lengths)
 
-        def is_worth_extending(draws: Parameters) -> bool:
-            return can_win is None or can_win(rescaled(draws, data.centre, candidate.scale))
-
         self._stage("sampling")
-        sampled = sample(
-            candidate, runner, self._plan, Run(warm.chains, warm.sweeps), is_worth_extending
-        )
+        run = first_draws(runner, self._plan, Run(warm.chains, warm.sweeps))
+        return runner, run, modes + warm.modes
+
+    @jax_settings()
+    def _finished(self, plan: Plan) -> Result:
+        """Extend the first run as this plan allows, and examine the estimate."""
+        candidate = self._candidate
+        runner, run, modes = self._started
+        self._stage("sampling")
+        sampled = extended(candidate, runner, plan, run)
         estimate = estimate_of(candidate, sampled)
-        final = search.mode_at(estimate.params, estimate.hyper, warm.chains[0])
+        final = self.search.mode_at(estimate.params, estimate.hyper, run.chains[0])
         diagnostics = estimate_checks.with_rival(
-            examined(candidate, sampled).diagnostics, search.rival(modes + warm.modes, final)
+            examined(candidate, sampled).diagnostics, self.search.rival(modes, final)
         )
         return to_result(candidate, sampled._replace(diagnostics=diagnostics))
 
@@ -122,10 +140,12 @@ def examined(candidate: Candidate, sampled: Sampled) -> Sampled:
 
 def to_result(candidate: Candidate, sampled: Sampled) -> Result:
     """Return the result, in the data's units."""
-    centre, scale = candidate.data.centre, candidate.scale
+    centre = candidate.data.centre
+    scale = candidate.scale
     estimate = estimate_of(candidate, sampled)
     params = rescaled(estimate.params, centre, scale)
-    prior, sites = candidate.prior, dict(sampled.sites)
+    prior = candidate.prior
+    sites = dict(sampled.sites)
     learned = {}
     if sampled.hyper and estimate.hyper and isinstance(prior, LearnedPrior):
         learned["learned_prior"] = {k: np.asarray(v).tolist() for k, v in prior._asdict().items()}

@@ -26,6 +26,7 @@ class Plan(NamedTuple):
         budget: the sweeps that it may take in all, if it is extended.
         warmup_sweeps: those before the first run.
         is_final: False for a run that only screens a candidate.
+        may_learn: whether a slow first run may be spent on learning the slow directions.
     """
 
     draws: int
@@ -33,21 +34,24 @@ class Plan(NamedTuple):
     budget: int
     warmup_sweeps: int = 0
     is_final: bool = True
+    may_learn: bool = True
 
-    def may_extend(self, diagnostics: Diagnostics) -> bool:
-        """Return whether the run needs more draws, and has room for them."""
-        return forecast(diagnostics) is not None and _length(diagnostics) < self.budget
+    def extension(self, diagnostics: Diagnostics, speed_up: float = 1) -> int:
+        """Return the number of draws to add; 0 unless the run is forecast to converge in budget.
 
-    def extension(self, diagnostics: Diagnostics) -> int:
-        """Return the number of draws to add; 0 unless the run is forecast to converge in budget."""
+        `speed_up` is the factor by which the chains may yet come to mix faster.
+        """
         needed = forecast(diagnostics)
         done = _length(diagnostics)
+        if needed is None or done >= self.budget:
+            return 0
         # The forecast is the less sure, the further ahead it looks.
-        allowance = SETTINGS.forecast_error ** (1 - done / max(self.budget, 1))
-        if needed is None or needed > allowance * self.budget:
+        allowance = SETTINGS.forecast_error ** (1 - done / self.budget)
+        if needed > speed_up * allowance * self.budget:
             return 0
         added = min(needed, SETTINGS.max_growth * done, self.budget) - done
-        return max(int(added // (diagnostics.sweeps_per_draw or 1)), 0) // 4 * 4
+        # A multiple of 4 can be thinned by half, and still be split into two equal halves.
+        return int(added // (diagnostics.sweeps_per_draw or 1)) // 4 * 4
 
 
 def forecast(diagnostics: Diagnostics) -> int | None:
@@ -72,16 +76,19 @@ def make_plan(candidate: Candidate) -> Plan:
     """Return the plan of a whole run, or refuse one that would not fit in memory."""
     options = candidate.options
     if is_long(candidate):
-        plan = Plan(SETTINGS.long_first_draws, 1, 0, SETTINGS.long_warmup_sweeps)
+        plan = Plan(SETTINGS.short_first_draws, 1, 0, SETTINGS.long_warmup_sweeps)
     else:
         plan = Plan(SETTINGS.first_draws, SETTINGS.sweeps_per_draw, 0, SETTINGS.warmup_sweeps)
     if options.num_warmup is not None:
-        plan = plan._replace(warmup_sweeps=options.num_warmup * plan.sweeps)
+        plan = plan._replace(warmup_sweeps=options.num_warmup * plan.sweeps, may_learn=False)
     if options.num_samples is not None:
         plan = plan._replace(draws=options.num_samples)
     else:
         shape = candidate.data.whole.num_rows, candidate.n_components, len(candidate.data.names)
-        affordable = SETTINGS.budget_seconds / work_of_sweep(*shape)
+        seconds = work_of_sweep(*shape)
+        if seconds > SETTINGS.dear_sweep_seconds:
+            plan = plan._replace(draws=SETTINGS.short_first_draws)
+        affordable = SETTINGS.budget_seconds / seconds
         budget = np.clip(affordable, SETTINGS.min_budget_sweeps, SETTINGS.max_budget_sweeps)
         # Fewer than four chains must each be longer, to give as many draws.
         factor = max(1, 4 / options.num_chains)
@@ -93,9 +100,11 @@ def make_plan(candidate: Candidate) -> Plan:
 
 def check_plan(candidate: Candidate, plan: Plan) -> None:
     """Refuse a run whose rows and draws would not fit in memory."""
-    options, own = candidate.options, candidate.data.own
+    options = candidate.options
+    own = candidate.data.own
     n, p = own.x.shape
-    n_components, chains = candidate.n_components, options.num_chains
+    n_components = candidate.n_components
+    chains = options.num_chains
     running = min(chains, count_cores())
     # These count the float64 numbers that a fit holds at its peak, by measurement.
     width = Padding(candidate.variant, n_components, p).width

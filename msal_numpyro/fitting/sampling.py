@@ -1,6 +1,6 @@
 """Draw until the convergence rule holds, for as long as that is forecast to happen soon."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from itertools import product
 from typing import NamedTuple, Protocol
@@ -10,7 +10,7 @@ import numpy as np
 from msal_numpyro.fitting.candidate import Candidate
 from msal_numpyro.fitting.run_length import Plan, forecast
 from msal_numpyro.fitting.settings import SETTINGS
-from msal_numpyro.model.parameters import Components, Hyperparameters, Parameters, each
+from msal_numpyro.model.parameters import Components, Hyperparameters, each
 from msal_numpyro.posterior import relabel
 from msal_numpyro.posterior.diagnostics import Diagnostics, Trace, diagnose, explain
 from msal_numpyro.runtime.chains import joined, picked
@@ -64,52 +64,69 @@ def sample(
     sampler: Sampler,
     plan: Plan,
     run: Run,
-    can_win: Callable[[Parameters], bool] | None = None,
     user_axes: Mapping[str, int | None] | None = None,
 ) -> Sampled:
     """Make the plan's first draws, and extend the run as the plan allows.
 
     Args:
-        can_win: whether a candidate with these draws is still worth extending.
         user_axes: a user's own sites, each with the axis of one draw that runs over components.
     """
-    chains, warmup_sweeps, draws = run
+    return extended(candidate, sampler, plan, first_draws(sampler, plan, run), user_axes)
+
+
+def first_draws(sampler: Sampler, plan: Plan, run: Run) -> Run:
+    """Return the run with the plan's first draws added."""
+    return _advanced(sampler, run, plan.draws, plan.sweeps)
+
+
+def extended(
+    candidate: Candidate,
+    sampler: Sampler,
+    plan: Plan,
+    run: Run,
+    user_axes: Mapping[str, int | None] | None = None,
+) -> Sampled:
+    """Apply the rule to a run that has its first draws, and add more as the plan allows."""
     sweeps = plan.sweeps
-    more = plan.draws
-    may_learn = draws is None and candidate.options.num_warmup is None
-    steps = default_steps(len(candidate.data.names))
+    may_learn = plan.may_learn
     while True:
-        chains, new = sampler.advance(chains, more, Schedule(sweeps, steps, np.False_))
-        draws = new if draws is None else joined([draws, new])
-        sampled, has_switched = _judged(candidate, draws, user_axes or {})
+        assert run.draws is not None
+        length = run.draws.counts.shape[1]
+        sampled, has_switched = _judged(candidate, run.draws, user_axes or {})
         diagnostics = replace(sampled.diagnostics, sweeps_per_draw=sweeps)
-        if not plan.may_extend(diagnostics) or (can_win and not can_win(sampled.trace.params)):
-            break
-        is_slow = may_learn and (diagnostics.min_ess or 0) < SETTINGS.slow_ess and not has_switched
+
+        is_slow = (diagnostics.min_ess or 0) < SETTINGS.slow_ess and not has_switched
+        learns = may_learn and is_slow and plan.extension(diagnostics, SETTINGS.directions_gain)
         may_learn = False
-        if is_slow and (taught := sampler.with_slow_directions(chains, draws.components)):
+        if learns and (taught := sampler.with_slow_directions(run.chains, run.draws.components)):
             # These draws have now shaped a move, which makes them part of the warm-up.
-            chains = taught
-            warmup_sweeps += more * sweeps
-            draws = None
+            run = first_draws(sampler, plan, Run(taught, run.warmup_sweeps + length * sweeps))
             continue
+
         if not (more := plan.extension(diagnostics)):
             break
-        if draws.counts.shape[1] + more > SETTINGS.max_draws:
-            draws = picked(draws, np.s_[:, 1::2])
+        if length + more > SETTINGS.max_draws:
+            run = run._replace(draws=picked(run.draws, np.s_[:, 1::2]))
             sweeps *= 2
             more //= 2
+        run = _advanced(sampler, run, more, sweeps)
 
     more_sweeps = more_seconds = None
     if needed := forecast(diagnostics):
-        more_sweeps = needed - draws.counts.shape[1] * sweeps
-        turns = max(len(chains) / count_cores(), 1)
+        more_sweeps = needed - length * sweeps
+        turns = max(len(run.chains) / count_cores(), 1)
         more_seconds = round(more_sweeps * turns * sampler.sweep_seconds, 1)
     if plan.is_final:
         diagnostics = explain(diagnostics, sampled.trace, more_sweeps, more_seconds)
-    return sampled._replace(
-        diagnostics=replace(diagnostics, num_warmup=warmup_sweeps // plan.sweeps)
-    )
+    diagnostics = replace(diagnostics, num_warmup=run.warmup_sweeps // plan.sweeps)
+    return sampled._replace(diagnostics=diagnostics)
+
+
+def _advanced(sampler: Sampler, run: Run, draws: int, sweeps: int) -> Run:
+    """Return the run after this many more draws, of this many sweeps each."""
+    schedule = Schedule(sweeps, default_steps(run.chains[0].components.mu.shape[1]), np.False_)
+    chains, new = sampler.advance(run.chains, draws, schedule)
+    return Run(chains, run.warmup_sweeps, new if run.draws is None else joined([run.draws, new]))
 
 
 def _judged(

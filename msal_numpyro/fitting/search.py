@@ -70,7 +70,8 @@ class Search:
 
     def prepare(self, *others: Runner) -> None:
         """Have the programs compiled in the background, while the starts are made."""
-        n_components, p = self._data.n_components, self._data.x.shape[1]
+        n_components = self._data.n_components
+        p = self._data.x.shape[1]
         zeros = np.zeros((n_components, p))
         sigma = np.tile(np.eye(p), (n_components, 1, 1))
         params = self._data.variant.parameters(np.ones(n_components), zeros, zeros, sigma)

@@ -2,21 +2,21 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from msal_numpyro.errors import FitError, InputError
 from msal_numpyro.fitting.candidate import Candidate
-from msal_numpyro.fitting.selection_table import Entry, Selection, SelectionTable
+from msal_numpyro.fitting.em_fit import EMFit
+from msal_numpyro.fitting.selection_table import Entry, Key, Selection, SelectionTable
 from msal_numpyro.fitting.settings import SETTINGS
 from msal_numpyro.messages import as_data
-from msal_numpyro.model.parameters import Parameters
 from msal_numpyro.model.variant import Variant
 from msal_numpyro.problems import Problem
+from msal_numpyro.result import Result
 
 if TYPE_CHECKING:
-    from msal_numpyro.fitting.em_fit import EMFit
     from msal_numpyro.fitting.gibbs import GibbsFit
 
 _FAILURES = InputError, FitError, np.linalg.LinAlgError
@@ -32,7 +32,8 @@ def choose(
     """Fit the candidates, and choose one.
 
     Under the predictive criterion, each is first screened with a short run, and only those that
-    can still win get a whole run.
+    can still win go on to the search, the warm-up and a first run. Under any criterion, only the
+    best candidate's run is extended.
 
     Args:
         base: the table and the options.
@@ -41,26 +42,34 @@ def choose(
         start: gives a candidate's fit, which has not run yet.
     """
     table = SelectionTable(criterion, base.options.variants)
-    screened: dict[tuple[int, Variant], Any] = {}
+    # These are the fits that have had only a short run, and those that have had only a first run.
+    screened: dict[Key, GibbsFit] = {}
+    paused: dict[Key, GibbsFit] = {}
+
+    def run(candidate: Candidate, whole: bool) -> Result:
+        """Take a candidate's fit one stage further."""
+        key = candidate.n_components, candidate.variant
+        if key in paused:
+            return paused.pop(key).whole_run()
+        candidate.check()
+        fit = screened.pop(key, None) or start(candidate)
+        if isinstance(fit, EMFit):
+            return fit.whole_run()
+        if whole:
+            result = fit.first_run()
+        else:
+            result = fit.short_run(screened.get((candidate.n_components - 1, candidate.variant)))
+        (paused if whole else screened)[key] = fit
+        return result
 
     def attempt(n_components: int, variant: Variant, whole: bool) -> None:
         candidate = replace(base, n_components=n_components, variant=variant)
-
-        def can_win(draws: Parameters) -> bool:
-            lowest = table.top_of_whole_runs() - SETTINGS.losing_margin
-            return lowest == -np.inf or candidate.score(criterion, draws) > lowest
-
         try:
-            candidate.check()
-            run: Any = screened.pop((n_components, variant), None) or start(candidate)
-            if whole:
-                result = run.whole_run(can_win)
-            else:
-                result = run.short_run(screened.get((n_components - 1, variant)))
-                screened[n_components, variant] = run
-            table.add(Entry.of(candidate, result, whole, criterion))
+            table.add(Entry.of(candidate, run(candidate, whole), whole, criterion))
         except _FAILURES as error:
             table.add(Entry(n_components, variant, error=error))
+        for key in table.trailing_by(SETTINGS.losing_margin):
+            paused.pop(key, None)
 
     smallest = max(len(base.data.whole.classes), 1)
     open_ended = numbers is None and base.data.whole.unlabelled > 0
@@ -80,6 +89,8 @@ def choose(
             attempt(n_components, variant, not screens)
     while entry := table.next_shortlisted(SETTINGS.screening_error, SETTINGS.max_whole_runs):
         attempt(entry.n_components, entry.variant, True)
+    while (leader := table.leader().key) in paused:
+        attempt(*leader, True)
 
     selection = table.selection(loo)
     best = selection.best

@@ -23,6 +23,9 @@ _DEGENERATE = (Cause.EMPTY_COMPONENT, Cause.FROZEN_LOCATION)
 # Leave-one-out needs a density for each row and draw, so chains are thinned to about this length.
 _LOO_DRAWS = 250
 
+# A candidate is its number of components and its variant of the model.
+Key = tuple[int, Variant]
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Selection:
@@ -96,6 +99,11 @@ class Entry:
         return cls(candidate.n_components, candidate.variant, result, whole, score, terms)
 
     @property
+    def key(self) -> Key:
+        """The candidate."""
+        return self.n_components, self.variant
+
+    @property
     def non_degenerate(self) -> bool:
         """Whether it has a fit, with no component empty or frozen."""
         return self.result is not None and self.result.diagnostics.cause not in _DEGENERATE
@@ -117,15 +125,24 @@ class SelectionTable:
     def __init__(self, criterion: str, variants: list[Variant]) -> None:
         self._criterion = criterion
         self._variants = variants
-        self._entries: dict[tuple[int, Variant], Entry] = {}
+        self._entries: dict[Key, Entry] = {}
 
     def add(self, entry: Entry) -> None:
         """Add an entry, in place of any earlier one for the same candidate."""
-        self._entries[entry.n_components, entry.variant] = entry
+        self._entries[entry.key] = entry
 
     def top_of_whole_runs(self) -> float:
         """Return the best score of a whole, non-degenerate run, or minus infinity."""
         return max((entry.score for entry in self._finished()), default=-np.inf)
+
+    def leader(self) -> Entry:
+        """Return the best entry that is not from a short run."""
+        return _best([entry for entry in self._entries.values() if entry.whole])
+
+    def trailing_by(self, margin: float) -> list[Key]:
+        """Return the candidates that are at least this far behind the best whole run."""
+        lowest = self.top_of_whole_runs() - margin
+        return [key for key, entry in self._entries.items() if entry.score < lowest]
 
     def may_improve(self, variant: Variant, patience: int) -> bool:
         """Return whether to try one more component, going up to `patience` past the best."""
@@ -154,7 +171,7 @@ class SelectionTable:
     def selection(self, loo: bool) -> Selection:
         """Choose among the whole runs, or raise the first error if no candidate has a fit."""
         entries = list(self._entries.values())
-        best = _best([entry for entry in entries if entry.whole])
+        best = self.leader()
         if best.result is None:
             raise self.errors(False)[0]
         rows = [self._row(entry, best, loo) for entry in entries]

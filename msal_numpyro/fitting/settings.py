@@ -51,14 +51,18 @@ class Settings:
     # The first run of each of four chains. It meets the rule if draws are only a little correlated.
     first_draws: int = 500
     sweeps_per_draw: int = 2
-    # A long table's sweeps are dear, and its draws nearly independent.
-    long_first_draws: int = 250
+    # Where a sweep takes longer than this, the rule is first tried after fewer draws. So it is on
+    # a long table, whose draws are nearly independent.
+    dear_sweep_seconds: float = 0.001
+    short_first_draws: int = 250
     # A first run with fewer effective draws is better spent on learning the slow directions.
     slow_ess: float = 250.0
+    # Moves along them seldom speed a run up by more than this, so a slower one is given up.
+    directions_gain: float = 3.0
     # A run is extended only while it is forecast to converge within this many seconds of one core
     # for each chain, by `work_of_sweep`; but it may always reach the first number of sweeps, and
     # never more than the second.
-    budget_seconds: float = 6.0
+    budget_seconds: float = 8.0
     min_budget_sweeps: int = 1500
     max_budget_sweeps: int = 32_000
     # A forecast from a short run is often too long by this factor, so allow for that.
@@ -79,9 +83,10 @@ class Settings:
     # error below.
     screening_draws: int = 80
     screening_error: float = 3.0
-    # At most this many screened candidates get a whole run.
-    max_whole_runs: int = 3
-    # A candidate this far behind the best after its first run cannot win, and is not run longer.
+    # At most this many screened candidates are searched, warmed up and given a first run.
+    max_whole_runs: int = 2
+    # Only the best of those is run longer. Its score hardly changes then, so a candidate this far
+    # behind it cannot win, and its chains are let go.
     losing_margin: float = 10.0
 
 

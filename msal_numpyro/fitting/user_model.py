@@ -43,7 +43,7 @@ from msal_numpyro.sampler.reading.structure import find_structure, latent_sites,
 from msal_numpyro.sampler.target import Target
 from msal_numpyro.tables.observed import Observed
 
-Sites = Mapping[str, AnyArray]
+Sites = dict[str, AnyArray]
 _Tree = TypeVar("_Tree")
 
 # ArviZ and the saved file use these for dimensions, or for the mixture's own sites.
@@ -306,7 +306,7 @@ def _as_prior(target: Target) -> Prior:
         concentration = jnp.full(target.n_components, WEIGHT_CONCENTRATION)
     # A single variance has p - 1 degrees of freedom fewer than the matrix that it stands for.
     df += p - target.scales.block_size(p)
-    return Prior(concentration, df, repeats * scale, *mean, precision)
+    return Prior(concentration, df, repeats * scale, mean[0], mean[1], precision)
 
 
 def _compiled(function: Callable[..., _Tree]) -> Callable[..., _Tree]:

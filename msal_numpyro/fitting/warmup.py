@@ -17,6 +17,7 @@ from msal_numpyro.fitting.search import Mode, Search
 from msal_numpyro.fitting.settings import SETTINGS
 from msal_numpyro.runtime.chains import Runner, picked
 from msal_numpyro.sampler.chain import Chain, Draws
+from msal_numpyro.sampler.moves.adaptation import Adaptation
 from msal_numpyro.sampler.moves.marginal import default_steps
 from msal_numpyro.sampler.sweep import Schedule
 
@@ -91,7 +92,7 @@ def _narrowed(chain: Chain, factor: float) -> Chain:
     assert chain.adaptation is not None
     known, directions = chain.adaptation
     known = known._replace(covariance=known.covariance * factor, root=known.root * factor**0.5)
-    return Chain(chain.components, chain.adaptation._make((known, directions * factor**0.5)))
+    return Chain(chain.components, Adaptation(known, directions * factor**0.5))
 
 
 def _recentring(runner: Runner, sweeps: int, chains: list[Chain]) -> tuple[list[Chain], Draws]:

@@ -36,8 +36,9 @@ _SEGMENT_SECONDS = 0.5
 # Each segment begins by drawing z and w, which would dominate a shorter one.
 _MIN_SEGMENT_SWEEPS = 10
 # A program stores as many draws as it has room for on every call, so keep that room to about this
-# many numbers, and to at most this many draws.
+# many numbers.
 _DRAW_NUMBERS = 2**17
+# Storing more draws would slow the search's many short segments, and fewer would need more calls.
 _MAX_SEGMENT_DRAWS = 125
 
 _Tree = TypeVar("_Tree")
@@ -162,11 +163,12 @@ class Runner:
     def _run_all(
         self, seeds: np.ndarray, chains: list[Chain], schedule: Schedule, length: int
     ) -> Step:
-        place, padding = self._place, self._padding
+        place = self._place
+        padding = self._padding
         program = self._services.progress.waiting_for(self.prepare(chains[0]))
 
         def run(seed: np.ndarray, chain: Chain) -> tuple[Chain, Draws]:
-            with compiling.jax_settings(), compiling.timed("chains"):
+            with compiling.jax_settings():
                 end, draws = jax.block_until_ready(
                     program(*self._arguments(seed, chain, schedule, length))
                 )
@@ -210,7 +212,8 @@ def in_threads(function: Callable[..., _Tree], *arguments: object) -> list[_Tree
 
 
 _blas_users: list[None] = []
-_blas_lock, _blas_limit = threading.Lock(), ExitStack()
+_blas_lock = threading.Lock()
+_blas_limit = ExitStack()
 
 
 @contextmanager

@@ -1,12 +1,10 @@
-"""Get the program for a stretch of a chain: from memory, from the cache, or from the compiler.
+"""Get the program for a segment of a chain: from memory, from the cache, or from the compiler.
 
 That happens in a thread, so that other work goes on meanwhile and Ctrl-C is heard.
 """
 
 import secrets
 import threading
-import time
-from collections import defaultdict
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
@@ -23,22 +21,23 @@ from msal_numpyro.sampler.chain import Chain, Draws, Layout, advance
 
 # Splitting one small loop among threads, or handing it to a library, costs more than it saves.
 # Whole steps are compiled as one function already, so their small loops need not be again.
-_CPU_OPTIONS = {
+_CPU_OPTIONS: dict[str, str | bool] = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,small-while-loop-hoisting",
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_multi_thread_eigen": False,
 }
-_MOST_PROGRAMS = 48
+# Each program in memory holds a few megabytes, and a long-lived process must not grow for ever.
+_MAX_PROGRAMS = 48
 
-SECONDS: dict[str, float] = defaultdict(float)  # spent so far on each step, for the benchmarks
 _programs: dict[Any, Future[Any]] = {}
-_lock, _tracing = threading.Lock(), threading.Lock()
+_lock = threading.Lock()
+_tracing = threading.Lock()
 
 
 @contextmanager
 def jax_settings() -> Iterator[None]:
-    """float64, and no trap for the NaN of a refused proposal; for this thread alone."""
+    """In this thread alone, compute in float64, and let a refused proposal be NaN."""
     with (
         jax.enable_x64(True),
         jax.debug_nans(False),
@@ -52,7 +51,7 @@ def jax_settings() -> Iterator[None]:
 
 
 def program(layout: Layout, mesh: Mesh | None, *arguments: Any) -> Future[Any]:
-    """For `advance` with arguments like these."""
+    """Start to get `advance`, compiled for arguments like these, and return at once."""
     shapes = jax.tree.map(
         lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=mesh and a.sharding), arguments
     )
@@ -68,13 +67,13 @@ def program(layout: Layout, mesh: Mesh | None, *arguments: Any) -> Future[Any]:
             future = Future()
             threading.Thread(target=_deliver, args=(future, layout, mesh, shapes)).start()
         _programs[key] = future
-        if len(_programs) > _MOST_PROGRAMS:
+        if len(_programs) > _MAX_PROGRAMS:
             del _programs[next(iter(_programs))]
     return future
 
 
 def waited_for(future: Future[Any]) -> Any:
-    """Its result. Windows hears Ctrl-C only between waits."""
+    """Return its result after short waits, since Windows hears Ctrl-C only between them."""
     while True:
         with suppress(TimeoutError):
             future.exception(timeout=0.2)
@@ -84,7 +83,7 @@ def waited_for(future: Future[Any]) -> Any:
 
 @cache
 def compiler_options() -> dict[str, Any]:
-    """Those of the options for a CPU that this XLA knows."""
+    """Return those of the options for a CPU that this XLA knows."""
     known = {}
     for name, value in _CPU_OPTIONS.items() if jax.default_backend() == "cpu" else ():
         with suppress(jax.errors.JaxRuntimeError):
@@ -107,7 +106,7 @@ def _kept(layout: Layout, shapes: Any) -> Any:
     description = repr((layout, shapes, _CPU_OPTIONS, options))
     device = jax.local_devices()[:1]
     # An entry that this JAX cannot load or store is no reason to fail.
-    with timed("load"), suppress(Exception):
+    with suppress(Exception):
         if (entry := program_cache.read(description)) is not None:
             _register_lapack()
             code, inputs, outputs = entry
@@ -127,27 +126,18 @@ def _compiled(layout: Layout, mesh: Mesh | None, shapes: Any) -> Any:
         # A program from JAX's own cache would be stored without its machine code, so miss that.
         function.__name__ = f"advance_{secrets.token_hex(8)}"
     if mesh is not None:
-        whole, rows = PartitionSpec(), PartitionSpec(layout.axis_name)
+        whole = PartitionSpec()
+        rows = PartitionSpec(layout.axis_name)
         chain = Chain(whole, whole, rows)  # type: ignore[arg-type]
         draws = Draws(whole, whole, whole, whole, PartitionSpec(None, layout.axis_name))  # type: ignore[arg-type]
         specs = {"in_specs": (whole, chain, rows, whole, whole, whole), "out_specs": (chain, draws)}
         function = jax.shard_map(function, mesh=mesh, check_vma=False, **specs)  # type: ignore[call-overload]
-    with _tracing, timed("trace"):
+    with _tracing:
         lowered = jax.jit(function).lower(*shapes)
-    with timed("compile"):
-        return lowered.compile(compiler_options())
+    return lowered.compile(compiler_options())
 
 
 @cache
 def _register_lapack() -> None:
-    """Lowering a Cholesky factor does it. A loaded program would otherwise crash the process."""
+    """Make LAPACK known to XLA by lowering a Cholesky factor. A loaded program crashes without."""
     jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), float))
-
-
-@contextmanager
-def timed(step: str) -> Iterator[None]:
-    began = time.perf_counter()
-    try:
-        yield
-    finally:
-        SECONDS[step] += time.perf_counter() - began

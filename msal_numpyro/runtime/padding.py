@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from msal_numpyro.model.hierarchy import LearnedPrior, hyper_as_matrix, hyper_as_sites
-from msal_numpyro.model.parameters import Components
+from msal_numpyro.model.parameters import Components, Hyperparameters
 from msal_numpyro.model.prior import Prior
 from msal_numpyro.model.variant import Variant
 from msal_numpyro.sampler.chain import Chain, Draws, Model
@@ -30,12 +30,13 @@ _MAX_WIDTH_WITH_ROOM = 40
 def work_of_sweep(n_rows: int, n_components: int, p: int) -> float:
     """Return about how many seconds a sweep takes on one core.
 
-    This sets the lengths of runs, so that no clock affects a draw. The terms were fitted to
-    timings: each row in each component, each row in its own, and each component's matrices.
+    This sets the lengths of runs, so that no clock affects a draw. The terms, in nanoseconds, were
+    fitted to timings of real tables with up to 32 columns, and are right to about a third.
     """
     width = _width(p)
-    of_row = n_components * (20 + width**2 / 12) + 200 + width**2 / 2
-    return 1e-9 * (n_rows * of_row + n_components * (40_000 + 3 * width**3))
+    of_row = 250 + n_components * (35 + width**2 / 12)
+    of_component = 10_000 + 700 * width**2 + width**3
+    return 1e-9 * (40_000 + n_rows * of_row + n_components * of_component)
 
 
 def padded_length(n_rows: int, p: int) -> int:
@@ -69,7 +70,8 @@ class Padding:
     def model(self, prior: Prior | LearnedPrior, guard: float) -> Model:
         """Return the prior in the form that the program takes."""
         scales = self._variant.scales
-        room, width = self.room, self.width
+        room = self.room
+        width = self.width
         padded: Conjugate | Hierarchy
         if isinstance(prior, LearnedPrior):
             mean, precision, rate, floor = Hierarchy.of(prior, scales)
@@ -103,7 +105,8 @@ class Padding:
                 shared_scale=self._square(hyper.shared_scale), log_volume=log_volume
             )
         own = {name: self._spare(value) for name, value in own.items()}
-        components = Components(*map(self._spare, (pi, mu, alpha, whitener)), own, hyper)
+        pi, mu, alpha, whitener = map(self._spare, (pi, mu, alpha, whitener))
+        components = Components(pi, mu, alpha, whitener, own, hyper)
         fresh = partial(initial_adaptation, self.room, self.width, self._variant, np.dtype(float))
         return Chain(components, chain.adaptation or fresh())
 
@@ -118,14 +121,15 @@ class Padding:
 
     def unpadded(self, components: Components) -> Components:
         """Undo the padding of components that may have leading axes. The arrays are copies."""
-        used, columns = slice(self._n_components), slice(self._p)
+        used = slice(self._n_components)
+        columns = slice(self._p)
         pi, mu, alpha, whitener, own, hyper = components
         if hyper:
             shared_scale = hyper.shared_scale[..., columns, columns]
             hyper = hyper._replace(
                 shared_scale=shared_scale, log_volume=hyper.log_volume[..., used]
             )
-            hyper = hyper._make(map(np.array, hyper_as_sites(hyper, self._variant.scales)))
+            hyper = Hyperparameters(*map(np.array, hyper_as_sites(hyper, self._variant.scales)))
         return Components(
             pi[..., used].copy(),
             mu[..., used, columns].copy(),

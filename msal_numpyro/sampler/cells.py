@@ -109,7 +109,7 @@ class Bounded(Exact):
             return fold_members(of_block, x, members, g)
 
         # If every cell is exact, the loop makes no pass.
-        return lax.fori_loop(0, (count > 0) * target.n_components, of_component, rows.x)
+        return lax.fori_loop(0, target.n_components, of_component, rows.x)
 
     def _step(
         self,

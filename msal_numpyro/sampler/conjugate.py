@@ -3,13 +3,12 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
 
 from msal_numpyro.model.parameters import Components
 from msal_numpyro.model.prior import Prior, sigma_prior
 from msal_numpyro.model.variants.scales import Scales
 from msal_numpyro.numerics import streams
-from msal_numpyro.numerics.density import functions_for
+from msal_numpyro.numerics.density import Array, functions_for
 from msal_numpyro.numerics.triangular import solve_right
 from msal_numpyro.sampler.statistics import Statistics, eliminated
 from msal_numpyro.sampler.target import Target, item, one_of

@@ -25,7 +25,10 @@ def apply_guard(
 ) -> tuple[Components, Array]:
     """Keep the current value of any component whose draw breaks the guard.
 
-    This is a Metropolis step for the guarded posterior, and unlike redrawing it is bounded in time.
+    Unlike redrawing, this is bounded in time. Under a fixed prior it is a Metropolis step for the
+    guarded posterior. The learned prior's draw is not reversible, and the update of inexact cells
+    ignores the guard, so with those a sweep is exact unless the guard acts in it. The threshold
+    keeps that to about one sweep in a thousand.
 
     Returns:
         The components, and each one's least distance to its rows; NaN where the draw was refused.

@@ -3,13 +3,12 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
 
 from msal_numpyro.model.hierarchy import LearnedPrior, degrees_of_freedom_of
 from msal_numpyro.model.parameters import Components, Hyperparameters
 from msal_numpyro.model.variants.scales import Scales
 from msal_numpyro.numerics import streams
-from msal_numpyro.numerics.density import functions_for
+from msal_numpyro.numerics.density import Array, functions_for
 from msal_numpyro.numerics.triangular import solve_right
 from msal_numpyro.sampler import hyperparameters
 from msal_numpyro.sampler.conjugate import log_scale_density

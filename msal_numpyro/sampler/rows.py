@@ -16,6 +16,7 @@ from msal_numpyro.sampler.target import Tree, item, with_item
 # The longest table for each size of block. Small blocks waste less on a component's last, partly
 # filled one, and large blocks have less overhead.
 _BLOCK_SIZES = {8192: 128, 65_536: 512}
+# The temporaries of a larger block would leave the processor's cache.
 _MAX_BLOCK_SIZE = 2048
 
 

@@ -4,10 +4,12 @@ from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from msal_numpyro.model.parameters import Components
 from msal_numpyro.numerics import streams
+from msal_numpyro.numerics.density import Array as AnyArray
 from msal_numpyro.numerics.fusing import fused
 from msal_numpyro.sampler.assignments import Assignments, draw_assignments, draw_w
 from msal_numpyro.sampler.cells import Exact
@@ -18,7 +20,7 @@ from msal_numpyro.sampler.moves.marginal import Steps, move_components
 from msal_numpyro.sampler.moves.rescale import rescale
 from msal_numpyro.sampler.moves.slow_directions import move_along_directions
 from msal_numpyro.sampler.outliers import update_outliers
-from msal_numpyro.sampler.rows import Rows, count_used, find_members
+from msal_numpyro.sampler.rows import Members, Rows, count_used, find_members
 from msal_numpyro.sampler.statistics import gather_statistics
 from msal_numpyro.sampler.target import Target, fill, item, one_of
 
@@ -45,7 +47,7 @@ class Schedule(NamedTuple):
 
     sweeps: Array | int
     steps: Steps
-    adapting: Array
+    adapting: Array | np.bool_
 
 
 class Sweep:
@@ -84,9 +86,7 @@ class Sweep:
         members = fused(find_members, rows, self._used, len(components.mu))
 
         # Given z and w, every update is a draw from a standard distribution.
-        columns = self._inexact_columns
-        x = fused(self._cells.update, cell_stream, target, components, rows, members, columns)
-        rows = rows._replace(x=x)
+        rows = self._update_cells(cell_stream, components, rows, members)
         statistics = fused(gather_statistics, target, components, rows, members)
         components = fused(update_weights, shared[0], target, components, statistics)
         drawn = fused(target.prior.draw, shared[1], target, components, statistics)
@@ -111,6 +111,20 @@ class Sweep:
         return position._replace(
             components=components, rows=rows, adaptation=adaptation, counts=statistics.counts
         )
+
+    def _update_cells(
+        self, stream: streams.Stream, components: Components, rows: Rows, members: Members
+    ) -> Rows:
+        columns = self._inexact_columns
+        if columns is None:
+            return rows
+
+        def update(_: Array, x: Array) -> Array:
+            given = components, rows._replace(x=x), members, columns
+            return fused(self._cells.update, stream, self._target, *given)
+
+        # A table whose cells are all exact takes no pass, and is then not copied.
+        return rows._replace(x=lax.fori_loop(0, jnp.minimum(columns[1], 1), update, rows.x))
 
     def _update_rows(
         self, stream: streams.Stream, position: Position, line_steps: Array
@@ -137,7 +151,7 @@ class Sweep:
         )
 
     def _adapt(
-        self, adaptation: Adaptation, components: Components, acceptance: Array, adapting: Array
+        self, adaptation: Adaptation, components: Components, acceptance: Array, adapting: AnyArray
     ) -> Adaptation:
         target = self._target
 

@@ -90,7 +90,7 @@ def test_only_those_that_can_win_get_a_whole_run():
 def test_a_non_degenerate_fit_beats_a_better_scoring_one_with_an_empty_component(
     study, monkeypatch
 ):
-    def whole_run(self, _, original=EMFit.whole_run):
+    def whole_run(self, original=EMFit.whole_run):
         result = original(self)
         if result.n_components == 2:
             result.diagnostics = EMPTY
@@ -110,7 +110,7 @@ def test_the_search_goes_on_while_the_largest_is_best():
 
 @em_slides
 def test_a_failed_candidate_does_not_end_the_search(study, monkeypatch):
-    def whole_run(self, _, original=EMFit.whole_run):
+    def whole_run(self, original=EMFit.whole_run):
         if self.candidate.n_components == 1:
             raise msal.FitError("singular")
         return original(self)

@@ -73,10 +73,11 @@ def test_a_later_process_loads_the_program_for_another_table(fitted):
     script = """
 import sys, msal_numpyro as msal
 from benchmarks.studies import study_data
-from msal_numpyro.runtime.compiling import SECONDS
+from msal_numpyro.runtime import compiling
+del compiling._compiled
 msal.fit(study_data(2, 0)[0][:130], 2, num_samples=10)
 print(msal.fit(study_data(1, 0)[0], 2).bic)
-assert set(SECONDS) == {"load", "chains"} and "numpyro" not in sys.modules, SECONDS
+assert "numpyro" not in sys.modules
 """
     run = subprocess.run([sys.executable, "-c", script], check=True, stdout=subprocess.PIPE)
     assert float(run.stdout) == fitted.bic
@@ -87,8 +88,10 @@ def test_a_program_that_jaxs_own_cache_holds_is_still_stored_whole(tmp_path):
     """The second run finds JAX's cache full, and the third must run what the second stored."""
     script = """
 import msal_numpyro as msal
-from msal_numpyro.runtime.compiling import SECONDS
-print(msal.fit(msal.datasets.load_faithful(), 1, num_samples=4).bic, "compile" in SECONDS)
+from unittest import mock
+from msal_numpyro.runtime import compiling
+compiling._compiled = mock.Mock(wraps=compiling._compiled)
+print(msal.fit(msal.datasets.load_faithful(), 1, num_samples=4).bic, compiling._compiled.called)
 """
     outputs = []
     for folder in ("first", "second", "second"):

@@ -32,7 +32,9 @@ import os, signal, threading, time, msal_numpyro as msal
 from msal_numpyro.runtime import compiling
 signal.signal(signal.SIGINT, signal.default_int_handler)
 def interrupt():
-    while "trace" not in compiling.SECONDS:
+    while not compiling._tracing.locked():
+        time.sleep(0.05)
+    while compiling._tracing.locked():
         time.sleep(0.05)
     time.sleep(0.5)
     os.kill(os.getpid(), signal.SIGINT)
@@ -40,7 +42,7 @@ threading.Thread(target=interrupt).start()
 try:
     msal.fit(msal.datasets.load_faithful(), 2)
 except KeyboardInterrupt:
-    assert "compile" not in compiling.SECONDS
+    assert not any(program.done() for program in compiling._programs.values())
     print(msal.fit(msal.datasets.load_faithful(), 2, num_samples=4).labels.size == 272)
 """
     environment = os.environ | {"MSAL_CACHE_DIR": "off"}

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from msal_numpyro.model.parameters import Components
 from msal_numpyro.model.variant import Variant
-from msal_numpyro.numerics.density import functions_for
+from msal_numpyro.numerics.density import Array, functions_for
 from msal_numpyro.numerics.triangular import cholesky
 from msal_numpyro.sampler.target import Target
 
@@ -51,18 +51,14 @@ class Adaptation(NamedTuple):
 def initial_adaptation(room: int, width: int, variant: Variant, dtype: np.dtype) -> Adaptation:
     """Return one that has learned nothing, in NumPy, so that making it compiles nothing."""
     d = 2 * width + len(variant.scales.coordinates(width)[0]) + len(variant.mixing.sites)
-    zeros: list[Array] = [
-        np.zeros(shape, dtype)  # type: ignore[misc]
-        for shape in [
-            room,
-            (room, d),
-            (room, d, d),
-            (room, d, d),
-            room,
-            (MAX_DIRECTIONS, room, d + 1),
-        ]
-    ]
-    return Adaptation(Approximation(*zeros[:-1]), zeros[-1])
+    approximations = Approximation(
+        sweeps=np.zeros(room, dtype),
+        mean=np.zeros((room, d), dtype),
+        covariance=np.zeros((room, d, d), dtype),
+        root=np.zeros((room, d, d), dtype),
+        log_step=np.zeros(room, dtype),
+    )
+    return Adaptation(approximations, np.zeros((MAX_DIRECTIONS, room, d + 1), dtype))
 
 
 def to_coordinates(variant: Variant, components: Components) -> Array:

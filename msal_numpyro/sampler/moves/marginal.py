@@ -155,7 +155,8 @@ def _holding_moments(
         The proposal, and the log of its Jacobian.
     """
     length_stream, location_stream, shape_stream = streams.split(stream, 3)
-    mixing, columns = target.variant.mixing, target.columns
+    mixing = target.variant.mixing
+    columns = target.columns
     length, power = streams.uniform(length_stream, (2,))
     own = dict(current.own)
     for number, name in enumerate(mixing.sites):

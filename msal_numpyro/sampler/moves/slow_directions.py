@@ -21,8 +21,9 @@ from msal_numpyro.sampler.target import Target, fill, item, one_of, where
 
 # In posterior standard deviations: the best random-walk step in one dimension is about this long.
 _STEP_SIZE = 1.8
-# A direction is slow if its correlation over this many draws exceeds this value.
+# Correlations are taken over this many draws, in which the ordinary directions have forgotten.
 _LAG = 2
+# Above this correlation, under one draw in seven is effective: too few for the first run.
 _SLOW_CORRELATION = 0.55
 
 
