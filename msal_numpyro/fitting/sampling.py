@@ -16,7 +16,7 @@ from msal_numpyro.posterior.diagnostics import Diagnostics, Trace, diagnose, exp
 from msal_numpyro.runtime.chains import joined, picked
 from msal_numpyro.sampler.chain import Chain, Draws
 from msal_numpyro.sampler.guard import default_threshold
-from msal_numpyro.sampler.moves.marginal import default_steps
+from msal_numpyro.sampler.moves.marginal import Steps
 from msal_numpyro.sampler.sweep import Schedule
 from msal_numpyro.tables.limits import count_cores
 
@@ -27,6 +27,7 @@ _AT_GUARD = 20
 class Sampler(Protocol):
     """What runs the chains: a `Runner`, or NumPyro's `Gibbs` on a user's model."""
 
+    steps: Steps
     sweep_seconds: float
 
     def advance(
@@ -124,8 +125,7 @@ def extended(
 
 def _advanced(sampler: Sampler, run: Run, draws: int, sweeps: int) -> Run:
     """Return the run after this many more draws, of this many sweeps each."""
-    schedule = Schedule(sweeps, default_steps(run.chains[0].components.mu.shape[1]), np.False_)
-    chains, new = sampler.advance(run.chains, draws, schedule)
+    chains, new = sampler.advance(run.chains, draws, Schedule(sweeps, sampler.steps, np.False_))
     return Run(chains, run.warmup_sweeps, new if run.draws is None else joined([run.draws, new]))
 
 

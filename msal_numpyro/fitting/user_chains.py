@@ -71,6 +71,7 @@ class UserSampler:
         self._rng = rng
         self._progress = progress
         structure = model.structure
+        self.steps = default_steps(structure.shapes["mu"][-1], structure.variant.mixing)
         self._by_row = {*structure.variant.row_sites, "x_latent"} & set(structure.shapes)
         self._keep_latent = keep_latent
 

@@ -18,7 +18,6 @@ from msal_numpyro.fitting.settings import SETTINGS
 from msal_numpyro.runtime.chains import Runner, picked
 from msal_numpyro.sampler.chain import Chain, Draws
 from msal_numpyro.sampler.moves.adaptation import Adaptation
-from msal_numpyro.sampler.moves.marginal import default_steps
 from msal_numpyro.sampler.sweep import Schedule
 
 Run = Callable[[list[Chain]], tuple[list[Chain], Draws]]
@@ -34,8 +33,7 @@ class Warm(NamedTuple):
 
 def adapting(runner: Runner, sweeps: int, chains: list[Chain]) -> tuple[list[Chain], Draws]:
     """Run the chains for this many sweeps, while their moves adapt."""
-    steps = default_steps(chains[0].components.mu.shape[1])
-    return runner.advance(chains, sweeps, Schedule(1, steps, np.True_))
+    return runner.advance(chains, sweeps, Schedule(1, runner.steps, np.True_))
 
 
 def warm_up(search: Search, best: Mode, num_chains: int, sweeps: int) -> Warm:

@@ -25,7 +25,7 @@ from msal_numpyro.runtime.progress import Progress
 from msal_numpyro.runtime.sharding import AXIS, Placement
 from msal_numpyro.sampler.cells import Bounded, Exact, Unbounded
 from msal_numpyro.sampler.chain import Chain, Draws, Layout, Table
-from msal_numpyro.sampler.moves.marginal import Steps
+from msal_numpyro.sampler.moves.marginal import Steps, default_steps
 from msal_numpyro.sampler.moves.slow_directions import find_slow_directions
 from msal_numpyro.sampler.sweep import Schedule
 from msal_numpyro.tables.limits import count_cores
@@ -82,6 +82,7 @@ class Runner:
     """Runs chains on one posterior, and keeps its rows on their devices.
 
     Attributes:
+        steps: the Metropolis steps that suit the table.
         sweep_seconds: about how long one sweep of one chain takes.
     """
 
@@ -97,6 +98,7 @@ class Runner:
         self._services = services
         self._place = place = Placement(n_rows, p, mesh, services.peers)
         self._padding = padding = Padding(variant, prior.n_components, p)
+        self.steps = default_steps(p, variant.mixing)
         self.sweep_seconds = work_of_sweep(place.longest_shard, prior.n_components, p)
 
         # Short tables share a program whether they are rounded or not. Long ones save the memory.

@@ -67,7 +67,7 @@ class ModelPosterior:
         return Sweep(replace(conditional.target, guard=guard), cells, rows)
 
     def schedule(self, number: Array, adapting: Array) -> Schedule:
-        steps = default_steps(self.conditional.x.shape[1])
+        steps = default_steps(self.conditional.x.shape[1], self.structure.variant.mixing)
         # Even without the moves, a mixing distribution's parameters need their Metropolis step.
         only_shape = Steps(joint=0, location=0, shape=steps.shape, line=0)
         return Schedule(self.sweeps, steps if self.moves else only_shape, adapting)

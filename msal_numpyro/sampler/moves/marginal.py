@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from msal_numpyro.model.parameters import Components
+from msal_numpyro.model.variants.mixing import Mixing
 from msal_numpyro.numerics import streams
 from msal_numpyro.numerics.triangular import solve_left
 from msal_numpyro.sampler.metropolis import accepts, symmetric_step
@@ -25,6 +26,8 @@ _WIDENING = 1.1
 _LOCATION_STEPS = (1.0, 8.0)
 # Steps of a mixing parameter's logarithm. The rows tell a heavy tail far better than a light one.
 _SHAPE_STEPS = (0.2, 1.2)
+# Given w, a location's precision is a sum of 1 / w, whose variance is infinite up to this width.
+_MAX_NARROW_COLUMNS = 4
 
 
 class Steps(NamedTuple):
@@ -43,9 +46,16 @@ class Steps(NamedTuple):
     line: Array | int
 
 
-def default_steps(p: int) -> Steps:
-    """Return the steps that give most effective draws for their cost, on a table of p columns."""
-    return Steps(joint=3 if p <= 4 else 2, location=1, shape=2, line=1)
+def default_steps(p: int, mixing: Mixing) -> Steps:
+    """Return the steps that give most effective draws for their cost, on a table of p columns.
+
+    In a narrow table a location sticks to its nearest rows, and every move pays. In a wider one,
+    each row tells its own w well and the plain sweep mixes as fast without the moves, unless the
+    mixing distribution has parameters of its own. `python -m benchmarks.ablation` measures this.
+    """
+    if p <= _MAX_NARROW_COLUMNS:
+        return Steps(joint=2, location=1, shape=2, line=1)
+    return Steps(joint=1 if mixing.sites else 0, location=0, shape=2, line=0)
 
 
 def log_likelihood(
