@@ -20,7 +20,7 @@ from msal_numpyro.sampler.cells import Bounded, Unbounded
 from msal_numpyro.sampler.chain import Chain, Layout, Table, advance
 from msal_numpyro.sampler.kernel import first_state
 from msal_numpyro.sampler.moves.adaptation import initial_adaptation, to_coordinates
-from msal_numpyro.sampler.moves.marginal import default_steps
+from msal_numpyro.sampler.moves.marginal import Steps
 from msal_numpyro.sampler.reading.structure import find_structure
 from msal_numpyro.sampler.sweep import Schedule
 from msal_numpyro.tables.observed import Observed
@@ -90,7 +90,8 @@ class AsInFit:
         cells = Unbounded() if case.missing or case.censored else Bounded()
         self._program = program_of_fit(Layout(case.variant, cells, True, 2, None))
         adaptation = _adaptation(case, padding.room, padding.widened, rng)
-        schedule = jax.tree.map(np.int32, Schedule(1, default_steps(case.p), False))
+        every_move = Steps(joint=2, location=1, shape=2, line=1)
+        schedule = jax.tree.map(np.int32, Schedule(1, every_move, False))
         self._shared = adaptation, padding.model(case.prior, case.guard), schedule
         components = components_of(case, values)
         padded = [

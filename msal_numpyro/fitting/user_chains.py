@@ -26,7 +26,7 @@ from msal_numpyro.runtime.chains import Posterior, in_threads, joined, picked
 from msal_numpyro.runtime.progress import Progress
 from msal_numpyro.sampler.chain import Chain, Draws
 from msal_numpyro.sampler.kernel import SALGibbs
-from msal_numpyro.sampler.moves.marginal import Steps
+from msal_numpyro.sampler.moves.marginal import Steps, default_steps
 from msal_numpyro.sampler.moves.slow_directions import find_slow_directions
 from msal_numpyro.sampler.reading.reader import probe_values, weights_of
 from msal_numpyro.sampler.starts import from_partition
