@@ -33,7 +33,7 @@ from msal_numpyro.tables.arguments import check_count
 # The user has read the forecast and asked to go on, so allow this multiple of it for its error.
 _BUDGET_PER_FORECAST = 3
 # A short run's forecast means little, so always allow this multiple of the budget of `fit`.
-_BUDGET_PER_DEFAULT = 10
+_BUDGET_PER_DEFAULT = 5
 # Fewer draws of each chain cannot show which directions are slow.
 _MIN_DRAWS_TO_LEARN = 100
 

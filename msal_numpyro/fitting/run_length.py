@@ -43,11 +43,7 @@ class Plan(NamedTuple):
         """
         needed = forecast(diagnostics)
         done = _length(diagnostics)
-        if needed is None or done >= self.budget:
-            return 0
-        # The forecast is the less sure, the further ahead it looks.
-        allowance = SETTINGS.forecast_error ** (1 - done / self.budget)
-        if needed > speed_up * allowance * self.budget:
+        if needed is None or done >= self.budget or needed > speed_up * self.budget:
             return 0
         added = min(needed, SETTINGS.max_growth * done, self.budget) - done
         # A multiple of 4 can be thinned by half, and still be split into two equal halves.

@@ -155,13 +155,19 @@ class SelectionTable:
         return not last.error and last.n_components - best.n_components < patience
 
     def next_shortlisted(self, error: float, max_whole_runs: int) -> Entry | None:
-        """Return the best screened entry if it could still win, were its score `error` too low."""
+        """Return the next screened entry that should have a whole run, if any.
+
+        The first is the best. Then come those that could still win, were their scores `error` too
+        low. Of these the smallest goes first, since a short run flatters many components most.
+        """
         screened = [entry for entry in self._entries.values() if not entry.whole]
         if not screened or len(self._finished()) >= max_whole_runs:
             return None
-        best = _best(screened)
-        could_win = best.non_degenerate and best.score > self.top_of_whole_runs() - error
-        return best if could_win or not self._finished() else None
+        if not self._finished():
+            return _best(screened)
+        lowest = self.top_of_whole_runs() - error
+        rivals = [entry for entry in screened if entry.non_degenerate and entry.score > lowest]
+        return min(rivals, key=lambda entry: entry.n_components, default=None)
 
     def errors(self, open_ended: bool) -> list[Exception]:
         """Return the errors. In an `open_ended` search, outgrowing the table is not one."""

@@ -62,11 +62,9 @@ class Settings:
     # A run is extended only while it is forecast to converge within this many seconds of one core
     # for each chain, by `work_of_sweep`; but it may always reach the first number of sweeps, and
     # never more than the second.
-    budget_seconds: float = 8.0
-    min_budget_sweeps: int = 1500
-    max_budget_sweeps: int = 32_000
-    # A forecast from a short run is often too long by this factor, so allow for that.
-    forecast_error: float = 2.0
+    budget_seconds: float = 16.0
+    min_budget_sweeps: int = 2000
+    max_budget_sweeps: int = 64_000
     # An extension multiplies the run's length by between these. Smaller steps would spend their
     # time on diagnostics, and larger ones would trust the forecast too far.
     min_growth: float = 1.25
@@ -84,7 +82,7 @@ class Settings:
     screening_draws: int = 80
     screening_error: float = 3.0
     # At most this many screened candidates are searched, warmed up and given a first run.
-    max_whole_runs: int = 2
+    max_whole_runs: int = 3
     # Only the best of those is run longer. Its score hardly changes then, so a candidate this far
     # behind it cannot win, and its chains are let go.
     losing_margin: float = 10.0

@@ -158,7 +158,11 @@ def test_the_default_fit_recovers_a_study_of_the_paper():
     assert result.converged
     best = adjusted_rand_score(z, true_rule(TRUTH[2], x))
     assert adjusted_rand_score(z, result.labels) >= best - 0.05
-    assert quantiles_of_truth(TRUTH[2], result).between(0.001, 0.999).all()
+    truth = take(TRUTH[2], np.argsort(studies.matched_order(TRUTH[2], result.params)))
+    table = result.summary()
+    scores = (result._variant.scalars(truth) - table["mean"]) / table["sd"]
+    # By Bonferroni's bound, the largest score passes this once in a thousand data sets.
+    assert scores.abs().max() < stats.norm.isf(0.001 / 2 / len(scores))
 
 
 @pytest.mark.slow
