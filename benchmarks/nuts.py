@@ -18,7 +18,7 @@ import msal_numpyro as msal
 from benchmarks.studies import scalars
 from msal_numpyro.model.mixture import sample_parameters
 from msal_numpyro.model.parameters import Parameters, as_dict
-from msal_numpyro.model.variants.scales import FULL
+from msal_numpyro.model.variant import variant_with
 from msal_numpyro.posterior.chain_statistics import r_hat_and_ess
 from msal_numpyro.tables.limits import count_cores
 
@@ -27,7 +27,7 @@ def with_tfp(x: jax.Array, prior: msal.Prior) -> None:
     """The marginal model as one would write it with TensorFlow Probability's Bessel function."""
     from tensorflow_probability.substrates.jax.math import log_bessel_kve
 
-    pi, mu, alpha, sigma = sample_parameters(prior, FULL, None, {})
+    pi, mu, alpha, sigma, _ = sample_parameters(prior, variant_with(()), None, {})
     p, precision, gap = x.shape[1], jnp.linalg.inv(sigma), x[:, None] - mu
     delta = jnp.einsum("ngi,gij,ngj->ng", gap, precision, gap)
     phi = 2 + jnp.einsum("gi,gij,gj->g", alpha, precision, alpha)

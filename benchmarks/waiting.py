@@ -7,53 +7,47 @@ import sys
 import tempfile
 import time
 import warnings
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 import msal_numpyro as msal
 from benchmarks.records import markdown
 from benchmarks.studies import TRUTH, simulate
 
-_FIT = """
-import json, sys, time
-marks = [("import", time.perf_counter())]
-import numpy as np, msal_numpyro as msal
-from msal_numpyro.fitting import entry, gibbs
-from msal_numpyro.runtime import compiling, progress
-def mark(_, stage):
-    step = "sampling" if stage.endswith(("up", "sampling")) else "search"
-    marks.append((step, time.perf_counter()))
-progress.Progress.stage = mark
-mark(None, "")
-msal.fit(np.load(sys.argv[1])).labels
-mark(None, "")
-spent = {"import": 0, "search": -sum(compiling.SECONDS.values()), "sampling": 0} | compiling.SECONDS
-for (stage, began), (_, ended) in zip(marks, marks[1:]):
-    spent[stage] += ended - began
-print(json.dumps(spent))
-"""
-_STEPS = ("import", "trace", "compile", "load", "search", "sampling")
+PARTS = ["compiling", "search", "sampling", "Python"]
 
 
-def timed_process(script: str, *arguments: str, **environment: str) -> tuple[float, str]:
-    """Seconds from start to exit, and what it printed."""
-    command, began = [sys.executable, "-c", script, *arguments], time.perf_counter()
-    run = subprocess.run(command, env=os.environ | environment, check=True, stdout=subprocess.PIPE)
-    return time.perf_counter() - began, run.stdout.decode()
+def timed_process(*arguments: object, cache: Path | str = "off") -> tuple[float, str]:
+    """Run Python with this cache of programs. Return the seconds to its exit, and its output."""
+    command = [sys.executable, *map(str, arguments)]
+    environment = os.environ | {"MSAL_CACHE_DIR": str(cache)}
+    began = time.perf_counter()
+    run = subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE, text=True)
+    return time.perf_counter() - began, run.stdout
+
+
+def seconds_of_imports() -> float:
+    """Return the time of the process against which all waits are measured."""
+    return timed_process("-c", "import jax, numpyro, pandas")[0]
 
 
 def waiting() -> str:
-    imports = np.median([timed_process("import jax, numpyro, pandas")[0] for _ in range(3)])
+    imports = np.median([seconds_of_imports() for _ in range(3)])
     rows = []
     with tempfile.TemporaryDirectory() as scratch:
-        for case, count in (("first use ever", 300), ("a later process", 420)):
-            np.save(table := f"{scratch}/table.npy", simulate(TRUTH[1], count, 0)[0])
-            seconds, printed = timed_process(_FIT, table, MSAL_CACHE_DIR=f"{scratch}/programs")
-            spent = [f"{json.loads(printed).get(step, 0):.1f}" for step in _STEPS]
-            rows.append(
-                [f"{case}, {count} rows", f"{seconds:.1f} s", f"{seconds / imports:.1f}", *spent]
-            )
-    return markdown(["`fit(x)`", "time", f"over the imports' {imports:.1f} s", *_STEPS], rows)
+        path = Path(scratch, "table.csv")
+        for case, n_rows in (("first use ever", 300), ("a later process", 2000)):
+            x, classes = simulate(TRUTH[1], n_rows, 0)
+            pd.DataFrame(x).assign(classes=classes).to_csv(path, index=False)
+            arguments = "-m", "benchmarks.stopwatch", path, 0, "sal", 0
+            seconds, printed = timed_process(*arguments, cache=Path(scratch, "programs"))
+            parts = [json.loads(printed)["parts"][part] for part in PARTS]
+            figures = seconds, seconds / imports, seconds - sum(parts), *parts
+            rows.append([f"{case}, {n_rows:,} rows", *(f"{value:.1f}" for value in figures)])
+    header = ["`fit(x)`", "seconds", f"over the imports' {imports:.1f} s", "start and exit"]
+    return markdown(header + PARTS, rows)
 
 
 def warm() -> str:

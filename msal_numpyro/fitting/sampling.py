@@ -89,7 +89,7 @@ def extended(
 ) -> Sampled:
     """Apply the rule to a run that has its first draws, and add more as the plan allows."""
     sweeps = plan.sweeps
-    may_learn = plan.may_learn
+    may_learn = plan.may_learn and sampler.steps.line > 0
     while True:
         assert run.draws is not None
         length = run.draws.counts.shape[1]

@@ -191,7 +191,8 @@ class UserSampler:
                 own["pi"] = jnp.average(weights, 0, self._model.first_terms.present)
             kept = *before, *(self._by_row if self._keep_latent else ())
             sites = {name: values[name] for name in kept}
-            return state, Draws(own, mixture.log_likelihood, mixture.nearest, mixture.counts, sites)
+            statistics = mixture.log_likelihood, mixture.nearest, mixture.counts
+            return state, Draws._make((own, *statistics, sites))
 
         return lax.scan(draw, state, jnp.arange(_SEGMENT_DRAWS))
 

@@ -264,11 +264,11 @@ def _correct_for_model(result: Result, model: UserModel, terms: Terms) -> None:
     n_chains, n_draws, _ = draws.pi.shape
     # As many draws are averaged as for a plain mixture.
     chosen = np.linspace(0, n_chains * n_draws - 1, len(result._ensemble.pi)).astype(int)
-    total = 0
+    total = np.zeros(())
     for params, given in _each_draw(model, draws, sites, *np.divmod(chosen, n_draws)):
         rows = given.rows
         parts = density.log_parts(params, rows.edges(), censored=rows.censored)
-        total += density.normalise(parts + given.log_weight.T, (0, 1))[0]
+        total = total + density.normalise(parts + given.log_weight.T, (0, 1))[0]
     result._memberships = np.moveaxis(total / len(chosen), -1, 0)
     result._log_likelihoods = partial(_log_likelihoods, model, draws, sites)
 

@@ -1,6 +1,6 @@
 """What `fit_model` needs to know of a user's NumPyro model, found by tracing it."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from itertools import islice, product
@@ -194,7 +194,8 @@ class UserModel:
             return {name: value for name, value in derived(**values).items() if name in names}
 
         latent = {name: draws[name] for name in self._arbitrary if name in draws}
-        return _compiled(jax.vmap(jax.vmap(of_draw)))(latent)
+        found = _compiled(jax.vmap(jax.vmap(of_draw)))(latent)
+        return {name: np.asarray(value) for name, value in found.items()}
 
     def _inspect(self) -> None:
         """Note the sites' names, and refuse those that NUTS or a `Result` cannot take."""

@@ -5,7 +5,7 @@ model. The data, the prior, the numbers of rows, columns and components, the see
 of the segment are all arguments. One compiled program thus serves many tables.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -85,7 +85,7 @@ class Draws(NamedTuple):
 
 
 # The type of each field that is itself a named tuple, for reading a checkpoint.
-NESTED = {
+NESTED: dict[str, Any] = {
     "chains": Chain,
     "draws": Draws,
     "components": Components,

@@ -44,11 +44,11 @@ class Rows(NamedTuple):
 
 
 class Members(NamedTuple):
-    """Which rows each component has: those of g are `order[start[g] : start[g] + count[g]]`."""
+    """Which rows each component has: those of g are `order[start[g] : start[g] + size[g]]`."""
 
     order: Array
     start: Array
-    count: Array
+    size: Array
 
 
 def block_size(num_rows: int) -> int:
@@ -101,7 +101,7 @@ def fold_members(
     The function gets their numbers, and which places of the block hold one of them.
     """
     size = block_size(len(members.order) - _MAX_BLOCK_SIZE)
-    start, count = item((members.start, members.count), g)
+    start, count = item((members.start, members.size), g)
 
     def step(number: Array, value: Tree) -> Tree:
         index = _slice(members.order, start + number * size, size)

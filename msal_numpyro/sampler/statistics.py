@@ -53,7 +53,7 @@ def gather_statistics(
 
     empty = jnp.zeros((room, width + 2, width + 2)), jnp.zeros((room, 3))
     gram, sums = target.total(target.for_components(of_component, empty))
-    return Statistics(gram, target.total(members.count).astype(gram.dtype), *sums.T)
+    return Statistics(gram, target.total(members.size).astype(gram.dtype), *sums.T)
 
 
 def eliminated(gram: Array, index: int) -> Array:

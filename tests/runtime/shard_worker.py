@@ -52,7 +52,9 @@ def main(index, port, directory, dies):
         except msal.FitError as error:
             print("stopped:", error, flush=True)
     checkpoint.Journal.record = counting
-    result = msal.fit(shards()[index], 2, mesh=mesh, checkpoint=directory / "state", num_samples=400)
+    result = msal.fit(
+        shards()[index], 2, mesh=mesh, checkpoint=directory / "state", num_samples=400
+    )
     result.save(directory / f"fit{index}.nc")
     print("replayed:", recorded[0], flush=True)
 

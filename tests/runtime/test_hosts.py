@@ -17,7 +17,7 @@ from tests.runtime.shard_worker import shards
 def test_a_long_table_converges_without_holding_draws_by_rows():
     x, z = simulate(TRUTH[1], 12_000, 0)
     with pytest.warns(msal.ConvergenceWarning):
-        msal.fit(x, 2, num_chains=1, num_warmup=0, num_samples=1)  # so that compiling is not counted
+        msal.fit(x, 2, num_chains=1, num_warmup=0, num_samples=1)  # This compiles.
     tracemalloc.start()
     result = msal.fit(x, 2, seed=1)
     agreement = np.mean(result.labels == z)
