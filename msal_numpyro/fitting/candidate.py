@@ -1,4 +1,4 @@
-"""One candidate model for a table, in standardised units, and the way back to a result."""
+"""One candidate model for a table, with its prior, its criteria and the making of its result."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -53,7 +53,7 @@ class Candidate:
 
     @property
     def scale(self) -> np.ndarray:
-        """Each column's unit for the sampler, which respects the covariance structure."""
+        """Each column's divisor in standardising, chosen to preserve the covariance structure."""
         return self.variant.scales.units(self.data.scale)
 
     @cached_property
@@ -88,7 +88,8 @@ class Candidate:
         """Return the log-likelihood, BIC and ICL of parameters in the data's units."""
         observed = self.numbered(self.data.own)
         terms = pointwise(params, observed)
-        # A row that holds nothing cannot be misclassified, so ICL does not charge for it.
+        # A row whose cells are all missing cannot be misclassified, so it adds nothing to ICL's
+        # entropy penalty.
         terms[np.isnan(observed.x).all(1), 1] = 0
         log_likelihood, certainty = map(float, self.peers.sum(terms.sum(0)))
         if not np.isfinite(log_likelihood):
@@ -100,8 +101,10 @@ class Candidate:
     def predictive_terms(self, draws: Parameters) -> np.ndarray:
         """Return the predictive criterion's term for each row of the subsample.
 
-        The terms are WAIC's, scaled so that their sum stands for the whole table. WAIC does not
-        see that a search chose where each component lies, so each component is charged for that.
+        A row's term is its log predictive density by WAIC, plus the log probability of its
+        likeliest component, as in ICL. The terms are scaled so that their sum stands for the whole
+        table. WAIC does not allow for the search having chosen where each component lies, so a
+        penalty of p + log(n) for each component is subtracted from that sum.
         """
         rows = self.numbered(self.data.sample)
         whole = self.data.whole

@@ -31,7 +31,7 @@ class Dataset:
 
     Attributes:
         given: this host's rows as they were given.
-        own: the same, with each counted row repeated.
+        own: the same rows, each repeated as often as `counts` says.
         sample: a subsample of all hosts' rows, of bounded size.
         whole: a summary of all hosts' rows.
         names: the columns' names.
@@ -92,7 +92,7 @@ def restore(result: Fitted, options: Options) -> Dataset:
     """Return the table of a finished fit, as `prepare` gave it to that fit."""
     rows = result._observed._replace(resolution=None)
     table = Table(rows.x, result.feature_names, result._named, result._frame_labels)
-    # A result numbers its known rows by component, and a table by known class.
+    # In a result, `known` indexes all the components. Here it must index only the known classes.
     is_known = result._known_components
     if rows.known is not None:
         rows = rows._replace(known=np.append(np.cumsum(is_known) - 1, -1)[rows.known])
@@ -111,7 +111,8 @@ def _surveyed(read: _Own, options: Options, peers: Peers) -> Dataset:
     whole, known = gathering.gather_overview(peers, own, given.known, distinct)
     checks.check_row_count(whole.num_rows, 1)
     checks.check_ranges(whole.lowest, whole.highest, names)
-    # Every host runs the same program, so all have censored cells or none has.
+    # All hosts must run the same compiled program, so if any host has a censored cell, every host
+    # needs a `censored` array.
     if whole.censored_cells and own.censored is None:
         own = own._replace(censored=np.zeros(own.x.shape, np.int8))
     own = own._replace(
@@ -153,7 +154,7 @@ def _surveyed(read: _Own, options: Options, peers: Peers) -> Dataset:
         )
 
     # A point mass at the end of a column's range is reported once, as a likely detection limit.
-    at_ends = censoring.piles_at_ends(sample.x, sample.censored, names)
+    at_ends = censoring.point_masses_at_ends(sample.x, sample.censored, names)
     problems += (checks.point_masses(sample.uncensored(), names) | at_ends).values()
     if not options.contaminated:
         problems += checks.far_rows((given.x - centre) / scale, names)
@@ -204,7 +205,7 @@ def _read_own(data: object, options: Options, shard: bool) -> _Own:
     x, censored = censoring.censor(table.values, table.names, limits)
 
     settings = {
-        "limits": censoring.lasting(limits),
+        "limits": censoring.for_new_rows(limits),
         "reading": _how_it_was_read(data),
         "limits_by_row": censoring.columns_limited_by_row(limits),
     }
@@ -217,7 +218,10 @@ def _read_own(data: object, options: Options, shard: bool) -> _Own:
 
 
 def _how_it_was_read(data: object) -> object:
-    """Return what `read_table` noted on the frame, unless it is a user's own, unfit for JSON."""
+    """Return the record of how `read_table` read the frame, from `attrs["reading"]`, or None.
+
+    A user may have put something else under that key, so only a dict that JSON can hold is kept.
+    """
     noted = getattr(data, "attrs", {}).get("reading") if hasattr(data, "iloc") else None
     try:
         return json.loads(json.dumps(noted)) if isinstance(noted, dict) else None

@@ -165,7 +165,7 @@ def select(
     Args:
         data: as in `fit`.
         n_components: the candidates. By default 1, 2 and 3, and then more, up to 12, for as long
-            as that may still pay.
+            as the criterion may still improve.
         criterion: "bic", "icl", or "predictive", which first screens them on short runs.
         loo: add each candidate's leave-one-out log predictive density to the table.
         seed, method, prior, covariance, contaminated, labels, rounding, relabel, num_chains,

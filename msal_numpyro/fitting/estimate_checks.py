@@ -10,7 +10,8 @@ from msal_numpyro.problems import Cause, Problem
 
 # If the prior supplies a quarter of the sums of squares, a variance is a third too large.
 LARGE_PRIOR_SHARE = 0.25
-# A surplus component always brings rival modes and leans on the prior, so neither is news then.
+# An empty or redundant component always creates rival modes and has a sigma dominated by the prior,
+# so those two problems are not reported as well.
 _SURPLUS = (Cause.EMPTY_COMPONENT, Cause.REDUNDANT_COMPONENT)
 
 

@@ -16,6 +16,7 @@ from msal_numpyro.fitting.gibbs import examined, posterior_of, to_result
 from msal_numpyro.fitting.options import Options
 from msal_numpyro.fitting.run_length import Plan, check_plan, forecast, make_plan
 from msal_numpyro.fitting.sampling import Run, sample
+from msal_numpyro.fitting.settings import SETTINGS
 from msal_numpyro.fitting.warmup import adapting
 from msal_numpyro.model.hierarchy import LearnedPrior
 from msal_numpyro.model.parameters import Hyperparameters, factored, rescaled
@@ -30,7 +31,8 @@ from msal_numpyro.runtime.progress import Progress
 from msal_numpyro.sampler.chain import Chain, Draws
 from msal_numpyro.tables.arguments import check_count
 
-# The user has read the forecast and asked to go on, so allow this multiple of it for its error.
+# The user has asked to go on, so allow this multiple of the forecast number of sweeps, in case the
+# forecast is too low.
 _BUDGET_PER_FORECAST = 3
 # A short run's forecast means little, so always allow this multiple of the budget of `fit`.
 _BUDGET_PER_DEFAULT = 5
@@ -48,12 +50,12 @@ def extend(result: Result, num_samples: int | None, progress_bar: bool | None) -
         return result
     check_not_forked()
     # These problems come from the table, the search or the selection, which are not repeated.
-    lasting = tuple(
+    inherited = tuple(
         problem
         for problem in result.diagnostics.problems
         if not problem.cause and problem.code != "large_prior_share"
     )
-    data = replace(restore(result, options), problems=lasting)
+    data = replace(restore(result, options), problems=inherited)
     candidate = Candidate(data, options, Peers(None), result.n_components, result._variant)
     # Each extension of a fit has a random stream of its own.
     number = result.settings.get("extensions", 0) + 1
@@ -90,7 +92,7 @@ def _options(result: Result, progress_bar: bool | None) -> Options:
     prior: Prior | LearnedPrior | None = result.prior
     if "learned_prior" in settings:
         prior = LearnedPrior(**{k: np.array(v) for k, v in settings["learned_prior"].items()})
-    elif "pooling" in result._sites:  # Format 2 kept only a summary of a learned prior.
+    elif "pooling" in result._sites:  # File format 2 only summarised a learned prior.
         prior = None
     same = ("seed", "covariance", "family", "contaminated", "relabel", "num_chains", "keep_latent")
     return Options(
@@ -102,10 +104,11 @@ def _options(result: Result, progress_bar: bool | None) -> Options:
 
 
 def _likely_rounding(result: Result) -> object:
-    """Work out `rounding=` from its effects, since formats 1 and 2 did not keep it."""
+    """Infer `rounding=` from the result, since file formats 1 and 2 did not store it."""
     if any(result.diagnostics.rounding):
         return result.diagnostics.rounding
-    # Repeated rows may still have been blurred, which a table with counts does not show.
+    # Even if no column was rounded, repeated rows may have been given small intervals. A result
+    # with counts does not store those intervals, so they have to be detected again.
     rows = result._observed
     return None if rows.resolution is None and rows.counts is None else "auto"
 
@@ -116,8 +119,9 @@ def _continued(
     """Warm up from the last draws, and sample."""
     old = _standardised_draws(result, candidate)
     n_chains, length = old.log_likelihood.shape
-    # Draws with no warm-up before them, such as those that screened a candidate, only give the
-    # start. So do those of formats 1 and 2, which the convergence rule could not judge.
+    # Old draws are kept only if a warm-up preceded them, which is not so after screening, and if
+    # they have the statistics that the convergence rule needs, which file formats 1 and 2 lack.
+    # Otherwise they only supply the starting values.
     keeps_draws = bool(result._statistics and result.diagnostics.num_warmup)
     plan = _plan(result, candidate, num_samples, length if keeps_draws else 0)
     options = candidate.options
@@ -128,7 +132,8 @@ def _continued(
     services.progress.stage("warming up")
     chains = [Chain(picked(old.components, (k % n_chains, -1))) for k in range(options.num_chains)]
     chains, warm = adapting(runner, plan.warmup_sweeps, chains)
-    # The old draws may hide a slow direction, since their chains had a move along it.
+    # Look for slow directions in the new warm-up as well as in the old draws. The old chains may
+    # have had a move along such a direction, and then their draws do not show it as slow.
     for draws in (picked(warm, np.s_[:, 1::2]), old):
         if draws.log_likelihood.shape[1] >= _MIN_DRAWS_TO_LEARN:
             chains = runner.with_slow_directions(chains, draws.components) or chains
@@ -146,7 +151,8 @@ def _plan(result: Result, candidate: Candidate, num_samples: int | None, kept: i
     length = found.num_samples or 0
     sweeps = found.sweeps_per_draw or 1
     if num_samples is None:
-        # The first step is small, and the forecast sets the others.
+        # Start by adding a quarter to the length, or by reaching that of a default first run. The
+        # forecast then decides how many more draws to make.
         total = max(length + length // 4, default.draws)
         needed = forecast(found) or 0
         budget = max(
@@ -155,7 +161,8 @@ def _plan(result: Result, candidate: Candidate, num_samples: int | None, kept: i
     else:
         total = length + num_samples
         budget = 0
-    plan = default._replace(draws=total, sweeps=sweeps, budget=budget)
+    # There is no warm-up on a subsample here, so a long table too needs the usual length.
+    plan = Plan(total, sweeps, budget, SETTINGS.warmup_sweeps)
     check_plan(candidate, plan)
     return plan._replace(draws=total - kept, may_learn=not kept)
 

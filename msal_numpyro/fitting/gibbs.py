@@ -30,7 +30,7 @@ class GibbsFit:
     """One candidate's fit.
 
     Attributes:
-        search: that for its main mode, which a long or a sharded table makes on a subsample.
+        search: the search for the main mode. It uses a subsample if the table is long or sharded.
         screened: the best mode that `short_run` found, if it has run.
     """
 
@@ -51,7 +51,10 @@ class GibbsFit:
 
     @jax_settings()
     def short_run(self, smaller: "GibbsFit | None") -> Result:
-        """Run just enough to tell whether it can win. `smaller` has one component fewer."""
+        """Make a short screening run, to tell whether this candidate could be the best.
+
+        `smaller` is the fit with one component fewer, if any, whose best mode supplies some starts.
+        """
         self._stage("screening")
         self.screened = self.search.screen(smaller.screened if smaller else None)
         plan = Plan(SETTINGS.screening_draws, sweeps=1, budget=0, is_final=False)
@@ -64,7 +67,7 @@ class GibbsFit:
         return self._first_result
 
     def whole_run(self) -> Result:
-        """Do the same, unless it is done, and extend the run if that should make it converge."""
+        """Make the first run if it is not yet made, and extend it if it is forecast to converge."""
         first = self._first_result
         if first and not self._plan.extension(first.diagnostics, SETTINGS.directions_gain):
             return first
@@ -128,7 +131,7 @@ def posterior_of(candidate: Candidate, rows: Observed) -> Posterior:
 
 
 def examined(candidate: Candidate, sampled: Sampled) -> Sampled:
-    """Record what the estimate owes to the prior, and what other tails would gain."""
+    """Record the prior's share of each sigma, and the log-likelihood that GAL would gain."""
     estimate = estimate_of(candidate, sampled)
     diagnostics = estimate_checks.with_prior_shares(
         sampled.diagnostics, prior_shares(estimate), candidate.classes, bool(sampled.hyper)

@@ -134,9 +134,11 @@ def is_several(value: object) -> TypeGuard[Iterable[object]]:
 def several(name: str, value: object) -> list[object]:
     """Return the one or more values of the argument `name` as a list without repeats."""
     values: list[object] = []
-    for item in value if is_several(value) else [value]:
-        if len(values) > _MAX_CANDIDATES:
+    for count, item in enumerate(value if is_several(value) else [value], 1):
+        if count > _MAX_CANDIDATES:
             raise InputError(Option(name), f" has over {_MAX_CANDIDATES} candidates.")
+        if is_several(item):
+            raise InputError(Option(name), " must be one value or a flat list of values.")
         # The types must match too, or True would pass unchecked as a repeat of 1.
         if not any(item is seen or (type(item) is type(seen) and item == seen) for seen in values):
             values.append(item)

@@ -22,9 +22,10 @@ class Plan(NamedTuple):
     """The length of each chain.
 
     Attributes:
-        draws, sweeps: the number of draws in its first run, and the sweeps in each.
+        draws: the number of draws before convergence is first checked.
+        sweeps: the number of sweeps for each draw, that is, the thinning interval.
         budget: the sweeps that it may take in all, if it is extended.
-        warmup_sweeps: those before the first run.
+        warmup_sweeps: the number of sweeps that are discarded before the first draw.
         is_final: False for a run that only screens a candidate.
         may_learn: whether a slow first run may be spent on learning the slow directions.
     """
@@ -82,7 +83,7 @@ def make_plan(candidate: Candidate) -> Plan:
     else:
         shape = candidate.data.whole.num_rows, candidate.n_components, len(candidate.data.names)
         seconds = work_of_sweep(*shape)
-        if seconds > SETTINGS.dear_sweep_seconds:
+        if seconds > SETTINGS.slow_sweep_seconds:
             plan = plan._replace(draws=SETTINGS.short_first_draws)
         affordable = SETTINGS.budget_seconds / seconds
         budget = np.clip(affordable, SETTINGS.min_budget_sweeps, SETTINGS.max_budget_sweeps)
@@ -102,7 +103,8 @@ def check_plan(candidate: Candidate, plan: Plan) -> None:
     n_components = candidate.n_components
     chains = options.num_chains
     running = min(chains, count_cores())
-    # These count the float64 numbers that a fit holds at its peak, by measurement.
+    # These formulas give the peak number of float64 values in memory, for each row and for each
+    # draw. Their coefficients were measured.
     width = Padding(candidate.variant, n_components, p).width
     of_row = 3 * p + 3 * n_components + running * (2 * width + 6)
     if own.resolution is not None or own.censored is not None or candidate.data.whole.missing_cells:

@@ -20,7 +20,8 @@ from msal_numpyro.sampler.moves.marginal import Steps
 from msal_numpyro.sampler.sweep import Schedule
 from msal_numpyro.tables.limits import count_cores
 
-# A location counts as pressed against a row if it is within this multiple of the guard's distance.
+# A draw is marked `at_guard` if the squared Mahalanobis distance from a location to its nearest row
+# is below this multiple of the least that is allowed (see sampler/guard.py).
 _AT_GUARD = 20
 
 
@@ -33,10 +34,13 @@ class Sampler(Protocol):
     def advance(
         self, chains: list[Chain], draws: int, schedule: Schedule
     ) -> tuple[list[Chain], Draws]:
-        """Return the chains after this many more draws, and those."""
+        """Return the chains after this many more draws, and the new draws."""
 
     def with_slow_directions(self, chains: list[Chain], draws: Components) -> list[Chain] | None:
-        """Return the chains, taught the slow directions of these draws; None if there are none."""
+        """Return the chains with moves along these draws' slow directions, or None if none.
+
+        A slow direction is a linear combination of the parameters with high autocorrelation.
+        """
 
 
 class Run(NamedTuple):
@@ -87,7 +91,7 @@ def extended(
     run: Run,
     user_axes: Mapping[str, int | None] | None = None,
 ) -> Sampled:
-    """Apply the rule to a run that has its first draws, and add more as the plan allows."""
+    """Check the convergence of a run that has its first draws, and add more as the plan allows."""
     sweeps = plan.sweeps
     may_learn = plan.may_learn and sampler.steps.line > 0
     while True:
@@ -132,7 +136,7 @@ def _advanced(sampler: Sampler, run: Run, draws: int, sweeps: int) -> Run:
 def _judged(
     candidate: Candidate, draws: Draws, user_axes: Mapping[str, int | None]
 ) -> tuple[Sampled, bool]:
-    """Relabel the draws and apply the rule. Also return whether any labels had switched."""
+    """Relabel the draws and check convergence. Also return whether any labels had switched."""
     variant = candidate.variant
     params = variant.unfactored(draws.components)
     order = relabel.find_order(params, candidate.options.relabel, candidate.fixed)

@@ -2,7 +2,7 @@
 
 1. Make varied partitions of the rows, and run a short chain from each.
 2. Rank the modes that they reach by their log evidence.
-3. Give one component of the best mode another use, run those starts too, and repeat while it helps.
+3. Make more starts from the best mode by split-and-merge, run those too, and repeat while it helps.
 4. Run the best few distinct modes for longer, and rank them again.
 
 Screening, which has many candidate models to look at, uses fewer partitions and leaves out step 3.
@@ -24,8 +24,8 @@ from msal_numpyro.sampler.chain import Chain, Draws
 from msal_numpyro.sampler.moves.marginal import Steps
 from msal_numpyro.sampler.sweep import Schedule
 
-# A short run keeps every fourth sweep. Of the moves it takes only the mixing distribution's, since
-# the others need a longer warm-up to be of use.
+# A short run keeps every fourth sweep. Its only Metropolis step is that for the mixing
+# distribution's parameters, since the other proposals need a longer warm-up.
 _SHORT_RUN = Schedule(
     sweeps=4, steps=Steps(joint=0, location=0, shape=1, line=0), adapting=np.False_
 )
@@ -36,8 +36,9 @@ class Mode(NamedTuple):
 
     Attributes:
         log_evidence: the logarithm of the posterior mass there, up to a constant.
-        log_occam_factor: that, less the log-likelihood.
-        labels, is_sure: each row's likeliest component, and whether that is beyond much doubt.
+        log_occam_factor: the log evidence less the log-likelihood at `params`.
+        labels: each row's likeliest component.
+        is_sure: whether that component's responsibility is at least `sure_responsibility`.
         params: the run's mean.
         chain: its last state.
     """
@@ -124,7 +125,8 @@ class Search:
             Its log evidence less the final one's, and the fraction of rows that it moves; or None.
         """
         others = _ranked([mode for mode in modes if not mode.is_same(final)])
-        # A short run scores otherwise than the final estimate, so compare it with short runs.
+        # Short runs and the final long run estimate the evidence with different biases. So compare
+        # the rival with the short runs that reached the final mode, if there are any.
         own = [mode.log_evidence for mode in modes if mode.is_same(final)] or [final.log_evidence]
         if not others or (gap := others[0].log_evidence - np.median(own)) < -SETTINGS.rival_margin:
             return None
@@ -133,14 +135,14 @@ class Search:
         return float(gap), float(np.mean(matched != final.labels))
 
     def chain_at(self, params: Parameters) -> Chain:
-        """Return a chain at these parameters, which has learned nothing yet."""
+        """Return a chain at these parameters, whose proposals have not yet been adapted."""
         variant = self._data.variant
         is_learned = isinstance(self.posterior.prior, LearnedPrior)
         hyper = starting_hyper(params.sigma, variant.scales) if is_learned else None
         return Chain(factored(variant.from_sites(variant.to_sites(params)), hyper))
 
     def chain_near(self, params: Parameters, n_rows: int) -> Chain:
-        """Return the same a few posterior standard deviations away, for a table of `n_rows`."""
+        """Return a new chain a few posterior standard deviations from `params`, given `n_rows`."""
         return self.chain_at(starts.disperse(params, n_rows, self._rng))
 
     def modes_of(self, chains: list[Chain], draws: Draws) -> list[Mode]:
@@ -165,7 +167,7 @@ class Search:
         return Mode(float(log_evidence), occam, responsibilities.argmax(0), is_sure, params, chain)
 
     def _log_joint(self, params: Parameters) -> np.ndarray:
-        """Return (G, n), by which a mode is scored. A user's model adds its own terms."""
+        """Return log pi plus each row's log density, (G, n). `UserSearch` adds the user's terms."""
         return starts.capped_log_joint(self._data, params)
 
     def _run_from(self, found: list[np.ndarray], known: Mode | None = None) -> list[Mode]:

@@ -37,12 +37,13 @@ def choose(
 
     Args:
         base: the table and the options.
-        numbers: the numbers of components to try; None goes on for as long as more may pay.
+        numbers: the numbers of components to try; None adds more while the criterion may improve.
         criterion, loo: as in `select`.
         start: gives a candidate's fit, which has not run yet.
     """
     table = SelectionTable(criterion, base.options.variants)
-    # These are the fits that have had only a short run, and those that have had only a first run.
+    # `screened` holds the fits that have had only a screening run. `paused` holds those that have
+    # had a warm-up and their first draws, and may still be extended.
     screened: dict[Key, GibbsFit] = {}
     paused: dict[Key, GibbsFit] = {}
 

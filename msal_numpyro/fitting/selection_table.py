@@ -76,7 +76,8 @@ class Entry:
     Attributes:
         n_components, variant: the candidate.
         result: its fit, or None if it has an `error`.
-        whole: whether the fit is from a whole run, and not from a short one for screening.
+        whole: whether the fit had the full search and warm-up, and not only a screening run. It
+            need not have been extended.
         score: its value of the criterion; larger is better.
         terms: under the predictive criterion, the score's term for each row of the subsample.
         error: what stopped it from being fitted.
@@ -110,9 +111,11 @@ class Entry:
 
     def is_within(self, n_errors: float, other: "Entry") -> bool:
         """Return whether it is non-degenerate, and at most so many standard errors behind."""
-        return self.non_degenerate and other.score - self.score <= n_errors * self.error_of(other)
+        return self.non_degenerate and other.score - self.score <= n_errors * self.standard_error(
+            other
+        )
 
-    def error_of(self, other: "Entry") -> float:
+    def standard_error(self, other: "Entry") -> float:
         """Return the standard error of the difference in score, or NaN for BIC and ICL."""
         if self.terms is None or other.terms is None:
             return np.nan
@@ -140,7 +143,7 @@ class SelectionTable:
         return _best([entry for entry in self._entries.values() if entry.whole])
 
     def trailing_by(self, margin: float) -> list[Key]:
-        """Return the candidates that are at least this far behind the best whole run."""
+        """Return the candidates that are more than `margin` behind the best whole run."""
         lowest = self.top_of_whole_runs() - margin
         return [key for key, entry in self._entries.items() if entry.score < lowest]
 
@@ -149,7 +152,9 @@ class SelectionTable:
         entries = [entry for entry in self._entries.values() if entry.variant == variant]
         best = _best(entries)
         last = entries[-1]
-        # Among many components the score is flat, so a close last candidate earns one more try.
+        # With many components the score changes slowly, so try one more if the last candidate is
+        # within two standard errors of the best. BIC and ICL have no standard error, so this never
+        # applies to them.
         if best.n_components > 2 and last.is_within(2, best):
             patience += 1
         return not last.error and last.n_components - best.n_components < patience
@@ -157,8 +162,9 @@ class SelectionTable:
     def next_shortlisted(self, error: float, max_whole_runs: int) -> Entry | None:
         """Return the next screened entry that should have a whole run, if any.
 
-        The first is the best. Then come those that could still win, were their scores `error` too
-        low. Of these the smallest goes first, since a short run flatters many components most.
+        The best one goes first. After it, an entry qualifies if adding `error` to its score would
+        put it ahead of every whole run. Of those, the one with fewest components goes next, since a
+        short run overrates a model with many components most.
         """
         screened = [entry for entry in self._entries.values() if not entry.whole]
         if not screened or len(self._finished()) >= max_whole_runs:
@@ -170,7 +176,11 @@ class SelectionTable:
         return min(rivals, key=lambda entry: entry.n_components, default=None)
 
     def errors(self, open_ended: bool) -> list[Exception]:
-        """Return the errors. In an `open_ended` search, outgrowing the table is not one."""
+        """Return the errors of the candidates that failed.
+
+        An `open_ended` search may reach more components than the rows can support, so there an
+        `InputError` is not counted.
+        """
         failed = [entry.error for entry in self._entries.values() if entry.error]
         return [error for error in failed if not (open_ended and isinstance(error, InputError))]
 
@@ -216,7 +226,7 @@ class SelectionTable:
             row |= {
                 "predictive": entry.score,
                 "behind": float(best.score - entry.score),
-                "behind_se": entry.error_of(best),
+                "behind_se": entry.standard_error(best),
             }
         if loo:
             from msal_numpyro.posterior import inference_data

@@ -11,16 +11,18 @@ from dataclasses import dataclass
 class Settings:
     """The numbers, in the order in which `fit` comes to them."""
 
-    # Two partitions are one mode if no component differs by this Jaccard distance among the rows
-    # that both are sure of. One mode's short runs differ by a few percent.
+    # Two partitions count as one mode if every component differs by less than this Jaccard
+    # distance, among the rows that both assign confidently. Short runs in one mode differ by a few
+    # percent.
     same_mode_distance: float = 0.15
-    # A row is sure if its responsibility is at least this. The others change sides within a mode.
+    # A row is assigned confidently if its largest responsibility is at least this. Other rows
+    # change component even between runs in the same mode.
     sure_responsibility: float = 0.9
     # Estimates of the log evidence that are this close do not tell two modes apart. It is the
     # error that tests/posterior/test_evidence.py allows them.
     evidence_error: float = 4.0
 
-    # This many sweeps take a start to its mode, though not yet to the top of it.
+    # This many sweeps bring a chain near a mode, though not yet to its highest density.
     start_sweeps: int = 40
     # Rounds of splitting and merging, for each component beyond the first.
     split_merge_rounds: int = 2
@@ -31,37 +33,43 @@ class Settings:
     # This many of the best distinct modes are run on, for this many sweeps, before they are ranked.
     shortlist: int = 4
     shortlist_sweeps: int = 100
-    # A mode is left off the shortlist if it trails the best by more than a short run can still
-    # climb. That is a few errors of the evidence, plus an amount for each row.
+    # A mode is left off the shortlist if its log evidence trails the best by more than further
+    # sweeps could make up: `climb_errors` times `evidence_error`, plus `climb_per_row` for each
+    # row.
     climb_errors: float = 5.0
     climb_per_row: float = 0.05
-    # A short run need not find a partition's best locations: even a mirror image has scored 5 less.
-    # So another mode is a rival if it trails by under this much.
+    # Another mode is reported as a rival if its log evidence is within this much of the reported
+    # mode's. The margin is wide because a short run may miss a mode's best locations: a mode and
+    # its mirror image, which should tie, have scored 5 apart.
     rival_margin: float = 8.0
 
     # The moves' normal approximations need about this many sweeps of warm-up.
     warmup_sweeps: int = 300
-    # A long table warms up on its subsample, where this many sweeps are cheap and show the slow
-    # directions too. The few that follow on all rows need only find the posterior's centre.
+    # A long table first warms up on its subsample, where sweeps are cheap enough to run this many
+    # and so learn the slow directions too. The shorter warm-up that follows on all rows only has to
+    # move the chains to the centre of the full posterior.
     subsample_warmup_sweeps: int = 1000
     long_warmup_sweeps: int = 150
     # After a shorter warm-up, the chains are still too unsettled to compare.
     min_sweeps_to_compare: int = 100
 
-    # The first run of each of four chains. It meets the rule if draws are only a little correlated.
+    # Each of four chains makes this many draws before convergence is first checked. That is enough
+    # if their autocorrelation is low.
     first_draws: int = 500
     sweeps_per_draw: int = 2
-    # Where a sweep takes longer than this, the rule is first tried after fewer draws. So it is on
-    # a long table, whose draws are nearly independent.
-    dear_sweep_seconds: float = 0.001
+    # If a sweep is estimated to take longer than this, convergence is first checked after only
+    # `short_first_draws`. The same goes for a long table, whose draws are nearly independent.
+    slow_sweep_seconds: float = 0.001
     short_first_draws: int = 250
-    # A first run with fewer effective draws is better spent on learning the slow directions.
+    # If the first run's smallest ESS is below this, its draws are used to learn the slow directions
+    # (those of high autocorrelation), and sampling starts again with moves along them.
     slow_ess: float = 250.0
-    # Moves along them seldom speed a run up by more than this, so a slower one is given up.
+    # Moves along the slow directions seldom speed up mixing by more than this factor. So they are
+    # not learned if the run is forecast to need more than this multiple of its budget.
     directions_gain: float = 3.0
-    # A run is extended only while it is forecast to converge within this many seconds of one core
-    # for each chain, by `work_of_sweep`; but it may always reach the first number of sweeps, and
-    # never more than the second.
+    # A run is extended only if it is forecast to converge within its budget. The budget is the
+    # number of sweeps that one chain can make in this many seconds, as `work_of_sweep` estimates
+    # it, clipped to the two limits below.
     budget_seconds: float = 16.0
     min_budget_sweeps: int = 2000
     max_budget_sweeps: int = 64_000
@@ -72,19 +80,21 @@ class Settings:
     # Beyond this many draws a chain, an extended run is thinned, to bound its memory and its file.
     max_draws: int = 2000
 
-    # The search over the number of components starts with this many candidates, and ends here.
+    # The search over the number of components first tries `first_candidates` values, and adds none
+    # beyond `max_components`.
     first_candidates: int = 3
     max_components: int = 12
     # The predictive criterion can dip and rise again, so go on this far past its best value.
     patience: int = 2
-    # Screening gives each candidate two chains of this many draws, which rank it to within the
-    # error below.
+    # Screening gives each candidate two chains of this many draws. Its predictive score is then
+    # taken to be within `screening_error` of the score from a whole run.
     screening_draws: int = 80
     screening_error: float = 3.0
-    # At most this many screened candidates are searched, warmed up and given a first run.
+    # Screened candidates are searched, warmed up and given a first run until this many of them have
+    # a non-degenerate fit. Degenerate and failed fits do not count towards the limit.
     max_whole_runs: int = 3
-    # Only the best of those is run longer. Its score hardly changes then, so a candidate this far
-    # behind it cannot win, and its chains are let go.
+    # Only the best of those is extended. Extending hardly changes a score, so a candidate more than
+    # this far behind cannot win, and its chains are dropped to free their memory.
     losing_margin: float = 10.0
 
 

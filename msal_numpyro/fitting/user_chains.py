@@ -32,9 +32,11 @@ from msal_numpyro.sampler.reading.reader import probe_values, weights_of
 from msal_numpyro.sampler.starts import from_partition
 from msal_numpyro.sampler.sweep import Schedule
 
-# After this many draws, Python is back to draw the bar and to hear Ctrl-C.
+# Compiled code returns to Python after this many draws, so that the progress bar is updated and
+# Ctrl-C takes effect.
 _SEGMENT_DRAWS = 25
-# A warm-up is long enough for NUTS to learn the correlations among this many numbers.
+# NUTS uses a dense mass matrix for up to this many scalar parameters. The warm-up is too short to
+# estimate a larger one.
 _MAX_DENSE_MASS = 20
 
 
@@ -43,7 +45,7 @@ class UserState(NamedTuple):
 
     Attributes:
         gibbs: the state of NumPyro's kernel.
-        means: those of the user's sites, over the later half of the chain's last run.
+        means: the means of the user's sites over the later half of the chain's last run.
     """
 
     gibbs: GibbsState
@@ -85,7 +87,7 @@ class UserSampler:
         threading.Thread(target=self._compile, args=(lowered,)).start()
 
     def fresh_state(self, unconstrained: Sites, means: Sites) -> UserState:
-        """Return a state that has learned nothing, with some of the user's sites at new values."""
+        """Return an unadapted state, with the sites in `unconstrained` set to those values."""
         mixture, *nuts = self._first_state.block_states
         blocks = mixture, *(state._replace(z=state.z | unconstrained) for state in nuts)
         return UserState(self._first_state._replace(block_states=blocks), means)
@@ -93,7 +95,7 @@ class UserSampler:
     def advance(
         self, chains: list[Chain], draws: int, schedule: Schedule
     ) -> tuple[list[Chain], Draws]:
-        """Return the chains after this many more draws, and those."""
+        """Return the chains after this many more draws, and the new draws."""
         sweeps = int(schedule.sweeps)
         self._progress.expect(len(chains) * draws * sweeps)
         program = self._progress.waiting_for(self._program)
@@ -124,7 +126,7 @@ class UserSampler:
         return ends, found
 
     def with_slow_directions(self, chains: list[Chain], draws: Components) -> list[Chain] | None:
-        """Return the chains, taught the slow directions of these draws; None if there are none."""
+        """Return the chains with moves along these draws' slow directions, or None if none."""
         found = find_slow_directions(draws, self._model.structure.variant)
         if not len(found):
             return None
@@ -141,12 +143,17 @@ class UserSampler:
         return taught
 
     def _initial_state(self) -> GibbsState:
-        """Every site is given, and no gradient is kept, so that XLA has little to compile."""
+        """Return the kernel's first state.
+
+        Every site is given a value and the gradient is discarded, so that XLA has little to
+        compile.
+        """
         values = probe_values(self._model.structure) | jax.device_put(self._model.unconstrained)
         values.pop("x_latent", None)
         state = self._kernel.init(jax.random.key(0), self._warmup_sweeps, values, (), {})
         mixture, *nuts = state.block_states
-        # `Gibbs` works these out again before each step of NUTS.
+        # `Gibbs` recomputes the gradient and the energies before each step of NUTS, so placeholders
+        # are enough here.
         zero = jnp.zeros(())
         nuts = [one._replace(z_grad=one.z, potential_energy=zero, energy=zero) for one in nuts]
         return state._replace(block_states=(mixture, *nuts))
@@ -235,7 +242,9 @@ class UserSearch(Search):
         n_components = self._data.n_components
         modes = self.thorough(self._regression() if self._model.moves_rows else None)
 
-        # If the model tells its components apart, it matters which cluster each of them has.
+        # If the model is not invariant to relabelling, the order of the components affects the
+        # posterior density. So try swapping each pair, for as long as the best swap is an
+        # improvement.
         pairs = list(combinations(np.flatnonzero(~self._model.fixed), 2))
         for _ in range(0 if is_symmetric or not pairs else n_components - 1):
             orders = np.tile(np.arange(n_components), (len(pairs), 1))
@@ -261,8 +270,7 @@ class UserSearch(Search):
         """Return the mode at this estimate, and at the means of the user's sites in the chain."""
         self._condition_on(chain.cells.means)
         mode = super().mode_at(params, hyper, chain)
-        # The mean of a correlation matrix's factor is outside its support, and is not charged.
-        log_prior = float(np.nan_to_num(self._terms.log_prior, neginf=0))
+        log_prior = float(self._terms.log_prior)
         mode = mode._replace(
             log_evidence=mode.log_evidence + log_prior,
             log_occam_factor=mode.log_occam_factor + log_prior,
@@ -275,8 +283,10 @@ class UserSearch(Search):
     def _regression(self) -> Mode:
         """Return a mode that starts from the offset which best suits a single cluster.
 
-        Partitions of the raw rows might only find the batches, and so would free components. So
-        before each sweep the components are made alike again, from a random partition.
+        With a batch effect, partitions of the raw rows may separate the batches and not the
+        clusters, and so may components that are free to differ. So the components are reset from a
+        random partition before each sweep, which keeps them alike and leaves the offset to explain
+        the batches.
         """
 
         def alike() -> Chain:

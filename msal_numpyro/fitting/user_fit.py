@@ -10,7 +10,7 @@ import numpy as np
 
 from msal_numpyro.errors import InputError
 from msal_numpyro.fitting import estimate_checks, gathering
-from msal_numpyro.fitting.candidate import Candidate
+from msal_numpyro.fitting.candidate import Candidate, not_extendable
 from msal_numpyro.fitting.dataset import Dataset, prepare
 from msal_numpyro.fitting.gibbs import estimate_of, examined, posterior_of, to_result
 from msal_numpyro.fitting.options import Options
@@ -162,7 +162,8 @@ def _whole_run(model: UserModel, options: Options, progress: Progress) -> Result
         "The draws of your sites",
         "Lower num_samples, or drop any large deterministic site.",
     )
-    # Unlike `fit`, this has no warm-up on a subsample to shorten that of a long table.
+    # The plan shortens a long table's warm-up because `fit` first warms up on a subsample. That
+    # does not happen here, so the default is the full length.
     warmup_sweeps = SETTINGS.warmup_sweeps if options.num_warmup is None else plan.warmup_sweeps
 
     rng = np.random.default_rng(options.seed)
@@ -195,14 +196,7 @@ def _whole_run(model: UserModel, options: Options, progress: Progress) -> Result
     diagnostics = estimate_checks.with_rival(
         examined(candidate, sampled).diagnostics, search.rival(modes + warm.modes, final)
     )
-    problems = [
-        replace(problem, fields=problem.fields | {"extendable": False})
-        if problem.cause
-        else problem
-        for problem in diagnostics.problems
-    ]
-    diagnostics = replace(diagnostics, problems=tuple(problems))
-    result = to_result(candidate, sampled._replace(diagnostics=diagnostics))
+    result = to_result(candidate, sampled._replace(diagnostics=not_extendable(diagnostics)))
     _add_users_sites(result, model, axes)
     _correct_for_model(result, model, terms)
     return result

@@ -50,7 +50,8 @@ _Tree = TypeVar("_Tree")
 _RESERVED_NAMES = ("chain", "draw", "component", "row", "feature", "other_feature", "pi")
 # This many draws place a prior's quartiles well enough for a start.
 _PRIOR_DRAWS = 100
-# At most this many guesses at the sites' component axes are tried. Then nothing is relabelled.
+# At most this many choices of the sites' component axes are tried. If none leaves the density
+# unchanged, the draws are not relabelled.
 _MAX_AXIS_GUESSES = 256
 
 
@@ -80,7 +81,7 @@ class Terms(NamedTuple):
 
     @property
     def rows(self) -> Observed:
-        """The rows less their offset, which given their weights follow a plain mixture."""
+        """The rows less their offset. Given each row's weights, these follow a plain mixture."""
         return rows_less_offset(self.x, self.offset, self.present, self.low, self.high)
 
 
@@ -92,10 +93,10 @@ class UserModel:
             and as the model takes it.
         table: the rows as the model gave them to `sal_mixture`, if they are a constant.
         plate_axes: the components' axis in each site that lies in mu's plate.
-        numbers_per_draw: how many the user's sites hold, the deterministic ones included.
+        numbers_per_draw: the number of scalars in the user's sites, deterministic ones included.
         fixed: (G,), true for the components that have labelled rows.
-        moves_rows, in_likelihood: the user's sites that the offset depends on; and those that it,
-            the weights or an outcome depends on.
+        moves_rows: the names of the user's sites on which the rows or their offset depend.
+        in_likelihood: those, and the sites on which the weights or an outcome depend.
         additions: what the model has that makes its rows differ from a plain mixture's.
     """
 
@@ -156,7 +157,9 @@ class UserModel:
         @_compiled
         def log_densities(values: Sites) -> list[Array]:
             sites = [site for site in self.trace_given(values).values() if site["type"] == "sample"]
-            # An arbitrary z may contradict a label. Such terms are counted, and not added.
+            # An arbitrary z may contradict a known label, which gives a log density of minus
+            # infinity. Each such term is replaced by -1, so that the sums stay finite and can be
+            # compared.
             return [jnp.nan_to_num(log_prob(site), neginf=-1.0).sum() for site in sites]
 
         def is_invariant(axes: dict[str, int | None], order: np.ndarray) -> bool:
@@ -179,7 +182,7 @@ class UserModel:
         return None
 
     def deterministic_sites(self, draws: Sites) -> dict[str, np.ndarray]:
-        """Return the draws of those that these draws, with axes (chains, draws), determine."""
+        """Return the deterministic sites that can be computed from these (chains, draws) arrays."""
 
         def derived(**values: Array) -> dict[str, Array]:
             trace = self.trace_given(values)
@@ -241,7 +244,8 @@ class UserModel:
             if site["type"] != "sample" or site["name"] not in self._names:
                 return None
             transform: Transform = biject_to(site["fn"].support)
-            # Zero is no offset, equal weights or a scale of 1. It is moved into the prior's bulk.
+            # Start at zero on the unconstrained scale, which usually means no offset, equal weights
+            # or a scale of 1. Clip it to the prior's quartiles, in case the prior is far from zero.
             value = jnp.zeros(transform.inverse_shape(site["fn"].shape()))
             with suppress(NotImplementedError):  # An improper prior has no draws.
                 draws = transform.inv(site["fn"].sample(jax.random.key(0), (_PRIOR_DRAWS,)))
@@ -278,7 +282,9 @@ class UserModel:
             weights=weights,
             known=known_components(found),
             prior=learned_prior_of(trace) or _as_prior(found.target),
-            log_prior=sum(log_priors, jnp.zeros(())),
+            # A posterior mean can lie outside its site's support, as that of a correlation matrix's
+            # Cholesky factor does. Such a site is left out.
+            log_prior=jnp.nan_to_num(jnp.array([0.0, *log_priors]), neginf=0).sum(),
             recording=() if is_exact else (recorded.resolution, recorded.lower, recorded.upper),
         )
 
@@ -296,7 +302,10 @@ def _check_possible(terms: Terms) -> None:
 
 
 def _as_prior(target: Target) -> Prior:
-    """Return the first component's prior. It only ranks modes, and is reported with the result."""
+    """Return a `Prior` made from the first component's prior.
+
+    It is never sampled under: it serves to rank modes, and is reported with the result.
+    """
     assert isinstance(target.prior, Conjugate)
     power, scale, mean, precision = (field[0] for field in target.prior)
     p = len(scale)

@@ -61,8 +61,9 @@ def warm_up_long(
 def find_stuck(log_posterior: np.ndarray) -> tuple[int, np.ndarray]:
     """Return the best chain, and those clearly below it, from values of shape (chains, draws).
 
-    The median ignores a draw whose location lies on a row. Chains in one mode have medians within
-    a fraction of the values' spread, and the evidence has its own error besides.
+    Chains are compared by their medians, because the density spikes in a draw whose location lies
+    on a row. A chain is stuck if its median trails the best by more than the typical interquartile
+    range within a chain, plus the error allowed for the log evidence.
     """
     level = np.median(log_posterior, 1)
     spread = np.median(np.subtract(*np.quantile(log_posterior, [0.75, 0.25], 1)))
@@ -86,7 +87,10 @@ def _with_restarts(search: Search, run: Run, chains: list[Chain], sweeps: int, n
 
 
 def _narrowed(chain: Chain, factor: float) -> Chain:
-    """Multiply the variances that a chain has learned by this factor, and forget its cells."""
+    """Multiply a chain's adapted covariances by this factor, and drop its latent cell values.
+
+    This prepares a chain from the subsample for all rows, whose posterior is narrower.
+    """
     assert chain.adaptation is not None
     known, directions = chain.adaptation
     known = known._replace(covariance=known.covariance * factor, root=known.root * factor**0.5)
@@ -94,10 +98,11 @@ def _narrowed(chain: Chain, factor: float) -> Chain:
 
 
 def _recentring(runner: Runner, sweeps: int, chains: list[Chain]) -> tuple[list[Chain], Draws]:
-    """Run chains that know their posterior's covariance, but have yet to travel to its centre.
+    """Adapt chains that have the posterior's covariance, but have yet to reach its centre.
 
-    The journey would spoil the covariance. So each third of the run starts from the known one,
-    and with a longer memory than the third before it.
+    Their drift towards the centre would inflate the running estimate of the covariance. So that is
+    reset at the start of each third of the run, where it counts as 5, 20 and then 200 earlier
+    sweeps. The running mean thus follows the chain quickly at first, and then settles.
     """
     known = [chain.adaptation.approximations for chain in chains if chain.adaptation]
     for memory, part in zip((5, 20, 200), np.array_split(range(sweeps), 3), strict=True):

@@ -86,7 +86,7 @@ def learned_prior(
     # squared, or a whole cluster's variance in a column with a point mass.
     standard = ((sample - centre) / scale).T
     half_step = scale * [max(ties.find_resolution(column) / 2, 1e-5) for column in standard]
-    has_point_mass = [ties.has_pile(column) for column in standard]
+    has_point_mass = [ties.has_point_mass(column) for column in standard]
     floor = np.maximum(half_step**2, within * has_point_mass)
     concentration = np.full(n_components, WEIGHT_CONCENTRATION)
     return LearnedPrior(concentration, np.diag(within), centre, mu_covariance, floor)

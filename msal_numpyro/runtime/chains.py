@@ -31,12 +31,13 @@ from msal_numpyro.sampler.sweep import Schedule
 from msal_numpyro.tables.limits import count_cores
 from msal_numpyro.tables.observed import Observed
 
-# After about this many seconds of work, Python is back to draw the bar and to hear Ctrl-C.
+# A segment is one call of the compiled program. It lasts about this many seconds, so that the
+# progress bar is updated and Ctrl-C takes effect soon.
 _SEGMENT_SECONDS = 0.5
 # Each segment begins by drawing z and w, which would dominate a shorter one.
 _MIN_SEGMENT_SWEEPS = 10
-# A program stores as many draws as it has room for on every call, so keep that room to about this
-# many numbers.
+# Every call fills its whole buffer of draws, however few were asked for, so the buffer is limited
+# to about this many numbers.
 _DRAW_NUMBERS = 2**17
 # Storing more draws would slow the search's many short segments, and fewer would need more calls.
 _MAX_SEGMENT_DRAWS = 125
@@ -49,7 +50,7 @@ class Posterior(NamedTuple):
 
     Attributes:
         unbounded: whether any host has a missing or a censored cell.
-        guard: the least squared Mahalanobis distance from a location to one of its rows.
+        guard: the least squared Mahalanobis distance allowed between a location and its rows.
     """
 
     rows: Observed
@@ -69,7 +70,7 @@ class Services(NamedTuple):
 
 
 def joined(draws: list[Draws]) -> Draws:
-    """Return one run of all chains after another."""
+    """Concatenate successive runs of the same chains along the axis of draws."""
     return jax.tree.map(lambda *parts: np.concatenate(parts, 1), *draws)
 
 
@@ -101,7 +102,8 @@ class Runner:
         self.steps = default_steps(p, variant.mixing)
         self.sweep_seconds = work_of_sweep(place.longest_shard, prior.n_components, p)
 
-        # Short tables share a program whether they are rounded or not. Long ones save the memory.
+        # A short table gets interval bounds even if its cells are exact, so that rounded and exact
+        # tables share one compiled program. A long exact table goes without them, to save memory.
         self._has_cells = unbounded or rows.resolution is not None
         is_short = place.rows_per_device == padded_length(1, p)
         cells = Unbounded() if unbounded else Bounded() if self._has_cells or is_short else Exact()
@@ -149,7 +151,7 @@ class Runner:
         return chains, joined(pieces)
 
     def with_slow_directions(self, chains: list[Chain], draws: Components) -> list[Chain] | None:
-        """Return the chains, taught the slow directions of these draws; None if there are none."""
+        """Return the chains with moves along these draws' slow directions, or None if none."""
         found = find_slow_directions(self._padding.widened(draws), self._layout.variant)
         if not len(found):
             return None
@@ -220,7 +222,10 @@ _blas_limit = ExitStack()
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """BLAS's threads would fight the chains. The last of several fits to leave lifts the limit."""
+    """Limit BLAS to one thread, since the chains already use all the cores.
+
+    If several fits run at once, the limit is lifted when the last of them leaves this block.
+    """
     with _blas_lock:
         if not _blas_users:
             _blas_limit.enter_context(_blas().limit(limits=1, user_api="blas"))

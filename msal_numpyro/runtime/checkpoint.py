@@ -66,7 +66,8 @@ class Journal:
         self._peers = peers
         self._steps: list[Step] = []
         self._replayed = 0
-        # These steps, counted from 1, hold only chains that a later step has advanced further.
+        # These are the steps, counted from 1, whose chains have all been advanced by the next step.
+        # Their latent cell values can be dropped.
         self._superseded: set[int] = set()
         # A run can resume after any of these numbers of steps. Several processes keep their last
         # two, because one may be killed before it has made a save that the others have made.
@@ -77,7 +78,7 @@ class Journal:
         if peers.count > 1:
             self._path = Path(f"{self._path}.{peers.index}")
         self._identity = json.loads(json.dumps({**identity, "processes": peers.count}))
-        # Other code might ask for other steps, and could not use these.
+        # Another version of the code might take different steps, so it must not replay these.
         self._identity["release"] = source_digest()
         with peers.together():
             if self._path.exists():

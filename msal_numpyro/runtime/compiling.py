@@ -19,8 +19,9 @@ from msal_numpyro.runtime import forking, program_cache
 from msal_numpyro.runtime.jax_options import program_options
 from msal_numpyro.sampler.chain import Chain, Draws, Layout, advance
 
-# Splitting one small loop among threads, or handing it to a library, costs more than it saves.
-# Whole steps are compiled as one function already, so their small loops need not be again.
+# The sampler's loops are small, so splitting one among threads or handing it to a library costs
+# more than it saves. XLA need not compile each small loop as a function of its own either, since
+# numerics/fusing.py already does that for whole updates.
 _CPU_OPTIONS: dict[str, str | bool] = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,small-while-loop-hoisting",
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
@@ -37,7 +38,10 @@ _tracing = threading.Lock()
 
 @contextmanager
 def jax_settings() -> Iterator[None]:
-    """In this thread alone, compute in float64, and let a refused proposal be NaN."""
+    """In this thread alone, compute in float64 and override the user's JAX debugging options.
+
+    A proposal that will be rejected may hold NaN or infinity, which must not raise an error.
+    """
     with (
         jax.enable_x64(True),
         jax.debug_nans(False),
@@ -123,7 +127,9 @@ def _kept(layout: Layout, shapes: Any) -> Any:
 def _compiled(layout: Layout, mesh: Mesh | None, shapes: Any) -> Any:
     function: Any = partial(advance, layout)
     if mesh is None and jax.config.values["jax_compilation_cache_dir"] and program_cache.folder():
-        # A program from JAX's own cache would be stored without its machine code, so miss that.
+        # A program loaded from JAX's persistent cache would be saved to ours without its machine
+        # code. A unique name makes the look-up in JAX's cache fail, so that the program is
+        # compiled.
         function.__name__ = f"advance_{secrets.token_hex(8)}"
     if mesh is not None:
         whole = PartitionSpec()
@@ -139,5 +145,8 @@ def _compiled(layout: Layout, mesh: Mesh | None, shapes: Any) -> Any:
 
 @cache
 def _register_lapack() -> None:
-    """Make LAPACK known to XLA by lowering a Cholesky factor. A loaded program crashes without."""
+    """Register LAPACK with XLA by lowering a Cholesky factorisation.
+
+    Without this, a program loaded from the cache crashes.
+    """
     jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), float))

@@ -2,8 +2,8 @@
 
 import jax
 
-# An option counts unless its name contains one of these, so one that a later JAX adds is covered.
-# These govern only messages, JAX's own cache, and the choice of a platform.
+# Options whose names contain one of these govern only messages, JAX's own cache and the choice of a
+# platform. All others are part of a program's cache key, including any that a later JAX adds.
 _IRRELEVANT = (
     "_cache",
     "_log_",

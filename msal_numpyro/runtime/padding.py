@@ -18,10 +18,11 @@ from msal_numpyro.sampler.conjugate import Conjugate
 from msal_numpyro.sampler.hierarchy import Hierarchy
 from msal_numpyro.sampler.moves.adaptation import initial_adaptation
 
-# Each is a whole number of the processor's vectors, and at most twice the one before. Wider tables
-# take the next multiple of 8.
+# A table's columns are padded to the next of these widths, or beyond them to a multiple of 8. The
+# widths suit the processor's SIMD registers, and each is at most twice the one before.
 _WIDTHS = (2, 4, 8, 12, 16)
-# Room for this many components covers the default search.
+# The number of components is padded to a multiple of this, so that all candidates of the default
+# search share one program.
 _ROOM = 12
 # Beyond this width, the spare components' matrices take too much memory.
 _MAX_WIDTH_WITH_ROOM = 40
@@ -40,7 +41,11 @@ def work_of_sweep(n_rows: int, n_components: int, p: int) -> float:
 
 
 def padded_length(n_rows: int, p: int) -> int:
-    """Return the room for rows: the same for all short tables, and within a half for long ones."""
+    """Return the padded number of rows.
+
+    All short tables get the same length. Longer ones are rounded up in steps that grow with the
+    table, so that few lengths need a program of their own.
+    """
     shortest = 8192 if p <= 8 else 2048
     step = max(shortest, 1 << max(n_rows.bit_length() - 2, 0))
     if n_rows > 64 * shortest:
@@ -49,7 +54,7 @@ def padded_length(n_rows: int, p: int) -> int:
 
 
 class Padding:
-    """The way between a fit's own arrays and those of its program.
+    """Convert between a fit's own arrays and the padded arrays of its compiled program.
 
     Attributes:
         room, width: the numbers of components and of columns that the program's arrays have.

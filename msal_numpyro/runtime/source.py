@@ -25,7 +25,7 @@ _DIGESTS_AT_IMPORT = _digest_files()
 
 
 def source_digest(prefixes: tuple[str, ...] = ("",)) -> str:
-    """Return a digest of the files whose paths start so, as they were at the package's import."""
+    """Return a digest of the files with these path prefixes, as they were at import."""
     return _combine(_DIGESTS_AT_IMPORT, prefixes)
 
 

@@ -14,8 +14,9 @@ from msal_numpyro.numerics.gig_draws import draw_gig
 from msal_numpyro.sampler.rows import Rows, fold_rows, log_weight_of, put_rows, rows_at
 from msal_numpyro.sampler.target import Target, item, one_of, with_item
 
-# Added to a row's log density within the guard. Unlike minus infinity, it still leaves the row a
-# component if a chain starts with every location on that row.
+# This is added to a row's log density in any component whose location is closer than the guard
+# allows. It is finite so that the row can still be assigned if a chain starts with every location
+# on it.
 _GUARD_PENALTY = -1e10
 
 
@@ -23,7 +24,7 @@ class Assignments(NamedTuple):
     """A draw of z, and what the pass over the rows learned on the way.
 
     Attributes:
-        choice: each row's component; plus the room for components, if the row is an outlier.
+        choice: each row's component g; for an outlier, g plus the padded number of components.
         delta: each row's squared Mahalanobis distance from that component's location.
         log_likelihood: of the table, with z and w integrated out.
         nearest: (G,), the least squared Mahalanobis distance from each location to any row.
@@ -49,7 +50,10 @@ class _Choice(NamedTuple):
     def considering(
         self, stream: streams.Stream, option: Array, delta: Array, log_mass: Array
     ) -> "_Choice":
-        """Switch to a new option with its share of the total, which gives a categorical draw."""
+        """Switch to `option` with probability equal to its share of the total mass so far.
+
+        Doing so for each option in turn gives a categorical draw (weighted reservoir sampling).
+        """
         is_top = log_mass > self.top
         ratio = stored(jnp.exp(-jnp.abs(log_mass - self.top)))
         total = jnp.where(is_top, self.total * ratio + 1, self.total + ratio)
@@ -99,7 +103,7 @@ def draw_assignments(
     start = Assignments(rows.z, rows.w, jnp.zeros(()), jnp.full(room, jnp.inf))
     found = fold_rows(of_block, start, rows, used)
     return found._replace(
-        log_likelihood=target.total(found.log_likelihood), nearest=target.least(found.nearest)
+        log_likelihood=target.total(found.log_likelihood), nearest=target.minimum(found.nearest)
     )
 
 
@@ -114,6 +118,7 @@ def draw_w(
     """Return the rows with these assignments, and with w drawn from its GIG conditional."""
     room = len(components.mu)
     p = target.columns.n_features
+    # Until w is drawn, its field carries each row's delta, so that `fold_rows` slices that too.
     rows = rows._replace(z=assignments.choice, w=assignments.delta)
     if rows.outlier is not None:
         rows = rows._replace(z=rows.z % room, outlier=rows.z >= room)

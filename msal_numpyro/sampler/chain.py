@@ -58,11 +58,14 @@ class Model(NamedTuple):
 
 
 class Chain(NamedTuple):
-    """A chain between segments. z and w are drawn afresh from the rest, which is exact.
+    """A chain's state between segments.
+
+    It omits z and w. Each segment first draws them from their conditional distribution, which
+    leaves the posterior invariant.
 
     Attributes:
         adaptation: None if it has learned nothing yet.
-        cells: the true values of the table's cells; None for those that were recorded.
+        cells: the current latent values of the table's cells, or None to use the recorded values.
     """
 
     components: Components
@@ -74,6 +77,7 @@ class Draws(NamedTuple):
     """Draws with the leading axes (chains, draws), or those of one chain.
 
     Attributes:
+        log_likelihood, nearest, counts: as in `sweep.Position`.
         sites: any further sites by name, such as z and w.
     """
 
@@ -118,7 +122,10 @@ def advance(
     schedule: Schedule,
     num_draws: Array,
 ) -> tuple[Chain, Draws]:
-    """Return the chain after `num_draws` draws, and those. Any further ones repeat the last."""
+    """Return the chain after `num_draws` draws, and the draws.
+
+    The arrays always hold `layout.max_draws` draws. Those beyond `num_draws` repeat the last one.
+    """
     # These imports wait until here because a program from the cache needs no NumPyro.
     from numpyro.infer import MCMC
 

@@ -43,7 +43,7 @@ def apply_guard(
 
         return fold_members(lower, jnp.array(jnp.inf, rows.x.dtype), members, g)
 
-    nearest = target.least(target.for_components(nearest_row, jnp.full(len(drawn.mu), jnp.inf)))
+    nearest = target.minimum(target.for_components(nearest_row, jnp.full(len(drawn.mu), jnp.inf)))
     accept = (nearest >= target.guard) & jnp.isfinite(drawn.mu + drawn.alpha).all(-1)
     # Components that share a sigma or hyperparameters were drawn together.
     if drawn.hyper is not None or not target.scales.per_component:

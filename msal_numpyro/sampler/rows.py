@@ -13,8 +13,8 @@ from jax import Array, lax
 
 from msal_numpyro.sampler.target import Tree, item, with_item
 
-# The longest table for each size of block. Small blocks waste less on a component's last, partly
-# filled one, and large blocks have less overhead.
+# Each entry maps a largest number of rows to the block size for such tables. Small blocks waste
+# less work on a component's last, partly filled block, and large ones have less overhead.
 _BLOCK_SIZES = {8192: 128, 65_536: 512}
 # The temporaries of a larger block would leave the processor's cache.
 _MAX_BLOCK_SIZE = 2048
@@ -72,7 +72,10 @@ def count_used(rows: Rows) -> Array:
 def fold_rows(
     function: Callable[[Tree, Rows, Array], Tree], value: Tree, rows: Rows, used: Array
 ) -> Tree:
-    """Update a value with each block of the first `used` rows, and the number of its first row."""
+    """Fold `function(value, block, first)` over blocks of the first `used` rows.
+
+    `first` is the index of the block's first row.
+    """
     size = block_size(len(rows.x))
 
     def step(number: Array, value: Tree) -> Tree:
@@ -96,9 +99,9 @@ def put_rows(arrays: Tree, first: Array, block: Tree) -> Tree:
 def fold_members(
     function: Callable[[Tree, Array, Array], Tree], value: Tree, members: Members, g: Array
 ) -> Tree:
-    """Update a value with each block of component g's rows.
+    """Fold `function(value, index, is_member)` over blocks of component g's rows.
 
-    The function gets their numbers, and which places of the block hold one of them.
+    `index` holds the rows' indices. `is_member` is False in the unused places of the last block.
     """
     size = block_size(len(members.order) - _MAX_BLOCK_SIZE)
     start, count = item((members.start, members.size), g)

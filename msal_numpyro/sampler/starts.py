@@ -1,4 +1,4 @@
-"""Where chains start: varied partitions of the rows, rough parameters for each, and a score.
+"""Where chains start: varied partitions of the rows, and rough parameters for each.
 
 A partition is an array of shape (n,) that gives each row's component. All of this runs in NumPy.
 """
@@ -16,9 +16,11 @@ from msal_numpyro.tables.scales import centre_and_scale, winsorised
 
 # Partitions whose components all differ by less than this Jaccard distance lead to the same mode.
 _MIN_DIFFERENCE = 0.05
-# This many rows' worth of the common covariance outweighs any table, and so ties the covariances.
+# Pooling each covariance with this many pseudo-observations of the common one outweighs any table,
+# and so ties the covariances.
 _TIED = 1e9
-# A residual counts for at most this many median residuals, so that no wild row sets a sigma.
+# Residuals are clipped at this multiple of the median absolute residual, so that one gross outlier
+# cannot determine a sigma.
 _MAX_RESIDUAL = 30
 
 
@@ -45,10 +47,10 @@ def varied_partitions(
 ) -> list[np.ndarray]:
     """Return distinct partitions from many quick methods, since no one method suits every table.
 
-    The methods are k-means and Ward's tree, each on standardised and on whitened rows; the cells
-    around random rows; and tied, full and diagonal Gaussian mixtures started from those. If some
-    components are known, the cells around their means come first. With `few`, only four of the
-    Gaussian mixtures are tried.
+    The methods are k-means and Ward's linkage, each on standardised and on whitened rows;
+    assignment to the nearest of some random rows; and tied, full and diagonal Gaussian mixtures
+    started from those. If some rows are labelled, assignment to the nearest class mean comes first.
+    With `few`, only that and four of the Gaussian mixtures are returned.
     """
     x = winsorised(data.x)
     n_components = data.n_components
@@ -75,10 +77,11 @@ def varied_partitions(
 def split_and_merge(
     data: SearchData, params: Parameters, rng: np.random.Generator, skip: int
 ) -> list[np.ndarray]:
-    """Return distinct partitions in which one component of `params` is put to another use.
+    """Return distinct partitions that remove a component of `params` and re-create it elsewhere.
 
     Components are ranked by how little log-likelihood is lost without them. The first `skip` are
-    passed over, as already tried. Each of the next two gives up its rows to the other components.
+    passed over, as already tried. Each of the next two in turn has its rows merged into the other
+    components, and is then given new rows by `_uses_of_spare`.
     """
     log_joint = capped_log_joint(data._replace(known=None, censored=None), params)
     _, log_density = density.normalise(log_joint)
@@ -127,13 +130,15 @@ def from_partition(data: SearchData, labels: np.ndarray, rng: np.random.Generato
     moments = [_robust_moments(rows, min_spread) for rows in parts]
     median, offset, scatter = map(np.array, zip(*moments, strict=True))
 
-    # A component with few rows for its columns borrows up to p rows' worth of the common shape.
+    # A component with few rows for its number of columns has its sigma shrunk towards the pooled
+    # covariance, with the weight of up to p rows.
     common = scatter.sum(0) / n_rows + (1e-9 if n_rows > 3 * p else 0.1) * data.scale_matrix
     borrowed = np.minimum(p * p / (counts + 1), p)[:, None, None]
     sigma = (scatter + borrowed * common) / (counts[:, None, None] + borrowed)
 
-    # The skewness points from the median to the mean. The column medians of a slanting cluster can
-    # lie far outside it, so that offset counts for at most one standard deviation.
+    # The skewness alpha is taken as twice the mean less the median. The column medians of a cluster
+    # with correlated columns can lie far outside it, so that difference is first capped at a
+    # Mahalanobis length of 1.
     squared_length = np.sum(offset * np.linalg.solve(sigma, offset[..., None])[..., 0], 1)
     alpha = 2 * offset / np.maximum(np.sqrt(squared_length), 1)[:, None]
     # A little noise keeps mu off the rows, where the density can be infinite.
@@ -193,7 +198,7 @@ def _uses_of_spare(
 
 
 def _robust_moments(rows: np.ndarray, min_spread: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Return the median, and the winsorised rows' mean less that median and scatter matrix."""
+    """Return the median, the winsorised mean less the median, and the winsorised scatter matrix."""
     median = np.median(rows, 0)
     bound = _MAX_RESIDUAL * np.maximum(np.median(np.abs(rows - median), 0), min_spread)
     residuals = np.clip(rows - median, -bound, bound)

@@ -70,7 +70,8 @@ class Sweep:
             def update_parameters(_: Array, position: Position) -> Position:
                 return self._update_parameters(parameter_stream, position, schedule)
 
-            # A loop of one pass or none is an `if` under which XLA copies no array of rows.
+            # Pass number 0 only draws z and w, so it skips the parameters. A loop of zero or one
+            # iterations stands in for an `if`, under which XLA would copy the arrays of rows.
             position = lax.fori_loop(0, jnp.minimum(number, 1), update_parameters, position)
             return self._update_rows(row_stream, position, (number > 0) * schedule.steps.line)
 
@@ -92,7 +93,8 @@ class Sweep:
         drawn = fused(target.prior.draw, shared[1], target, components, statistics)
         components, nearest = fused(apply_guard, target, rows, members, drawn, components)
 
-        # From here on w is stale, and nothing may use it until it is drawn again.
+        # The moves below rescale w or integrate it out without updating `rows.w`, so that array
+        # must not be used until it is drawn again.
         if adaptation is not None:
             components = fused(rescale, shared[2], target, components, statistics, nearest)
         if adaptation is not None or target.variant.mixing.sites:
@@ -105,7 +107,8 @@ class Sweep:
                 update_outliers, shared[4], target, components, rows, members, statistics
             )
 
-        # From here on z is stale too.
+        # This move changes x and z together but returns only x, so `rows.z` too must be drawn again
+        # before it is used.
         x = fused(self._cells.exchange, exchange_stream, target, components, rows, members)
         rows = rows._replace(x=x)
         return position._replace(
@@ -123,7 +126,7 @@ class Sweep:
             given = components, rows._replace(x=x), members, columns
             return fused(self._cells.update, stream, self._target, *given)
 
-        # A table whose cells are all exact takes no pass, and is then not copied.
+        # If no column has an inexact cell, this loop has no iterations and x is not copied.
         return rows._replace(x=lax.fori_loop(0, jnp.minimum(columns[1], 1), update, rows.x))
 
     def _update_rows(

@@ -89,7 +89,7 @@ class Target:
         """Return the sum over devices. Only this and `least` cross the network."""
         return lax.psum(value, self.axis_name) if self.axis_name else value
 
-    def least(self, value: Array) -> Array:
+    def minimum(self, value: Array) -> Array:
         """Return the minimum over devices."""
         return lax.pmin(value, self.axis_name) if self.axis_name else value
 

@@ -73,7 +73,7 @@ def censor(
     return x, sides if sides.any() else None
 
 
-def lasting(limits: Limits) -> dict[str, list[float | None]]:
+def for_new_rows(limits: Limits) -> dict[str, list[float | None]]:
     """Return the limits that are one number, and so hold for new rows too, as plain values."""
     kept = {
         name: [float(end) if end.ndim == 0 and np.isfinite(end) else None for end in ends]
@@ -148,7 +148,7 @@ def edge_widths(
     return np.where(steps > 0, 2 * steps * (boundary - position), 0)
 
 
-def piles_at_ends(
+def point_masses_at_ends(
     sample: np.ndarray, sides: np.ndarray | None, names: Sequence[str]
 ) -> dict[str, Problem]:
     """Return a problem, by column, for each point mass that suggests an undeclared limit."""

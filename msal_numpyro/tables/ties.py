@@ -101,7 +101,7 @@ def find_ties(x: np.ndarray, resolution: np.ndarray, coarse: bool) -> Ties:
     return Ties(copies, int(counts.max()), bool(tied_pairs <= 1.25 * adjacent_pairs + allowance))
 
 
-def has_pile(column: np.ndarray) -> bool:
+def has_point_mass(column: np.ndarray) -> bool:
     """Return whether a column has a point mass on to which a component could collapse."""
     return find_point_masses(column).can_attract
 

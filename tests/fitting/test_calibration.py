@@ -160,7 +160,7 @@ def test_the_default_fit_recovers_a_study_of_the_paper():
     assert adjusted_rand_score(z, result.labels) >= best - 0.05
     truth = take(TRUTH[2], np.argsort(studies.matched_order(TRUTH[2], result.params)))
     table = result.summary()
-    scores = (result._variant.scalars(truth) - table["mean"]) / table["sd"]
+    scores = (result._variant.scalars(truth) - table["estimate"]) / table["sd"]
     # By Bonferroni's bound, the largest score passes this once in a thousand data sets.
     assert scores.abs().max() < stats.norm.isf(0.001 / 2 / len(scores))
 

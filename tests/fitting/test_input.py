@@ -1,5 +1,7 @@
 """Bad input is refused, with its cause named, before anything compiles."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -64,6 +66,8 @@ def test_bad_tables(data, message):
     "arguments",
     [
         *({"n_components": value} for value in (0, 2.5, True, "2", [], [1, -1], 20, 101)),
+        {"n_components": itertools.cycle([1, 2])},
+        {"n_components": np.array([[1, 2], [3, 4]])},
         *({"seed": value} for value in (-1, 1.5)),
         *({"rounding": value} for value in (-1, "yes", [1, 2, 3], {"z": 1}, np.nan)),
         *({"labels": value} for value in ([0, 1], [0, 1, 2] * 10, [-1, 1] * 15)),

@@ -53,7 +53,7 @@ def test_each_cell_can_have_its_own_limit():
     limits = censoring.read_limits({"a": ([1, np.nan, 3], 9)}, ("a",), 3)
     x, sides = censoring.censor(np.array([[0.0], [0.0], [12.0]]), ("a",), limits)
     assert (x.ravel().tolist(), sides.ravel().tolist()) == ([1, 0, 9], [-1, 0, 1])
-    assert censoring.lasting(limits) == {"a": [None, 9]}
+    assert censoring.for_new_rows(limits) == {"a": [None, 9]}
 
 
 @pytest.mark.parametrize("step", [0, 0.1, 0.25])
@@ -63,7 +63,7 @@ def test_only_a_real_pile_is_warned_of(step):
         rng.normal(size=2000), rng.exponential(size=2000), rng.normal(size=2000).clip(max=1)
     ]
     columns = np.round(columns / step) * step if step else columns
-    assert list(censoring.piles_at_ends(columns, None, "abc")) == ["c"]
+    assert list(censoring.point_masses_at_ends(columns, None, "abc")) == ["c"]
 
 
 def test_counted_rows_give_the_expanded_tables_posterior(tmp_path):

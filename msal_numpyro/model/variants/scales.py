@@ -152,7 +152,7 @@ class Scales(ABC):
         """Return the power of each whitener_jj in the Jacobian from `coordinates` to sigma."""
         return 0
 
-    def absorb(self, whitener: Array, old: Array, new: Array) -> Array:
+    def holding_covariance(self, whitener: Array, old: Array, new: Array) -> Array:
         """Return the whitener of `sigma + old old' - new new'`, for vectors `old` and `new`.
 
         A move of the skewness can then hold the covariance fixed. Only a full sigma of one
@@ -188,7 +188,7 @@ class _Full(_Correlated):
     def jacobian_powers(self, columns: "Columns") -> Array:
         return jnp.arange(columns.width) - 2 * columns.n_features - 1
 
-    def absorb(self, whitener: Array, old: Array, new: Array) -> Array:
+    def holding_covariance(self, whitener: Array, old: Array, new: Array) -> Array:
         # In whitened units sigma is the identity, so the change needs no inverse.
         old, new = jnp.sum(whitener * jnp.stack([old, new])[:, None], -1)
         change = old[:, None] * old - new[:, None] * new

@@ -183,7 +183,9 @@ def _holding_moments(
         step_size = _log_uniform(length, *_LOCATION_STEPS) / jnp.sqrt(columns.n_features)
         noise = step_size * columns.normal(location_stream)
         alpha -= jnp.sum(root[: columns.width, : columns.width] * noise, 1) / spread
-    whitener = target.scales.absorb(current.whitener, old_spread * current.alpha, spread * alpha)
+    whitener = target.scales.holding_covariance(
+        current.whitener, old_spread * current.alpha, spread * alpha
+    )
     mu = current.mu + (current.alpha - alpha)
     proposal = current._replace(mu=mu, alpha=alpha, whitener=whitener, own=own)
     return proposal, columns.n_features * log_growth

@@ -1,0 +1,132 @@
+"""Switch each heuristic of `fit` off in turn: `python -m benchmarks.ablation FOLDER`.
+
+The folder is that of `benchmarks.tables`. The study resumes from benchmarks/results/ablation.jsonl,
+and rewrites its two tables in docs/method.md.
+"""
+
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+from sklearn.metrics import adjusted_rand_score
+
+import msal_numpyro as msal
+from benchmarks.records import DOCS, RESULTS, Records, filled, markdown
+from msal_numpyro.fitting.settings import SETTINGS
+from msal_numpyro.runtime import chains
+from msal_numpyro.sampler import starts
+from msal_numpyro.sampler.moves.marginal import default_steps
+
+# Two fits whose log-likelihoods differ by more than this are taken to be in different modes.
+OTHER_MODE = 5.0
+
+Switch = Callable[[], AbstractContextManager]
+
+
+def with_settings(**values: float) -> Switch:
+    return partial(mock.patch.dict, vars(SETTINGS), values)
+
+
+def with_steps(**counts: int) -> Switch:
+    def steps(*arguments: Any) -> Any:
+        return default_steps(*arguments)._replace(**counts)
+
+    return partial(mock.patch.object, chains, "default_steps", steps)
+
+
+def with_few_starts() -> AbstractContextManager:
+    few = partial(starts.varied_partitions, few=True)
+    return mock.patch.object(starts, "varied_partitions", few)
+
+
+# The second row of each table shows how much the figures differ by chance.
+DEFAULT = "nothing"
+OTHER_SEED = "nothing, with another seed"
+SWITCHES: dict[str, dict[str, Switch]] = {
+    "given": {
+        DEFAULT: nullcontext,
+        OTHER_SEED: nullcontext,
+        "all but four of the starts": with_few_starts,
+        "splitting and merging": with_settings(split_merge_rounds=0),
+        "further rounds after a failed one": with_settings(max_failed_rounds=0),
+        "longer runs of the best modes": with_settings(shortlist=1),
+        "restarts of stuck chains": with_settings(min_sweeps_to_compare=10**9),
+        "joint steps": with_steps(joint=0),
+        "location steps": with_steps(location=0),
+        "slow directions": with_steps(line=0),
+        "extension": with_settings(budget_seconds=0, min_budget_sweeps=0),
+    },
+    "chosen": {
+        DEFAULT: nullcontext,
+        "going on past the best G": with_settings(patience=1),
+        "whole runs of the runners-up": with_settings(max_whole_runs=1),
+    },
+}
+
+
+def measure(path: Path, mode: str, name: str) -> dict[str, Any]:
+    """Fit one table with one heuristic off."""
+    table = pd.read_csv(path)
+    classes = table.pop(table.columns[-1])
+    n_components = classes.nunique() if mode == "given" else None
+    with warnings.catch_warnings(action="ignore"):
+        msal.fit(table, 1, num_warmup=0, num_samples=4)  # The timed fit must not compile.
+        with SWITCHES[mode][name]():
+            began = time.process_time()
+            result = msal.fit(table, n_components, seed=int(name == OTHER_SEED))
+            seconds = time.process_time() - began
+    return {
+        "G": result.n_components,
+        "ari": adjusted_rand_score(classes, result.labels),
+        "converged": result.converged,
+        "log_likelihood": result.log_likelihood,
+        "min_ess": result.diagnostics.min_ess,
+        "seconds": seconds,
+    }
+
+
+def compared(fits: dict[str, pd.DataFrame]) -> str:
+    """Return a row for each switch, beside the default fits of the same tables."""
+    default = fits[DEFAULT]
+    rows = []
+    for name, found in fits.items():
+        gain = found["log_likelihood"] - default["log_likelihood"]
+        rows.append(
+            [
+                name,
+                f"{found['ari'].mean():.3f}",
+                found["converged"].sum(),
+                f"{np.sum(gain < -OTHER_MODE)} / {np.sum(gain > OTHER_MODE)}",
+                f"{np.exp(np.log(found['seconds'] / default['seconds']).mean()):.2f}",
+            ]
+        )
+    header = ["switched off", "mean ARI", f"converged, of {len(default)}"]
+    return markdown([*header, "log-likelihood lower / higher", "CPU time"], rows)
+
+
+def main(folder: Path, modes: list[str]) -> None:
+    records = Records(RESULTS / "ablation.jsonl")
+    paths = sorted(folder.glob("*.csv"))
+    for mode in modes:
+        fits = {
+            name: pd.DataFrame(
+                records.ensure(f"{mode} {path.stem}: {name}", measure, path, mode, name)
+                for path in paths
+            )
+            for name in SWITCHES[mode]
+        }
+        print(table := compared(fits))
+        page = DOCS / "method.md"
+        page.write_text(filled(page.read_text(), {f"ablation {mode}": table}))
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]), sys.argv[2:] or list(SWITCHES))
