@@ -86,7 +86,7 @@ def make_plan(candidate: Candidate) -> Plan:
         if seconds > SETTINGS.slow_sweep_seconds:
             plan = plan._replace(draws=SETTINGS.short_first_draws)
         affordable = SETTINGS.budget_seconds / seconds
-        budget = np.clip(affordable, SETTINGS.min_budget_sweeps, SETTINGS.max_budget_sweeps)
+        budget = max(affordable, SETTINGS.min_budget_sweeps)
         # Fewer than four chains must each be longer, to give as many draws.
         factor = max(1, 4 / options.num_chains)
         plan = plan._replace(draws=int(factor * plan.draws), budget=int(factor * budget))

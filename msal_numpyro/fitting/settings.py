@@ -69,10 +69,9 @@ class Settings:
     directions_gain: float = 3.0
     # A run is extended only if it is forecast to converge within its budget. The budget is the
     # number of sweeps that one chain can make in this many seconds, as `work_of_sweep` estimates
-    # it, clipped to the two limits below.
+    # it. A large problem is still allowed `min_budget_sweeps`.
     budget_seconds: float = 16.0
     min_budget_sweeps: int = 2000
-    max_budget_sweeps: int = 64_000
     # An extension multiplies the run's length by between these. Smaller steps would spend their
     # time on diagnostics, and larger ones would trust the forecast too far.
     min_growth: float = 1.25
