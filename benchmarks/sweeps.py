@@ -6,6 +6,7 @@ import tempfile
 import time
 import warnings
 from collections.abc import Callable
+from contextlib import nullcontext
 from pathlib import Path
 
 import jax
@@ -16,6 +17,7 @@ from sklearn.mixture import GaussianMixture
 import msal_numpyro as msal
 from benchmarks.studies import random_truth, simulate
 from msal_numpyro.distributions import log_bessel_k
+from msal_numpyro.numerics.fusing import fusing_allowed
 from msal_numpyro.runtime.compiling import compiler_options
 
 ROWS, SWEEPS = 100_000, 60
@@ -53,7 +55,8 @@ def ours(p: int, size: int, as_in_fit: bool = True) -> float:
     def run(state: object, x: jax.Array) -> dict:
         mcmc = MCMC(kernel, num_warmup=0, num_samples=SWEEPS, progress_bar=False)
         mcmc.post_warmup_state = state
-        mcmc.run(jax.random.key(1), x, prior)
+        with fusing_allowed() if as_in_fit else nullcontext():
+            mcmc.run(jax.random.key(1), x, prior)
         return mcmc.get_samples()
 
     return fastest(lambda: run(state, x)) / SWEEPS / ROWS * 1e9

@@ -13,6 +13,7 @@ import numpy as np
 
 from msal_numpyro import SALGibbs, sal_mixture
 from msal_numpyro.model.parameters import Hyperparameters, factored
+from msal_numpyro.numerics.fusing import fusing_allowed
 from msal_numpyro.runtime.compiling import compiler_options
 from msal_numpyro.runtime.padding import Padding
 from msal_numpyro.sampler import rows
@@ -234,6 +235,7 @@ def _for_each_chain(sweep):
     """Return a compiled function of two tuples: the chains' own arguments, and shared ones."""
 
     @partial(jax.jit, compiler_options=compiler_options())
+    @fusing_allowed()
     def sweep_all(own, shared=()):
         return jax.lax.map(lambda one: sweep(*one, *shared), own)
 

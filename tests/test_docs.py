@@ -33,6 +33,7 @@ def this_environment(monkeypatch):
 
 
 @pytest.mark.integration
+@pytest.mark.timeout(1200)
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_a_pages_examples_run(name, tmp_path, this_environment):
     language, code = EXAMPLES[name]

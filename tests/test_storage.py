@@ -73,9 +73,10 @@ def test_files_of_released_formats_open(name):
     assert "mu" in az.from_netcdf(str(SAVED / name)).posterior
 
 
-def test_a_file_of_format_2_opens():
-    """Made by saved/make.py. Never make it again."""
-    result = msal.load(SAVED / "format_2.nc")
+@pytest.mark.parametrize("name", ["format_2.nc", "format_3.nc"])
+def test_a_file_of_format_2_or_3_opens(name):
+    """Made by saved/make.py. Never make them again."""
+    result = msal.load(SAVED / name)
     assert (result.family, result.classes.tolist()) == ("gal", ["long", "short"])
     assert result.settings["limits"] == {"waiting/min": [None, 84]}
     assert list(result.imputed.index[:2]) == ["row 0", "row 1"]

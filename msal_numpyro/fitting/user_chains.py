@@ -21,6 +21,7 @@ from msal_numpyro.fitting.search import Mode, Search
 from msal_numpyro.fitting.settings import SETTINGS
 from msal_numpyro.fitting.user_model import Sites, UserModel
 from msal_numpyro.model.parameters import Components, Hyperparameters, Parameters, factored, take
+from msal_numpyro.numerics.fusing import fusing_allowed
 from msal_numpyro.runtime import compiling
 from msal_numpyro.runtime.chains import Posterior, in_threads, joined, picked
 from msal_numpyro.runtime.progress import Progress
@@ -83,7 +84,8 @@ class UserSampler:
         self._kernel = Gibbs(blocks)
         self._first_state = jax.jit(self._initial_state)()
         self._program: Future[Compiled] = Future()
-        lowered = jax.jit(self._segment).lower(self._first_state, np.uint32(0), False, 0, 0)
+        with fusing_allowed():
+            lowered = jax.jit(self._segment).lower(self._first_state, np.uint32(0), False, 0, 0)
         threading.Thread(target=self._compile, args=(lowered,)).start()
 
     def fresh_state(self, unconstrained: Sites, means: Sites) -> UserState:

@@ -4,7 +4,9 @@ Otherwise XLA's runtime for the CPU schedules each small operation on its own. O
 hundred rows, that takes three quarters of a sweep's time. The results are the same either way.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import ParamSpec, TypeVar
 
 import jax
@@ -25,17 +27,32 @@ _NEED_RUNTIME = (
 
 _Arguments = ParamSpec("_Arguments")
 _Tree = TypeVar("_Tree")
+_is_allowed = ContextVar("is_allowed", default=False)
+
+
+@contextmanager
+def fusing_allowed() -> Iterator[None]:
+    """Let `fused` act on what this thread traces, which must then get `compiler_options`.
+
+    Under its default options, as in a user's own `MCMC`, XLA hands large sums to a library. That
+    needs the runtime, and so fails inside a function that is compiled whole.
+    """
+    token = _is_allowed.set(True)
+    try:
+        yield
+    finally:
+        _is_allowed.reset(token)
 
 
 def fused(
     step: Callable[_Arguments, _Tree], *args: _Arguments.args, **kwargs: _Arguments.kwargs
 ) -> _Tree:
-    """Return `step(*args, **kwargs)`, compiled as one function where that is possible.
+    """Return `step(*args, **kwargs)`, compiled as one function where that is allowed and possible.
 
     The arguments may be any objects. The step must return only arrays, in any nesting.
     """
     is_tested = jax.__version_info__[:2] <= _LAST_TESTED_JAX
-    if not is_tested or jax.default_backend() != "cpu":
+    if not _is_allowed.get() or not is_tested or jax.default_backend() != "cpu":
         return step(*args, **kwargs)
     # Traced without arguments, the step has every array that it uses among its `consts`.
     traced, shapes = jax.make_jaxpr(lambda: step(*args, **kwargs), return_shape=True)()

@@ -15,6 +15,7 @@ import jax
 from jax.experimental import serialize_executable
 from jax.sharding import Mesh, PartitionSpec
 
+from msal_numpyro.numerics.fusing import fusing_allowed
 from msal_numpyro.runtime import forking, program_cache
 from msal_numpyro.runtime.jax_options import program_options
 from msal_numpyro.sampler.chain import Chain, Draws, Layout, advance
@@ -138,7 +139,7 @@ def _compiled(layout: Layout, mesh: Mesh | None, shapes: Any) -> Any:
         draws = Draws(whole, whole, whole, whole, PartitionSpec(None, layout.axis_name))  # type: ignore[arg-type]
         specs = {"in_specs": (whole, chain, rows, whole, whole, whole), "out_specs": (chain, draws)}
         function = jax.shard_map(function, mesh=mesh, check_vma=False, **specs)  # type: ignore[call-overload]
-    with _tracing:
+    with _tracing, fusing_allowed():
         lowered = jax.jit(function).lower(*shapes)
     return lowered.compile(compiler_options())
 

@@ -45,7 +45,8 @@ def test_it_predicts_samples_plots_and_is_saved(result, table, tmp_path, x64):
         params.mu, params.alpha, params.sigma, params.degrees_of_freedom
     )
     expected = np.log(np.exp(rows.log_prob(table.to_numpy()[:, None])) @ params.pi)
-    np.testing.assert_allclose(result.score_samples(table), expected, 1e-9)
+    # Prediction interpolates log K, which numerics/density.py promises only to 2e-8.
+    np.testing.assert_allclose(result.score_samples(table), expected, 0, 2e-8)
     np.testing.assert_array_equal(result.predict(table), result.labels)
     assert stats.ks_2samp(result.sample(5000), table).pvalue.min() > 0.001
     assert stats.kstest(result.sample(100)["b"], lambda x: result.cdf(x, "b")).pvalue > 0.001
@@ -73,7 +74,9 @@ def test_it_fits_with_every_other_variant():
     )
     assert result.diagnostics.censored_cells > 0
     assert np.mean(result.labels == z) > 0.9
-    assert np.isfinite(result.imputed).all()
+    # One row has a missing cell beside a censored one, and so no exact cell to bound its tails.
+    with pytest.warns(msal.DataWarning, match="infinite standard deviation"):
+        assert np.isfinite(result.imputed).all()
 
 
 @pytest.mark.integration

@@ -5,7 +5,7 @@ import pytest
 from jax import lax
 
 from msal_numpyro.numerics import fusing
-from msal_numpyro.numerics.fusing import fused
+from msal_numpyro.numerics.fusing import fused, fusing_allowed
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -13,6 +13,7 @@ VALUES = np.array([3.0, 1.0, 2.0])
 FUSES = jax.default_backend() == "cpu" and jax.__version_info__[:2] <= fusing._LAST_TESTED_JAX
 
 
+@fusing_allowed()
 def check_against_plain_call(step, *args):
     """Assert that both calls give the same results, and return whether the step was fused."""
     program = jax.jit(lambda *args: fused(step, *args)).lower(*args)
@@ -30,6 +31,7 @@ def test_a_loop_with_nested_results():
     assert check_against_plain_call(step, VALUES, 4) == FUSES
 
 
+@fusing_allowed()
 def test_arguments_need_not_be_arrays():
     def step(x, function, *, name):
         return {name: function(x)}
@@ -65,6 +67,11 @@ def test_a_step_that_computes_nothing_is_left_alone():
 )
 def test_a_step_that_needs_the_runtime_is_left_alone(step):
     assert not check_against_plain_call(step, VALUES)
+
+
+def test_a_program_that_a_user_compiles_is_left_alone():
+    program = jax.jit(lambda x: fused(jnp.square, x)).lower(VALUES)
+    assert "xla_cpu_small_call" not in program.as_text()
 
 
 def test_an_untested_release_of_jax_takes_the_plain_call(monkeypatch):

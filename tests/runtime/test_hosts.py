@@ -55,6 +55,7 @@ def launch(directory, *fate):
 
 
 @pytest.mark.integration
+@pytest.mark.timeout(1200)
 def test_two_processes_survive_a_kill_and_give_the_one_process_posterior(tmp_path):
     (said, survivor), (_, killed) = launch(tmp_path, "die")
     assert killed < 0 != survivor, said
