@@ -69,18 +69,22 @@ def test_the_entries_used_longest_ago_make_room_and_other_files_stay(folder, mon
 
 
 @pytest.mark.integration
-def test_a_later_process_loads_the_program_for_another_table(fitted):
-    script = """
+def test_a_later_process_loads_the_program_for_another_table():
+    """Both are new processes, since other tests' imports may have changed JAX's options here."""
+    first = """
 import sys, msal_numpyro as msal
 from benchmarks.studies import study_data
+print(msal.fit(study_data(1, 0)[0], 2).bic)
+"""
+    later = f"""
 from msal_numpyro.runtime import compiling
 del compiling._compiled
+{first}
 msal.fit(study_data(2, 0)[0][:130], 2, num_samples=10)
-print(msal.fit(study_data(1, 0)[0], 2).bic)
 assert "numpyro" not in sys.modules
 """
-    run = subprocess.run([sys.executable, "-c", script], check=True, stdout=subprocess.PIPE)
-    assert float(run.stdout) == fitted.bic
+    printed = [subprocess.check_output([sys.executable, "-c", script]) for script in (first, later)]
+    assert float(printed[0]) == float(printed[1])
 
 
 @pytest.mark.slow
