@@ -227,7 +227,8 @@ def _adaptation(case, room, widened, rng):
     adaptation.approximations.root[used] = np.linalg.cholesky(covariance)
     adaptation.approximations.log_step[used] = -0.8
     noise = rng.normal(size=(2, case.n_components, len(in_use) + 1))
-    adaptation.directions[:2, used] = 0.15 * noise * np.r_[in_use, True]
+    # The weights' steps are longer, or an error in their prior would be too small to see.
+    adaptation.directions[:2, used] = noise * np.r_[0.15 * in_use, 1]
     return adaptation
 
 
