@@ -1,11 +1,10 @@
 """Switch each heuristic of `fit` off in turn: `python -m benchmarks.ablation FOLDER`.
 
 The folder is that of `benchmarks.tables`. The study resumes from benchmarks/results/ablation.jsonl,
-and rewrites its two tables in docs/method.md.
+and rewrites its tables in docs/method.md.
 """
 
 import sys
-import time
 import warnings
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
@@ -56,13 +55,17 @@ SWITCHES: dict[str, dict[str, Switch]] = {
         OTHER_SEED: nullcontext,
         "all but four of the starts": with_few_starts,
         "splitting and merging": with_settings(split_merge_rounds=0),
-        "further rounds after a failed one": with_settings(max_failed_rounds=0),
         "longer runs of the best modes": with_settings(shortlist=1),
         "restarts of stuck chains": with_settings(min_sweeps_to_compare=10**9),
+        "extension": with_settings(budget_seconds=0, min_budget_sweeps=0),
+    },
+    "moves": {
+        DEFAULT: nullcontext,
+        OTHER_SEED: nullcontext,
         "joint steps": with_steps(joint=0),
         "location steps": with_steps(location=0),
         "slow directions": with_steps(line=0),
-        "extension": with_settings(budget_seconds=0, min_budget_sweeps=0),
+        "all three": with_steps(joint=0, location=0, line=0),
     },
     "chosen": {
         DEFAULT: nullcontext,
@@ -76,21 +79,22 @@ def measure(path: Path, mode: str, name: str) -> dict[str, Any]:
     """Fit one table with one heuristic off."""
     table = pd.read_csv(path)
     classes = table.pop(table.columns[-1])
-    n_components = classes.nunique() if mode == "given" else None
-    with warnings.catch_warnings(action="ignore"):
-        msal.fit(table, 1, num_warmup=0, num_samples=4)  # The timed fit must not compile.
-        with SWITCHES[mode][name]():
-            began = time.process_time()
-            result = msal.fit(table, n_components, seed=int(name == OTHER_SEED))
-            seconds = time.process_time() - began
+    n_components = classes.nunique() if mode != "chosen" else None
+    with warnings.catch_warnings(action="ignore"), SWITCHES[mode][name]():
+        result = msal.fit(table, n_components, seed=int(name == OTHER_SEED))
+    found = result.diagnostics
     return {
         "G": result.n_components,
         "ari": adjusted_rand_score(classes, result.labels),
         "converged": result.converged,
         "log_likelihood": result.log_likelihood,
-        "min_ess": result.diagnostics.min_ess,
-        "seconds": seconds,
+        "min_ess": found.min_ess,
+        "sweeps": found.num_samples * found.sweeps_per_draw,
     }
+
+
+def efficiency(fits: pd.DataFrame) -> pd.Series:
+    return fits["min_ess"] / fits["sweeps"]
 
 
 def compared(fits: dict[str, pd.DataFrame]) -> str:
@@ -105,17 +109,20 @@ def compared(fits: dict[str, pd.DataFrame]) -> str:
                 f"{found['ari'].mean():.3f}",
                 found["converged"].sum(),
                 f"{np.sum(gain < -OTHER_MODE)} / {np.sum(gain > OTHER_MODE)}",
-                f"{np.exp(np.log(found['seconds'] / default['seconds']).mean()):.2f}",
+                f"{np.exp(np.log(efficiency(found) / efficiency(default)).mean()):.2f}",
             ]
         )
     header = ["switched off", "mean ARI", f"converged, of {len(default)}"]
-    return markdown([*header, "log-likelihood lower / higher", "CPU time"], rows)
+    return markdown([*header, "log-likelihood lower / higher", "ESS a sweep"], rows)
 
 
 def main(folder: Path, modes: list[str]) -> None:
     records = Records(RESULTS / "ablation.jsonl")
-    paths = sorted(folder.glob("*.csv"))
+    every = sorted(folder.glob("*.csv"))
+    # A SAL fit takes the moves only on a table of up to four columns, besides that of classes.
+    narrow = [path for path in every if pd.read_csv(path, nrows=1).shape[1] <= 5]
     for mode in modes:
+        paths = narrow if mode == "moves" else every
         fits = {
             name: pd.DataFrame(
                 records.ensure(f"{mode} {path.stem}: {name}", measure, path, mode, name)

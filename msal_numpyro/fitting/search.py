@@ -93,18 +93,12 @@ class Search:
         n_components = self._data.n_components
         modes = self._run_from(starts.varied_partitions(self._data, self._rng), known)
 
-        max_failed_rounds = min(
-            n_components // SETTINGS.components_per_failed_round, SETTINGS.max_failed_rounds
-        )
-        failed_rounds = 0
         for _ in range(SETTINGS.split_merge_rounds * (n_components - 1)):
             best = modes[0]
-            found = starts.split_and_merge(self._data, best.params, self._rng, 2 * failed_rounds)
+            found = starts.split_and_merge(self._data, best.params, self._rng)
             modes = _ranked(modes[1:] + self._run_from(found, best))
             gain = modes[0].log_evidence - best.log_evidence
-            has_improved = gain >= SETTINGS.evidence_error and not modes[0].is_same(best)
-            failed_rounds = 0 if has_improved else failed_rounds + 1
-            if failed_rounds > max_failed_rounds:
+            if gain < SETTINGS.evidence_error or modes[0].is_same(best):
                 break
 
         climb = SETTINGS.climb_errors * SETTINGS.evidence_error

@@ -24,12 +24,8 @@ class Settings:
 
     # This many sweeps bring a chain near a mode, though not yet to its highest density.
     start_sweeps: int = 40
-    # Rounds of splitting and merging, for each component beyond the first.
+    # The most rounds of splitting and merging, for each component beyond the first.
     split_merge_rounds: int = 2
-    # With many components, the first round often picks the wrong pair. So allow one round without
-    # improvement for each of this many components, up to the limit below.
-    components_per_failed_round: int = 4
-    max_failed_rounds: int = 2
     # This many of the best distinct modes are run on, for this many sweeps, before they are ranked.
     shortlist: int = 4
     shortlist_sweeps: int = 100

@@ -75,13 +75,13 @@ def varied_partitions(
 
 
 def split_and_merge(
-    data: SearchData, params: Parameters, rng: np.random.Generator, skip: int
+    data: SearchData, params: Parameters, rng: np.random.Generator
 ) -> list[np.ndarray]:
     """Return distinct partitions that remove a component of `params` and re-create it elsewhere.
 
-    Components are ranked by how little log-likelihood is lost without them. The first `skip` are
-    passed over, as already tried. Each of the next two in turn has its rows merged into the other
-    components, and is then given new rows by `_uses_of_spare`.
+    Components are ranked by how little log-likelihood is lost without them. Each of the first two in
+    turn has its rows merged into the other components, and is then given new rows by
+    `_uses_of_spare`.
     """
     log_joint = capped_log_joint(data._replace(known=None, censored=None), params)
     _, log_density = density.normalise(log_joint)
@@ -89,7 +89,7 @@ def split_and_merge(
     without = [np.where(components[:, None] == g, -np.inf, log_joint) for g in components]
     ranked = np.argsort([-density.normalise(rest)[1].sum() for rest in without])
     found = []
-    for spare in ranked[skip : skip + 2]:
+    for spare in ranked[:2]:
         found += _uses_of_spare(data, without[spare].argmax(0), log_density, spare, rng)
     return distinct(data, found)
 
