@@ -79,8 +79,8 @@ def split_and_merge(
 ) -> list[np.ndarray]:
     """Return distinct partitions that remove a component of `params` and re-create it elsewhere.
 
-    Components are ranked by how little log-likelihood is lost without them. Each of the first two in
-    turn has its rows merged into the other components, and is then given new rows by
+    Components are ranked by how little log-likelihood is lost without them. Each of the first two
+    in turn has its rows merged into the other components, and is then given new rows by
     `_uses_of_spare`.
     """
     log_joint = capped_log_joint(data._replace(known=None, censored=None), params)
