@@ -80,7 +80,8 @@ def ranks_among_draws(p, runs, fitted_scale=1.0, family=None):
             drawn = {name: value[0] for name, value in draw_parameters(case, 50, rng).items()}
             truth = variant_named({"covariance": "full", "family": family}).from_sites(drawn)
             # Components that lie apart have modes that a short run can cover.
-            truth = replace(truth, mu=case.prior.mu_mean + 10 * (truth.mu - case.prior.mu_mean))
+            gap = truth.mu + (1 - truth.spread[:, None]) * truth.alpha - case.prior.mu_mean
+            truth = replace(truth, mu=truth.mu + 9 * gap)
             used = case.prior._replace(mu_covariance=100 * case.prior.mu_covariance)
         x = simulate(truth, 60, [p, run])[0]
         result = msal.fit(

@@ -256,7 +256,7 @@ def test_the_plain_model_agrees_with_fit(variant):
     x[::17, 1] = np.nan
     labels = np.where((np.arange(300) < 30) & (z == 0), 0, -1)
     prior = LearnedPrior.from_data(x, 2)
-    common = {"labels": labels, "rounding": 0.1, "num_samples": 2000, **variant}
+    common = {"labels": labels, "rounding": 0.1, "num_samples": 5000, **variant}
     ours = msal.fit_model(sal_mixture, x, prior, limits=(None, np.array([8, np.nan])), **common)
     theirs = msal.fit(x, prior=prior, limits={0: (None, 8)}, **common)
     assert largest_score(ours.idata, theirs.idata, list(theirs.idata.posterior)) < LIMIT
