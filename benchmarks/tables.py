@@ -21,6 +21,8 @@ from benchmarks.waiting import PARTS, seconds_of_imports, timed_process
 
 # A smaller difference in the adjusted Rand index counts as a tie. Seeds differ by about as much.
 TIE = 0.03
+# The number of components is either chosen by the fit, or given as the number of classes.
+MODES = ("chosen", "given")
 
 
 def measure(path: Path, given: bool, cache: Path, options: argparse.Namespace) -> dict[str, Any]:
@@ -102,10 +104,23 @@ def waits(records: dict[str, Any]) -> str:
     return f"{table}\n\nOf the {len(records)} tables, {compiled} compiled a program."
 
 
+def tables_of(name: str, records: Records) -> dict[str, str]:
+    """Return the manual's tables, by the names of their places in it."""
+    tables = {}
+    for mode in MODES:
+        keys = [key for key in records if key.startswith(mode)]
+        found = {key.removeprefix(f"{mode} "): records[key] for key in keys}
+        if found:
+            tables[f"{name} {mode}"] = accuracy(found)
+        if found and mode == "chosen":
+            tables[f"{name} waits"] = waits(found)
+    return tables
+
+
 def parsed() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--only", choices=("given", "chosen"), help="default: G chosen, then given")
+    parser.add_argument("--only", choices=MODES, help="default: G chosen, then given")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--family", default="sal")
     parser.add_argument("--names", type=lambda text: text.split(","), help="only these tables")
@@ -129,16 +144,12 @@ def main(scratch: Path) -> None:
     options = parsed()
     records = Records((RESULTS if options.record else scratch) / f"{options.record}.jsonl")
     records.ensure("machine", machine)
-    tables = {}
-    for mode in [options.only] if options.only else ["chosen", "given"]:
-        found = {}
+    for mode in [options.only] if options.only else MODES:
         for path in options.paths:
             arguments = path, mode == "given", scratch / "programs", options
-            found[path.stem] = records.ensure(f"{mode} {path.stem}", measure, *arguments)
-            print(found[path.stem], file=sys.stderr, flush=True)
-        tables[f"{options.record} {mode}"] = accuracy(found)
-        if mode == "chosen":
-            tables[f"{options.record} waits"] = waits(found)
+            record = records.ensure(f"{mode} {path.stem}", measure, *arguments)
+            print(record, file=sys.stderr, flush=True)
+    tables = tables_of(options.record, records)
     print(*tables.values(), sep="\n\n")
     if options.record:
         page = DOCS / "real-tables.md"

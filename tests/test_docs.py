@@ -11,6 +11,7 @@ import nbformat
 import pytest
 from nbclient import NotebookClient
 
+from benchmarks import tables as real_tables
 from benchmarks.paper.tables import tables
 from benchmarks.records import RESULTS, Records, filled
 
@@ -63,3 +64,10 @@ def test_links_lead_to_files(page):
 def test_the_papers_tables_come_from_the_results_file():
     page = (ROOT / "docs/paper.md").read_text()
     assert filled(page, tables(Records(RESULTS / "paper.jsonl"))) == page
+
+
+@pytest.mark.parametrize("name", ["published", "packaged"])
+def test_the_real_tables_come_from_the_results_files(name):
+    page = (ROOT / "docs/real-tables.md").read_text()
+    records = Records(RESULTS / f"{name}.jsonl")
+    assert filled(page, real_tables.tables_of(name, records)) == page

@@ -122,7 +122,7 @@ def _overview(records: dict[str, Any], runs: dict, ratios: dict[int, float]) -> 
             add(f"{name}: mean ARI by {by.upper()}", ari, method, ARI[method, by])
         seconds = {study: f"{np.mean(records[f'seconds {study} {method}']):.2f}" for study in TRUTH}
         add(f"{name}: seconds a fit", lambda s, _, own=seconds: own[s], method, SECONDS[method])
-    add("EM: fits that end on the pole", lambda _, run: run["at_pole"].sum(), "em")
+    add("EM: fits that end on a singularity", lambda _, run: run["at_pole"].sum(), "em")
     add("Mean ARI of the true parameters", lambda _, run: f"{run['true_ari'].mean():.3f}")
     add(
         "Bayes: ARI within 0.05 of that",

@@ -46,7 +46,7 @@ def test_a_bootstrap_resample():
 
 
 @pytest.mark.slow
-def test_a_frozen_apex_is_not_converged():
+def test_a_frozen_location_is_not_converged():
     x, _ = simulate(TRUTH[4], 500, 0)
     result, heard = fit_and_listen(np.round(x / 2), 2, rounding=None)
     assert result.diagnostics.cause == "frozen apex"
