@@ -67,11 +67,6 @@ SWITCHES: dict[str, dict[str, Switch]] = {
         "slow directions": with_steps(line=0),
         "all three": with_steps(joint=0, location=0, line=0),
     },
-    "chosen": {
-        DEFAULT: nullcontext,
-        "going on past the best G": with_settings(patience=1),
-        "whole runs of the runners-up": with_settings(max_whole_runs=1),
-    },
 }
 
 
@@ -79,9 +74,8 @@ def measure(path: Path, mode: str, name: str) -> dict[str, Any]:
     """Fit one table with one heuristic off."""
     table = pd.read_csv(path)
     classes = table.pop(table.columns[-1])
-    n_components = classes.nunique() if mode != "chosen" else None
     with warnings.catch_warnings(action="ignore"), SWITCHES[mode][name]():
-        result = msal.fit(table, n_components, seed=int(name == OTHER_SEED))
+        result = msal.fit(table, classes.nunique(), seed=int(name == OTHER_SEED))
     found = result.diagnostics
     return {
         "G": result.n_components,
