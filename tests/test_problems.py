@@ -22,7 +22,7 @@ from msal_numpyro.problems import Cause, Problem
 
 
 def test_warnings_messages_and_the_printed_fit_are_made_from_the_problems(study):
-    frame = pd.DataFrame(study[0], columns=["a", "b"])
+    frame = pd.DataFrame(study[0], columns=["a", "b"], copy=True)
     frame.iloc[:4] = frame.iloc[0]
     counts = pd.Series(1, frame.index[::-1])
     with warnings.catch_warnings(record=True) as heard:

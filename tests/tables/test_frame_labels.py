@@ -34,7 +34,9 @@ TYPED = {
     "python string": pd.Index(["a", None, "b"], dtype="string[python]"),
     "arrow int": pd.Index([1, None, 3], dtype="int32[pyarrow]"),
     "zoned": DAYS,
-    "odd offset": DAYS.tz_convert(datetime.timezone(datetime.timedelta(minutes=61))),
+    "odd offset": pd.date_range(
+        "2020-03-28", periods=3, tz=datetime.timezone(datetime.timedelta(minutes=61))
+    ),
     "seconds": pd.DatetimeIndex(["1500-01-01", None, "2020-01-01"], dtype="M8[s]"),
     "durations": pd.timedelta_range("1D", periods=3),
     "periods": pd.PeriodIndex(["2020-01-01", None, "2021-01-01"], freq="W-TUE"),
@@ -106,7 +108,13 @@ def test_mixed_labels_keep_their_values_and_types(labels):
         (pd.Index(pd.array([[1]], pd.ArrowDtype(pa.list_(pa.int8())))), [(1,)]),
         (pd.Index(["\udc80"], dtype="string[python]"), ["\udc80"]),
         (pd.Index(pd.arrays.SparseArray([1, 0])), [1, 0]),
-        (DAYS.tz_convert("dateutil/Europe/Rome"), DAYS.tolist()),
+        pytest.param(
+            DAYS.tz_convert("dateutil/Europe/Rome"),
+            DAYS.tolist(),
+            marks=pytest.mark.skipif(
+                pd.__version__.startswith("2."), reason="pandas 2.2 cannot list this index"
+            ),
+        ),
     ],
 )
 def test_labels_outlive_a_type_that_cannot_be_rebuilt(index, labels):
