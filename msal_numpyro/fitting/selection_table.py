@@ -111,9 +111,9 @@ class Entry:
 
     def is_within(self, n_errors: float, other: "Entry") -> bool:
         """Return whether it is non-degenerate, and at most so many standard errors behind."""
-        return self.non_degenerate and other.score - self.score <= n_errors * self.standard_error(
-            other
-        )
+        if not self.non_degenerate:
+            return False
+        return other.score - self.score <= n_errors * self.standard_error(other)
 
     def standard_error(self, other: "Entry") -> float:
         """Return the standard error of the difference in score, or NaN for BIC and ICL."""

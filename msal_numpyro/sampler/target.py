@@ -86,7 +86,7 @@ class Target:
         return fill(self.n_components, function, results)
 
     def total(self, value: Tree) -> Tree:
-        """Return the sum over devices. Only this and `least` cross the network."""
+        """Return the sum over devices. Only this and `minimum` cross the network."""
         return lax.psum(value, self.axis_name) if self.axis_name else value
 
     def minimum(self, value: Array) -> Array:
