@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from msal_numpyro import datasets, distributions, plots
     from msal_numpyro.clusters import Clusters
     from msal_numpyro.estimator import SALMixture
+    from msal_numpyro.fitting.clustering import cluster
     from msal_numpyro.fitting.entry import fit, select
     from msal_numpyro.fitting.selection_table import Selection
     from msal_numpyro.fitting.user_fit import fit_model
@@ -56,6 +57,7 @@ __all__ = [
     "SALGibbs",
     "SALMixture",
     "Selection",
+    "cluster",
     "datasets",
     "distributions",
     "fit",
@@ -78,6 +80,7 @@ _MODULE_OF = {
     "SALGibbs": "sampler.kernel",
     "SALMixture": "estimator",
     "Selection": "fitting.selection_table",
+    "cluster": "fitting.clustering",
     "fit": "fitting.entry",
     "fit_model": "fitting.user_fit",
     "load": "result",

@@ -1,23 +1,35 @@
-"""What `Result.merge` returns."""
+"""What `cluster` and `Result.merge` return."""
 
-from collections.abc import Iterable
+import os
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
+from msal_numpyro.labelling import Labelling
+from msal_numpyro.messages import Spelling
+from msal_numpyro.posterior import abundance, decisions, of_clusters, report
+from msal_numpyro.posterior.diagnostics import MIN_ROWS, Diagnostics
 from msal_numpyro.posterior.fitted import Fitted
+from msal_numpyro.posterior.merging import Merging
+from msal_numpyro.tables.arguments import check_probability
 from msal_numpyro.tables.labels import as_array, component_names
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+    from msal_numpyro.result import Result
+
+# These problems of a fit are about its single components, or are among the printed decisions.
+_OF_COMPONENTS = ("large_prior_share", "search_limit", "cluster_in_one_group")
 
 
-class Clusters:
-    """Clusters that each hold one or more of a fit's components. Made by `Result.merge`.
+class Clusters(Labelling):
+    """Clusters that each hold one or more of a fit's components.
+
+    They are made by `cluster`, `Result.merge` and `load`, not by hand.
 
     Attributes:
+        result: the fit of the components, with their parameters and draws.
         classes: (k,), each cluster's label: 0 to k - 1 by falling weight, or a known class's name.
         members: for each cluster in that order, the labels of its components.
 
@@ -28,20 +40,26 @@ class Clusters:
     [[0, 1]]
     """
 
-    def __init__(self, fitted: Fitted, groups: list[list[int]]) -> None:
-        classes = fitted.classes.tolist()
-        known = {int(g): classes[g] for g in np.flatnonzero(fitted._known_components)}
+    _noun = "cluster"
+
+    def __init__(
+        self, result: "Result", merging: Merging, members: list[list[int]] | None = None
+    ) -> None:
+        members = members or merging.members_of(result)
+        classes = result.classes.tolist()
+        known = {int(g): classes[g] for g in np.flatnonzero(result._known_components)}
         # A cluster takes the name of the known class in it, or else the next unused name.
-        all_names = component_names(list(known.values()), len(groups))
+        all_names = component_names(list(known.values()), len(members))
         unused = (name for name in all_names if name not in known.values())
         names = []
-        for group in groups:
+        for group in members:
             known_members = [g for g in group if g in known]
             names.append(known[known_members[0]] if known_members else next(unused))
-        self._fitted = fitted
-        self._groups = groups
+        self._merging = merging
+        self._positions = members
+        self.result = result
         self.classes = as_array(names)
-        self.members = [fitted.classes[group].tolist() for group in groups]
+        self.members = [result.classes[group].tolist() for group in members]
 
     @property
     def n_clusters(self) -> int:
@@ -49,62 +67,94 @@ class Clusters:
         return len(self.classes)
 
     @cached_property
-    def probabilities(self) -> np.ndarray:
-        """(n, k): each row's probability of each cluster."""
-        return self._sum_by_cluster(self._fitted.probabilities)
+    def diagnostics(self) -> Diagnostics:  # type: ignore[override]
+        """The convergence of the clusters' weights and means, and the problems that bear on them.
+
+        `result.diagnostics` has those of the components.
+        """
+        # A rival mode that rearranges the components may well give the same clusters.
+        is_merged = self.n_clusters < self.result.n_components
+        passed_over = (*_OF_COMPONENTS, "rival_mode") if is_merged else _OF_COMPONENTS
+        inherited = [
+            problem
+            for problem in self.result.diagnostics.problems
+            if not problem.cause and problem.code not in passed_over
+        ]
+        names = self.classes.tolist()
+        lopsided = abundance.in_one_group(self.result, self.probabilities, names, self._noun)
+        found = of_clusters.diagnose_clusters(self.result, self._members, names)
+        return found.with_problems(*inherited, *lopsided)
 
     @cached_property
-    def labels(self) -> np.ndarray:
-        """(n,): each row's likeliest cluster."""
-        return self.classes[self.probabilities.argmax(1)]
+    def is_outlier(self) -> np.ndarray:
+        """(n,): true for the rows that lie far from every cluster. They have a label all the same.
 
-    def predict(self, data: object, *, limits: object = None) -> np.ndarray:
-        """Assign new rows to their likeliest clusters.
+        Those are the stray rows, any row or two that a component has to itself, and the likely
+        outliers of a contaminated fit.
+        """
+        result = self.result
+        is_tiny = (result._sizes < MIN_ROWS) & ~result._known_components
+        # A tiny component that overlaps a larger one is only redundant, and no row is sure of it.
+        found = result.probabilities[:, is_tiny].sum(1) > 0.9
+        if (probabilities := result.outlier_probabilities) is not None:
+            found |= probabilities > 0.5
+        return found if result._observed.stray is None else found | result._observed.stray
+
+    def summary(self, prob: float = 0.95) -> pd.DataFrame:
+        """Tabulate each cluster's weight, and its median and spread in each column.
+
+        The spread is the interquartile range. Both are in the data's units, and a quartile beyond
+        a limit of detection is taken at that limit.
 
         Args:
-            data, limits: the new rows and their censoring limits, as for `Result.predict`.
+            prob: the probability of the equal-tailed posterior intervals.
 
         Returns:
-            (n,), labels from `classes`.
+            A frame of `estimate`, `lower` and `upper`, indexed by cluster, statistic ("weight",
+            "median" or "spread") and column. A fit by EM has only the estimates.
         """
-        return self.classes[self.predict_proba(data, limits=limits).argmax(1)]
+        return self._profile(check_probability("prob", prob))
 
-    def predict_proba(self, data: object, *, limits: object = None) -> np.ndarray:
-        """Give new rows' probabilities of each cluster, averaged over the posterior.
+    def extend(
+        self, num_samples: int | None = None, *, progress_bar: bool | None = None
+    ) -> "Clusters":
+        """Run the chains on until the clusters converge, and merge the components again.
 
         Args:
-            data, limits: the new rows and their censoring limits, as for `Result.predict`.
+            num_samples, progress_bar: as for `Result.extend`.
 
         Returns:
-            (n, k), with the columns in the order of `classes`.
+            The clusters of the longer fit, whose problems have been given as warnings.
         """
-        return self._sum_by_cluster(self._fitted._memberships_of(data, limits).sum(1))
+        from msal_numpyro.fitting.extension import extend
 
-    def plot(
-        self, features: str | int | Iterable[str | int] | None = None, *, ax: "Axes | None" = None
-    ) -> "Figure":
-        """Draw the rows by cluster, as `Result.plot` does by component.
+        def judge(result: "Result") -> Diagnostics:
+            return Clusters(result, self._merging).diagnostics
+
+        longer = Clusters(extend(self.result, num_samples, progress_bar, judge), self._merging)
+        longer.diagnostics.warn()
+        return longer
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one NetCDF file, which `load` restores and ArviZ opens. It includes the data.
 
         Args:
-            features: the columns to show, by name or position. None shows up to five, and a
-                projection of more.
-            ax: the matplotlib axes to draw on, for a picture with one panel.
-
-        Returns:
-            The matplotlib figure.
+            path: the file. An earlier one is replaced only once the new one is complete.
         """
-        from msal_numpyro.plots.rows import Grouping, draw_clusters
+        from msal_numpyro import storage
 
-        grouping = Grouping("cluster", self.classes, self._groups, self.probabilities.argmax(1))
-        return draw_clusters(self._fitted, grouping, features, ax)
+        storage.save(self.result, path, {"members": self._members, **self._merging._asdict()})
 
     def __repr__(self) -> str:
-        lines = [f"{self.n_clusters} cluster(s) of {self._fitted.n_components} component(s)"]
-        for name, members in zip(self.classes.tolist(), self.members, strict=True):
-            rows = self._fitted._count(self.labels == name)
-            lines.append(f"cluster {name!r}: {rows:,} rows, components {members}")
-        return "\n".join(lines)
+        return self._description().as_text()
 
-    def _sum_by_cluster(self, of_components: np.ndarray) -> np.ndarray:
-        """Add up (n, G) probabilities of components into (n, k) probabilities of clusters."""
-        return np.stack([of_components[:, group].sum(1) for group in self._groups], 1)
+    @property
+    def _fit(self) -> Fitted:
+        return self.result
+
+    @property
+    def _members(self) -> list[list[int]]:
+        return self._positions
+
+    def _description(self, spelling: Spelling = str) -> report.Description:
+        return decisions.describe_clusters(self, self._merging, spelling)

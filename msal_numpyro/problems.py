@@ -89,12 +89,14 @@ class Problem:
         warn(self.category(self.message))
 
 
-# This is a method and not an argument. It is an `Option` so that the command can reword it.
+# These are calls and not arguments. Each is an `Option` so that the command can reword it.
 EXTEND = Option("result.extend()")
+EXTEND_CLUSTERS = Option("clusters.extend()")
+CLUSTER = Option("msal.cluster")
 _N_COMPONENTS = Option("n_components")
 _CONTAMINATED = Option("contaminated", True)
 _AUTO_ROUNDING = Option("rounding", "auto")
-_QUANTITIES = {"labels": "the labels", "weights": "the weights", "means": "the means (mu + alpha)"}
+_QUANTITIES = {"labels": "the labels", "weights": "the weights", "means": "the means"}
 
 
 def _r_hat_and_ess(parameter: str, r_hat: float, ess: float, **_: object) -> str:
@@ -107,6 +109,7 @@ def _outlook(
     more_sweeps: int | None = None,
     more_seconds: float | None = None,
     extendable: bool = True,
+    of_clusters: bool = False,
     **_: object,
 ) -> list[object]:
     """Say which quantities have converged, and how much longer the chains would have to run.
@@ -120,7 +123,8 @@ def _outlook(
         for heading, names in (("Settled", settled), ("Not settled", unsettled))
         if names
     ]
-    parts += [" Going on with ", EXTEND] if extendable else [" A larger ", Option("num_samples")]
+    extend = EXTEND_CLUSTERS if of_clusters else EXTEND
+    parts += [" Going on with ", extend] if extendable else [" A larger ", Option("num_samples")]
     if more_sweeps is None:
         return [*parts, " is unlikely to help."]
     to_two_digits = float(f"{more_sweeps:.2g}")
@@ -134,6 +138,21 @@ def _duration(seconds: float) -> str:
     if seconds < 100:
         return f"{max(seconds, 1):.0f} s"
     return f"{seconds / 60:.0f} minutes" if seconds < 6000 else f"{seconds / 3600:.0f} hours"
+
+
+def _empty(
+    component: object, fraction: float, of_clusters: bool = False, **_: object
+) -> list[object]:
+    what = f"{component!r} is empty, or holds only a row or two, in {fraction:.0%} of the draws."
+    if of_clusters:
+        return [f"cluster {what} Lower ", Option("n_clusters"), ", or leave it out."]
+    return [
+        f"component {what} Lower ",
+        _N_COMPONENTS,
+        " or, for stray rows, use ",
+        _CONTAMINATED,
+        ".",
+    ]
 
 
 def _repeats(count: int) -> str:
@@ -188,14 +207,7 @@ _WORDING: Mapping[type[MSALWarning], Mapping[str, Callable[..., Sequence[object]
             _N_COMPONENTS,
             ", or leave it out to have it chosen.",
         ],
-        Cause.EMPTY_COMPONENT.code: lambda component, fraction, **_: [
-            f"component {component!r} is empty, or holds only a row or two, in {fraction:.0%} of "
-            "the draws. Lower ",
-            _N_COMPONENTS,
-            " or, for stray rows, use ",
-            _CONTAMINATED,
-            ".",
-        ],
+        Cause.EMPTY_COMPONENT.code: _empty,
         Cause.FROZEN_LOCATION.code: lambda component, **_: [
             f"mu of component {component!r} is frozen on tied rows, where the likelihood is "
             "infinite. Use ",
@@ -264,13 +276,19 @@ _WORDING: Mapping[type[MSALWarning], Mapping[str, Callable[..., Sequence[object]
             ": taken as exact, this point mass distorts the clusters.",
         ],
         "blanks_with_limit": _blanks,
-        "outlying_rows": lambda count, row, column, distance: [
-            f"{count} outlying row(s), such as ",
+        "outlying_rows": lambda count, row, column, **_: [
+            f"{count} outlying row(s) lie far from all others, the farthest being ",
             RowNumber(row),
-            f" in column {column!r}, lie over {distance} standard deviations out and can take "
-            "over or distort a component. Check them, or use ",
+            f" in column {column!r}. Such rows can take over or distort a component. Check them, "
+            "use ",
             _CONTAMINATED,
-            ".",
+            ", or use ",
+            CLUSTER,
+            ", which sets them aside.",
+        ],
+        "cluster_in_one_group": lambda noun, name, group, fraction: [
+            f"{noun.capitalize()} {name!r} lies almost wholly ({fraction:.0%}) in group {group!r}. "
+            "That is often a batch effect: check whether it is another group's population, shifted."
         ],
         "misaligned_index": lambda argument: [
             f"{argument} has another index than the data, and was taken by position. To align it, "

@@ -1,9 +1,9 @@
 """What `fit` returns."""
 
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -12,11 +12,15 @@ from numpy.typing import ArrayLike
 
 from msal_numpyro.clusters import Clusters
 from msal_numpyro.errors import InputError
+from msal_numpyro.labelling import Labelling
+from msal_numpyro.messages import Spelling
 from msal_numpyro.model.parameters import Parameters, flattened, marginal, take
-from msal_numpyro.posterior import margins, merging, prediction, report
+from msal_numpyro.posterior import margins, prediction, report
 from msal_numpyro.posterior.criteria import pointwise
 from msal_numpyro.posterior.fitted import Fitted
+from msal_numpyro.posterior.merging import METHODS, Merging
 from msal_numpyro.tables.arguments import (
+    check_choice,
     check_count,
     check_flag,
     check_numbers,
@@ -25,12 +29,11 @@ from msal_numpyro.tables.arguments import (
 )
 from msal_numpyro.tables.frame_labels import FrameLabels
 from msal_numpyro.tables.limits import check_memory
+from msal_numpyro.tables.observed import Observed
 from msal_numpyro.tables.table import column_number
+from msal_numpyro.tables.transforms import Identity
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
     from msal_numpyro.posterior.inference_data import InferenceData
 
 # An array, a pandas object or a pair of them, as the arguments decide. A union of those types would
@@ -41,11 +44,12 @@ Tabular: TypeAlias = Any
 _MARGINAL_DRAWS = 400
 
 
-class Result(Fitted):
-    """A fitted mixture, in the data's own units. Made by `fit` and `load`, not by hand.
+class Result(Fitted, Labelling):
+    """A fitted mixture. Made by `fit` and `load`, not by hand.
 
     Attributes:
-        params: posterior means of `pi`, `mu`, `alpha` and `sigma`, or EM's estimates.
+        params: posterior means of `pi`, `mu`, `alpha` and `sigma`, or EM's estimates. They are
+            in the data's own units, or on the scale of any `transform`.
         classes: (G,), each component's label: 0 to G - 1 by falling weight, or the user's names.
         feature_names: the names of the p columns.
         diagnostics: the checks of convergence, and any problems that were found.
@@ -63,6 +67,8 @@ class Result(Fitted):
     >>> result.predict([[0.5], [19.0]]).tolist()
     [0, 1]
     """
+
+    _noun = "component"
 
     @property
     def outlier_probabilities(self) -> np.ndarray | None:
@@ -149,32 +155,10 @@ class Result(Fitted):
         """
         from msal_numpyro.fitting.extension import extend
 
-        return extend(self, num_samples, progress_bar)
-
-    def predict(self, data: object, *, limits: object = None) -> np.ndarray:
-        """Assign new rows to their likeliest components.
-
-        Args:
-            data: new rows of shape (n, p), with NaN where missing. A frame's columns are matched
-                by name.
-            limits: censoring limits, as for `fit`. The fit's own hold for the columns left out,
-                unless they were given for each row: those hold only for the fitted table.
-
-        Returns:
-            (n,), labels from `classes`.
-        """
-        return self.classes[self.predict_proba(data, limits=limits).argmax(1)]
-
-    def predict_proba(self, data: object, *, limits: object = None) -> np.ndarray:
-        """Give new rows' probabilities of each component, averaged over the posterior.
-
-        Args:
-            data, limits: the new rows and their censoring limits, as for `predict`.
-
-        Returns:
-            (n, G), with the columns in the order of `classes`.
-        """
-        return self._memberships_of(data, limits).sum(1)
+        longer = extend(self, num_samples, progress_bar)
+        if longer is not self:
+            longer.diagnostics.warn()
+        return longer
 
     def predict_outlier_proba(self, data: object, *, limits: object = None) -> np.ndarray:
         """Give new rows' probabilities of being outliers, for a fit with `contaminated=True`.
@@ -199,10 +183,15 @@ class Result(Fitted):
             (n,), one value for each row.
         """
         _, rows = self._new_rows(data, limits)
-        return pointwise(self.params, rows)[:, 0].copy()
+        log_density = pointwise(self.params, self._transform.of_rows(rows))[:, 0]
+        return log_density + self._transform.log_jacobian(rows)
 
     def impute(self, data: object, *, return_sd: bool = False, limits: object = None) -> Tabular:
         """Fill the missing cells of new rows with their posterior predictive means.
+
+        In a transformed column, the mean is taken on that scale and carried back, which under logs
+        gives a geometric mean. So are the two values one standard deviation from it, and half
+        their distance is returned as the standard deviation.
 
         Args:
             data, limits: the new rows and their censoring limits, as for `predict`.
@@ -213,7 +202,7 @@ class Result(Fitted):
             `return_sd`, a pair of those: the means and the standard deviations.
         """
         table, rows = self._new_rows(data, limits, imputing=True)
-        moments = prediction.impute(self._ensemble, rows)
+        moments = self._moments(rows, self._transform.of_rows(rows))
         filled = np.where(np.isnan(table.values), moments[:, 0], table.values)
         mean = _labelled(filled, table.frame_labels)
         sd = _labelled(moments[:, 1], table.frame_labels)
@@ -240,8 +229,8 @@ class Result(Fitted):
             `upper`, with a row for each value.
         """
         values = check_numbers("x", x)
-        draws = self._marginal_draws(feature, component)
-        by_draw = margins.cdf(draws, values.ravel())
+        draws, function = self._marginal_draws(feature, component)
+        by_draw = margins.cdf(draws, function.forward(values.ravel()))
         return self._estimate_or_intervals(values, "x", by_draw.mean(1), lambda: by_draw, prob)
 
     def quantile(
@@ -265,31 +254,31 @@ class Result(Fitted):
             `upper`, with a row for each value.
         """
         values = check_numbers("levels", levels)
-        draws = self._marginal_draws(feature, component)
+        draws, function = self._marginal_draws(feature, component)
         if not ((values > 0) & (values < 1)).all():
             raise InputError(f"levels must lie between 0 and 1; got {levels!r:.60}.")
-        estimate = margins.quantiles(draws, values.ravel(), pooled=True)[:, 0]
-        by_draw = partial(margins.quantiles, draws, values.ravel(), pooled=False)
+
+        def by_draw(pooled: bool = False) -> np.ndarray:
+            return function.inverse(margins.quantiles(draws, values.ravel(), pooled=pooled))
+
+        estimate = by_draw(pooled=True)[:, 0]
         return self._estimate_or_intervals(values, "level", estimate, by_draw, prob)
 
-    def merge(self, n_clusters: int | None = None) -> Clusters:
-        """Join the components into clusters, the most overlapping first.
+    def merge(self, n_clusters: int | None = None, *, method: str = "overlap") -> Clusters:
+        """Join the components into clusters.
 
         Args:
-            n_clusters: how many clusters to leave. None joins until no cluster would lose a fifth
-                of its rows to any other.
+            n_clusters: how many clusters to leave. None lets the method decide.
+            method: "overlap" joins until no cluster would lose a fifth of its rows to any other.
+                "valley" joins clusters that have no valley of density between them, and so also
+                the many pieces of a long or curved one.
 
         Returns:
             The clusters. Two known classes are never in the same one.
         """
-        if n_clusters is not None and check_count("n_clusters", n_clusters) > self.n_components:
-            raise InputError(
-                f"n_clusters is {n_clusters}, but there are only {self.n_components} component(s)."
-            )
-        groups = merging.joined_components(
-            self.probabilities, self._observed.counts, self._known_components, n_clusters
-        )
-        return Clusters(self, groups)
+        if n_clusters is not None:
+            n_clusters = check_count("n_clusters", n_clusters)
+        return Clusters(self, Merging(n_clusters, check_choice("method", method, METHODS)))
 
     def sample(self, n: int, seed: int | None = 0, *, return_labels: bool = False) -> Tabular:
         """Simulate new rows, each from its own posterior draw.
@@ -309,25 +298,8 @@ class Result(Fitted):
         check_memory(5 * n * (len(self.feature_names) + 1), f"{n:,} rows", "Ask for fewer.")
         draws = self._ensemble if self._draws is None else flattened(self._draws)
         x, z = prediction.simulate(draws, rng.integers(len(draws.pi), size=n), rng)
-        rows = self._like_data(x, self._frame_labels._replace(rows=None))
+        rows = self._like_data(self._transform.inverse(x), self._frame_labels._replace(rows=None))
         return (rows, self.classes[z]) if return_labels else rows
-
-    def plot(
-        self, features: str | int | Iterable[str | int] | None = None, *, ax: "Axes | None" = None
-    ) -> "Figure":
-        """Draw the rows and the components, as `plots.clusters` does.
-
-        Args:
-            features: the columns to show, by name or position. None shows up to five, and a
-                projection of more.
-            ax: the matplotlib axes to draw on, for a picture with one panel.
-
-        Returns:
-            The matplotlib figure.
-        """
-        from msal_numpyro import plots
-
-        return plots.clusters(self, features, ax=ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one NetCDF file, which `load` restores and ArviZ opens. It includes the data.
@@ -340,21 +312,42 @@ class Result(Fitted):
         storage.save(self, path)
 
     def __repr__(self) -> str:
-        return report.describe(self)
+        return self._description().as_text()
 
     def __getstate__(self) -> dict[str, object]:
         # `idata` is rebuilt on demand, and `_log_likelihoods` holds a user's model, which may not
         # be picklable.
         return {k: v for k, v in vars(self).items() if k not in ("idata", "_log_likelihoods")}
 
+    @property
+    def _fit(self) -> Fitted:
+        return self
+
+    @property
+    def _members(self) -> list[list[int]]:
+        return [[g] for g in range(self.n_components)]
+
+    def _description(self, spelling: Spelling = str) -> report.Description:
+        return report.describe(self, spelling)
+
     @cached_property
     def _imputations(self) -> np.ndarray:
         """(n, 2, p): each cell's posterior mean, and then its standard deviation."""
         self._require_plain("impute cells (keep_latent=True keeps their draws as x_latent)")
-        return prediction.impute(self._ensemble, self._observed)
+        return self._moments(self._observed, self._modelled)
 
-    def _marginal_draws(self, feature: str | int | None, component: object) -> Parameters:
-        """Return draws of one column's marginal distribution, in the mixture or in a component."""
+    def _moments(self, recorded: Observed, modelled: Observed) -> np.ndarray:
+        """Return `prediction.impute` in the data's units, given the rows on both scales."""
+        mean, sd = np.moveaxis(prediction.impute(self._ensemble, modelled), 1, 0)
+        inverse = self._transform.inverse
+        half_range = (inverse(mean + sd) - inverse(mean - sd)) / 2
+        sd = np.where(self._transform.changes, half_range, sd)
+        return np.stack([np.where(np.isnan(recorded.x), inverse(mean), recorded.x), sd], 1)
+
+    def _marginal_draws(
+        self, feature: str | int | None, component: object
+    ) -> tuple[Parameters, Identity]:
+        """Return draws of one column's marginal distribution, and the column's transform."""
         self._require_plain("give a new row's distribution", of_components=component is not None)
         names = self.feature_names
         classes = self.classes.tolist()
@@ -367,12 +360,13 @@ class Result(Fitted):
         )
         column = 0 if feature is None else column_number(feature, names, "feature")
         draws = marginal(draws, [column])
+        function = self._transform.columns[column]
         if component is None:
-            return draws
+            return draws, function
         if component not in classes:
             raise InputError(f"component must be one of {classes}; got {component!r}.")
         one = take(draws, np.s_[:, [classes.index(component)]])
-        return replace(one, pi=np.ones_like(one.pi))
+        return replace(one, pi=np.ones_like(one.pi)), function
 
     def _estimate_or_intervals(
         self,
@@ -414,15 +408,19 @@ def _labelled(values: np.ndarray, labels: FrameLabels) -> Tabular:
     return pd.DataFrame(values, labels.rows, labels.columns, copy=True)
 
 
-def load(path: str | os.PathLike[str]) -> Result:
-    """Restore a saved fit.
+def load(path: str | os.PathLike[str]) -> Result | Clusters:
+    """Restore a saved fit, or saved clusters.
 
     Args:
-        path: a file that `Result.save` wrote, in this or any earlier release.
+        path: a file that `Result.save` or `Clusters.save` wrote, in this or any earlier release.
 
     Returns:
-        The result as it was saved.
+        The `Result` or the `Clusters`, as saved.
     """
     from msal_numpyro import storage
 
-    return storage.load(path, Result)
+    result, merged = storage.load(path, Result)
+    if merged is None:
+        return result
+    members = merged.pop("members")
+    return Clusters(result, Merging(**merged), members)

@@ -19,24 +19,27 @@ from msal_numpyro.model.variant import variant_named
 from msal_numpyro.model.variants.scales import FULL
 from msal_numpyro.posterior.diagnostics import Diagnostics
 from msal_numpyro.posterior.fitted import Fitted
-from msal_numpyro.posterior.groups import base_groups, dataset
+from msal_numpyro.posterior.groups import dataset, run_of
 from msal_numpyro.problems import Problem
 from msal_numpyro.tables.frame_labels import FrameLabels, from_bytes, to_bytes
 from msal_numpyro.tables.labels import as_array
 from msal_numpyro.tables.observed import Observed
 
 # Increase this whenever an earlier release could not read the files that this one writes.
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _VERSION_ATTRIBUTE = "msal_format_version"
 _RECORD_ATTRIBUTE = "msal_record"
+# A variable cannot have the name of a dimension, so this field of `Observed` takes another.
+_FIELD_NAMES = {"group": "group_number"}
 # These variables hold the fields of `FrameLabels`, in the same order.
 _FRAME_LABELS = ("row_labels", "column_labels")
 
+Record = dict[str, Any]
 ResultType = TypeVar("ResultType", bound=Fitted)
 
 
-def save(result: Fitted, path: str | os.PathLike[str]) -> None:
-    """Write the fit to a file. A failure leaves any earlier file of that name as it was."""
+def save(result: Fitted, path: str | os.PathLike[str], clusters: Record | None = None) -> None:
+    """Write the fit, and the record of any clusters. A failure leaves an earlier file as it was."""
     # The estimate of sigma is a full matrix for each component, whatever its structure.
     dims = result._variant.dims() | {"sigma": FULL.dims}
     variables = {name: (dims[name], value) for name, value in as_dict(result.params).items()}
@@ -44,13 +47,17 @@ def save(result: Fitted, path: str | os.PathLike[str]) -> None:
     # The first field is the data, which has a group of its own for ArviZ.
     for name in Observed._fields[1:]:
         if (value := getattr(result._observed, name)) is not None:
-            variables[name] = ("row", "feature")[: value.ndim], value
+            variables[_FIELD_NAMES.get(name, name)] = ("row", "feature")[: value.ndim], value
     for name, labels in zip(_FRAME_LABELS, result._frame_labels, strict=True):
         if labels is not None:
             variables[name] = (f"{name}_byte",), to_bytes(labels)
-    groups = base_groups(result) | {"estimates": dataset(result, variables)}
+    run = run_of(result)
+    groups = run.groups() | {"estimates": dataset(run, variables)}
     root = xr.Dataset(
-        attrs={_VERSION_ATTRIBUTE: FORMAT_VERSION, _RECORD_ATTRIBUTE: json.dumps(_record(result))}
+        attrs={
+            _VERSION_ATTRIBUTE: FORMAT_VERSION,
+            _RECORD_ATTRIBUTE: json.dumps(_record(result) | {"clusters": clusters}),
+        }
     )
     checksums = {
         f"/{group}": {name: {"fletcher32": True} for name, value in data.items() if value.size}
@@ -65,7 +72,9 @@ def save(result: Fitted, path: str | os.PathLike[str]) -> None:
         temporary.write_bytes(content.getbuffer())
 
 
-def load(path: str | os.PathLike[str], result_type: type[ResultType]) -> ResultType:
+def load(
+    path: str | os.PathLike[str], result_type: type[ResultType]
+) -> tuple[ResultType, Record | None]:
     """Read a file that `save` wrote, in this or any earlier release.
 
     Args:
@@ -73,7 +82,7 @@ def load(path: str | os.PathLike[str], result_type: type[ResultType]) -> ResultT
         result_type: the class to build, which belongs to a layer above this module.
 
     Returns:
-        The fit, as an instance of `result_type`.
+        The fit, as an instance of `result_type`, and the record of its clusters or None.
     """
     path = user_path(path)
     if not path.is_file():
@@ -122,7 +131,7 @@ def _tupled(value: Any) -> Any:
     return tuple(value) if isinstance(value, list) else value
 
 
-def _restore(tree: xr.DataTree, result_type: type[ResultType]) -> ResultType:
+def _restore(tree: xr.DataTree, result_type: type[ResultType]) -> tuple[ResultType, Record | None]:
     def arrays(group: str) -> dict[str, np.ndarray]:
         variables = tree[group].data_vars if group in tree.children else {}
         return {str(name): value.to_numpy() for name, value in variables.items()}
@@ -135,7 +144,9 @@ def _restore(tree: xr.DataTree, result_type: type[ResultType]) -> ResultType:
     statistics = arrays("sample_stats")
     # Once these other arrays are taken out, the group holds only the parameters.
     memberships = estimates.pop("memberships")
-    row_details = [estimates.pop(name, None) for name in Observed._fields[1:]]
+    row_details = [
+        estimates.pop(_FIELD_NAMES.get(name, name), None) for name in Observed._fields[1:]
+    ]
     labels = [
         from_bytes(estimates.pop(name)) if name in estimates else None for name in _FRAME_LABELS
     ]
@@ -168,4 +179,4 @@ def _restore(tree: xr.DataTree, result_type: type[ResultType]) -> ResultType:
         _sites={name: value for name, value in draws.items() if name not in estimates},
     )
     result._memberships = memberships
-    return result
+    return result, record.get("clusters")

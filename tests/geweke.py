@@ -24,8 +24,18 @@ from msal_numpyro.sampler.moves.adaptation import initial_adaptation, to_coordin
 from msal_numpyro.sampler.moves.marginal import Steps
 from msal_numpyro.sampler.reading.structure import find_structure
 from msal_numpyro.sampler.sweep import Schedule
+from msal_numpyro.sampler.weights import weights_among
 from msal_numpyro.tables.observed import Observed
-from tests.simulator import ROWS, Case, draw_joint, draw_parameters, draw_rows, of_rows, spread_of
+from tests.simulator import (
+    GROUPS,
+    ROWS,
+    Case,
+    draw_joint,
+    draw_parameters,
+    draw_rows,
+    of_rows,
+    spread_of,
+)
 
 __all__ = ["LIMIT", "AsInFit", "Case", "ThroughModel", "draw_parameters", "z_scores"]
 
@@ -63,7 +73,7 @@ class ThroughModel:
     """One sweep of each chain by `SALGibbs`, which reads its posterior from `sal_mixture`."""
 
     def __init__(self, case, values, given, rng):
-        options = case.settings | {"prior": case.prior}
+        options = case.settings | {"prior": case.prior, "groups": GROUPS if case.groups else None}
         kernel = SALGibbs(sal_mixture, moves=case.moves, guard=case.guard)
         structure = find_structure(sal_mixture, (), options | _chain_number(0, given))
         kernel._structure = lambda *_: structure
@@ -87,7 +97,9 @@ class AsInFit:
 
     def __init__(self, case, values, given, rng):
         self._case = case
-        self._padding = padding = Padding(case.variant, case.n_components, case.p)
+        self._padding = padding = Padding(
+            case.variant, case.n_components, case.p, case.groups * (GROUPS.max() + 1)
+        )
         cells = Unbounded() if case.missing or case.censored else Bounded()
         self._program = program_of_fit(Layout(case.variant, cells, True, 2, None))
         adaptation = _adaptation(case, padding.room, padding.widened, rng)
@@ -95,23 +107,25 @@ class AsInFit:
         schedule = jax.tree.map(np.int32, Schedule(1, every_move, False))
         self._shared = adaptation, padding.model(case.prior, case.guard), schedule
         components = components_of(case, values)
+        start = Chain(components, None, None, weights_among(values) or None)
         padded = [
-            padding.chain(Chain(_chain_number(number, components), adaptation)).components
+            padding.chain(_chain_number(number, start)._replace(adaptation=adaptation))
             for number in range(len(components.pi))
         ]
-        self._components = jax.tree.map(lambda *each: np.stack(each), *padded)
+        states = [(chain.components, chain.groups) for chain in padded]
+        self._state = jax.tree.map(lambda *each: np.stack(each), *states)
 
     def __call__(self, keys, values, given):
         case = self._case
         cells = self._with_room(values.get("x_latent", given["x"]))
         with mock.patch.object(rows, "block_size", lambda _: _BLOCK_SIZE):
-            result = self._program(
-                (keys, self._components, cells, self._table(given)), self._shared
-            )
-        self._components, cells, latent = jax.tree.map(np.asarray, result)
-        components = self._padding.unpadded(self._components)
+            result = self._program((keys, self._state, cells, self._table(given)), self._shared)
+        self._state, cells, latent = jax.tree.map(np.asarray, result)
+        components = self._padding.unpadded(self._state[0])
         swept = case.variant.to_sites(case.variant.unfactored(components))
-        swept |= {name: value[:, _PLACES] for name, value in latent.items()}
+        swept |= {name: latent[name][:, _PLACES] for name in case.variant.row_sites}
+        if case.groups:
+            swept |= self._padding.unpadded_groups(self._state[1])._asdict()
         if "x_latent" in values:
             swept["x_latent"] = cells[:, _PLACES, : case.p]
         return swept | (components.hyper._asdict() if case.learned else {})
@@ -124,7 +138,10 @@ class AsInFit:
         known = np.full((len(x), _ROOM_FOR_ROWS), -1, np.int32)
         known[:, _PLACES] = given.get("labels", -1)
         present = np.tile(np.isin(np.arange(_ROOM_FOR_ROWS), _PLACES), (len(x), 1))
-        return Table(present, known, self._with_room(low), self._with_room(high))
+        group = np.zeros_like(known)
+        group[:, _PLACES] = GROUPS
+        ends = self._with_room(low), self._with_room(high)
+        return Table(present, known, *ends, group if self._case.groups else None)
 
     def _with_room(self, cells):
         padded = np.zeros((len(cells), _ROOM_FOR_ROWS, self._padding.width))
@@ -136,10 +153,10 @@ class AsInFit:
 def program_of_fit(layout):
     """Return a sweep of each chain. As in `fit`, cases of one variant and width share its code."""
 
-    def sweep(key, components, cells, table, adaptation, model, schedule):
-        start = Chain(components, adaptation, cells)
+    def sweep(key, state, cells, table, adaptation, model, schedule):
+        start = Chain(state[0], adaptation, cells, state[1])
         end, draws = advance(layout, key, start, table, model, schedule, np.int32(1))
-        return end.components, end.cells, _chain_number(-1, draws.sites)
+        return (end.components, end.groups), end.cells, _chain_number(-1, draws.sites)
 
     return _for_each_chain(sweep)
 
@@ -190,11 +207,23 @@ def statistics(case, values, given):
         found += [np.tanh(of_rows(values[name], z) * np.log(values["w"]) ** 2 / 2).mean(1)]
     if case.learned:
         found += _of_hierarchy(case, values, sigma, skewness)
+    if case.groups:
+        found += _of_groups(values)
     if case.censored:
         found += [np.tanh(x[..., 1] / 3).mean(1), np.tanh(x[..., 1] ** 2 / 9).mean(1)]
     if case.rounding:
         found += [np.abs(np.nan_to_num(x - given["x"]))[..., ::2].mean((1, 2))]
     return np.concatenate([np.reshape(value, (len(z), -1)) for value in found], 1)
+
+
+def _of_groups(values):
+    pi, group_pi, concentration = (values[k] for k in ("pi", "group_pi", "group_concentration"))
+    gap = group_pi - pi[:, None]
+    standard = gap**2 * (1 + concentration[:, None, None]) / (pi * (1 - pi) + 1e-9)[:, None]
+    of_own = np.take_along_axis(gap[:, GROUPS], values["z"][..., None], -1)
+    log_concentration = np.log(concentration)
+    found = [pi, pi**2, log_concentration, log_concentration**2, group_pi[..., 0], of_own]
+    return [*found, np.tanh(standard).mean(-1), log_concentration * of_own.mean((1, 2))]
 
 
 def _of_hierarchy(case, values, sigma, skewness):

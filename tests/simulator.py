@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from msal_numpyro import LearnedPrior, Prior
+from msal_numpyro.model.group_weights import GROUP_CONCENTRATION_RANGE
 from msal_numpyro.model.hierarchy import POOLING_RANGE, SKEWNESS_PRIOR, VOLUME_SPREAD
 from msal_numpyro.model.variant import variant_named
 from msal_numpyro.model.variants.gamma import TAIL_SHAPE_RANGE
@@ -18,6 +19,8 @@ from msal_numpyro.model.variants.outliers import INFLATION_PRIOR, OUTLIER_SHARE_
 ROWS = 7
 # The second column is the censored one. It is not rounded.
 _LIMITS = (-0.5, 1.5)
+# The groups differ in size, and the last has a single row.
+GROUPS = np.array([0, 1, 0, 0, 1, 2, 0])
 _RESOLUTIONS = np.array([2.5, 0, 1, 4, 2, 0, 3])
 
 
@@ -36,6 +39,7 @@ class Case:
     rounding: bool = False
     missing: bool = False
     censored: bool = False
+    groups: bool = False
     guard: float = 0.0
 
     @property
@@ -79,6 +83,12 @@ def draw_parameters(case, count, rng):
     """Return draws from the prior."""
     shape = count, case.n_components
     values = {"pi": rng.dirichlet(case.prior.weight_concentration, count)}
+    if case.groups:
+        concentration = _log_uniform(GROUP_CONCENTRATION_RANGE, count, rng)
+        around = concentration[:, None, None] * values["pi"][:, None]
+        gammas = np.maximum(rng.gamma(np.repeat(around, GROUPS.max() + 1, 1)), 1e-300)
+        values["group_concentration"] = concentration
+        values["group_pi"] = gammas / gammas.sum(-1, keepdims=True)
     if case.contaminated:
         lowest, index = INFLATION_PRIOR
         values["outlier_share"] = rng.beta(*OUTLIER_SHARE_PRIOR, shape)
@@ -176,7 +186,8 @@ def _scales_without_floor(case, count, rng):
 
 def _draw_true_rows(case, values, rng):
     shape = len(values["pi"]), ROWS
-    z = np.sum(rng.random((*shape, 1)) > np.cumsum(values["pi"], 1)[:, None, :-1], -1)
+    weights = values["group_pi"][:, GROUPS] if case.groups else values["pi"][:, None]
+    z = np.sum(rng.random((*shape, 1)) > np.cumsum(weights, -1)[..., :-1], -1)
     if case.family == "skew_t":
         nu = of_rows(values["degrees_of_freedom"], z)
         w = nu / rng.chisquare(nu)

@@ -8,6 +8,7 @@ import pytest
 import msal_numpyro as msal
 from benchmarks.studies import random_truth, simulate, study_data
 from msal_numpyro import plots
+from tests.conftest import brief_fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::msal_numpyro.PoleWarning")
 
@@ -75,3 +76,33 @@ def test_intervals_in_unlike_units_are_all_visible(in_other_units):
 def test_one_column_may_be_chosen_by_a_numpy_integer(frame):
     result = msal.fit(frame, 1, method="em")
     assert result.plot(np.int64(1)).axes[0].get_xlabel() == "b"
+
+
+def test_contours_lie_within_the_frame_and_the_legend_beside_it(fitted):
+    (ax,) = fitted.plot().axes
+    ax.figure.canvas.draw()
+    points = np.concatenate([line for lines in ax.collections for line in lines.get_segments()])
+    assert all(ax.viewLim.contains(*point) for point in points)
+    assert not ax.get_legend().get_window_extent().overlaps(ax.bbox)
+
+
+def test_a_grid_of_pairs_shares_its_axes():
+    first, below, second, corner, beside, _ = (
+        msal.fit(study_data(4, 0)[0], 2, method="em").plot().axes
+    )
+    assert first.get_xlim() == below.get_xlim() == corner.get_xlim()
+    assert second.get_xlim() == beside.get_xlim() and corner.get_ylim() == beside.get_ylim()
+
+
+def test_intervals_are_named_in_words(fitted):
+    names = [label.get_text() for label in plots.intervals(fitted).axes[3].get_yticklabels()]
+    assert names[:3] == ["component 0: a", "component 0: a with b", "component 0: b"]
+
+
+def test_the_location_of_a_nearly_normal_component_is_not_drawn():
+    rng = np.random.default_rng(0)
+    peaked = np.sqrt(rng.exponential(size=(400, 1))) * rng.normal(size=(400, 2))
+    result = brief_fit(np.r_[rng.normal(size=(500, 2)) + 20, peaked], 2, family="gal")
+    np.testing.assert_array_equal(result.plot().axes[0].lines[2].get_xydata(), result.params.mu[1:])
+    shades = plots.heat_map(result).axes[0].images[0].get_array()
+    assert shades[0].min() > 0.8 and shades[1].max() < 0.25

@@ -27,18 +27,18 @@ class Measurements(NamedTuple):
     sides: dict[str, np.ndarray]
 
 
-def open_table(options: Namespace) -> TableFile:
-    """Read the command's table with the options that it was given."""
+def open_table(options: Namespace, path: str) -> TableFile:
+    """Read a table with the options that the command was given."""
     names = "encoding", "separator", "decimal", "header", "sheet", "missing", "keep_lines"
     settings = {name: getattr(options, name) for name in names}
-    if options.command == "fit":
+    if options.command != "predict":
         settings |= {"compensate": options.compensate, "arcsinh": options.arcsinh}
         if not options.columns:
             # Allow twice the columns that can be fitted, since some may not be measurements.
             n_excluded = len(",".join(options.exclude or []).split(","))
             settings["max_numbers_in_row"] = 2 * MAX_COLUMNS + n_excluded
     given = {name: value for name, value in settings.items() if value is not None}
-    return TableFile(Request(options.table, **given))
+    return TableFile(Request(path, **given))
 
 
 def _column_names(file: TableFile) -> list[str]:
@@ -46,12 +46,14 @@ def _column_names(file: TableFile) -> list[str]:
     return [name for name in file.grid.columns if file.grid.omitted.get(name) != BLANK]
 
 
-def _named_in(lists: list[str] | None, names: list[str], option: str) -> list[str]:
+def _named_in(
+    lists: list[str] | None, names: list[str], option: str, required: bool = True
+) -> list[str]:
     """Return the columns that an option names. A name with a comma needs an option of its own."""
     found = []
     for text in lists or []:
         found += [text] if text in names else [part.strip() for part in text.split(",")]
-    if unknown := [name for name in found if name not in names]:
+    if required and (unknown := [name for name in found if name not in names]):
         raise InputError(f"{option} names {unknown}, but the table's columns are {names}.")
     return list(dict.fromkeys(found))
 
@@ -59,8 +61,10 @@ def _named_in(lists: list[str] | None, names: list[str], option: str) -> list[st
 def for_fit(file: TableFile, options: Namespace) -> tuple[Measurements, dict[str, str]]:
     """Return the columns to fit, and the reason for leaving out each other one."""
     names = _column_names(file)
-    reasons = dict.fromkeys(_named_in(options.exclude, names, "--exclude"), "excluded")
-    for option, role in (("labels", "known classes"), ("counts", "counts")):
+    # Of several files, only some may have a column that is to be excluded.
+    is_alone = len(getattr(options, "tables", ())) < 2
+    reasons = dict.fromkeys(_named_in(options.exclude, names, "--exclude", is_alone), "excluded")
+    for option, role in (("labels", "known classes"), ("counts", "counts"), ("groups", "groups")):
         if (name := getattr(options, option)) is not None:
             if name not in names:
                 raise InputError(f"--{option} names {name!r}, but the columns are {names}.")

@@ -1,74 +1,142 @@
-"""`msal fit`, `msal predict` and `msal summary`. Each returns an exit code.
+"""The commands `cluster`, `fit`, `predict` and `summary`. Each returns an exit code.
 
 Each checks what it can before it uses `fit` or `load`, whose import takes seconds.
 """
 
 from argparse import Namespace
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+from typing import Any
+
+import pandas as pd
 
 import msal_numpyro as msal
 from msal_numpyro.cli import columns, folder, formats, output
 from msal_numpyro.cli.censoring import limits_argument, stated_limits
-from msal_numpyro.cli.parser import NOT_CONVERGED, fit_arguments
+from msal_numpyro.cli.parser import NOT_CONVERGED, cluster_arguments, fit_arguments
+from msal_numpyro.cli.samples import Samples, read_sheet
 from msal_numpyro.cli.wording import for_command, showing_warnings
 from msal_numpyro.errors import ConvergenceWarning, InputError, MSALWarning, warn
 from msal_numpyro.files import real_path
+from msal_numpyro.tables.conditions import read_conditions
+from msal_numpyro.tables.labels import read_groups
 
 # A NetCDF-4 file is an HDF5 file, and so starts with these bytes.
 _HDF5_SIGNATURE = b"\x89HDF"
 
 
+def run_cluster(options: Namespace) -> int:
+    """Find the clusters of one table or of several, and write them."""
+
+    def work(data: pd.DataFrame, arguments: dict[str, Any]) -> "msal.Clusters":
+        return msal.cluster(data, options.clusters, **arguments)
+
+    return _fit_and_write(options, options.tables, cluster_arguments(options), work)
+
+
 def run_fit(options: Namespace) -> int:
-    """Fit a table, and write the fit, the labels, the summary and the plots."""
+    """Fit the model that is asked for to a table, and write the fit."""
+
+    def work(data: pd.DataFrame, arguments: dict[str, Any]) -> "msal.Result":
+        n_variants = len(arguments["covariance"]) * len(arguments["family"])
+        if n_variants == 1 and len(options.components or ()) == 1:
+            result = msal.fit(data, options.components[0], **arguments)
+        else:
+            criterion = options.criterion or ("bic" if options.method == "em" else "predictive")
+            result = msal.select(data, options.components, criterion=criterion, **arguments).best
+        if options.merge is not None:
+            result.settings["merge"] = _merged(result, options.merge).n_clusters
+        return result
+
+    return _fit_and_write(options, [options.table], fit_arguments(options), work)
+
+
+def _fit_and_write(
+    options: Namespace,
+    paths: list[str],
+    arguments: dict[str, Any],
+    work: "Callable[[pd.DataFrame, dict[str, Any]], msal.Result | msal.Clusters]",
+) -> int:
+    """Read the files, have `work` fit them, and replace the results in the directory."""
     say = (lambda *_: None) if options.quiet else output.say
-    arguments = fit_arguments(options)
     formats.check_directory_name(options.out)
     directory = real_path(options.out)
     folder.recover(directory)
-    targets = [directory / name for name in output.FIT_FILES]
-    inputs = [Path(options.table), options.checkpoint]
+    file_names = output.file_names(directory, paths, options.groups is not None)
+    targets = [directory / name for name in file_names]
+    inputs = [*map(Path, paths), options.checkpoint, options.conditions]
     output.check_targets(targets, inputs, options.overwrite)
-    file = columns.open_table(options)
-    measurements, left_out = columns.for_fit(file, options)
-    data = measurements.data
-    say(f"Read {len(data):,} rows. Using {', '.join(map(repr, data))}.")
-    if left_out:
-        say(f"Left out {', '.join(f'{name!r} ({why})' for name, why in left_out.items())}.")
-    if options.labels is not None:
-        labels = columns.known_labels(file, options.labels)
-        arguments["labels"] = labels
-        say(f"{sum(label not in (None, -1) for label in labels):,} rows have a known class.")
-    if options.counts is not None:
-        arguments["counts"] = columns.counts(file, options.counts)
-    if stated := stated_limits(options.limits, list(data)):
-        # The fit keeps these, so that `msal predict` applies them to new rows too.
-        data.attrs["reading"] = data.attrs.get("reading", {}) | {"limits": stated}
-    limits = limits_argument(stated, measurements)
 
-    with folder.writable(directory), showing_warnings(file.grid):
-        n_variants = len(arguments["covariance"]) * len(arguments["family"])
-        if n_variants == 1 and len(options.components or ()) == 1:
-            result = msal.fit(data, options.components[0], **arguments, **limits)
-        else:
-            criterion = options.criterion or ("bic" if options.method == "em" else "predictive")
-            result = msal.select(
-                data, options.components, criterion=criterion, **arguments, **limits
-            ).best
-        if options.merge is not None:
-            result.settings["merge"] = _merged(result, options.merge).n_clusters
-        with folder.replacing_fit(directory, output.FIT_FILES) as staging:
-            result.save(staging / folder.FIT_FILE)
-            rows = output.labelled(columns.every_column(file, measurements), result)
-            formats.write_table(rows, staging / "labels.csv")
-            formats.write_table(result.summary().reset_index(), staging / "summary.csv")
-            output.write_plots(result, staging)
-            written = [name for name in output.FIT_FILES if (staging / name).exists()]
+    samples = Samples(paths, options)
+    data = samples.measurements.data
+    source = f" from {len(paths)} files" if len(paths) > 1 else ""
+    say(f"Read {len(data):,} rows{source}. Using {', '.join(map(repr, data))}.")
+    if left_out := samples.left_out:
+        say(f"Left out {', '.join(f'{name!r} ({why})' for name, why in left_out.items())}.")
+    arguments |= _of_rows(samples, options)
+    if labels := arguments.get("labels"):
+        say(f"{sum(label not in (None, -1) for label in labels):,} rows have a known class.")
+    with showing_warnings(samples):
+        conditions = _conditions(options, samples, arguments.get("groups"))
+
+    with folder.writable(directory), showing_warnings(samples):
+        result = work(data, arguments)
+        comparison = None if conditions is None else result.compare(conditions)
+        with folder.replacing_fit(directory, file_names) as staging:
+            output.write_results(result, samples, comparison, staging)
+            written = [name for name in file_names if (staging / name).exists()]
             # Another program may have written there during a long fit.
             output.check_targets(targets, inputs, options.overwrite)
     # The messages were already shown as warnings, so the printed fit leaves them out.
-    say(f"\n{_described(result, with_problems=False)}")
+    say(f"\n{_described(result, samples, with_problems=False)}")
+    if comparison is not None:
+        first, second = comparison.attrs["levels"]
+        say(f"\nlog2 fold change, {second} over {first}:\n{comparison.round(2).to_string()}")
     say(f"\nWrote {', '.join(written)} in {options.out}.")
     return 0 if result.converged else NOT_CONVERGED
+
+
+def _of_rows(samples: Samples, options: Namespace) -> dict[str, Any]:
+    """Return the library's arguments that describe the rows and their cells."""
+    data = samples.measurements.data
+    arguments: dict[str, Any] = {}
+    for name, read in (("labels", columns.known_labels), ("counts", columns.counts)):
+        if (column := getattr(options, name)) is not None:
+            arguments[name] = [cell for file in samples.files for cell in read(file, column)]
+    if (groups := samples.groups(options.groups)) is not None:
+        arguments["groups"] = groups
+    texts = options.limits or []
+    if stated := stated_limits(
+        [text for text in texts if text not in ("auto", "none")], list(data)
+    ):
+        # The fit keeps these, so that `msal predict` applies them to new rows too.
+        data.attrs["reading"] = data.attrs.get("reading", {}) | {"limits": stated}
+    if options.groups is not None:
+        data.attrs["reading"] = data.attrs.get("reading", {}) | {"groups": options.groups}
+    limits: dict[str, object] = {**limits_argument(stated, samples.measurements).get("limits", {})}
+    if "auto" in texts or (options.command == "cluster" and "none" not in texts):
+        limits = dict.fromkeys(data, "auto") | limits
+    if limits or options.command == "cluster":
+        arguments["limits"] = limits
+    default = "auto" if options.command == "cluster" else None
+    if options.transform or default:
+        transform = dict(options.transform or ())
+        arguments["transform"] = dict.fromkeys(data, transform.pop("", default)) | transform
+    return arguments
+
+
+def _conditions(options: Namespace, samples: Samples, groups: object) -> pd.Series | None:
+    """Read and check the sheet of conditions, which must not fail only after a long fit."""
+    if options.conditions is None:
+        return None
+    if groups is None:
+        raise InputError("--conditions compares groups: give several files, or --groups.")
+    files = [file.request.name for file in samples.files] if len(samples.files) > 1 else []
+    names = read_groups(groups, len(samples.measurements.data))[1]
+    conditions = read_sheet(str(options.conditions), [*samples.names] if files else names, files)
+    read_conditions(conditions, names)
+    return conditions
 
 
 def run_predict(options: Namespace) -> int:
@@ -78,9 +146,10 @@ def run_predict(options: Namespace) -> int:
     if target is not None:
         formats.file_format(target)
         output.check_targets([target], [Path(options.table), source], options.overwrite)
-    file = columns.open_table(options)
+    file = columns.open_table(options, options.table)
     result = msal.load(source)
-    reading = result.settings.get("reading") or {}
+    fit = result._fit
+    reading = fit.settings.get("reading") or {}
     try:
         file.set_treatment(
             missing=[*reading.get("missing", ()), *file.request.missing],
@@ -89,14 +158,17 @@ def run_predict(options: Namespace) -> int:
         )
     except InputError as error:
         raise InputError(error, " The fit was made so, and new rows must be alike.") from None
-    measurements = columns.for_prediction(file, list(result.feature_names), result._named)
+    measurements = columns.for_prediction(file, list(fit.feature_names), fit._named)
     stated = reading.get("limits", {}) | stated_limits(options.limits, list(measurements.data))
-    limits = limits_argument(stated, measurements)
+    arguments: dict[str, Any] = {**limits_argument(stated, measurements)}
+    if (column := reading.get("groups") or fit.settings.get("group_column")) in file.grid.columns:
+        arguments["groups"] = columns.known_labels(file, column)
+    elif fit._group_names:
+        # The file is a sample of its own, whose weights are learned from its rows.
+        arguments["groups"] = [f"the file {options.table}"] * len(measurements.data)
     with showing_warnings(file.grid):
-        rows = output.labelled(
-            columns.every_column(file, measurements), result, measurements.data, **limits
-        )
-    formats.write_table(rows, target)
+        added = output.label_columns(result, measurements.data, **arguments)
+    formats.write_table(output.beside(columns.every_column(file, measurements), added), target)
     if not result.converged:
         warn(ConvergenceWarning(f"This fit did not converge ({result.diagnostics.cause})."))
     return 0
@@ -121,16 +193,23 @@ def _merged(result: "msal.Result", n_clusters: int) -> "msal.Clusters":
     return result.merge(min(n_clusters, result.n_components) or None)
 
 
-def _described(result: "msal.Result", with_problems: bool = True) -> str:
-    """Return the printed fit, with its merged clusters and selection table if it has any."""
-    from msal_numpyro.posterior.report import describe
-
-    parts = [describe(result, for_command, with_problems)]
+def _described(
+    result: "msal.Result | msal.Clusters",
+    samples: Samples | None = None,
+    with_problems: bool = True,
+) -> str:
+    """Return what the result prints. A fit adds any merged clusters and its selection table."""
+    description = result._description(partial(for_command, grid=samples))
+    parts = [description if with_problems else description._replace(problems=[])]
+    if not isinstance(result, msal.Result):
+        return parts[0].as_text()
     if "merge" in result.settings:
-        parts.append(repr(result.merge(result.settings["merge"])))
+        merged = result.merge(result.settings["merge"])._description(for_command)
+        parts.append(merged._replace(lines=merged.lines[:1], problems=[]))
+    texts = [part.as_text() for part in parts]
     if result.selection is not None:
-        parts.append(result.selection.to_string(index=False, float_format="{:.2f}".format))
-    return "\n\n".join(parts)
+        texts.append(result.selection.to_string(index=False, float_format="{:.2f}".format))
+    return "\n\n".join(texts)
 
 
 def _fit_file(path: Path) -> Path:

@@ -1,26 +1,49 @@
-"""What the command writes: its messages, the labelled rows and the plots."""
+"""What the command writes: its messages, the labelled rows, the plots and the report."""
 
 import os
 import sys
-import warnings
 from collections.abc import Iterable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 import msal_numpyro as msal
+from msal_numpyro.cli.columns import every_column
 from msal_numpyro.cli.folder import FIT_FILE
+from msal_numpyro.cli.formats import write_table
+from msal_numpyro.cli.samples import Samples, group_names
 from msal_numpyro.cli.stopping import discard_output
-from msal_numpyro.errors import InputError, MSALWarning, warn
-from msal_numpyro.files import real_path, replacing
+from msal_numpyro.cli.wording import for_command
+from msal_numpyro.errors import InputError
+from msal_numpyro.files import real_path
 
-PLOTS = ("clusters", "uncertainty", "predictive_check", "intervals", "criteria", "merged")
-FIT_FILES = (FIT_FILE, "labels.csv", "summary.csv", *(f"{name}.png" for name in PLOTS))
-_MISSING_FONT = (
-    "The plots' font lacks some characters of the names, and shows boxes. Name a font that has "
-    "them as font.family in a matplotlibrc file."
+_PLOTS = (
+    *("clusters", "heat_map", "uncertainty", "predictive_check"),
+    *("intervals", "criteria", "merged"),
 )
+FIT_FILES = (
+    *(FIT_FILE, "report.html", "labels.csv", "summary.csv"),
+    *(f"{name}.png" for name in _PLOTS),
+)
+_GROUP_FILES = ("abundance.csv", "abundance.png", "comparison.csv", "comparison.png")
+
+
+def file_names(directory: Path, paths: list[str], has_groups: bool) -> list[str]:
+    """Return each file that a fit of these tables may write, or that an earlier fit has left."""
+    names = [*FIT_FILES, *_labels_files(group_names(paths))]
+    earlier = []
+    if (directory / "abundance.csv").exists():
+        # Only the earlier fit can tell its own files from the user's.
+        with suppress(InputError):
+            earlier = msal.load(directory / FIT_FILE)._fit._group_names
+    present = {path.name for path in directory.glob("labels_*.csv")}
+    names += [name for name in _labels_files(earlier) if name in present]
+    if has_groups or len(paths) > 1 or earlier:
+        names += _GROUP_FILES
+    return list(dict.fromkeys(names))
 
 
 def check_targets(targets: Iterable[Path], inputs: Iterable[Path | None], overwrite: bool) -> None:
@@ -54,63 +77,72 @@ def say(text: str) -> None:
         discard_output()
 
 
-def labelled(
-    rows: pd.DataFrame, result: "msal.Result", new: pd.DataFrame | None = None, **limits: object
+def label_columns(
+    result: "msal.Result | msal.Clusters", new: pd.DataFrame | None = None, **arguments: Any
 ) -> pd.DataFrame:
-    """Add columns of labels and probabilities to a table, under names that it does not use.
+    """Return the labels and the probabilities of the fitted rows, or of `new` ones.
 
-    Args:
-        rows: every column of the user's table.
-        result: the fit.
-        new: the measurements of `rows`, or None if these are the rows that were fitted.
-        limits: the `limits=` argument for predicting `new`, if it has censored cells.
+    `arguments` are the `limits` and the `groups` for predicting `new`, if it has any.
     """
-    probabilities = result.probabilities if new is None else result.predict_proba(new, **limits)
+    probabilities = result.probabilities if new is None else result.predict_proba(new, **arguments)
     added = {"label": result.classes[probabilities.argmax(1)]}
-    if "merge" in result.settings:
+    if isinstance(result, msal.Result) and "merge" in result.settings:
         clusters = result.merge(result.settings["merge"])
-        added["cluster"] = clusters.labels if new is None else clusters.predict(new, **limits)
+        added["cluster"] = clusters.classes[clusters._by_cluster(probabilities).argmax(1)]
     added |= {
         f"probability_{name}": column
         for name, column in zip(result.classes, probabilities.T, strict=True)
     }
-    if (outliers := result.outlier_probabilities) is not None:
-        added["outlier_probability"] = (
-            outliers if new is None else result.predict_outlier_proba(new, **limits)
-        )
+    if isinstance(result, msal.Clusters):
+        added |= {"is_outlier": result.is_outlier} if new is None else {}
+    elif (outliers := result.outlier_probabilities) is not None:
+        if new is not None:
+            outliers = result.predict_outlier_proba(new, limits=arguments.get("limits"))
+        added["outlier_probability"] = outliers
+    return pd.DataFrame(added)
+
+
+def beside(rows: pd.DataFrame, added: pd.DataFrame) -> pd.DataFrame:
+    """Add columns to the user's table, under names that it does not use."""
     prefix = ""
     while any(prefix + name in rows for name in added):
         prefix += "msal_"
-    return pd.concat([rows, pd.DataFrame(added).add_prefix(prefix)], axis=1)
+    return pd.concat([rows, added.add_prefix(prefix).reset_index(drop=True)], axis=1)
 
 
-def write_plots(result: "msal.Result", directory: Path) -> None:
-    """Write each plot that applies to this fit as a PNG file."""
+def write_results(
+    result: "msal.Result | msal.Clusters",
+    samples: Samples,
+    comparison: pd.DataFrame | None,
+    directory: Path,
+) -> None:
+    """Write the fit, each file's labelled rows, the tables, the plots and the report."""
     import matplotlib
 
     matplotlib.use("Agg")
-    import matplotlib.pyplot as plt
+    from msal_numpyro.pages import pictures, report
 
-    from msal_numpyro import plots
+    result.save(directory / FIT_FILE)
+    added = label_columns(result)
+    for number, name in enumerate(_labels_files(samples.names)):
+        rows = every_column(samples.files[number], samples.parts[number])
+        write_table(beside(rows, added.iloc[samples.rows_of(number)]), directory / name)
+    write_table(result.summary().reset_index(), directory / "summary.csv")
+    if result._fit._group_names:
+        write_table(result.abundance().reset_index(), directory / "abundance.csv")
+    if comparison is not None:
+        first, second = comparison.attrs["levels"]
+        table = comparison.reset_index().assign(log2_of=second, over=first)
+        write_table(table, directory / "comparison.csv")
 
-    applies = {
-        "intervals": result.prior is not None,  # A fit by EM has no prior, and no intervals.
-        "criteria": result.selection is not None,
-        "merged": "merge" in result.settings,
-    }
-    with warnings.catch_warnings(record=True) as caught:
-        for name in PLOTS:
-            if not applies.get(name, True):
-                continue
-            if name == "merged":
-                figure = result.merge(result.settings["merge"]).plot()
-            else:
-                figure = getattr(plots, name)(result)
-            with replacing(directory / f"{name}.png") as temporary:
-                figure.savefig(temporary, format="png", dpi=120)
-            plt.close(figure)
-    # matplotlib warns once for each missing character in each plot, and one warning is enough.
-    texts = [str(warning.message) for warning in caught]
-    texts = [_MISSING_FONT if "missing from" in text else text for text in texts]
-    for text in dict.fromkeys(texts):
-        warn(MSALWarning(text))
+    drawn = pictures.pictures(result, comparison)
+    page = report.page(result, drawn, comparison, partial(for_command, grid=samples))
+    (directory / "report.html").write_bytes(page)
+    if isinstance(result, msal.Result) and "merge" in result.settings:
+        drawn += pictures.rendered({"merged": result.merge(result.settings["merge"]).plot})
+    for name, png in drawn:
+        (directory / f"{name}.png").write_bytes(png)
+
+
+def _labels_files(groups: list) -> list[str]:
+    return ["labels.csv"] if len(groups) == 1 else [f"labels_{name}.csv" for name in groups]

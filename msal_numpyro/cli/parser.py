@@ -2,40 +2,20 @@
 
 import re
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
-from collections.abc import Sequence
+from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, NotRequired, TypedDict
+from typing import Any
 
 from msal_numpyro import __version__
 from msal_numpyro.errors import InputError
 from msal_numpyro.files import user_path
-
-if TYPE_CHECKING:
-    import numpy as np
 
 FAILED = 1  # This is the usual code for a failure.
 BAD_INPUT = 2  # argparse exits with the same code on a bad option.
 NOT_CONVERGED = 3  # The files were written, so a script must be able to tell this from a failure.
 INTERRUPTED = 130  # Shells report Ctrl-C as 128 plus the number of SIGINT.
 _COVARIANCES = ("full", "tied", "diag", "spherical")
-
-
-class FitArguments(TypedDict):
-    """The arguments of `fit` and `select`. The last two are added once the table is read."""
-
-    covariance: list[str]
-    family: list[str]
-    contaminated: bool
-    rounding: str | float | list[str | float]
-    method: str
-    seed: int
-    num_chains: int
-    num_warmup: int | None
-    num_samples: int | None
-    checkpoint: Path | None
-    progress_bar: bool | None
-    labels: NotRequired[Sequence[object]]
-    counts: NotRequired["np.ndarray"]
+_TABLE_FORMATS = "CSV, TSV, whitespace-separated, xlsx, Parquet, ARFF or FCS; - for standard input"
 
 
 def make_parser() -> ArgumentParser:
@@ -53,11 +33,13 @@ def make_parser() -> ArgumentParser:
     def command(name: str, purpose: str) -> ArgumentParser:
         return commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
 
-    _add_fit_options(command("fit", "Cluster the rows of a table."))
+    _add_cluster_options(command("cluster", "Find the clusters in one table, or in many samples."))
+    _add_fit_options(command("fit", "Fit the mixture that you specify to a table."))
     predict = command("predict", "Label the rows of a table with a saved fit.")
     summary = command("summary", "Print a saved fit's estimates and diagnostics.")
     for reader in (predict, summary):
         reader.add_argument("fit", type=user_path, help="fit.nc, or the directory that holds it")
+    predict.add_argument("table", type=_table, help=_TABLE_FORMATS)
     _add_table_options(predict)
     formats = ".csv, .tsv, .csv.gz, .xlsx or .parquet; default: CSV on standard output"
     predict.add_argument("--out", type=user_path, metavar="FILE", help=formats)
@@ -65,24 +47,50 @@ def make_parser() -> ArgumentParser:
     return parser
 
 
-def fit_arguments(options: Namespace) -> FitArguments:
+def fit_arguments(options: Namespace) -> dict[str, Any]:
     """Check the options of `msal fit`, and translate them into the library's arguments."""
     # Without --components their number is not known yet, so only an absurd --merge is refused.
-    if options.merge is not None and not 0 <= options.merge <= max(options.components or [100]):
+    if options.merge is not None and options.merge < 0:
+        raise InputError(f"--merge must be a number of clusters; got {options.merge}.")
+    if options.merge is not None and options.merge > max(options.components or [100]):
         raise InputError(f"--merge {options.merge} needs at least that many components.")
-    return FitArguments(
-        covariance=_covariances(options.covariance),
-        family=[name.strip() for name in options.family.split(",")],
-        contaminated=options.contaminated,
-        rounding=_rounding(options.rounding),
-        method=options.method,
-        seed=options.seed,
-        num_chains=options.chains,
-        num_warmup=options.warmup,
-        num_samples=options.samples,
-        checkpoint=options.checkpoint,
-        progress_bar=False if options.quiet else None,
+    return _common_arguments(options) | {
+        "covariance": _covariances(options.covariance),
+        "family": [name.strip() for name in options.family.split(",")],
+        "contaminated": options.contaminated,
+        "method": options.method,
+    }
+
+
+def cluster_arguments(options: Namespace) -> dict[str, Any]:
+    """Translate the options of `msal cluster` into the library's arguments."""
+    given = {"regularisation": options.regularisation, "max_rows": options.max_rows}
+    given = {name: value for name, value in given.items() if value is not None}
+    if options.max_rows == 0:
+        given["max_rows"] = None
+    return (
+        _common_arguments(options)
+        | given
+        | {
+            "covariance": options.covariance,
+            "family": options.family,
+            "n_components": options.components,
+            "merge": None if options.merge == "none" else options.merge,
+            "set_aside": not options.keep_strays,
+        }
     )
+
+
+def _common_arguments(options: Namespace) -> dict[str, Any]:
+    return {
+        "rounding": _rounding(options.rounding),
+        "seed": options.seed,
+        "num_chains": options.chains,
+        "num_warmup": options.warmup,
+        "num_samples": options.samples,
+        "checkpoint": options.checkpoint,
+        "progress_bar": False if options.quiet else None,
+    }
 
 
 def _rounding(text: str) -> str | float | list[str | float]:
@@ -104,37 +112,23 @@ def _covariances(text: str) -> list[str]:
     return kinds
 
 
+def _add_cluster_options(cluster: ArgumentParser) -> None:
+    help_of_tables = f"{_TABLE_FORMATS}. Of several, each is a group with its own weights"
+    cluster.add_argument("tables", nargs="+", type=_table, metavar="table", help=help_of_tables)
+    cluster.add_argument("--clusters", type=int, metavar="K", help="default: chosen")
+    cluster.set_defaults(method="gibbs")
+    add = _add_common_options(cluster, "msal-clusters")
+    add("--family", default="gal", choices=("gal", "sal", "skew_t"), help="default: gal")
+    add("--covariance", default="full", choices=_COVARIANCES, help="default: full")
+    add("--merge", default="valley", choices=("valley", "overlap", "none"), help="default: valley")
+    add("--keep-strays", action="store_true", help="fit the stray rows too")
+    add("--regularisation", type=float, metavar="ROWS", help="added to each sigma; default: 0.3")
+    add("--max-rows", type=int, metavar="N", help="fit a subsample; default: 50000; 0 fits all")
+
+
 def _add_fit_options(fit: ArgumentParser) -> None:
-    _add_table_options(fit)
-    add = fit.add_argument
-    add(
-        "--components",
-        type=_component_counts,
-        metavar="G",
-        help="such as 2, or 1-5; default: chosen",
-    )
-    add("--out", type=user_path, default=Path("msal-fit"), metavar="DIR", help="default: msal-fit")
-    add("--overwrite", action="store_true", help="replace an earlier fit's files in DIR")
-    add("--seed", type=int, default=0, help="default: 0")
-    add(
-        "--checkpoint",
-        type=user_path,
-        metavar="FILE",
-        help="save progress here, and resume from it",
-    )
-    add("--quiet", action="store_true", help="print only warnings and errors")
-
-    add = fit.add_argument_group("columns (names, separated by commas)").add_argument
-    add("--columns", action="append", metavar="A,B", help="default: all numeric measurements")
-    add("--exclude", action="append", metavar="A,B", help="leave these out")
-    add("--labels", metavar="NAME", help="a column of known classes; empty, NA or ? is unknown")
-    add("--counts", metavar="NAME", help="a column that says how often each row was seen")
-
-    add = fit.add_argument_group("FCS files (msal predict repeats these)").add_argument
-    add("--compensate", action="store_true", help="apply the file's spillover matrix")
-    add("--arcsinh", type=float, metavar="COFACTOR", help="transform all channels but scatter")
-
-    add = fit.add_argument_group("model").add_argument
+    fit.add_argument("table", type=_table, help=_TABLE_FORMATS)
+    add = _add_common_options(fit, "msal-fit")
     add("--covariance", default="full", help="full (default), tied, diag, spherical; or several")
     add(
         "--family",
@@ -150,27 +144,76 @@ def _add_fit_options(fit: ArgumentParser) -> None:
         help="also join the components into K clusters; default: chosen",
     )
     add("--contaminated", action="store_true", help="allow for outliers")
-    add("--rounding", default="auto", help="auto (default), off, or resolutions such as 0.1,1")
     add(
         "--criterion",
         choices=("predictive", "bic", "icl"),
         help="default: predictive, or bic for EM",
     )
     add("--method", choices=("gibbs", "em"), default="gibbs", help="default: gibbs")
+
+
+def _add_common_options(parser: ArgumentParser, out: str) -> Callable[..., object]:
+    """Add the options that `cluster` and `fit` share. Return what adds more about the model."""
+    add = parser.add_argument
+    add("--out", type=user_path, default=Path(out), metavar="DIR", help=f"default: {out}")
+    add("--overwrite", action="store_true", help="replace an earlier fit's files in DIR")
+    add(
+        "--conditions",
+        type=user_path,
+        metavar="SHEET",
+        help="compare two conditions: a table with a header, and a row for each file or group",
+    )
+    add("--seed", type=int, default=0, help="default: 0")
+    add(
+        "--checkpoint",
+        type=user_path,
+        metavar="FILE",
+        help="save progress here, and resume from it",
+    )
+    add("--quiet", action="store_true", help="print only warnings and errors")
+    _add_table_options(parser)
+
+    add = parser.add_argument_group("columns (names, separated by commas)").add_argument
+    add("--columns", action="append", metavar="A,B", help="default: all numeric measurements")
+    add("--exclude", action="append", metavar="A,B", help="leave these out")
+    add("--labels", metavar="NAME", help="a column of known classes; empty, NA or ? is unknown")
+    add("--counts", metavar="NAME", help="a column that says how often each row was seen")
+    add("--groups", metavar="NAME", help="a column of groups, such as samples, with own weights")
+
+    add = parser.add_argument_group("FCS files (msal predict repeats these)").add_argument
+    add("--compensate", action="store_true", help="apply the file's spillover matrix")
+    add("--arcsinh", type=float, metavar="COFACTOR", help="transform all channels but scatter")
+
+    add = parser.add_argument_group("model").add_argument
+    add(
+        "--components",
+        type=_component_counts,
+        metavar="G",
+        help="such as 2, or 1-5; default: chosen",
+    )
+    add(
+        "--transform",
+        action="append",
+        type=_transform,
+        metavar="NAME=HOW",
+        help="auto, none, log, arcsinh or arcsinh:COFACTOR; once for each column, or without NAME= "
+        "for all. The default is auto for cluster, and none for fit",
+    )
+    add("--rounding", default="auto", help="auto (default), off, or resolutions such as 0.1,1")
     add("--chains", type=int, default=4, metavar="N", help="default: 4")
     add("--warmup", type=int, metavar="N", help="draws of each chain to discard")
     add("--samples", type=int, metavar="N", help="draws of each chain; default: until converged")
+    return add
 
 
 def _add_table_options(parser: ArgumentParser) -> None:
-    formats = "CSV, TSV, whitespace-separated, xlsx, Parquet, ARFF or FCS; - for standard input"
-    parser.add_argument("table", type=lambda text: str(user_path(text)), help=formats)
     parser.add_argument(
         "--limits",
         action="append",
         metavar="NAME=LOW:HIGH",
         help="values at or beyond these are censored, as in lead=0.05: or age=:90; once for each "
-        "column, or without NAME= for all",
+        "column, or without NAME= for all. In a fit, auto censors point masses at the ends of the "
+        "columns, as cluster does unless this is none",
     )
     add = parser.add_argument_group("reading (worked out from the file by default)").add_argument
     add("--encoding", help="such as cp1250")
@@ -180,6 +223,20 @@ def _add_table_options(parser: ArgumentParser) -> None:
     add("--sheet", help="a worksheet's name")
     add("--missing", action="append", metavar="MARK", help="a further mark of a missing value")
     add("--keep-lines", type=_lines, metavar="N,N", help="lines that are data, such as 2,40-45")
+
+
+def _table(text: str) -> str:
+    return str(user_path(text))
+
+
+def _transform(text: str) -> tuple[str, object]:
+    """Parse `NAME=HOW` into the column's name, which is empty for all, and the library's value."""
+    name, _, how = text.rpartition("=")
+    if how in ("auto", "none", "log", "arcsinh"):
+        return name, None if how == "none" else how
+    if cofactor := re.fullmatch(r"arcsinh:([0-9]*\.?[0-9]+)", how):
+        return name, ("arcsinh", float(cofactor[1]))
+    raise ArgumentTypeError(f"{how!r} is not auto, none, log, arcsinh or such as arcsinh:150")
 
 
 def _component_counts(text: str) -> list[int]:
@@ -198,7 +255,7 @@ def _lines(text: str) -> list[int]:
     lines: list[int] = []
     for part in text.split(","):
         ends = re.fullmatch("([0-9]{1,9})(?:-([0-9]{1,7}))?", part)
-        if not ends:
+        if not ends or int(ends[2] or ends[1]) < int(ends[1]):
             raise ArgumentTypeError(f"{text!r} is not a list of lines such as 2,40-45")
         lines += range(int(ends[1]), int(ends[2] or ends[1]) + 1)
     return lines

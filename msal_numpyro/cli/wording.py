@@ -7,18 +7,26 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 from itertools import groupby
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 from msal_numpyro.errors import InputError
 from msal_numpyro.messages import Option, RowNumber, spelled
-from msal_numpyro.problems import EXTEND
+from msal_numpyro.problems import CLUSTER, EXTEND, EXTEND_CLUSTERS
 
-if TYPE_CHECKING:
-    from msal_numpyro.tables.reading.grid import Grid
+
+class Lines(Protocol):
+    """What was read from one file or several."""
+
+    def place(self, row: int) -> str:
+        """Say where a row is."""
+
 
 # These are the library's arguments that the command offers. Any other keeps its name in a message.
 FLAGS = {
     "n_components": "--components",
+    "n_clusters": "--clusters",
+    "set_aside": "--keep-strays",
+    "max_rows": "--max-rows",
     "num_chains": "--chains",
     "num_samples": "--samples",
     "num_warmup": "--warmup",
@@ -29,14 +37,15 @@ FLAGS = {
     for name in (
         *("arcsinh", "checkpoint", "compensate", "contaminated", "counts", "covariance"),
         *("criterion", "decimal", "encoding", "family", "header", "labels", "limits", "method"),
-        *("missing", "rounding", "seed", "separator", "sheet"),
+        *("missing", "rounding", "seed", "separator", "sheet", "transform", "regularisation"),
     )
 }
 # The command cannot go on from a saved fit, so the forecast holds only for the library.
 _EXTEND = "msal.load(FIT).extend() in Python, in place of a new run with a larger --samples,"
+_CALLS = {EXTEND.name: _EXTEND, EXTEND_CLUSTERS.name: _EXTEND, CLUSTER.name: "msal cluster"}
 
 
-def for_command(part: Option | RowNumber, grid: "Grid | None" = None) -> str:
+def for_command(part: Option | RowNumber, grid: Lines | None = None) -> str:
     """Spell an option as it is typed in a shell, and a row as its line in the file of `grid`."""
     if isinstance(part, RowNumber):
         if grid is None:
@@ -44,7 +53,7 @@ def for_command(part: Option | RowNumber, grid: "Grid | None" = None) -> str:
         place = grid.place(part.position)
         return f"on {place}" if part.within else place
     if part.name not in FLAGS:
-        return _EXTEND if part == EXTEND else str(part)
+        return _CALLS.get(part.name, str(part))
     flag = FLAGS[part.name]
     match part.name, part.value:
         case "header", bool(present):
@@ -53,6 +62,8 @@ def for_command(part: Option | RowNumber, grid: "Grid | None" = None) -> str:
             return flag
         case "limits", dict(pairs):
             return " ".join(f"{flag} {_limit(name, *ends)}" for name, ends in pairs.items())
+        case "transform", dict(functions):
+            return " ".join(f"{flag} {_quoted(f'{name}={one}')}" for name, one in functions.items())
         case "keep_lines", list(lines):
             return f"{flag} {','.join(_ranges(lines))}"
         case "missing", [mark]:  # Without the equals sign, -999 would be taken for an option.
@@ -62,14 +73,14 @@ def for_command(part: Option | RowNumber, grid: "Grid | None" = None) -> str:
     return f"{flag} {_quoted(part.value)}"
 
 
-def report(*parts: object, grid: "Grid | None" = None) -> None:
+def report(*parts: object, grid: Lines | None = None) -> None:
     """Print a line on standard error. Its parts may be messages, errors or warnings."""
     words = (spelled(part, partial(for_command, grid=grid)) for part in parts)
     print("msal:", *words, file=sys.stderr)
 
 
 @contextmanager
-def showing_warnings(grid: "Grid | None" = None) -> Iterator[None]:
+def showing_warnings(grid: Lines | None = None) -> Iterator[None]:
     """Within the block, print warnings. They and any `InputError` name the lines of `grid`."""
     with warnings.catch_warnings():
         warnings.showwarning = lambda warning, *_, **__: report("warning:", warning, grid=grid)

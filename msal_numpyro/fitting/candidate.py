@@ -9,6 +9,8 @@ import numpy as np
 from msal_numpyro.errors import FitError, InputError
 from msal_numpyro.fitting.dataset import Dataset
 from msal_numpyro.fitting.options import Options
+from msal_numpyro.model.censoring import ROUGH_NODES
+from msal_numpyro.model.group_weights import mean_group_pi
 from msal_numpyro.model.hierarchy import LearnedPrior, learned_prior
 from msal_numpyro.model.parameters import Parameters
 from msal_numpyro.model.prior import Prior, checked
@@ -21,6 +23,10 @@ from msal_numpyro.runtime.hosts import Peers
 from msal_numpyro.tables.labels import Label, as_array, component_names
 from msal_numpyro.tables.limits import check_limits
 from msal_numpyro.tables.observed import Observed
+
+# With more censored cells than this, their integrals take fewer nodes. The rows' errors of a few
+# percent then average out.
+_MANY_CENSORED_CELLS = 5000
 
 
 @dataclass(frozen=True)
@@ -61,9 +67,14 @@ class Candidate:
         """The user's prior or else the default one, in the data's units."""
         data = self.data
         if self.options.prior is None:
-            return learned_prior(
+            learned = learned_prior(
                 data.sample.x, self.n_components, data.whole.lowest, data.whole.highest
             )
+            floor = self.options.recipe.regularisation * np.diag(learned.scale_matrix)
+            if data.sample.resolution is not None and "transform" in data.settings:
+                # A transformed column lies on no lattice, from which the prior could take its step.
+                floor = np.maximum(floor, np.median(data.sample.resolution, 0) ** 2 / 4)
+            return learned._replace(floor=np.maximum(learned.floor, floor))
         if not isinstance(self.options.prior, Prior | LearnedPrior):
             kind = type(self.options.prior).__name__
             raise InputError(f"prior must be a Prior, a LearnedPrior or None, but got a {kind}.")
@@ -84,24 +95,32 @@ class Candidate:
         )
         return rows._replace(known=number[rows.known])
 
-    def criteria(self, params: Parameters) -> dict[str, float]:
-        """Return the log-likelihood, BIC and ICL of parameters in the data's units."""
-        observed = self.numbered(self.data.own)
-        terms = pointwise(params, observed)
+    @property
+    def n_parameters(self) -> int:
+        """The number of free parameters. Each group beyond the first adds its own weights."""
+        of_groups = max(self.data.n_groups - 1, 0) * (self.n_components - 1)
+        return self.variant.count_free(self.n_components, len(self.scale)) + of_groups
+
+    def criteria(self, params: Parameters, group_pi: np.ndarray | None) -> dict[str, float]:
+        """Return the log-likelihood, BIC and ICL at these estimates, in the data's units."""
+        observed = self.numbered(self.data.own).with_weights(group_pi)
+        is_rough = self.data.whole.censored_cells > _MANY_CENSORED_CELLS
+        terms = pointwise(params, observed, nodes=ROUGH_NODES if is_rough else 0)
         # A row whose cells are all missing cannot be misclassified, so it adds nothing to ICL's
         # entropy penalty.
         terms[np.isnan(observed.x).all(1), 1] = 0
         log_likelihood, certainty = map(float, self.peers.sum(terms.sum(0)))
         if not np.isfinite(log_likelihood):
             raise FitError("The estimates have no finite likelihood. Check the prior and the data.")
-        free = self.variant.count_free(self.n_components, len(self.scale))
-        bic, icl = bic_and_icl(log_likelihood, certainty, free, self.data.whole.num_rows)
+        log_likelihood += self.data.log_jacobian
+        n_rows = self.data.whole.num_rows
+        bic, icl = bic_and_icl(log_likelihood, certainty, self.n_parameters, n_rows)
         return {"log_likelihood": log_likelihood, "bic": bic, "icl": icl}
 
     def predictive_terms(self, draws: Parameters) -> np.ndarray:
-        """Return the predictive criterion's term for each row of the subsample.
+        """Return the predictive criterion's two terms for each row of the subsample, (rows, 2).
 
-        A row's term is its log predictive density by WAIC, plus the log probability of its
+        A row's terms are its log predictive density by WAIC, and the log probability of its
         likeliest component, as in ICL. The terms are scaled so that their sum stands for the whole
         table. WAIC does not allow for the search having chosen where each component lies, so a
         penalty of p + log(n) for each component is subtracted from that sum.
@@ -109,7 +128,9 @@ class Candidate:
         rows = self.numbered(self.data.sample)
         whole = self.data.whole
         charge = self.n_components * (len(self.scale) + np.log(whole.num_rows))
-        return (predictive_terms(draws, rows).sum(1) * whole.length - charge) / len(rows.x)
+        terms = predictive_terms(draws, rows) * whole.length
+        terms[:, 0] += self.data.log_jacobian - charge
+        return terms / len(rows.x)
 
     def result(self, params: Parameters, diagnostics: Diagnostics, **fields: Any) -> Result:
         """Make the result of an estimate in the data's units. `fields` are its other fields."""
@@ -123,12 +144,12 @@ class Candidate:
         )
         if self.peers.count > 1:
             diagnostics = not_extendable(diagnostics)
-        fields.update(self.criteria(params))
+        fields.update(self.criteria(params, mean_group_pi(fields.get("_sites", {}))))
         model = {
             "n_components": self.n_components,
             "covariance": self.variant.scales.name,
             "family": self.variant.family,
-        }
+        } | ({"n_parameters": self.n_parameters} if data.n_groups else {})
         return Result(
             params=params,
             classes=as_array(self.classes),

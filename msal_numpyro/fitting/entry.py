@@ -55,12 +55,17 @@ def fit(
     mesh: "Mesh | None" = None,
     family: str | Iterable[str] = "sal",
     limits: object = None,
-    counts: ArrayLike | None = None,
+    counts: ArrayLike | str | None = None,
+    transform: object = None,
+    groups: object = None,
+    layer: str | None = None,
+    variables: object = None,
 ) -> Result:
     """Fit a mixture of shifted asymmetric Laplace distributions.
 
     Args:
-        data: rows by columns, as an array, a list, or a pandas or Polars frame. NaN is missing.
+        data: rows by columns, as an array, a list, a pandas or Polars frame, or an AnnData. NaN
+            is missing.
         n_components: the number of clusters. With several, or None, the predictive criterion
             chooses, or BIC for EM; see `select`.
         seed: the same seed gives the same result. None draws one, kept in `result.settings`.
@@ -84,8 +89,17 @@ def fit(
             "skew_t", which learns how heavy its tails are (`params.degrees_of_freedom`); or
             several, to choose among.
         limits: such as `{"lead": (0.05, None)}`. A value at or beyond a limit is censored there.
-            A blank is missing, not censored: fill it with the limit if it is a non-detect.
+            A blank is missing, not censored: fill it with the limit if it is a non-detect. "auto",
+            for all columns or for some, censors a point mass at the end of a column's range.
         counts: how often each row was seen.
+        transform: "log", `("arcsinh", cofactor)`, or "auto", which takes one of those for a column
+            that spans decades; for all columns, or in a dict by column. `params` and `prior` are
+            then on the transformed scale, and everything else stays in the data's units.
+        groups: each row's group, such as its sample. The groups share the components, and each
+            has its own weights. This, `labels` and `counts` may be the name of a column of a
+            frame or of `adata.obs`.
+        layer: the layer of an AnnData to fit, in place of `X`.
+        variables: the variables of an AnnData or columns of a frame to fit, as names or a mask.
 
     Returns:
         The fit. Each of its `diagnostics.problems` has been given as a warning.
@@ -121,18 +135,26 @@ def fit(
         family=family,
         limits=limits,
         counts=counts,
+        transform=transform,
+        groups=groups,
+        layer=layer,
+        variables=variables,
     )
-    if n_components is None and isinstance(prior, Prior | LearnedPrior):
-        n_components = prior.n_components
+    result = fit_quietly(data, n_components, options)
+    result.diagnostics.warn()
+    return result
+
+
+def fit_quietly(data: object, n_components: object, options: Options) -> Result:
+    """Do the work of `fit`, and leave it to the caller to warn of the problems."""
+    if n_components is None and isinstance(options.prior, Prior | LearnedPrior):
+        n_components = options.prior.n_components
     if n_components is None or is_several(n_components) or len(options.variants) > 1:
         criterion = "bic" if options.method == "em" else "predictive"
         return _select(data, n_components, criterion, False, options).best
     request = {"n_components": check_count("n_components", n_components)}
     with _started(data, request["n_components"], options, request) as (candidate, start):
-        result = start(candidate).whole_run()
-    for problem in result.diagnostics.problems:
-        problem.warn()
-    return result
+        return start(candidate).whole_run()
 
 
 def select(
@@ -158,7 +180,11 @@ def select(
     mesh: "Mesh | None" = None,
     family: str | Iterable[str] = "sal",
     limits: object = None,
-    counts: ArrayLike | None = None,
+    counts: ArrayLike | str | None = None,
+    transform: object = None,
+    groups: object = None,
+    layer: str | None = None,
+    variables: object = None,
 ) -> Selection:
     """Fit several models and choose one.
 
@@ -170,7 +196,7 @@ def select(
         loo: add each candidate's leave-one-out log predictive density to the table.
         seed, method, prior, covariance, contaminated, labels, rounding, relabel, num_chains,
             num_warmup, num_samples, keep_latent, progress_bar, checkpoint, mesh, family, limits,
-            counts: as in `fit`.
+            counts, transform, groups, layer, variables: as in `fit`.
 
     Returns:
         The best fit, a table of all the candidates, and their fits.
@@ -205,8 +231,14 @@ def select(
         family=family,
         limits=limits,
         counts=counts,
+        transform=transform,
+        groups=groups,
+        layer=layer,
+        variables=variables,
     )
-    return _select(data, n_components, criterion, loo, options)
+    selection = _select(data, n_components, criterion, loo, options)
+    selection.best.diagnostics.warn()
+    return selection
 
 
 def _select(
@@ -233,10 +265,7 @@ def _select(
         base,
         start,
     ):
-        selection = choose(base, counts, criterion, loo, start)
-    for problem in selection.best.diagnostics.problems:
-        problem.warn()
-    return selection
+        return choose(base, counts, criterion, loo, start)
 
 
 @contextmanager
@@ -309,6 +338,8 @@ def _checked(
             "rounding": fingerprint(own.resolution),
             "classes": candidate.data.whole.classes,
             "limits": fingerprint(own.censored),
+            "groups": fingerprint(own.group),
+            "recipe": options.recipe.identity,
             "mesh": None if options.mesh is None else int(options.mesh.size),
         }
     return candidate, Journal(options.checkpoint, identity, peers)

@@ -4,6 +4,7 @@ A draw is all that a chain needs, since the latent variables are drawn afresh fr
 are tuned again in a warm-up that is discarded, so a saved fit need not hold their state.
 """
 
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
 
@@ -12,15 +13,17 @@ import numpy as np
 from msal_numpyro.errors import InputError
 from msal_numpyro.fitting.candidate import Candidate
 from msal_numpyro.fitting.dataset import restore
-from msal_numpyro.fitting.gibbs import examined, posterior_of, to_result
+from msal_numpyro.fitting.gibbs import examined, judge_of, posterior_of, to_result
 from msal_numpyro.fitting.options import Options
-from msal_numpyro.fitting.run_length import Plan, check_plan, forecast, make_plan
-from msal_numpyro.fitting.sampling import Run, sample
+from msal_numpyro.fitting.recipe import Recipe
+from msal_numpyro.fitting.run_length import Plan, check_plan, make_plan
+from msal_numpyro.fitting.sampling import Run, extended, first_draws
 from msal_numpyro.fitting.settings import SETTINGS
 from msal_numpyro.fitting.warmup import adapting
 from msal_numpyro.model.hierarchy import LearnedPrior
 from msal_numpyro.model.parameters import Hyperparameters, factored, rescaled
 from msal_numpyro.model.prior import Prior
+from msal_numpyro.posterior.diagnostics import Diagnostics, forecast
 from msal_numpyro.result import Result
 from msal_numpyro.runtime.chains import Runner, Services, picked
 from msal_numpyro.runtime.checkpoint import Journal
@@ -40,20 +43,28 @@ _BUDGET_PER_DEFAULT = 5
 _MIN_DRAWS_TO_LEARN = 100
 
 
-def extend(result: Result, num_samples: int | None, progress_bar: bool | None) -> Result:
-    """Return a longer fit, and warn of its problems. `Result.extend` describes the arguments."""
+def extend(
+    result: Result,
+    num_samples: int | None,
+    progress_bar: bool | None,
+    judge: Callable[[Result], Diagnostics] | None = None,
+) -> Result:
+    """Return a longer fit. `Result.extend` describes the arguments, and `Recipe` the `judge`."""
     _check_extendable(result)
     options = _options(result, progress_bar)
+    options.recipe = Recipe(judge=judge)
+    options.counts = result._observed.counts
+    verdict = judge(result) if judge else result.diagnostics
     if num_samples is not None:
         num_samples = check_count("num_samples", num_samples)
-    elif result.converged:
+    elif verdict.converged:
         return result
     check_not_forked()
     # These problems come from the table, the search or the selection, which are not repeated.
     inherited = tuple(
         problem
         for problem in result.diagnostics.problems
-        if not problem.cause and problem.code != "large_prior_share"
+        if not problem.cause and problem.code not in ("large_prior_share", "cluster_in_one_group")
     )
     data = replace(restore(result, options), problems=inherited)
     candidate = Candidate(data, options, Peers(None), result.n_components, result._variant)
@@ -62,12 +73,10 @@ def extend(result: Result, num_samples: int | None, progress_bar: bool | None) -
     rng = np.random.default_rng(np.random.SeedSequence(options.seed, spawn_key=(number,)))
     with closing(Progress(options.progress_bar)) as progress, jax_settings():
         services = Services(rng, candidate.peers, Journal(None, {}, candidate.peers), progress)
-        longer = _continued(result, candidate, services, num_samples)
+        longer = _continued(result, candidate, services, num_samples, verdict)
     longer.settings = result.settings | longer.settings | {"extensions": number}
     longer.settings |= {name: result.settings[name] for name in ("num_warmup", "num_samples")}
     longer.selection = None if result.selection is None else result.selection.copy()
-    for problem in longer.diagnostics.problems:
-        problem.warn()
     return longer
 
 
@@ -79,7 +88,8 @@ def _check_extendable(result: Result) -> None:
             "A result of fit_model does not hold its model, and so cannot be extended. Call "
             "fit_model again with a larger num_samples."
         )
-    if result._count(~np.isnan(result._observed.x).all(1)) != result._total_rows:
+    rows = result._observed
+    if rows.fitted_copies[~np.isnan(rows.x).all(1)].sum() != result._total_rows:
         raise InputError(
             "This fit was shared among hosts and holds only one host's rows, so it cannot be "
             "extended. Fit again with a larger num_samples."
@@ -114,7 +124,11 @@ def _likely_rounding(result: Result) -> object:
 
 
 def _continued(
-    result: Result, candidate: Candidate, services: Services, num_samples: int | None
+    result: Result,
+    candidate: Candidate,
+    services: Services,
+    num_samples: int | None,
+    verdict: Diagnostics,
 ) -> Result:
     """Warm up from the last draws, and sample."""
     old = _standardised_draws(result, candidate)
@@ -123,7 +137,7 @@ def _continued(
     # they have the statistics that the convergence rule needs, which file formats 1 and 2 lack.
     # Otherwise they only supply the starting values.
     keeps_draws = bool(result._statistics and result.diagnostics.num_warmup)
-    plan = _plan(result, candidate, num_samples, length if keeps_draws else 0)
+    plan = _plan(verdict, candidate, num_samples, length if keeps_draws else 0)
     options = candidate.options
     runner = Runner(
         posterior_of(candidate, candidate.data.own), services, None, options.keep_latent
@@ -141,12 +155,13 @@ def _continued(
     services.progress.stage("sampling")
     earlier_warmup = (result.diagnostics.num_warmup or 0) * plan.sweeps
     run = Run(chains, earlier_warmup, old) if keeps_draws else Run(chains, plan.warmup_sweeps)
-    return to_result(candidate, examined(candidate, sample(candidate, runner, plan, run)))
+    run = first_draws(runner, plan, run)
+    sampled = extended(candidate, runner, plan, run, judge=judge_of(candidate))
+    return to_result(candidate, examined(candidate, sampled))
 
 
-def _plan(result: Result, candidate: Candidate, num_samples: int | None, kept: int) -> Plan:
-    """Return the plan for a run that already has `kept` of the result's draws in each chain."""
-    found = result.diagnostics
+def _plan(found: Diagnostics, candidate: Candidate, num_samples: int | None, kept: int) -> Plan:
+    """Return the plan for a run that already has `kept` of the judged draws in each chain."""
     default = make_plan(candidate)
     length = found.num_samples or 0
     sweeps = found.sweeps_per_draw or 1
@@ -179,9 +194,10 @@ def _standardised_draws(result: Result, candidate: Candidate) -> Draws:
         units = candidate.variant.scales.one_site(np.outer(scale, scale))
         hyper = hyper._replace(shared_scale=hyper.shared_scale / units)
     statistics = result._statistics
+    shift = result._total_rows * np.log(scale).sum() - candidate.data.log_jacobian
     return Draws(
         components=factored(rescaled(result._draws, -centre / scale, 1 / scale), hyper),
-        log_likelihood=result._trace + result._total_rows * np.log(scale).sum(),
+        log_likelihood=result._trace + shift,
         nearest=np.where(statistics.get("at_guard", False), 0, np.inf),
         counts=statistics.get("rows_in_component"),
         sites=sites,

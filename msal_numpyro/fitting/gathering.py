@@ -3,16 +3,17 @@
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from msal_numpyro.runtime.hosts import Peers
-from msal_numpyro.tables import ties
+from msal_numpyro.tables import neighbours, ties
 from msal_numpyro.tables.labels import Label, known_classes
 from msal_numpyro.tables.observed import Observed
 from msal_numpyro.tables.rounding import TieCounts
 from msal_numpyro.tables.scales import SUBSAMPLE_ROWS, subsample_index
 
-# The subsample gets up to this many rows of each known class, enough to start its component.
-_LABELLED_IN_SAMPLE = 20
+# The subsample gets this many rows of each known class or group, enough to start a component.
+_MIN_IN_SAMPLE = 20
 
 
 class Overview(NamedTuple):
@@ -72,15 +73,22 @@ def gather_overview(
     return Overview._make([classes, *counts.sum(0).tolist(), lowest.min(0), highest.max(0)]), known
 
 
-def sample_index(known: np.ndarray | None, num_rows: int, total_rows: int) -> np.ndarray:
-    """Return the positions of this host's rows in the subsample, with some of each known class."""
-    chosen = subsample_index(num_rows, SUBSAMPLE_ROWS * num_rows // total_rows)
-    if known is None or len(chosen) == num_rows:
-        return chosen
-    labelled = [
-        np.flatnonzero(known == g)[:_LABELLED_IN_SAMPLE] for g in np.unique(known[known >= 0])
-    ]
-    return np.unique(np.concatenate([chosen, *labelled]))
+def sample_index(rows: Observed, size: int = SUBSAMPLE_ROWS) -> np.ndarray:
+    """Return the positions of `size` random rows, and of a few more from whatever is rare.
+
+    That is each known class, each group, and any small population that lies apart from the rest.
+    """
+    chosen = [subsample_index(len(rows.x), size)]
+    if len(rows.x) <= size:
+        return chosen[0]
+    for codes in (rows.known, rows.group):
+        if codes is not None:
+            position_within = pd.Series(codes).groupby(codes).cumcount().to_numpy()
+            at_least = max(min(_MIN_IN_SAMPLE, size // (codes.max() + 2)), 1)
+            chosen.append(np.flatnonzero((codes >= 0) & (position_within < at_least)))
+    if len(rows.x) > 2 * max(size, SUBSAMPLE_ROWS):
+        chosen.append(neighbours.rows_of_small_populations(rows.x))
+    return np.unique(np.concatenate(chosen))
 
 
 def gather_sample(peers: Peers, values: np.ndarray | None, chosen: np.ndarray) -> np.ndarray | None:

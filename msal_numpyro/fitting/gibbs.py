@@ -2,19 +2,21 @@
 
 from dataclasses import replace
 from functools import cached_property
+from operator import attrgetter
 
 import numpy as np
 
 from msal_numpyro.fitting import estimate_checks
 from msal_numpyro.fitting.candidate import Candidate
 from msal_numpyro.fitting.run_length import Plan, is_long, make_plan
-from msal_numpyro.fitting.sampling import Run, Sampled, extended, first_draws, sample
+from msal_numpyro.fitting.sampling import Judge, Run, Sampled, extended, first_draws, sample
 from msal_numpyro.fitting.search import Mode, Search
 from msal_numpyro.fitting.settings import SETTINGS
 from msal_numpyro.fitting.warmup import warm_up, warm_up_long
 from msal_numpyro.model.hierarchy import LearnedPrior, as_fixed, typical_hyper
 from msal_numpyro.model.parameters import Hyperparameters, rescaled
 from msal_numpyro.model.prior import rescaled_prior
+from msal_numpyro.posterior.abundance import in_one_group
 from msal_numpyro.posterior.evidence import Estimate, prior_shares
 from msal_numpyro.posterior.peakedness import gain_from_tails
 from msal_numpyro.result import Result
@@ -30,7 +32,8 @@ class GibbsFit:
     """One candidate's fit.
 
     Attributes:
-        search: the search for the main mode. It uses a subsample if the table is long or sharded.
+        search: the search for the main mode. It uses a subsample if the table is long or sharded,
+            and pools any groups.
         screened: the best mode that `short_run` found, if it has run.
     """
 
@@ -41,7 +44,8 @@ class GibbsFit:
         self._candidate = candidate
         self._plan = make_plan(candidate)
         self._services = Services(rng, candidate.peers, journal, progress)
-        self._on_subsample = is_long(candidate) or options.mesh is not None
+        is_plain = options.mesh is None and not candidate.data.n_groups
+        self._on_subsample = is_long(candidate) or not is_plain
         rows = candidate.data.sample if self._on_subsample else candidate.data.own
         posterior = posterior_of(candidate, rows)
         keep_latent = options.keep_latent and not self._on_subsample
@@ -53,7 +57,7 @@ class GibbsFit:
     def short_run(self, smaller: "GibbsFit | None") -> Result:
         """Make a short screening run, to tell whether this candidate could be the best.
 
-        `smaller` is the fit with one component fewer, if any, whose best mode supplies some starts.
+        `smaller` is the last fit with fewer components, whose best mode supplies some starts.
         """
         self._stage("screening")
         self.screened = self.search.screen(smaller.screened if smaller else None)
@@ -69,7 +73,8 @@ class GibbsFit:
     def whole_run(self) -> Result:
         """Make the first run if it is not yet made, and extend it if it is forecast to converge."""
         first = self._first_result
-        if first and not self._plan.extension(first.diagnostics, SETTINGS.directions_gain):
+        judge = self._candidate.options.recipe.judge or attrgetter("diagnostics")
+        if first and not self._plan.extension(judge(first), SETTINGS.directions_gain):
             return first
         return self._finished(self._plan)
 
@@ -86,7 +91,10 @@ class GibbsFit:
         search.prepare(runner)
 
         self._stage("searching")
-        modes = search.thorough(self.screened)
+        if self.screened and candidate.n_components > options.recipe.max_searched:
+            modes = [self.screened]
+        else:
+            modes = search.thorough(self.screened)
 
         self._stage("warming up")
         lengths = options.num_chains, self._plan.warmup_sweeps
@@ -105,7 +113,7 @@ class GibbsFit:
         candidate = self._candidate
         runner, run, modes = self._started
         self._stage("sampling")
-        sampled = extended(candidate, runner, plan, run)
+        sampled = extended(candidate, runner, plan, run, judge=judge_of(candidate))
         estimate = estimate_of(candidate, sampled)
         final = self.search.mode_at(estimate.params, estimate.hyper, run.chains[0])
         diagnostics = estimate_checks.with_rival(
@@ -127,7 +135,14 @@ def posterior_of(candidate: Candidate, rows: Observed) -> Posterior:
         bool(data.whole.missing_cells or data.whole.censored_cells),
         rescaled_prior(candidate.prior, -data.centre / candidate.scale, 1 / candidate.scale),
         float(default_threshold(n_rows, len(data.names))),
+        data.n_groups if rows is data.own else 0,
     )
+
+
+def judge_of(candidate: Candidate) -> Judge | None:
+    """Return what decides the length of the run in place of the components' own diagnostics."""
+    judge = candidate.options.recipe.judge
+    return judge and (lambda sampled: judge(to_result(candidate, sampled)))
 
 
 def examined(candidate: Candidate, sampled: Sampled) -> Sampled:
@@ -155,12 +170,13 @@ def to_result(candidate: Candidate, sampled: Sampled) -> Result:
         prior = as_fixed(prior, params, estimate.hyper)
         units = candidate.variant.scales.one_site(np.outer(scale, scale))
         sites |= sampled.hyper._replace(shared_scale=units * sampled.hyper.shared_scale)._asdict()
+    shift = candidate.data.log_jacobian - estimate.n_rows * np.log(scale).sum()
     result = candidate.result(
         params,
         sampled.diagnostics,
         prior=prior,
         _draws=rescaled(sampled.trace.params, centre, scale),
-        _trace=sampled.trace.log_likelihood - estimate.n_rows * np.log(scale).sum(),
+        _trace=sampled.trace.log_likelihood + shift,
         _statistics={
             "rows_in_component": sampled.trace.counts,
             "at_guard": sampled.trace.at_guard,
@@ -168,6 +184,9 @@ def to_result(candidate: Candidate, sampled: Sampled) -> Result:
         _sites=sites,
     )
     result.settings |= learned
+    if result._group_names and "group_pi" in sites:
+        lopsided = in_one_group(result, result.probabilities, candidate.classes, "component")
+        result.diagnostics = result.diagnostics.with_problems(*lopsided)
     return result
 
 

@@ -1,7 +1,7 @@
 """The arguments of `fit`, checked."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cache
 from importlib.metadata import version
@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 import msal_numpyro
 from msal_numpyro.errors import InputError
+from msal_numpyro.fitting.recipe import Recipe
 from msal_numpyro.messages import Option
 from msal_numpyro.model.hierarchy import LearnedPrior
 from msal_numpyro.model.prior import Prior
@@ -37,6 +38,7 @@ class Options:
 
     Those that need no table are checked here, and a `seed` of None is replaced by a fresh one.
     `covariances` and `families` are `covariance` and `family` as lists without repeats.
+    `recipe` is no argument: `cluster` gives its own.
     """
 
     seed: int | None = 0
@@ -56,7 +58,12 @@ class Options:
     mesh: "Mesh | None" = None
     family: str | Iterable[str] = "sal"
     limits: object = None
-    counts: ArrayLike | None = None
+    counts: ArrayLike | str | None = None
+    transform: object = None
+    groups: object = None
+    layer: str | None = None
+    variables: object = None
+    recipe: Recipe = field(default_factory=Recipe)
     covariances: list[str] = field(init=False)
     families: list[str] = field(init=False)
 
@@ -88,6 +95,8 @@ class Options:
             raise InputError(
                 "keep_latent=True cannot go with counts=: each copy of a row has its own z and w."
             )
+        if self.groups is not None and self.mesh is not None:
+            raise InputError("groups= cannot go with mesh=.")
         if self.method == "em":
             self._refuse_for_em()
 
@@ -104,8 +113,19 @@ class Options:
         """Return the settings that a result keeps."""
         return {name: getattr(self, name) for name in _RECORDED} | {"versions": dict(_versions())}
 
+    def refuse_for_several_hosts(self) -> None:
+        """Refuse what each host would decide differently, from its own part of the rows."""
+        for name in ("limits", "transform"):
+            given = getattr(self, name)
+            for choice in given.values() if isinstance(given, Mapping) else [given]:
+                if isinstance(choice, str) and choice in ("auto", "arcsinh"):
+                    raise InputError(f"With rows on several hosts, state {name}= in full.")
+
     def _refuse_for_em(self) -> None:
-        optional = ("prior", "labels", "num_warmup", "num_samples", "checkpoint", "mesh", "limits")
+        optional = (
+            *("prior", "labels", "num_warmup", "num_samples"),
+            *("checkpoint", "mesh", "limits", "groups"),
+        )
         given = {name: getattr(self, name) is not None for name in optional} | {
             "covariance": self.covariances != [DEFAULT_SCALES],
             "family": self.families != ["sal"],

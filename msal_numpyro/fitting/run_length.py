@@ -1,21 +1,14 @@
 """How long to run, how far to extend, and whether that fits in memory."""
 
-import math
 from typing import NamedTuple
-
-import numpy as np
 
 from msal_numpyro.fitting.candidate import Candidate
 from msal_numpyro.fitting.settings import SETTINGS
 from msal_numpyro.messages import Message, Option
-from msal_numpyro.posterior.diagnostics import MAX_R_HAT, MIN_ESS, Diagnostics
-from msal_numpyro.problems import Cause
+from msal_numpyro.posterior.diagnostics import Diagnostics, forecast, sweeps_so_far
 from msal_numpyro.runtime.padding import Padding, work_of_sweep
 from msal_numpyro.tables.limits import check_memory, count_cores
 from msal_numpyro.tables.scales import SUBSAMPLE_ROWS
-
-# More draws do not cure these.
-_INCURABLE = (Cause.FROZEN_LOCATION, Cause.EMPTY_COMPONENT)
 
 
 class Plan(NamedTuple):
@@ -43,25 +36,12 @@ class Plan(NamedTuple):
         `speed_up` is the factor by which the chains may yet come to mix faster.
         """
         needed = forecast(diagnostics)
-        done = _length(diagnostics)
+        done = sweeps_so_far(diagnostics)
         if needed is None or done >= self.budget or needed > speed_up * self.budget:
             return 0
         added = min(needed, SETTINGS.max_growth * done, self.budget) - done
         # A multiple of 4 can be thinned by half, and still be split into two equal halves.
         return int(added // (diagnostics.sweeps_per_draw or 1)) // 4 * 4
-
-
-def forecast(diagnostics: Diagnostics) -> int | None:
-    """Return how many sweeps in all a chain should need; None if it has converged or never will.
-
-    The ESS grows in proportion to the sweeps, and `R-hat^2 - 1` falls in inverse proportion.
-    """
-    if diagnostics.converged or diagnostics.cause in _INCURABLE:
-        return None
-    for_ess = MIN_ESS / (diagnostics.min_ess or 1)
-    for_r_hat = ((diagnostics.max_r_hat or 1) ** 2 - 1) / (MAX_R_HAT**2 - 1)
-    factor = np.max([for_ess, for_r_hat, SETTINGS.min_growth])
-    return math.ceil(factor * _length(diagnostics)) if np.isfinite(factor) else None
 
 
 def is_long(candidate: Candidate) -> bool:
@@ -131,7 +111,3 @@ def check_plan(candidate: Candidate, plan: Plan) -> None:
         f"A fit of {n:,} rows, {p} columns and {n_components} components with {kept:,} draws",
         remedy if draws > rows else "Use fewer rows, or share them among hosts with mesh=.",
     )
-
-
-def _length(diagnostics: Diagnostics) -> int:
-    return (diagnostics.num_samples or 0) * (diagnostics.sweeps_per_draw or 1)

@@ -1,6 +1,6 @@
 """Draw until the convergence rule holds, for as long as that is forecast to happen soon."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from itertools import product
 from typing import NamedTuple, Protocol
@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from msal_numpyro.fitting.candidate import Candidate
-from msal_numpyro.fitting.run_length import Plan, forecast
+from msal_numpyro.fitting.run_length import Plan
 from msal_numpyro.fitting.settings import SETTINGS
 from msal_numpyro.model.parameters import Components, Hyperparameters, each
 from msal_numpyro.posterior import relabel
@@ -64,6 +64,10 @@ class Sampled(NamedTuple):
     diagnostics: Diagnostics
 
 
+# This gives the diagnostics by which a run is extended.
+Judge = Callable[[Sampled], Diagnostics]
+
+
 def sample(
     candidate: Candidate,
     sampler: Sampler,
@@ -90,8 +94,12 @@ def extended(
     plan: Plan,
     run: Run,
     user_axes: Mapping[str, int | None] | None = None,
+    judge: Judge | None = None,
 ) -> Sampled:
-    """Check the convergence of a run that has its first draws, and add more as the plan allows."""
+    """Check the convergence of a run that has its first draws, and add more as the plan allows.
+
+    A `judge` decides whether more are needed. Without one, every parameter must converge.
+    """
     sweeps = plan.sweeps
     may_learn = plan.may_learn and sampler.steps.line > 0
     while True:
@@ -99,16 +107,19 @@ def extended(
         length = run.draws.counts.shape[1]
         sampled, has_switched = _judged(candidate, run.draws, user_axes or {})
         diagnostics = replace(sampled.diagnostics, sweeps_per_draw=sweeps)
+        verdict = diagnostics
+        if judge and plan.budget:
+            verdict = judge(sampled._replace(diagnostics=diagnostics))
 
-        is_slow = (diagnostics.min_ess or 0) < SETTINGS.slow_ess and not has_switched
-        learns = may_learn and is_slow and plan.extension(diagnostics, SETTINGS.directions_gain)
+        is_slow = (verdict.min_ess or 0) < SETTINGS.slow_ess and not has_switched
+        learns = may_learn and is_slow and plan.extension(verdict, SETTINGS.directions_gain)
         may_learn = False
         if learns and (taught := sampler.with_slow_directions(run.chains, run.draws.components)):
             # These draws have now shaped a move, which makes them part of the warm-up.
             run = first_draws(sampler, plan, Run(taught, run.warmup_sweeps + length * sweeps))
             continue
 
-        if not (more := plan.extension(diagnostics)):
+        if not (more := plan.extension(verdict)):
             break
         if length + more > SETTINGS.max_draws:
             run = run._replace(draws=picked(run.draws, np.s_[:, 1::2]))
@@ -116,13 +127,10 @@ def extended(
             more //= 2
         run = _advanced(sampler, run, more, sweeps)
 
-    more_sweeps = more_seconds = None
-    if needed := forecast(diagnostics):
-        more_sweeps = needed - length * sweeps
-        turns = max(len(run.chains) / count_cores(), 1)
-        more_seconds = round(more_sweeps * turns * sampler.sweep_seconds, 1)
     if plan.is_final:
-        diagnostics = explain(diagnostics, sampled.trace, more_sweeps, more_seconds)
+        params = sampled.trace.params
+        seconds = max(len(run.chains) / count_cores(), 1) * sampler.sweep_seconds
+        diagnostics = explain(diagnostics, sampled.trace.counts, params.pi, params.centre, seconds)
     diagnostics = replace(diagnostics, num_warmup=run.warmup_sweeps // plan.sweeps)
     return sampled._replace(diagnostics=diagnostics)
 
@@ -155,6 +163,8 @@ def _judged(
         sites["z"] = relabel.rename(sites["z"], order)
     if "outlier" in sites:
         sites["outlier"] = sites["outlier"].astype(np.int32)
+    if "group_pi" in sites and candidate.data.n_groups:
+        user_axes = {"group_pi": 1, "group_concentration": None}
     scalars = {}
     for name, axis in user_axes.items():
         if axis is not None:

@@ -8,6 +8,7 @@
 Screening, which has many candidate models to look at, uses fewer partitions and leaves out step 3.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ from msal_numpyro.model.hierarchy import LearnedPrior, starting_hyper, typical_h
 from msal_numpyro.model.parameters import Hyperparameters, Parameters, each, factored, take
 from msal_numpyro.numerics import partitions
 from msal_numpyro.posterior.evidence import Estimate, log_occam_factor
-from msal_numpyro.runtime.chains import Posterior, Runner, picked
+from msal_numpyro.runtime.chains import Posterior, Runner, in_threads, picked
 from msal_numpyro.sampler import starts
 from msal_numpyro.sampler.chain import Chain, Draws
 from msal_numpyro.sampler.moves.marginal import Steps
@@ -64,7 +65,9 @@ class Search:
         self.runner = runner
         self.posterior = posterior
         self._rng = rng
-        rows, variant, _, prior, _ = posterior
+        # Threads repay their cost only where the modes' densities take integrals.
+        self._map: Callable = map if posterior.rows.censored is None else in_threads
+        rows, variant, _, prior = posterior[:4]
         self._data = starts.SearchData(
             rows.edges(), rows.known, prior.scale_matrix, prior.n_components, variant, rows.censored
         )
@@ -80,7 +83,7 @@ class Search:
             runner.prepare(self.chain_at(params))
 
     def screen(self, smaller: Mode | None) -> Mode:
-        """Return the best mode of a few starts, some grown from a fit with one component fewer."""
+        """Return the best mode of a few starts, some grown from a `smaller` fit."""
         self.prepare()
         found = starts.varied_partitions(self._data, self._rng, few=smaller is not None)
         if smaller is not None:
@@ -143,12 +146,12 @@ class Search:
         """Return each chain's mode, at the mean of the later half of its draws."""
         later = picked(draws.components, np.s_[:, draws.counts.shape[1] // 2 :])
         means = each(lambda value: value.mean(1), self._data.variant.unfactored(later))
-        return [
-            self.mode_at(
-                take(means, k), later.hyper and typical_hyper(picked(later.hyper, k)), chain
-            )
-            for k, chain in enumerate(chains)
-        ]
+
+        def mode_of(k: int) -> Mode:
+            hyper = later.hyper and typical_hyper(picked(later.hyper, k))
+            return self.mode_at(take(means, k), hyper, chains[k])
+
+        return list(self._map(mode_of, range(len(chains))))
 
     def mode_at(self, params: Parameters, hyper: Hyperparameters | None, chain: Chain) -> Mode:
         """Return the mode at this estimate."""

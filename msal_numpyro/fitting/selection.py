@@ -41,6 +41,7 @@ def choose(
         criterion, loo: as in `select`.
         start: gives a candidate's fit, which has not run yet.
     """
+    recipe = base.options.recipe
     table = SelectionTable(criterion, base.options.variants)
     # `screened` holds the fits that have had only a screening run. `paused` holds those that have
     # had a warm-up and their first draws, and may still be extended.
@@ -59,7 +60,10 @@ def choose(
         if whole:
             result = fit.first_run()
         else:
-            result = fit.short_run(screened.get((candidate.n_components - 1, candidate.variant)))
+            smaller = [
+                one for (_, variant), one in screened.items() if variant == candidate.variant
+            ]
+            result = fit.short_run(smaller[-1] if smaller else None)
         (paused if whole else screened)[key] = fit
         return result
 
@@ -72,33 +76,30 @@ def choose(
         for key in table.trailing_by(SETTINGS.losing_margin):
             paused.pop(key, None)
 
-    smallest = max(len(base.data.whole.classes), 1)
-    open_ended = numbers is None and base.data.whole.unlabelled > 0
-    first = numbers or range(smallest, smallest + (SETTINGS.first_candidates if open_ended else 1))
+    whole = base.data.whole
+    open_ended = numbers is None
+    numbers = numbers or recipe.numbers(whole)
+    n_first = SETTINGS.first_candidates if open_ended else len(numbers)
     is_predictive = criterion == "predictive"
-    screens = is_predictive and not loo and len(first) * len(base.options.variants) > 1
+    screens = is_predictive and not loo and len(numbers) * len(base.options.variants) > 1
     patience = SETTINGS.patience if is_predictive else 1
-    at_limit = False
     for variant in base.options.variants:
-        for n_components in first:
-            attempt(n_components, variant, not screens)
-        while open_ended and table.may_improve(variant, patience):
-            if n_components >= SETTINGS.max_components:
-                at_limit = True
+        for position, n_components in enumerate(numbers):
+            if position >= n_first and not table.may_improve(variant, patience, recipe.needs_more):
                 break
-            n_components += 1
             attempt(n_components, variant, not screens)
-    while entry := table.next_shortlisted(SETTINGS.screening_error, SETTINGS.max_whole_runs):
+
+    while entry := table.next_shortlisted(SETTINGS.screening_error, recipe.max_whole_runs):
         attempt(entry.n_components, entry.variant, True)
     while (leader := table.leader().key) in paused:
         attempt(*leader, True)
 
     selection = table.selection(loo)
     best = selection.best
-    if at_limit and best.n_components >= SETTINGS.max_components:
+    if open_ended and best.n_components == numbers[-1] > numbers[0]:
         problem = Problem("search_limit", {"n_components": best.n_components})
         best.diagnostics = best.diagnostics.with_problems(problem)
-    if errors := table.errors(numbers is None):
+    if errors := table.errors(open_ended):
         problem = Problem("failed_candidates", {"count": len(errors), "error": as_data(errors[0])})
         best.diagnostics = best.diagnostics.with_problems(problem)
     return selection

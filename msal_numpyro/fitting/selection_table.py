@@ -1,6 +1,6 @@
 """The candidates' scores so far: which is best, which may still win, and the table of them all."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -9,8 +9,9 @@ import pandas as pd
 
 from msal_numpyro.errors import InputError
 from msal_numpyro.fitting.candidate import Candidate
+from msal_numpyro.fitting.settings import SETTINGS
 from msal_numpyro.model.variant import Variant
-from msal_numpyro.problems import Cause
+from msal_numpyro.posterior.report import Description
 from msal_numpyro.result import Result
 
 if TYPE_CHECKING:
@@ -18,8 +19,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _FIGURES = ("n_parameters", "log_likelihood", "bic", "icl")
-# The score of such a fit does not measure a model with its number of components.
-_DEGENERATE = (Cause.EMPTY_COMPONENT, Cause.FROZEN_LOCATION)
 # Leave-one-out needs a density for each row and draw, so chains are thinned to about this length.
 _LOO_DRAWS = 250
 
@@ -58,14 +57,26 @@ class Selection:
         return plots.criteria(self, ax=ax)
 
     def __repr__(self) -> str:
+        table = self.table.to_string(index=False, float_format="{:.2f}".format, max_colwidth=60)
+        return f"{self._verdict()}\n{table}"
+
+    def _repr_html_(self) -> str:
+        from msal_numpyro.pages import markup
+
+        cells = self.table.map(lambda cell: f"{cell:.2f}" if isinstance(cell, float) else cell)
+        problems = list(self.best.diagnostics.messages)
+        return markup.overview(
+            Description(self._verdict(), [], cells.set_index("n_components"), problems)
+        )
+
+    def _verdict(self) -> str:
         name = (
             "The predictive criterion" if self.criterion == "predictive" else self.criterion.upper()
         )
         family = f", family {self.best.family}" if "family" in self.table else ""
         return (
             f"{name} chooses {self.best.n_components} component(s), "
-            f"{self.best.covariance} covariance{family}\n"
-            + self.table.to_string(index=False, float_format="{:.2f}".format, max_colwidth=60)
+            f"{self.best.covariance} covariance{family}"
         )
 
 
@@ -79,8 +90,9 @@ class Entry:
         whole: whether the fit had the full search and warm-up, and not only a screening run. It
             need not have been extended.
         score: its value of the criterion; larger is better.
-        terms: under the predictive criterion, the score's term for each row of the subsample.
+        terms: under the predictive criterion, `Candidate.predictive_terms`.
         error: what stopped it from being fitted.
+        non_degenerate: whether it has a fit that may be chosen, with no component empty or frozen.
     """
 
     n_components: int
@@ -90,24 +102,23 @@ class Entry:
     score: float = -np.inf
     terms: np.ndarray | None = None
     error: Exception | None = None
+    non_degenerate: bool = False
 
     @classmethod
     def of(cls, candidate: Candidate, result: Result, whole: bool, criterion: str) -> "Entry":
         """Score a candidate's fit by the criterion."""
-        draws = result._draws if criterion == "predictive" else None
+        draws = result._pooled_draws if criterion == "predictive" else None
         terms = None if draws is None else candidate.predictive_terms(draws)
         score = getattr(result, criterion) if terms is None else terms.sum()
-        return cls(candidate.n_components, candidate.variant, result, whole, score, terms)
+        is_usable = result.diagnostics.cause not in candidate.options.recipe.degenerate
+        return cls(
+            candidate.n_components, candidate.variant, result, whole, score, terms, None, is_usable
+        )
 
     @property
     def key(self) -> Key:
         """The candidate."""
         return self.n_components, self.variant
-
-    @property
-    def non_degenerate(self) -> bool:
-        """Whether it has a fit, with no component empty or frozen."""
-        return self.result is not None and self.result.diagnostics.cause not in _DEGENERATE
 
     def is_within(self, n_errors: float, other: "Entry") -> bool:
         """Return whether it is non-degenerate, and at most so many standard errors behind."""
@@ -119,7 +130,7 @@ class Entry:
         """Return the standard error of the difference in score, or NaN for BIC and ICL."""
         if self.terms is None or other.terms is None:
             return np.nan
-        return float(np.std(self.terms - other.terms) * np.sqrt(len(self.terms)))
+        return float(np.std(np.sum(self.terms - other.terms, 1)) * np.sqrt(len(self.terms)))
 
 
 class SelectionTable:
@@ -147,8 +158,10 @@ class SelectionTable:
         lowest = self.top_of_whole_runs() - margin
         return [key for key, entry in self._entries.items() if entry.score < lowest]
 
-    def may_improve(self, variant: Variant, patience: int) -> bool:
-        """Return whether to try one more component, going up to `patience` past the best."""
+    def may_improve(
+        self, variant: Variant, patience: int, needs_more: Callable[[Result], bool]
+    ) -> bool:
+        """Return whether to try more components, going up to `patience` past the best."""
         entries = [entry for entry in self._entries.values() if entry.variant == variant]
         best = _best(entries)
         last = entries[-1]
@@ -157,7 +170,8 @@ class SelectionTable:
         # applies to them.
         if best.n_components > 2 and last.is_within(2, best):
             patience += 1
-        return not last.error and last.n_components - best.n_components < patience
+        is_near_best = last.n_components - best.n_components < patience
+        return is_near_best and last.result is not None and needs_more(last.result)
 
     def next_shortlisted(self, error: float, max_whole_runs: int) -> Entry | None:
         """Return the next screened entry that should have a whole run, if any.
@@ -202,6 +216,9 @@ class SelectionTable:
         table = table[[*table.columns.drop(["converged", "note"]), "converged", "note"]]
         table.attrs["as_good"] = [key for key, entry in by_key.items() if _as_good(entry, best)]
         best.result.selection = table
+        close = {entry.n_components for entry in entries if _is_runner_up(entry, best)}
+        if close := close - {best.n_components}:
+            best.result.settings["runners_up"] = sorted(close)
         fits = {key: entry.result for key, entry in by_key.items() if entry.result}
         return Selection(best.result, table, fits, self._criterion)
 
@@ -239,6 +256,15 @@ class SelectionTable:
 
 def _best(entries: list[Entry]) -> Entry:
     return max(entries, key=lambda entry: (entry.non_degenerate, entry.score))
+
+
+def _is_runner_up(entry: Entry, best: Entry) -> bool:
+    """Return whether it is as good, or has one more component and loses only for their overlap."""
+    if entry.terms is None or best.terms is None:
+        return False
+    behind = best.terms[:, 0].sum() - entry.terms[:, 0].sum()
+    is_next = entry.non_degenerate and entry.n_components == best.n_components + 1
+    return _as_good(entry, best) or (is_next and behind < SETTINGS.screening_error)
 
 
 def _as_good(entry: Entry, best: Entry) -> bool:

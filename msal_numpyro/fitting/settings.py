@@ -68,9 +68,7 @@ class Settings:
     # it. A large problem is still allowed `min_budget_sweeps`.
     budget_seconds: float = 16.0
     min_budget_sweeps: int = 2000
-    # An extension multiplies the run's length by between these. Smaller steps would spend their
-    # time on diagnostics, and larger ones would trust the forecast too far.
-    min_growth: float = 1.25
+    # An extension multiplies the run's length by at most this, since a forecast is rough.
     max_growth: float = 2.0
     # Beyond this many draws a chain, an extended run is thinned, to bound its memory and its file.
     max_draws: int = 2000

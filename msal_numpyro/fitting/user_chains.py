@@ -235,6 +235,7 @@ class UserSearch(Search):
         super().__init__(sampler, posterior, rng)  # type: ignore[arg-type]
         self._model = model
         self._sampler = sampler
+        self._map = map  # Each mode changes the values that the search is conditioned on.
         self._best: Mode | None = None
         self._inherited = model.moves_rows
         self._condition_on(model.start)

@@ -97,8 +97,7 @@ def fit_model(
     with jax_settings(), closing(Progress(options.progress_bar)) as progress:
         progress.stage("reading the model")
         result = _whole_run(UserModel(function), options, progress)
-    for problem in result.diagnostics.problems:
-        problem.warn()
+    result.diagnostics.warn()
     return result
 
 
@@ -188,7 +187,7 @@ def _whole_run(model: UserModel, options: Options, progress: Progress) -> Result
     means = {name: sampled.sites[name].mean((0, 1)) for name in model.start}
     terms = model.terms(means)
     options.prior = terms.prior
-    chosen = gathering.sample_index(None, len(terms.x), len(terms.x))
+    chosen = gathering.sample_index(terms.rows)
     candidate = replace(candidate, data=replace(data, sample=terms.rows.take(chosen)))
     estimate = estimate_of(candidate, sampled)
     chain = warm.chains[0]._replace(cells=warm.chains[0].cells._replace(means=means))

@@ -210,6 +210,11 @@ class UserModel:
                 f"scope; this one has the latent sites {list(latent_sites(trace))}. For "
                 "marginal_sal_mixture, use NumPyro's NUTS and then msal_numpyro.to_arviz."
             )
+        if "group_pi" in own_sites(trace):
+            raise ModelStructureError(
+                "fit_model does not take sal_mixture's groups=. State the groups' weights as sites "
+                "of your own and pass them as weights=, or use fit(data, groups=...)."
+            )
         self._names = [name for name in latent_sites(trace) if name not in own_sites(trace)]
         self._deterministic = [k for k, site in trace.items() if site["type"] == "deterministic"]
         for name in (*self._names, *self._deterministic):

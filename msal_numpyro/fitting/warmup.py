@@ -49,10 +49,11 @@ def warm_up_long(
 ) -> Warm:
     """Learn the posterior's shape on the subsample, and then its centre on all `n_rows`."""
     chains, _, modes = warm_up(search, best, num_chains, SETTINGS.warmup_sweeps)
-    further = SETTINGS.subsample_warmup_sweeps - SETTINGS.warmup_sweeps
-    chains, draws = adapting(search.runner, further, chains)
-    thinned = picked(draws.components, np.s_[:, :: SETTINGS.sweeps_per_draw])
-    chains = search.runner.with_slow_directions(chains, thinned) or chains
+    if runner.steps.line:
+        further = SETTINGS.subsample_warmup_sweeps - SETTINGS.warmup_sweeps
+        chains, draws = adapting(search.runner, further, chains)
+        thinned = picked(draws.components, np.s_[:, :: SETTINGS.sweeps_per_draw])
+        chains = search.runner.with_slow_directions(chains, thinned) or chains
     chains = [_narrowed(chain, min(len(best.labels) / n_rows, 1)) for chain in chains]
     warm = _with_restarts(search, partial(_recentring, runner, sweeps), chains, sweeps, n_rows)
     return warm._replace(modes=modes + warm.modes)

@@ -20,6 +20,8 @@ from msal_numpyro.numerics.density import GIGKernel, QuadraticForms
 _NODES_FOR_ONE = 48
 # Otherwise each node is also one point of the simulator, and the error is a few percent.
 _NODES_FOR_SEVERAL = 128
+# These are enough where the errors of many rows or of many draws average out.
+ROUGH_NODES = 24
 
 
 class Censored(NamedTuple):

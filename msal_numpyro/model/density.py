@@ -11,6 +11,7 @@ from msal_numpyro.model.censoring import given_exact_cells
 from msal_numpyro.model.geometry import quadratic_forms
 from msal_numpyro.model.parameters import Components, Parameters, each, factored, marginal, parts_of
 from msal_numpyro.numerics.density import GIGKernel, QuadraticForms
+from msal_numpyro.tables.observed import Observed
 
 # This stands in for 0 under a logarithm. It is near the smallest normal float64.
 TINY = 1e-300
@@ -19,7 +20,11 @@ _BLOCK_NUMBERS = 2**17
 
 
 def log_joint(
-    params: Parameters, x: np.ndarray, floor: float = TINY, censored: np.ndarray | None = None
+    params: Parameters,
+    x: np.ndarray,
+    floor: float = TINY,
+    censored: np.ndarray | None = None,
+    nodes: int = 0,
 ) -> np.ndarray:
     """Return log pi plus the log density of each row's observed cells, as (..., G, n).
 
@@ -27,13 +32,18 @@ def log_joint(
         x: (n, p), with NaN in a missing cell.
         floor: the least value of a squared Mahalanobis distance. It caps the singularity at mu.
         censored: (n, p), -1 where the true value lies below x, 1 where above, and otherwise 0.
+        nodes: the number of nodes in the integral over censored cells, or 0 for the default.
     """
-    parts = log_parts(params, x, floor, censored)
+    parts = log_parts(params, x, floor, censored, nodes)
     return parts[0] if len(parts) == 1 else np.logaddexp(*parts)
 
 
 def log_parts(
-    params: Parameters, x: np.ndarray, floor: float = TINY, censored: np.ndarray | None = None
+    params: Parameters,
+    x: np.ndarray,
+    floor: float = TINY,
+    censored: np.ndarray | None = None,
+    nodes: int = 0,
 ) -> np.ndarray:
     """Return `log_joint` for the ordinary rows and for any outliers, as (parts, ..., G, n)."""
     parts = parts_of(params)
@@ -44,7 +54,8 @@ def log_parts(
             if is_exact.any():
                 value = value + _log_density(marginal(part, is_exact), x[rows][:, is_exact], floor)
             if censored is not None and is_censored.any():
-                value = value + given_exact_cells(part, x[rows], censored[rows]).log_probability
+                beyond = given_exact_cells(part, x[rows], censored[rows], nodes=nodes)
+                value = value + beyond.log_probability
             out[..., rows] = value
     return result
 
@@ -108,6 +119,13 @@ def normalise(
     total = mass.sum(axis, keepdims=True)
     mass /= total
     return mass, np.squeeze(top + np.log(total), axis)
+
+
+def for_rows(log_mass: np.ndarray, pi: np.ndarray, rows: Observed) -> np.ndarray:
+    """Allow for the rows' known components, and put their own weights in the place of pi."""
+    if rows.log_weight is not None:
+        log_mass = log_mass + (rows.log_weight.T - np.log(np.maximum(pi, TINY))[..., None])
+    return restrict(log_mass, rows.known)
 
 
 def restrict(log_mass: np.ndarray, known: np.ndarray | None) -> np.ndarray:

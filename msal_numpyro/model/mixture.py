@@ -15,6 +15,7 @@ from numpyro import handlers
 from msal_numpyro.distributions.recorded import Recorded
 from msal_numpyro.distributions.rows import RowNormal
 from msal_numpyro.errors import InputError
+from msal_numpyro.model.group_weights import GROUP_CONCENTRATION_RANGE
 from msal_numpyro.model.hierarchy import LearnedPrior, block_prior, hyperpriors
 from msal_numpyro.model.parameters import Hyperparameters
 from msal_numpyro.model.prior import Prior, sigma_prior
@@ -23,7 +24,8 @@ from msal_numpyro.model.variants.scales import DEFAULT_SCALES, Scales
 from msal_numpyro.numerics.linalg import cholesky, invert
 
 # Under these keys, the sites' `infer` dicts keep what a trace would otherwise lose: the
-# `LearnedPrior`, and the table as it was given, with its names.
+# `LearnedPrior`, the rows' groups, and the table as it was given, with its names.
+GROUPS_MARK = "groups"
 LEARNED_MARK = "learned_prior"
 TABLE_MARK = "table"
 
@@ -44,6 +46,7 @@ def sal_mixture(
     mask: ArrayLike | None = None,
     family: str = "sal",
     limits: tuple[ArrayLike | None, ArrayLike | None] | None = None,
+    groups: ArrayLike | None = None,
 ) -> Array:
     """State a mixture of SAL distributions, with the sites pi, sigma, mu, alpha, z, w and x.
 
@@ -67,6 +70,8 @@ def sal_mixture(
             InverseGamma(degrees_of_freedom / 2, degrees_of_freedom / 2).
         limits: the lower and the upper limit of each column or cell; None or NaN for none. A
             cell at or beyond one is censored, and the true rows are the site `x_latent`.
+        groups: the number of each row's group, from 0; known when the model is traced. Each group
+            then has its own weights `group_pi`, which are Dirichlet(`group_concentration` pi).
 
     Returns:
         z, of shape (n,): each row's component, on which further sites may depend.
@@ -78,7 +83,11 @@ def sal_mixture(
     variant = variant_named(
         {"covariance": covariance, "contaminated": contaminated, "family": family}
     )
+    if groups is not None and weights is not None:
+        raise InputError("groups= draws each group's weights around pi, so leave weights= out.")
     weights, mu, alpha, sigma, own = sample_parameters(prior, variant, weights, {})
+    if groups is not None:
+        weights = _sample_group_weights(weights, np.asarray(groups), num_rows)
 
     with numpyro.plate("row", num_rows), handlers.mask(mask=True if mask is None else mask):
         z = _sample_z(weights)
@@ -227,6 +236,17 @@ def _learned(
         alpha = sample("alpha", dist.MultivariateNormal(jnp.zeros(shape[1]), scale_tril=alpha_root))
         mean = prior.mu_mean - (1 - spread) * alpha
         return sample("mu", dist.MultivariateNormal(mean, prior.mu_covariance)), alpha, sigma
+
+
+def _sample_group_weights(pi: Array, groups: np.ndarray, num_rows: int) -> Array:
+    """State the weights of each group, and return those of each row, (n, G)."""
+    if groups.shape != (num_rows,) or groups.dtype.kind not in "iu" or groups.min() < 0:
+        raise InputError(f"groups must be {num_rows} whole numbers from 0; got {groups!r:.60}.")
+    prior = dist.LogUniform(*GROUP_CONCENTRATION_RANGE)
+    around_pi = dist.Dirichlet(numpyro.sample("group_concentration", prior) * pi)
+    mark = {GROUPS_MARK: jnp.asarray(groups, jnp.int32)}
+    with numpyro.plate("group", int(groups.max()) + 1):
+        return jnp.asarray(numpyro.sample("group_pi", around_pi, infer=mark))[groups]
 
 
 def _sample_z(weights: Array) -> Array:

@@ -1,6 +1,7 @@
 """Plots of the parameters with their intervals, and of the criteria for choosing a model."""
 
 from dataclasses import replace
+from itertools import product
 from typing import Protocol
 
 import numpy as np
@@ -10,10 +11,12 @@ from matplotlib.figure import Figure
 from scipy.optimize import linear_sum_assignment
 
 from msal_numpyro.errors import InputError
-from msal_numpyro.model.parameters import rescaled, take
+from msal_numpyro.model.parameters import as_dict, rescaled, take
 from msal_numpyro.plots import style
 from msal_numpyro.posterior import report
 from msal_numpyro.posterior.fitted import Fitted
+from msal_numpyro.posterior.partition import Partition
+from msal_numpyro.posterior.peakedness import nearly_normal
 from msal_numpyro.tables.arguments import check_probability
 from msal_numpyro.tables.scales import centre_and_scale
 
@@ -38,7 +41,7 @@ class _Selection(Protocol):
     def best(self) -> Fitted: ...
 
 
-def intervals(result: Fitted, em: Fitted | None = None, *, prob: float = 0.95) -> Figure:
+def intervals(result: Partition, em: Fitted | None = None, *, prob: float = 0.95) -> Figure:
     """Draw the posterior means and equal-tailed intervals, with a panel for each parameter.
 
     The table's columns share an axis, so they are standardised. `Result.summary` gives the same
@@ -52,38 +55,46 @@ def intervals(result: Fitted, em: Fitted | None = None, *, prob: float = 0.95) -
     Returns:
         The matplotlib figure.
     """
-    standardised = _standardised(result, result)
+    fit = result._fit
+    standardised = _standardised(fit, fit)
     table = report.summary(standardised, check_probability("prob", prob))
     if "lower" not in table:
         raise InputError(
             "An EM fit has no intervals. Pass the Bayesian fit first, and EM's as em=."
         )
     if em is not None:
-        matched = _matched_estimates(standardised, _standardised(em, result))
+        matched = _matched_estimates(standardised, _standardised(em, fit))
         table["em"] = pd.Series(matched, table.index[: len(matched)])  # A user's sites come last.
+    table["label"] = _labels(fit, table.index)
+    uncertain = [str(name) for name in fit.classes[nearly_normal(fit.params)]]
+    prefixes = tuple(f"{site}[{name}, " for site in ("mu", "alpha") for name in uncertain)
+    table["follows_prior"] = table.index.str.startswith(prefixes)
     parameter_of_row = table.index.str.partition("[").get_level_values(0)
     by_parameter = table.groupby(parameter_of_row, sort=False)
     n_lines = min(by_parameter.size().max(), _MAX_INTERVALS)
     figure, panels = style.panels(len(by_parameter), 2, (4.8, 1.2 + 0.2 * n_lines))
     for ax, (parameter, entries) in zip(panels, by_parameter, strict=True):
         _draw_intervals(ax, parameter, entries, prob)
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    handles = {
+        line.get_label(): line for ax in panels for line in ax.get_legend_handles_labels()[0]
+    }
+    figure.legend(handles=list(handles.values()), loc="outside lower center", ncols=4)
     return figure
 
 
-def criteria(selection: _Selection | Fitted, *, ax: Axes | None = None) -> Figure:
+def criteria(selection: _Selection | Partition, *, ax: Axes | None = None) -> Figure:
     """Draw the criteria against the number of components.
 
     A hollow marker stands for a fit that was only screened with a short run, or did not converge.
 
     Args:
-        selection: what `select` returned, or a fit whose model was chosen among several.
+        selection: what `select` returned, or a result whose model was chosen among several.
         ax: axes to draw in. By default a new figure is made.
 
     Returns:
         The matplotlib figure.
     """
-    best = selection if isinstance(selection, Fitted) else selection.best
+    best = selection._fit if isinstance(selection, Partition) else selection.best
     if best.selection is None:
         raise InputError(
             "This fit was not chosen among several. Use select, or leave out n_components."
@@ -110,7 +121,7 @@ def criteria(selection: _Selection | Fitted, *, ax: Axes | None = None) -> Figur
     ax.axvline(best.n_components, color="0.6", ls=":", zorder=0, label="chosen")
     ticks = best.selection["n_components"].unique()
     ax.set(xlabel="number of components", ylabel="criterion (larger is better)", xticks=ticks)
-    ax.legend(fontsize="small")
+    ax.legend(fontsize="small", loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False)
     return figure
 
 
@@ -119,15 +130,41 @@ def _draw_intervals(ax: Axes, parameter: str, entries: pd.DataFrame, prob: float
     shown = entries[:_MAX_INTERVALS]
     lines = np.arange(len(shown))
     colour = style.numbered(0).colour
-    ax.hlines(lines, shown["lower"], shown["upper"], colour, lw=2, label=f"{prob:.0%} interval")
+    for follows_prior, look, label in (
+        (False, colour, f"{prob:.0%} interval"),
+        (True, "0.7", "nearly normal: it follows the prior"),
+    ):
+        if (these := shown["follows_prior"].to_numpy() == follows_prior).any():
+            ends = shown["lower"][these], shown["upper"][these]
+            ax.hlines(lines[these], *ends, look, lw=2, label=label)
     ax.plot(shown["estimate"], lines, "o", mfc="white", mec=colour, label="posterior mean")
     if "em" in shown:
         ax.plot(shown["em"], lines, "x", color="black", label="EM")
-    subscripts = [style.label_text(name[len(parameter) + 1 : -1], 40) for name in shown.index]
-    ax.set_yticks(lines, subscripts)
+    ax.set_yticks(lines, shown["label"])
     ax.locator_params("x", nbins=5)
     note = f" (first {len(shown)} of {len(entries)})" if len(shown) < len(entries) else ""
     ax.set(title=parameter + note, xlabel=_UNITS.get(parameter, ""), ylim=(len(shown) - 0.5, -0.5))
+
+
+def _labels(fit: Fitted, names: pd.Index) -> list[str]:
+    """Spell out the rows of the summary, so that `sigma[0, a, b]` is "component 0: a with b"."""
+    features = [style.label_text(name, 18) for name in fit.feature_names]
+    pairs = [
+        a if j == i else f"{a} with {b}"
+        for i, a in enumerate(features)
+        for j, b in enumerate(features)
+        if j >= i
+    ]
+    labels = []
+    for site in as_dict(fit.params):
+        dims = fit._variant.dims()[site]
+        axes = [[f"component {style.label_text(name, 18)}" for name in fit.classes]]
+        axes *= "component" in dims
+        if "feature" in dims:
+            axes.append(pairs if "other_feature" in dims else features)
+        labels += [": ".join(parts) for parts in product(*axes)]
+    # A user's own sites come last, under their own names.
+    return labels + [style.label_text(name) for name in names[len(labels) :]]
 
 
 def _standardised(fit: Fitted, reference: Fitted) -> Fitted:
@@ -137,7 +174,8 @@ def _standardised(fit: Fitted, reference: Fitted) -> Fitted:
     """
     if fit.feature_names != reference.feature_names:
         return fit
-    centre, scale = centre_and_scale(reference._observed.x[style.shown_rows(reference)])
+    rows = reference._observed.x[style.shown_rows(reference)]
+    centre, scale = centre_and_scale(reference._transform.forward(rows))
     scale = reference._variant.scales.units(np.where(scale > 0, scale, 1))
     params = rescaled(fit.params, -centre / scale, 1 / scale)
     draws = None if fit._draws is None else rescaled(fit._draws, -centre / scale, 1 / scale)

@@ -3,8 +3,9 @@
 import numpy as np
 from matplotlib.figure import Figure
 
+from msal_numpyro.model.parameters import flattened
 from msal_numpyro.plots import style
-from msal_numpyro.posterior.fitted import Fitted
+from msal_numpyro.posterior.partition import Partition
 from msal_numpyro.posterior.prediction import simulate
 from msal_numpyro.tables.arguments import check_seed
 
@@ -15,45 +16,54 @@ _MAX_DEFAULT_COLUMNS = 24
 
 
 def predictive_check(
-    result: Fitted, features: style.Features = None, *, seed: int | None = 0
+    result: Partition, features: style.Features = None, *, seed: int | None = 0
 ) -> Figure:
     """Draw each column's histogram over the band that holds 90% of simulated tables' histograms.
 
     Args:
-        result: a fit.
+        result: a fit, or clusters.
         features: the columns to draw, by name or position. The default is the first 24.
         seed: the seed of the simulation. None gives different tables each time.
 
     Returns:
         The matplotlib figure, with a panel for each column.
     """
-    result._require_plain("simulate rows")
-    columns = style.chosen_columns(result, features, _MAX_DEFAULT_COLUMNS)
+    fit = result._fit
+    fit._require_plain("simulate rows")
+    columns = style.chosen_columns(fit, features, _MAX_DEFAULT_COLUMNS)
     rng = np.random.default_rng(check_seed(seed))
-    x = result._observed.x[style.shown_rows(result)]
+    rows = fit._observed.take(style.shown_rows(fit))
+    x = fit._transform.forward(rows.x)
+    draws = fit._ensemble if fit._pooled_draws is None else flattened(fit._pooled_draws)
     # All the rows of one table come from the same posterior draw.
-    draw_of_row = np.repeat(rng.integers(len(result._ensemble.pi), size=_SIMULATED_TABLES), len(x))
-    simulated, _ = simulate(result._ensemble, draw_of_row, rng)
-    tables = simulated.reshape(_SIMULATED_TABLES, *x.shape)
-    # Simulated values are censored where the data were.
-    for name, limits in result.settings.get("limits", {}).items():
-        j = result.feature_names.index(name)
-        tables[..., j] = np.clip(tables[..., j], *limits)
+    draw_of_row = np.repeat(rng.integers(len(draws.pi), size=_SIMULATED_TABLES), len(x))
+    tables = simulate(draws, draw_of_row, rng)[0].reshape(_SIMULATED_TABLES, *x.shape)
+    # Simulated values are censored where the data were. Of limits that were given for each row,
+    # only those of the censored cells are known, so a column's typical one stands for them all.
+    limits = fit._limits
+    sides = np.zeros(x.shape) if rows.censored is None else rows.censored
+    for end, is_censored in enumerate([sides < 0, sides > 0]):
+        for j in np.flatnonzero(is_censored.any(0)).tolist():
+            limits[end, j] = np.median(rows.x[is_censored[:, j], j])
+    tables = np.clip(tables, *fit._transform.forward(limits))
+
     figure, panels = style.panels(len(columns), min(len(columns), 3), (4, 3.2))
     for ax, j in zip(panels, columns, strict=True):
         observed = ~np.isnan(x[:, j])
         edges = style.bin_edges(x[observed, j] if observed.any() else tables[0, :, j])
         counts = [np.histogram(table[observed, j], edges)[0] for table in tables]
+        in_data = np.histogram(x[observed, j], edges)[0]
+        function = fit._transform.columns[j]
+        style.set_axis(ax, "x", style.label_text(fit.feature_names[j]), function)
+        edges = function.inverse(edges)
         low, middle, high = np.quantile(counts, [0.05, 0.5, 0.95], axis=0)
         ax.stairs(
             high, edges, baseline=low, fill=True, color="0.82", label="90% of simulated tables"
         )
         ax.stairs(middle, edges, color="0.45", ls="--", label="their median")
-        ax.stairs(
-            np.histogram(x[observed, j], edges)[0], edges, color="black", lw=1.5, label="data"
-        )
-        ax.set(xlabel=style.label_text(result.feature_names[j]), ylabel="rows")
-    if note := style.omitted_columns_note(result, features, columns):
+        ax.stairs(in_data, edges, color="black", lw=1.5, label="data")
+        ax.set_ylabel("rows")
+    if note := style.omitted_columns_note(fit, features, columns):
         figure.supxlabel(note)
     legend = panels[0].get_legend_handles_labels()
     figure.legend(*legend, loc="outside upper center", ncols=3, fontsize="small")

@@ -1,23 +1,29 @@
 """Plots of the table's rows, by the component or cluster that each belongs to."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
+from contourpy import contour_generator
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from msal_numpyro.errors import InputError
 from msal_numpyro.model import density
-from msal_numpyro.model.parameters import Parameters, take
+from msal_numpyro.model.parameters import take
 from msal_numpyro.plots import style
 from msal_numpyro.plots.view import View, choose_view, separating_plane
-from msal_numpyro.posterior.fitted import Fitted
+from msal_numpyro.posterior.partition import Partition
+from msal_numpyro.posterior.peakedness import nearly_normal
 from msal_numpyro.posterior.prediction import simulate
+from msal_numpyro.problems import Cause
+from msal_numpyro.tables.transforms import Identity
 
-# Contours enclose these probabilities. matplotlib needs the lowest density first.
+# Contours enclose these probabilities. The outermost comes first.
 _CONTOUR_PROBABILITIES = (0.95, 0.8, 0.5)
+# With more clusters than this, three contours of each would be a tangle.
+_FEW_CLUSTERS = 4
 # This many simulated rows place each contour to within about 0.01 in probability.
 _CONTOUR_DRAWS = 4000
 # A density's curve, and each side of a contour's grid, look smooth with this many points.
@@ -25,30 +31,17 @@ _CURVE_POINTS = 400
 _GRID_POINTS = 120  # The grid has the square of this, so it is kept coarser than the curve.
 
 
-class Grouping(NamedTuple):
-    """What the colours stand for.
-
-    Attributes:
-        noun: the legend's word for a group, "component" or "cluster".
-        names: each group's name.
-        members: the components in each group.
-        of_rows: the number of each row's group.
-    """
-
-    noun: str
-    names: np.ndarray
-    members: list[list[int]]
-    of_rows: np.ndarray
-
-
-def clusters(result: Fitted, features: style.Features = None, *, ax: Axes | None = None) -> Figure:
-    """Draw the rows by label, with each component's location and its 50%, 80% and 95% contours.
+def clusters(
+    result: Partition, features: style.Features = None, *, ax: Axes | None = None
+) -> Figure:
+    """Draw the rows by label, with the contours that hold 50%, 80% and 95% of each cluster.
 
     One column gives a histogram with the fitted density, two a scatter plot, and three or more a
-    grid of pairs.
+    grid of pairs. Of more than four clusters, each gets only its 80% contour. A fit's plot marks
+    each component's location, unless the component is so nearly normal that this means little.
 
     Args:
-        result: a fit.
+        result: a fit, or clusters.
         features: the columns to draw, by name or position. The default is all of up to five
             columns, or the first two if `ax` is given. More than five are shown in `projection`.
         ax: axes to draw in, which hold one or two columns. By default a new figure is made.
@@ -56,32 +49,37 @@ def clusters(result: Fitted, features: style.Features = None, *, ax: Axes | None
     Returns:
         The matplotlib figure.
     """
-    return draw_clusters(result, _by_component(result), features, ax)
+    max_default = style.MAX_GRID_COLUMNS if ax is None else 2
+    view = choose_view(result._fit, features, max_default, result._members)
+    if len(view.names) <= 2:
+        return _single_panel(view, result, ax)
+    if ax is not None:
+        raise InputError(f"One ax holds one or two features, but {len(view.names)} were given.")
+    return _grid_of_pairs(view, result)
 
 
-def projection(result: Fitted, *, ax: Axes | None = None) -> Figure:
-    """Draw the rows in the two directions that best separate the components.
+def projection(result: Partition, *, ax: Axes | None = None) -> Figure:
+    """Draw the rows in the two directions that best separate the clusters.
 
     Args:
-        result: a fit of two columns or more.
+        result: a fit or clusters, of two columns or more.
         ax: axes to draw in. By default a new figure is made.
 
     Returns:
         The matplotlib figure.
     """
-    if len(result.feature_names) < 2:
+    if len(result._fit.feature_names) < 2:
         raise InputError("A projection needs two columns or more.")
-    grouping = _by_component(result)
-    return _single_panel(separating_plane(result, grouping.members), grouping, ax)
+    return _single_panel(separating_plane(result._fit, result._members), result, ax)
 
 
 def uncertainty(
-    result: Fitted, features: style.Features = None, *, ax: Axes | None = None
+    result: Partition, features: style.Features = None, *, ax: Axes | None = None
 ) -> Figure:
     """Draw each row larger and darker the likelier it is that its label is wrong.
 
     Args:
-        result: a fit.
+        result: a fit, or clusters.
         features: one or two columns, by name or position. The default is the first two or, of
             more than five, their `projection`.
         ax: axes to draw in. By default a new figure is made.
@@ -89,18 +87,18 @@ def uncertainty(
     Returns:
         The matplotlib figure.
     """
-    view = choose_view(result, features, 2, _by_component(result).members)
+    view = choose_view(result._fit, features, 2, result._members)
     if len(view.names) > 2:
         raise InputError(f"This plot takes one or two features, but {len(view.names)} were given.")
     figure, ax = style.one_panel(ax)
     error_probability = 1 - result.probabilities[view.rows].max(1)
     # The least certain rows are drawn last, so that nothing covers them.
-    x = view.x[np.argsort(error_probability)]
+    x = view.in_units(view.x[np.argsort(error_probability)])
     error_probability = np.sort(error_probability)
-    label = "probability of another component"
+    label = f"probability of another {result._noun}"
     points = ax.scatter(
-        x[:, 0],
-        x[:, 1] if len(view.names) == 2 else error_probability,
+        x[0],
+        x[1] if len(view.names) == 2 else error_probability,
         s=6 + 200 * error_probability,
         c=error_probability,
         cmap="Greys",
@@ -110,124 +108,143 @@ def uncertainty(
         linewidths=0.5,
     )
     figure.colorbar(points, ax=ax, label=label)
-    ax.set(xlabel=view.names[0], ylabel=view.names[1] if len(view.names) == 2 else label)
+    ax.set_ylabel(label)
+    for axis, name, function in zip("xy", view.names, view.functions, strict=False):
+        style.set_axis(ax, axis, name, function)
     ax.set_title(view.note, fontsize="medium")
     return figure
 
 
-def draw_clusters(
-    result: Fitted, grouping: Grouping, features: style.Features, ax: Axes | None
-) -> Figure:
-    """Draw the plot that `clusters` describes, for any grouping of the components."""
-    max_default = style.MAX_GRID_COLUMNS if ax is None else 2
-    view = choose_view(result, features, max_default, grouping.members)
-    if len(view.names) <= 2:
-        return _single_panel(view, grouping, ax)
-    if ax is not None:
-        raise InputError(f"One ax holds one or two features, but {len(view.names)} were given.")
-    return _grid_of_pairs(view, grouping)
-
-
-def _by_component(result: Fitted) -> Grouping:
-    members = [[g] for g in range(result.n_components)]
-    return Grouping("component", result.classes, members, result.probabilities.argmax(1))
-
-
-def _single_panel(view: View, grouping: Grouping, ax: Axes | None) -> Figure:
+def _single_panel(view: View, result: Partition, ax: Axes | None) -> Figure:
     figure, ax = style.one_panel(ax)
     has_points = len(view.names) == 2
     draw = _scatter if has_points else _histogram
-    draw(ax, view, grouping)
-    ax.legend(handles=_legend(grouping, has_points), fontsize="small")
+    draw(ax, view, result)
+    handles = _legend(result, has_points)
+    ncols = 1 + len(handles) // 20
+    ax.legend(handles=handles, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, ncols=ncols)
     if view.note:
         ax.set_title(view.note, fontsize="medium")
     return figure
 
 
-def _grid_of_pairs(view: View, grouping: Grouping) -> Figure:
+def _grid_of_pairs(view: View, result: Partition) -> Figure:
     """Draw histograms on the diagonal, and a scatter plot of each pair of columns below it."""
     n_columns = len(view.names)
     figure, panels = style.panels(n_columns**2, n_columns, (2.5, 2.3))
-    for (row, column), ax in zip(np.ndindex(n_columns, n_columns), panels, strict=True):
+    grid = np.reshape(np.array(panels), (n_columns, n_columns))
+    for (row, column), ax in np.ndenumerate(grid):
         if column > row:
             ax.remove()
-        elif column == row:
-            _histogram(ax, view.on_axes([column]), grouping)
+            continue
+        if row > column:
+            ax.sharex(grid[column, column])
+        if column == row:
+            _histogram(ax, view.on_axes([column]), result)
+            ax.set(yticks=[], ylabel="" if row else "density")
         else:
-            _scatter(ax, view.on_axes([column, row]), grouping)
+            if column:
+                ax.sharey(grid[row, 0])
+            _scatter(ax, view.on_axes([column, row]), result)
         if row < n_columns - 1:
             ax.set_xlabel("")
+            ax.tick_params(which="both", labelbottom=False)
         if 0 < column < row:
             ax.set_ylabel("")
-    figure.legend(handles=_legend(grouping, has_points=True), loc="upper right")
+            ax.tick_params(which="both", labelleft=False)
+    # The upper triangle is empty, so a legend there covers nothing.
+    handles = _legend(result, has_points=True)
+    figure.legend(handles=handles, loc="upper right", frameon=False, ncols=1 + len(handles) // 16)
     return figure
 
 
-def _scatter(ax: Axes, view: View, grouping: Grouping) -> None:
-    labels = grouping.of_rows[view.rows]
-    for k in range(len(grouping.members)):
+def _scatter(ax: Axes, view: View, result: Partition) -> None:
+    for axis, name, function in zip("xy", view.names, view.functions, strict=True):
+        style.set_axis(ax, axis, name, function)
+    labels = result.probabilities[view.rows].argmax(1)
+    # Many points are drawn smaller, so that they hide neither each other nor the contours.
+    size = 3.5 if len(labels) < 1000 else 2
+    for k in range(len(result._members)):
         colour, marker, _ = style.numbered(k)
-        ax.plot(*view.x[labels == k].T, marker, ms=3.5, mfc="none", mec=colour, mew=0.7, alpha=0.7)
-    occupied = [g for k in np.unique(labels) for g in grouping.members[k]]
-    ax.add_line(_location_markers(view.params.mu[occupied]))
-    ax.autoscale_view()
-    # The axes keep the range of the rows, however far a contour extends.
-    ranges = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
+        points = view.in_units(view.x[labels == k])
+        ax.plot(*points, marker, ms=size, mfc="none", mec=colour, mew=size / 5, alpha=0.7)
+    ax.add_line(_location_markers(*view.in_units(view.params.mu[_with_locations(result)])))
+    probabilities = _CONTOUR_PROBABILITIES if len(result._members) <= _FEW_CLUSTERS else (0.8,)
     for k in np.unique(labels):
-        group = take(view.params, grouping.members[k])
-        _contours(ax, replace(group, pi=group.pi / group.pi.sum()), style.numbered(k))
-    ax.set(xlabel=view.names[0], ylabel=view.names[1], **ranges)
+        group = take(view.params, result._members[k])
+        own = view._replace(params=replace(group, pi=group.pi / group.pi.sum()))
+        _contours(ax, own, probabilities, style.numbered(k))
+    ax.autoscale_view()
 
 
-def _histogram(ax: Axes, view: View, grouping: Grouping) -> None:
+def _histogram(ax: Axes, view: View, result: Partition) -> None:
+    (function,) = view.functions
+    style.set_axis(ax, "x", view.names[0], function)
     values = view.x[~np.isnan(view.x)]
     edges = style.bin_edges(values)
     bars = np.histogram(values, edges)[0] / len(values) / np.diff(edges)
-    ax.stairs(bars, edges, fill=True, color="0.85")
+    ax.stairs(bars, function.inverse(edges), fill=True, color="0.85")
     # A component's density has a sharp peak at its location, which an even grid would miss.
     locations = np.clip(view.params.mu[:, 0], edges[0], edges[-1])
     grid = np.sort(np.r_[np.linspace(edges[0], edges[-1], _CURVE_POINTS), locations])
     weighted_densities = np.exp(density.log_joint(view.params, grid[:, None]))
+    grid = function.inverse(grid)
     ax.plot(grid, weighted_densities.sum(0), color="black", lw=0.8)
-    for k, members in enumerate(grouping.members):
+    for k, members in enumerate(result._members):
         colour, _, line = style.numbered(k)
         ax.plot(grid, weighted_densities[members].sum(0), color=colour, ls=line, lw=1.8)
-    ax.set(xlabel=view.names[0], ylabel="density")
+    ax.set_ylabel("density" if function == Identity() else "density on this scale")
 
 
-def _contours(ax: Axes, params: Parameters, look: style.Style) -> None:
+def _contours(ax: Axes, view: View, probabilities: tuple[float, ...], look: style.Style) -> None:
     """Draw highest-density regions, whose levels are quantiles of simulated rows' densities."""
 
     def log_density(rows: np.ndarray) -> np.ndarray:
-        return density.normalise(density.log_joint(params, rows))[1]
+        return density.normalise(density.log_joint(view.params, rows))[1]
 
-    one_draw = take(params, None)
+    one_draw = take(view.params, None)
     x, _ = simulate(one_draw, np.zeros(_CONTOUR_DRAWS, int), np.random.default_rng(0))
     at_rows = log_density(x)
-    levels = np.quantile(at_rows, 1 - np.array(_CONTOUR_PROBABILITIES))
+    levels = np.quantile(at_rows, 1 - np.array(probabilities))
     # The grid covers the rows within the outermost contour, with a border around them.
     inside = x[at_rows >= levels[0]]
     border = 0.2 * np.ptp(inside, axis=0)
     ticks = np.linspace(inside.min(0) - border, inside.max(0) + border, _GRID_POINTS)
-    grid = np.meshgrid(ticks[:, 0], ticks[:, 1])
-    surface = log_density(np.stack(grid, -1).reshape(-1, 2)).reshape(grid[0].shape)
-    ax.contour(*grid, surface, levels, colors=look.colour, linestyles=look.line, linewidths=1.1)
+    grid = np.stack(np.meshgrid(ticks[:, 0], ticks[:, 1]), -1)
+    surface = log_density(grid.reshape(-1, 2)).reshape(grid.shape[:2])
+    # The lines are added by hand, so that the axes grow to hold them and not the whole grid.
+    across, upwards = view.in_units(grid)
+    generator = contour_generator(across, upwards, surface)
+    lines = [np.asarray(line) for level in levels for line in generator.lines(level)]
+    ax.add_collection(LineCollection(lines, colors=look.colour, ls=look.line, lw=1.1, zorder=2.5))
+    for line in lines:
+        ax.update_datalim(line)
 
 
-def _location_markers(locations: np.ndarray) -> Line2D:
-    x, y = locations.T
-    return Line2D(x, y, marker="D", color="black", mec="white", ms=7, ls="none", zorder=3)
+def _with_locations(result: Partition) -> np.ndarray:
+    """Return, for each component, whether its location is worth marking."""
+    fit = result._fit
+    if result._noun == "cluster" or fit.diagnostics.cause == Cause.FROZEN_LOCATION:
+        return np.zeros(fit.n_components, bool)
+    return (result._sizes > 0) & ~nearly_normal(fit.params)
 
 
-def _legend(grouping: Grouping, has_points: bool) -> list[Line2D]:
+def _location_markers(x: np.ndarray, y: np.ndarray) -> Line2D:
+    look = {"marker": "D", "color": "black", "mec": "white", "ms": 7, "ls": "none"}
+    return Line2D(x, y, zorder=3, label="location", **look)  # type: ignore[arg-type]
+
+
+def _legend(result: Partition, has_points: bool) -> list[Line2D]:
     handles = []
-    for k, name in enumerate(grouping.names):
+    for k, name in enumerate(result.classes):
         colour, marker, line = style.numbered(k)
-        label = f"{grouping.noun} {style.label_text(name)}"
+        label = f"{result._noun} {style.label_text(name)}"
         marker = marker if has_points else ""
         handles.append(
             Line2D([], [], color=colour, marker=marker, mfc="none", ls=line, label=label)
         )
-    last = _location_markers(np.empty((0, 2))) if has_points else Line2D([], [], c="k", lw=0.8)
-    last.set_label("location" if has_points else "mixture")
-    return [*handles, last]
+    if not has_points:
+        handles.append(Line2D([], [], color="black", lw=0.8, label="mixture"))
+    elif _with_locations(result).any():
+        handles.append(_location_markers(*np.empty((2, 0))))
+    return handles

@@ -11,8 +11,9 @@ from matplotlib.figure import Figure
 
 from msal_numpyro.errors import InputError
 from msal_numpyro.posterior.fitted import Fitted
-from msal_numpyro.tables.scales import subsample_index
+from msal_numpyro.tables.scales import subsample_of_counted
 from msal_numpyro.tables.table import column_number
+from msal_numpyro.tables.transforms import Identity
 
 # The user chooses columns by name or by position, or leaves the choice to the plot.
 Features: TypeAlias = str | int | Iterable[str | int] | None
@@ -58,10 +59,10 @@ def label_text(name: object, max_length: int = 32) -> str:
     return text.replace("$", r"\$")
 
 
-def one_panel(ax: Axes | None) -> tuple[Figure, Axes]:
+def one_panel(ax: Axes | None, inches: tuple[float, float] = (6.5, 4.5)) -> tuple[Figure, Axes]:
     """Return the user's axes with their figure, or new ones if the user gave none."""
     if ax is None:
-        return plt.subplots(figsize=(6, 4.5), layout="constrained")
+        return plt.subplots(figsize=inches, layout="constrained")
     return cast(Figure, ax.figure), ax
 
 
@@ -73,6 +74,14 @@ def panels(n_panels: int, n_columns: int, inches: tuple[float, float]) -> tuple[
     for unused in figure.axes[n_panels:]:
         unused.remove()
     return figure, figure.axes
+
+
+def set_axis(ax: Axes, axis: str, label: str, function: Identity) -> None:
+    """Label the axis "x" or "y", and space its values as the column's transform does."""
+    name, options = function.axis_scale()
+    getattr(ax, f"set_{axis}label")(label)
+    if name != "linear":
+        getattr(ax, f"set_{axis}scale")(name, **options)
 
 
 def chosen_columns(result: Fitted, features: Features, max_default: int) -> list[int]:
@@ -99,9 +108,7 @@ def shown_rows(result: Fitted) -> np.ndarray:
 
     A row with a count stands for that many observations, so it may be chosen several times.
     """
-    if (counts := result._observed.counts) is None:
-        return subsample_index(len(result._observed.x), _MAX_POINTS)
-    return np.searchsorted(np.cumsum(counts), subsample_index(counts.sum(), _MAX_POINTS), "right")
+    return subsample_of_counted(len(result._observed.x), result._observed.counts, _MAX_POINTS)
 
 
 def bin_edges(values: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ from msal_numpyro.model.parameters import Parameters, marginal, take
 from msal_numpyro.plots import style
 from msal_numpyro.posterior import prediction
 from msal_numpyro.posterior.fitted import Fitted
+from msal_numpyro.tables.transforms import Identity
 
 # The means of fewer than three clusters give fewer than two directions. Differences between the
 # covariances then decide, with a weight too small to disturb a direction that the means do give.
@@ -22,9 +23,10 @@ class View(NamedTuple):
 
     Attributes:
         rows: the positions in the table of the rows to draw.
-        x: their coordinates, with a column for each axis.
+        x: their coordinates, with a column for each axis, on the scale of any transform.
         params: the parameters of the mixture's marginal distribution on those axes.
         names: a label for each axis.
+        functions: each axis's transform, whose inverse gives the data's own units.
         note: a caption, which may be empty.
     """
 
@@ -32,12 +34,19 @@ class View(NamedTuple):
     x: np.ndarray
     params: Parameters
     names: list[str]
+    functions: list[Identity]
     note: str
 
     def on_axes(self, axes: list[int]) -> "View":
         """Return the same view with only these axes."""
         names = [self.names[j] for j in axes]
-        return self._replace(x=self.x[:, axes], params=marginal(self.params, axes), names=names)
+        functions = [self.functions[j] for j in axes]
+        params = marginal(self.params, axes)
+        return View(self.rows, self.x[:, axes], params, names, functions, self.note)
+
+    def in_units(self, points: np.ndarray) -> list[np.ndarray]:
+        """Return the coordinates of points, (..., axes), in the data's units, by axis."""
+        return [function.inverse(points[..., j]) for j, function in enumerate(self.functions)]
 
 
 def choose_view(
@@ -51,13 +60,21 @@ def choose_view(
     rows = style.shown_rows(result)
     note = style.omitted_columns_note(result, features, columns)
     names = list(map(style.label_text, result.feature_names))
-    return View(rows, result._observed.x[rows], result.params, names, note).on_axes(columns)
+    x = result._transform.forward(result._observed.x[rows])
+    functions = list(result._transform.columns)
+    return View(rows, x, _pooled(result), names, functions, note).on_axes(columns)
+
+
+def _pooled(result: Fitted) -> Parameters:
+    """Return the estimate, with the weights of all groups together if the rows have groups."""
+    draws = result._pooled_draws
+    return result.params if draws is None else replace(result.params, pi=draws.pi.mean((0, 1)))
 
 
 def separating_plane(result: Fitted, members: list[list[int]]) -> View:
     """View Fisher's first two discriminants. `members` lists the components of each cluster."""
     result._require_plain("draw its components over the rows", of_components=True)
-    params = result.params
+    params = _pooled(result)
     means = params.mu + params.alpha
     centre = params.pi @ means
     covariances = params.dispersion
@@ -87,7 +104,9 @@ def separating_plane(result: Fitted, members: list[list[int]]) -> View:
 
     # A row needs every cell to be projected, so missing cells are imputed.
     rows = style.shown_rows(result)
-    x = prediction.impute(take(params, None), result._observed.take(rows))[:, 0]
+    x = prediction.impute(
+        take(params, None), result._transform.of_rows(result._observed.take(rows))
+    )[:, 0]
     projected = replace(
         params,
         mu=(params.mu - centre) @ axes.T,
@@ -96,4 +115,4 @@ def separating_plane(result: Fitted, members: list[list[int]]) -> View:
     )
     purpose = "separates the clusters best" if len(members) > 1 else "shows the most variation"
     note = f"The plane in {len(sd)} columns that {purpose}"
-    return View(rows, (x - centre) @ axes.T, projected, names, note)
+    return View(rows, (x - centre) @ axes.T, projected, names, [Identity()] * 2, note)

@@ -6,12 +6,16 @@ from functools import cache
 import numpy as np
 
 from msal_numpyro.model import density
+from msal_numpyro.model.censoring import ROUGH_NODES
 from msal_numpyro.model.parameters import Parameters, flattened
-from msal_numpyro.posterior.prediction import MIN_CHUNK_ROWS, evenly, in_chunks, width_of
+from msal_numpyro.posterior.prediction import by_rows, evenly
 from msal_numpyro.tables.observed import Observed
 
 # WAIC needs each row's mean and variance over the draws. Summed over rows, these are enough.
 _PREDICTIVE_DRAWS = 64
+# Beyond this many censored rows the draws become fewer in proportion, down to the second number.
+_FEW_CENSORED_ROWS = 200
+_MIN_PREDICTIVE_DRAWS = 8
 # The seven direction numbers that give SciPy's first 128 Sobol points in up to 32 columns, with one
 # byte for each column. Importing `scipy.stats` for them would take longer than most uses of them.
 _SOBOL_DIRECTIONS = (
@@ -26,7 +30,7 @@ _SOBOL_DIRECTIONS = (
 
 
 def pointwise(
-    params: Parameters, observed: Observed, log_weight: np.ndarray | None = None
+    params: Parameters, observed: Observed, log_weight: np.ndarray | None = None, nodes: int = 0
 ) -> np.ndarray:
     """Return each row's log-likelihood, and the log probability of its likeliest component.
 
@@ -35,6 +39,7 @@ def pointwise(
     Args:
         params: an estimate, or draws with leading axes.
         log_weight: (n, G), what a user's model says of each row's component besides pi.
+        nodes: as in `density.log_joint`.
 
     Returns:
         (n, 2, ...), with the leading axes of `params` last.
@@ -44,13 +49,16 @@ def pointwise(
         # The density varies more across a coarse cell, so its average takes more points.
         points = 256 if _is_coarse(params, observed) else 32
 
-    def terms(rows: slice) -> np.ndarray:
-        joint = _log_joint(params, observed.take(rows), points, density.TINY)
-        resp, total = density.normalise(joint if log_weight is None else joint + log_weight[rows].T)
+    if log_weight is not None:
+        observed = observed._replace(
+            log_weight=log_weight + np.log(np.maximum(params.pi, density.TINY))
+        )
+
+    def terms(rows: Observed) -> np.ndarray:
+        resp, total = density.normalise(_log_joint(params, rows, points, density.TINY, nodes))
         return np.moveaxis(np.stack([total, np.log(resp.max(-2))]), -1, 0)
 
-    width = max(params.mu.size * points, width_of(params, observed))
-    return in_chunks(terms, len(observed.x), width, min_rows=256 * params.mu.size // width + 1)
+    return by_rows(terms, params, observed, _mean_points(observed, points))
 
 
 def bic_and_icl(
@@ -70,38 +78,51 @@ def predictive_terms(draws: Parameters, observed: Observed) -> np.ndarray:
     A draw whose mu lies beside a row would decide that row's term. So the singularity is capped at
     the distance at which a true mu has its nearest row.
     """
-    # A censored row takes an integral in each draw, so half as many are used.
-    n_draws = _PREDICTIVE_DRAWS if observed.censored is None else _PREDICTIVE_DRAWS // 2
-    draws = evenly(flattened(draws), n_draws)
+    # A censored row takes an integral in each draw, so with more of those, fewer draws are used.
+    n_censored = 0 if observed.censored is None else observed.censored.any(1).sum()
+    n_draws = _PREDICTIVE_DRAWS * _FEW_CENSORED_ROWS // max(n_censored, _FEW_CENSORED_ROWS)
+    draws = evenly(flattened(draws), max(n_draws, _MIN_PREDICTIVE_DRAWS))
     points = 8 if observed.resolution is not None and _is_coarse(draws, observed) else 0
     floor = density.nearest_row_distance(*observed.x.shape)
 
-    def terms(rows: slice) -> np.ndarray:
-        resp, total = density.normalise(_log_joint(draws, observed.take(rows), points, floor))
+    def terms(rows: Observed) -> np.ndarray:
+        resp, total = density.normalise(_log_joint(draws, rows, points, floor, ROUGH_NODES))
         density_of_row = density.normalise(total, 0)[1] - math.log(len(total))
         return np.stack([density_of_row - total.var(0), np.log(resp.mean(0).max(0))], 1)
 
-    width = max(draws.mu.size * points, width_of(draws, observed))
-    min_rows = MIN_CHUNK_ROWS // max(points, 1) if observed.censored is None else 16
-    found = in_chunks(terms, len(observed.x), width, min_rows)
+    found = by_rows(terms, draws, observed, _mean_points(observed, points))
     return np.where(np.isnan(observed.x).all(1, keepdims=True), 0, found)
 
 
-def _log_joint(params: Parameters, observed: Observed, points: int, floor: float) -> np.ndarray:
-    """Return (..., G, n), with each row averaged over this many points of its rounding cell."""
-    x, resolution, known, censored, _ = observed
-    if resolution is None or not points:
-        return density.restrict(density.log_joint(params, observed.edges(), floor, censored), known)
-    exact = x if censored is None else np.where(censored, np.nan, x)
-    inside = exact + _offsets(points, x.shape[1])[:, None] * resolution
-    parts = density.log_parts(params, inside.reshape(-1, x.shape[1]), floor)
-    parts = density.normalise(parts.reshape(-1, *params.pi.shape, points, len(x)))[1]
-    # The censored cells' probability hardly changes across a rounding cell, so it is found once,
-    # as the ratio of the row's density with them to that without. The floor of 1 cancels in it.
-    if censored is not None:
-        parts += density.log_parts(params, observed.edges(), 1, censored)
-        parts -= density.log_parts(params, exact, 1)
-    return density.restrict(density.normalise(parts, 0)[1] - math.log(points), known)
+def _log_joint(
+    params: Parameters, rows: Observed, points: int, floor: float, nodes: int
+) -> np.ndarray:
+    """Return (..., G, n), with each rounded row averaged over this many points of its cell."""
+    log_joint = density.log_joint(params, rows.edges(), floor, rows.censored, nodes)
+    if points and (is_rounded := _is_rounded(rows)).any():
+        rounded = rows.take(is_rounded)
+        assert rounded.resolution is not None
+        exact = rounded.uncensored()
+        inside = exact + _offsets(points, exact.shape[1])[:, None] * rounded.resolution
+        at_points = density.log_joint(params, inside.reshape(-1, exact.shape[1]), floor)
+        total = density.normalise(at_points.reshape(*params.pi.shape, points, len(exact)))[1]
+        # The censored cells' probability hardly changes across a rounding cell, so the density is
+        # multiplied by the ratio of the other cells' mean density to that at their centre.
+        log_joint[..., is_rounded] -= density.log_joint(params, exact, floor)
+        log_joint[..., is_rounded] += total - math.log(points)
+    return density.for_rows(log_joint, params.pi, rows)
+
+
+def _is_rounded(rows: Observed) -> np.ndarray:
+    """Return whether each row has a rounded cell. In a long table only a repeated row may."""
+    if rows.resolution is None:
+        return np.zeros(len(rows.x), bool)
+    return rows.resolution.max(1) > 0
+
+
+def _mean_points(rows: Observed, points: int) -> int:
+    """Return about how many densities a row takes on average."""
+    return 1 + int(points * _is_rounded(rows).sum() / max(len(rows.x), 1))
 
 
 def _is_coarse(params: Parameters, observed: Observed) -> bool:

@@ -1,6 +1,7 @@
 """The convergence rule and, when a run fails it, the cause and what can still be relied on."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -27,7 +28,7 @@ _MIN_DRAWS_FOR_SPREAD = 50
 # A free location touches the guard around a row only now and then, not in this fraction of draws.
 _MAX_FRACTION_AT_GUARD = 0.3
 # Fewer rows cannot determine a location, a skewness and a scale.
-_MIN_ROWS = 3
+MIN_ROWS = 3
 # A component that has fewer rows in this fraction of the draws has intervals set by the prior.
 _EMPTY_FRACTION = 0.1
 # The size of a real cluster varies by a few percent, well under this coefficient of variation.
@@ -44,6 +45,11 @@ _MODE_CONTRAST = 4
 _DISAGREEMENT_LEVEL = 0.001
 # Chains whose components differ in size by under this fraction of all rows cluster them alike.
 _MAX_FRACTION_MOVED = 0.01
+# More draws do not cure these.
+_INCURABLE = (Cause.FROZEN_LOCATION, Cause.EMPTY_COMPONENT)
+# A forecast is at least this multiple of the run so far. Smaller extensions would spend their time
+# on diagnostics.
+_MIN_GROWTH = 1.25
 
 
 @dataclass(frozen=True)
@@ -85,6 +91,11 @@ class Diagnostics:
             rival_mode="rival_mode" in codes,
             at_pole="at_singularity" in codes,
         )
+
+    def warn(self) -> None:
+        """Give the warning of each problem."""
+        for problem in self.problems:
+            problem.warn()
 
     def with_problems(self, *problems: Problem) -> "Diagnostics":
         """Return a copy with these problems put before its own."""
@@ -138,17 +149,41 @@ def diagnose(
     draws = variant.scalars(trace.params)[first:]
     if varying := {name: value for name, value in (extra or {}).items() if np.ptp(value) != 0}:
         draws = np.concatenate([draws, list(varying.values())])
-    r_hat, ess = r_hat_and_ess(draws)
-    log_likelihood = trace.log_likelihood if num_chains > 1 else split(trace.log_likelihood)
-    reduction = float(scale_reduction(log_likelihood))
 
-    problem = _frozen_location(trace, classes) or _empty_component(trace, classes, fixed)
+    def names() -> list[str]:
+        return [*variant.scalar_names(trace.params, classes, features)[first:], *varying]
+
+    problem = _frozen_location(trace, classes) or empty_component(trace.counts, classes, fixed)
+    variation = np.mean(trace.counts.std(1) / np.maximum(trace.counts.mean(1), 1), 0)
+    redundant = classes[variation.argmax()] if variation.max() > _MAX_COUNT_VARIATION else None
+    return apply_rule(draws, names, trace.log_likelihood, problem, redundant)
+
+
+def apply_rule(
+    draws: np.ndarray,
+    names: Callable[[], Iterable[str]],
+    log_likelihood: np.ndarray,
+    problem: Problem | None,
+    redundant: object = None,
+) -> Diagnostics:
+    """Hold some scalars and the log-likelihood to the thresholds, and find why they fail.
+
+    Args:
+        draws: (scalars, chains, draws).
+        names: gives the scalars' names, which only a failure needs.
+        log_likelihood: (chains, draws).
+        problem: a cause of failure that is known already, if any.
+        redundant: the name of a component whose size varies widely, which is then the cause.
+    """
+    num_chains, length = log_likelihood.shape
+    r_hat, ess = r_hat_and_ess(draws)
+    reduction = float(scale_reduction(log_likelihood if num_chains > 1 else split(log_likelihood)))
     if not problem and not _meets_rule(r_hat, ess):
         worst = int(r_hat.argmax() if r_hat.max() > MAX_R_HAT else ess.argmin())
-        names = [*variant.scalar_names(trace.params, classes, features)[first:], *varying]
-        problem = _why_unmixed(trace, classes, names[worst], draws[worst], len(draws))
+        name = list(names())[worst]
+        problem = _why_unmixed(log_likelihood, redundant, name, draws[worst], len(draws))
     elif not problem and not reduction < MAX_SCALE_REDUCTION:
-        problem = _why_unmixed(trace, classes, "the log-likelihood", trace.log_likelihood, 1)
+        problem = _why_unmixed(log_likelihood, redundant, "the log-likelihood", log_likelihood, 1)
     return Diagnostics(
         (problem,) if problem else (),
         max_r_hat=float(r_hat.max()),
@@ -159,38 +194,59 @@ def diagnose(
     )
 
 
+def forecast(diagnostics: Diagnostics) -> int | None:
+    """Return how many sweeps in all a chain should need; None if it has converged or never will.
+
+    The ESS grows in proportion to the sweeps, and `R-hat^2 - 1` falls in inverse proportion.
+    """
+    if diagnostics.converged or diagnostics.cause in _INCURABLE:
+        return None
+    for_ess = MIN_ESS / (diagnostics.min_ess or 1)
+    for_r_hat = ((diagnostics.max_r_hat or 1) ** 2 - 1) / (MAX_R_HAT**2 - 1)
+    factor = np.max([for_ess, for_r_hat, _MIN_GROWTH])
+    return math.ceil(factor * sweeps_so_far(diagnostics)) if np.isfinite(factor) else None
+
+
+def sweeps_so_far(diagnostics: Diagnostics) -> int:
+    """Return the number of sweeps behind each chain's draws."""
+    return (diagnostics.num_samples or 0) * (diagnostics.sweeps_per_draw or 1)
+
+
 def explain(
     diagnostics: Diagnostics,
-    trace: Trace,
-    more_sweeps: int | None = None,
-    more_seconds: float | None = None,
+    counts: np.ndarray | None,
+    weights: np.ndarray | None,
+    means: np.ndarray,
+    sweep_seconds: float | None = None,
 ) -> Diagnostics:
     """Add to a finished run's problem what is settled, what is not, and the cost of going on.
 
     Args:
-        diagnostics: what `diagnose` returned for `trace`.
-        trace: the draws.
-        more_sweeps: how many more sweeps each chain should need, or None if more would not help.
-        more_seconds: how long those would take, if that is known.
+        diagnostics: what the rule found.
+        counts, weights, means: draws of the components' or the clusters' numbers of rows, weights
+            and means, with the leading axes (chains, draws). None leaves one out.
+        sweep_seconds: how long one more sweep of all chains takes, if that is known.
 
     Returns:
         The diagnostics, unchanged if the run converged.
     """
     if diagnostics.converged:
         return diagnostics
-    means = trace.params.mu + trace.params.alpha
-    # Components in different modes can be of one size and yet hold different rows.
-    verdicts = {
-        "labels": diagnostics.cause != Cause.DIFFERENT_MODES and _counts_agree(trace.counts),
-        "weights": not np.ptp(trace.params.pi, (0, 1)).any() or _is_settled(trace.params.pi),
-        # A frozen location has an excellent ESS, at a value that means nothing.
-        "means": diagnostics.cause != Cause.FROZEN_LOCATION and _is_settled(means),
-    }
+    verdicts = {}
+    if counts is not None:
+        # Components in different modes can be of one size and yet hold different rows.
+        verdicts["labels"] = diagnostics.cause != Cause.DIFFERENT_MODES and _counts_agree(counts)
+    if weights is not None:
+        verdicts["weights"] = not np.ptp(weights, (0, 1)).any() or _is_settled(weights)
+    # A frozen location has an excellent ESS, at a value that means nothing.
+    verdicts["means"] = diagnostics.cause != Cause.FROZEN_LOCATION and _is_settled(means)
+    needed = forecast(diagnostics)
+    more_sweeps = needed and needed - sweeps_so_far(diagnostics)
     outlook = {
         "settled": [name for name, settled in verdicts.items() if settled],
         "unsettled": [name for name, settled in verdicts.items() if not settled],
         "more_sweeps": more_sweeps,
-        "more_seconds": more_seconds,
+        "more_seconds": more_sweeps and sweep_seconds and round(more_sweeps * sweep_seconds, 1),
     }
     problems = (
         Problem(problem.code, problem.fields | outlook) if problem.cause else problem
@@ -224,7 +280,7 @@ def _counts_agree(counts: np.ndarray) -> bool:
 def _frozen_location(trace: Trace, classes: Sequence[object]) -> Problem | None:
     variance = np.median(np.diagonal(trace.params.sigma, 0, -2, -1), 1)
     spread = np.sqrt(np.max(trace.params.mu.var(1) / variance, -1) * trace.counts.mean(1))
-    frozen = (spread < _FROZEN_SPREAD) & (trace.counts.min(1) >= _MIN_ROWS)
+    frozen = (spread < _FROZEN_SPREAD) & (trace.counts.min(1) >= MIN_ROWS)
     frozen &= trace.counts.shape[1] >= _MIN_DRAWS_FOR_SPREAD
     frozen |= trace.at_guard.mean(1) > _MAX_FRACTION_AT_GUARD
     if not frozen.any():
@@ -232,8 +288,11 @@ def _frozen_location(trace: Trace, classes: Sequence[object]) -> Problem | None:
     return Problem(Cause.FROZEN_LOCATION.code, {"component": classes[int(frozen.any(0).argmax())]})
 
 
-def _empty_component(trace: Trace, classes: Sequence[object], fixed: np.ndarray) -> Problem | None:
-    fraction = np.where(fixed, 0, np.mean(trace.counts < _MIN_ROWS, (0, 1)))
+def empty_component(
+    counts: np.ndarray, classes: Sequence[object], fixed: np.ndarray
+) -> Problem | None:
+    """Return the problem of a component without labelled rows that is often next to empty."""
+    fraction = np.where(fixed, 0, np.mean(counts < MIN_ROWS, (0, 1)))
     if fraction.max() < _EMPTY_FRACTION:
         return None
     fields = {"component": classes[int(fraction.argmax())], "fraction": fraction.max()}
@@ -241,18 +300,17 @@ def _empty_component(trace: Trace, classes: Sequence[object], fixed: np.ndarray)
 
 
 def _why_unmixed(
-    trace: Trace, classes: Sequence[object], name: str, draws: np.ndarray, n_compared: int
+    log_likelihood: np.ndarray, redundant: object, name: str, draws: np.ndarray, n_compared: int
 ) -> Problem:
     """Return why the scalar with these `draws`, the worst of `n_compared`, fails the rule."""
     (r_hat,), (ess,) = r_hat_and_ess(draws[None])
     fields = {"parameter": name, "r_hat": r_hat, "ess": ess, "draws": draws.shape[1]}
-    variation = np.mean(trace.counts.std(1) / np.maximum(trace.counts.mean(1), 1), 0)
-    if variation.max() > _MAX_COUNT_VARIATION:
-        fields["component"] = classes[variation.argmax()]
+    if redundant is not None:
+        fields["component"] = redundant
         return Problem(Cause.REDUNDANT_COMPONENT.code, fields)
     if draws.shape[1] < _MIN_DRAWS_FOR_CAUSE:
         return Problem(Cause.TOO_FEW_DRAWS.code, fields)
-    if _in_different_modes(draws) or _in_different_modes(trace.log_likelihood):
+    if _in_different_modes(draws) or _in_different_modes(log_likelihood):
         return Problem(Cause.DIFFERENT_MODES.code, fields)
     return Problem(_cause_of_r_hat(r_hat, draws, n_compared).code, fields)
 

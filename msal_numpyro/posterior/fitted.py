@@ -1,31 +1,37 @@
 """A fit as plain values: what plots, reports and files are made from."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from msal_numpyro.errors import DataWarning, InputError, warn
 from msal_numpyro.messages import RowNumber
+from msal_numpyro.model.group_weights import mean_group_pi
 from msal_numpyro.model.parameters import Parameters, take
 from msal_numpyro.model.prior import Prior
 from msal_numpyro.model.variant import Variant, variant_named
 from msal_numpyro.posterior import prediction
 from msal_numpyro.posterior.diagnostics import Diagnostics
-from msal_numpyro.tables import censoring
+from msal_numpyro.tables import annotated, censoring
 from msal_numpyro.tables.frame_labels import FrameLabels
+from msal_numpyro.tables.labels import Label, read_groups
 from msal_numpyro.tables.limits import check_memory
 from msal_numpyro.tables.new_limits import limits_for_rows
 from msal_numpyro.tables.observed import Observed
 from msal_numpyro.tables.table import Table, matching
+from msal_numpyro.tables.transforms import Transform, read_transform
+
+if TYPE_CHECKING:
+    from anndata import AnnData
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class Fitted:
-    """The values that a `Result` holds, in the data's own units. `Result` lists the public ones.
+    """The values that a `Result` holds. `Result` lists the public ones.
 
     Attributes:
         _observed: this host's rows, as they were recorded.
@@ -82,34 +88,60 @@ class Fitted:
         return self.settings.get("n_parameters") or self._variant.count_free(*self.params.mu.shape)
 
     @property
-    def converged(self) -> bool:
-        """Whether the fit met the convergence rule. If not, `diagnostics` says why."""
-        return self.diagnostics.converged
-
-    @cached_property
-    def probabilities(self) -> np.ndarray:
-        """(n, G): each row's probability of each component, averaged over the posterior."""
-        return self._memberships.sum(1)
-
-    @cached_property
-    def labels(self) -> np.ndarray:
-        """(n,): each row's likeliest component."""
-        return self.classes[self.probabilities.argmax(1)]
-
-    @property
     def _variant(self) -> Variant:
         return variant_named(self.settings)
+
+    @cached_property
+    def _transform(self) -> Transform:
+        # The settings leave nothing open, so no rows are needed to settle it.
+        blank = np.empty((1, len(self.feature_names)))
+        return read_transform(self.settings.get("transform"), self.feature_names, blank, blank[0])
+
+    @property
+    def _limits(self) -> np.ndarray:
+        """(2, p): each column's lower and upper limit, if that is one number, or else infinity."""
+        limits = censoring.read_limits(self.settings.get("limits"), self.feature_names, 0)
+        return np.transpose([limits.get(name, [-np.inf, np.inf]) for name in self.feature_names])
+
+    @property
+    def _modelled(self) -> Observed:
+        """The rows as the mixture takes them: transformed, and with their groups' weights."""
+        return self._transform.of_rows(self._observed).with_weights(mean_group_pi(self._sites))
+
+    @property
+    def _group_names(self) -> list[Label]:
+        return self.settings.get("groups", [])
+
+    @property
+    def _group_sizes(self) -> np.ndarray:
+        """The number of rows in each group. Rows without groups are one."""
+        rows = self._observed
+        return np.ones(1) if rows.group is None else np.bincount(rows.group, rows.copies)
+
+    @property
+    def _is_subsampled(self) -> bool:
+        """Whether rows other than strays were left out of the fit."""
+        rows = self._observed
+        left_out = rows.fitted_copies < rows.copies
+        return bool((left_out if rows.stray is None else left_out & ~rows.stray).any())
+
+    @property
+    def _pooled_draws(self) -> Parameters | None:
+        """The draws, with each component's share of all groups together as its weight."""
+        if self._draws is None or mean_group_pi(self._sites) is None:
+            return self._draws
+        return replace(self._draws, pi=np.average(self._sites["group_pi"], 2, self._group_sizes))
 
     @cached_property
     def _ensemble(self) -> Parameters:
         """The draws that predictions average over, on one axis. EM has only its estimate."""
         if self._draws is None:
             return take(self.params, None)
-        return prediction.representative(self._draws, self._total_rows)
+        return prediction.representative(self._draws, self._observed, self._total_rows)
 
     @cached_property
     def _memberships(self) -> np.ndarray:
-        return prediction.memberships(self._ensemble, self._observed)
+        return prediction.memberships(self._ensemble, self._modelled)
 
     @property
     def _known_components(self) -> np.ndarray:
@@ -141,32 +173,75 @@ class Fitted:
                 "fitted rows. For anything else, use your model with the draws in idata."
             )
 
-    def _count(self, rows: np.ndarray) -> int:
-        """Return the number of rows in a mask, counting each as often as it was seen."""
-        counts = self._observed.counts
-        return int(rows.sum() if counts is None else counts[rows].sum())
+    def _memberships_of(self, data: object, limits: object, groups: object = None) -> np.ndarray:
+        """Return `_memberships` for new rows. `Result.predict` describes the arguments."""
+        table, recorded = self._new_rows(data, limits)
+        rows = self._transform.of_rows(recorded)
+        if groups is None and (column := self.settings.get("group_column")):
+            groups = annotated.named_column(data, column)
+        if groups is None:
+            return prediction.memberships(self._ensemble, rows)
+        if not self._group_names:
+            raise InputError("groups= needs a fit that was made with groups=.")
+        if isinstance(groups, str) and annotated.named_column(data, groups) is not None:
+            groups = annotated.named_column(data, groups)
+        if isinstance(groups, str | int | float | np.generic):
+            groups = [groups] * len(table.values)
+        group, names = read_groups(groups, len(table.values))
+        known = dict(zip(self._group_names, self._sites["group_pi"].mean((0, 1)), strict=True))
+        weights = np.array([known.get(name, self.params.pi) for name in names])
+        found = prediction.memberships(
+            self._ensemble, rows._replace(group=group).with_weights(weights)
+        )
+        concentration = np.median(self._sites["group_concentration"])
+        for number in [number for number, name in enumerate(names) if name not in known]:
+            own = group == number
+            found[own] = prediction.in_new_group(found[own], self.params.pi, concentration)
+        return found
 
-    def _memberships_of(self, data: object, limits: object) -> np.ndarray:
-        return prediction.memberships(self._ensemble, self._new_rows(data, limits)[1])
+    def _table_like(self, data: object) -> Table:
+        """Return the fitted columns of other data."""
+        names = self.feature_names
+        if annotated.is_anndata(data):
+            wanted = names if self._named else None
+            if absent := [name for name in wanted or () if name not in data.var_names]:
+                raise InputError(f"The AnnData lacks the fitted variables {absent}.")
+            data = annotated.measurements(data, self.settings.get("layer"), wanted)
+        if shape := getattr(data, "shape", ()):  # Check before the table is copied.
+            numbers = shape[0] * (4 * len(names) + 2 * self.n_components)
+            check_memory(numbers, f"{shape[0]:,} new rows", "Pass them in smaller batches.")
+        return matching(data, names, self._named)
+
+    def _has_same_rows(self, adata: "AnnData") -> bool:
+        """Return whether an AnnData holds the rows that were fitted, in their order."""
+        rows = self._observed
+        if adata.n_obs != len(rows.x):
+            return False
+        # The fit may be of an embedding or of another table, which cannot be compared with X.
+        if not set(self.feature_names) <= set(adata.var_names):
+            index = self._frame_labels.rows
+            return (
+                index is None or isinstance(index, pd.RangeIndex) or index.equals(adata.obs_names)
+            )
+        is_exact = ~np.isnan(rows.uncensored())
+        return np.array_equal(self._table_like(adata).values[is_exact], rows.x[is_exact])
 
     def _new_rows(
         self, data: object, limits: object, *, imputing: bool = False
     ) -> tuple[Table, Observed]:
-        """Return new rows in the fitted columns, censored at `limits` or else at the fit's."""
+        """Return new rows in the user's units, censored at `limits` or else at the fit's."""
         self._require_plain("take new rows")
-        if shape := getattr(data, "shape", ()):  # Check before the table is copied.
-            numbers = shape[0] * (4 * len(self.feature_names) + 2 * self.n_components)
-            check_memory(numbers, f"{shape[0]:,} new rows", "Pass them in smaller batches.")
         names = self.feature_names
-        table = matching(data, names, self._named)
+        table = self._table_like(data)
         own, messages = limits_for_rows(
             table, names, limits, self._observed, self.settings, blanks_expected=imputing
         )
         for message in messages:
             warn(DataWarning(message))
         x, censored = censoring.censor(table.values, names, own)
+        self._transform.check(x)
         sd = np.sqrt(np.diagonal(self.params.sigma, 0, 1, 2)).min(0)
-        if (far := np.abs(x - self.params.mu[0]) > 1e100 * sd).any():
+        if (far := np.abs(self._transform.forward(x) - self.params.mu[0]) > 1e100 * sd).any():
             row, column = np.argwhere(far)[0]
             raise InputError(
                 f"Column {names[column]!r} has {x[row, column]:g} ",

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from msal_numpyro.model.group_weights import GROUP_DIMS
 from msal_numpyro.model.parameters import Parameters, flattened, take
 from msal_numpyro.posterior.criteria import pointwise
 from msal_numpyro.posterior.fitted import Fitted
@@ -26,6 +27,7 @@ class Run(NamedTuple):
         x: (n, p), the observed table.
         log_likelihood: (chains, draws, n), of each row.
         predictive: (chains, draws, n, p), a simulated table for each draw.
+        group_names: the names of the groups of rows, if they have any.
     """
 
     sites: Mapping[str, np.ndarray]
@@ -36,6 +38,7 @@ class Run(NamedTuple):
     x: np.ndarray | None
     log_likelihood: np.ndarray | None = None
     predictive: np.ndarray | None = None
+    group_names: Sequence[object] = ()
 
     def groups(self) -> dict[str, xr.Dataset]:
         """Return a data set for each of ArviZ's groups that has anything in it."""
@@ -67,7 +70,15 @@ def default_dims(name: str, draws: np.ndarray, component_axis: int | None = None
 
 def run_of(result: Fitted, thin: int = 1) -> Run:
     """Return every `thin`-th draw of a result. A fit by EM has only its data."""
-    run = Run({}, {}, {}, result.classes, result.feature_names, result._observed.x)
+    run = Run(
+        {},
+        {},
+        {},
+        result.classes,
+        result.feature_names,
+        result._observed.x,
+        group_names=result._group_names,
+    )
     if result._draws is None:
         return run
     sites = result._variant.to_sites(result._draws) | result._sites
@@ -77,13 +88,10 @@ def run_of(result: Fitted, thin: int = 1) -> Run:
     return run._replace(
         sites={name: value[:, ::thin] for name, value in sites.items()},
         statistics={name: value[:, ::thin] for name, value in statistics.items()},
-        dims=dims | result.settings.get("site_dims", {}),
+        dims=dims
+        | (GROUP_DIMS if result._group_names else {})
+        | result.settings.get("site_dims", {}),
     )
-
-
-def base_groups(result: Fitted) -> dict[str, xr.Dataset]:
-    """Return the groups that a saved fit holds for ArviZ."""
-    return run_of(result).groups()
 
 
 def log_likelihood_draws(result: Fitted, thin: int) -> np.ndarray:
@@ -92,31 +100,46 @@ def log_likelihood_draws(result: Fitted, thin: int) -> np.ndarray:
     if result._log_likelihoods is not None:
         return result._log_likelihoods(thin)
     result._require_plain("work out the pointwise log-likelihood once it has been saved")
-    values = np.moveaxis(pointwise(draws, result._observed)[:, 0], 0, -1)
-    counts = result._observed.counts
-    return values if counts is None else counts * values
+    rows = result._modelled
+    if result._group_names:
+        # Each draw has its own weights of the groups.
+        group_pi = result._sites["group_pi"][:, ::thin]
+        values = np.empty((*group_pi.shape[:2], len(rows.x)))
+        for index in np.ndindex(group_pi.shape[:2]):
+            values[index] = pointwise(take(draws, index), rows.with_weights(group_pi[index]))[:, 0]
+    else:
+        values = np.moveaxis(pointwise(draws, rows)[:, 0], 0, -1)
+    return rows.fitted_copies * (values + result._transform.log_jacobian(result._observed))
 
 
 def predictive_draws(result: Fitted, thin: int, rng: np.random.Generator) -> np.ndarray:
     """Return a new table of the same length for each draw."""
     n, p = result._observed.x.shape
     result._require_plain("simulate rows")
-    draws = _thinned(result, thin, 5 * p + 5, "The posterior predictive draws")
+    draws = _thinned(
+        result, thin, 5 * p + 5 + 2 * result.n_components, "The posterior predictive draws"
+    )
     flat = flattened(draws)
-    x, _ = simulate(flat, np.repeat(np.arange(len(flat.pi)), n), rng)
-    return x.reshape(*draws.pi.shape[:2], n, p)
+    weights = None
+    if (group := result._observed.group) is not None:
+        weights = result._sites["group_pi"][:, ::thin, group].reshape(-1, result.n_components)
+    x, _ = simulate(flat, np.repeat(np.arange(len(flat.pi)), n), rng, weights)
+    return result._transform.inverse(x).reshape(*draws.pi.shape[:2], n, p)
 
 
-def dataset(source: Fitted | Run, variables: Variables) -> xr.Dataset:
+def dataset(source: Run, variables: Variables) -> xr.Dataset:
     """Return the variables with the user's names on the components and the columns."""
     data = xr.Dataset(variables, attrs={"inference_library": "msal_numpyro"})
     is_numbered = source.classes.dtype.kind in "if"
     features = [_storable(name) for name in source.feature_names]
-    names = {
+    names: dict[str, object] = {
         "component": source.classes if is_numbered else list(map(_storable, source.classes)),
         "feature": features,
         "other_feature": features,
     }
+    if groups := source.group_names:
+        are_numbers = all(type(name) is int for name in groups)
+        names["group"] = list(groups) if are_numbers else list(map(_storable, groups))
     return data.assign_coords(
         {dim: names.get(str(dim), np.arange(n)) for dim, n in data.sizes.items()}
     )

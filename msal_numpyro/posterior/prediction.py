@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from msal_numpyro.model import density
-from msal_numpyro.model.censoring import given_exact_cells
+from msal_numpyro.model.censoring import ROUGH_NODES, given_exact_cells
 from msal_numpyro.model.moments import blank_row_moments, warn_of_infinite_sd
 from msal_numpyro.model.parameters import Parameters, flattened, marginal, parts_of, take
 from msal_numpyro.tables.limits import count_cores
@@ -16,9 +16,13 @@ from msal_numpyro.tables.observed import Observed
 # A chunk's temporary arrays hold about this many numbers each, which is 2 MB.
 _CHUNK_NUMBERS = 2**18
 # Every draw's sigma is factored again for each chunk. With this many rows, that costs little.
-MIN_CHUNK_ROWS = 512
+_MIN_CHUNK_ROWS = 512
+# A censored row's integral holds about as many numbers as this many densities.
+_COST_OF_CENSORED_ROW = 16
 # Each censored row takes an integral in each draw, so fewer draws are averaged.
 _DRAWS_IF_CENSORED = 24
+# The weights of clusters settle in a few steps of EM, and those of overlapping components in this.
+_EM_ITERATIONS = 50
 
 
 def in_chunks(
@@ -51,9 +55,36 @@ def in_chunks(
     return result
 
 
-def representative(draws: Parameters, num_rows: int) -> Parameters:
-    """Return 16 to 128 draws to average over: fewer for a long table, whose posterior is narrow."""
-    return evenly(flattened(draws), int(np.clip(2e6 // num_rows, 16, 128)))
+def by_rows(
+    function: Callable[[Observed], np.ndarray], params: Parameters, rows: Observed, points: int = 1
+) -> np.ndarray:
+    """Apply a function of `params` to chunks of the rows, and return its values in their order.
+
+    Rows with the same missing and censored columns go together, since each such pattern in a
+    chunk has its own matrices to factor. `points` is the number of densities for each row.
+    """
+    positions = np.arange(len(rows.x))
+    patterns = [positions[index] for index, _, _ in density.patterns(rows.x, rows.censored)]
+    order = np.concatenate(patterns)
+    points = max(points, 1 if rows.censored is None else _COST_OF_CENSORED_ROW)
+    found = in_chunks(
+        lambda chunk: function(rows.take(order[chunk])),
+        len(order),
+        params.mu.size * points,
+        max(_MIN_CHUNK_ROWS // points, 1),
+    )
+    return found if len(patterns) == 1 else found[np.argsort(order)]
+
+
+def representative(draws: Parameters, rows: Observed, num_rows: int) -> Parameters:
+    """Return up to 128 draws to average over: fewer for a long table, whose posterior is narrow.
+
+    `rows` are this host's, of `num_rows` in all. Many censored rows make the draws fewer still.
+    """
+    n_draws = np.clip(2e6 // max(num_rows, len(rows.x)), 16, 128)
+    if rows.censored is not None:
+        n_draws = min(n_draws, max(1e5 // max(rows.censored.any(1).sum(), 1), 4))
+    return evenly(flattened(draws), int(n_draws))
 
 
 def evenly(draws: Parameters, max_draws: int) -> Parameters:
@@ -62,28 +93,34 @@ def evenly(draws: Parameters, max_draws: int) -> Parameters:
     return take(draws, np.linspace(0, count - 1, min(max_draws, count)).astype(int))
 
 
-def width_of(params: Parameters, observed: Observed) -> int:
-    """Return about how many numbers the density of one row takes."""
-    return params.mu.size * (1 if observed.censored is None else 8)
-
-
 def memberships(draws: Parameters, observed: Observed) -> np.ndarray:
     """Return (n, parts, G): the probabilities of being an ordinary row or an outlier of each."""
     draws = draws if observed.censored is None else evenly(draws, _DRAWS_IF_CENSORED)
 
-    def average(rows: slice) -> np.ndarray:
-        return np.moveaxis(_responsibilities(draws, observed.take(rows)).mean(1), -1, 0)
+    def average(rows: Observed) -> np.ndarray:
+        return np.moveaxis(_responsibilities(draws, rows).mean(1), -1, 0)
 
-    min_rows = MIN_CHUNK_ROWS if observed.censored is None else MIN_CHUNK_ROWS // 4
-    return in_chunks(average, len(observed.x), width_of(draws, observed), min_rows)
+    return by_rows(average, draws, observed)
+
+
+def in_new_group(found: np.ndarray, pi: np.ndarray, concentration: float) -> np.ndarray:
+    """Correct the `memberships` that were found under pi, for rows that form one new group.
+
+    The group's weights are estimated from its rows by EM, under their Dirichlet prior.
+    """
+    probabilities = found.sum(1)
+    ratio = np.ones_like(pi)
+    for _ in range(_EM_ITERATIONS):
+        counts = ratio * (1 / (probabilities @ ratio) @ probabilities)
+        ratio = (concentration * pi + counts) / pi / (concentration + len(found))
+    return found * ratio / (probabilities @ ratio)[:, None, None]
 
 
 def impute(draws: Parameters, observed: Observed) -> np.ndarray:
     """Return (n, 2, p): each cell's posterior mean and standard deviation, 0 if it is given."""
     draws = draws if observed.censored is None else evenly(draws, _DRAWS_IF_CENSORED)
 
-    def moments(chunk: slice) -> np.ndarray:
-        own = observed.take(chunk)
+    def moments(own: Observed) -> np.ndarray:
         result = np.stack([own.x, np.zeros_like(own.x)], 1)
         incomplete = np.flatnonzero(np.isnan(own.x).any(1))
         if not len(incomplete):
@@ -95,15 +132,15 @@ def impute(draws: Parameters, observed: Observed) -> np.ndarray:
             result[rows[:, None], :, ~is_exact & ~is_censored] = np.stack([mean.T, sd.T], -1)
         return result
 
-    imputed = in_chunks(moments, len(observed.x), width_of(draws, observed))
+    imputed = by_rows(moments, draws, observed)
     warn_of_infinite_sd(imputed[:, 1])
     return imputed
 
 
 def _responsibilities(draws: Parameters, rows: Observed) -> np.ndarray:
     """Return (parts, draws, G, n): each row's probabilities in each draw."""
-    parts = density.log_parts(draws, rows.edges(), censored=rows.censored)
-    return density.normalise(density.restrict(parts, rows.known), (0, -2))[0]
+    parts = density.log_parts(draws, rows.edges(), censored=rows.censored, nodes=ROUGH_NODES)
+    return density.normalise(density.for_rows(parts, draws.pi, rows), (0, -2))[0]
 
 
 def _missing_moments(
@@ -145,10 +182,17 @@ def _regression(
 
 
 def simulate(
-    draws: Parameters, which: np.ndarray, rng: np.random.Generator
+    draws: Parameters,
+    which: np.ndarray,
+    rng: np.random.Generator,
+    weights: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return a new row from each of the draws numbered in `which`, and those rows' components."""
-    z = np.sum(np.cumsum(draws.pi, 1)[which, :-1] < rng.random((len(which), 1)), 1)
+    """Return a new row from each of the draws numbered in `which`, and those rows' components.
+
+    `weights` may give each new row its own weights, (rows, G), in place of pi.
+    """
+    cumulative = np.cumsum(draws.pi, 1)[which] if weights is None else np.cumsum(weights, 1)
+    z = np.sum(cumulative[:, :-1] < rng.random((len(which), 1)), 1)
     values = {name: value[which, z] for name, value in draws.own.items()}
     w = draws.mixing.draw(values, len(z), rng)[:, None]
     outlier_scale = np.sqrt(draws.outliers.draw_inflation(values, len(z), rng))[:, None]

@@ -11,6 +11,7 @@ from numpyro.infer import MCMC
 from numpyro.infer.gibbs import prototype_trace
 
 from msal_numpyro.errors import InputError, ModelStructureError
+from msal_numpyro.model.group_weights import GROUP_DIMS
 from msal_numpyro.model.parameters import flattened, take
 from msal_numpyro.numerics.numpyro_internals import arguments_of
 from msal_numpyro.posterior.criteria import pointwise
@@ -125,7 +126,9 @@ def pointwise_log_likelihood(
     own: list[str] = []
 
     def note_own_sites() -> None:
-        own.extend(own_sites(prototype_trace(run.sampler.model, jax.random.key(0), args, kwargs)))
+        names = own_sites(prototype_trace(run.sampler.model, jax.random.key(0), args, kwargs))
+        # Once they are given, the weights of groups are like any weights of the user's.
+        own.extend(set(names) - {"pi", *GROUP_DIMS} if "group_pi" in names else names)
 
     jax.eval_shape(note_own_sites)  # This traces the model without computing anything.
     others = {name: value for name, value in flat.items() if name not in own}
@@ -139,8 +142,8 @@ def pointwise_log_likelihood(
         raise InputError(f"z and w cannot be integrated out of this model. {error}") from None
 
     def arrays_at(values: dict[str, jax.Array | np.ndarray]) -> tuple:
-        """Return the fields of the `Conditional` after its target."""
-        return read(runner(given(values), args, kwargs), structure)[1:]
+        """Return the fields of the `Conditional` between its target and its groups."""
+        return read(runner(given(values), args, kwargs), structure)[1:-1]
 
     # Without sites of the user's, one reading of the model serves every draw.
     if others:
@@ -149,7 +152,7 @@ def pointwise_log_likelihood(
         each = jax.jit(jax.vmap(arrays_at, axis_size=1))({})
     each = jax.tree.map(np.asarray, each)
     # A model without the site pi has all of its weights in `log_weight`.
-    sites = {"pi": np.ones(draws["mu"].shape[:3])} | dict(draws)
+    sites = dict(draws) | ({} if "pi" in own else {"pi": np.ones(draws["mu"].shape[:3])})
     params = flattened(structure.variant.from_sites(sites))
     terms = []
     for index in range(len(params.mu)):

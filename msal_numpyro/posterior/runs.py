@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from numpyro.infer import MCMC
 
 from msal_numpyro.errors import InputError, MSALWarning, warn
+from msal_numpyro.model.group_weights import GROUP_DIMS
 from msal_numpyro.model.parameters import Hyperparameters
 from msal_numpyro.model.variant import Variant, variant_with
 from msal_numpyro.model.variants.scales import SCALES
@@ -54,7 +55,9 @@ def to_arviz(
     has_model = getattr(getattr(run, "sampler", None), "model", None) is not None
     model = inspect_run(run, draws) if isinstance(run, MCMC) and has_model else _guessed(draws)
     variant, dims = _own_sites(draws, model)
-    axes = model.axes | {name: 0 if "component" in own else None for name, own in dims.items()}
+    axes = model.axes | {
+        name: own.index("component") if "component" in own else None for name, own in dims.items()
+    }
     for name, axis in (component_axes or {}).items():
         shape = draws[name].shape[2:] if name in draws else ()
         if axis is not None and not (
@@ -144,6 +147,7 @@ def _own_sites(
     if not set(variant.sites) <= set(draws):
         variant = variant_with((), fitting[0])
     dims = variant.dims(model.learned) | {"x_latent": ("row", "feature")}
+    dims |= GROUP_DIMS if set(GROUP_DIMS) <= set(draws) else {}
     return variant, {
         name: own
         for name, own in dims.items()

@@ -13,6 +13,7 @@ from jax.sharding import Mesh
 from jax.stages import Compiled
 from threadpoolctl import ThreadpoolController
 
+from msal_numpyro.model.group_weights import GROUP_DIMS
 from msal_numpyro.model.hierarchy import LearnedPrior
 from msal_numpyro.model.parameters import Components
 from msal_numpyro.model.prior import Prior
@@ -51,6 +52,7 @@ class Posterior(NamedTuple):
     Attributes:
         unbounded: whether any host has a missing or a censored cell.
         guard: the least squared Mahalanobis distance allowed between a location and its rows.
+        n_groups: the number of groups with their own weights, or 0 to pool all rows.
     """
 
     rows: Observed
@@ -58,6 +60,7 @@ class Posterior(NamedTuple):
     unbounded: bool
     prior: Prior | LearnedPrior
     guard: float
+    n_groups: int = 0
 
 
 class Services(NamedTuple):
@@ -94,11 +97,11 @@ class Runner:
         mesh: Mesh | None = None,
         keep_latent: bool = False,
     ) -> None:
-        rows, variant, unbounded, prior, guard = posterior
+        rows, variant, unbounded, prior, guard, n_groups = posterior
         n_rows, p = rows.x.shape
         self._services = services
         self._place = place = Placement(n_rows, p, mesh, services.peers)
-        self._padding = padding = Padding(variant, prior.n_components, p)
+        self._padding = padding = Padding(variant, prior.n_components, p, n_groups)
         self.steps = default_steps(p, variant.mixing)
         self.sweep_seconds = work_of_sweep(place.longest_shard, prior.n_components, p)
 
@@ -109,12 +112,16 @@ class Runner:
         cells = Unbounded() if unbounded else Bounded() if self._has_cells or is_short else Exact()
         known = np.full(n_rows, -1, np.int32) if rows.known is None else rows.known.astype(np.int32)
         informative = ~np.isnan(rows.x).all(1) | (known >= 0)
-        ends = (None, None) if cells == Exact() else map(self._on_devices, rows.ends())
-        self._table = Table(place.rows(informative, False), place.rows(known, -1), *ends)
+        low, high = (None, None) if cells == Exact() else map(self._on_devices, rows.ends())
+        group = place.rows(rows.group, 0) if n_groups and rows.group is not None else None
+        self._table = Table(place.rows(informative, False), place.rows(known, -1), low, high, group)
         self._x = self._on_devices(np.nan_to_num(rows.x))
         self._model = place.shared(padding.model(prior, guard))
 
-        numbers = padding.room * padding.width**2 + keep_latent * place.rows_per_device
+        numbers = (
+            padding.room * (padding.width**2 + padding.group_room)
+            + keep_latent * place.rows_per_device
+        )
         max_draws = int(np.clip(_DRAW_NUMBERS // numbers, _MIN_SEGMENT_SWEEPS, _MAX_SEGMENT_DRAWS))
         self._layout = Layout(
             variant, cells, keep_latent, max_draws, None if mesh is None else AXIS
@@ -180,12 +187,15 @@ class Runner:
             if self._has_cells:
                 cells = place.own_rows(end.cells)[:, : chain.components.mu.shape[1]]
             end = jax.tree.map(np.array, end._replace(cells=None))
-            latent = {name: place.own_rows(value, 1) for name, value in draws.sites.items()}
-            draws = draws._replace(sites={} if schedule.adapting else latent)
+            sites = {
+                name: value if name in GROUP_DIMS else place.own_rows(value, 1)
+                for name, value in draws.sites.items()
+            }
+            draws = draws._replace(sites={} if schedule.adapting else sites)
             draws = jax.tree.map(lambda value: np.asarray(value)[:length], draws)
-            return Chain(
-                padding.unpadded(end.components), end.adaptation, cells
-            ), padding.unpadded_draws(draws)
+            groups = end.groups and padding.unpadded_groups(end.groups)
+            end = Chain(padding.unpadded(end.components), end.adaptation, cells, groups)
+            return end, padding.unpadded_draws(draws)
 
         # On a mesh, chains take turns: collectives must come in one order on every device.
         results = map(run, seeds, chains) if place.mesh else in_threads(run, seeds, chains)

@@ -9,6 +9,7 @@ from functools import partial
 
 import numpy as np
 
+from msal_numpyro.model.group_weights import STARTING_GROUP_CONCENTRATION
 from msal_numpyro.model.hierarchy import LearnedPrior, hyper_as_matrix, hyper_as_sites
 from msal_numpyro.model.parameters import Components, Hyperparameters
 from msal_numpyro.model.prior import Prior
@@ -17,6 +18,7 @@ from msal_numpyro.sampler.chain import Chain, Draws, Model
 from msal_numpyro.sampler.conjugate import Conjugate
 from msal_numpyro.sampler.hierarchy import Hierarchy
 from msal_numpyro.sampler.moves.adaptation import initial_adaptation
+from msal_numpyro.sampler.weights import GroupWeights, weights_among
 
 # A table's columns are padded to the next of these widths, or beyond them to a multiple of 8. The
 # widths suit the processor's SIMD registers, and each is at most twice the one before.
@@ -26,6 +28,8 @@ _WIDTHS = (2, 4, 8, 12, 16)
 _ROOM = 12
 # Beyond this width, the spare components' matrices take too much memory.
 _MAX_WIDTH_WITH_ROOM = 40
+# The number of groups is padded to a power of 2, and to at least this, which costs next to nothing.
+_MIN_GROUP_ROOM = 16
 
 
 def work_of_sweep(n_rows: int, n_components: int, p: int) -> float:
@@ -60,7 +64,8 @@ class Padding:
         room, width: the numbers of components and of columns that the program's arrays have.
     """
 
-    def __init__(self, variant: Variant, n_components: int, p: int) -> None:
+    def __init__(self, variant: Variant, n_components: int, p: int, n_groups: int = 0) -> None:
+        self._n_groups = n_groups
         self._variant = variant
         self._n_components = n_components
         self._p = p
@@ -113,7 +118,25 @@ class Padding:
         pi, mu, alpha, whitener = map(self._spare, (pi, mu, alpha, whitener))
         components = Components(pi, mu, alpha, whitener, own, hyper)
         fresh = partial(initial_adaptation, self.room, self.width, self._variant, np.dtype(float))
-        return Chain(components, chain.adaptation or fresh())
+        return Chain(components, chain.adaptation or fresh(), None, self._groups(chain))
+
+    @property
+    def group_room(self) -> int:
+        """The number of groups that the program's arrays have."""
+        return self._n_groups and max(1 << (self._n_groups - 1).bit_length(), _MIN_GROUP_ROOM)
+
+    def _groups(self, chain: Chain) -> GroupWeights | None:
+        if not self._n_groups:
+            return None
+        at_pi = GroupWeights(chain.components.pi[None], STARTING_GROUP_CONCENTRATION)
+        group_pi, concentration = chain.groups or at_pi
+        repeated = np.resize(group_pi, (self.group_room, self._n_components))
+        return GroupWeights(self._spare(repeated.T).T, np.float64(concentration))
+
+    def unpadded_groups(self, groups: GroupWeights) -> GroupWeights:
+        """Undo the padding of the groups' weights, which may have leading axes."""
+        group_pi = groups.group_pi[..., : self._n_groups, : self._n_components]
+        return groups._replace(group_pi=group_pi.copy())
 
     def widened(self, components: Components) -> Components:
         """Pad the columns of mu, alpha and the whitener, which may have leading axes."""
@@ -146,7 +169,9 @@ class Padding:
 
     def unpadded_draws(self, draws: Draws) -> Draws:
         """Undo the padding of draws, apart from their rows."""
+        groups = weights_among(draws.sites)
         return draws._replace(
+            sites=draws.sites | (self.unpadded_groups(groups)._asdict() if groups else {}),
             components=self.unpadded(draws.components),
             nearest=draws.nearest[..., : self._n_components],
             counts=draws.counts[..., : self._n_components],

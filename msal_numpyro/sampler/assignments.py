@@ -79,7 +79,7 @@ def draw_assignments(
             chosen, nearest = state
             component = one_of(components, g)
             forms = quadratic_forms(component, x)
-            log_weight = log_weight_of(block, component.pi, g)
+            log_weight = log_weight_of(target, block, component.pi, g)
             log_weight += jnp.where(forms.delta < target.guard, _GUARD_PENALTY, 0)
             for number, part in enumerate(target.variant.outliers.parts(component.own)):
                 density = target.log_density(component, forms, part.inflation)

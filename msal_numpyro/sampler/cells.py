@@ -174,7 +174,8 @@ class Unbounded(Bounded):
                 def log_joint(h: Array, cells: Array) -> Array:
                     component = one_of(components, h)
                     part = target.variant.outliers.part_of_rows(component.own, block.outlier)
-                    log_weight = log_weight_of(block, component.pi, h) + jnp.log(part.probability)
+                    log_weight = log_weight_of(target, block, component.pi, h)
+                    log_weight += jnp.log(part.probability)
                     return log_weight + target.log_density_in_part(component, cells, block.outlier)
 
                 log_ratio = log_joint(other, moved) - log_joint(g, block.x.T)

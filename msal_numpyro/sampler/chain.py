@@ -20,6 +20,7 @@ from msal_numpyro.sampler.moves.adaptation import Adaptation, Approximation
 from msal_numpyro.sampler.rows import Rows
 from msal_numpyro.sampler.sweep import Schedule
 from msal_numpyro.sampler.target import ComponentPrior, Target
+from msal_numpyro.sampler.weights import GroupWeights
 
 
 class Layout(NamedTuple):
@@ -45,6 +46,7 @@ class Table(NamedTuple):
     known: Array
     low: Array | None
     high: Array | None
+    group: Array | None = None
 
 
 class Model(NamedTuple):
@@ -66,11 +68,13 @@ class Chain(NamedTuple):
     Attributes:
         adaptation: None if it has learned nothing yet.
         cells: the current latent values of the table's cells, or None to use the recorded values.
+        groups: the weights of the groups of rows, or None to start them at pi.
     """
 
     components: Components
     adaptation: Adaptation | None = None
     cells: AnyArray = None
+    groups: GroupWeights | None = None
 
 
 class Draws(NamedTuple):
@@ -95,6 +99,7 @@ NESTED: dict[str, Any] = {
     "components": Components,
     "hyper": Hyperparameters,
     "adaptation": Adaptation,
+    "groups": GroupWeights,
     "approximations": Approximation,
 }
 
@@ -147,4 +152,5 @@ def advance(
     sites = dict(mcmc.get_samples())
     draws = Draws(sites.pop("components"), **mcmc.get_extra_fields(), sites=sites)
     cells = None if table.low is None else end.z["x_latent"]
-    return Chain(end.z["components"], end.adaptation, cells), draws
+    groups = chain.groups and GroupWeights._make(map(end.z.get, GroupWeights._fields))
+    return Chain(end.z["components"], end.adaptation, cells, groups), draws

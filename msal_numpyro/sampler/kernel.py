@@ -14,6 +14,7 @@ from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
 from msal_numpyro.errors import InputError
+from msal_numpyro.model.group_weights import GROUP_DIMS
 from msal_numpyro.model.mixture import sal_mixture
 from msal_numpyro.numerics import streams
 from msal_numpyro.numerics.numpyro_internals import sites_started_by_user
@@ -24,6 +25,7 @@ from msal_numpyro.sampler.reading.initial import initial_sites
 from msal_numpyro.sampler.reading.reader import ModelFunction, Structure, Trace, read, runner
 from msal_numpyro.sampler.reading.structure import REQUIRED, find_structure, own_sites
 from msal_numpyro.sampler.sweep import Position
+from msal_numpyro.sampler.weights import weights_among
 from msal_numpyro.tables.arguments import check_count
 
 # These are the positional and the keyword arguments of a model.
@@ -138,8 +140,9 @@ class SALGibbs(MCMCKernel):
             The first state.
         """
         if self._given:
-            components, adaptation, _ = self._given.start
+            components, adaptation, _, groups = self._given.start
             values = self._given.pack(components, self._given.rows, {})
+            values |= groups._asdict() if groups else {}
             return first_state(values, components.mu, adaptation, rng_key, num_warmup)
         kwargs = model_kwargs or {}
         self._audited = None
@@ -182,13 +185,15 @@ class SALGibbs(MCMCKernel):
                 state.log_likelihood,
                 state.nearest,
                 state.counts,
+                weights_among(state.z),
             ),
             posterior.schedule(state.i, state.i < state.num_warmup),
             state.starting,
         )
         return state._replace(
             i=state.i + 1,
-            z=posterior.pack(position.components, position.rows, state.z),
+            z=posterior.pack(position.components, position.rows, state.z)
+            | position.weights._asdict(),
             log_likelihood=position.log_likelihood,
             nearest=position.nearest,
             counts=position.counts,
@@ -201,7 +206,11 @@ class SALGibbs(MCMCKernel):
 
         def stored(values: Values) -> Values:
             if self._given:
-                by_row = ("x_latent",) if self._keep_latent else set(values) - {"components"}
+                by_row = (
+                    ("x_latent",)
+                    if self._keep_latent
+                    else set(values) - {"components", *GROUP_DIMS}
+                )
                 return {name: value for name, value in values.items() if name not in by_row}
             trace = runner(self._model, model_args, model_kwargs)(values)
             derived = {

@@ -88,7 +88,9 @@ class ModelPosterior:
             values["x_latent"] = jnp.clip(
                 rows.x[:num_rows] + conditional.offset, conditional.low, conditional.high
             )
-        return {name: values[name].astype(value.dtype) for name, value in like.items()}
+        return {
+            name: values[name].astype(value.dtype) for name, value in like.items() if name in values
+        }
 
     def _rows(self, values: Values) -> Rows:
         conditional = self.conditional
@@ -105,6 +107,7 @@ class ModelPosterior:
             log_weight=conditional.log_weight,
             low=low,
             high=high,
+            group=conditional.group,
         )
         return with_whole_blocks(rows)
 

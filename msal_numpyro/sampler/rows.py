@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from msal_numpyro.sampler.target import Tree, item, with_item
+from msal_numpyro.sampler.target import Target, Tree, item, with_item
 
 # Each entry maps a largest number of rows to the block size for such tables. Small blocks waste
 # less work on a component's last, partly filled block, and large ones have less overhead.
@@ -30,6 +30,7 @@ class Rows(NamedTuple):
         known: each row's known component, or -1.
         log_weight: (rows, G), what else a user's model says of z, besides pi and x.
         low, high: (rows, width), the interval in which each cell lies, unless all are exact.
+        group: the number of each row's group, if groups have their own weights.
     """
 
     x: Array
@@ -41,6 +42,7 @@ class Rows(NamedTuple):
     log_weight: Array | None = None
     low: Array | None = None
     high: Array | None = None
+    group: Array | None = None
 
 
 class Members(NamedTuple):
@@ -97,13 +99,17 @@ def put_rows(arrays: Tree, first: Array, block: Tree) -> Tree:
 
 
 def fold_members(
-    function: Callable[[Tree, Array, Array], Tree], value: Tree, members: Members, g: Array
+    function: Callable[[Tree, Array, Array], Tree],
+    value: Tree,
+    members: Members,
+    g: Array,
+    max_size: int = _MAX_BLOCK_SIZE,
 ) -> Tree:
     """Fold `function(value, index, is_member)` over blocks of component g's rows.
 
     `index` holds the rows' indices. `is_member` is False in the unused places of the last block.
     """
-    size = block_size(len(members.order) - _MAX_BLOCK_SIZE)
+    size = min(block_size(len(members.order) - _MAX_BLOCK_SIZE), max_size)
     start, count = item((members.start, members.size), g)
 
     def step(number: Array, value: Tree) -> Tree:
@@ -143,9 +149,11 @@ def find_members(rows: Rows, used: Array, room: int) -> Members:
     return Members(order, start, count[:room])
 
 
-def log_weight_of(block: Rows, pi: Array | None, g: Array) -> Array:
+def log_weight_of(target: Target, block: Rows, pi: Array | None, g: Array) -> Array:
     """Return each row's log prior probability of component g, whose weight is `pi`."""
     value = jnp.zeros(block.z.shape, block.x.dtype) if pi is None else jnp.log(pi)
+    if block.group is not None and target.log_group_pi is not None:
+        value = rows_at(item(target.log_group_pi, g), block.group)
     if block.log_weight is not None:
         value += lax.dynamic_index_in_dim(block.log_weight, g, 1, False)
     if block.known is not None:

@@ -22,6 +22,8 @@ _TIED = 1e9
 # Residuals are clipped at this multiple of the median absolute residual, so that one gross outlier
 # cannot determine a sigma.
 _MAX_RESIDUAL = 30
+# Starts are only ranked, so this few nodes will do for the integral over censored cells.
+_NODES = 12
 
 
 class SearchData(NamedTuple):
@@ -95,10 +97,19 @@ def split_and_merge(
 
 
 def grown(data: SearchData, params: Parameters, rng: np.random.Generator) -> list[np.ndarray]:
-    """Return partitions that add a component to `params`, which has one fewer than `data` asks."""
+    """Return partitions that add components to `params`, which has fewer than `data` asks.
+
+    The first is added by `_uses_of_spare`, and any further one by halving the largest part.
+    """
     log_joint = capped_log_joint(data._replace(known=None, censored=None), params)
     _, log_density = density.normalise(log_joint)
-    return _uses_of_spare(data, log_joint.argmax(0), log_density, data.n_components - 1, rng)
+    found = _uses_of_spare(data, log_joint.argmax(0), log_density, len(params.pi), rng)
+    x = winsorised(data.x)
+    for labels in found:
+        for spare in range(len(params.pi) + 1, data.n_components):
+            rows = np.flatnonzero(labels == np.bincount(labels).argmax())
+            labels[rows[partitions.k_means(x[rows], 2, 1, rng)[0] == 1]] = spare
+    return found
 
 
 def distinct(data: SearchData, found: list[np.ndarray]) -> list[np.ndarray]:
@@ -166,7 +177,8 @@ def disperse(params: Parameters, n_rows: int, rng: np.random.Generator) -> Param
 def capped_log_joint(data: SearchData, params: Parameters) -> np.ndarray:
     """Return each row's log density in each component plus log pi, with the singularity capped."""
     floor = density.nearest_row_distance(*data.x.shape)
-    return density.restrict(density.log_joint(params, data.x, floor, data.censored), data.known)
+    log_joint = density.log_joint(params, data.x, floor, data.censored, _NODES)
+    return density.restrict(log_joint, data.known)
 
 
 def _uses_of_spare(

@@ -9,6 +9,9 @@ from msal_numpyro.model.parameters import Components
 from msal_numpyro.sampler.rows import Members, Rows, fold_members, rows_at
 from msal_numpyro.sampler.target import Target, one_of
 
+# XLA's product of matrices takes six times as long for each row in a block of 2,048 as in this.
+_BLOCK_SIZE = 128
+
 
 class Statistics(NamedTuple):
     """Given z and w, a component is a regression of x on (1, w) with weights 1 / w.
@@ -49,7 +52,8 @@ def gather_statistics(
             gram = sums[0] + jnp.where(is_member, u / w, 0) @ u.T
             return gram, sums[1] + jnp.sum(jnp.where(is_member, terms, 0), 1)
 
-        return fold_members(add, (jnp.zeros((width + 2, width + 2)), jnp.zeros(3)), members, g)
+        zeros = jnp.zeros((width + 2, width + 2)), jnp.zeros(3)
+        return fold_members(add, zeros, members, g, _BLOCK_SIZE)
 
     empty = jnp.zeros((room, width + 2, width + 2)), jnp.zeros((room, 3))
     gram, sums = target.total(target.for_components(of_component, empty))

@@ -13,7 +13,6 @@ from msal_numpyro.numerics.density import Array as AnyArray
 from msal_numpyro.numerics.fusing import fused
 from msal_numpyro.sampler.assignments import Assignments, draw_assignments, draw_w
 from msal_numpyro.sampler.cells import Exact
-from msal_numpyro.sampler.conjugate import update_weights
 from msal_numpyro.sampler.guard import apply_guard
 from msal_numpyro.sampler.moves.adaptation import Adaptation, Approximation, adapt, to_coordinates
 from msal_numpyro.sampler.moves.marginal import Steps, move_components
@@ -23,6 +22,7 @@ from msal_numpyro.sampler.outliers import update_outliers
 from msal_numpyro.sampler.rows import Members, Rows, count_used, find_members
 from msal_numpyro.sampler.statistics import gather_statistics
 from msal_numpyro.sampler.target import Target, fill, item, one_of
+from msal_numpyro.sampler.weights import Weights
 
 
 class Position(NamedTuple):
@@ -32,6 +32,7 @@ class Position(NamedTuple):
         log_likelihood: with z and w integrated out.
         nearest: (G,), the least squared Mahalanobis distance from each location to a row.
         counts: (G,), the number of rows that each component was last drawn from.
+        weights: any weights besides pi.
     """
 
     components: Components
@@ -40,6 +41,7 @@ class Position(NamedTuple):
     log_likelihood: Array
     nearest: Array
     counts: Array
+    weights: Weights
 
 
 class Schedule(NamedTuple):
@@ -89,7 +91,10 @@ class Sweep:
         # Given z and w, every update is a draw from a standard distribution.
         rows = self._update_cells(cell_stream, components, rows, members)
         statistics = fused(gather_statistics, target, components, rows, members)
-        components = fused(update_weights, shared[0], target, components, statistics)
+        components, weights = fused(
+            position.weights.update, shared[0], target, components, rows, self._used, statistics
+        )
+        target = weights.given_to(target)
         drawn = fused(target.prior.draw, shared[1], target, components, statistics)
         components, nearest = fused(apply_guard, target, rows, members, drawn, components)
 
@@ -112,7 +117,11 @@ class Sweep:
         x = fused(self._cells.exchange, exchange_stream, target, components, rows, members)
         rows = rows._replace(x=x)
         return position._replace(
-            components=components, rows=rows, adaptation=adaptation, counts=statistics.counts
+            components=components,
+            rows=rows,
+            adaptation=adaptation,
+            counts=statistics.counts,
+            weights=weights,
         )
 
     def _update_cells(
@@ -132,7 +141,7 @@ class Sweep:
     def _update_rows(
         self, stream: streams.Stream, position: Position, line_steps: Array
     ) -> Position:
-        target = self._target
+        target = position.weights.given_to(self._target)
         components, rows, adaptation = position[:3]
         z_stream, w_stream = streams.split(stream, 2)
 

@@ -53,6 +53,7 @@ class Target:
         own_priors: of the parameters that the variant adds.
         guard: the least squared Mahalanobis distance from a component's location to its rows.
         axis_name: the mesh axis over which the rows are sharded, if any.
+        log_group_pi: (G, groups), the present weights of each group of rows, if they have groups.
     """
 
     variant: Variant
@@ -63,6 +64,7 @@ class Target:
     own_priors: dict[str, "Distribution"]
     guard: Array | float = 0.0
     axis_name: str | None = None
+    log_group_pi: Array | None = None
 
     @property
     def scales(self) -> Scales:

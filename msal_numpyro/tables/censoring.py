@@ -22,12 +22,40 @@ Limits = dict[str, list[np.ndarray]]
 _EXAMPLE = 'such as limits={"lead": (0.05, None)}'
 # A limit within this fraction of a step of a lattice point is taken to lie on that point.
 _LATTICE_TOLERANCE = 1e-3
+# Each pattern of censored columns takes its own integrals, and each column may double their
+# number. Beyond this many patterns a fit would take many minutes, so "auto" censors no more.
+_MAX_PATTERNS = 256
+
+
+def with_point_masses(limits: object, names: Sequence[str], sample: np.ndarray) -> object:
+    """Replace "auto" in `limits=`, for all columns or for some, by their point masses at the ends.
+
+    `sample` holds some of the rows. The largest point masses are taken first.
+    """
+    if isinstance(limits, str) and limits == "auto":
+        limits = dict.fromkeys(names, "auto")
+    if not isinstance(limits, Mapping):
+        return limits
+    automatic = [key for key, pair in limits.items() if isinstance(pair, str) and pair == "auto"]
+    stated = {key: pair for key, pair in limits.items() if key not in automatic}
+    columns = {key: sample[:, column_number(key, tuple(names), "limits")] for key in automatic}
+    ends = {key: find_point_masses(column).at_ends for key, column in columns.items()}
+    at_ends = {key: np.isin(columns[key], np.array(ends[key], float)) for key in automatic}
+    pattern = np.zeros(len(sample), int)
+    for key in sorted(automatic, key=lambda key: -at_ends[key].sum()):
+        finer = np.unique(2 * pattern + at_ends[key], return_inverse=True)[1]
+        if at_ends[key].any() and finer.max() < _MAX_PATTERNS:
+            stated[key] = ends[key]
+            pattern = finer
+    return stated
 
 
 def read_limits(limits: object, names: Sequence[str], num_rows: int) -> Limits:
     """Check `limits=` against a table with these columns and rows, and return it by column name."""
     if not isinstance(limits, Mapping | None):
-        raise InputError(f"limits must be a dict by column, {_EXAMPLE}; got {limits!r:.60}.")
+        raise InputError(
+            f'limits must be "auto" or a dict by column, {_EXAMPLE}; got {limits!r:.60}.'
+        )
     found = {}
     for key, pair in (limits or {}).items():
         name = names[column_number(key, tuple(names), "limits")]

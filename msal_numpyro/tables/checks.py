@@ -18,6 +18,8 @@ _MAX_DISTANCE = 1e8
 _MIN_SINGULAR_VALUE_RATIO = 3e-7
 # An exponential tail practically never gives a value this many standard deviations out.
 _OUTLIER_DISTANCE = 100
+# A problem is saved with the fit, so it lists no more rows than this.
+_MAX_ROWS_LISTED = 100
 
 
 def check_row_count(num_rows: int, n_components: int) -> None:
@@ -112,12 +114,17 @@ def point_masses(sample: np.ndarray, names: Sequence[str]) -> dict[str, Problem]
     }
 
 
-def far_rows(standardised: np.ndarray, names: Sequence[str]) -> list[Problem]:
-    """Return a problem if a few rows lie far from the rest. Many such rows are a cluster."""
-    far = np.flatnonzero((np.abs(standardised) > _OUTLIER_DISTANCE).any(1))
-    max_outliers = max(2, len(standardised) // 200)
-    if not 0 < len(far) <= max_outliers:
+def far_rows(
+    standardised: np.ndarray, stray: np.ndarray | None, names: Sequence[str]
+) -> list[Problem]:
+    """Return a problem for the `stray` rows, and for a few more that lie very far out together."""
+    far = (np.abs(standardised) > _OUTLIER_DISTANCE).any(1)
+    # Many such rows are a cluster.
+    far &= far.sum() <= max(2, len(standardised) // 200)
+    rows = np.flatnonzero(far if stray is None else far | stray)
+    if not len(rows):
         return []
-    name = names[int(np.nanargmax(np.abs(standardised[far[0]])))]
-    fields = {"count": len(far), "row": far[0], "column": name, "distance": _OUTLIER_DISTANCE}
-    return [Problem("outlying_rows", fields)]
+    distances = np.nan_to_num(np.abs(standardised[rows]))
+    farthest, column = np.unravel_index(distances.argmax(), distances.shape)
+    fields = {"count": len(rows), "row": rows[farthest], "column": names[column]}
+    return [Problem("outlying_rows", fields | {"rows": rows[:_MAX_ROWS_LISTED]})]

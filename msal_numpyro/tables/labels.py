@@ -1,5 +1,6 @@
 """Read the classes that the user knows for some rows, and name the components after them."""
 
+from collections.abc import Iterable
 from itertools import count, islice
 from numbers import Integral, Real
 
@@ -7,19 +8,23 @@ import numpy as np
 import pandas as pd
 
 from msal_numpyro.errors import InputError
-from msal_numpyro.messages import Option
+from msal_numpyro.messages import Option, RowNumber
 
 # The name of a class or of a component, in a type that a saved fit can hold.
 Label = bool | int | float | str
 
 
-def read_labels(labels: object, num_rows: int) -> tuple[np.ndarray, list[Label]]:
-    """Check `labels=` and encode it.
+def read_labels(
+    labels: object, num_rows: int, argument: str = "labels"
+) -> tuple[np.ndarray | None, list[Label]]:
+    """Check `labels=`, or another argument that names something for each row, and encode it.
 
     Returns:
         Each row's index into the distinct labels, of shape (n,) and -1 where the label is missing,
-        and the list of those distinct labels.
+        and the list of those distinct labels. If `labels` is None, so are the indices.
     """
+    if labels is None:
+        return None, []
     if hasattr(labels, "to_numpy"):
         labels = labels.to_numpy()
     if isinstance(labels, np.ma.MaskedArray):
@@ -27,11 +32,29 @@ def read_labels(labels: object, num_rows: int) -> tuple[np.ndarray, list[Label]]
     array = labels if isinstance(labels, np.ndarray) else np.asarray(labels, object)
     if array.shape not in ((num_rows,), (num_rows, 1)):
         raise InputError(
-            f"labels must hold one entry for each of the {num_rows} rows, with None for unknown, "
-            f"but has shape {array.shape}."
+            f"{argument} must hold one entry for each of the {num_rows} rows, "
+            f"{'with None for unknown, ' * (argument == 'labels')}but has shape {array.shape}."
         )
     codes, distinct = pd.factorize(array.ravel())
-    return codes, [_plain(value) for value in distinct]
+    return codes, [plain_label(value) for value in distinct]
+
+
+def read_groups(groups: object, num_rows: int) -> tuple[np.ndarray | None, list[Label]]:
+    """Check `groups=`. Return each row's index into the groups' names, and those names, sorted."""
+    codes, distinct = read_labels(groups, num_rows, "groups")
+    if codes is None:
+        return None, []
+    if (codes < 0).any():
+        row = RowNumber(int(codes.argmin()), within=True)
+        raise InputError("groups is missing ", row, ". Every row needs a group.")
+    names = in_order(set(distinct))
+    position = {name: index for index, name in enumerate(names)}
+    return np.array([position[name] for name in distinct], np.int32)[codes], names
+
+
+def in_order(names: Iterable[Label]) -> list[Label]:
+    """Return the names sorted, with numbers before text."""
+    return sorted(names, key=lambda name: (isinstance(name, str), name))
 
 
 def known_classes(distinct: list[Label]) -> list[Label]:
@@ -47,7 +70,7 @@ def known_classes(distinct: list[Label]) -> list[Label]:
         )
     if not any(isinstance(name, int) and name < -1 for name in classes):
         classes -= {-1}
-    return sorted(classes, key=lambda name: (isinstance(name, str), name))
+    return in_order(classes)
 
 
 def component_names(classes: list[Label], n_components: int) -> list[Label]:
@@ -75,7 +98,7 @@ def as_array(names: list[Label]) -> np.ndarray:
     return np.array(names, None if uniform else object)
 
 
-def _plain(value: object) -> Label:
+def plain_label(value: object) -> Label:
     """Convert a label from a NumPy or pandas type to a plain one."""
     if isinstance(value, bool | np.bool_):
         return bool(value)

@@ -17,6 +17,10 @@ class Observed(NamedTuple):
         known: each row's known component, of shape (n,), or -1 where it is unknown.
         censored: of shape (n, p), -1 where the true value lies below x, 1 where above, or else 0.
         counts: how often each row was seen, of shape (n,).
+        group: each row's group, such as its sample, numbered from 0, of shape (n,).
+        stray: of shape (n,), true for the rows that lie far from all others.
+        used: how many copies of each row were fitted, if that was not all of them.
+        log_weight: of shape (n, G), the logarithm of each row's own weights, in place of pi.
     """
 
     x: np.ndarray
@@ -24,6 +28,20 @@ class Observed(NamedTuple):
     known: np.ndarray | None = None
     censored: np.ndarray | None = None
     counts: np.ndarray | None = None
+    group: np.ndarray | None = None
+    stray: np.ndarray | None = None
+    used: np.ndarray | None = None
+    log_weight: np.ndarray | None = None
+
+    @property
+    def copies(self) -> np.ndarray:
+        """(n,): how often each row was seen, which without `counts` is once."""
+        return np.ones(len(self.x), int) if self.counts is None else self.counts
+
+    @property
+    def fitted_copies(self) -> np.ndarray:
+        """(n,): how often each row enters the likelihood."""
+        return self.copies if self.used is None else self.used
 
     @classmethod
     def between(cls, x: np.ndarray, low: np.ndarray, high: np.ndarray) -> "Observed":
@@ -38,6 +56,12 @@ class Observed(NamedTuple):
         """Return some of the rows, chosen by a slice, by positions or by a mask."""
         optional = [None if field is None else field[rows] for field in self[1:]]
         return Observed(self.x[rows], *optional)
+
+    def with_weights(self, group_pi: np.ndarray | None) -> "Observed":
+        """Return the rows with the weights of their groups, given as (groups, G), if any."""
+        if group_pi is None or self.group is None:
+            return self
+        return self._replace(log_weight=np.log(group_pi)[self.group])
 
     def standardised(self, centre: np.ndarray, scale: np.ndarray) -> "Observed":
         """Return the rows in the units (x - centre) / scale."""

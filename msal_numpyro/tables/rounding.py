@@ -66,6 +66,8 @@ class Lattice:
         num_rows: the number of rows in the whole table.
         within_spread: a function of rows and a number of clusters, which returns each column's
             standard deviation within those clusters.
+        transformed: shape (p,), true for the columns that are transformed. There a step is widest
+            among the small values, and always matters.
 
     Attributes:
         steps: each column's step, of shape (p,), or 0 if it has none.
@@ -78,6 +80,7 @@ class Lattice:
         given: np.ndarray,
         num_rows: int,
         within_spread: Callable[[np.ndarray, int], np.ndarray],
+        transformed: np.ndarray | bool = False,
     ) -> None:
         self._sample = sample
         self._given = given
@@ -91,6 +94,7 @@ class Lattice:
             # If the other columns fix this one to within a step or two, as with percentages that
             # sum to 100, then rounding is all the variation that it has left.
             self.matters |= 2 * self.steps > _spread_given_others(sample)
+            self.matters |= transformed & (self.steps > 0)
 
     def cells(self, copies: np.ndarray, counts: TieCounts, can_round: bool, counted: bool) -> Cells:
         """Choose the resolution of every cell.

@@ -18,6 +18,15 @@ def subsample_index(num_rows: int, size: int = SUBSAMPLE_ROWS) -> np.ndarray:
     return np.sort(np.random.default_rng(0).choice(num_rows, size, replace=False))
 
 
+def subsample_of_counted(
+    num_rows: int, counts: np.ndarray | None, size: int = SUBSAMPLE_ROWS
+) -> np.ndarray:
+    """Return `subsample_index`, with a row chosen as often as its count lets it."""
+    if counts is None:
+        return subsample_index(num_rows, size)
+    return np.searchsorted(np.cumsum(counts), subsample_index(counts.sum(), size), "right")
+
+
 def centre_and_scale(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return each column's median and its winsorised standard deviation, both of shape (p,).
 

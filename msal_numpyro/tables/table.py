@@ -36,7 +36,7 @@ def as_table(data: object, *, allow_no_rows: bool = False) -> Table:
 
     `allow_no_rows` is for one of several processes, whose part of a table may be empty.
     """
-    frame = _as_frame(data)
+    frame = as_frame(data)
     if frame is None:
         values = _as_matrix(data)
         names = tuple(f"x{j + 1}" for j in range(values.shape[1]))
@@ -64,7 +64,7 @@ def matching(data: object, names: tuple[str, ...], named: bool) -> Table:
     """Return new rows in the fitted columns: by name if both have names, or else by position."""
     if isinstance(data, pd.Series) and len(names) > 1:  # This is one row of a frame.
         data = data.to_frame().T.infer_objects()
-    if (frame := _as_frame(data)) is not None and named:
+    if (frame := as_frame(data)) is not None and named:
         present = [str(name) for name in frame.columns]
         if absent := [name for name in names if name not in present]:
             raise InputError(f"The new data lacks the fitted columns {absent}; it has {present}.")
@@ -89,7 +89,7 @@ def column_number(feature: object, names: tuple[str, ...], argument: str) -> int
     raise InputError(f"{argument} has {feature!r}, which is not among the columns {names}.")
 
 
-def _as_frame(data: object) -> pd.DataFrame | None:
+def as_frame(data: object) -> pd.DataFrame | None:
     """Return the data as a pandas frame if its columns have names, or else None."""
     library = type(data).__module__.partition(".")[0]
     if library == "polars" and hasattr(data, "collect"):

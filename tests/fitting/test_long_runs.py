@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from msal_numpyro.fitting.run_length import Plan, forecast
+from msal_numpyro.fitting.run_length import Plan
 from msal_numpyro.fitting.warmup import find_stuck
-from msal_numpyro.posterior.diagnostics import Diagnostics
+from msal_numpyro.posterior.diagnostics import Diagnostics, forecast
 from msal_numpyro.problems import Problem
 
 TOO_FEW = Problem("too_few_draws", {"draws": 1000})

@@ -9,7 +9,8 @@ from scipy.signal import lfilter
 from msal_numpyro.model.parameters import Parameters
 from msal_numpyro.model.variant import variant_named
 from msal_numpyro.posterior.chain_statistics import r_hat_and_ess
-from msal_numpyro.posterior.diagnostics import Trace, diagnose, explain
+from msal_numpyro.posterior.diagnostics import Trace, diagnose, explain, forecast
+from msal_numpyro.problems import Problem
 
 
 @settings(max_examples=30)
@@ -56,13 +57,18 @@ def judged(trace, **extra):
     return diagnose(trace, variant, ["a", "b"], ["x"], np.zeros(2, bool), extra)
 
 
+def explained(trace, seconds=None):
+    params = trace.params
+    return explain(judged(trace), trace.counts, params.pi, params.centre, seconds)
+
+
 APART = np.arange(4)[:, None]
 
 
 def test_independent_draws_converge_and_need_no_explanation():
     found = judged(trace_of(), constant=np.ones((4, 500)))
     assert (found.converged, found.cause, found.problems, found.messages) == (True, None, (), ())
-    assert explain(found, trace_of(), 100, 1.0) == found
+    assert explained(trace_of(), 1.0) == found
 
 
 @pytest.mark.parametrize(
@@ -93,7 +99,7 @@ def test_an_r_hat_that_the_small_ess_explains_is_too_few_draws():
 
 def test_short_chains_are_too_few_draws():
     for trace in (trace_of(40), trace_of(2)):
-        found = explain(judged(trace), trace, 1000)
+        found = explained(trace)
         assert found.cause == "too few draws"
         assert found.problems[0].fields["settled"] == []
 
@@ -113,7 +119,7 @@ def test_a_site_that_is_not_finite_never_converges():
 def test_a_frozen_location_with_a_fine_ess_is_not_converged():
     trace = trace_of()
     trace.params.mu[:, :, 1] *= 1e-3
-    found = explain(judged(trace), trace)
+    found = explained(trace)
     assert found.min_ess > 400
     assert found.cause == "frozen apex"
     assert found.problems[0].fields["component"] == "b"
@@ -126,11 +132,16 @@ def test_the_explanation_says_what_is_settled_and_what_going_on_would_take():
     # The location and the skewness trade off slowly, which leaves their sum alone.
     trace.params.mu[..., 0, 0] += chains(0.998)
     trace.params.alpha[..., 0, 0] -= chains(0.998)
-    message = explain(judged(trace), trace, 12_345, 250.0).messages[0]
-    assert "Settled: the labels, the weights, the means (mu + alpha). Going on" in message
-    assert message.endswith("would take about 4 minutes (12,000 more sweeps of each chain).")
+    found = explained(trace, seconds=0.01)
+    message = found.messages[0]
+    assert "Settled: the labels, the weights, the means. Going on" in message
+    fields = found.problems[0].fields
+    assert fields["more_sweeps"] == forecast(found) - 500
+    assert fields["more_seconds"] == pytest.approx(0.01 * fields["more_sweeps"], abs=0.1)
+    rounder = Problem("slow_mixing", fields | {"more_sweeps": 12_345, "more_seconds": 250.0})
+    assert rounder.message.endswith("take about 4 minutes (12,000 more sweeps of each chain).")
 
     trace.params.alpha[..., 0, 0] += chains(0.998)
     trace.counts[0] += [10, -10]
-    fields = explain(judged(trace), trace).problems[0].fields
+    fields = explained(trace).problems[0].fields
     assert (fields["settled"], fields["unsettled"]) == (["weights"], ["labels", "means"])

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from msal_numpyro.model.variants.inverse_gamma import InverseGammaMixing
-from msal_numpyro.sampler import cells, hyperparameters, outliers, sweep
+from msal_numpyro.sampler import cells, hyperparameters, outliers, sweep, weights
 from msal_numpyro.sampler.moves import adaptation, marginal, slow_directions
 from msal_numpyro.sampler.target import Target
 from tests import geweke
@@ -29,6 +29,8 @@ AS_IN_FIT = {
     "default, p = 4": Case(4, 2, learned=True),
     "default, p = 5": Case(5, 2, learned=True),
     "default, p = 6": Case(6, 2, learned=True),
+    "groups": Case(2, 3, family="gal", learned=True, groups=True, **RECORDING),
+    "groups, one component": Case(2, 1, family="gal", learned=True, groups=True, **RECORDING),
     "fixed prior, p = 3": Case(3, 3, **RECORDING),
     "fixed prior, p = 4": Case(4, 2, missing=True),
     "skew-t, everything": Case(3, 3, family="skew_t", learned=True, **EVERYTHING),
@@ -47,6 +49,7 @@ THROUGH_MODEL = {
     "sal, everything": Case(3, 3, **EVERYTHING),
     "gal, everything": Case(2, family="gal", learned=True, **EVERYTHING),
     "skew-t": Case(2, family="skew_t"),
+    "groups": Case(2, 3, groups=True),
     "tied": Case(2, covariance="tied", learned=True),
     "diag": Case(2, covariance="diag", family="gal"),
     "spherical": Case(2, covariance="spherical", learned=True),
@@ -65,7 +68,7 @@ def test_the_default_fit_keeps_the_joint_distribution():
 
 @pytest.mark.integration
 def test_all_options_together_keep_the_joint_distribution():
-    case = Case(2, family="skew_t", **EVERYTHING)
+    case = Case(2, family="skew_t", groups=True, **EVERYTHING)
     assert largest_score("all options", case, ThroughModel) < LIMIT
 
 
@@ -141,6 +144,16 @@ def exchange_of_cells_accepts_too_often(patch):
     return Case(2, moves=False, missing=True, censored=True), ThroughModel
 
 
+def groups_are_counted_as_one(patch):
+    count = weights._count_by_group
+    patch(
+        weights,
+        "_count_by_group",
+        lambda rows, *rest: count(rows._replace(group=0 * rows.group), *rest),
+    )
+    return Case(2, moves=False, groups=True), ThroughModel
+
+
 def spare_components_count_as_in_use(patch):
     patch(Target, "in_use", lambda _, components: jnp.ones(len(components.mu), bool))
     patch(geweke, "program_of_fit", geweke.program_of_fit.__wrapped__)
@@ -159,6 +172,7 @@ def spare_components_count_as_in_use(patch):
         skew_t_has_one_degree_of_freedom_too_many,
         inflation_ignores_the_rows,
         exchange_of_cells_accepts_too_often,
+        groups_are_counted_as_one,
         spare_components_count_as_in_use,
     ],
 )

@@ -42,6 +42,9 @@ class ExponentialMixing(Mixing):
     def draw(self, values: Values, count: int, rng: np.random.Generator) -> np.ndarray:
         return rng.exponential(size=count)
 
+    def quantile(self, values: Values, levels: np.ndarray) -> np.ndarray:
+        return -np.log1p(-levels)
+
     def cdf(self, values: Values, gap: Array, alpha: Array, variance: Array) -> np.ndarray:
         below, above = decay_lengths(alpha, variance)
         left = below * np.exp(-np.abs(gap) / below)

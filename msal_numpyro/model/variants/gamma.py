@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
+from scipy import special
 
 from msal_numpyro.model.lazy import dist, distributions
 from msal_numpyro.model.variants.mixing import Mixing, Site, Values
@@ -47,3 +48,6 @@ class GammaMixing(Mixing):
 
     def draw(self, values: Values, count: int, rng: np.random.Generator) -> np.ndarray:
         return rng.gamma(values["tail_shape"]) / values["tail_shape"]
+
+    def quantile(self, values: Values, levels: np.ndarray) -> np.ndarray:
+        return special.gammaincinv(values["tail_shape"], levels) / values["tail_shape"]

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
+from scipy import special
 
 from msal_numpyro.model.lazy import dist, distributions
 from msal_numpyro.model.variants.mixing import Mixing, Site, Values
@@ -53,3 +54,6 @@ class InverseGammaMixing(Mixing):
 
     def draw(self, values: Values, count: int, rng: np.random.Generator) -> np.ndarray:
         return values["degrees_of_freedom"] / rng.chisquare(values["degrees_of_freedom"])
+
+    def quantile(self, values: Values, levels: np.ndarray) -> np.ndarray:
+        return values["degrees_of_freedom"] / special.chdtri(values["degrees_of_freedom"], levels)

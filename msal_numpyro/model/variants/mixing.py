@@ -87,6 +87,10 @@ class Mixing(ABC):
     def draw(self, values: Values, count: int, rng: np.random.Generator) -> np.ndarray:
         """Return `count` draws of w, in NumPy. Each of `values` has one entry for each draw."""
 
+    @abstractmethod
+    def quantile(self, values: Values, levels: np.ndarray) -> np.ndarray:
+        """Return the quantiles of w, in NumPy. Each of `values` broadcasts against the levels."""
+
     def conditional(self, values: Values, forms: QuadraticForms, n_features: Array) -> GIGKernel:
         """Return the joint density of each row and its w, as a function of w.
 

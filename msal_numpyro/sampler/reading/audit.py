@@ -15,6 +15,7 @@ from numpyro.infer import init_to_sample
 from numpyro.infer.gibbs import GIBBS_SITES_KWARG
 
 from msal_numpyro.errors import InputError
+from msal_numpyro.model.group_weights import GROUP_CONCENTRATION_RANGE
 from msal_numpyro.model.hierarchy import starting_hyper
 from msal_numpyro.model.mixture import row_distribution, sample_parameters
 from msal_numpyro.model.variants.scales import Scales
@@ -91,6 +92,8 @@ def random_values(structure: Structure, rng: np.random.Generator) -> dict[str, n
         **{name: rng.uniform(*site.typical, n_components) for name, site in variant.sites.items()},
         **starting_hyper(sigma, variant.scales)._asdict(),
         "x_latent": rng.normal(size=(n_rows, p)),
+        "group_pi": rng.dirichlet(np.ones(n_components), structure.shapes.get("group_pi", (0,))[0]),
+        "group_concentration": np.array(rng.uniform(2, 20)),
     }
     return {name: values[name] for name in structure.shapes}
 
@@ -181,6 +184,10 @@ def _implied_by_variant(
     if target.concentration is not None:
         implied["pi"] = dist.Dirichlet(target.concentration)
         of_rows["z"] = dist.Categorical(values["pi"])
+    if conditional.group is not None:
+        implied["group_concentration"] = dist.LogUniform(*GROUP_CONCENTRATION_RANGE)
+        implied["group_pi"] = dist.Dirichlet(values["group_concentration"] * values["pi"])
+        of_rows["z"] = dist.Categorical(values["group_pi"][conditional.group])
     sigma = target.variant.scales.matrices(values["sigma"], n_components, p)
     true_rows = "x_latent" if "x_latent" in values else "x"
     of_rows[true_rows] = row_distribution(target.variant, values, sigma, conditional.offset)

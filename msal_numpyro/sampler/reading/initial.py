@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 
 from msal_numpyro.model.density import normalise
+from msal_numpyro.model.group_weights import GROUP_DIMS
 from msal_numpyro.model.hierarchy import starting_hyper
 from msal_numpyro.model.parameters import Parameters
 from msal_numpyro.model.prior import within_variance
@@ -25,7 +26,7 @@ def initial_sites(
     shapes = {
         name: jax.ShapeDtypeStruct(value.shape, value.dtype)
         for name, value in values.items()
-        if name not in (*variant.row_sites, "x_latent")
+        if name not in (*variant.row_sites, "x_latent", *GROUP_DIMS)
     }
 
     def search(*arrays: Array) -> dict[str, np.ndarray]:

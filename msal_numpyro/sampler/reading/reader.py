@@ -17,8 +17,9 @@ from jax.typing import ArrayLike
 from numpyro import handlers
 
 from msal_numpyro.distributions.recorded import Recorded
+from msal_numpyro.model.group_weights import STARTING_GROUP_CONCENTRATION
 from msal_numpyro.model.hierarchy import LearnedPrior
-from msal_numpyro.model.mixture import LEARNED_MARK
+from msal_numpyro.model.mixture import GROUPS_MARK, LEARNED_MARK
 from msal_numpyro.model.variant import Variant
 from msal_numpyro.model.variants.scales import Scales
 from msal_numpyro.numerics.columns import Columns
@@ -62,6 +63,7 @@ class Conditional(NamedTuple):
         present: (n,), False for a row that is masked.
         log_weight: (n, G), what the user's weights and outcomes say of z; None if there are none.
         low, high: (n, p), the interval in which each true cell lies; None if all are exact.
+        group: (n,), the number of each row's group; None if the rows have no groups.
     """
 
     target: Target
@@ -71,6 +73,7 @@ class Conditional(NamedTuple):
     log_weight: Array | None
     low: Array | None
     high: Array | None
+    group: Array | None
 
 
 def runner(
@@ -103,7 +106,7 @@ def read(trace_at: TraceAt, structure: Structure) -> Conditional:
 
     x = jnp.asarray(trace["x"]["value"], values["mu"].dtype).reshape(n_rows, p)
     recorded = distribution_at(trace["x"])
-    ends = recorded.ends(x) if isinstance(recorded, Recorded) else (None, None)
+    low, high = recorded.ends(x) if isinstance(recorded, Recorded) else (None, None)
     offset = jnp.asarray(distribution_at(trace["x_latent" if "x_latent" in values else "x"]).mean)
     present = jnp.broadcast_to(_mask_of(trace["z"]["fn"]), (n_rows,))
 
@@ -114,6 +117,7 @@ def read(trace_at: TraceAt, structure: Structure) -> Conditional:
 
     log_weight = None
     concentration = None
+    group = groups_of(trace) if "group_pi" in values else None
     if "pi" in values:
         concentration = distribution_at(trace["pi"]).concentration * jnp.ones(n_components)
     else:
@@ -123,7 +127,7 @@ def read(trace_at: TraceAt, structure: Structure) -> Conditional:
         log_weight = of_outcomes if log_weight is None else log_weight + of_outcomes
     own_priors = {name: distribution_at(trace[name]) for name in variant.sites}
     target = Target(variant, n_components, Columns(p, p), prior, concentration, own_priors)
-    return Conditional(target, x, offset, present, log_weight, *ends)
+    return Conditional(target, x, offset, present, log_weight, low, high, group)
 
 
 def probe_values(structure: Structure) -> dict[str, Array]:
@@ -135,6 +139,7 @@ def probe_values(structure: Structure) -> dict[str, Array]:
     nonzero = {"pi": 1 / n_components, "sigma": sigma, "w": 1.0}
     nonzero |= {name: site.typical[1] for name, site in variant.sites.items()}
     nonzero |= {"shared_scale": sigma, "pooling": 2.0, "skewness_variance": 1.0}
+    nonzero |= {"group_pi": 1 / n_components, "group_concentration": STARTING_GROUP_CONCENTRATION}
     return {
         name: jnp.full(shape, nonzero.get(name, 0), int if name in ("z", "outlier") else float)
         for name, shape in structure.shapes.items()
@@ -167,6 +172,11 @@ def log_prob(site: Site, value: ArrayLike | None = None) -> Array:
 def learned_prior_of(trace: Trace) -> LearnedPrior | None:
     """Return the `LearnedPrior` that the model was given, if any."""
     return (trace.get("shared_scale", {}).get("infer") or {}).get(LEARNED_MARK)
+
+
+def groups_of(trace: Trace) -> Array | None:
+    """Return the `groups` that the model was given, if any."""
+    return (trace.get("group_pi", {}).get("infer") or {}).get(GROUPS_MARK)
 
 
 def _mask_of(distribution: dist.Distribution) -> ArrayLike:

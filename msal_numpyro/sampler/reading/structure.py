@@ -12,6 +12,7 @@ from numpyro.infer.gibbs import latent_sample_sites, prototype_trace
 
 from msal_numpyro.distributions.recorded import Recorded
 from msal_numpyro.errors import ModelStructureError
+from msal_numpyro.model.group_weights import GROUP_DIMS
 from msal_numpyro.model.parameters import Hyperparameters
 from msal_numpyro.model.variant import FAMILIES, OUTLIER_MODELS, variant_with
 from msal_numpyro.model.variants.scales import SCALES
@@ -21,6 +22,7 @@ from msal_numpyro.sampler.reading.reader import (
     Structure,
     Trace,
     distribution_at,
+    groups_of,
     learned_prior_of,
     log_prob,
     probe_values,
@@ -45,6 +47,7 @@ EXPECTED = {
     },
     **{name: text for part in OUTLIER_MODELS for name, text in part.row_sites.items()},
     **dict.fromkeys((*Hyperparameters._fields, "floor"), "as a LearnedPrior states it"),
+    **dict.fromkeys(GROUP_DIMS, "as sal_mixture states it for groups="),
 }
 # These are the classes that each site's distribution may have.
 _CLASSES: dict[str, tuple[type, ...]] = {
@@ -68,6 +71,7 @@ def own_sites(trace: Trace) -> list[str]:
     variant = variant_with(latent)
     own = {"pi", "x_latent", *REQUIRED, *variant.sites, *variant.row_sites}
     own |= set(Hyperparameters._fields if learned_prior_of(trace) else ())
+    own |= set(GROUP_DIMS if groups_of(trace) is not None else ())
     return [name for name in latent if name in own]
 
 
@@ -127,7 +131,8 @@ def _from_trace(trace: Trace) -> Structure:
     variant = variant_with(latent)
     learned = learned_prior_of(trace) is not None
     of_prior = Hyperparameters._fields if learned else ()
-    for name in (*REQUIRED, *variant.sites, *variant.row_sites, *of_prior):
+    of_groups = ("pi", *GROUP_DIMS) if "group_pi" in own_sites(trace) else ()
+    for name in (*REQUIRED, *variant.sites, *variant.row_sites, *of_prior, *of_groups):
         if name not in latent:
             refuse(name, "must be a latent sample site that this kernel owns")
     if "x" not in trace or "x" in latent or trace["x"]["type"] != "sample":
@@ -163,8 +168,9 @@ def _check_shapes(shapes: dict[str, tuple[int, ...]], structure: Structure) -> N
         if len(shapes[name]) != 2:
             refuse(name, f"must have the shape {layout}, but has {shapes[name]}")
     n_components, p = shapes["mu"]
-    dims = structure.variant.dims(structure.learned)
-    lengths = {"component": n_components, "row": shapes["x"][0]}
+    dims = structure.variant.dims(structure.learned) | GROUP_DIMS
+    n_groups = shapes.get("group_pi", (0,))[0]
+    lengths = {"component": n_components, "row": shapes["x"][0], "group": n_groups}
     for name, shape in shapes.items():
         wanted = tuple(lengths.get(dim, p) for dim in dims.get(name, ("row", "feature")))
         if shape != wanted:

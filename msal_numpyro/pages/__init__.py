@@ -1,0 +1,1 @@
+"""HTML: the view of a result in a notebook, and the report that is sent to a colleague."""

@@ -1,0 +1,100 @@
+"""The report: one page that needs no other file, no script and no network."""
+
+import base64
+
+import pandas as pd
+
+import msal_numpyro
+from msal_numpyro.messages import Spelling
+from msal_numpyro.pages.markup import bullets, element, escaped, table, warnings
+from msal_numpyro.pages.pictures import CAPTIONS, Picture
+from msal_numpyro.posterior.partition import Partition
+
+_HEAD = """<!DOCTYPE html>
+<html lang="en"><head><meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy"
+ content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<style>
+body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: white;
+       max-width: 62em; margin: 2em auto; padding: 0 1em; overflow-wrap: anywhere }
+h1 { font-size: 1.5em } h2 { font-size: 1.2em; margin-top: 2em }
+table { border-collapse: collapse; font-size: .85em; font-variant-numeric: tabular-nums }
+th, td { padding: .3em .7em; border-bottom: 1px solid #ddd; text-align: right; white-space: nowrap }
+th:first-child { text-align: left }
+figure { margin: 1.5em 0; break-inside: avoid } img { max-width: 100% }
+figcaption, footer { color: #555; font-size: .9em }
+</style>"""
+_CONVERGED = "The sampler converged, so its estimates and intervals can be relied on"
+_NOT_CONVERGED = "The sampler did not converge, so treat the intervals as rough."
+_COMPARISON = (
+    "The log2 of each cluster's share under {1} over that under {0}: 1 is a doubling, and -1 a "
+    "halving. The groups are the replicates. Shares sum to one, so when one cluster grows, all "
+    "others fall. Each interval holds singly, so among twenty clusters expect one false alarm."
+)
+# The tables' intervals have this probability, as the captions say.
+_PROBABILITY = 0.95
+
+
+def page(
+    result: Partition,
+    drawn: list[Picture],
+    comparison: pd.DataFrame | None,
+    spelling: Spelling = str,
+) -> bytes:
+    """Return the report of a fit or of its clusters, with these pictures and any comparison."""
+    title, lines, estimates, problems = result._description(spelling)
+    figures = {picture.name: _figure(picture) for picture in drawn}
+    verdict = _NOT_CONVERGED
+    if result.converged:
+        verdict = _CONVERGED + (", but note the warnings." if problems else ".")
+    if result._fit._draws is None:
+        verdict = "This is a fit by maximum likelihood (EM), which gives no intervals."
+    parts = [_HEAD, element("title", title), "</head><body>", element("h1", title)]
+    parts += [element("p", verdict), warnings(problems)]
+    parts += [element("h2", "What was decided"), bullets(lines)]
+    parts += [element("h2", f"The {result._noun}s"), figures.pop("clusters", "")]
+    if "clusters" in (picture.name for picture in drawn):
+        note = "The spread is the interquartile range. In brackets are 95% intervals."
+        parts += [element("p", note), table(_profile(result)), figures.pop("heat_map", "")]
+    else:
+        parts.append(table(estimates))
+    if result._fit._group_names:
+        abundance = result._abundance(_PROBABILITY)
+        shares = _with_intervals(abundance, "{:.1%}")
+        by_group = shares.to_numpy().reshape(-1, len(result.classes))
+        columns = [f"{result._noun} {name}" for name in result.classes]
+        frame = pd.DataFrame(by_group, abundance.index.unique("group"), columns)
+        parts += [element("h2", "Shares of each group"), figures.pop("abundance"), table(frame)]
+    if comparison is not None:
+        parts += [element("h2", "Comparison")]
+        parts += [element("p", _COMPARISON.format(*map(repr, comparison.attrs["levels"])))]
+        changes = _with_intervals(comparison, "{:+.2f}").to_frame("log2 fold change")
+        parts += [figures.pop("comparison"), table(changes)]
+    parts += [element("h2", "Checks"), *figures.values()]
+    seed = result._fit.settings["seed"]
+    parts += [element("footer", f"msal-numpyro {msal_numpyro.__version__}, seed {seed}")]
+    return "\n".join([*parts, "</body></html>\n"]).encode()
+
+
+def _profile(result: Partition) -> pd.DataFrame:
+    """Return the sizes, weights, medians and spreads as text, with a column for each cluster."""
+    profile = result._profile(_PROBABILITY)
+    cells = _with_intervals(profile, "{:.4g}").to_numpy().reshape(len(result.classes), -1)
+    rows = [f"{statistic} {column}" for _, statistic, column in profile.index[: cells.shape[1]]]
+    frame = pd.DataFrame(cells.T, rows, [f"{result._noun} {name}" for name in result.classes])
+    sizes = pd.DataFrame([[f"{size:,}" for size in result._sizes]], ["rows"], frame.columns)
+    return pd.concat([sizes, frame])
+
+
+def _with_intervals(frame: pd.DataFrame, number: str) -> pd.Series:
+    """Return each row of `estimate`, and any `lower` and `upper`, as text in this format."""
+    pattern = f"{number} ({number} to {number})" if "lower" in frame else number
+    return pd.Series([pattern.format(*row) for row in frame.to_numpy()], frame.index)
+
+
+def _figure(picture: Picture) -> str:
+    source = "data:image/png;base64," + base64.b64encode(picture.png).decode()
+    caption = CAPTIONS[picture.name]
+    image = f'<img src="{source}" alt="{escaped(caption)}">'
+    return f"<figure>{image}{element('figcaption', caption)}</figure>"

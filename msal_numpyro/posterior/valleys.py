@@ -1,0 +1,127 @@
+"""Judge whether a valley of density parts two clusters.
+
+The pair is projected on Fisher's discriminant, and its density along that line is estimated from
+rows that the fit simulates. Simulated rows have no missing or censored cell, and are as many for
+a rare component as for a common one.
+"""
+
+from dataclasses import replace
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from msal_numpyro.model.parameters import Parameters, take
+from msal_numpyro.posterior.diagnostics import MIN_ROWS
+from msal_numpyro.posterior.prediction import simulate
+
+# A dip to at least this fraction of the lower peak is no valley. Two equal normal clusters dip so
+# far when they are three standard deviations apart.
+SHALLOW = 0.75
+# Clusters that mislabel fewer of each other's rows are told apart off the line, such as a tight
+# one in front of a diffuse one.
+_MIN_OVERLAP = 0.01
+# With this many rows of each component, the depth of a valley is right to a few percent.
+_SIMULATED_ROWS = 3000
+# Silverman's rule gives the bandwidth as this factor times n^(-1/5), in standard deviations.
+_BANDWIDTH_FACTOR = 0.9
+# The bandwidth shrinks no further beyond this many rows, or the simulation's noise would show.
+_MAX_ROWS_FOR_BANDWIDTH = 10_000
+# The density is estimated at this many points, to this many standard deviations beyond the means.
+_GRID_POINTS = 200
+_MARGIN = 2
+
+
+class Valley(NamedTuple):
+    """The deepest dip in the density between the peaks of two clusters.
+
+    Attributes:
+        ratio: the density at its bottom over that at the lower peak; 1 if there is no dip.
+        excess_mass: the number of rows by which the smaller side rises above its bottom
+            (Müller and Sawitzki, 1991). It is small for a shallow valley, and for a tiny cluster.
+    """
+
+    ratio: float
+    excess_mass: float
+
+
+class ValleyRule:
+    """A `merging.Rule`: two clusters that overlap with no valley between them are one.
+
+    Those go first, by their overlap. If more must be joined, the least excess mass goes next.
+
+    Args:
+        params: the fit's estimate.
+        sizes: (G,), the expected number of rows in each component.
+    """
+
+    def __init__(self, params: Parameters, sizes: np.ndarray) -> None:
+        rng = np.random.default_rng(0)
+        self._sizes = sizes
+        self._rows = []
+        for g in range(len(sizes)):
+            alone = take(replace(take(params, [g]), pi=np.ones(1)), None)
+            self._rows.append(simulate(alone, np.zeros(_SIMULATED_ROWS, int), rng)[0])
+        self._params = params
+        self.valley = cache(self._valley)
+
+    def __call__(
+        self,
+        first: tuple[int, ...],
+        second: tuple[int, ...],
+        overlap: float,
+        shallow: float = SHALLOW,
+    ) -> tuple[bool, float]:
+        if min(self._sizes[list(group)].sum() for group in (first, second)) < MIN_ROWS:
+            # A row or two are no cluster. They join before all others, and join the nearest.
+            return True, 1 + overlap + 1 / (1 + self._discriminant(first, second)[2])
+        ratio, excess_mass = self.valley(first, second)
+        if ratio >= shallow and overlap >= _MIN_OVERLAP:
+            return True, overlap
+        return False, overlap - excess_mass
+
+    def _discriminant(
+        self, first: tuple[int, ...], second: tuple[int, ...]
+    ) -> tuple[np.ndarray, np.ndarray, float]:
+        """Return the first mean, the direction to the second, and the Mahalanobis distance."""
+        centres = self._params.centre
+        means = []
+        scatter = np.zeros(())
+        for group in map(list, (first, second)):
+            sizes = np.maximum(self._sizes[group], 1e-9)
+            means.append(np.average(centres[group], 0, sizes))
+            gaps = centres[group] - means[-1]
+            scatter = scatter + np.tensordot(sizes, self._params.dispersion[group], 1)
+            scatter = scatter + (sizes * gaps.T) @ gaps
+        within = scatter / max(self._sizes[[*first, *second]].sum(), 1e-9)
+        # The system is solved in standard units, since the columns' own may differ by any factor.
+        sd = np.sqrt(np.diag(within))
+        direction = np.linalg.solve(within / np.outer(sd, sd), (means[1] - means[0]) / sd) / sd
+        distance = np.sqrt(max(direction @ (means[1] - means[0]), 1e-300))
+        return means[0], direction / distance, distance
+
+    def _valley(self, first: tuple[int, ...], second: tuple[int, ...]) -> Valley:
+        origin, direction, distance = self._discriminant(first, second)
+        edges = np.linspace(-_MARGIN, distance + _MARGIN, _GRID_POINTS + 1)
+        n_rows = min(self._sizes[[*first, *second]].sum(), _MAX_ROWS_FOR_BANDWIDTH)
+        bandwidth = _BANDWIDTH_FACTOR * n_rows**-0.2
+        kernel = np.exp(-(((edges[1:, None] - edges[1:]) / bandwidth) ** 2) / 2)
+        kernel /= kernel[_GRID_POINTS // 2].sum()
+
+        def density(group: tuple[int, ...]) -> np.ndarray:
+            """Return the cluster's expected number of rows at each point of the grid."""
+            counts = [np.histogram((self._rows[g] - origin) @ direction, edges)[0] for g in group]
+            return kernel @ (self._sizes[list(group)] @ counts) / _SIMULATED_ROWS
+
+        densities = density(first), density(second)
+        total = densities[0] + densities[1]
+        left, right = sorted(int(one.argmax()) for one in densities)
+        between = total[left : right + 1]
+        # Each point is compared with the lower of the highest points to its left and to its right.
+        rim = np.minimum(np.maximum.accumulate(between), np.maximum.accumulate(between[::-1])[::-1])
+        ratios = between / np.maximum(rim, 1e-300)
+        if ratios.min() >= 1:
+            return Valley(1, 0)
+        bottom = left + int(ratios.argmin())
+        excess = np.maximum(total - total[bottom], 0)
+        return Valley(float(ratios.min()), min(excess[:bottom].sum(), excess[bottom:].sum()))

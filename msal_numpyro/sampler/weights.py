@@ -1,0 +1,160 @@
+"""The update of the weights given z: of pi alone, or with each group's own weights."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax, nn
+
+from msal_numpyro.model.group_weights import GROUP_CONCENTRATION_RANGE
+from msal_numpyro.model.parameters import Components
+from msal_numpyro.numerics import streams
+from msal_numpyro.numerics.density import Array as AnyArray
+from msal_numpyro.sampler.conjugate import update_weights
+from msal_numpyro.sampler.metropolis import random_walk
+from msal_numpyro.sampler.rows import Rows
+from msal_numpyro.sampler.statistics import Statistics
+from msal_numpyro.sampler.target import Target, item, with_item
+
+# A Metropolis step here needs no pass over the rows, so a sweep takes several of each kind.
+_PAIR_STEPS = 3
+_CONCENTRATION_STEPS = 4
+
+
+class CommonWeights(NamedTuple):
+    """All rows have the weights pi, which the components hold. So this has no state."""
+
+    def given_to(self, target: Target) -> Target:
+        """Return the target as the other updates must see it."""
+        return target
+
+    def update(
+        self,
+        stream: streams.Stream,
+        target: Target,
+        components: Components,
+        rows: Rows,
+        used: Array,
+        statistics: Statistics,
+    ) -> tuple[Components, "Weights"]:
+        """Return the components with a new pi, and the new state, given the first `used` rows."""
+        return update_weights(stream, target, components, statistics), self
+
+
+class GroupWeights(NamedTuple):
+    """Each group has its own weights, drawn around pi as `model/group_weights.py` states.
+
+    Attributes:
+        group_pi: (groups, G). Spare groups have no rows, and so change nothing.
+        group_concentration: how closely they follow pi.
+    """
+
+    group_pi: AnyArray
+    group_concentration: AnyArray
+
+    def given_to(self, target: Target) -> Target:
+        # Without a concentration, the other updates leave pi alone.
+        return replace(target, concentration=None, log_group_pi=jnp.log(self.group_pi).T)
+
+    def update(
+        self,
+        stream: streams.Stream,
+        target: Target,
+        components: Components,
+        rows: Rows,
+        used: Array,
+        statistics: Statistics,
+    ) -> tuple[Components, "Weights"]:
+        """Move pi and the concentration with the groups' weights integrated out, then draw them."""
+        pi_stream, concentration_stream, group_stream = streams.split(stream, 3)
+        counts = _count_by_group(rows, used, *self.group_pi.shape).astype(components.pi.dtype)
+        pi = _move_pi(pi_stream, target, components.pi, self.group_concentration, counts)
+        in_use = target.in_use(components)
+        concentration = _move_concentration(
+            concentration_stream, pi, in_use, self.group_concentration, counts
+        )
+        gammas = jnp.where(in_use, streams.gamma(group_stream, concentration * pi + counts.T), 0)
+        group_pi = jnp.maximum(gammas / gammas.sum(1, keepdims=True), jnp.finfo(pi.dtype).tiny)
+        return components._replace(pi=pi), GroupWeights(group_pi.astype(pi.dtype), concentration)
+
+
+Weights = CommonWeights | GroupWeights
+
+
+def weights_among(values: Mapping[str, Array]) -> Weights:
+    """Return the state of the weights, from the values of the kernel's sites."""
+    if "group_pi" not in values:
+        return CommonWeights()
+    return GroupWeights._make(values[name] for name in GroupWeights._fields)
+
+
+def _count_by_group(rows: Rows, used: Array, n_groups: int, room: int) -> Array:
+    """Return (room, groups): how many rows each component has in each group."""
+    assert rows.group is not None
+    cell = jnp.where(rows.present, rows.z * n_groups + rows.group, room * n_groups)
+
+    def tally(row: Array, counts: Array) -> Array:
+        return with_item(counts, item(cell, row), item(counts, item(cell, row)) + 1)
+
+    counts = lax.fori_loop(0, used, tally, jnp.zeros(room * n_groups + 1, jnp.int32))
+    return counts[:-1].reshape(room, n_groups)
+
+
+def _log_rising_factorial(start: Array, counts: Array) -> Array:
+    """The Dirichlet-multinomial likelihood is a ratio of such terms."""
+    return lax.lgamma(start + counts) - lax.lgamma(start)
+
+
+def _move_pi(
+    stream: streams.Stream, target: Target, pi: Array, concentration: Array, counts: Array
+) -> Array:
+    """Move each weight against another, chosen at random, by steps in their log ratio."""
+    n_components = target.n_components
+    prior_of_pi = jnp.asarray(target.concentration)
+    # The groups tell a log weight through their number and their rows. This sets only the step
+    # sizes, and must not depend on pi.
+    expected = concentration * (counts.sum(1, keepdims=True) + 1) / (counts.sum() + 1)
+    information = 1 + jnp.sum(1 / (1 / (1 + expected) + 1 / counts), 1)
+
+    def move(g: Array, pi: Array) -> Array:
+        partner_stream, walk_stream = streams.split(streams.branch(stream, g), 2)
+        shift = 1 + (streams.uniform(partner_stream, ()) * (n_components - 1)).astype(int)
+        h = (g + shift) % n_components
+        per_component = pi, prior_of_pi, counts, information
+        weights, prior, own_counts, own_information = (
+            jnp.stack([item(array, g), item(array, h)]) for array in per_component
+        )
+
+        def pair_at(log_ratio: Array) -> Array:
+            return weights.sum() * nn.sigmoid(jnp.stack([log_ratio, -log_ratio]))
+
+        def log_density(log_ratio: Array) -> Array:
+            # The Jacobian adds 1 to each power of the Dirichlet prior.
+            pair = pair_at(log_ratio)
+            of_counts = _log_rising_factorial(concentration * pair[:, None], own_counts)
+            return jnp.sum(prior * jnp.log(pair)) + of_counts.sum()
+
+        start = jnp.log(weights[0] / weights[1])
+        step_size = 2 * jnp.sqrt(jnp.sum(1 / own_information))
+        pair = pair_at(random_walk(walk_stream, log_density, start, step_size, _PAIR_STEPS))
+        return with_item(with_item(pi, g, pair[0]), h, pair[1])
+
+    return lax.fori_loop(0, (n_components > 1) * n_components, move, pi)
+
+
+def _move_concentration(
+    stream: streams.Stream, pi: Array, in_use: Array, concentration: Array, counts: Array
+) -> Array:
+    """Take Metropolis steps of its logarithm, in which the prior is flat."""
+    lowest, highest = GROUP_CONCENTRATION_RANGE
+
+    def log_density(log_concentration: Array) -> Array:
+        value = jnp.exp(log_concentration)
+        of_cells = _log_rising_factorial(value * jnp.where(in_use, pi, 1)[:, None], counts)
+        total = of_cells.sum() - _log_rising_factorial(value, counts.sum(0)).sum()
+        return jnp.where((lowest <= value) & (value <= highest), total, -jnp.inf)
+
+    step_size = 4 / jnp.sqrt(1 + jnp.sum(counts > 0, dtype=counts.dtype))
+    start = jnp.log(concentration)
+    return jnp.exp(random_walk(stream, log_density, start, step_size, _CONCENTRATION_STEPS))

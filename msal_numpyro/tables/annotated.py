@@ -1,0 +1,98 @@
+"""Take the measurements out of a frame or an AnnData, and the columns that describe its rows.
+
+AnnData is recognised by its attributes, so the package `anndata` is never imported.
+"""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, TypeGuard
+
+import numpy as np
+import pandas as pd
+
+from msal_numpyro.errors import InputError
+from msal_numpyro.tables.limits import MAX_COLUMNS, check_memory
+from msal_numpyro.tables.table import as_frame, column_number
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+
+def is_anndata(data: object) -> "TypeGuard[AnnData]":
+    """Return whether the data is an AnnData, in memory or backed by a file."""
+    return all(hasattr(type(data), name) for name in ("obs", "var_names", "layers", "obsm"))
+
+
+def named_column(data: object, name: str) -> pd.Series | None:
+    """Return the column of this name in an AnnData's `obs` or in a frame, if there is one."""
+    frame = data.obs if is_anndata(data) else as_frame(data)
+    return frame[name] if frame is not None and name in frame.columns else None
+
+
+def column_or_values(data: object, argument: str, given: object) -> object:
+    """Return an argument that has a value for each row, which may be given as a column's name."""
+    if not isinstance(given, str):
+        return given
+    if (column := named_column(data, given)) is None:
+        where = "adata.obs" if is_anndata(data) else "the data"
+        raise InputError(f"{argument}={given!r} names no column of {where}.")
+    return column
+
+
+def measurements(
+    data: object, layer: str | None, variables: object, without: Iterable[str] = ()
+) -> object:
+    """Return the table to fit.
+
+    Args:
+        data, layer, variables: as in `fit`.
+        without: the names of a frame's columns that describe the rows and are not measurements.
+    """
+    if is_anndata(data):
+        return _of_anndata(data, layer, variables)
+    if layer is not None:
+        raise InputError(f"layer= is for an AnnData, and data is a {type(data).__name__}.")
+    if variables is None and not without:
+        return data
+    frame = as_frame(data)
+    if frame is None:
+        raise InputError("variables= needs an AnnData or a frame, whose columns have names.")
+    frame = frame.drop(columns=list(without))
+    return frame if variables is None else frame.iloc[:, _positions(variables, frame.columns)]
+
+
+def _of_anndata(adata: "AnnData", layer: str | None, variables: object) -> pd.DataFrame:
+    if layer is not None and layer not in adata.layers:
+        raise InputError(f"layer={layer!r} is not among the layers {list(adata.layers)}.")
+    matrix = adata.X if layer is None else adata.layers[layer]
+    if matrix is None:
+        raise InputError(f"This AnnData has no X. Give layer=, one of {list(adata.layers)}.")
+    if isinstance(variables, str) and variables in adata.var.columns:
+        variables = adata.var[variables]
+    positions = list(range(adata.n_vars))
+    if variables is not None:
+        positions = _positions(variables, adata.var_names)
+    if len(positions) > MAX_COLUMNS:
+        raise InputError(
+            f"{len(positions):,} variables are more than the limit of {MAX_COLUMNS}. Choose some "
+            'with variables=, or pass an embedding such as adata.obsm["X_pca"].'
+        )
+    check_memory(5 * adata.n_obs * len(positions), "Checking the table", "Use fewer rows.")
+    # A matrix on disk gives up its columns only in rising order.
+    rising, order = np.unique(positions, return_inverse=True)
+    values = matrix[:, rising]
+    values = values.toarray() if hasattr(values, "toarray") else np.asarray(values)
+    return pd.DataFrame(values[:, order], adata.obs_names, adata.var_names[positions])
+
+
+def _positions(variables: object, columns: pd.Index) -> list[int]:
+    """Return the positions of the variables, given as names, as positions or as a mask."""
+    names = tuple(map(str, columns))
+    is_several = isinstance(variables, Iterable) and not isinstance(variables, str)
+    wanted = list(variables) if is_several else [variables]  # type: ignore[call-overload]
+    if wanted and all(isinstance(one, bool | np.bool_) for one in wanted):
+        if len(wanted) != len(names):
+            raise InputError(f"variables is a mask of {len(wanted)} for {len(names)} variables.")
+        return np.flatnonzero(np.array(wanted)).tolist()
+    if repeated := [one for one in wanted if names.count(str(one)) > 1]:
+        raise InputError(f"The names {repeated} occur more than once. Make them unique.")
+    return [column_number(one, names, "variables") for one in wanted]

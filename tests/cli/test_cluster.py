@@ -1,0 +1,108 @@
+import io
+from pathlib import Path
+from unittest import mock
+
+import flowio
+import numpy as np
+import pandas as pd
+import pytest
+
+import msal_numpyro as msal
+from msal_numpyro.cli import main
+from tests.cli.conftest import Reached
+
+SHARES = {"a": 0.1, "b": 0.12, "c": 0.11, "d": 0.5, "e": 0.55, "f": 0.6}
+FILES = [f"{name}.fcs" for name in SHARES]
+
+
+def write_sample(name, share, channels=("CD3", "CD4")):
+    rng = np.random.default_rng(list(name.encode()))
+    bright = np.arange(200) < 200 * share
+    events = {"CD3": rng.lognormal(3 + 4 * bright, 0.3), "CD4": rng.normal(50, 5, 200)}
+    values = np.transpose([events.get(channel, events["CD4"] ** 2) for channel in channels])
+    Path(name).parent.mkdir(exist_ok=True)
+    with open(name, "wb") as file:
+        flowio.create_fcs(file, values.ravel(), list(channels))
+
+
+@pytest.fixture
+def samples():
+    for number, (name, share) in enumerate(SHARES.items()):
+        write_sample(f"{name}.fcs", share, ("CD3", "CD4")[:: (-1) ** number])
+    conditions = ["=before"] * 3 + ["treated"] * 3
+    pd.DataFrame({"file": FILES, "age": range(6), "arm": conditions}).to_csv(
+        "sheet.csv", index=False
+    )
+
+
+def given_to_cluster(*arguments):
+    with mock.patch.object(msal, "cluster", side_effect=Reached) as call, pytest.raises(Reached):
+        main(["cluster", *arguments])
+    return *call.call_args.args, call.call_args.kwargs
+
+
+@pytest.mark.integration
+def test_many_files_are_clustered_compared_and_replaced(samples, capsys):
+    assert main(["cluster", *FILES, "--conditions", "sheet.csv", "--out", "out"]) == 0
+    assert "2 clusters" in capsys.readouterr().out
+    for name, share in SHARES.items():
+        rows = pd.read_csv(f"out/labels_{name}.csv")
+        np.testing.assert_array_equal(rows["label"], rows["CD3"] > 150)
+        assert rows["label"].mean() == pytest.approx(share, abs=0.01)
+    assert pd.read_csv("out/abundance.csv")["group"].unique().tolist() == list(SHARES)
+    changes = pd.read_csv("out/comparison.csv")
+    assert (
+        changes["lower"][1] < np.log2(5) < changes["upper"][1] and changes["over"][0] == "'=before"
+    )
+    assert "Comparison" in Path("out/report.html").read_text()
+
+    write_sample("new.fcs", 0.9)
+    assert main(["predict", "out", "new.fcs"]) == 0
+    assert pd.read_csv(io.StringIO(capsys.readouterr().out))["label"].mean() == 0.9
+    assert main(["summary", "out"]) == 0
+    assert "median" in capsys.readouterr().out
+
+    Path("out/labels_mine.csv").write_text("the user's own")
+    assert main(["cluster", "d.fcs", "--out", "out", "--overwrite", "--quiet"]) == 0
+    assert sorted(path.name for path in Path("out").glob("*.csv")) == [
+        *("labels.csv", "labels_mine.csv", "summary.csv")
+    ]
+
+
+def test_files_become_groups_with_their_channels_matched_by_name(samples):
+    data, n_clusters, arguments = given_to_cluster(*FILES[:2], "--clusters", "3")
+    assert list(data) == ["CD3", "CD4"] and data["CD4"].between(25, 75).all() and n_clusters == 3
+    assert arguments["groups"].tolist() == ["a"] * 200 + ["b"] * 200
+    assert arguments["transform"] == arguments["limits"] == {"CD3": "auto", "CD4": "auto"}
+    write_sample("other/a.fcs", 0.5)
+    assert given_to_cluster("a.fcs", "other/a.fcs")[2]["groups"][-1] == "other_a"
+
+
+def test_options_overrule_the_decisions(samples):
+    options = (
+        "--transform none --transform CD3=arcsinh:150 --limits none --keep-strays --merge none"
+    )
+    arguments = given_to_cluster("a.fcs", *options.split(), "--max-rows", "0")[2]
+    assert arguments["transform"] == {"CD3": ("arcsinh", 150), "CD4": None}
+    assert not any(arguments[name] for name in ("limits", "set_aside", "merge", "max_rows"))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "sheet", "message"),
+    [
+        ("a.fcs odd.fcs", "", "a.fcs lacks the channel 'CD8', which odd.fcs has"),
+        ("odd.fcs a.fcs --columns CD3,CD8", "", "a.fcs: --columns names ['CD8']"),
+        ("a.fcs a.fcs", "", "different names"),
+        ("a.fcs --conditions sheet.csv", "", "several files"),
+        ("a.fcs b.fcs d.fcs --conditions sheet.csv", "", "only one sample"),
+        ("a.fcs b.fcs --conditions sheet.csv", "name,condition\nx,1\ny,2\n", "names the samples"),
+        ("a.fcs b.fcs --conditions sheet.csv", "name,u,v\na,1,2\nb,2,1\n", '"condition"'),
+    ],
+)
+def test_bad_input_is_refused_before_fitting(samples, arguments, sheet, message, capsys):
+    write_sample("odd.fcs", 0.5, ("CD3", "CD4", "CD8"))
+    if sheet:
+        Path("sheet.csv").write_text(sheet)
+    with mock.patch.object(msal, "cluster", side_effect=Reached):
+        assert main(["cluster", *arguments.split()]) == 2
+    assert message in capsys.readouterr().err

@@ -1,0 +1,164 @@
+import pickle
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from sklearn.metrics import adjusted_rand_score
+
+import msal_numpyro as msal
+from tests.conftest import BRIEF, fit_and_listen
+
+
+def two_normals(seed=0, rows=50):
+    z = np.arange(2 * rows) % 2
+    return np.random.default_rng(seed).normal(size=(2 * rows, 2)) + 5 + 5 * z[:, None], z
+
+
+def brief_clusters(x, n_clusters=None, **options):
+    with warnings.catch_warnings(action="ignore", category=msal.ConvergenceWarning):
+        return msal.cluster(x, n_clusters, **BRIEF | options)
+
+
+@pytest.fixture(scope="module")
+def mistyped():
+    x, z = two_normals()
+    x[3, 0] *= 10
+    return x, z, msal.cluster(x)
+
+
+def test_a_mistyped_cell_neither_destroys_the_clusters_nor_counts_as_one(mistyped):
+    x, z, clusters = mistyped
+    assert clusters.converged and adjusted_rand_score(z, clusters.labels) == 1
+    assert np.flatnonzero(clusters.is_outlier).tolist() == [3]
+    assert "1 set aside: row 3" in repr(clusters)
+    assert "row 3 (counted from 0) in column 'x1'" in fit_and_listen(x, 2, method="em")[1]
+    np.testing.assert_allclose(clusters.predict_proba(x), clusters.probabilities)
+    np.testing.assert_allclose(clusters.uncertainty, 1 - clusters.probabilities.max(1), atol=1e-12)
+
+
+def test_a_stray_that_is_kept_gets_a_component_but_no_cluster():
+    x, z = two_normals()
+    x[3, 0] *= 100
+    with pytest.warns(msal.DataWarning, match="row 3"):
+        clusters = brief_clusters(x, set_aside=False, transform=None)
+    assert (clusters.n_clusters, clusters.result.n_components) == (2, 3)
+    assert adjusted_rand_score(z[4:], clusters.labels[4:]) == 1 and clusters.is_outlier[3]
+
+
+def test_the_summary_has_the_quartiles_of_the_fitted_distribution(mistyped):
+    clusters = mistyped[2]
+    summary = clusters.summary(0.9)
+    assert list(summary) == ["estimate", "lower", "upper"] and len(summary) == 2 * (1 + 2 + 2)
+    assert summary.xs("weight", level="statistic")["estimate"].sum() == pytest.approx(1)
+    exact = clusters.result.quantile([0.25, 0.5, 0.75], "x2", component=1, prob=0.9)
+    np.testing.assert_allclose(summary.loc[(1, "median", "x2")], exact.loc[0.5], atol=0.01)
+    spread = exact["estimate"][0.75] - exact["estimate"][0.25]
+    assert summary.loc[(1, "spread", "x2"), "estimate"] == pytest.approx(spread, rel=0.03)
+
+
+def test_clusters_come_back_whole_and_can_be_extended(mistyped, tmp_path):
+    x, _, clusters = mistyped
+    clusters.save(tmp_path / "clusters.nc")
+    for copy in (msal.load(tmp_path / "clusters.nc"), pickle.loads(pickle.dumps(clusters))):
+        assert isinstance(copy, msal.Clusters) and repr(copy) == repr(clusters)
+        assert copy.diagnostics == clusters.diagnostics
+        np.testing.assert_array_equal(copy.is_outlier, clusters.is_outlier)
+        np.testing.assert_array_equal(copy.predict(x), clusters.labels)
+    longer = copy.extend(100)
+    assert longer.diagnostics.num_samples == clusters.diagnostics.num_samples + 100
+    assert "1 set aside" in repr(longer) and longer.result._total_rows == 99
+
+
+def test_one_log_normal_population_is_one_cluster():
+    x = np.random.default_rng(0).lognormal(1, 1.2, (400, 2))
+    clusters = msal.cluster(x)
+    assert clusters.n_clusters == 1 and "log of x1, x2" in repr(clusters)
+    median = clusters.summary().loc[(0, "median", "x1")]
+    assert median["lower"] < np.median(x[:, 0]) < median["upper"]
+
+
+def test_clusters_converge_though_their_components_trade_rows():
+    x, z = two_normals(rows=150)
+    clusters = msal.cluster(x, n_components=4, num_samples=1000)
+    assert adjusted_rand_score(z, clusters.labels) == 1
+    assert clusters.converged and not clusters.result.converged
+    with warnings.catch_warnings(record=True, action="always") as heard:
+        short = msal.cluster(x, 2, num_samples=20)
+    assert not short.converged and "clusters.extend()" in str(heard[0].message)
+
+
+def test_each_decision_can_be_overruled():
+    x = np.maximum(np.exp(two_normals(rows=100)[0] / 2), 10)
+    decided = repr(brief_clusters(x))
+    assert "log of x1, x2" in decided and "x1 at or below 10" in decided
+    overruled = {"transform": None, "limits": None, "regularisation": 0, "merge": None}
+    with warnings.catch_warnings(action="ignore"):
+        text = repr(msal.cluster(x, family="sal", n_components=3, **overruled, **BRIEF))
+    for line in ("3 clusters of 3 SAL", "Transformed: no", "Censored: no", "Regularised: no"):
+        assert line in text
+
+
+def test_missing_cells_labels_and_counts_are_taken():
+    x, z = two_normals()
+    x[::7, 0] = np.nan
+    frame = pd.DataFrame(x, columns=["a", "b"]).assign(seen=np.arange(100) % 3)
+    frame["kind"] = np.where(np.arange(100) < 6, np.array(["low", "high"])[z], None)
+    clusters = brief_clusters(frame, labels="kind", counts="seen")
+    np.testing.assert_array_equal(clusters.labels, np.array(["low", "high"])[z])
+    assert clusters.result.feature_names == ("a", "b") and "99 rows" in repr(clusters)
+
+
+def test_a_subsample_is_fitted_and_the_weights_come_from_all_rows():
+    rng = np.random.default_rng(0)
+    z = rng.random(6000) < 0.3
+    clusters = brief_clusters(rng.normal(size=(6000, 2)) + 8 * z[:, None], max_rows=300)
+    assert clusters.result._total_rows == 300 and (clusters.labels == z).all()
+    weight = clusters.summary().loc[(1, "weight", "")]
+    exact = stats.beta(z.sum() + 4, (~z).sum() + 4).interval(0.95)
+    np.testing.assert_allclose(weight[["lower", "upper"]], exact, atol=0.002)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"n_clusters": 0}, "n_clusters"),
+        ({"n_clusters": 60}, "Too few rows"),
+        ({"n_clusters": 3, "n_components": 2}, "cannot give"),
+        ({"n_clusters": 1, "labels": np.arange(100) % 2}, "2 classes"),
+        ({"merge": "ward"}, "merge"),
+        ({"regularisation": -1}, "regularisation"),
+        ({"max_rows": 3}, "max_rows"),
+        ({"limits": "all"}, "limits"),
+        ({"groups": "sample"}, "names no column"),
+    ],
+)
+def test_bad_arguments_are_refused(options, message):
+    with pytest.raises(msal.InputError, match=message):
+        msal.cluster(two_normals()[0], **options)
+
+
+@pytest.mark.integration
+def test_a_small_population_of_a_long_table_is_found():
+    z = np.repeat([0, 1, 2], [9950, 9950, 100])
+    x = np.random.default_rng(0).normal(size=(20_000, 2)) + np.array([[0, 0], [8, 0], [4, 7]])[z]
+    result = fit_and_listen(x, 3, num_chains=2, num_samples=50)[0]
+    assert np.mean(result.labels[z == 2] == 2) > 0.9 and np.sum(result.labels == 2) < 110
+
+
+@pytest.mark.slow
+def test_the_summarys_intervals_cover_skewed_clusters():
+    gamma = stats.gamma(4)
+    truth = [0.5, *[gamma.median()] * 2, *[np.ptp(gamma.interval(0.5))] * 2]
+    held = []
+    for seed in range(60):
+        rng = np.random.default_rng(seed)
+        z = rng.random(300) < 0.5
+        with warnings.catch_warnings(action="ignore"):
+            clusters = msal.cluster(rng.gamma(4, size=(300, 2)) + 10 + 20 * z[:, None], 2)
+        table = clusters.summary().loc[clusters.labels[z.argmin()]]
+        expected = np.add(truth, [0, 10, 10, 0, 0])
+        held.append((table["lower"] < expected) & (expected < table["upper"]))
+    print("Coverage of the weight, the medians and the spreads:", np.mean(held, 0))
+    assert np.mean(held) > 0.88

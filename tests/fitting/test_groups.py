@@ -1,0 +1,183 @@
+"""Groups of rows with shared components, and AnnData."""
+
+import warnings
+
+import anndata
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from numpyro.infer import MCMC
+from scipy import sparse, special
+
+import msal_numpyro as msal
+from tests.conftest import BRIEF
+
+pytestmark = pytest.mark.filterwarnings("ignore::msal_numpyro.ConvergenceWarning")
+
+CENTRES = np.array([[0, 0], [8, 0], [0, 3]])
+
+
+def samples(weights, rows, rng):
+    """Return a frame with the column `sample`, and the true components."""
+    z = np.concatenate([rng.choice(len(one), rows, p=one) for one in weights])
+    frame = pd.DataFrame(CENTRES[z] + rng.normal(size=(len(z), 2)), columns=["a", "b"])
+    return frame.assign(sample=np.repeat([f"s{s}" for s in range(len(weights))], rows)), z
+
+
+@pytest.fixture(scope="module")
+def study():
+    rng = np.random.default_rng(0)
+    weights = np.r_[rng.dirichlet([130, 50, 20], 3), rng.dirichlet([50, 60, 90], 3)]
+    frame, _ = samples(weights, 250, rng)
+    with warnings.catch_warnings(action="ignore", category=msal.ConvergenceWarning):
+        clusters = msal.cluster(frame, 3, groups="sample", num_samples=200)
+    # The clusters are put in the order of `CENTRES`.
+    order = clusters.predict(CENTRES)
+    return frame, weights, order, clusters
+
+
+def test_abundances_cover_each_groups_weights(study):
+    _, weights, order, clusters = study
+    table = clusters.abundance(0.99)
+    assert table.index.names == ["group", "cluster"] and table.index[0] == ("s0", 0)
+    estimate, lower, upper = table.to_numpy().T.reshape(3, 6, 3)[..., order]
+    np.testing.assert_allclose(estimate.sum(1), 1)
+    assert np.mean((lower < weights) & (weights < upper)) > 0.9 and (upper - lower).max() < 0.25
+    assert clusters.result.idata.posterior["group_pi"].dims[2:] == ("group", "component")
+
+
+def test_the_comparison_is_the_second_level_over_the_first(study):
+    _, _, order, clusters = study
+    conditions = pd.Series(["control"] * 3 + ["treated"] * 3, [f"s{s}" for s in range(6)])
+    changes = clusters.compare(conditions).loc[order]
+    assert changes["upper"].iloc[0] < 0 < changes["lower"].iloc[2]
+    assert changes["lower"].iloc[2] < np.log2(90 / 20) < changes["upper"].iloc[2]
+    with pytest.raises(msal.InputError, match="only one sample"):
+        clusters.compare(conditions[:4])
+
+
+def test_predict_takes_a_known_group_or_a_new_one(study, fitted):
+    frame, _, order, clusters = study
+    np.testing.assert_allclose(clusters.predict_proba(frame), clusters.probabilities)
+    between = pd.DataFrame({"a": [0.0], "b": [1.5]})
+    by_group = [clusters.predict_proba(between, groups=s)[0, order[2]] for s in ("s0", None, "s5")]
+    assert by_group[0] + 0.1 < by_group[1] < by_group[2] - 0.1
+    new = samples([[0.03, 0.07, 0.9]], 2000, np.random.default_rng(1))[0][["a", "b"]]
+    shares = [clusters.predict_proba(new, groups=s)[:, order[2]].mean() for s in (None, "new")]
+    assert abs(shares[1] - 0.9) < 0.04 < abs(shares[0] - 0.9)
+    for call in (fitted.abundance, lambda: fitted.predict(between, groups="s0")):
+        with pytest.raises(msal.InputError, match="groups="):
+            call()
+
+
+def test_the_likelihood_has_the_groups_weights(study):
+    idata = study[3].result.to_arviz(log_likelihood=True, posterior_predictive=True, thin=50)
+    np.testing.assert_allclose(
+        idata.log_likelihood["x"].sum("row"), idata.sample_stats["total_log_likelihood"]
+    )
+    is_high = idata.posterior_predictive["x"].to_numpy()[..., 1] > 1.5
+    assert is_high[..., :750].mean() + 0.2 < is_high[..., 750:].mean()
+
+
+def test_groups_survive_saving_extending_and_a_checkpoint(study, tmp_path):
+    frame, _, _, clusters = study
+    clusters.save(tmp_path / "fit.nc")
+    loaded = msal.load(tmp_path / "fit.nc")
+    pd.testing.assert_frame_equal(loaded.abundance(), clusters.abundance())
+    np.testing.assert_allclose(loaded.extend(40).abundance(), clusters.abundance(), atol=0.02)
+    options = BRIEF | {"groups": "sample", "checkpoint": tmp_path / "state"}
+    first, resumed = (msal.cluster(frame, 3, **options) for _ in range(2))
+    pd.testing.assert_frame_equal(first.abundance(), resumed.abundance())
+
+
+def test_a_cluster_of_one_group_is_reported():
+    frame, _ = samples([[1, 0], [1, 0], [0.5, 0.5]], 100, np.random.default_rng(0))
+    with pytest.warns(msal.DataWarning, match="Component 1 lies almost wholly .* 's2'"):
+        msal.fit(frame, 2, groups="sample", family="gal", **BRIEF)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"groups": [0, 1]}, "one entry for each"),
+        ({"groups": [None] + [1] * 499}, "missing in row 0"),
+        ({"groups": np.arange(500) % 2, "method": "em"}, "does not support groups"),
+        ({"layer": "counts"}, "for an AnnData"),
+        ({"variables": ["z"]}, "'z'"),
+    ],
+)
+def test_bad_arguments_are_refused(frame, options, message):
+    with pytest.raises(msal.InputError, match=message):
+        msal.fit(frame, 2, **options)
+
+
+@pytest.mark.parametrize("storage", [np.array, sparse.csr_matrix, sparse.csc_array, "on disk"])
+def test_an_anndata_is_fitted_and_annotated(study, storage, tmp_path):
+    frame = study[0].iloc[::5].set_axis([f"cell {i}" for i in range(300)])
+    values = np.c_[frame["b"], np.ones(300), frame["a"]]
+    adata = anndata.AnnData(np.zeros((300, 3)), frame[["sample"]].astype("category"))
+    adata.var_names = ["b", "unused", "a"]
+    layer = None if storage == "on disk" else "scaled"
+    if layer:
+        adata.layers[layer] = storage(values)
+    else:
+        adata.X = sparse.csr_matrix(values)
+        adata.write_h5ad(tmp_path / "in.h5ad")
+        adata = anndata.read_h5ad(tmp_path / "in.h5ad", backed="r")
+    options = BRIEF | {"groups": "sample", "n_clusters": 2}
+    clusters = msal.cluster(adata, layer=layer, variables=["a", "b"], **options)
+    np.testing.assert_array_equal(
+        clusters.probabilities, msal.cluster(frame, **options).probabilities
+    )
+
+    clusters.annotate(adata, key="kind")
+    assert adata.obs["kind"].cat.categories.tolist() == ["0", "1"]
+    np.testing.assert_array_equal(adata.obs["kind"].astype(int), clusters.labels)
+    np.testing.assert_array_equal(adata.obsm["kind_probabilities"], clusters.probabilities)
+    # Other rows under the same names are predicted, and not given the fitted rows' labels.
+    other = adata.to_memory()[::-1].copy()
+    other.obs_names = adata.obs_names
+    clusters.annotate(other)
+    np.testing.assert_array_equal(other.obs["msal"].astype(int), clusters.labels[::-1])
+    other.write_h5ad(tmp_path / "out.h5ad")
+
+
+@pytest.mark.integration
+def test_the_kernel_samples_a_model_with_groups(x64):
+    frame, z = samples([[0.8, 0.2], [0.7, 0.3], [0.2, 0.8]], 100, np.random.default_rng(0))
+    x = frame[["a", "b"]].to_numpy()
+    mcmc = MCMC(
+        msal.SALGibbs(msal.sal_mixture), num_warmup=100, num_samples=200, progress_bar=False
+    )
+    mcmc.run(jax.random.key(0), x, msal.Prior.from_data(x, 2), groups=np.arange(300) // 100)
+    idata = msal.to_arviz(mcmc, log_likelihood=True)
+    means = idata.posterior["group_pi"].mean(("chain", "draw")).to_numpy()
+    np.testing.assert_allclose(
+        np.sort(means), np.sort(np.eye(2)[z].reshape(3, 100, 2).mean(1)), atol=0.04
+    )
+    assert idata.log_likelihood["x"].sum("row").mean() == pytest.approx(
+        idata.sample_stats["total_log_likelihood"].mean().item()
+    )
+
+
+@pytest.mark.slow
+def test_whole_comparisons_are_calibrated_and_find_a_threefold_change():
+    conditions = {f"s{s}": s >= 6 for s in range(12)}
+    centres = np.array([[0, 0], [6, 0], [0, 5]])
+    excluded = {1: [], 3: []}
+    for seed, fold in enumerate([1] * 150 + [3] * 30):
+        rng = np.random.default_rng(seed)
+        logits = np.log([0.6, 0.35, 0.05]) + 0.3 * rng.normal(size=(12, 3))
+        logits[6:, 2] += np.log(fold)
+        frame, z = samples(special.softmax(logits, 1), 500, rng)
+        frame[["a", "b"]] += centres[z] - CENTRES[z]
+        with warnings.catch_warnings(action="ignore"):
+            clusters = msal.cluster(
+                frame, 3, groups="sample", n_components=3, max_rows=1500, **BRIEF
+            )
+        changes = clusters.compare(conditions).loc[clusters.predict(centres)]
+        excluded[fold].append((changes["lower"] > 0) | (changes["upper"] < 0))
+    false_alarms, power = np.mean(excluded[1]), np.mean(excluded[3], 0)[2]
+    print(f"Intervals that exclude zero: {false_alarms:.1%} with no change, {power:.0%} threefold")
+    assert 0.02 < false_alarms < 0.08 and power >= 0.85

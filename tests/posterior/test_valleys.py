@@ -1,0 +1,52 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+from msal_numpyro.model import density
+from msal_numpyro.model.parameters import take
+from msal_numpyro.model.variant import variant_named
+from msal_numpyro.posterior.merging import joined_components
+from msal_numpyro.posterior.prediction import simulate
+from msal_numpyro.posterior.valleys import ValleyRule
+
+ROWS = 5000
+
+
+def normals(means, pi=None):
+    """Return a mixture of nearly normal components of unit variance."""
+    means = np.array(means, float).reshape(len(means), -1)
+    count, p = means.shape
+    pi = np.full(count, 1 / count) if pi is None else np.array(pi)
+    arrays = pi, means, np.zeros_like(means), np.tile(np.eye(p), (count, 1, 1))
+    variant = variant_named({"covariance": "full", "family": "gal"})
+    return variant.parameters(*arrays, tail_shape=np.full(count, 60.0))
+
+
+def joined(params, n_clusters=None):
+    x, _ = simulate(take(params, None), np.zeros(ROWS, int), np.random.default_rng(1))
+    probabilities = density.normalise(density.log_joint(params, x))[0].T
+    rule = ValleyRule(params, ROWS * params.pi)
+    known = np.zeros(len(params.pi), bool)
+    return sorted(joined_components(probabilities, None, known, n_clusters, rule))
+
+
+@pytest.mark.parametrize("distance", [1.5, 3, 4, 6])
+def test_the_depth_is_that_of_the_smoothed_density(distance):
+    rule = ValleyRule(normals([[0, 0], [0.6 * distance, 0.8 * distance]]), np.full(2, ROWS / 2))
+    grid = np.linspace(0, distance / 2, 200)
+    sd = np.hypot(1, 0.9 * ROWS**-0.2)
+    smoothed = stats.norm.pdf(grid, 0, sd) + stats.norm.pdf(grid, distance, sd)
+    assert rule.valley((0,), (1,)).ratio == pytest.approx(smoothed[-1] / smoothed.max(), abs=0.06)
+
+
+def test_a_ridge_is_one_cluster_and_a_valley_parts_it_from_another():
+    ridge = [[0, 0], [2.3, 0], [4.6, 0], [6.9, 0]]
+    assert joined(normals([*ridge, [3, 6]])) == [[0, 1, 2, 3], [4]]
+    assert joined(normals(ridge)) == [[0, 1, 2, 3]]
+
+
+def test_a_small_cluster_stands_but_is_the_first_to_go_and_a_row_or_two_never_do():
+    small = normals([0, 6, 40], [0.5, 0.49, 0.01])
+    assert joined(small) == [[0], [1], [2]]
+    assert [0, 1] not in joined(small, 2)
+    assert joined(normals([0, 9, 40], [0.5, 0.5 - 1 / ROWS, 1 / ROWS])) == [[0], [1, 2]]
