@@ -58,3 +58,22 @@ def filled(page: str, tables: dict[str, str]) -> str:
             raise ValueError(f"The page has no place for the table {name!r}.")
         page = f"{before}{marker}\n{table}\n{rest[rest.index('<!-- end -->') :]}"
     return page
+
+
+def rewritten_pages(tables: dict[str, str]) -> dict[Path, str]:
+    """Return the README and the manual's pages, with each table wherever it has a place."""
+    texts = {page: page.read_text() for page in (DOCS.parent / "README.md", *DOCS.glob("*.md"))}
+    if lost := [
+        name for name in tables if not any(f"<!-- {name} -->" in t for t in texts.values())
+    ]:
+        raise ValueError(f"No page has a place for the tables {lost}.")
+    return {
+        page: filled(text, {name: tables[name] for name in tables if f"<!-- {name} -->" in text})
+        for page, text in texts.items()
+    }
+
+
+def rewrite_manual(tables: dict[str, str]) -> None:
+    """Put each table in its places in the README and the manual."""
+    for page, text in rewritten_pages(tables).items():
+        page.write_text(text)

@@ -20,7 +20,12 @@ if TYPE_CHECKING:
     from msal_numpyro.result import Result
 
 # These problems of a fit are about its single components, or are among the printed decisions.
-_OF_COMPONENTS = ("large_prior_share", "search_limit", "cluster_in_one_group")
+_OF_COMPONENTS = (
+    "large_prior_share",
+    "sigma_hidden_by_skewness",
+    "search_limit",
+    "cluster_in_one_group",
+)
 
 
 class Clusters(Labelling):

@@ -234,6 +234,12 @@ _WORDING: Mapping[type[MSALWarning], Mapping[str, Callable[..., Sequence[object]
             else "Leave prior out to have it learned from the table, or give a smaller "
             "scale_matrix.",
         ],
+        "sigma_hidden_by_skewness": lambda components, **_: [
+            f"In component(s) {str(components)[1:-1]}, skewness hides sigma in its direction, so "
+            "there sigma follows the other components', and its intervals may miss. The labels, "
+            "means and covariances are not affected. If sigma itself matters, compare with "
+            "prior=Prior.from_data(data, G), which does not pool."
+        ],
     },
     PoleWarning: {
         "at_singularity": lambda: [

@@ -20,6 +20,8 @@ from msal_numpyro.messages import spelled
 from msal_numpyro.posterior.diagnostics import Diagnostics
 from msal_numpyro.problems import Cause, Problem
 
+ARGUMENTS = [field for field in fields(Options) if field.init and field.name != "recipe"]
+
 
 def test_warnings_messages_and_the_printed_fit_are_made_from_the_problems(study):
     frame = pd.DataFrame(study[0], columns=["a", "b"], copy=True)
@@ -82,7 +84,7 @@ def test_select_names_the_keywords_of_fit_with_the_same_defaults():
         parameters = inspect.signature(function).parameters.values()
         return {p.name: p.default for p in parameters if p.kind == p.KEYWORD_ONLY}
 
-    assert keywords(msal.fit) == {f.name: f.default for f in fields(Options) if f.init}
+    assert keywords(msal.fit) == {f.name: f.default for f in ARGUMENTS}
     assert keywords(msal.select) == keywords(msal.fit) | {"criterion": "bic", "loo": False}
 
 
@@ -92,7 +94,7 @@ def test_every_keyword_reaches_the_options(function, monkeypatch):
         raise msal.FitError(sorted(options.items()))
 
     monkeypatch.setattr("msal_numpyro.fitting.entry.Options", refuse)
-    given = {field.name: field.name for field in fields(Options) if field.init}
+    given = {field.name: field.name for field in ARGUMENTS}
     with pytest.raises(msal.FitError) as caught:
         function([[1.0]], **given)
     assert str(caught.value) == str(sorted(given.items()))

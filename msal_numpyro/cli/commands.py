@@ -9,6 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 import msal_numpyro as msal
@@ -101,9 +102,12 @@ def _of_rows(samples: Samples, options: Namespace) -> dict[str, Any]:
     """Return the library's arguments that describe the rows and their cells."""
     data = samples.measurements.data
     arguments: dict[str, Any] = {}
-    for name, read in (("labels", columns.known_labels), ("counts", columns.counts)):
-        if (column := getattr(options, name)) is not None:
-            arguments[name] = [cell for file in samples.files for cell in read(file, column)]
+    if options.labels is not None:
+        by_file = (columns.known_labels(file, options.labels) for file in samples.files)
+        arguments["labels"] = [label for labels in by_file for label in labels]
+    if options.counts is not None:
+        counts = [columns.counts(file, options.counts) for file in samples.files]
+        arguments["counts"] = np.concatenate(counts)
     if (groups := samples.groups(options.groups)) is not None:
         arguments["groups"] = groups
     texts = options.limits or []

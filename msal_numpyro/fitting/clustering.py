@@ -17,6 +17,7 @@ from msal_numpyro.fitting.recipe import Recipe
 from msal_numpyro.fitting.settings import SETTINGS
 from msal_numpyro.messages import Option
 from msal_numpyro.model.variants.scales import DEFAULT_SCALES
+from msal_numpyro.posterior.diagnostics import MIN_ROWS
 from msal_numpyro.posterior.merging import METHODS, Merging
 from msal_numpyro.problems import Cause
 from msal_numpyro.result import Result
@@ -116,7 +117,7 @@ def cluster(
         regularisation=float(regularisation),
         numbers=partial(_numbers_of_components, n_clusters),
         needs_more=partial(_needs_more_components, n_clusters),
-        max_searched=_MAX_SEARCHED,
+        max_searched=max(_MAX_SEARCHED, n_clusters or 0),
         max_whole_runs=1,
         # A component that holds only a row or two has found outliers, and is merged away.
         degenerate=(Cause.FROZEN_LOCATION,),
@@ -161,6 +162,10 @@ def _candidates(n_components: object, merging: Merging) -> list[int] | int:
 
 def _needs_more_components(n_clusters: int | None, result: Result) -> bool:
     """Return whether more components may find more clusters, and not only finer shapes."""
+    if n_clusters is not None and result._total_rows < _LONG_TABLE_ROWS:
+        # Each cluster gets one component, unless a component has gone to a row or two.
+        is_tiny = (result._sizes > 0) & (result._sizes < MIN_ROWS)
+        return result.n_components - is_tiny.sum() < n_clusters
     if result.n_components < SETTINGS.max_components:
         return True
     separate = len(Merging(None, "valley").members_of(result))
@@ -174,7 +179,7 @@ def _numbers_of_components(n_clusters: int | None, whole: Overview) -> list[int]
     if n_clusters is not None and n_clusters < n_known:
         raise InputError(f"labels names {n_known} classes, more than ", Option("n_clusters"), ".")
     numbers = [max(n_known, n_clusters or 1)]
-    if not whole.unlabelled or (n_clusters is not None and n_rows < _LONG_TABLE_ROWS):
+    if not whole.unlabelled:
         return numbers
     most = np.clip(n_rows // _ROWS_PER_COMPONENT, SETTINGS.max_components, _MAX_COMPONENTS)
     while (larger := numbers[-1] + max(int(_GROWTH * numbers[-1]), 1)) <= most:

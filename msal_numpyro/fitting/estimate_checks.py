@@ -10,6 +10,8 @@ from msal_numpyro.problems import Cause, Problem
 
 # If the prior supplies a quarter of the sums of squares, a variance is a third too large.
 LARGE_PRIOR_SHARE = 0.25
+# Beyond this fraction, the other components count for half as much again as a sigma's own rows.
+_LARGE_POOLED_FRACTION = 0.6
 # An empty or redundant component always creates rival modes and has a sigma dominated by the prior,
 # so those two problems are not reported as well.
 _SURPLUS = (Cause.EMPTY_COMPONENT, Cause.REDUNDANT_COMPONENT)
@@ -50,3 +52,14 @@ def with_prior_shares(
         "learned": learned,
     }
     return diagnostics.with_problems(Problem("large_prior_share", fields))
+
+
+def with_pooled_fractions(
+    diagnostics: Diagnostics, fractions: np.ndarray, classes: Sequence[object]
+) -> Diagnostics:
+    """Add a problem if pooling decides a sigma along its skewness, by `pooled_fractions`."""
+    large = np.flatnonzero(fractions > _LARGE_POOLED_FRACTION)
+    if not large.size or diagnostics.cause in _SURPLUS:
+        return diagnostics
+    fields = {"components": [classes[g] for g in large.tolist()], "fractions": fractions[large]}
+    return diagnostics.with_problems(Problem("sigma_hidden_by_skewness", fields))

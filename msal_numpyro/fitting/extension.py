@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from msal_numpyro.errors import InputError
+from msal_numpyro.errors import InputError, PriorWarning
 from msal_numpyro.fitting.candidate import Candidate
 from msal_numpyro.fitting.dataset import restore
 from msal_numpyro.fitting.gibbs import examined, judge_of, posterior_of, to_result
@@ -64,7 +64,9 @@ def extend(
     inherited = tuple(
         problem
         for problem in result.diagnostics.problems
-        if not problem.cause and problem.code not in ("large_prior_share", "cluster_in_one_group")
+        if not problem.cause
+        and problem.category is not PriorWarning
+        and problem.code != "cluster_in_one_group"
     )
     data = replace(restore(result, options), problems=inherited)
     candidate = Candidate(data, options, Peers(None), result.n_components, result._variant)

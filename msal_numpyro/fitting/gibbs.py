@@ -17,7 +17,7 @@ from msal_numpyro.model.hierarchy import LearnedPrior, as_fixed, typical_hyper
 from msal_numpyro.model.parameters import Hyperparameters, rescaled
 from msal_numpyro.model.prior import rescaled_prior
 from msal_numpyro.posterior.abundance import in_one_group
-from msal_numpyro.posterior.evidence import Estimate, prior_shares
+from msal_numpyro.posterior.evidence import Estimate, pooled_fractions, prior_shares
 from msal_numpyro.posterior.peakedness import gain_from_tails
 from msal_numpyro.result import Result
 from msal_numpyro.runtime.chains import Posterior, Runner, Services
@@ -151,6 +151,8 @@ def examined(candidate: Candidate, sampled: Sampled) -> Sampled:
     diagnostics = estimate_checks.with_prior_shares(
         sampled.diagnostics, prior_shares(estimate), candidate.classes, bool(sampled.hyper)
     )
+    pooled = pooled_fractions(estimate)
+    diagnostics = estimate_checks.with_pooled_fractions(diagnostics, pooled, candidate.classes)
     rows = candidate.data.sample.standardised(candidate.data.centre, candidate.scale)
     gain = gain_from_tails(estimate.params, rows)
     return sampled._replace(diagnostics=replace(diagnostics, gain_from_tails=gain))

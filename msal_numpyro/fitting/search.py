@@ -8,7 +8,7 @@
 Screening, which has many candidate models to look at, uses fewer partitions and leaves out step 3.
 """
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +24,7 @@ from msal_numpyro.sampler import starts
 from msal_numpyro.sampler.chain import Chain, Draws
 from msal_numpyro.sampler.moves.marginal import Steps
 from msal_numpyro.sampler.sweep import Schedule
+from msal_numpyro.tables.limits import count_cores
 
 # A short run keeps every fourth sweep. Its only Metropolis step is that for the mixing
 # distribution's parameters, since the other proposals need a longer warm-up.
@@ -65,8 +66,6 @@ class Search:
         self.runner = runner
         self.posterior = posterior
         self._rng = rng
-        # Threads repay their cost only where the modes' densities take integrals.
-        self._map: Callable = map if posterior.rows.censored is None else in_threads
         rows, variant, _, prior = posterior[:4]
         self._data = starts.SearchData(
             rows.edges(), rows.known, prior.scale_matrix, prior.n_components, variant, rows.censored
@@ -146,22 +145,41 @@ class Search:
         """Return each chain's mode, at the mean of the later half of its draws."""
         later = picked(draws.components, np.s_[:, draws.counts.shape[1] // 2 :])
         means = each(lambda value: value.mean(1), self._data.variant.unfactored(later))
+        return [
+            self.mode_at(
+                take(means, k), later.hyper and typical_hyper(picked(later.hyper, k)), chain, joint
+            )
+            for k, (chain, joint) in enumerate(zip(chains, self._log_joints(means), strict=True))
+        ]
 
-        def mode_of(k: int) -> Mode:
-            hyper = later.hyper and typical_hyper(picked(later.hyper, k))
-            return self.mode_at(take(means, k), hyper, chains[k])
-
-        return list(self._map(mode_of, range(len(chains))))
-
-    def mode_at(self, params: Parameters, hyper: Hyperparameters | None, chain: Chain) -> Mode:
-        """Return the mode at this estimate."""
-        responsibilities, log_density = density.normalise(self._log_joint(params))
+    def mode_at(
+        self,
+        params: Parameters,
+        hyper: Hyperparameters | None,
+        chain: Chain,
+        log_joint: np.ndarray | None = None,
+    ) -> Mode:
+        """Return the mode at this estimate, whose `_log_joint` may be known already."""
+        log_joint = self._log_joint(params) if log_joint is None else log_joint
+        responsibilities, log_density = density.normalise(log_joint)
         scales = self._data.variant.scales
         estimate = Estimate(params, hyper, self.posterior.prior, scales, len(log_density))
         occam = log_occam_factor(estimate)
         log_evidence = np.nan_to_num(log_density.sum() + occam, nan=-np.inf)
         is_sure = responsibilities.max(0) >= SETTINGS.sure_responsibility
         return Mode(float(log_evidence), occam, responsibilities.argmax(0), is_sure, params, chain)
+
+    def _log_joints(self, estimates: Parameters) -> Sequence[np.ndarray | None]:
+        """Return `_log_joint` at several estimates, where that is quicker than one at a time.
+
+        With censored cells it is, since each pattern of those is then set up only once a thread.
+        """
+        count = len(estimates.pi)
+        if self._data.censored is None:
+            return [None] * count
+        batches = np.array_split(range(count), min(count_cores(), count))
+        found = in_threads(lambda batch: self._log_joint(take(estimates, batch)), batches)
+        return list(np.concatenate(found))
 
     def _log_joint(self, params: Parameters) -> np.ndarray:
         """Return log pi plus each row's log density, (G, n). `UserSearch` adds the user's terms."""

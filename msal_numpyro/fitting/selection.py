@@ -67,14 +67,16 @@ def choose(
         (paused if whole else screened)[key] = fit
         return result
 
-    def attempt(n_components: int, variant: Variant, whole: bool) -> None:
+    def attempt(n_components: int, variant: Variant, whole: bool) -> Result | None:
         candidate = replace(base, n_components=n_components, variant=variant)
         try:
-            table.add(Entry.of(candidate, run(candidate, whole), whole, criterion))
+            entry = Entry.of(candidate, run(candidate, whole), whole, criterion)
         except _FAILURES as error:
-            table.add(Entry(n_components, variant, error=error))
+            entry = Entry(n_components, variant, error=error)
+        table.add(entry)
         for key in table.trailing_by(SETTINGS.losing_margin):
             paused.pop(key, None)
+        return entry.result
 
     whole = base.data.whole
     open_ended = numbers is None
@@ -85,9 +87,11 @@ def choose(
     patience = SETTINGS.patience if is_predictive else 1
     for variant in base.options.variants:
         for position, n_components in enumerate(numbers):
-            if position >= n_first and not table.may_improve(variant, patience, recipe.needs_more):
+            if position >= n_first and not table.may_improve(variant, patience):
                 break
-            attempt(n_components, variant, not screens)
+            result = attempt(n_components, variant, not screens)
+            if open_ended and result and not recipe.needs_more(result):
+                break
 
     while entry := table.next_shortlisted(SETTINGS.screening_error, recipe.max_whole_runs):
         attempt(entry.n_components, entry.variant, True)

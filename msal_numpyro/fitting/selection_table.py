@@ -1,6 +1,6 @@
 """The candidates' scores so far: which is best, which may still win, and the table of them all."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -158,9 +158,7 @@ class SelectionTable:
         lowest = self.top_of_whole_runs() - margin
         return [key for key, entry in self._entries.items() if entry.score < lowest]
 
-    def may_improve(
-        self, variant: Variant, patience: int, needs_more: Callable[[Result], bool]
-    ) -> bool:
+    def may_improve(self, variant: Variant, patience: int) -> bool:
         """Return whether to try more components, going up to `patience` past the best."""
         entries = [entry for entry in self._entries.values() if entry.variant == variant]
         best = _best(entries)
@@ -170,8 +168,7 @@ class SelectionTable:
         # applies to them.
         if best.n_components > 2 and last.is_within(2, best):
             patience += 1
-        is_near_best = last.n_components - best.n_components < patience
-        return is_near_best and last.result is not None and needs_more(last.result)
+        return not last.error and last.n_components - best.n_components < patience
 
     def next_shortlisted(self, error: float, max_whole_runs: int) -> Entry | None:
         """Return the next screened entry that should have a whole run, if any.

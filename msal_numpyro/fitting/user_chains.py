@@ -235,7 +235,6 @@ class UserSearch(Search):
         super().__init__(sampler, posterior, rng)  # type: ignore[arg-type]
         self._model = model
         self._sampler = sampler
-        self._map = map  # Each mode changes the values that the search is conditioned on.
         self._best: Mode | None = None
         self._inherited = model.moves_rows
         self._condition_on(model.start)
@@ -269,7 +268,13 @@ class UserSearch(Search):
         state = self._sampler.fresh_state(inherited, self._model.start)
         return super().chain_at(params)._replace(cells=state)
 
-    def mode_at(self, params: Parameters, hyper: Hyperparameters | None, chain: Chain) -> Mode:
+    def mode_at(
+        self,
+        params: Parameters,
+        hyper: Hyperparameters | None,
+        chain: Chain,
+        log_joint: np.ndarray | None = None,
+    ) -> Mode:
         """Return the mode at this estimate, and at the means of the user's sites in the chain."""
         self._condition_on(chain.cells.means)
         mode = super().mode_at(params, hyper, chain)
@@ -302,6 +307,10 @@ class UserSearch(Search):
             (chain,), _ = self._sampler.advance([alike()._replace(cells=chain.cells)], 1, one_sweep)
             self._condition_on(chain.cells.means)
         return self._run([chain], SETTINGS.start_sweeps)[0]
+
+    def _log_joints(self, estimates: Parameters) -> list[None]:
+        # Each mode has its own values of the user's sites, so they cannot be taken together.
+        return [None] * len(estimates.pi)
 
     def _log_joint(self, params: Parameters) -> np.ndarray:
         return super()._log_joint(self._model.without_weights(params)) + self._terms.log_weight.T

@@ -72,7 +72,7 @@ def intervals(result: Partition, em: Fitted | None = None, *, prob: float = 0.95
     parameter_of_row = table.index.str.partition("[").get_level_values(0)
     by_parameter = table.groupby(parameter_of_row, sort=False)
     n_lines = min(by_parameter.size().max(), _MAX_INTERVALS)
-    figure, panels = style.panels(len(by_parameter), 2, (4.8, 1.2 + 0.2 * n_lines))
+    figure, panels = style.panels(len(by_parameter), 2, (6.2, 1.2 + 0.2 * n_lines))
     for ax, (parameter, entries) in zip(panels, by_parameter, strict=True):
         _draw_intervals(ax, parameter, entries, prob)
     handles = {

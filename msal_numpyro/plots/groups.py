@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import PercentFormatter
 
 from msal_numpyro.errors import InputError
 from msal_numpyro.plots import style
@@ -76,7 +75,7 @@ def abundance(result: Partition, *, prob: float = 0.95) -> Figure:
         ax.set_title(f"{result._noun} {style.label_text(name)}", fontsize="medium")
         ax.set_xlim(left=0)
         ax.locator_params("x", nbins=4)
-        ax.xaxis.set_major_formatter(PercentFormatter(1))
+        ax.xaxis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
     figure.supxlabel(f"share of the group's rows, with its {prob:.0%} interval", fontsize="medium")
     return figure
 

@@ -8,12 +8,13 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import FixedLocator, NullLocator
 
 from msal_numpyro.errors import InputError
 from msal_numpyro.posterior.fitted import Fitted
 from msal_numpyro.tables.scales import subsample_of_counted
 from msal_numpyro.tables.table import column_number
-from msal_numpyro.tables.transforms import Identity
+from msal_numpyro.tables.transforms import Arcsinh, Identity
 
 # The user chooses columns by name or by position, or leaves the choice to the plot.
 Features: TypeAlias = str | int | Iterable[str | int] | None
@@ -82,6 +83,12 @@ def set_axis(ax: Axes, axis: str, label: str, function: Identity) -> None:
     getattr(ax, f"set_{axis}label")(label)
     if name != "linear":
         getattr(ax, f"set_{axis}scale")(name, **options)
+    if isinstance(function, Arcsinh):
+        # matplotlib's own ticks crowd together around zero.
+        decades = 10.0 ** (np.ceil(np.log10(3 * function.cofactor)) + np.arange(12))
+        ticks = getattr(ax, f"{axis}axis")
+        ticks.set_major_locator(FixedLocator([*-decades[::-1], 0, *decades]))
+        ticks.set_minor_locator(NullLocator())
 
 
 def chosen_columns(result: Fitted, features: Features, max_default: int) -> list[int]:

@@ -47,9 +47,9 @@ def _decisions(fit: Fitted) -> dict[str, str]:
     """Return the line for each keyword of `cluster`."""
     censored = [
         f"{name} at or {side} {limit:g}"
-        for name, limits in fit.settings.get("limits", {}).items()
+        for name, limits in zip(fit.feature_names, fit._limits.T, strict=True)
         for side, limit in zip(("below", "above"), limits, strict=True)
-        if limit is not None
+        if np.isfinite(limit)
     ]
     censored += [f"{name} row by row" for name in fit.settings.get("limits_by_row", ())]
     floor = fit.settings["regularisation"]
@@ -79,7 +79,7 @@ def _strays(fit: Fitted) -> Message:
 
 def _chosen(fit: Fitted) -> str:
     text = f"Number of components: {fit.n_components}"
-    if fit.selection is None:
+    if fit.selection is None or len(fit.selection) == 1:
         return text
     tried = fit.selection["n_components"]
     text += f", the best of {tried.min()} to {tried.max()}"

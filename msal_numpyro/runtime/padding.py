@@ -65,7 +65,7 @@ class Padding:
     """
 
     def __init__(self, variant: Variant, n_components: int, p: int, n_groups: int = 0) -> None:
-        self._n_groups = n_groups
+        self._n_groups = int(n_groups)
         self._variant = variant
         self._n_components = n_components
         self._p = p

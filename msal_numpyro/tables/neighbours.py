@@ -15,11 +15,12 @@ _ROWS_PER_STRAY = 20
 # The spacing of the rows around a point is the distance to its neighbour of this rank.
 _SPACING_RANK = 10
 # A stray's gap is this many times the spacing of the rows nearest to it. An exponential tail
-# gives such a gap in about one table of a hundred.
-_GAP_OVER_SPACING = 4
+# gives such a gap in about one table of a hundred, and a row 12 standard deviations from a normal
+# cluster nearly always has one.
+_GAP_OVER_SPACING = 8
 # It is also at least this many standard deviations of a column, since beside tied rows or a tight
 # cluster the spacing is next to nothing.
-_MIN_GAP = 1.5
+_MIN_GAP = 2
 # Only this many of the rows farthest from the centre are examined, since strays are few.
 _MAX_SUSPECTS = 40
 # The interdecile range of a normal distribution is this many standard deviations.

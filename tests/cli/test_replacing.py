@@ -43,7 +43,7 @@ def earlier_fit(in_scratch, points, saved, tmp_path, monkeypatch):
     fill("out", OLD)
     points.to_csv("t.csv", header=False, index=False)
     monkeypatch.setattr(msal, "fit", lambda *_, **__: msal.load(saved))
-    monkeypatch.setattr(output, "PLOTS", ())
+    monkeypatch.setattr("msal_numpyro.pages.pictures.pictures", lambda *_: [])
     monkeypatch.setattr(folder, "_MAX_SWAP_SECONDS", 0)
     monkeypatch.setenv("HOME", str(tmp_path))
 
@@ -115,7 +115,7 @@ def test_any_spelling_of_the_directory_is_checked_and_only_the_fit_replaced(spel
     assert contents(tmp_path / "out") == OLD
     assert main([*command, "--overwrite"]) == 0
     after = contents(tmp_path / "out")
-    assert sorted(after) == ["fit.nc", "labels.csv", "notes.txt", "summary.csv"]
+    assert sorted(after) == ["fit.nc", "labels.csv", "notes.txt", "report.html", "summary.csv"]
     assert after.items() & OLD.items() == MINE.items()
     assert (tmp_path / "out/labels.csv").stat().st_mode & 0o777 == 0o600
     assert not {"~", "absent"} & set(os.listdir(tmp_path))

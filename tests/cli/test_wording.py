@@ -30,8 +30,9 @@ def test_an_option_is_spelled_so_that_it_can_be_pasted(option, name, parsed):
 
 
 def test_every_flag_exists(capsys):
-    with pytest.raises(SystemExit):
-        main(["fit", "--help"])
+    for command in ("fit", "cluster"):
+        with pytest.raises(SystemExit):
+            main([command, "--help"])
     assert set(FLAGS.values()) <= set(capsys.readouterr().out.split())
 
 

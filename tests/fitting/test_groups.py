@@ -26,7 +26,7 @@ def samples(weights, rows, rng):
 
 
 @pytest.fixture(scope="module")
-def study():
+def grouped():
     rng = np.random.default_rng(0)
     weights = np.r_[rng.dirichlet([130, 50, 20], 3), rng.dirichlet([50, 60, 90], 3)]
     frame, _ = samples(weights, 250, rng)
@@ -37,8 +37,8 @@ def study():
     return frame, weights, order, clusters
 
 
-def test_abundances_cover_each_groups_weights(study):
-    _, weights, order, clusters = study
+def test_abundances_cover_each_groups_weights(grouped):
+    _, weights, order, clusters = grouped
     table = clusters.abundance(0.99)
     assert table.index.names == ["group", "cluster"] and table.index[0] == ("s0", 0)
     estimate, lower, upper = table.to_numpy().T.reshape(3, 6, 3)[..., order]
@@ -47,8 +47,8 @@ def test_abundances_cover_each_groups_weights(study):
     assert clusters.result.idata.posterior["group_pi"].dims[2:] == ("group", "component")
 
 
-def test_the_comparison_is_the_second_level_over_the_first(study):
-    _, _, order, clusters = study
+def test_the_comparison_is_the_second_level_over_the_first(grouped):
+    _, _, order, clusters = grouped
     conditions = pd.Series(["control"] * 3 + ["treated"] * 3, [f"s{s}" for s in range(6)])
     changes = clusters.compare(conditions).loc[order]
     assert changes["upper"].iloc[0] < 0 < changes["lower"].iloc[2]
@@ -57,8 +57,8 @@ def test_the_comparison_is_the_second_level_over_the_first(study):
         clusters.compare(conditions[:4])
 
 
-def test_predict_takes_a_known_group_or_a_new_one(study, fitted):
-    frame, _, order, clusters = study
+def test_predict_takes_a_known_group_or_a_new_one(grouped, fitted):
+    frame, _, order, clusters = grouped
     np.testing.assert_allclose(clusters.predict_proba(frame), clusters.probabilities)
     between = pd.DataFrame({"a": [0.0], "b": [1.5]})
     by_group = [clusters.predict_proba(between, groups=s)[0, order[2]] for s in ("s0", None, "s5")]
@@ -71,8 +71,8 @@ def test_predict_takes_a_known_group_or_a_new_one(study, fitted):
             call()
 
 
-def test_the_likelihood_has_the_groups_weights(study):
-    idata = study[3].result.to_arviz(log_likelihood=True, posterior_predictive=True, thin=50)
+def test_the_likelihood_has_the_groups_weights(grouped):
+    idata = grouped[3].result.to_arviz(log_likelihood=True, posterior_predictive=True, thin=50)
     np.testing.assert_allclose(
         idata.log_likelihood["x"].sum("row"), idata.sample_stats["total_log_likelihood"]
     )
@@ -80,8 +80,8 @@ def test_the_likelihood_has_the_groups_weights(study):
     assert is_high[..., :750].mean() + 0.2 < is_high[..., 750:].mean()
 
 
-def test_groups_survive_saving_extending_and_a_checkpoint(study, tmp_path):
-    frame, _, _, clusters = study
+def test_groups_survive_saving_extending_and_a_checkpoint(grouped, tmp_path):
+    frame, _, _, clusters = grouped
     clusters.save(tmp_path / "fit.nc")
     loaded = msal.load(tmp_path / "fit.nc")
     pd.testing.assert_frame_equal(loaded.abundance(), clusters.abundance())
@@ -113,8 +113,8 @@ def test_bad_arguments_are_refused(frame, options, message):
 
 
 @pytest.mark.parametrize("storage", [np.array, sparse.csr_matrix, sparse.csc_array, "on disk"])
-def test_an_anndata_is_fitted_and_annotated(study, storage, tmp_path):
-    frame = study[0].iloc[::5].set_axis([f"cell {i}" for i in range(300)])
+def test_an_anndata_is_fitted_and_annotated(grouped, storage, tmp_path):
+    frame = grouped[0].iloc[::5].set_axis([f"cell {i}" for i in range(300)])
     values = np.c_[frame["b"], np.ones(300), frame["a"]]
     adata = anndata.AnnData(np.zeros((300, 3)), frame[["sample"]].astype("category"))
     adata.var_names = ["b", "unused", "a"]

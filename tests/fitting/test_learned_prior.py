@@ -6,7 +6,7 @@ from scipy import special, stats
 from sklearn.metrics import adjusted_rand_score
 
 import msal_numpyro as msal
-from benchmarks.studies import simulate
+from benchmarks.studies import TRUTH, covered, simulate, study_data
 from msal_numpyro.model.parameters import Parameters
 from msal_numpyro.model.variants.scales import FULL
 from msal_numpyro.posterior.evidence import Estimate, log_occam_factor
@@ -133,3 +133,18 @@ def test_a_modes_mass_follows_the_normal_evidence():
         mass = stats.multivariate_normal.logpdf(x, x.mean(0), sigma).sum()
         gaps.append(mass + log_occam_factor(Estimate(params, None, prior, FULL, rows)) - evidence)
     np.testing.assert_allclose(gaps, 0, atol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("study", "most_warned"), [(1, 0.1), (2, 0.1), (4, 1.0)])
+def test_an_interval_of_sigma_holds_its_level_or_the_fit_warns(study, most_warned):
+    warned = []
+    silent_misses = []
+    for replicate in range(40):
+        result = fit_and_listen(study_data(study, replicate)[0], 2, num_samples=200)[0]
+        codes = [problem.code for problem in result.diagnostics.problems]
+        warned.append("sigma_hidden_by_skewness" in codes)
+        silent_misses.append(~covered(TRUTH[study], result).filter(like="sigma") & (not warned[-1]))
+    worst = np.mean(silent_misses, 0).max()
+    print(f"Study {study}: {np.mean(warned):.0%} warn; at worst, {worst:.0%} miss in silence")
+    assert np.mean(warned) <= most_warned and worst <= 0.15

@@ -72,7 +72,7 @@ def test_counted_rows_give_the_expanded_tables_posterior(tmp_path):
     )
     table.loc[len(table)] = [40, 40, 0]
     counts = table.pop("count")
-    result = brief_fit(table, 2, counts=counts)
+    result, _ = fit_and_listen(table, 2, counts=counts, **BRIEF)
     whole, _ = fit_and_listen(table.loc[table.index.repeat(counts)], 2, **BRIEF)
     assert result.summary().equals(whole.summary())
     assert (result.bic, len(result.labels)) == (whole.bic, len(table))

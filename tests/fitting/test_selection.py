@@ -1,3 +1,4 @@
+import warnings
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -50,7 +51,8 @@ def test_one_cluster_is_one_whether_it_is_peaked_or_normal():
 def entry(size, score, diagnostics=None, whole=False):
     result = SimpleNamespace(diagnostics=diagnostics or Diagnostics(), converged=not diagnostics)
     terms = score / 100 + np.random.default_rng(size).normal(0, 0.1, 100)
-    return Entry(size, VARIANT, result, whole, score, terms)
+    terms = np.c_[terms, np.zeros(100)]
+    return Entry(size, VARIANT, result, whole, score, terms, non_degenerate=not diagnostics)
 
 
 def table_of(*entries):
@@ -77,6 +79,14 @@ def test_the_search_does_not_stop_at_the_first_dip():
     scores = [entry(size, score) for size, score in enumerate([0, 50, 30, 20], 1)]
     assert table_of(*scores[:3]).may_improve(VARIANT, SETTINGS.patience)
     assert not table_of(*scores).may_improve(VARIANT, SETTINGS.patience)
+
+
+def test_a_candidate_that_loses_only_for_its_overlap_is_a_runner_up(study):
+    with warnings.catch_warnings(action="ignore"):
+        best = replace(entry(2, 50, whole=True), result=msal.fit(study[0], 2, method="em"))
+    overlapping = replace(entry(3, 20), terms=best.terms - [0, 0.3])
+    table_of(best, entry(1, 0), overlapping, entry(4, 20)).selection(loo=False)
+    assert best.result.settings["runners_up"] == [3]
 
 
 def test_only_those_that_can_win_get_a_whole_run():

@@ -123,7 +123,7 @@ def test_a_split_cluster_is_put_together_again_also_after_loading(tmp_path):
     np.testing.assert_allclose(clusters.probabilities.sum(1), 1)
     assert clusters.predict([[0.5, 0.5], [4.5, 4.5]]).tolist() == [0, 1]
     assert sorted(np.concatenate(clusters.members)) == [0, 1, 2, 3]
-    assert "cluster 0: 300 rows" in repr(clusters)
+    assert "rows 300 200" in " ".join(repr(clusters).split())
     assert [len(line.get_xdata()) for line in clusters.plot().axes[0].lines[:2]] == [300, 200]
 
 
