@@ -122,7 +122,7 @@ def _add_cluster_options(cluster: ArgumentParser) -> None:
     add("--covariance", default="full", choices=_COVARIANCES, help="default: full")
     add("--merge", default="valley", choices=("valley", "overlap", "none"), help="default: valley")
     add("--keep-strays", action="store_true", help="fit the stray rows too")
-    add("--regularisation", type=float, metavar="ROWS", help="added to each sigma; default: 0.3")
+    add("--regularisation", type=float, metavar="ROWS", help="added to each sigma; default: 0.5")
     add("--max-rows", type=int, metavar="N", help="fit a subsample; default: 50000; 0 fits all")
 
 

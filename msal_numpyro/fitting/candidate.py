@@ -23,10 +23,13 @@ from msal_numpyro.runtime.hosts import Peers
 from msal_numpyro.tables.labels import Label, as_array, component_names
 from msal_numpyro.tables.limits import check_limits
 from msal_numpyro.tables.observed import Observed
+from msal_numpyro.tables.rounding import spread_given_others
 
 # With more censored cells than this, their integrals take fewer nodes. The rows' errors of a few
 # percent then average out.
 _MANY_CENSORED_CELLS = 5000
+# The other columns determine one exactly if they leave this fraction of its spread within clusters.
+_EXACT_RELATION = 0.01
 
 
 @dataclass(frozen=True)
@@ -70,11 +73,7 @@ class Candidate:
             learned = learned_prior(
                 data.sample.x, self.n_components, data.whole.lowest, data.whole.highest
             )
-            floor = self.options.recipe.regularisation * np.diag(learned.scale_matrix)
-            if data.sample.resolution is not None and "transform" in data.settings:
-                # A transformed column lies on no lattice, from which the prior could take its step.
-                floor = np.maximum(floor, np.median(data.sample.resolution, 0) ** 2 / 4)
-            return learned._replace(floor=np.maximum(learned.floor, floor))
+            return learned._replace(floor=np.maximum(learned.floor, self._further_floor(learned)))
         if not isinstance(self.options.prior, Prior | LearnedPrior):
             kind = type(self.options.prior).__name__
             raise InputError(f"prior must be a Prior, a LearnedPrior or None, but got a {kind}.")
@@ -85,6 +84,21 @@ class Candidate:
                 f"but n_components is {self.n_components}."
             )
         return prior
+
+    def _further_floor(self, learned: LearnedPrior) -> np.ndarray:
+        """Return the sums of squares that a recipe or a transform adds to the learned prior's."""
+        sample = self.data.sample
+        within = np.diag(learned.scale_matrix)
+        floor = self.options.recipe.regularisation * within
+        if floor.any():
+            # Along an exact relation the floor would be all of a component's scatter. Its variance
+            # there would then fall with its size, and one component would swallow the others.
+            residual = spread_given_others((sample.x - self.data.centre) / np.sqrt(within))
+            floor *= residual > _EXACT_RELATION
+        if sample.resolution is not None and "transform" in self.data.settings:
+            # A transformed column lies on no lattice, from which the prior could take its step.
+            floor = np.maximum(floor, np.median(sample.resolution, 0) ** 2 / 4)
+        return floor
 
     def numbered(self, rows: Observed) -> Observed:
         """Return the rows with each known class as the number of its component."""

@@ -47,7 +47,7 @@ def cluster(
     set_aside: bool = True,
     family: str = "gal",
     covariance: str = DEFAULT_SCALES,
-    regularisation: float = 0.3,
+    regularisation: float = 0.5,
     n_components: int | Iterable[int] | None = None,
     merge: str | None = "valley",
     max_rows: int | None = 50_000,
@@ -77,8 +77,8 @@ def cluster(
         set_aside: leave stray rows out of the fit. They are labelled and marked either way.
         family, covariance: the components' distribution, as for `fit`.
         regularisation: each sigma gets this many rows' worth of the variance within clusters.
-            That keeps components from forming around a nearly exact relation among the columns,
-            such as percentages that sum to 100.
+            That keeps components from forming around a close relation among the columns,
+            such as percentages that sum to about 100.
         n_components: the number of components, or candidates for it. By default it is chosen; a
             table of under 2,000 rows takes one for each of `n_clusters`, if that is given.
         merge: "valley" or "overlap", as for `Result.merge`; None keeps each component apart.

@@ -93,7 +93,7 @@ class Lattice:
             self.matters = self.steps * np.sqrt(num_rows) > self._spread
             # If the other columns fix this one to within a step or two, as with percentages that
             # sum to 100, then rounding is all the variation that it has left.
-            self.matters |= 2 * self.steps > _spread_given_others(sample)
+            self.matters |= 2 * self.steps > spread_given_others(sample)
             self.matters |= transformed & (self.steps > 0)
 
     def cells(self, copies: np.ndarray, counts: TieCounts, can_round: bool, counted: bool) -> Cells:
@@ -166,7 +166,7 @@ def given_resolutions(rounding: object, names: tuple[str, ...]) -> np.ndarray:
     )
 
 
-def _spread_given_others(sample: np.ndarray) -> np.ndarray:
+def spread_given_others(sample: np.ndarray) -> np.ndarray:
     """Return each column's residual standard deviation in a regression on the others."""
     complete = sample[~np.isnan(sample).any(1)]
     p = sample.shape[1]
