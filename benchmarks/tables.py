@@ -16,7 +16,7 @@ import pandas as pd
 from sklearn.metrics import adjusted_rand_score
 
 from benchmarks import mclust
-from benchmarks.records import DOCS, RESULTS, Records, filled, machine, markdown
+from benchmarks.records import RESULTS, Records, machine, markdown, rewrite_manual
 from benchmarks.waiting import PARTS, seconds_of_imports, timed_process
 
 # A smaller difference in the adjusted Rand index counts as a tie. Seeds differ by about as much.
@@ -152,8 +152,7 @@ def main(scratch: Path) -> None:
     tables = tables_of(options.record, records)
     print(*tables.values(), sep="\n\n")
     if options.record:
-        page = DOCS / "real-tables.md"
-        page.write_text(filled(page.read_text(), tables))
+        rewrite_manual(tables)
 
 
 if __name__ == "__main__":

@@ -5,15 +5,16 @@ import re
 import shutil
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import nbformat
 import pytest
 from nbclient import NotebookClient
 
-from benchmarks import tables as real_tables
-from benchmarks.paper.tables import tables
-from benchmarks.records import RESULTS, Records, filled
+from benchmarks import clusters, samples, tables
+from benchmarks.paper import tables as paper
+from benchmarks.records import RESULTS, Records, rewritten_pages
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -61,13 +62,18 @@ def test_links_lead_to_files(page):
     assert [link for link in links if not (page.parent / link).exists()] == []
 
 
-def test_the_papers_tables_come_from_the_results_file():
-    page = (ROOT / "docs/paper.md").read_text()
-    assert filled(page, tables(Records(RESULTS / "paper.jsonl"))) == page
+TABLES = {
+    "paper": paper.tables,
+    "published": partial(tables.tables_of, "published"),
+    "packaged": partial(tables.tables_of, "packaged"),
+    "clusters": clusters.tables,
+    "samples": samples.tables,
+}
 
 
-@pytest.mark.parametrize("name", ["published", "packaged"])
-def test_the_real_tables_come_from_the_results_files(name):
-    page = (ROOT / "docs/real-tables.md").read_text()
+@pytest.mark.parametrize("name", TABLES)
+def test_the_manuals_tables_come_from_the_results_files(name):
     records = Records(RESULTS / f"{name}.jsonl")
-    assert filled(page, real_tables.tables_of(name, records)) == page
+    assert records
+    for page, text in rewritten_pages(TABLES[name](records)).items():
+        assert page.read_text() == text

@@ -87,6 +87,18 @@ def test_a_file_of_format_2_or_3_opens(name):
     ).tolist() == ["short", "long"]
 
 
+def test_clusters_of_format_4_open():
+    """Made by saved/make_clusters.py. Never make it again."""
+    clusters = msal.load(SAVED / "format_4.nc")
+    assert (clusters.n_clusters, clusters.result.n_components) == (2, 3)
+    assert np.flatnonzero(clusters.is_outlier).tolist() == [7]
+    shares = clusters.abundance()["estimate"].unstack()
+    assert list(shares.index) == ["a", "b", "c", "d"]
+    np.testing.assert_allclose(shares.sum(axis=1), 1, rtol=1e-5)
+    rows = pd.DataFrame({"waiting": [80, 50], "eruptions": [4.5, 2]})
+    assert clusters.predict(rows).tolist() == [0, 1]
+
+
 @pytest.mark.parametrize(
     ("name", "codes"),
     [

@@ -10,7 +10,7 @@ from itertools import product
 import msal_numpyro as msal
 from benchmarks.paper import runs
 from benchmarks.paper.tables import METHODS, tables
-from benchmarks.records import DOCS, RESULTS, Records, filled, machine
+from benchmarks.records import RESULTS, Records, machine, rewrite_manual
 from benchmarks.studies import TRUTH
 
 REPLICATES = 100
@@ -31,8 +31,7 @@ def main(methods: list[str]) -> None:
             f"choice {study} {replicate} {method}", runs.choice, study, replicate, method
         )
     if set(methods) == set(METHODS):
-        page = DOCS / "paper.md"
-        page.write_text(filled(page.read_text(), tables(records)))
+        rewrite_manual(tables(records))
 
 
 if __name__ == "__main__":

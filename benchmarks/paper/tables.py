@@ -1,4 +1,4 @@
-"""The tables of docs/paper.md: the paper's figures beside ours."""
+"""The tables of docs/paper.md and the README: the paper's figures beside ours."""
 
 from pathlib import Path
 from typing import Any
@@ -67,7 +67,8 @@ def tables(records: dict[str, Any]) -> dict[str, str]:
     }
     recovery = {study: _recovery(study, runs) for study in TRUTH}
     return {
-        "machine": f"Measured on {records['machine']}.",
+        "paper machine": f"Measured on {records['machine']}.",
+        "paper headline": _headline(runs),
         "overview": _overview(
             records, runs, {study: ratio for study, (_, ratio) in recovery.items()}
         ),
@@ -76,6 +77,21 @@ def tables(records: dict[str, Any]) -> dict[str, str]:
         "yeast": _yeast(records),
         "yeast intervals": _yeast_intervals(records),
     }
+
+
+def _headline(runs: dict) -> str:
+    gibbs = {study: runs[study, "gibbs"] for study in TRUTH}
+    correct = [
+        size == len(TRUTH[study].pi) for study, run in gibbs.items() for size, _ in run["default"]
+    ]
+    coverages = [np.mean(list(run["covered"]), axis=0) for run in gibbs.values()]
+    means = [coverage.mean() for coverage in coverages]
+    return (
+        f"On [the paper's four simulations](docs/paper.md), `fit(x)` finds the true number of "
+        f"components in {sum(correct)} of {len(correct)} data sets. Its 95% intervals cover "
+        f"{min(means):.0%} to {max(means):.0%} on average, and {min(map(min, coverages)):.0%} "
+        "for the worst parameter."
+    )
 
 
 def _overview(records: dict[str, Any], runs: dict, ratios: dict[int, float]) -> str:

@@ -1,0 +1,74 @@
+"""Time `cluster` on many simulated samples, each size in a new process.
+
+`python -m benchmarks.samples` resumes from benchmarks/results/samples.jsonl, and rewrites its table
+in the manual.
+"""
+
+import resource
+import sys
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from multiprocessing import get_context
+from typing import Any
+
+import numpy as np
+from sklearn.metrics import adjusted_rand_score
+
+import msal_numpyro as msal
+from benchmarks.records import RESULTS, Records, markdown, rewrite_manual
+from benchmarks.studies import random_truth, simulate, with_tails
+
+# Each size is a number of samples, and the events in each.
+SIZES = ((20, 5000), (20, 50_000), (200, 5000))
+TRUTH = with_tails(random_truth(6, 8, 0), 4)
+SHARES = np.array([0.4, 0.25, 0.15, 0.12, 0.06, 0.02])
+
+
+def measure(n_samples: int, n_events: int) -> dict[str, Any]:
+    """Cluster samples whose weights vary, and find their abundances."""
+    weights = np.random.default_rng(0).dirichlet(100 * SHARES, n_samples)
+    samples = [simulate(replace(TRUTH, pi=pi), n_events, s) for s, pi in enumerate(weights)]
+    x, z = map(np.concatenate, zip(*samples, strict=True))
+    began = time.perf_counter()
+    with warnings.catch_warnings(action="ignore"):
+        clusters = msal.cluster(x, groups=np.repeat(np.arange(n_samples), n_events))
+        abundance = clusters.abundance()
+    seconds = time.perf_counter() - began
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    order = clusters.predict(TRUTH.centre)
+    _, lower, upper = abundance.to_numpy().T.reshape(3, n_samples, -1)[..., order]
+    return {
+        "seconds": seconds,
+        "gigabytes": peak * (1 if sys.platform == "darwin" else 1024) / 1e9,
+        "clusters": clusters.n_clusters,
+        "ari": adjusted_rand_score(z, clusters.labels),
+        "converged": clusters.converged,
+        "coverage": np.mean((lower < weights) & (weights < upper)),
+    }
+
+
+def tables(records: Records) -> dict[str, str]:
+    """Return the manual's table, by the name of its place."""
+    header = ["samples x events", "seconds", "peak memory", "clusters", "ARI", "converged"]
+    rows = [
+        [
+            *(size, f"{run['seconds']:.0f}", f"{run['gigabytes']:.2f} GB", run["clusters"]),
+            *(f"{run['ari']:.3f}", run["converged"], f"{run['coverage']:.0%}"),
+        ]
+        for size, run in records.items()
+    ]
+    return {"samples": markdown([*header, "abundances covered"], rows)}
+
+
+def in_new_process(*size: int) -> dict[str, Any]:
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(measure, *size).result()
+
+
+if __name__ == "__main__":
+    found = Records(RESULTS / "samples.jsonl")
+    for n_samples, n_events in SIZES:
+        found.ensure(f"{n_samples} x {n_events:,}", in_new_process, n_samples, n_events)
+    rewrite_manual(tables(found))
