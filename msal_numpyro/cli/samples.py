@@ -113,7 +113,7 @@ def read_sheet(path: str, groups: list[Label], files: list[str]) -> pd.Series:
         group_of |= {file: group, str(Path(file)): group}
         if [Path(other).name for other in files].count(Path(file).name) == 1:
             group_of[Path(file).name] = group
-    key = max(sheet, key=lambda name: sheet[name].isin(group_of).sum())
+    key = max(sheet, key=lambda name: len(group_of.keys() & set(sheet[name])))
     is_ours = sheet[key].isin(group_of)
     if not is_ours.any():
         raise InputError(f"No column of {path} names the samples, such as {groups[0]!r}.")

@@ -1,4 +1,4 @@
-"""`cluster`: a recipe over `fit` and `merge`, for a user who wants the groups and no decisions."""
+"""`cluster`: a recipe over `fit` and `merge`, which chooses every setting for the user."""
 
 import os
 from collections.abc import Iterable
@@ -25,8 +25,9 @@ from msal_numpyro.tables.arguments import check_choice, check_count, check_flag
 
 # From this many rows on, a cluster's fine shape shows, and it takes several components to follow.
 _LONG_TABLE_ROWS = 2000
-# A long table may take up to this many components, each with at least the second number of rows.
+# A long table may take up to this many components, which two blocks of the padded program hold.
 _MAX_COMPONENTS = 24
+# Each of those needs this many rows, or its shape would be mostly the prior's.
 _ROWS_PER_COMPONENT = 200
 # Merging makes the exact number unimportant, so each candidate is larger by this fraction.
 _GROWTH = 0.25
@@ -67,18 +68,19 @@ def cluster(
     """Find the clusters in a table, with nothing given.
 
     It transforms the columns that span decades, censors point masses at the ends of their ranges,
-    sets stray rows aside, fits a mixture, and joins the components that no valley of density
-    parts. The printed result has a line for each decision, with the keyword that overrules it.
+    sets stray rows aside, fits a mixture, and joins components that have no valley of density
+    between them. The printed result has a line for each decision, with the keyword to overrule it.
 
     Args:
         data: rows by columns, as for `fit`. NaN is missing.
         n_clusters: how many clusters there are, if that is known.
-        transform, limits: as for `fit`. None does without, and a dict decides for all columns.
+        transform, limits: as for `fit`. None turns either off. A dict leaves the columns that it
+            does not list as they are.
         set_aside: leave stray rows out of the fit. They are labelled and marked either way.
         family, covariance: the components' distribution, as for `fit`.
-        regularisation: each sigma gets this many rows' worth of the variance within clusters.
-            That keeps components from forming around a close relation among the columns,
-            such as percentages that sum to about 100.
+        regularisation: this multiple of each column's variance within clusters is added to the
+            diagonal of each component's sums of squares. That keeps components from forming
+            around nearly collinear columns, such as percentages that sum to about 100.
         n_components: the number of components, or candidates for it. By default it is chosen; a
             table of under 2,000 rows takes one for each of `n_clusters`, if that is given.
         merge: "valley" or "overlap", as for `Result.merge`; None keeps each component apart.
@@ -181,7 +183,7 @@ def _numbers_of_components(n_clusters: int | None, whole: Overview) -> list[int]
     numbers = [max(n_known, n_clusters or 1)]
     if not whole.unlabelled:
         return numbers
-    most = np.clip(n_rows // _ROWS_PER_COMPONENT, SETTINGS.max_components, _MAX_COMPONENTS)
-    while (larger := numbers[-1] + max(int(_GROWTH * numbers[-1]), 1)) <= most:
+    largest = np.clip(n_rows // _ROWS_PER_COMPONENT, SETTINGS.max_components, _MAX_COMPONENTS)
+    while (larger := numbers[-1] + max(int(_GROWTH * numbers[-1]), 1)) <= largest:
         numbers.append(larger)
     return numbers

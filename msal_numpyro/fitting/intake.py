@@ -11,7 +11,7 @@ from msal_numpyro.fitting.options import Options
 from msal_numpyro.messages import Option, RowNumber
 from msal_numpyro.problems import Problem
 from msal_numpyro.tables import annotated, censoring, neighbours, per_row
-from msal_numpyro.tables.labels import Label, read_groups, read_labels
+from msal_numpyro.tables.labels import Label, known_classes, read_groups, read_labels
 from msal_numpyro.tables.limits import check_limits, check_memory
 from msal_numpyro.tables.observed import Observed
 from msal_numpyro.tables.scales import subsample_of_counted
@@ -73,7 +73,7 @@ def read_input(data: object, options: Options, shard: bool) -> Intake:
     ]
     problems += censoring.misaligned_limits(stated, index)
     problems += censoring.blanks_with_limits(table.values, names, limits)
-    rows = _with_rows_to_fit(rows, transform.forward(x), options)
+    rows = _with_rows_to_fit(rows, distinct, transform.forward(x), options)
     settings = {name: value for name, value in settings.items() if value}
     return Intake(table, rows, distinct, transform, settings, problems)
 
@@ -99,7 +99,9 @@ def _table(data: object, options: Options, shard: bool) -> Table:
     return table
 
 
-def _with_rows_to_fit(rows: Observed, transformed: np.ndarray, options: Options) -> Observed:
+def _with_rows_to_fit(
+    rows: Observed, distinct: list[Label], transformed: np.ndarray, options: Options
+) -> Observed:
     """Mark the stray rows. If the recipe leaves them or others out, say which rows are fitted."""
     recipe = options.recipe
     copies = rows.copies
@@ -109,7 +111,9 @@ def _with_rows_to_fit(rows: Observed, transformed: np.ndarray, options: Options)
     used = copies
     if recipe.sets_strays_aside:
         # A known class may have no other row to start its component from.
-        used = np.where(stray & (rows.known is None or rows.known < 0), 0, copies)
+        codes = [distinct.index(name) for name in known_classes(distinct)]
+        is_labelled = np.isin(-1 if rows.known is None else rows.known, codes)
+        used = np.where(stray & ~is_labelled, 0, copies)
     if recipe.max_rows is not None and used.sum() > recipe.max_rows:
         positions = np.repeat(np.arange(len(used)), used)
         kept = rows._replace(x=transformed).take(positions)

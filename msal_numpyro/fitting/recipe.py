@@ -15,11 +15,11 @@ if TYPE_CHECKING:
 
 
 def _every_number(whole: "Overview") -> list[int]:
-    fewest = max(len(whole.classes), 1)
+    smallest = max(len(whole.classes), 1)
     if not whole.unlabelled:
-        return [fewest]
-    most = max(SETTINGS.max_components, fewest + SETTINGS.first_candidates - 1)
-    return list(range(fewest, most + 1))
+        return [smallest]
+    largest = max(SETTINGS.max_components, smallest + SETTINGS.first_candidates - 1)
+    return list(range(smallest, largest + 1))
 
 
 @dataclass(frozen=True)

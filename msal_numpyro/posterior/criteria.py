@@ -13,8 +13,9 @@ from msal_numpyro.tables.observed import Observed
 
 # WAIC needs each row's mean and variance over the draws. Summed over rows, these are enough.
 _PREDICTIVE_DRAWS = 64
-# Beyond this many censored rows the draws become fewer in proportion, down to the second number.
+# Beyond this many censored rows the draws become fewer in proportion, since each is costly.
 _FEW_CENSORED_ROWS = 200
+# With fewer draws than this, a row's variance would be mostly noise.
 _MIN_PREDICTIVE_DRAWS = 8
 # The seven direction numbers that give SciPy's first 128 Sobol points in up to 32 columns, with one
 # byte for each column. Importing `scipy.stats` for them would take longer than most uses of them.

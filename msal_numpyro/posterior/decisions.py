@@ -52,13 +52,12 @@ def _decisions(fit: Fitted) -> dict[str, str]:
         if np.isfinite(limit)
     ]
     censored += [f"{name} row by row" for name in fit.settings.get("limits_by_row", ())]
-    floor = fit.settings["regularisation"]
     decided = {
         "transform": f"Transformed: {str(fit._transform) or 'no column'}",
         "limits": f"Censored: {', '.join(censored) or 'no column'}",
         "set_aside": _strays(fit),
         "family": f"Components: {fit.params.mixing.title}, {fit.covariance} covariance",
-        "regularisation": f"Regularised: by {floor:g} of a row" if floor else "Regularised: no",
+        "regularisation": f"Regularisation: {fit.settings['regularisation']:g}",
         "n_components": _chosen(fit),
     }
     if fit._is_subsampled:
@@ -71,10 +70,12 @@ def _strays(fit: Fitted) -> Message:
     strays = [] if rows.stray is None else np.flatnonzero(rows.stray).tolist()
     if not strays:
         return Message("Stray rows: none")
-    action = "kept in the fit" if rows.fitted_copies[strays].all() else "set aside"
+    n_kept = np.count_nonzero(rows.fitted_copies[strays])
+    counts = {"set aside": len(strays) - n_kept, "kept in the fit": n_kept}
+    actions = " and ".join(f"{count} {action}" for action, count in counts.items() if count)
     listed = [part for row in strays[:_MAX_ROWS_LISTED] for part in (", ", RowNumber(row))]
     more = ", ..." if len(strays) > _MAX_ROWS_LISTED else ""
-    return Message(f"Stray rows: {len(strays)} {action}: ", *listed[1:], more)
+    return Message(f"Stray rows: {actions}: ", *listed[1:], more)
 
 
 def _chosen(fit: Fitted) -> str:
@@ -82,7 +83,7 @@ def _chosen(fit: Fitted) -> str:
     if fit.selection is None or len(fit.selection) == 1:
         return text
     tried = fit.selection["n_components"]
-    text += f", the best of {tried.min()} to {tried.max()}"
+    text += f", the best of {len(tried)} tried, up to {tried.max()}"
     if any(problem.code == "search_limit" for problem in fit.diagnostics.problems):
         text += ", where the search stops"
     if close := fit.settings.get("runners_up"):
@@ -97,10 +98,13 @@ def _merged(clusters: Partition, merging: Merging) -> str:
         return f"Number of clusters: {count}, as given"
     if merging.method is None or fit.n_components == 1:
         return f"Number of clusters: {count}, one for each component"
-    reason = "that no valley parts" if merging.method == "valley" else "that overlap much"
+    reason = "with no valley between" if merging.method == "valley" else "that overlap much"
     text = f"Number of clusters: {count}, after joining the components {reason}"
+    close = set(merging.close_numbers(fit))
+    if count == 2 and close == {1}:
+        return "Number of clusters: 2, which overlap little but have no valley between them"
     if count == fit.n_components:
         text = f"Number of clusters: {count}, with no components to join"
-    if others := sorted(set(merging.close_numbers(fit)) - {count}):
+    if others := sorted(close - {count}):
         text += f"; {' or '.join(map(str, others))} is nearly as plausible"
     return text

@@ -185,6 +185,8 @@ class Fitted:
             raise InputError("groups= needs a fit that was made with groups=.")
         if isinstance(groups, str) and annotated.named_column(data, groups) is not None:
             groups = annotated.named_column(data, groups)
+        if isinstance(groups, str) and groups == self.settings.get("group_column"):
+            raise InputError(f"groups={groups!r} names no column of the new rows.")
         if isinstance(groups, str | int | float | np.generic):
             groups = [groups] * len(table.values)
         group, names = read_groups(groups, len(table.values))

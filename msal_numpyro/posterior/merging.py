@@ -69,7 +69,8 @@ class Merging(NamedTuple):
 
 def _valley_rule(fit: Fitted) -> ValleyRule:
     fit._require_plain("look for valleys between its components", of_components=True)
-    return ValleyRule(fit.params, fit._observed.fitted_copies @ fit._memberships.sum(1))
+    sizes = fit._observed.fitted_copies @ fit._memberships.sum(1)
+    return ValleyRule(fit.params, sizes, np.flatnonzero(fit._known_components))
 
 
 def _joined(fit: Fitted, n_clusters: int | None, rule: Rule) -> list[list[int]]:

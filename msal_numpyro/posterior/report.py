@@ -114,7 +114,7 @@ def describe(fit: "Partition", spelling: Spelling = str) -> Description:
         )
     if names := result.classes[nearly_normal(result.params)].tolist():
         lines.append(
-            f"Nearly normal: {names}. Trust their mu + alpha; each alone follows the prior"
+            f"Nearly normal: {names}. Their means are identified, but mu and alpha are not"
         )
     return Description(title, lines, _components(fit), messages(found, spelling))
 

@@ -1,10 +1,11 @@
-"""Judge whether a valley of density parts two clusters.
+"""Judge whether there is a valley of density between two clusters.
 
 The pair is projected on Fisher's discriminant, and its density along that line is estimated from
 rows that the fit simulates. Simulated rows have no missing or censored cell, and are as many for
 a rare component as for a common one.
 """
 
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
@@ -27,8 +28,9 @@ _SIMULATED_ROWS = 3000
 _BANDWIDTH_FACTOR = 0.9
 # The bandwidth shrinks no further beyond this many rows, or the simulation's noise would show.
 _MAX_ROWS_FOR_BANDWIDTH = 10_000
-# The density is estimated at this many points, to this many standard deviations beyond the means.
+# The density is estimated at this many points, so that a bandwidth spans several of them.
 _GRID_POINTS = 200
+# A skewed cluster's peak may lie beyond its mean, so the grid goes this many deviations further.
 _MARGIN = 2
 
 
@@ -53,11 +55,13 @@ class ValleyRule:
     Args:
         params: the fit's estimate.
         sizes: (G,), the expected number of rows in each component.
+        known: the components that are known classes. Those are clusters however few their rows.
     """
 
-    def __init__(self, params: Parameters, sizes: np.ndarray) -> None:
+    def __init__(self, params: Parameters, sizes: np.ndarray, known: Iterable[int] = ()) -> None:
         rng = np.random.default_rng(0)
         self._sizes = sizes
+        self._known = set(known)
         self._rows = []
         for g in range(len(sizes)):
             alone = take(replace(take(params, [g]), pi=np.ones(1)), None)
@@ -72,13 +76,16 @@ class ValleyRule:
         overlap: float,
         shallow: float = SHALLOW,
     ) -> tuple[bool, float]:
-        if min(self._sizes[list(group)].sum() for group in (first, second)) < MIN_ROWS:
+        if self._is_too_small(first) or self._is_too_small(second):
             # A row or two are no cluster. They join before all others, and join the nearest.
             return True, 1 + overlap + 1 / (1 + self._discriminant(first, second)[2])
         ratio, excess_mass = self.valley(first, second)
         if ratio >= shallow and overlap >= _MIN_OVERLAP:
             return True, overlap
         return False, overlap - excess_mass
+
+    def _is_too_small(self, group: tuple[int, ...]) -> bool:
+        return self._sizes[list(group)].sum() < MIN_ROWS and self._known.isdisjoint(group)
 
     def _discriminant(
         self, first: tuple[int, ...], second: tuple[int, ...]

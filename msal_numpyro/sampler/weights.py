@@ -19,6 +19,7 @@ from msal_numpyro.sampler.target import Target, item, with_item
 
 # A Metropolis step here needs no pass over the rows, so a sweep takes several of each kind.
 _PAIR_STEPS = 3
+# The concentration is one number that ties all groups together, so it gets a few steps more.
 _CONCENTRATION_STEPS = 4
 
 

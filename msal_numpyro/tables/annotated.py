@@ -56,8 +56,9 @@ def measurements(
     frame = as_frame(data)
     if frame is None:
         raise InputError("variables= needs an AnnData or a frame, whose columns have names.")
-    frame = frame.drop(columns=list(without))
-    return frame if variables is None else frame.iloc[:, _positions(variables, frame.columns)]
+    if variables is not None:
+        frame = frame.iloc[:, _positions(variables, frame.columns)]
+    return frame.drop(columns=list(without), errors="ignore")
 
 
 def _of_anndata(adata: "AnnData", layer: str | None, variables: object) -> pd.DataFrame:

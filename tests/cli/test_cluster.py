@@ -9,6 +9,7 @@ import pytest
 
 import msal_numpyro as msal
 from msal_numpyro.cli import main
+from msal_numpyro.cli.samples import read_sheet
 from tests.cli.conftest import Reached
 
 SHARES = {"a": 0.1, "b": 0.12, "c": 0.11, "d": 0.5, "e": 0.55, "f": 0.6}
@@ -106,3 +107,9 @@ def test_bad_input_is_refused_before_fitting(samples, arguments, sheet, message,
     with mock.patch.object(msal, "cluster", side_effect=Reached):
         assert main(["cluster", *arguments.split()]) == 2
     assert message in capsys.readouterr().err
+
+
+def test_numbered_samples_are_not_mistaken_for_numbered_batches():
+    columns = {"batch": [1, 2, 1, 2], "sample": [4, 3, 2, 1], "condition": list("bbaa")}
+    pd.DataFrame(columns).to_csv("sheet.csv", index=False)
+    assert read_sheet("sheet.csv", [1, 2, 3, 4], []).to_dict() == {1: "a", 2: "a", 3: "b", 4: "b"}

@@ -96,7 +96,7 @@ def test_each_decision_can_be_overruled():
     overruled = {"transform": None, "limits": None, "regularisation": 0, "merge": None}
     with warnings.catch_warnings(action="ignore"):
         text = repr(msal.cluster(x, family="sal", n_components=3, **overruled, **BRIEF))
-    for line in ("3 clusters of 3 SAL", "Transformed: no", "Censored: no", "Regularised: no"):
+    for line in ("3 clusters of 3 SAL", "Transformed: no", "Censored: no", "Regularisation: 0 "):
         assert line in text
 
 
@@ -108,6 +108,23 @@ def test_missing_cells_labels_and_counts_are_taken():
     clusters = brief_clusters(frame, labels="kind", counts="seen")
     np.testing.assert_array_equal(clusters.labels, np.array(["low", "high"])[z])
     assert clusters.result.feature_names == ("a", "b") and "99 rows" in repr(clusters)
+
+
+def test_a_stray_is_set_aside_unless_its_class_is_known(mistyped):
+    x, z, _ = mistyped
+    labels = np.where(np.arange(100) > 90, z, -1)
+    assert "1 set aside" in repr(brief_clusters(x, labels=labels))
+    labels[3] = 2
+    with warnings.catch_warnings(action="ignore"):
+        clusters = msal.cluster(x, labels=labels, **BRIEF)
+    assert "1 kept in the fit" in repr(clusters)
+    assert np.flatnonzero(clusters.labels == 2).tolist() == [3]
+
+
+def test_variables_are_counted_with_the_columns_that_describe_the_rows():
+    frame = pd.DataFrame(two_normals()[0], columns=["a", "b"]).assign(c=0)
+    frame.insert(0, "seen", 1)
+    assert brief_clusters(frame, counts="seen", variables=[1, 2]).result.feature_names == ("a", "b")
 
 
 def test_a_subsample_is_fitted_and_the_weights_come_from_all_rows():

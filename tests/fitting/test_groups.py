@@ -66,6 +66,8 @@ def test_predict_takes_a_known_group_or_a_new_one(grouped, fitted):
     new = samples([[0.03, 0.07, 0.9]], 2000, np.random.default_rng(1))[0][["a", "b"]]
     shares = [clusters.predict_proba(new, groups=s)[:, order[2]].mean() for s in (None, "new")]
     assert abs(shares[1] - 0.9) < 0.04 < abs(shares[0] - 0.9)
+    with pytest.raises(msal.InputError, match="names no column"):
+        clusters.predict(between, groups="sample")
     for call in (fitted.abundance, lambda: fitted.predict(between, groups="s0")):
         with pytest.raises(msal.InputError, match="groups="):
             call()

@@ -50,3 +50,9 @@ def test_a_small_cluster_stands_but_is_the_first_to_go_and_a_row_or_two_never_do
     assert joined(small) == [[0], [1], [2]]
     assert [0, 1] not in joined(small, 2)
     assert joined(normals([0, 9, 40], [0.5, 0.5 - 1 / ROWS, 1 / ROWS])) == [[0], [1, 2]]
+
+
+@pytest.mark.parametrize(("known", "is_joined"), [([], True), ([1], False)])
+def test_two_far_rows_are_a_cluster_only_if_their_class_is_known(known, is_joined):
+    rule = ValleyRule(normals([[0, 0], [30, 0]]), np.array([100, 2]), known)
+    assert rule((0,), (1,), 0)[0] == is_joined
