@@ -139,7 +139,8 @@ def _surveyed(intake: Intake, options: Options, peers: Peers) -> Dataset:
     at_ends = censoring.point_masses_at_ends(sample.x, sample.censored, names)
     problems += (checks.point_masses(sample.uncensored(), names) | at_ends).values()
     if not (options.contaminated or options.recipe.sets_strays_aside):
-        problems += checks.far_rows(standard, given.stray, names)
+        expects_gaps = any(variant.mixing.has_power_tails for variant in options.variants)
+        problems += checks.far_rows(standard, None if expects_gaps else given.stray, names)
 
     stated = rounding.given_resolutions(options.rounding, names)
     settings["rounding"] = ["auto" if np.isnan(step) else step for step in stated.tolist()]

@@ -27,6 +27,7 @@ class InverseGammaMixing(Mixing):
     sites: ClassVar[Mapping[str, Site]] = {
         "degrees_of_freedom": Site("degrees of freedom", start=8.0, typical=(3, 40))
     }
+    has_power_tails = True
 
     def priors(self) -> dict[str, "Distribution"]:
         return {"degrees_of_freedom": dist.LogUniform(*DEGREES_OF_FREEDOM_RANGE)}

@@ -48,12 +48,14 @@ class Mixing(ABC):
         title: the family's name in a printed fit.
         statement: the distribution of the site `w`, as a user's model must state it.
         sites: the family's own parameters, named as in `Parameters`, the model and a saved fit.
+        has_power_tails: whether the tails fall as a power, so that lone far rows are expected.
     """
 
     name: ClassVar[str]
     title: ClassVar[str]
     statement: ClassVar[str]
     sites: ClassVar[Mapping[str, Site]]
+    has_power_tails: ClassVar[bool] = False
 
     @abstractmethod
     def priors(self) -> dict[str, "Distribution"]:
