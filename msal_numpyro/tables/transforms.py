@@ -158,8 +158,10 @@ class Transform:
         half = np.where(np.isnan(rows.uncensored()), 0, rows.resolution / 2)
         high = self.forward(x + half)
         low = self.forward(x - half)
-        # An interval that reaches zero has no lower end on the log scale, so it is cut short.
-        low = np.where(np.isinf(low), self.forward(x / 2), low)
+        # An interval that reaches zero has no lower end on the log scale, and one that misses zero
+        # by a rounding error has a meaningless one. So none reaches below half of its value.
+        is_log = np.isinf(self.forward(np.zeros(x.shape[1])))
+        low = np.where(is_log, np.maximum(low, self.forward(x / 2)), low)
         return rows._replace(x=(low + high) / 2, resolution=np.nan_to_num(high - low))
 
     def log_jacobian(self, rows: Observed) -> np.ndarray:

@@ -51,6 +51,13 @@ def test_a_cells_interval_is_carried_to_the_transformed_scale():
     np.testing.assert_allclose(transform.log_jacobian(rows), [-np.log(20), 0])
 
 
+@pytest.mark.parametrize("step", [10, 10 - 1e-15, 10.1])
+def test_half_a_step_has_a_modest_interval_of_logarithms(step):
+    transform = read_transform("log", "a", np.ones((1, 1)), np.ones(1))
+    rows = transform.of_rows(Observed(np.array([[5.0]]), np.array([[step]])))
+    np.testing.assert_allclose(np.exp(rows.ends()).ravel(), [2.5, 5 + step / 2])
+
+
 @pytest.mark.parametrize("choice", ["sqrt", ("arcsinh", 0), ("arcsinh", "5"), 3, {"y": "log"}])
 def test_an_unknown_transform_is_refused(choice):
     with pytest.raises(InputError, match="transform"):
