@@ -1,8 +1,8 @@
 """`cluster` beside its peers: `python -m benchmarks.clusters SET FILE...`.
 
-Each CSV file has numeric columns, a column `class`, and perhaps a column `sample` of groups. Every
-call is made in a new process. The study resumes from benchmarks/results/clusters.jsonl, and
-rewrites its tables in the manual.
+Each CSV file has numeric columns, a column `class`, and perhaps a column `sample` of groups.
+Columns `batch` and `donor` are ignored. Every call is made in a new process. The study resumes from
+benchmarks/results/clusters.jsonl, and rewrites its tables in the manual.
 """
 
 import argparse
@@ -29,7 +29,7 @@ import pandas as pd
 import msal_numpyro as msal
 
 call, path, given = sys.argv[1:]
-table = pd.read_csv(path).drop(columns="class")
+table = pd.read_csv(path).drop(columns=["class", "batch", "donor"], errors="ignore")
 warnings.simplefilter("ignore")
 groups = "sample" if "sample" in table else None
 result = getattr(msal, call)(table, int(given) or None, groups=groups)
@@ -40,7 +40,7 @@ print(json.dumps(found | {"components": getattr(result, "result", result).n_comp
 
 def ours(call: str, path: Path, given: bool, cache: Path) -> dict[str, Any]:
     """Run `cluster` or `fit` on one table."""
-    table = pd.read_csv(path).drop(columns="sample", errors="ignore")
+    table = pd.read_csv(path).drop(columns=["sample", "batch", "donor"], errors="ignore")
     classes = table.pop("class")
     seconds, printed = timed_process(
         "-c", _SCRIPT, call, path, given * classes.nunique(), cache=cache

@@ -17,7 +17,7 @@ from sklearn.metrics import adjusted_rand_score
 
 found = {}
 for name, path, n_clusters in json.load(sys.stdin):
-    table = pd.read_csv(path).drop(columns="sample", errors="ignore")
+    table = pd.read_csv(path).drop(columns=["sample", "batch", "donor"], errors="ignore")
     classes = table.pop("class")
     x = np.arcsinh(table.to_numpy(float) / 5) if "cytof" in name else table.to_numpy(float)
     scores, times = [], []
