@@ -143,6 +143,19 @@ class Fitted:
     def _memberships(self) -> np.ndarray:
         return prediction.memberships(self._ensemble, self._modelled)
 
+    @cached_property
+    def _pooled_probabilities(self) -> np.ndarray:
+        """The fitted rows' probabilities of each component, given their values and not their group.
+
+        A population that is shifted in some groups takes two components. Given the group they are
+        never confused, however close they lie, so their overlap is judged without it.
+        """
+        is_fitted = self._observed.fitted_copies > 0
+        if self._observed.group is None:
+            return self._memberships[is_fitted].sum(1)
+        rows = self._modelled.take(is_fitted)._replace(group=None, log_weight=None)
+        return prediction.memberships(self._ensemble, rows).sum(1)
+
     @property
     def _known_components(self) -> np.ndarray:
         """(G,): true for the components that have labelled rows."""

@@ -75,9 +75,8 @@ def _valley_rule(fit: Fitted) -> ValleyRule:
 
 def _joined(fit: Fitted, n_clusters: int | None, rule: Rule) -> list[list[int]]:
     # The rows that were not fitted would add nothing but time.
-    rows = fit._observed.fitted_copies > 0
-    counts = fit._observed.fitted_copies[rows]
-    probabilities = fit._memberships[rows].sum(1)
+    counts = fit._observed.fitted_copies[fit._observed.fitted_copies > 0]
+    probabilities = fit._pooled_probabilities
     return joined_components(probabilities, counts, fit._known_components, n_clusters, rule)
 
 
