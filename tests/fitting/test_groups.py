@@ -74,10 +74,10 @@ def test_predict_takes_a_known_group_or_a_new_one(grouped, fitted):
 
 
 def test_a_population_that_is_a_little_shifted_in_some_groups_is_one_cluster():
-    group = np.arange(1800) % 6
-    is_far = np.arange(1800) >= 1200
-    x = np.random.default_rng(0).normal(size=(1800, 2)) + 12 * is_far[:, None]
-    x[:, 0] += 2 * (~is_far & (group < 3))
+    group = np.arange(4200) % 6
+    is_far = np.arange(4200) >= 3600
+    x = np.random.default_rng(0).normal(size=(4200, 2)) + 12 * is_far[:, None]
+    x[:, 0] += 2.5 * (~is_far & (group < 3))
     with warnings.catch_warnings(action="ignore", category=msal.ConvergenceWarning):
         clusters = msal.cluster(x, groups=group, n_components=3, **BRIEF)
     np.testing.assert_array_equal(clusters.labels, is_far)
