@@ -18,7 +18,7 @@ import pandas as pd
 from sklearn.metrics import adjusted_rand_score
 
 import msal_numpyro as msal
-from benchmarks.records import DOCS, RESULTS, Records, filled, markdown
+from benchmarks.records import RESULTS, Records, markdown, rewrite_manual
 from msal_numpyro.fitting.settings import SETTINGS
 from msal_numpyro.runtime import chains
 from msal_numpyro.sampler import starts
@@ -125,8 +125,7 @@ def main(folder: Path, modes: list[str]) -> None:
             for name in SWITCHES[mode]
         }
         print(table := compared(fits))
-        page = DOCS / "method.md"
-        page.write_text(filled(page.read_text(), {f"ablation {mode}": table}))
+        rewrite_manual({f"ablation {mode}": table})
 
 
 if __name__ == "__main__":

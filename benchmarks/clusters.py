@@ -17,7 +17,7 @@ from sklearn.metrics import adjusted_rand_score
 
 from benchmarks import flowsom, mclust
 from benchmarks.records import RESULTS, Records, machine, markdown, rewrite_manual
-from benchmarks.tables import MODES, TIE
+from benchmarks.tables import MODES, wins_losses_and_ties
 from benchmarks.waiting import timed_process
 
 # Each set of tables has its peer.
@@ -83,10 +83,10 @@ def runs(records: Records, name: str, mode: str) -> pd.DataFrame:
 
 def beside_peer(found: pd.DataFrame) -> str:
     """Return the two means, and the wins, losses and ties. No answer counts as an ARI of 0."""
-    gap = found["ari"] - found["peer"].fillna(0)
-    counts = np.sum(gap >= TIE), np.sum(gap <= -TIE), np.sum(gap.abs() < TIE)
-    means = f"{found['ari'].mean():.2f} / {found['peer'].fillna(0).mean():.2f}"
-    return "{} ({}, {}, {})".format(means, *counts)
+    ours = found["ari"].to_numpy()
+    theirs = found["peer"].fillna(0).to_numpy()
+    wins, losses, ties = wins_losses_and_ties(ours - theirs)
+    return f"{ours.mean():.2f} / {theirs.mean():.2f} ({wins}, {losses}, {ties})"
 
 
 def accuracy(found: pd.DataFrame, peer: str) -> str:

@@ -10,7 +10,7 @@ import pandas as pd
 from sklearn.mixture import GaussianMixture
 
 import msal_numpyro as msal
-from benchmarks.records import DOCS, filled, markdown
+from benchmarks.records import markdown, rewrite_manual
 
 SAMPLE = "fcsparser/tests/data/FlowCytometers/FACS_Diva/facs_diva_test.fcs"
 CHANNELS = ["FSC-A", "SSC-A", "FITC-A", "PE-A", "APC-A"]
@@ -48,8 +48,7 @@ def main() -> None:
         )
     header = ["G", "SAL, held-out", "time", "status", "Gaussian, held-out", "time"]
     print(table := markdown(header, rows), f"\n{len(held_out):,} rows held out")
-    page = DOCS / "scaling.md"
-    page.write_text(filled(page.read_text(), {"cytometry": table}))
+    rewrite_manual({"cytometry": table})
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from benchmarks.records import DOCS, filled, machine, markdown
+from benchmarks.records import machine, markdown, rewrite_manual
 from msal_numpyro.tables.reading import read_table
 
 ROWS, REPEATS = 1_000_000, 7
@@ -53,8 +53,7 @@ def main() -> None:
             rows.append([name, f"{ours:.2f} s", f"{theirs:.2f} s", f"{ours / theirs:.1f}"])
     table = markdown(["a million rows", "`read_table`", "`pandas.read_csv`", "ratio"], rows)
     print(text := f"{table}\n\nMeasured on {machine()}, pandas {pd.__version__}.")
-    page = DOCS / "tables.md"
-    page.write_text(filled(page.read_text(), {"reading": text}))
+    rewrite_manual({"reading": text})
 
 
 if __name__ == "__main__":

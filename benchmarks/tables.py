@@ -25,6 +25,13 @@ TIE = 0.03
 MODES = ("chosen", "given")
 
 
+def wins_losses_and_ties(differences: np.ndarray) -> tuple[int, int, int]:
+    """Count the tables by the difference between our adjusted Rand index and the peer's."""
+    wins = int(np.sum(differences >= TIE))
+    losses = int(np.sum(differences <= -TIE))
+    return wins, losses, len(differences) - wins - losses
+
+
 def measure(path: Path, given: bool, cache: Path, options: argparse.Namespace) -> dict[str, Any]:
     """Fit one table, with the number of components given or chosen."""
     table = pd.read_csv(path)
@@ -74,9 +81,7 @@ def outcome(records: list[dict[str, Any]]) -> str:
         return text
     ours = np.array([record["ari"] for record in both])
     theirs = np.array([record["mclust"]["ari"] for record in both])
-    wins = np.sum(ours - theirs >= TIE)
-    losses = np.sum(theirs - ours >= TIE)
-    ties = len(both) - wins - losses
+    wins, losses, ties = wins_losses_and_ties(ours - theirs)
     ratio = np.median([record["seconds"] / record["mclust"]["seconds"] for record in both])
     return (
         f"{text} On the {len(both)} tables where mclust answers, it is {ours.mean():.3f} against "
