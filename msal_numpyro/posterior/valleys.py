@@ -50,7 +50,9 @@ class Valley(NamedTuple):
 class ValleyRule:
     """A `merging.Rule`: two clusters that overlap with no valley between them are one.
 
-    Those go first, by their overlap. If more must be joined, the least excess mass goes next.
+    Those go first, the nearest pair before the others. So if more clusters are asked for than
+    valleys divide, it is the outlying parts that stay apart, and not two halves of a large one.
+    If fewer are asked for, the pair with the least excess mass goes next.
 
     Args:
         params: the fit's estimate.
@@ -67,6 +69,9 @@ class ValleyRule:
             alone = take(replace(take(params, [g]), pi=np.ones(1)), None)
             self._rows.append(simulate(alone, np.zeros(_SIMULATED_ROWS, int), rng)[0])
         self._params = params
+        variances = np.average(np.diagonal(params.dispersion, 0, 1, 2), 0, sizes)
+        centres = params.centre / np.sqrt(variances)
+        self._distances = np.linalg.norm(centres[:, None] - centres, axis=-1)
         self.valley = cache(self._valley)
 
     def __call__(
@@ -81,11 +86,16 @@ class ValleyRule:
             return True, 1 + overlap + 1 / (1 + self._discriminant(first, second)[2])
         ratio, excess_mass = self.valley(first, second)
         if ratio >= shallow and overlap >= _MIN_OVERLAP:
-            return True, overlap
+            return True, 1 / (1 + self._average_linkage(first, second))
         return False, overlap - excess_mass
 
     def _is_too_small(self, group: tuple[int, ...]) -> bool:
         return self._sizes[list(group)].sum() < MIN_ROWS and self._known.isdisjoint(group)
+
+    def _average_linkage(self, first: tuple[int, ...], second: tuple[int, ...]) -> float:
+        """Return the mean distance between their components, in within-component deviations."""
+        weights = np.outer(self._sizes[list(first)], self._sizes[list(second)])
+        return np.average(self._distances[np.ix_(first, second)], weights=weights + 1e-9)
 
     def _discriminant(
         self, first: tuple[int, ...], second: tuple[int, ...]

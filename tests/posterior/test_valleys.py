@@ -45,6 +45,13 @@ def test_a_ridge_is_one_cluster_and_a_valley_parts_it_from_another():
     assert joined(normals(ridge)) == [[0, 1, 2, 3]]
 
 
+def test_to_part_a_ridge_its_outlying_end_is_cut_off_and_its_bulk_left_whole():
+    # The bulk's halves overlap less than the end does with its neighbour, but they are nearer.
+    ridge = normals([0, 2, 4.4], [0.48, 0.48, 0.04])
+    assert joined(ridge) == [[0, 1, 2]]
+    assert joined(ridge, 2) == [[0, 1], [2]]
+
+
 def test_a_small_cluster_stands_but_is_the_first_to_go_and_a_row_or_two_never_do():
     small = normals([0, 6, 40], [0.5, 0.49, 0.01])
     assert joined(small) == [[0], [1], [2]]
