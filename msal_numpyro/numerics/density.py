@@ -39,6 +39,7 @@ class Functions(NamedTuple):
     log_gamma: Callable[..., Array]
     log_bessel_k: Callable[..., Array]
     stored: Callable[..., Array]
+    matmul: Callable[..., Array]
 
 
 class QuadraticForms(NamedTuple):
@@ -224,7 +225,7 @@ def _of_any_order(order: np.ndarray, u: np.ndarray) -> np.ndarray:
     return value
 
 
-NUMPY = Functions(np, np.log, special.gammaln, _log_bessel_k, lambda x: x)
+NUMPY = Functions(np, np.log, special.gammaln, _log_bessel_k, lambda x: x, np.matmul)
 
 
 def functions_for(array: Array) -> Functions:
@@ -237,6 +238,6 @@ def _of_jax() -> Functions:
     import jax
 
     from msal_numpyro.numerics.bessel import log_bessel_k
-    from msal_numpyro.numerics.elementary import log, stored
+    from msal_numpyro.numerics.elementary import log, matmul, stored
 
-    return Functions(jax.numpy, log, jax.lax.lgamma, log_bessel_k, stored)
+    return Functions(jax.numpy, log, jax.lax.lgamma, log_bessel_k, stored, matmul)

@@ -15,6 +15,15 @@ _BITS_OF_TWO_TO_52 = np.float64(2**52).view(np.uint64)
 _MANTISSA = np.uint64(2**52 - 1)
 # log(m) = 2 atanh((m - 1) / (m + 1)). For m within sqrt(2) of 1, ten terms reach rounding error.
 _ATANH_SERIES = [2 / (2 * term + 1) for term in range(10)]
+# XLA has a fast kernel for a product whose left factor has at most this many rows. With more, the
+# same product takes up to fifteen times as long.
+_MAX_ROWS_OF_FACTOR = 32
+
+
+def matmul(left: Array, right: Array) -> Array:
+    """Return `left @ right`, taking a few rows of `left` at a time."""
+    cuts = np.arange(_MAX_ROWS_OF_FACTOR, left.shape[-2], _MAX_ROWS_OF_FACTOR)
+    return jnp.concatenate([part @ right for part in jnp.split(left, cuts, -2)], -2)
 
 
 def polynomial(coefficients: Sequence[float | Array], x: Array) -> Array:

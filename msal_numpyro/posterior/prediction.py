@@ -21,6 +21,8 @@ _MIN_CHUNK_ROWS = 512
 _COST_OF_CENSORED_ROW = 16
 # Each censored row takes an integral in each draw, so fewer draws are averaged.
 _DRAWS_IF_CENSORED = 24
+# Up to this many entries of all the sigmas, a row's time goes mostly to its Bessel functions.
+_USUAL_SIGMA_ENTRIES = 2000
 # The weights of clusters settle in a few steps of EM, and those of overlapping components in this.
 _EM_ITERATIONS = 50
 
@@ -81,7 +83,9 @@ def representative(draws: Parameters, rows: Observed, num_rows: int) -> Paramete
 
     `rows` are this host's, of `num_rows` in all. Many censored rows make the draws fewer still.
     """
-    n_draws = np.clip(2e6 // max(num_rows, len(rows.x)), 16, 128)
+    # A row costs more with many components and columns, so it then counts as several.
+    cost_of_row = max(draws.sigma[0, 0].size / _USUAL_SIGMA_ENTRIES, 1)
+    n_draws = np.clip(2e6 // (cost_of_row * max(num_rows, len(rows.x))), 16, 128)
     if rows.censored is not None:
         n_draws = min(n_draws, max(1e5 // max(rows.censored.any(1).sum(), 1), 4))
     return evenly(flattened(draws), int(n_draws))

@@ -9,7 +9,7 @@ from msal_numpyro.model.geometry import quadratic_forms
 from msal_numpyro.model.parameters import Components
 from msal_numpyro.numerics import streams
 from msal_numpyro.numerics.density import QuadraticForms
-from msal_numpyro.numerics.elementary import log, stored
+from msal_numpyro.numerics.elementary import log, matmul, stored
 from msal_numpyro.numerics.gig_draws import draw_gig
 from msal_numpyro.sampler.rows import Rows, fold_rows, log_weight_of, put_rows, rows_at
 from msal_numpyro.sampler.target import Target, item, one_of, with_item
@@ -74,11 +74,12 @@ def draw_assignments(
 
     def of_block(done: Assignments, block: Rows, first: Array) -> Assignments:
         x = block.x.T
+        white_x = None if target.scales.per_component else matmul(components.whitener[0], x)
 
         def consider(g: Array, state: tuple[_Choice, Array]) -> tuple[_Choice, Array]:
             chosen, nearest = state
             component = one_of(components, g)
-            forms = quadratic_forms(component, x)
+            forms = quadratic_forms(component, x, white_x)
             log_weight = log_weight_of(target, block, component.pi, g)
             log_weight += jnp.where(forms.delta < target.guard, _GUARD_PENALTY, 0)
             for number, part in enumerate(target.variant.outliers.parts(component.own)):

@@ -13,9 +13,13 @@ from jax import Array, lax
 
 from msal_numpyro.sampler.target import Target, Tree, item, with_item
 
+# XLA's fast kernel for a product of matrices takes blocks of at most this many rows of the table.
+SMALL_BLOCK = 128
+# In more columns than this, those products are most of the work, so all blocks are small.
+_MAX_WIDTH_FOR_LARGE_BLOCKS = 12
 # Each entry maps a largest number of rows to the block size for such tables. Small blocks waste
 # less work on a component's last, partly filled block, and large ones have less overhead.
-_BLOCK_SIZES = {8192: 128, 65_536: 512}
+_BLOCK_SIZES = {8192: SMALL_BLOCK, 65_536: 512}
 # The temporaries of a larger block would leave the processor's cache.
 _MAX_BLOCK_SIZE = 2048
 
@@ -46,22 +50,29 @@ class Rows(NamedTuple):
 
 
 class Members(NamedTuple):
-    """Which rows each component has: those of g are `order[start[g] : start[g] + size[g]]`."""
+    """Which rows each component has: those of g are `order[start[g] : start[g] + size[g]]`.
+
+    `places` numbers the places in one block of rows.
+    """
 
     order: Array
     start: Array
     size: Array
+    places: Array
 
 
-def block_size(num_rows: int) -> int:
-    """Return the number of rows in a block, for arrays with room for this many."""
+def block_size(rows: Rows) -> int:
+    """Return the number of rows in a block."""
+    num_rows, width = rows.x.shape
+    if width > _MAX_WIDTH_FOR_LARGE_BLOCKS:
+        return min(num_rows, SMALL_BLOCK)
     sizes = [size for longest, size in _BLOCK_SIZES.items() if num_rows <= longest]
     return min(num_rows, _MAX_BLOCK_SIZE, *sizes)
 
 
 def with_whole_blocks(rows: Rows) -> Rows:
     """Add absent rows, so that the last block is as long as the others."""
-    extra = -len(rows.x) % block_size(len(rows.x))
+    extra = -len(rows.x) % block_size(rows)
     rows = rows._replace(x=jnp.where(rows.present[:, None], rows.x, 0))
     return jax.tree.map(lambda a: jnp.pad(a, [(0, extra)] + [(0, 0)] * (a.ndim - 1)), rows)
 
@@ -78,7 +89,7 @@ def fold_rows(
 
     `first` is the index of the block's first row.
     """
-    size = block_size(len(rows.x))
+    size = block_size(rows)
 
     def step(number: Array, value: Tree) -> Tree:
         block = jax.tree.map(lambda array: _slice(array, number * size, size), rows)
@@ -109,12 +120,12 @@ def fold_members(
 
     `index` holds the rows' indices. `is_member` is False in the unused places of the last block.
     """
-    size = min(block_size(len(members.order) - _MAX_BLOCK_SIZE), max_size)
+    size = min(len(members.places), max_size)
     start, count = item((members.start, members.size), g)
 
     def step(number: Array, value: Tree) -> Tree:
         index = _slice(members.order, start + number * size, size)
-        return function(value, index, number * size + jnp.arange(size, dtype=jnp.int32) < count)
+        return function(value, index, number * size + members.places[:size] < count)
 
     return lax.fori_loop(0, (count + size - 1) // size, step, value)
 
@@ -146,7 +157,7 @@ def find_members(rows: Rows, used: Array, room: int) -> Members:
     start = jnp.sum(jnp.tri(room + 1, k=-1, dtype=jnp.int32) * count, 1, dtype=jnp.int32)
     order = jnp.zeros(len(bucket) + _MAX_BLOCK_SIZE, jnp.int32)
     order, _ = lax.fori_loop(0, used, place, (order, start))
-    return Members(order, start, count[:room])
+    return Members(order, start, count[:room], jnp.arange(block_size(rows), dtype=jnp.int32))
 
 
 def log_weight_of(target: Target, block: Rows, pi: Array | None, g: Array) -> Array:

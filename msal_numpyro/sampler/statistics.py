@@ -6,11 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from msal_numpyro.model.parameters import Components
-from msal_numpyro.sampler.rows import Members, Rows, fold_members, rows_at
+from msal_numpyro.numerics.elementary import matmul
+from msal_numpyro.sampler.rows import SMALL_BLOCK, Members, Rows, fold_members, rows_at
 from msal_numpyro.sampler.target import Target, one_of
-
-# XLA's product of matrices takes six times as long for each row in a block of 2,048 as in this.
-_BLOCK_SIZE = 128
 
 
 class Statistics(NamedTuple):
@@ -49,11 +47,11 @@ def gather_statistics(
             residual = shrink * (x - component.mu).T - w * component.alpha[:, None]
             u = jnp.concatenate([shrink[None], (w - c * shrink)[None], residual])
             terms = jnp.stack([w, 1 / w, jnp.zeros_like(w) if outlier is None else outlier])
-            gram = sums[0] + jnp.where(is_member, u / w, 0) @ u.T
+            gram = sums[0] + matmul(jnp.where(is_member, u / w, 0), u.T)
             return gram, sums[1] + jnp.sum(jnp.where(is_member, terms, 0), 1)
 
         zeros = jnp.zeros((width + 2, width + 2)), jnp.zeros(3)
-        return fold_members(add, zeros, members, g, _BLOCK_SIZE)
+        return fold_members(add, zeros, members, g, SMALL_BLOCK)
 
     empty = jnp.zeros((room, width + 2, width + 2)), jnp.zeros((room, 3))
     gram, sums = target.total(target.for_components(of_component, empty))

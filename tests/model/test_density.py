@@ -1,3 +1,4 @@
+import jax
 import mpmath
 import numpy as np
 import pytest
@@ -5,7 +6,8 @@ from scipy import integrate, stats
 
 from benchmarks.studies import TRUTH, random_truth, simulate
 from msal_numpyro.model import density
-from msal_numpyro.model.parameters import Parameters, take
+from msal_numpyro.model.geometry import quadratic_forms
+from msal_numpyro.model.parameters import Components, Parameters, take
 from msal_numpyro.model.variants.outliers import Contaminated
 from msal_numpyro.numerics.density import log_scaled_bessel_k
 from msal_numpyro.posterior import prediction
@@ -61,3 +63,19 @@ def test_a_rounded_row_has_the_mean_density_of_its_cell():
     expected = [np.exp(density.log_joint(law, row + cell)).sum(0).mean() for row in rows]
     found = pointwise(law, Observed(rows, np.full((2, 2), width)))[:, 0]
     np.testing.assert_allclose(np.exp(found), expected, 0.03)
+
+
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize("p", [3, 70])
+def test_the_quadratic_forms_are_the_same_in_parts_and_from_shared_whitened_rows(p):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(p, 5))
+    mu, alpha = rng.normal(size=(2, p))
+    whitener = np.tril(rng.normal(size=(p, p)), -1) + np.eye(p)
+    component = jax.device_put(Components(None, mu, alpha, whitener, {}))
+    gap = x - mu[:, None]
+    weighted = whitener.T @ whitener @ gap
+    for white_x in (None, whitener @ x):
+        forms = jax.jit(quadratic_forms)(component, x, white_x)
+        np.testing.assert_allclose(forms.delta, np.sum(gap * weighted, 0))
+        np.testing.assert_allclose(forms.tilt, alpha @ weighted)

@@ -3,10 +3,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from msal_numpyro.sampler.rows import Rows, block_size, count_used, find_members, fold_members
+from msal_numpyro.sampler.rows import SMALL_BLOCK as BLOCK
+from msal_numpyro.sampler.rows import Rows, count_used, find_members, fold_members
 
 ROOM, LENGTH = 5, 1024
-BLOCK = block_size(LENGTH)
 
 
 @jax.jit
@@ -40,7 +40,7 @@ def test_the_counting_sort_gives_each_component_its_rows_once(counts, absent):
     present = np.isin(np.arange(LENGTH), places)
     z = rng.integers(ROOM, size=LENGTH, dtype=np.int32)
     z[places] = np.repeat(np.arange(ROOM), counts)
-    (order, start, count), visits = jax.tree.map(np.asarray, sort_and_visit(present, z))
+    (order, start, count, _), visits = jax.tree.map(np.asarray, sort_and_visit(present, z))
     np.testing.assert_array_equal(count, counts)
     for g in range(ROOM):
         is_own = present & (z == g)
