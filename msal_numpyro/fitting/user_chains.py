@@ -3,9 +3,7 @@
 A sweep is one step of NumPyro's `Gibbs`: `SALGibbs` on the mixture, then NUTS on the user's sites.
 """
 
-import threading
 import time
-from concurrent.futures import Future
 from itertools import combinations
 from typing import NamedTuple
 
@@ -13,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.stages import Compiled
 from numpyro.infer import NUTS, Gibbs
 from numpyro.infer.gibbs import GibbsState
 
@@ -21,7 +18,6 @@ from msal_numpyro.fitting.search import Mode, Search
 from msal_numpyro.fitting.settings import SETTINGS
 from msal_numpyro.fitting.user_model import Sites, UserModel
 from msal_numpyro.model.parameters import Components, Hyperparameters, Parameters, factored, take
-from msal_numpyro.numerics.fusing import fusing_allowed
 from msal_numpyro.runtime import compiling
 from msal_numpyro.runtime.chains import Posterior, in_threads, joined, picked
 from msal_numpyro.runtime.progress import Progress
@@ -83,10 +79,9 @@ class UserSampler:
             blocks.append((NUTS(model.function, dense_mass=n_numbers <= _MAX_DENSE_MASS), None))
         self._kernel = Gibbs(blocks)
         self._first_state = jax.jit(self._initial_state)()
-        self._program: Future[Compiled] = Future()
-        with fusing_allowed():
-            lowered = jax.jit(self._segment).lower(self._first_state, np.uint32(0), False, 0, 0)
-        threading.Thread(target=self._compile, args=(lowered,)).start()
+        # NumPyro's effect handlers are shared by all threads, so the model is traced in this one.
+        arguments = self._first_state, np.uint32(0), False, 0, 0
+        self._program = compiling.in_background(compiling.traced(self._segment, *arguments))
 
     def fresh_state(self, unconstrained: Sites, means: Sites) -> UserState:
         """Return an unadapted state, with the sites in `unconstrained` set to those values."""
@@ -135,11 +130,7 @@ class UserSampler:
         taught = []
         for chain in chains:
             mixture, *nuts = chain.cells.gibbs.block_states
-            directions = np.zeros(mixture.adaptation.directions.shape)
-            directions[: len(found)] = found
-            mixture = mixture._replace(
-                adaptation=mixture.adaptation._replace(directions=directions)
-            )
+            mixture = mixture._replace(adaptation=mixture.adaptation.with_directions(found))
             gibbs = chain.cells.gibbs._replace(block_states=(mixture, *nuts))
             taught.append(chain._replace(cells=chain.cells._replace(gibbs=gibbs)))
         return taught
@@ -159,13 +150,6 @@ class UserSampler:
         zero = jnp.zeros(())
         nuts = [one._replace(z_grad=one.z, potential_energy=zero, energy=zero) for one in nuts]
         return state._replace(block_states=(mixture, *nuts))
-
-    def _compile(self, lowered: jax.stages.Lowered) -> None:
-        try:
-            with compiling.jax_settings():
-                self._program.set_result(lowered.compile(compiling.compiler_options()))
-        except BaseException as error:
-            self._program.set_exception(error)
 
     def _segment(
         self, state: GibbsState, seed: Array, is_warm: Array, sweeps: Array, draws: Array

@@ -166,9 +166,7 @@ class Runner:
         for chain in chains:
             adaptation = self._padding.chain(chain).adaptation
             assert adaptation is not None
-            directions = np.roll(adaptation.directions, len(found), 0)
-            directions[: len(found), : found.shape[1]] = found
-            taught.append(chain._replace(adaptation=adaptation._replace(directions=directions)))
+            taught.append(chain._replace(adaptation=adaptation.with_directions(found)))
         return taught
 
     def _run_all(

@@ -5,15 +5,16 @@ That happens in a thread, so that other work goes on meanwhile and Ctrl-C is hea
 
 import secrets
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import cache, partial
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 from jax.experimental import serialize_executable
 from jax.sharding import Mesh, PartitionSpec
+from jax.stages import Compiled
 
 from msal_numpyro.numerics.fusing import fusing_allowed
 from msal_numpyro.runtime import forking, program_cache
@@ -32,7 +33,8 @@ _CPU_OPTIONS: dict[str, str | bool] = {
 # Each program in memory holds a few megabytes, and a long-lived process must not grow for ever.
 _MAX_PROGRAMS = 48
 
-_programs: dict[Any, Future[Any]] = {}
+_Value = TypeVar("_Value")
+_programs: dict[tuple, Future[Compiled]] = {}
 _lock = threading.Lock()
 _tracing = threading.Lock()
 
@@ -55,7 +57,7 @@ def jax_settings() -> Iterator[None]:
         yield
 
 
-def program(layout: Layout, mesh: Mesh | None, *arguments: Any) -> Future[Any]:
+def program(layout: Layout, mesh: Mesh | None, *arguments: object) -> Future[Compiled]:
     """Start to get `advance`, compiled for arguments like these, and return at once."""
     shapes = jax.tree.map(
         lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=mesh and a.sharding), arguments
@@ -69,15 +71,14 @@ def program(layout: Layout, mesh: Mesh | None, *arguments: Any) -> Future[Any]:
     with _lock:
         future = _programs.pop(key, None)
         if future is None or (future.done() and future.exception()):
-            future = Future()
-            threading.Thread(target=_deliver, args=(future, layout, mesh, shapes)).start()
+            future = in_background(partial(_kept, layout, mesh, shapes))
         _programs[key] = future
         if len(_programs) > _MAX_PROGRAMS:
             del _programs[next(iter(_programs))]
     return future
 
 
-def waited_for(future: Future[Any]) -> Any:
+def waited_for(future: Future[_Value]) -> _Value:
     """Return its result after short waits, since Windows hears Ctrl-C only between them."""
     while True:
         with suppress(TimeoutError):
@@ -87,7 +88,7 @@ def waited_for(future: Future[Any]) -> Any:
 
 
 @cache
-def compiler_options() -> dict[str, Any]:
+def compiler_options() -> dict[str, str | bool]:
     """Return those of the options for a CPU that this XLA knows."""
     known = {}
     for name, value in _CPU_OPTIONS.items() if jax.default_backend() == "cpu" else ():
@@ -97,16 +98,32 @@ def compiler_options() -> dict[str, Any]:
     return known
 
 
-def _deliver(future: Future[Any], layout: Layout, mesh: Mesh | None, shapes: Any) -> None:
-    try:
-        with jax_settings():
-            own = mesh is None and jax.default_backend() == "cpu"
-            future.set_result(_kept(layout, shapes) if own else _compiled(layout, mesh, shapes))
-    except BaseException as error:
-        future.set_exception(error)
+def in_background(work: Callable[[], Compiled]) -> Future[Compiled]:
+    """Start to compile in a thread of its own, and return at once."""
+    future: Future[Compiled] = Future()
+
+    def deliver() -> None:
+        try:
+            with jax_settings():
+                future.set_result(work())
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=deliver).start()
+    return future
 
 
-def _kept(layout: Layout, shapes: Any) -> Any:
+def traced(function: Callable[..., object], *arguments: object) -> Callable[[], Compiled]:
+    """Trace a function of the sampler in this thread, and return the call that compiles it."""
+    with _tracing, fusing_allowed():
+        lowered = jax.jit(function).lower(*arguments)
+    return lambda: lowered.compile(compiler_options())
+
+
+def _kept(layout: Layout, mesh: Mesh | None, shapes: tuple) -> Compiled:
+    """Return the program from the cache, or compile it and keep it there."""
+    if mesh is not None or jax.default_backend() != "cpu":
+        return _compiled(layout, mesh, shapes)
     options = program_options()
     description = repr((layout, shapes, _CPU_OPTIONS, options))
     device = jax.local_devices()[:1]
@@ -114,10 +131,7 @@ def _kept(layout: Layout, shapes: Any) -> Any:
     with suppress(Exception):
         if (entry := program_cache.read(description)) is not None:
             _register_lapack()
-            code, inputs, outputs = entry
-            return serialize_executable.deserialize_and_load(
-                code, inputs, outputs, execution_devices=device
-            )
+            return serialize_executable.deserialize_and_load(*entry, execution_devices=device)
     code = _compiled(layout, None, shapes)
     with suppress(Exception):
         if program_options() == options:  # Another thread may have changed them meanwhile.
@@ -125,7 +139,7 @@ def _kept(layout: Layout, shapes: Any) -> Any:
     return code
 
 
-def _compiled(layout: Layout, mesh: Mesh | None, shapes: Any) -> Any:
+def _compiled(layout: Layout, mesh: Mesh | None, shapes: tuple) -> Compiled:
     function: Any = partial(advance, layout)
     if mesh is None and jax.config.values["jax_compilation_cache_dir"] and program_cache.folder():
         # A program loaded from JAX's persistent cache would be saved to ours without its machine
@@ -139,9 +153,7 @@ def _compiled(layout: Layout, mesh: Mesh | None, shapes: Any) -> Any:
         draws = Draws(whole, whole, whole, whole, PartitionSpec(None, layout.axis_name))  # type: ignore[arg-type]
         specs = {"in_specs": (whole, chain, rows, whole, whole, whole), "out_specs": (chain, draws)}
         function = jax.shard_map(function, mesh=mesh, check_vma=False, **specs)  # type: ignore[call-overload]
-    with _tracing, fusing_allowed():
-        lowered = jax.jit(function).lower(*shapes)
-    return lowered.compile(compiler_options())
+    return traced(function, *shapes)()
 
 
 @cache

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 import jax.numpy as jnp
 from jax import Array
 
+from msal_numpyro.model.group_weights import GROUP_DIMS
 from msal_numpyro.model.hierarchy import hyper_as_matrix, hyper_as_sites
 from msal_numpyro.model.parameters import Components, Hyperparameters, factored
 from msal_numpyro.sampler.cells import Exact, Unbounded
@@ -88,9 +89,8 @@ class ModelPosterior:
             values["x_latent"] = jnp.clip(
                 rows.x[:num_rows] + conditional.offset, conditional.low, conditional.high
             )
-        return {
-            name: values[name].astype(value.dtype) for name, value in like.items() if name in values
-        }
+        # The kernel adds the groups' weights itself.
+        return {name: values[name].astype(like[name].dtype) for name in like.keys() - GROUP_DIMS}
 
     def _rows(self, values: Values) -> Rows:
         conditional = self.conditional

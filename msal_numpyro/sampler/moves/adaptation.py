@@ -47,6 +47,12 @@ class Adaptation(NamedTuple):
     approximations: Approximation
     directions: Array
 
+    def with_directions(self, found: np.ndarray) -> "Adaptation":
+        """Put newly found directions first, in the place of the oldest."""
+        directions = np.roll(np.asarray(self.directions), len(found), 0)
+        directions[: len(found), : found.shape[1]] = found
+        return self._replace(directions=directions)
+
 
 def initial_adaptation(room: int, width: int, variant: Variant, dtype: np.dtype) -> Adaptation:
     """Return one that has learned nothing, in NumPy, so that making it compiles nothing."""
