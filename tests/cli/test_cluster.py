@@ -113,3 +113,9 @@ def test_numbered_samples_are_not_mistaken_for_numbered_batches():
     columns = {"batch": [1, 2, 1, 2], "sample": [4, 3, 2, 1], "condition": list("bbaa")}
     pd.DataFrame(columns).to_csv("sheet.csv", index=False)
     assert read_sheet("sheet.csv", [1, 2, 3, 4], []).to_dict() == {1: "a", 2: "a", 3: "b", 4: "b"}
+
+
+def test_a_word_among_the_first_samples_numbers_does_not_drop_it(tmp_path):
+    path = tmp_path / "sheet.csv"
+    path.write_text("name,condition,age\na,x,unknown\nb,x,31\nc,y,45\nd,y,52\n")
+    assert list(read_sheet(str(path), list("abcd"), []).index) == list("abcd")
