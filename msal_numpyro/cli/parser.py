@@ -119,7 +119,7 @@ def _add_cluster_options(cluster: ArgumentParser) -> None:
     cluster.set_defaults(method="gibbs")
     add = _add_common_options(cluster, "msal-clusters")
     add("--family", default="gal", choices=("gal", "sal", "skew_t"), help="default: gal")
-    add("--covariance", default="full", choices=_COVARIANCES, help="default: full")
+    add("--covariance", default="auto", choices=("auto", *_COVARIANCES), help="default: auto")
     add("--merge", default="valley", choices=("valley", "overlap", "none"), help="default: valley")
     add("--keep-strays", action="store_true", help="fit the stray rows too")
     add("--regularisation", type=float, metavar="ROWS", help="added to each sigma; default: 0.5")

@@ -16,7 +16,7 @@ from msal_numpyro.fitting.options import Options, several
 from msal_numpyro.fitting.recipe import Recipe
 from msal_numpyro.fitting.settings import SETTINGS
 from msal_numpyro.messages import Option
-from msal_numpyro.model.variants.scales import DEFAULT_SCALES
+from msal_numpyro.model.variants.scales import DEFAULT_SCALES, SCALES
 from msal_numpyro.posterior.diagnostics import MIN_ROWS
 from msal_numpyro.posterior.merging import METHODS, Merging
 from msal_numpyro.problems import Cause
@@ -35,6 +35,9 @@ _GROWTH = 0.25
 _MIN_SEPARATE = 0.8
 # Among more components than this, the modes differ mostly in how they cut up a cluster.
 _MAX_SEARCHED = 6
+# Beyond this many columns, covariances of their own let the components follow the noise in single
+# columns, and a shared one finds the classes better. docs/clusters.md has the evidence.
+_MAX_COLUMNS_FOR_FULL = 16
 # A subsample of fewer rows than this could not be told from a mistake for `n_clusters`.
 _MIN_MAX_ROWS = 100
 
@@ -47,7 +50,7 @@ def cluster(
     limits: object = "auto",
     set_aside: bool = True,
     family: str = "gal",
-    covariance: str = DEFAULT_SCALES,
+    covariance: str = "auto",
     regularisation: float = 0.5,
     n_components: int | Iterable[int] | None = None,
     merge: str | None = "valley",
@@ -77,7 +80,8 @@ def cluster(
         transform, limits: as for `fit`. None turns either off. A dict leaves the columns that it
             does not list as they are.
         set_aside: leave stray rows out of the fit. They are labelled and marked either way.
-        family, covariance: the components' distribution, as for `fit`.
+        family, covariance: the components' distribution, as for `fit`. "auto" takes "full" for
+            up to 16 columns, and "tied" for more.
         regularisation: this multiple of each column's variance within clusters is added to the
             diagonal of each component's sums of squares. That keeps components from forming
             around nearly collinear columns, such as percentages that sum to about 100.
@@ -113,7 +117,9 @@ def cluster(
         n_components = n_clusters
     if n_components is not None:
         n_components = _candidates(n_components, merging)
+    is_auto = check_choice("covariance", covariance, ("auto", *SCALES)) == "auto"
     recipe = Recipe(
+        covariance=_covariance_for if is_auto else None,
         sets_strays_aside=check_flag("set_aside", set_aside),
         max_rows=max_rows,
         regularisation=float(regularisation),
@@ -124,11 +130,11 @@ def cluster(
         # A component that holds only a row or two has found outliers, and is merged away.
         degenerate=(Cause.FROZEN_LOCATION,),
         judge=lambda result: Clusters(result, merging).diagnostics,
-        identity=[*merging, float(regularisation)],
+        identity=[*merging, float(regularisation), covariance],
     )
     options = Options(
         seed=seed,
-        covariance=covariance,
+        covariance=DEFAULT_SCALES if is_auto else covariance,
         labels=labels,
         rounding=rounding,
         num_chains=num_chains,
@@ -150,6 +156,10 @@ def cluster(
     clusters = Clusters(result, merging)
     clusters.diagnostics.warn()
     return clusters
+
+
+def _covariance_for(n_columns: int) -> str:
+    return "full" if n_columns <= _MAX_COLUMNS_FOR_FULL else "tied"
 
 
 def _candidates(n_components: object, merging: Merging) -> list[int] | int:
@@ -184,6 +194,8 @@ def _numbers_of_components(n_clusters: int | None, whole: Overview) -> list[int]
     if not whole.unlabelled:
         return numbers
     largest = np.clip(n_rows // _ROWS_PER_COMPONENT, SETTINGS.max_components, _MAX_COMPONENTS)
+    # Large clusters take several components each, so many clusters need two further candidates.
+    largest = max(largest, (1 + _GROWTH) ** 2 * numbers[0])
     while (larger := numbers[-1] + max(int(_GROWTH * numbers[-1]), 1)) <= largest:
         numbers.append(larger)
     return numbers

@@ -323,9 +323,10 @@ def _checked(
         "family": options.families,
     }
     peers.require_same("arguments", identity | {"checkpoint": options.checkpoint is not None})
-    candidate = Candidate(
-        prepare(data, options, peers), options, peers, n_components or 1, options.variants[0]
-    )
+    dataset = prepare(data, options, peers)
+    if options.recipe.covariance:
+        options.covariances = [options.recipe.covariance(len(dataset.names))]
+    candidate = Candidate(dataset, options, peers, n_components or 1, options.variants[0])
     if n_components is not None:
         candidate.check()
     identity["prior"] = options.prior and fingerprint(*options.prior)

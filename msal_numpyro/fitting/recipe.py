@@ -27,6 +27,7 @@ class Recipe:
     """The defaults are those of `fit`.
 
     Attributes:
+        covariance: gives the covariance structure for a number of columns; None takes the option.
         sets_strays_aside: whether stray rows are left out of the fit, and only labelled by it.
         max_rows: the same is done with all but this many random rows, unless it is None.
         regularisation: the least floor of the learned prior, as a multiple of each column's
@@ -40,6 +41,7 @@ class Recipe:
         identity: the arguments that it was made from, which a checkpoint must match.
     """
 
+    covariance: Callable[[int], str] | None = None
     sets_strays_aside: bool = False
     max_rows: int | None = None
     regularisation: float = 0.0

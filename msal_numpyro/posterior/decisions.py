@@ -56,7 +56,8 @@ def _decisions(fit: Fitted) -> dict[str, str]:
         "transform": f"Transformed: {str(fit._transform) or 'no column'}",
         "limits": f"Censored: {', '.join(censored) or 'no column'}",
         "set_aside": _strays(fit),
-        "family": f"Components: {fit.params.mixing.title}, {fit.covariance} covariance",
+        "family": f"Components: {fit.params.mixing.title}",
+        "covariance": f"Covariance: {fit.covariance}",
         "regularisation": f"Regularisation: {fit.settings['regularisation']:g}",
         "n_components": _chosen(fit),
     }

@@ -16,6 +16,7 @@ from msal_numpyro.model.prior import Prior
 from msal_numpyro.model.variant import Variant, variant_named
 from msal_numpyro.posterior import prediction
 from msal_numpyro.posterior.diagnostics import Diagnostics
+from msal_numpyro.posterior.valleys import ValleyRule
 from msal_numpyro.tables import annotated, censoring
 from msal_numpyro.tables.frame_labels import FrameLabels
 from msal_numpyro.tables.labels import Label, read_groups
@@ -155,6 +156,12 @@ class Fitted:
             return self._memberships[is_fitted].sum(1)
         rows = self._modelled.take(is_fitted)._replace(group=None, log_weight=None)
         return prediction.memberships(self._ensemble, rows).sum(1)
+
+    @cached_property
+    def _valley_rule(self) -> ValleyRule:
+        self._require_plain("look for valleys between its components", of_components=True)
+        sizes = self._observed.fitted_copies @ self._memberships.sum(1)
+        return ValleyRule(self.params, sizes, np.flatnonzero(self._known_components))
 
     @property
     def _known_components(self) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 from msal_numpyro.errors import InputError
 from msal_numpyro.posterior.diagnostics import MIN_ROWS
 from msal_numpyro.posterior.fitted import Fitted
-from msal_numpyro.posterior.valleys import SHALLOW, ValleyRule
+from msal_numpyro.posterior.valleys import DEEP, SHALLOW
 
 # Two clusters count as one if this fraction of the rows of either would be labelled as the other.
 # The pieces of one simulated normal, t or log-normal cluster overlap by a quarter or more, and two
@@ -48,7 +48,9 @@ class Merging(NamedTuple):
             )
         if self.method is None:
             return [[g] for g in range(fit.n_components)]
-        rule = _valley_rule(fit) if self.method == "valley" else by_overlap
+        rule: Rule = by_overlap
+        if self.method == "valley":
+            rule = partial(fit._valley_rule, shallow=DEEP if self.n_clusters else SHALLOW)
         members = _joined(fit, self.n_clusters, rule)
         if self.keeps_two and self.n_clusters is None and len(members) == 1 < fit.n_components:
             two = _joined(fit, 2, rule)
@@ -62,15 +64,9 @@ class Merging(NamedTuple):
         """Return the numbers of clusters under a looser and a stricter idea of a valley."""
         if self.method != "valley":
             return []
-        rule = _valley_rule(fit)
+        rule = fit._valley_rule
         thresholds = SHALLOW - _CLOSE_CALL, SHALLOW + _CLOSE_CALL
         return [len(_joined(fit, None, partial(rule, shallow=shallow))) for shallow in thresholds]
-
-
-def _valley_rule(fit: Fitted) -> ValleyRule:
-    fit._require_plain("look for valleys between its components", of_components=True)
-    sizes = fit._observed.fitted_copies @ fit._memberships.sum(1)
-    return ValleyRule(fit.params, sizes, np.flatnonzero(fit._known_components))
 
 
 def _joined(fit: Fitted, n_clusters: int | None, rule: Rule) -> list[list[int]]:

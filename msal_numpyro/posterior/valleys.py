@@ -7,7 +7,6 @@ a rare component as for a common one.
 
 from collections.abc import Iterable
 from dataclasses import replace
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +18,13 @@ from msal_numpyro.posterior.prediction import simulate
 # A dip to at least this fraction of the lower peak is no valley. Two equal normal clusters dip so
 # far when they are three standard deviations apart.
 SHALLOW = 0.75
+# With the number of clusters given, the question is which pairs to join, and only a dip below this
+# fraction settles it. Any value from 0.3 to 0.6 does about as well on gated cytometry samples.
+DEEP = 1 / 3
+# A pair's distance is multiplied by the smaller one's size to this power, so that a sliver joins
+# a little sooner. Average linkage has the power 0, and Ward's about 1 / 2, which halves large
+# clusters before it leaves a small one apart.
+_SIZE_POWER = 0.1
 # Clusters that mislabel fewer of each other's rows are told apart off the line, such as a tight
 # one in front of a diffuse one.
 _MIN_OVERLAP = 0.01
@@ -72,7 +78,7 @@ class ValleyRule:
         variances = np.average(np.diagonal(params.dispersion, 0, 1, 2), 0, sizes)
         centres = params.centre / np.sqrt(variances)
         self._distances = np.linalg.norm(centres[:, None] - centres, axis=-1)
-        self.valley = cache(self._valley)
+        self._valleys: dict[tuple, Valley] = {}
 
     def __call__(
         self,
@@ -86,16 +92,23 @@ class ValleyRule:
             return True, 1 + overlap + 1 / (1 + self._discriminant(first, second)[2])
         ratio, excess_mass = self.valley(first, second)
         if ratio >= shallow and overlap >= _MIN_OVERLAP:
-            return True, 1 / (1 + self._average_linkage(first, second))
+            return True, 1 / (1 + self._linkage(first, second))
         return False, overlap - excess_mass
+
+    def valley(self, first: tuple[int, ...], second: tuple[int, ...]) -> Valley:
+        """Return the valley between two clusters, each given as its components."""
+        if (first, second) not in self._valleys:
+            self._valleys[first, second] = self._find_valley(first, second)
+        return self._valleys[first, second]
 
     def _is_too_small(self, group: tuple[int, ...]) -> bool:
         return self._sizes[list(group)].sum() < MIN_ROWS and self._known.isdisjoint(group)
 
-    def _average_linkage(self, first: tuple[int, ...], second: tuple[int, ...]) -> float:
-        """Return the mean distance between their components, in within-component deviations."""
-        weights = np.outer(self._sizes[list(first)], self._sizes[list(second)])
-        return np.average(self._distances[np.ix_(first, second)], weights=weights + 1e-9)
+    def _linkage(self, first: tuple[int, ...], second: tuple[int, ...]) -> float:
+        """Return their components' mean distance in standard deviations, weighted for size."""
+        sizes = [self._sizes[list(group)] + 1e-9 for group in (first, second)]
+        distance = np.average(self._distances[np.ix_(first, second)], weights=np.outer(*sizes))
+        return distance * min(map(sum, sizes)) ** _SIZE_POWER
 
     def _discriminant(
         self, first: tuple[int, ...], second: tuple[int, ...]
@@ -117,7 +130,7 @@ class ValleyRule:
         distance = np.sqrt(max(direction @ (means[1] - means[0]), 1e-300))
         return means[0], direction / distance, distance
 
-    def _valley(self, first: tuple[int, ...], second: tuple[int, ...]) -> Valley:
+    def _find_valley(self, first: tuple[int, ...], second: tuple[int, ...]) -> Valley:
         origin, direction, distance = self._discriminant(first, second)
         edges = np.linspace(-_MARGIN, distance + _MARGIN, _GRID_POINTS + 1)
         n_rows = min(self._sizes[[*first, *second]].sum(), _MAX_ROWS_FOR_BANDWIDTH)

@@ -100,6 +100,16 @@ def test_each_decision_can_be_overruled():
         assert line in text
 
 
+@pytest.mark.integration
+def test_many_columns_share_a_covariance_unless_told_otherwise():
+    z = np.arange(200) % 2
+    x = np.random.default_rng(0).normal(size=(200, 36)) + 2 * z[:, None]
+    clusters = brief_clusters(x, 2)
+    assert "Covariance: tied" in repr(clusters) and adjusted_rand_score(z, clusters.labels) == 1
+    assert brief_clusters(x[:, :2], 2).result.covariance == "full"
+    assert brief_clusters(x, 2, covariance="diag").result.covariance == "diag"
+
+
 def test_missing_cells_labels_and_counts_are_taken():
     x, z = two_normals()
     x[::7, 0] = np.nan
@@ -145,6 +155,7 @@ def test_a_subsample_is_fitted_and_the_weights_come_from_all_rows():
         ({"n_clusters": 3, "n_components": 2}, "cannot give"),
         ({"n_clusters": 1, "labels": np.arange(100) % 2}, "2 classes"),
         ({"merge": "ward"}, "merge"),
+        ({"covariance": ["full", "tied"]}, "covariance"),
         ({"regularisation": -1}, "regularisation"),
         ({"max_rows": 3}, "max_rows"),
         ({"limits": "all"}, "limits"),

@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -5,9 +7,10 @@ from scipy import stats
 from msal_numpyro.model import density
 from msal_numpyro.model.parameters import take
 from msal_numpyro.model.variant import variant_named
-from msal_numpyro.posterior.merging import joined_components
+from msal_numpyro.posterior.merging import Merging
 from msal_numpyro.posterior.prediction import simulate
 from msal_numpyro.posterior.valleys import ValleyRule
+from msal_numpyro.tables.observed import Observed
 
 ROWS = 5000
 
@@ -24,10 +27,14 @@ def normals(means, pi=None):
 
 def joined(params, n_clusters=None):
     x, _ = simulate(take(params, None), np.zeros(ROWS, int), np.random.default_rng(1))
-    probabilities = density.normalise(density.log_joint(params, x))[0].T
-    rule = ValleyRule(params, ROWS * params.pi)
-    known = np.zeros(len(params.pi), bool)
-    return sorted(joined_components(probabilities, None, known, n_clusters, rule))
+    fit = SimpleNamespace(
+        n_components=len(params.pi),
+        _observed=Observed(x),
+        _pooled_probabilities=density.normalise(density.log_joint(params, x))[0].T,
+        _known_components=np.zeros(len(params.pi), bool),
+        _valley_rule=ValleyRule(params, ROWS * params.pi),
+    )
+    return sorted(Merging(n_clusters, "valley").members_of(fit))
 
 
 @pytest.mark.parametrize("distance", [1.5, 3, 4, 6])
@@ -47,9 +54,15 @@ def test_a_ridge_is_one_cluster_and_a_valley_parts_it_from_another():
 
 def test_to_part_a_ridge_its_outlying_end_is_cut_off_and_its_bulk_left_whole():
     # The bulk's halves overlap less than the end does with its neighbour, but they are nearer.
-    ridge = normals([0, 2, 4.4], [0.48, 0.48, 0.04])
+    ridge = normals([0, 1.8, 4.4], [0.48, 0.48, 0.04])
     assert joined(ridge) == [[0, 1, 2]]
     assert joined(ridge, 2) == [[0, 1], [2]]
+
+
+def test_with_the_number_given_a_shallow_valley_gives_way_before_a_small_distant_cluster():
+    three = normals([0, 3.6, 12], [0.49, 0.49, 0.02])
+    assert joined(three) == [[0], [1], [2]]
+    assert joined(three, 2) == [[0, 1], [2]]
 
 
 def test_a_small_cluster_stands_but_is_the_first_to_go_and_a_row_or_two_never_do():
