@@ -271,7 +271,8 @@ class Result(Fitted, Labelling):
             n_clusters: how many clusters to leave. None lets the method decide.
             method: "overlap" joins until no cluster would lose a fifth of its rows to any other.
                 "valley" joins clusters that have no valley of density between them, and so also
-                the many pieces of a long or curved one.
+                the many pieces of a long or curved one. Given a number, it heeds only deep
+                valleys, and so may not give the clusters that it finds without one.
 
         Returns:
             The clusters. Two known classes are never in the same one.
@@ -315,9 +316,10 @@ class Result(Fitted, Labelling):
         return self._description().as_text()
 
     def __getstate__(self) -> dict[str, object]:
-        # `idata` is rebuilt on demand, and `_log_likelihoods` holds a user's model, which may not
-        # be picklable.
-        return {k: v for k, v in vars(self).items() if k not in ("idata", "_log_likelihoods")}
+        # The first two are large and rebuilt on demand. The last holds a user's model, which may
+        # not be picklable.
+        dropped = "idata", "_valley_rule", "_log_likelihoods"
+        return {name: value for name, value in vars(self).items() if name not in dropped}
 
     @property
     def _fit(self) -> Fitted:

@@ -119,10 +119,12 @@ def _add_cluster_options(cluster: ArgumentParser) -> None:
     cluster.set_defaults(method="gibbs")
     add = _add_common_options(cluster, "msal-clusters")
     add("--family", default="gal", choices=("gal", "sal", "skew_t"), help="default: gal")
-    add("--covariance", default="auto", choices=("auto", *_COVARIANCES), help="default: auto")
+    structures = "auto", *_COVARIANCES
+    add("--covariance", default="auto", choices=structures, help="auto: tied beyond 16 columns")
     add("--merge", default="valley", choices=("valley", "overlap", "none"), help="default: valley")
     add("--keep-strays", action="store_true", help="fit the stray rows too")
-    add("--regularisation", type=float, metavar="ROWS", help="added to each sigma; default: 0.5")
+    of_floor = "rows' worth of variance to add to each component's scatter; default: 0.5"
+    add("--regularisation", type=float, metavar="ROWS", help=of_floor)
     add("--max-rows", type=int, metavar="N", help="fit a subsample; default: 50000; 0 fits all")
 
 

@@ -11,7 +11,6 @@ from msal_numpyro.cli.columns import Measurements
 from msal_numpyro.errors import DataWarning, InputError, warn
 from msal_numpyro.tables.labels import Label
 from msal_numpyro.tables.reading.grid import as_text
-from msal_numpyro.tables.reading.layout import MAX_UNIT_ROWS
 from msal_numpyro.tables.reading.request import Request
 from msal_numpyro.tables.reading.table import TableFile
 
@@ -108,7 +107,7 @@ def read_sheet(path: str, groups: list[Label], files: list[str]) -> pd.Series:
         files: the groups' files, if each has one.
     """
     # A first sample with a word among its numbers must not pass for a row of units.
-    grid = TableFile(Request(path, header=True, keep_lines=range(2, 2 + MAX_UNIT_ROWS))).grid
+    grid = TableFile(Request(path, header=True, may_have_units=False)).grid
     sheet = {name: as_text(cells).to_pandas().str.strip() for name, cells in grid.columns.items()}
     group_of: dict[str, Label] = {str(group): group for group in groups}
     for file, group in zip(files, groups, strict=False):

@@ -25,7 +25,8 @@ from msal_numpyro.tables.arguments import check_choice, check_count, check_flag
 
 # From this many rows on, a cluster's fine shape shows, and it takes several components to follow.
 _LONG_TABLE_ROWS = 2000
-# A long table may take up to this many components, which two blocks of the padded program hold.
+# Unless many clusters are given, a long table takes up to this many components. Two blocks of the
+# padded program hold them.
 _MAX_COMPONENTS = 24
 # Each of those needs this many rows, or its shape would be mostly the prior's.
 _ROWS_PER_COMPONENT = 200
@@ -36,7 +37,7 @@ _MIN_SEPARATE = 0.8
 # Among more components than this, the modes differ mostly in how they cut up a cluster.
 _MAX_SEARCHED = 6
 # Beyond this many columns, covariances of their own let the components follow the noise in single
-# columns, and a shared one finds the classes better. docs/clusters.md has the evidence.
+# columns, and a shared one finds the classes better.
 _MAX_COLUMNS_FOR_FULL = 16
 # A subsample of fewer rows than this could not be told from a mistake for `n_clusters`.
 _MIN_MAX_ROWS = 100
@@ -80,8 +81,8 @@ def cluster(
         transform, limits: as for `fit`. None turns either off. A dict leaves the columns that it
             does not list as they are.
         set_aside: leave stray rows out of the fit. They are labelled and marked either way.
-        family, covariance: the components' distribution, as for `fit`. "auto" takes "full" for
-            up to 16 columns, and "tied" for more.
+        family: the components' distribution, as for `fit`.
+        covariance: one of `fit`'s structures, or "auto": "full" up to 16 columns, then "tied".
         regularisation: this multiple of each column's variance within clusters is added to the
             diagonal of each component's sums of squares. That keeps components from forming
             around nearly collinear columns, such as percentages that sum to about 100.

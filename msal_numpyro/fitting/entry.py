@@ -66,7 +66,7 @@ def fit(
     Args:
         data: rows by columns, as an array, a list, a pandas or Polars frame, or an AnnData. NaN
             is missing.
-        n_components: the number of clusters. With several, or None, the predictive criterion
+        n_components: the number of components. With several, or None, the predictive criterion
             chooses, or BIC for EM; see `select`.
         seed: the same seed gives the same result. None draws one, kept in `result.settings`.
         method: "gibbs" for the posterior, or "em" for the paper's baseline.

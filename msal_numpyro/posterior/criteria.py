@@ -51,7 +51,7 @@ def pointwise(
         points = 256 if _is_coarse(params, observed) else 32
 
     if log_weight is not None:
-        # A row's own weights take the place of pi, whereas a user's terms come on top of it.
+        # `Observed.log_weight` takes the place of pi, so pi is added to the user's terms here.
         observed = observed._replace(
             log_weight=log_weight + np.log(np.maximum(params.pi, density.TINY))
         )

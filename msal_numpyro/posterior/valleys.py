@@ -18,15 +18,15 @@ from msal_numpyro.posterior.prediction import simulate
 # A dip to at least this fraction of the lower peak is no valley. Two equal normal clusters dip so
 # far when they are three standard deviations apart.
 SHALLOW = 0.75
-# With the number of clusters given, the question is which pairs to join, and only a dip below this
-# fraction settles it. Any value from 0.3 to 0.6 does about as well on gated cytometry samples.
+# With the number of clusters given, a dip must go below this fraction to keep a pair apart. Any
+# value from 0.3 to 0.6 does about as well on gated cytometry samples.
 DEEP = 1 / 3
 # A pair's distance is multiplied by the smaller one's size to this power, so that a sliver joins
-# a little sooner. Average linkage has the power 0, and Ward's about 1 / 2, which halves large
-# clusters before it leaves a small one apart.
+# a little sooner. Average linkage has the power 0, and Ward's about 1 / 2, which would leave a
+# large cluster in two rather than a small one apart.
 _SIZE_POWER = 0.1
-# Clusters that mislabel fewer of each other's rows are told apart off the line, such as a tight
-# one in front of a diffuse one.
+# Clusters that mislabel fewer of each other's rows differ in a way that the projection hides, as
+# a tight one does in front of a diffuse one.
 _MIN_OVERLAP = 0.01
 # With this many rows of each component, the depth of a valley is right to a few percent.
 _SIMULATED_ROWS = 3000
@@ -58,7 +58,7 @@ class ValleyRule:
 
     Those go first, the nearest pair before the others. So if more clusters are asked for than
     valleys divide, it is the outlying parts that stay apart, and not two halves of a large one.
-    If fewer are asked for, the pair with the least excess mass goes next.
+    If fewer are asked for, near pairs with little excess mass go next.
 
     Args:
         params: the fit's estimate.
@@ -88,12 +88,14 @@ class ValleyRule:
         shallow: float = SHALLOW,
     ) -> tuple[bool, float]:
         if self._is_too_small(first) or self._is_too_small(second):
-            # A row or two are no cluster. They join before all others, and join the nearest.
+            # A row or two are no cluster. They go first, to one that is near and overlaps them.
             return True, 1 + overlap + 1 / (1 + self._discriminant(first, second)[2])
         ratio, excess_mass = self.valley(first, second)
         if ratio >= shallow and overlap >= _MIN_OVERLAP:
             return True, 1 / (1 + self._linkage(first, second))
-        return False, overlap - excess_mass
+        # A small cluster has the same excess mass beside any other, so the distance decides which
+        # it joins. One row is added for the pairs that have no excess mass at all.
+        return False, -(excess_mass + 1) * self._linkage(first, second)
 
     def valley(self, first: tuple[int, ...], second: tuple[int, ...]) -> Valley:
         """Return the valley between two clusters, each given as its components."""

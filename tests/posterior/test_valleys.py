@@ -68,7 +68,8 @@ def test_with_the_number_given_a_shallow_valley_gives_way_before_a_small_distant
 def test_a_small_cluster_stands_but_is_the_first_to_go_and_a_row_or_two_never_do():
     small = normals([0, 6, 40], [0.5, 0.49, 0.01])
     assert joined(small) == [[0], [1], [2]]
-    assert [0, 1] not in joined(small, 2)
+    assert joined(small, 2) == [[0], [1, 2]]
+    assert joined(normals([6, 0, 40], small.pi), 2) == [[0, 2], [1]]
     assert joined(normals([0, 9, 40], [0.5, 0.5 - 1 / ROWS, 1 / ROWS])) == [[0], [1, 2]]
 
 

@@ -237,7 +237,8 @@ def _data_rows(
     """Yield the rows below the header, without units and comments, and warn of those skipped."""
     width, header, data = table_layout
     data_lines = {row.line for row in data}
-    if units := [row.line for row in layout.unit_rows(table_layout, request.missing_marks)]:
+    units = [row.line for row in layout.unit_rows(table_layout, request.missing_marks)]
+    if units and request.may_have_units:
         reason = Message("units or further names (", Option("header", units[-1]), " takes these)")
         data_lines -= set(request.skip(units, reason))
     header_line = header.line if header else 0

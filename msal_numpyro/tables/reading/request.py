@@ -17,7 +17,8 @@ T = TypeVar("T")
 class Request:
     """The arguments of `read_table`, with `name` for the path.
 
-    The command also sets `max_numbers_in_row`, to refuse a very wide table before parsing it.
+    The command also sets `max_numbers_in_row`, to refuse a very wide table before parsing it, and
+    `may_have_units`, for a sheet that never has a row of units below its header.
     """
 
     name: str
@@ -31,6 +32,7 @@ class Request:
     compensate: bool = False
     arcsinh: float | None = None
     max_numbers_in_row: float = math.inf
+    may_have_units: bool = True
 
     def __post_init__(self) -> None:
         separator = self.separator
