@@ -3,6 +3,7 @@
 import time
 import warnings
 from importlib.metadata import distribution
+from typing import Any
 
 import flowio
 import numpy as np
@@ -10,7 +11,7 @@ import pandas as pd
 from sklearn.mixture import GaussianMixture
 
 import msal_numpyro as msal
-from benchmarks.records import markdown, rewrite_manual
+from benchmarks.records import RESULTS, Records, markdown, rewrite_manual
 
 SAMPLE = "fcsparser/tests/data/FlowCytometers/FACS_Diva/facs_diva_test.fcs"
 CHANNELS = ["FSC-A", "SSC-A", "FITC-A", "PE-A", "APC-A"]
@@ -26,30 +27,36 @@ def events() -> np.ndarray:
     return np.random.default_rng(0).permutation((x - x.mean(0)) / x.std(0))
 
 
-def main() -> None:
+def measure(n_components: int) -> dict[str, Any]:
+    """Fit both models, and score them on the held-out events."""
     training, held_out = np.split(events(), [TRAINING_ROWS])
+    began = time.perf_counter()
+    with warnings.catch_warnings(action="ignore"):
+        ours = msal.fit(training, n_components)
+    between = time.perf_counter()
+    gaussian = GaussianMixture(n_components, n_init=10, random_state=0).fit(training)
+    ended = time.perf_counter()
+    return {
+        "ours": [ours.score_samples(held_out).mean(), between - began],
+        "status": "converged" if ours.converged else ours.diagnostics.cause,
+        "gaussian": [gaussian.score(held_out), ended - between],
+    }
+
+
+def tables(records: Records) -> dict[str, str]:
+    """Return the manual's table, by the name of its place."""
     rows = []
-    for size in SIZES:
-        began = time.perf_counter()
-        with warnings.catch_warnings(action="ignore"):
-            ours = msal.fit(training, size)
-        between = time.perf_counter()
-        gaussian = GaussianMixture(size, n_init=10, random_state=0).fit(training)
-        theirs = [f"{gaussian.score(held_out):.3f}", f"{time.perf_counter() - between:.1f} s"]
-        status = "converged" if ours.converged else ours.diagnostics.cause
-        rows.append(
-            [
-                size,
-                f"{ours.score_samples(held_out).mean():.3f}",
-                f"{between - began:.0f} s",
-                status,
-                *theirs,
-            ]
-        )
+    for name, run in records.items():
+        score, seconds = run["ours"]
+        peer_score, peer_seconds = run["gaussian"]
+        ours = f"{score:.3f}", f"{seconds:.0f} s", run["status"]
+        rows.append([name, *ours, f"{peer_score:.3f}", f"{peer_seconds:.1f} s"])
     header = ["G", "SAL, held-out", "time", "status", "Gaussian, held-out", "time"]
-    print(table := markdown(header, rows), f"\n{len(held_out):,} rows held out")
-    rewrite_manual({"cytometry": table})
+    return {"cytometry": markdown(header, rows)}
 
 
 if __name__ == "__main__":
-    main()
+    found = Records(RESULTS / "cytometry.jsonl")
+    for size in SIZES:
+        found.ensure(str(size), measure, size)
+    rewrite_manual(tables(found))

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from benchmarks.records import machine, markdown, rewrite_manual
+from benchmarks.records import RESULTS, Records, machine, markdown, rewrite_manual
 from msal_numpyro.tables.reading import read_table
 
 ROWS, REPEATS = 1_000_000, 7
@@ -41,20 +41,29 @@ def processor_seconds(read: Callable[[], pd.DataFrame]) -> float:
     return time.process_time() - began
 
 
-def main() -> None:
-    rows = []
+def measure(table: pd.DataFrame, writing: dict[str, Any], reading: dict[str, Any]) -> np.ndarray:
+    """Return the least seconds of our reader and of pandas', which take turns."""
     with tempfile.TemporaryDirectory() as directory, warnings.catch_warnings(action="error"):
         path = Path(directory) / "table.csv"
-        for name, (table, writing, reading) in cases().items():
-            table.to_csv(path, index=False, **writing)
-            readers = partial(read_table, path), partial(pd.read_csv, path, **reading)
-            times = [[processor_seconds(read) for read in readers] for _ in range(REPEATS)]
-            ours, theirs = np.min(times, 0)
-            rows.append([name, f"{ours:.2f} s", f"{theirs:.2f} s", f"{ours / theirs:.1f}"])
+        table.to_csv(path, index=False, **writing)
+        readers = partial(read_table, path), partial(pd.read_csv, path, **reading)
+        return np.min([[processor_seconds(read) for read in readers] for _ in range(REPEATS)], 0)
+
+
+def tables(records: Records) -> dict[str, str]:
+    """Return the manual's table, by the name of its place."""
+    times = {name: pair for name, pair in records.items() if name != "machine"}
+    rows = [
+        [name, f"{ours:.2f} s", f"{theirs:.2f} s", f"{ours / theirs:.1f}"]
+        for name, (ours, theirs) in times.items()
+    ]
     table = markdown(["a million rows", "`read_table`", "`pandas.read_csv`", "ratio"], rows)
-    print(text := f"{table}\n\nMeasured on {machine()}, pandas {pd.__version__}.")
-    rewrite_manual({"reading": text})
+    return {"reading": f"{table}\n\nMeasured on {records['machine']}."}
 
 
 if __name__ == "__main__":
-    main()
+    found = Records(RESULTS / "reading.jsonl")
+    found.ensure("machine", lambda: f"{machine()}, pandas {pd.__version__}")
+    for title, case in cases().items():
+        found.ensure(title, measure, *case)
+    rewrite_manual(tables(found))

@@ -4,13 +4,9 @@
 in the manual.
 """
 
-import resource
-import sys
 import time
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
-from multiprocessing import get_context
 from typing import Any
 
 import numpy as np
@@ -19,6 +15,7 @@ from sklearn.metrics import adjusted_rand_score
 import msal_numpyro as msal
 from benchmarks.records import RESULTS, Records, markdown, rewrite_manual
 from benchmarks.studies import random_truth, simulate, with_tails
+from benchmarks.waiting import in_new_process, peak_gigabytes
 
 # Each size is a number of samples, and the events in each.
 SIZES = ((20, 5000), (20, 50_000), (200, 5000))
@@ -36,12 +33,11 @@ def measure(n_samples: int, n_events: int) -> dict[str, Any]:
         clusters = msal.cluster(x, groups=np.repeat(np.arange(n_samples), n_events))
         abundance = clusters.abundance()
     seconds = time.perf_counter() - began
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     order = clusters.predict(TRUTH.centre)
     _, lower, upper = abundance.to_numpy().T.reshape(3, n_samples, -1)[..., order]
     return {
         "seconds": seconds,
-        "gigabytes": peak * (1 if sys.platform == "darwin" else 1024) / 1e9,
+        "gigabytes": peak_gigabytes(),
         "clusters": clusters.n_clusters,
         "ari": adjusted_rand_score(z, clusters.labels),
         "converged": clusters.converged,
@@ -62,13 +58,8 @@ def tables(records: Records) -> dict[str, str]:
     return {"samples": markdown([*header, "abundances covered"], rows)}
 
 
-def in_new_process(*size: int) -> dict[str, Any]:
-    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-        return pool.submit(measure, *size).result()
-
-
 if __name__ == "__main__":
     found = Records(RESULTS / "samples.jsonl")
     for n_samples, n_events in SIZES:
-        found.ensure(f"{n_samples} x {n_events:,}", in_new_process, n_samples, n_events)
+        found.ensure(f"{n_samples} x {n_events:,}", in_new_process, measure, n_samples, n_events)
     rewrite_manual(tables(found))

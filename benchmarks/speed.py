@@ -1,4 +1,7 @@
-"""Measure the tables of docs/performance.md, each beside its peer: `make bench`."""
+"""Measure the tables of docs/performance.md, each beside its peer: `make bench`.
+
+The study resumes from benchmarks/results/speed.jsonl.
+"""
 
 import sys
 import time
@@ -11,13 +14,13 @@ import jax
 import numpy as np
 
 import msal_numpyro as msal
-from benchmarks import nuts, sweeps
-from benchmarks.records import DOCS, filled, machine, markdown
+from benchmarks import nuts, sweeps, waiting
+from benchmarks.records import RESULTS, Records, machine, markdown, rewrite_manual
 from benchmarks.studies import TRUTH, study_data
-from benchmarks.waiting import waiting, warm
 from msal_numpyro.runtime import compiling
 
 REPLICATES = 5
+STUDIES = {f"study {number}": number for number in TRUTH}
 
 
 def timed_fit(x: Any, size: int, seed: int = 0) -> tuple[msal.Result, float]:
@@ -28,37 +31,42 @@ def timed_fit(x: Any, size: int, seed: int = 0) -> tuple[msal.Result, float]:
     return result, time.perf_counter() - began
 
 
-def effective_draws() -> str:
-    yeast = msal.datasets.load_yeast().drop(columns="site").to_numpy()
-    tables = {f"study {s}": [study_data(s, i)[0] for i in range(REPLICATES)] for s in TRUTH}
-    tables["yeast"] = [yeast] * REPLICATES
-    rows, ratios = [], []
-    for (name, sets), size in zip(tables.items(), (2, 2, 3, 2, 2), strict=True):
-        msal.fit(sets[0], size)
-        rates = []
-        for seed, x in enumerate(sets):
-            x = (x - x.mean(0)) / x.std(0, ddof=1)
-            result, seconds = timed_fit(x, size, seed)
-            peers = nuts.effective_rates(x, result, seed, whole="--whole" in sys.argv)
-            rates.append([result.diagnostics.min_ess / seconds, *peers])
-            print(name, np.round(rates[-1], 1), flush=True)
-        ours, tfp, fast = np.median(rates, 0)
-        ratios.append([ours / tfp, ours / fast])
-        rows.append(
-            [
-                name,
-                f"{ours:.0f}",
-                f"{tfp:.1f}",
-                f"{ours / tfp:.0f}x",
-                f"{fast:.0f}",
-                f"{ours / fast:.1f}x",
-            ]
-        )
-    tfp, fast = np.exp(np.log(ratios).mean(0))
-    rows.append(["geometric mean", "", "", f"{tfp:.0f}x", "", f"{fast:.1f}x"])
-    return markdown(
-        ["data", "`fit`", "NUTS, TFP's Bessel", "ratio", "NUTS, our density", "ratio"], rows
-    )
+def effective_rates(name: str) -> list[list[float]]:
+    """Return each replicate's effective draws a second: of `fit`, and of NUTS on two densities."""
+    if name == "yeast":
+        sets = [msal.datasets.load_yeast().drop(columns="site").to_numpy()] * REPLICATES
+        n_components = 2
+    else:
+        study = STUDIES[name]
+        sets = [study_data(study, replicate)[0] for replicate in range(REPLICATES)]
+        n_components = len(TRUTH[study].pi)
+    msal.fit(sets[0], n_components)
+    rates = []
+    for seed, x in enumerate(sets):
+        x = (x - x.mean(0)) / x.std(0, ddof=1)
+        result, seconds = timed_fit(x, n_components, seed)
+        peers = nuts.effective_rates(x, result, seed, whole="--whole" in sys.argv)
+        rates.append([result.diagnostics.min_ess / seconds, *peers])
+    return rates
+
+
+def rates_table(records: Records) -> str:
+    medians = {name: np.median(records[f"rates {name}"], 0) for name in (*STUDIES, "yeast")}
+    rows = [
+        [
+            name,
+            f"{ours:.0f}",
+            f"{tfp:.1f}",
+            f"{ours / tfp:.0f}x",
+            f"{own:.0f}",
+            f"{ours / own:.1f}x",
+        ]
+        for name, (ours, tfp, own) in medians.items()
+    ]
+    ours, tfp, own = np.exp(np.log(list(medians.values())).mean(0))
+    rows.append(["geometric mean", "", "", f"{ours / tfp:.0f}x", "", f"{ours / own:.1f}x"])
+    header = ["data", "`fit`", "NUTS, TFP's Bessel", "ratio", "NUTS, our density", "ratio"]
+    return markdown(header, rows)
 
 
 def seconds_in_compiled_code(x: np.ndarray) -> tuple[float, float]:
@@ -85,14 +93,12 @@ def seconds_in_compiled_code(x: np.ndarray) -> tuple[float, float]:
     return whole, inside
 
 
-def steps() -> str:
+def steps() -> list[tuple]:
+    """Return each measure's name, its peer's, both times, and their unit."""
     rows = []
 
     def add(measure: str, peer: str, ours: float, theirs: float | None, unit: str) -> None:
-        beside = (
-            ["skipped", ""] if theirs is None else [f"{theirs:.4g} {unit}", f"{ours / theirs:.3f}"]
-        )
-        rows.append([measure, f"{ours:.4g} {unit}", peer, *beside])
+        rows.append((measure, peer, ours, theirs, unit))
 
     peer, bayesm = "`bayesm::rnmixGibbs`", sweeps.bayesm()
     for note, as_in_fit in (("", True), (", XLA's default options", False)):
@@ -119,18 +125,37 @@ def steps() -> str:
         [seconds_in_compiled_code(study_data(1, i)[0]) for i in range(REPLICATES)], 0
     )
     add("default `fit`, study 1", "its compiled code", whole, inside, "s")
+    return rows
+
+
+def steps_table(measures: list[tuple]) -> str:
+    rows = []
+    for measure, peer, ours, theirs, unit in measures:
+        beside = [f"{theirs:.4g} {unit}", f"{ours / theirs:.3f}"] if theirs else ["skipped", ""]
+        rows.append([measure, f"{ours:.4g} {unit}", peer, *beside])
     return markdown(["measure", "ours", "peer", "peer's time", "ours / peer"], rows)
 
 
-def main(parts: list[str]) -> None:
+def tables(records: Records) -> dict[str, str]:
+    """Return the manual's tables, by the names of their places in it."""
+    return {
+        "speed machine": f"Measured on {records['machine']}.",
+        "waiting": waiting.waiting_table(records["waiting"]),
+        "warm": waiting.warm_table(records["warm"]),
+        "steps": steps_table(records["steps"]),
+        "effective_draws": rates_table(records),
+    }
+
+
+def main() -> None:
     warnings.simplefilter("ignore")
-    page = DOCS / "performance.md"
-    for part in (waiting, warm, steps, effective_draws):
-        if not parts or part.__name__ in parts:
-            print(table := part(), flush=True)
-            tables = {part.__name__: table, "machine": f"Measured on {machine()}."}
-            page.write_text(filled(page.read_text(), tables))
+    records = Records(RESULTS / "speed.jsonl")
+    for part in (machine, waiting.waiting, waiting.warm, steps):
+        records.ensure(part.__name__, part)
+    for name in (*STUDIES, "yeast"):
+        records.ensure(f"rates {name}", effective_rates, name)
+    rewrite_manual(tables(records))
 
 
 if __name__ == "__main__":
-    main([part for part in sys.argv[1:] if part != "--whole"])
+    main()

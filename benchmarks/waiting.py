@@ -2,12 +2,17 @@
 
 import json
 import os
+import resource
 import subprocess
 import sys
 import tempfile
 import time
 import warnings
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -28,14 +33,27 @@ def timed_process(*arguments: object, cache: Path | str = "off") -> tuple[float,
     return time.perf_counter() - began, run.stdout
 
 
+def in_new_process(function: Callable[..., Any], *arguments: object) -> Any:
+    """Call a function in a process of its own, so that its peak memory is its own too."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def peak_gigabytes() -> float:
+    """Return the most memory that this process has held."""
+    bytes_in_unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * bytes_in_unit / 1e9
+
+
 def seconds_of_imports() -> float:
     """Return the time of the process against which all waits are measured."""
     return timed_process("-c", "import jax, numpyro, pandas")[0]
 
 
-def waiting() -> str:
+def waiting() -> dict[str, Any]:
+    """Time the imports, a first use, and a later process."""
     imports = np.median([seconds_of_imports() for _ in range(3)])
-    rows = []
+    runs = {}
     with tempfile.TemporaryDirectory() as scratch:
         path = Path(scratch, "table.csv")
         for case, n_rows in (("first use ever", 300), ("a later process", 2000)):
@@ -43,25 +61,40 @@ def waiting() -> str:
             pd.DataFrame(x).assign(classes=classes).to_csv(path, index=False)
             arguments = "-m", "benchmarks.stopwatch", path, 0, "sal", 0
             seconds, printed = timed_process(*arguments, cache=Path(scratch, "programs"))
-            parts = [json.loads(printed)["parts"][part] for part in PARTS]
-            figures = seconds, seconds / imports, seconds - sum(parts), *parts
-            rows.append([f"{case}, {n_rows:,} rows", *(f"{value:.1f}" for value in figures)])
+            runs[f"{case}, {n_rows:,} rows"] = seconds, json.loads(printed)["parts"]
+    return {"imports": imports, "runs": runs}
+
+
+def waiting_table(record: dict[str, Any]) -> str:
+    imports = record["imports"]
+    rows = []
+    for case, (seconds, of_parts) in record["runs"].items():
+        parts = [of_parts[part] for part in PARTS]
+        figures = seconds, seconds / imports, seconds - sum(parts), *parts
+        rows.append([case, *(f"{value:.1f}" for value in figures)])
     header = ["`fit(x)`", "seconds", f"over the imports' {imports:.1f} s", "start and exit"]
     return markdown(header + PARTS, rows)
 
 
-def warm() -> str:
-    rows = []
-    for count in (500, 20_000):
-        times = {}
-        for method in ("gibbs", "em"):
-            found = []
-            for seed in range(4):  # the first compiles
-                x, began = simulate(TRUTH[1], count, seed)[0], time.perf_counter()
-                with warnings.catch_warnings(action="ignore"):
-                    assert len(msal.fit(x, 2, method=method).labels) == count
-                found.append(time.perf_counter() - began)
-            times[method] = np.median(found[1:])
-        ours, em = times.values()
-        rows.append([f"{count:,}", f"{ours:.2f} s", f"{em:.2f} s", f"{ours / em:.1f}"])
+def warm() -> list[list[float]]:
+    """Return each number of rows, with the seconds of a Bayesian fit and of one by EM."""
+
+    def seconds(n_rows: int, method: str, seed: int) -> float:
+        x, _ = simulate(TRUTH[1], n_rows, seed)
+        began = time.perf_counter()
+        with warnings.catch_warnings(action="ignore"):
+            assert len(msal.fit(x, 2, method=method).labels) == n_rows
+        return time.perf_counter() - began
+
+    def typical(n_rows: int, method: str) -> float:
+        seconds(n_rows, method, 0)  # The first fit compiles.
+        return np.median([seconds(n_rows, method, seed) for seed in (1, 2, 3)])
+
+    return [[n_rows, typical(n_rows, "gibbs"), typical(n_rows, "em")] for n_rows in (500, 20_000)]
+
+
+def warm_table(record: list[list[float]]) -> str:
+    rows = [
+        [f"{n:,}", f"{ours:.2f} s", f"{em:.2f} s", f"{ours / em:.1f}"] for n, ours, em in record
+    ]
     return markdown(["rows", "`fit(x, 2)`", '`method="em"`', "ratio"], rows)

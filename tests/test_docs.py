@@ -12,7 +12,7 @@ import nbformat
 import pytest
 from nbclient import NotebookClient
 
-from benchmarks import clusters, samples, tables
+from benchmarks import clusters, cytometry, reading, samples, scaling, speed, tables
 from benchmarks.paper import tables as paper
 from benchmarks.records import RESULTS, Records, rewritten_pages
 
@@ -68,6 +68,10 @@ TABLES = {
     "packaged": partial(tables.tables_of, "packaged"),
     "clusters": clusters.tables,
     "samples": samples.tables,
+    "speed": speed.tables,
+    "scaling": scaling.tables,
+    "cytometry": cytometry.tables,
+    "reading": reading.tables,
 }
 
 
