@@ -45,8 +45,10 @@ lint: $(READY)
 docs: $(READY)
 	$(BIN)/mkdocs build
 
+# A warning in a notebook names a temporary file, which is no use to a reader.
 notebooks: $(READY)
 	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace notebooks/*.ipynb
+	perl -pi -e 's{[^" ]*/ipykernel_\d+/\d+\.py}{cell}' notebooks/*.ipynb
 
 bench: $(READY)
 	$(BIN)/python -m benchmarks.speed
