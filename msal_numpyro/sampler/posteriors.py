@@ -90,7 +90,8 @@ class ModelPosterior:
                 rows.x[:num_rows] + conditional.offset, conditional.low, conditional.high
             )
         # The kernel adds the groups' weights itself.
-        return {name: values[name].astype(like[name].dtype) for name in like.keys() - GROUP_DIMS}
+        names = [name for name in like if name not in GROUP_DIMS]
+        return {name: values[name].astype(like[name].dtype) for name in names}
 
     def _rows(self, values: Values) -> Rows:
         conditional = self.conditional
