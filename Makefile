@@ -29,12 +29,13 @@ test-integration: $(READY)
 test-install: $(READY)
 	bash .ci/install-check $(BIN)/python
 
-# Each direct dependency at the lowest version that pyproject.toml allows.
+# Each direct dependency at the lowest version that pyproject.toml allows. Beside AnnData's
+# array-api-compat, scikit-learn 1.6 can import its estimator checks only with SCIPY_ARRAY_API set.
 test-lowest:
 	$(PYTHON) -m venv .venv-lowest
 	$(PYTHON) .ci/lowest.py > .venv-lowest/lowest.txt
 	.venv-lowest/bin/pip install --quiet --constraint .venv-lowest/lowest.txt --editable '.[dev]'
-	.venv-lowest/bin/pytest --numprocesses logical --maxprocesses 4 --dist worksteal
+	SCIPY_ARRAY_API=1 .venv-lowest/bin/pytest --numprocesses logical --maxprocesses 4 --dist worksteal
 
 lint: $(READY)
 	$(BIN)/ruff check .
