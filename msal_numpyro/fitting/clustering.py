@@ -25,8 +25,8 @@ from msal_numpyro.tables.arguments import check_choice, check_count, check_flag
 
 # From this many rows on, a cluster's fine shape shows, and it takes several components to follow.
 _LONG_TABLE_ROWS = 2000
-# Unless many clusters are given, a long table takes up to this many components. Two blocks of the
-# padded program hold them.
+# Unless many clusters are given, a long table takes up to this many components. More would need
+# another compiled program, since one has room for a multiple of 12.
 _MAX_COMPONENTS = 24
 # Each of those needs this many rows, or its shape would be mostly the prior's.
 _ROWS_PER_COMPONENT = 200

@@ -7,6 +7,7 @@ a rare component as for a common one.
 
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -21,8 +22,8 @@ SHALLOW = 0.75
 # With the number of clusters given, a dip must go below this fraction to keep a pair apart. Any
 # value from 0.3 to 0.6 does about as well on gated cytometry samples.
 DEEP = 1 / 3
-# A pair's distance is multiplied by the smaller one's size to this power, so that a sliver joins
-# a little sooner. Average linkage has the power 0, and Ward's about 1 / 2, which would leave a
+# A pair's distance is multiplied by the smaller one's size to this power, so that a small piece
+# joins sooner. Average linkage has the power 0, and Ward's about 1 / 2, which would leave a
 # large cluster in two rather than a small one apart.
 _SIZE_POWER = 0.1
 # Clusters that mislabel fewer of each other's rows differ in a way that the projection hides, as
@@ -78,7 +79,7 @@ class ValleyRule:
         variances = np.average(np.diagonal(params.dispersion, 0, 1, 2), 0, sizes)
         centres = params.centre / np.sqrt(variances)
         self._distances = np.linalg.norm(centres[:, None] - centres, axis=-1)
-        self._valleys: dict[tuple, Valley] = {}
+        self.valley = cache(self._find_valley)
 
     def __call__(
         self,
@@ -96,12 +97,6 @@ class ValleyRule:
         # A small cluster has the same excess mass beside any other, so the distance decides which
         # it joins. One row is added for the pairs that have no excess mass at all.
         return False, -(excess_mass + 1) * self._linkage(first, second)
-
-    def valley(self, first: tuple[int, ...], second: tuple[int, ...]) -> Valley:
-        """Return the valley between two clusters, each given as its components."""
-        if (first, second) not in self._valleys:
-            self._valleys[first, second] = self._find_valley(first, second)
-        return self._valleys[first, second]
 
     def _is_too_small(self, group: tuple[int, ...]) -> bool:
         return self._sizes[list(group)].sum() < MIN_ROWS and self._known.isdisjoint(group)

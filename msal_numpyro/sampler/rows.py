@@ -52,7 +52,7 @@ class Rows(NamedTuple):
 class Members(NamedTuple):
     """Which rows each component has: those of g are `order[start[g] : start[g] + size[g]]`.
 
-    `places` is 0, 1, 2 and so on, for as many rows as a block has.
+    `places` is `arange` of the block size. It tells `fold_members` how long a block is.
     """
 
     order: Array
