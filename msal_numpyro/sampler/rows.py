@@ -148,8 +148,10 @@ def find_members(rows: Rows, used: Array, room: int) -> Members:
         return with_item(count, own, item(count, own) + 1)
 
     def place(row: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        # The place is read after it is taken. Otherwise XLA would copy `free` for every row.
         order, free = state
-        return with_item(order, item(free, item(bucket, row)), row), tally(row, free)
+        free = tally(row, free)
+        return with_item(order, item(free, item(bucket, row)) - 1, row), free
 
     # XLA compiles these two loops of a counting sort to plain machine code, which on a CPU is
     # several times as fast as its own sort.
