@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from msal_numpyro.numerics.bessel import order_half_pair, order_zero_pair, raise_order
+from msal_numpyro.numerics.bessel import log_bessel_k, order_half_pair, order_zero_pair, raise_order
 from msal_numpyro.numerics.bessel_any_order import small_order_pair
 from msal_numpyro.numerics.debye import LARGE_ORDER, log_k_of_large_order
 from msal_numpyro.numerics.elementary import log, polynomial, stored
@@ -20,8 +20,14 @@ def log_k_of_half_integer_order(order: Array, x: Array) -> Array:
     """Return log K for an order that is a multiple of 1/2, as SAL's always is."""
     order = jnp.abs(order)
     lowest = order % 1
-    pair = lax.cond(lowest > 0, order_half_pair, order_zero_pair, x)
-    return _raised(lowest, order, x, *pair)
+
+    def by_recurrence() -> Array:
+        pair = lax.cond(lowest > 0, order_half_pair, order_zero_pair, x)
+        return _raised(lowest, order, x, *pair)
+
+    # Tables of up to three columns have the orders 0 and 1/2, which need no recurrence.
+    methods = lambda: log_bessel_k(0, x), lambda: log_bessel_k(0.5, x), by_recurrence
+    return lax.switch(jnp.minimum(2 * order, 2).astype(jnp.int32), methods)
 
 
 @jax.jit

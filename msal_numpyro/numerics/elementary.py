@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import reduce
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,10 @@ _BITS_OF_TWO_TO_52 = np.float64(2**52).view(np.uint64)
 _MANTISSA = np.uint64(2**52 - 1)
 # log(m) = 2 atanh((m - 1) / (m + 1)). For m within sqrt(2) of 1, ten terms reach rounding error.
 _ATANH_SERIES = [2 / (2 * term + 1) for term in range(10)]
+# Stirling's series for log Gamma(x), in odd powers of 1 / x. From `_STIRLING_START` on, these terms
+# reach rounding error.
+_STIRLING_SERIES = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156]
+_STIRLING_START = 8
 # XLA has a fast kernel for a product whose left factor has at most this many rows. With more, the
 # same product takes up to fifteen times as long.
 _MAX_ROWS_OF_FACTOR = 32
@@ -76,3 +81,19 @@ def log(x: Array) -> Array:
 
 
 log.defjvps(lambda tangent, _, x: tangent / x)
+
+
+@jax.jit
+def log_gamma(x: Array) -> Array:
+    """Return log Gamma(x) for x between 0 and 1e30, to 1e-14 absolute or relative error.
+
+    XLA's own calls libm several times for each value, and so takes ten times as long.
+    """
+    if x.dtype != jnp.float64:
+        return lax.lgamma(x)
+    # Gamma(x + k) is Gamma(x) times the rising factorial x (x + 1) ... (x + k - 1).
+    rising = reduce(jnp.multiply, [x + step for step in range(_STIRLING_START)])
+    shifted = x + _STIRLING_START
+    inverse = 1 / shifted
+    stirling = (shifted - 0.5) * log(shifted) - shifted + math.log(2 * math.pi) / 2
+    return stirling + inverse * polynomial(_STIRLING_SERIES, inverse * inverse) - log(rising)

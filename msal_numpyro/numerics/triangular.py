@@ -1,8 +1,9 @@
 """The sampler's Cholesky factors and triangular solves, for one matrix at a time.
 
 For a small matrix they are plain loops. A call to LAPACK would cost more than the arithmetic, and
-would keep XLA from compiling a step as one function (see `fusing.py`). Unlike LAPACK, the
-loops need the zeros above the diagonal of a `lower` matrix to be there.
+would keep XLA from compiling a step as one function (see `fusing.py`). Each pass of a loop
+finishes one row of the result. The rows still to come are zero, so that a product with the whole
+result is a sum over the finished rows.
 """
 
 import jax
@@ -20,13 +21,11 @@ def cholesky(matrix: Array) -> Array:
         return lax.linalg.cholesky(matrix, symmetrize_input=False)
     index = jnp.arange(len(matrix))
 
-    def eliminate(j: Array, work: Array) -> Array:
-        # The rows before j are finished rows of the upper factor, and the rest is what remains.
-        row = _row(work, j)
-        row = jnp.where(index >= j, row / jnp.sqrt(_row(row, j)), 0)
-        return _with_row(work, j, row, multipliers=row)
+    def add_row(j: Array, upper: Array) -> Array:
+        row = _at(matrix, j) - _at(upper, j, axis=1) @ upper
+        return _with_row(upper, j, jnp.where(index >= j, row / jnp.sqrt(_at(row, j)), 0))
 
-    return lax.fori_loop(0, len(matrix), eliminate, matrix).T
+    return lax.fori_loop(0, len(matrix), add_row, jnp.zeros_like(matrix)).T
 
 
 def solve_left(lower: Array, right: Array) -> Array:
@@ -48,20 +47,19 @@ def _substitute(lower: Array, right: Array, transpose: bool) -> Array:
             lower, right, left_side=True, lower=True, transpose_a=transpose
         )
 
-    def solve_row(step: Array, work: Array) -> Array:
+    def add_row(step: Array, solution: Array) -> Array:
         j = size - 1 - step if transpose else step
-        coefficients = _row(lower if transpose else lower.T, j)
-        return _with_row(work, j, _row(work, j) / _row(coefficients, j), coefficients)
+        coefficients = _at(lower.T if transpose else lower, j)
+        row = (_at(right, j) - coefficients @ solution) / _at(coefficients, j)
+        return _with_row(solution, j, row)
 
-    return lax.fori_loop(0, size, solve_row, right)
-
-
-def _row(array: Array, j: Array) -> Array:
-    """Return `array[j]`, without the code that JAX adds for a negative j."""
-    return lax.dynamic_index_in_dim(array, j, 0, False, allow_negative_indices=False)
+    return lax.fori_loop(0, size, add_row, jnp.zeros_like(right))
 
 
-def _with_row(work: Array, j: Array, row: Array, multipliers: Array) -> Array:
-    """Put `row` in place j, and subtract multiples of it from the other rows."""
-    is_j = jnp.arange(len(work))[:, None] == j
-    return jnp.where(is_j, row, work - multipliers[:, None] * row)
+def _at(array: Array, j: Array, axis: int = 0) -> Array:
+    """Return the entries at j along an axis, without the code that JAX adds for a negative j."""
+    return lax.dynamic_index_in_dim(array, j, axis, False, allow_negative_indices=False)
+
+
+def _with_row(matrix: Array, j: Array, row: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(matrix, row, j, 0, allow_negative_indices=False)

@@ -24,7 +24,7 @@ from msal_numpyro.sampler.chain import Chain, Draws, Layout, advance
 # The sampler's loops are small, so splitting one among threads or handing it to a library costs
 # more than it saves. XLA need not compile each small loop as a function of its own either, since
 # numerics/fusing.py already does that for whole updates.
-_CPU_OPTIONS: dict[str, str | int] = {
+_CPU_OPTIONS: dict[str, Any] = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,small-while-loop-hoisting",
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     "xla_cpu_experimental_ynn_fusion_type": "",
@@ -91,7 +91,7 @@ def waited_for(future: Future[_Value]) -> _Value:
 
 
 @cache
-def compiler_options() -> dict[str, str | int]:
+def compiler_options() -> dict[str, Any]:
     """Return those of the options for a CPU that this XLA knows."""
     known = {}
     for name, value in _CPU_OPTIONS.items() if jax.default_backend() == "cpu" else ():

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from msal_numpyro.distributions import log_bessel_k
 from msal_numpyro.numerics.bessel_one_order import log_k_of_half_integer_order, log_k_of_real_order
 from msal_numpyro.numerics.density import log_scaled_bessel_k
-from msal_numpyro.numerics.elementary import log
+from msal_numpyro.numerics.elementary import log, log_gamma
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -104,3 +104,10 @@ def test_vectorised_log_matches_numpy(x):
 def test_vectorised_log_at_the_edges():
     values = log(jnp.array([0.0, np.inf, -1.0, np.nan, 1.0]))
     np.testing.assert_array_equal(values, [-np.inf, np.inf, np.nan, np.nan, 0.0])
+
+
+def test_log_gamma_matches_mpmath():
+    x = np.r_[np.logspace(-100, 30, 40), np.linspace(0.05, 20, 200)]
+    with mpmath.workdps(30):
+        truth = np.array([float(mpmath.loggamma(value)) for value in x])
+    assert error(log_gamma(x), truth) < 1e-14
