@@ -100,19 +100,36 @@ def _log_joint(
     params: Parameters, rows: Observed, points: int, floor: float, nodes: int
 ) -> np.ndarray:
     """Return (..., G, n), with each rounded row averaged over this many points of its cell."""
-    log_joint = density.log_joint(params, rows.edges(), floor, rows.censored, nodes)
-    if points and (is_rounded := _is_rounded(rows)).any():
-        rounded = rows.take(is_rounded)
-        assert rounded.resolution is not None
-        exact = rounded.uncensored()
-        inside = exact + _offsets(points, exact.shape[1])[:, None] * rounded.resolution
-        at_points = density.log_joint(params, inside.reshape(-1, exact.shape[1]), floor)
-        total = density.normalise(at_points.reshape(*params.pi.shape, points, len(exact)))[1]
-        # The censored cells' probability hardly changes across a rounding cell, so the density is
-        # multiplied by the ratio of the other cells' mean density to that at their centre.
-        log_joint[..., is_rounded] -= density.log_joint(params, exact, floor)
-        log_joint[..., is_rounded] += total - math.log(points)
+    is_averaged = _is_rounded(rows) & (points > 0)
+    log_joint = np.empty((*params.pi.shape, len(rows.x)))
+    if not is_averaged.all():
+        plain = rows.take(~is_averaged)
+        log_joint[..., ~is_averaged] = density.log_joint(
+            params, plain.edges(), floor, plain.censored, nodes
+        )
+    if is_averaged.any():
+        log_joint[..., is_averaged] = _averaged(
+            params, rows.take(is_averaged), points, floor, nodes
+        )
     return density.for_rows(log_joint, params.pi, rows)
+
+
+def _averaged(
+    params: Parameters, rows: Observed, points: int, floor: float, nodes: int
+) -> np.ndarray:
+    """Return (..., G, n): the log of pi times each row's mean density over its rounding cell."""
+    assert rows.resolution is not None
+    exact = rows.uncensored()
+    inside = exact + _offsets(points, exact.shape[1])[:, None] * rows.resolution
+    at_points = density.log_joint(params, inside.reshape(-1, exact.shape[1]), floor)
+    total = density.normalise(at_points.reshape(*params.pi.shape, points, len(exact)))[1]
+    log_joint = total - math.log(points)
+    if rows.censored is not None:
+        # The censored cells' probability hardly changes across a rounding cell, so it is taken at
+        # the centre.
+        log_joint += density.log_joint(params, rows.edges(), floor, rows.censored, nodes)
+        log_joint -= density.log_joint(params, exact, floor)
+    return log_joint
 
 
 def _is_rounded(rows: Observed) -> np.ndarray:

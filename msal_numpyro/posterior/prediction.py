@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from itertools import chain
 
 import numpy as np
 
@@ -41,19 +42,19 @@ def in_chunks(
     # The rows are divided evenly, so that no chunk is left with only a few.
     n_chunks = max(round(num_rows / step), 1)
     step = max(math.ceil(num_rows / n_chunks), 1)
-    first = function(slice(0, step))
-    result = np.empty((num_rows, *first.shape[1:]))
-    result[:step] = first
-
-    def fill(start: int) -> None:
-        result[start : start + step] = function(slice(start, start + step))
-
-    if num_rows > step:
-        pool = ThreadPoolExecutor(min(count_cores(), 8))
-        try:
-            list(pool.map(fill, range(step, num_rows, step)))
-        finally:
-            pool.shutdown(cancel_futures=True)
+    if num_rows <= step:
+        return np.asarray(function(slice(0, step)), float)
+    chunks = [slice(start, start + step) for start in range(0, num_rows, step)]
+    pool = ThreadPoolExecutor(min(count_cores(), 8))
+    try:
+        values = pool.map(function, chunks)
+        first = next(values)
+        # Each value is copied as it arrives, so that the result is not held twice.
+        result = np.empty((num_rows, *first.shape[1:]))
+        for chunk, value in zip(chunks, chain([first], values), strict=True):
+            result[chunk] = value
+    finally:
+        pool.shutdown(cancel_futures=True)
     return result
 
 
