@@ -36,12 +36,12 @@ def work_of_sweep(n_rows: int, n_components: int, p: int) -> float:
     """Return about how many seconds a sweep takes on one core.
 
     This sets the lengths of runs, so that no clock affects a draw. The terms, in nanoseconds, were
-    fitted to timings of real tables with up to 32 columns, and are right to about a third.
+    fitted to timings of SAL on real tables with up to 32 columns, and are right to about a half.
     """
     width = _width(p)
-    of_row = 250 + n_components * (35 + width**2 / 12)
-    of_component = 10_000 + 700 * width**2 + width**3
-    return 1e-9 * (40_000 + n_rows * of_row + n_components * of_component)
+    of_row = 150 + n_components * (18 + width**2 / 14)
+    of_component = 9000 + 220 * width**2 + width**3 / 4
+    return 1e-9 * (50_000 + n_rows * of_row + n_components * of_component)
 
 
 def padded_length(n_rows: int, p: int) -> int:
