@@ -2,7 +2,8 @@
 
 Each CSV file has numeric columns, a column `class`, and perhaps a column `sample` of groups.
 Columns `batch` and `donor` are ignored. Every call is made in a new process. The study resumes from
-benchmarks/results/clusters.jsonl, and rewrites its tables in the manual.
+benchmarks/results/clusters.jsonl, and rewrites its tables in the manual. The figures of mclust, and
+of `fit` on the same tables, are those of `benchmarks.tables`. Any that are absent are measured.
 """
 
 import argparse
@@ -15,9 +16,9 @@ import numpy as np
 import pandas as pd
 from sklearn.metrics import adjusted_rand_score
 
-from benchmarks import flowsom, mclust
+from benchmarks import flowsom
 from benchmarks.records import RESULTS, Records, machine, markdown, rewrite_manual
-from benchmarks.tables import MODES, wins_losses_and_ties
+from benchmarks.tables import MODES, measure, tables_of, wins_losses_and_ties
 from benchmarks.waiting import timed_process
 
 # Each set of tables has its peer.
@@ -50,12 +51,6 @@ def ours(call: str, path: Path, given: bool, cache: Path) -> dict[str, Any]:
     return record | {"seconds": seconds, "shape": table.shape, "classes": classes.nunique()}
 
 
-def by_mclust(path: Path, given: bool) -> dict[str, Any] | None:
-    classes = pd.read_csv(path)["class"]
-    found = mclust.fit(path, len(classes), classes.nunique() if given else None)
-    return found and {"ari": adjusted_rand_score(classes, found[0]), "seconds": found[1]}
-
-
 def by_flowsom(python: str, paths: list[Path], modes: tuple[str, ...]) -> dict[str, Any]:
     """FlowSOM cannot choose, so with nothing given it takes 10 clusters, or 40 in many columns."""
     jobs = []
@@ -70,13 +65,18 @@ def runs(records: Records, name: str, mode: str) -> pd.DataFrame:
     """Return a row for each table of a set, with the peer's figures and those of `fit` beside."""
     rows = {}
     prefix = f"cluster {name} {mode} "
+    fits = Records(RESULTS / f"{name}.jsonl") if SETS[name] == "mclust" else {}
     for table in (key.removeprefix(prefix) for key in records if key.startswith(prefix)):
-        peer = records.get(f"mclust {name} {mode} {table}")
-        peer = peer or records.get(f"FlowSOM {name}", {}).get(f"{mode} {table}") or {}
+        if SETS[name] == "mclust":
+            fit = fits[f"{mode} {table}"]
+            peer = fit.get("mclust", {})
+        else:
+            fit = records.get(f"fit {name} {mode} {table}", {})
+            peer = records[f"FlowSOM {name}"][f"{mode} {table}"]
         rows[table] = records[prefix + table] | {
             "peer": peer.get("ari", np.nan),
             "peer_seconds": peer.get("seconds", np.nan),
-            "fit_seconds": records.get(f"fit {name} {mode} {table}", {}).get("seconds", np.nan),
+            "fit_seconds": fit.get("seconds", np.nan),
         }
     return pd.DataFrame(rows).T.infer_objects()
 
@@ -152,15 +152,18 @@ def main(cache: Path) -> None:
     modes = ("given",) if name == "many" else MODES
     records = Records(RESULTS / "clusters.jsonl")
     records.ensure("machine", machine)
+    fits = Records(RESULTS / f"{name}.jsonl") if SETS[name] == "mclust" else None
     for path in options.files:
         for mode in modes:
             key = f"{name} {mode} {path.stem}"
             records.ensure(f"cluster {key}", ours, "cluster", path, mode == "given", options.cache)
-            if mode == "chosen":
+            if fits is not None:
+                fits.ensure(f"{mode} {path.stem}", measure, path, mode == "given", options.cache)
+            elif mode == "chosen":
                 records.ensure(f"fit {key}", ours, "fit", path, False, options.cache)
-            if SETS[name] == "mclust":
-                records.ensure(f"mclust {key}", by_mclust, path, mode == "given")
-    if SETS[name] == "FlowSOM":
+    if fits is not None:
+        rewrite_manual(tables_of(name, fits))
+    else:
         records.ensure(f"FlowSOM {name}", by_flowsom, options.flowsom, options.files, modes)
     rewrite_manual(tables(records))
 

@@ -6,7 +6,9 @@ The study resumes from benchmarks/results/speed.jsonl.
 import sys
 import time
 import warnings
+from collections.abc import Callable
 from concurrent.futures import Future
+from functools import partial
 from typing import Any
 from unittest import mock
 
@@ -20,13 +22,15 @@ from benchmarks.studies import TRUTH, study_data
 from msal_numpyro.runtime import compiling
 
 REPLICATES = 5
+# A first round may include compiling, and a shared machine's speed varies from minute to minute.
+ROUNDS = 3
 STUDIES = {f"study {number}": number for number in TRUTH}
 
 
-def timed_fit(x: Any, size: int, seed: int = 0) -> tuple[msal.Result, float]:
-    """A default fit, with its labels."""
+def timed_fit(x: Any, size: int, seed: int = 0, **options: Any) -> tuple[msal.Result, float]:
+    """A fit, with its labels."""
     began = time.perf_counter()
-    result = msal.fit(x, size, seed=seed)
+    result = msal.fit(x, size, seed=seed, **options)
     assert len(result.labels) == len(x)
     return result, time.perf_counter() - began
 
@@ -93,38 +97,42 @@ def seconds_in_compiled_code(x: np.ndarray) -> tuple[float, float]:
     return whole, inside
 
 
+def in_turn(*measures: Callable[[], float | None]) -> list[float | None]:
+    """Return each measure's best of several rounds, so that a busy spell does not fall on one."""
+    rounds = [[measure() for measure in measures] for _ in range(ROUNDS)]
+    return [times[0] and min(times) for times in zip(*rounds, strict=True)]
+
+
+def seconds_of_family(family: str) -> float:
+    """Return the mean time of a default fit of the first study's data sets."""
+    sets = [study_data(1, replicate)[0] for replicate in range(REPLICATES)]
+    return np.mean([timed_fit(x, 2, family=family)[1] for x in sets])
+
+
 def steps() -> list[tuple]:
     """Return each measure's name, its peer's, both times, and their unit."""
-    rows = []
-
-    def add(measure: str, peer: str, ours: float, theirs: float | None, unit: str) -> None:
-        rows.append((measure, peer, ours, theirs, unit))
-
-    peer, bayesm = "`bayesm::rnmixGibbs`", sweeps.bayesm()
-    for note, as_in_fit in (("", True), (", XLA's default options", False)):
-        add(
-            f"plain sweep, p = 2, G = 2{note}",
-            peer,
-            sweeps.ours(2, 2, as_in_fit),
-            bayesm,
-            "ns a row",
-        )
+    ours, by_default, bayesm = in_turn(
+        partial(sweeps.ours, 2, 2), partial(sweeps.ours, 2, 2, as_in_fit=False), sweeps.bayesm
+    )
+    measure = "plain sweep, p = 2, G = 2"
+    peer = "`bayesm::rnmixGibbs`"
+    rows = [
+        (measure, peer, ours, bayesm, "ns a row"),
+        (f"{measure}, XLA's default options", peer, by_default, bayesm, "ns a row"),
+    ]
     for p in (3, 10):
         pair = sweeps.ours(p, 5), sweeps.scikit_learn(p, 5)
-        add(f"plain sweep, p = {p}, G = 5", "`GaussianMixture` iteration", *pair, "ns a row")
-    for order in (0.0, 0.5, 4.0):
-        add(f"log Bessel K, order {order:g}", "`log_bessel_kve`", *sweeps.bessel(order), "ns")
-    add("log Bessel K, any order", "`log_bessel_kve`", *sweeps.bessel(None), "ns")
-    x = study_data(1, 0)[0]
-    gal, sal = (
-        sweeps.fastest(lambda f=family: msal.fit(x, 2, family=f).labels)
-        for family in ("gal", "sal")
-    )
-    add('`fit` with `family="gal"`, study 1', "with SAL", gal, sal, "s")
+        measure = f"plain sweep, p = {p}, G = 5"
+        rows.append((measure, "`GaussianMixture` iteration", *pair, "ns a row"))
+    for order in (0.0, 0.5, 4.0, None):
+        measure = "log Bessel K, " + ("any order" if order is None else f"order {order:g}")
+        rows.append((measure, "`log_bessel_kve`", *sweeps.bessel(order), "ns"))
+    gal, sal = in_turn(partial(seconds_of_family, "gal"), partial(seconds_of_family, "sal"))
+    rows.append(('`fit` with `family="gal"`, study 1', "with SAL", gal, sal, "s"))
     whole, inside = np.median(
         [seconds_in_compiled_code(study_data(1, i)[0]) for i in range(REPLICATES)], 0
     )
-    add("default `fit`, study 1", "its compiled code", whole, inside, "s")
+    rows.append(("default `fit`, study 1", "its compiled code", whole, inside, "s"))
     return rows
 
 

@@ -32,13 +32,15 @@ def wins_losses_and_ties(differences: np.ndarray) -> tuple[int, int, int]:
     return wins, losses, len(differences) - wins - losses
 
 
-def measure(path: Path, given: bool, cache: Path, options: argparse.Namespace) -> dict[str, Any]:
-    """Fit one table, with the number of components given or chosen."""
+def measure(
+    path: Path, given: bool, cache: Path, family: str = "sal", seed: int = 0, alone: bool = False
+) -> dict[str, Any]:
+    """Fit one table with the number of components given or chosen, by mclust too unless `alone`."""
     table = pd.read_csv(path)
     classes = table.pop(table.columns[-1])
     n_components = classes.nunique() if given else None
     programs = set(cache.glob("*"))
-    arguments = path, n_components or 0, options.family, options.seed
+    arguments = path, n_components or 0, family, seed
     seconds, printed = timed_process("-m", "benchmarks.stopwatch", *arguments, cache=cache)
     record = json.loads(printed)
     record["ari"] = adjusted_rand_score(classes, record.pop("labels"))
@@ -49,7 +51,7 @@ def measure(path: Path, given: bool, cache: Path, options: argparse.Namespace) -
         "imports": seconds_of_imports(),
         "compiled": set(cache.glob("*")) != programs,
     }
-    if not options.alone and (peer := mclust.fit(path, len(table), n_components)):
+    if not alone and (peer := mclust.fit(path, len(table), n_components)):
         labels, peer_seconds = peer
         ari = adjusted_rand_score(classes, labels)
         record["mclust"] = {"G": len(set(labels)), "ari": ari, "seconds": peer_seconds}
@@ -151,8 +153,9 @@ def main(scratch: Path) -> None:
     records.ensure("machine", machine)
     for mode in [options.only] if options.only else MODES:
         for path in options.paths:
-            arguments = path, mode == "given", scratch / "programs", options
-            record = records.ensure(f"{mode} {path.stem}", measure, *arguments)
+            arguments = path, mode == "given", scratch / "programs"
+            settings = options.family, options.seed, options.alone
+            record = records.ensure(f"{mode} {path.stem}", measure, *arguments, *settings)
             print(record, file=sys.stderr, flush=True)
     tables = tables_of(options.record, records)
     print(*tables.values(), sep="\n\n")
