@@ -62,7 +62,7 @@ def make_plan(candidate: Candidate) -> Plan:
         plan = plan._replace(draws=options.num_samples)
     else:
         shape = candidate.data.whole.num_rows, candidate.n_components, len(candidate.data.names)
-        seconds = work_of_sweep(*shape)
+        seconds = work_of_sweep(*shape, candidate.variant)
         if seconds > SETTINGS.slow_sweep_seconds:
             plan = plan._replace(draws=SETTINGS.short_first_draws)
         affordable = SETTINGS.budget_seconds / seconds

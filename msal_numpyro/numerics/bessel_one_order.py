@@ -16,18 +16,18 @@ from msal_numpyro.numerics.elementary import log, polynomial, stored
 
 
 @jax.jit
+def log_k_of_order_zero_or_half(order: Array, x: Array) -> Array:
+    """Return log K for an order of 0 or of magnitude 1/2, which need no recurrence."""
+    return lax.cond(order == 0, lambda: log_bessel_k(0, x), lambda: log_bessel_k(0.5, x))
+
+
+@jax.jit
 def log_k_of_half_integer_order(order: Array, x: Array) -> Array:
     """Return log K for an order that is a multiple of 1/2, as SAL's always is."""
     order = jnp.abs(order)
     lowest = order % 1
-
-    def by_recurrence() -> Array:
-        pair = lax.cond(lowest > 0, order_half_pair, order_zero_pair, x)
-        return _raised(lowest, order, x, *pair)
-
-    # Tables of up to three columns have the orders 0 and 1/2, which need no recurrence.
-    methods = lambda: log_bessel_k(0, x), lambda: log_bessel_k(0.5, x), by_recurrence
-    return lax.switch(jnp.minimum(2 * order, 2).astype(jnp.int32), methods)
+    pair = lax.cond(lowest > 0, order_half_pair, order_zero_pair, x)
+    return _raised(lowest, order, x, *pair)
 
 
 @jax.jit

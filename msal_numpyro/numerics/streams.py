@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from msal_numpyro.numerics.elementary import inverse_root, log, polynomial
+from msal_numpyro.numerics.elementary import log, polynomial
 
 Stream = Array
 
@@ -80,13 +80,13 @@ def gamma(stream: Stream, shape_parameter: Array) -> Array:
     small = shape_parameter < 1
     centre = jnp.where(small, shape_parameter + 1, shape_parameter) - 1 / 3
     deviate = normal(branch(stream, 0), tries)
-    cube = (1 + deviate * inverse_root(9 * centre)) ** 3
-    bound = deviate**2 / 2 + centre * (1 - cube + log(cube))
-    accepted = log(uniform(branch(stream, 1), tries)) < bound
+    cube = (1 + deviate * lax.rsqrt(9 * centre)) ** 3
+    bound = deviate**2 / 2 + centre * (1 - cube + jnp.log(cube))
+    accepted = jnp.log(uniform(branch(stream, 1), tries)) < bound
     chosen = jnp.ones_like(centre)
     for attempt in range(_GAMMA_TRIES):
         chosen = jnp.where(accepted[attempt], cube[attempt], chosen)
-    boost = jnp.exp(-exponential(branch(stream, 2), shape_parameter.shape) / shape_parameter)
+    boost = uniform(branch(stream, 2), shape_parameter.shape) ** (1 / shape_parameter)
     return jnp.maximum(centre * chosen * jnp.where(small, boost, 1), jnp.finfo(cube.dtype).tiny)
 
 

@@ -103,7 +103,7 @@ class Runner:
         self._place = place = Placement(n_rows, p, mesh, services.peers)
         self._padding = padding = Padding(variant, prior.n_components, p, n_groups)
         self.steps = default_steps(p, variant.mixing)
-        self.sweep_seconds = work_of_sweep(place.longest_shard, prior.n_components, p)
+        self.sweep_seconds = work_of_sweep(place.longest_shard, prior.n_components, p, variant)
 
         # A short table gets interval bounds even if its cells are exact, so that rounded and exact
         # tables share one compiled program. A long exact table goes without them, to save memory.

@@ -15,7 +15,7 @@ from msal_numpyro.model.hierarchy import (
 )
 from msal_numpyro.model.parameters import Components, Hyperparameters
 from msal_numpyro.numerics import streams
-from msal_numpyro.numerics.elementary import log, log_gamma
+from msal_numpyro.numerics.elementary import log_gamma
 from msal_numpyro.sampler.metropolis import accepts, random_walk, symmetric_step
 from msal_numpyro.sampler.statistics import Statistics
 from msal_numpyro.sampler.target import Target, fill, item
@@ -88,7 +88,7 @@ def move_skewness_variance(
     def log_density(log_variance: Array) -> Array:
         variance = jnp.exp(log_variance)
         widening = 1 + information * variance
-        of_rows = jnp.sum(squares * variance / widening - p * log(widening)) / 2
+        of_rows = jnp.sum(squares * variance / widening - p * jnp.log(widening)) / 2
         return of_rows - shape * log_variance - rate / variance
 
     start = jnp.log(components.hyper.skewness_variance)
@@ -112,7 +112,7 @@ def move_pooling_and_volumes(
     place_in_block = jnp.arange(columns.width) % d
 
     def log_det(matrix: Array) -> Array:
-        return 2 * jnp.sum(log(jnp.diagonal(columns.cholesky(matrix))))
+        return 2 * jnp.sum(jnp.log(jnp.diagonal(columns.cholesky(matrix))))
 
     shared_log_det = log_det(hyper.shared_scale)
 

@@ -12,7 +12,7 @@ from msal_numpyro.model.geometry import quadratic_forms
 from msal_numpyro.model.parameters import Components
 from msal_numpyro.model.variant import Variant
 from msal_numpyro.model.variants.scales import Scales
-from msal_numpyro.numerics.bessel_one_order import log_k_of_half_integer_order, log_k_of_real_order
+from msal_numpyro.numerics import bessel_one_order
 from msal_numpyro.numerics.columns import Columns
 from msal_numpyro.numerics.density import QuadraticForms
 from msal_numpyro.numerics.elementary import stored
@@ -113,9 +113,7 @@ class Target:
         """Return the log density of rows in one component, with w integrated out."""
         mixing = self.variant.mixing
         n_features = self.columns.n_features
-        order = mixing.kernel(component.own).order
-        is_half_integer = isinstance(order, float) and (2 * order).is_integer()
-        bessel = log_k_of_half_integer_order if is_half_integer else log_k_of_real_order
+        bessel = _cheapest_bessel(mixing.kernel(component.own).order, self.columns.width)
         joint = mixing.conditional(component.own, forms.inflated(n_features, inflation), n_features)
         return stored(joint.log_integral(bessel))
 
@@ -128,6 +126,15 @@ class Target:
         part = self.variant.outliers.part_of_rows(component.own, outlier)
         density = self.log_density(component, forms, part.inflation)
         return jnp.where(forms.delta < self.guard, -jnp.inf, density)
+
+
+def _cheapest_bessel(order_of_w: Array | float, width: int) -> Callable[[Array, Array], Array]:
+    """Return a log K that serves the orders `order_of_w - p / 2`, for every p up to `width`."""
+    if not (isinstance(order_of_w, float) and (2 * order_of_w).is_integer()):
+        return bessel_one_order.log_k_of_real_order
+    if all(abs(order_of_w - p / 2) < 1 for p in range(1, width + 1)):
+        return bessel_one_order.log_k_of_order_zero_or_half
+    return bessel_one_order.log_k_of_half_integer_order
 
 
 def one_of(components: Components, g: Array) -> Components:

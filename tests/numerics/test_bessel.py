@@ -7,7 +7,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from msal_numpyro.distributions import log_bessel_k
-from msal_numpyro.numerics.bessel_one_order import log_k_of_half_integer_order, log_k_of_real_order
+from msal_numpyro.numerics.bessel_one_order import (
+    log_k_of_half_integer_order,
+    log_k_of_order_zero_or_half,
+    log_k_of_real_order,
+)
 from msal_numpyro.numerics.density import log_scaled_bessel_k
 from msal_numpyro.numerics.elementary import log, log_gamma
 
@@ -37,6 +41,12 @@ def test_fast_path_matches_mpmath(p):
 @pytest.mark.parametrize("order", [0, 0.5, -0.5, -1, -1.5, -4, -24.5, -99])
 def test_a_half_integer_order_given_at_run_time_matches_mpmath(order):
     found = log_k_of_half_integer_order(np.float64(order), ARGUMENTS)
+    assert error(found, reference(order, ARGUMENTS)) < 1e-12
+
+
+@pytest.mark.parametrize("order", [0, 0.5, -0.5])
+def test_a_low_order_given_at_run_time_matches_mpmath(order):
+    found = log_k_of_order_zero_or_half(np.float64(order), ARGUMENTS)
     assert error(found, reference(order, ARGUMENTS)) < 1e-12
 
 
