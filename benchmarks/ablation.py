@@ -6,9 +6,11 @@ and rewrites its tables in docs/method.md.
 
 import sys
 import warnings
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Collection
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -103,11 +105,29 @@ def compared(fits: dict[str, pd.DataFrame]) -> str:
                 f"{found['ari'].mean():.3f}",
                 found["converged"].sum(),
                 f"{np.sum(gain < -OTHER_MODE)} / {np.sum(gain > OTHER_MODE)}",
+                f"{abs(gain.clip(upper=0).min()):.0f}",
                 f"{np.exp(np.log(efficiency(found) / efficiency(default)).mean()):.2f}",
             ]
         )
     header = ["switched off", "mean ARI", f"converged, of {len(default)}"]
-    return markdown([*header, "log-likelihood lower / higher", "ESS a sweep"], rows)
+    header += ["log-likelihood lower / higher", "its largest loss", "ESS a sweep"]
+    return markdown(header, rows)
+
+
+def tables(records: Records, modes: Collection[str] = tuple(SWITCHES)) -> dict[str, str]:
+    """Return the manual's tables for these modes, by the names of their places in it."""
+    fits: dict[str, dict[str, dict[str, Any]]] = defaultdict(lambda: defaultdict(dict))
+    for key, record in records.items():
+        case, _, name = key.partition(": ")
+        mode, _, table = case.partition(" ")
+        fits[mode][name][table] = record
+    return {
+        f"ablation {mode}": compared(
+            {name: pd.DataFrame.from_dict(found[name], orient="index") for name in SWITCHES[mode]}
+        )
+        for mode, found in fits.items()
+        if mode in modes
+    }
 
 
 def main(folder: Path, modes: list[str]) -> None:
@@ -116,16 +136,9 @@ def main(folder: Path, modes: list[str]) -> None:
     # A SAL fit takes the moves only on a table of up to four columns, besides that of classes.
     narrow = [path for path in every if pd.read_csv(path, nrows=1).shape[1] <= 5]
     for mode in modes:
-        paths = narrow if mode == "moves" else every
-        fits = {
-            name: pd.DataFrame(
-                records.ensure(f"{mode} {path.stem}: {name}", measure, path, mode, name)
-                for path in paths
-            )
-            for name in SWITCHES[mode]
-        }
-        print(table := compared(fits))
-        rewrite_manual({f"ablation {mode}": table})
+        for name, path in product(SWITCHES[mode], narrow if mode == "moves" else every):
+            records.ensure(f"{mode} {path.stem}: {name}", measure, path, mode, name)
+    rewrite_manual(tables(records, modes))
 
 
 if __name__ == "__main__":

@@ -3,7 +3,8 @@
 Each CSV file has numeric columns, a column `class`, and perhaps a column `sample` of groups.
 Columns `batch` and `donor` are ignored. Every call is made in a new process. The study resumes from
 benchmarks/results/clusters.jsonl, and rewrites its tables in the manual. The figures of mclust, and
-of `fit` on the same tables, are those of `benchmarks.tables`. Any that are absent are measured.
+of `fit` on the same tables, are those of `benchmarks.tables`. Any that are absent are measured,
+and those tables must have `class` as their last column and no other that is not numeric.
 """
 
 import argparse
@@ -104,7 +105,7 @@ def accuracy(found: pd.DataFrame, peer: str) -> str:
     header = ["table", "rows x columns", "classes", "clusters (components)", "ARI", "seconds"]
     text = (
         f"Mean ARI, ours / {peer}'s, with wins, losses and ties: {beside_peer(found)}. "
-        f"Ours is {found['ari'].mean():.3f}; {found['converged'].sum()} of {len(found)} converge."
+        f"Of our {len(found)} runs, {found['converged'].sum()} converge."
     )
     if len(answered := found.dropna(subset="peer")) < len(found):
         text += f" On the {len(answered)} where {peer} answers: {beside_peer(answered)}."
@@ -137,7 +138,8 @@ def tables(records: Records) -> dict[str, str]:
         if (given := found.get((name, "given"))) is not None
         and (chosen := found.get((name, "chosen"))) is not None
     ]
-    header = ["data", "peer", "number given", "nothing given", "converged", "median seconds"]
+    header = ["data", "peer", "number given: ARI, ours / peer's (wins, losses, ties)"]
+    header += ["nothing given", "converged", "median seconds, ours / peer's"]
     return places | {"cluster headline": markdown(header, rows)}
 
 

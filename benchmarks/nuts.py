@@ -16,6 +16,7 @@ from numpyro.infer.util import log_density
 
 import msal_numpyro as msal
 from benchmarks.studies import scalars
+from benchmarks.sweeps import wide_vectors
 from msal_numpyro.model.mixture import sample_parameters
 from msal_numpyro.model.parameters import Parameters, as_dict
 from msal_numpyro.model.variant import variant_with
@@ -39,8 +40,6 @@ def with_tfp(x: jax.Array, prior: msal.Prior) -> None:
 
 
 WARMUP, DRAWS = 300, 700
-# `fit` asks XLA for these, so its peer gets them too.
-WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
 
 
 @partial(jax.jit, static_argnums=0)
@@ -83,7 +82,7 @@ def effective_rates(x: np.ndarray, result: msal.Result, seed: int, whole: bool) 
     arguments = x, msal.Prior(*map(np.asarray, result.prior)), as_dict(result.params)
 
     def run(model: Callable) -> tuple[float, float, float]:
-        code = _chain.lower(model, jax.random.key(0), *arguments).compile(WIDE_VECTORS)
+        code = _chain.lower(model, jax.random.key(0), *arguments).compile(wide_vectors())
         chains, seconds = _on_each_core(
             lambda core: code(jax.random.key(4 * seed + core), *arguments)
         )
@@ -94,7 +93,7 @@ def effective_rates(x: np.ndarray, result: msal.Result, seed: int, whole: bool) 
     if whole:
         slow_ess, slow_seconds, _ = run(with_tfp)
         return [slow_ess / slow_seconds, ess / seconds]
-    code = _gradient_with_tfp.lower(*arguments).compile(WIDE_VECTORS)
+    code = _gradient_with_tfp.lower(*arguments).compile(wide_vectors())
     _, for_forty = _on_each_core(
         lambda _: [jax.block_until_ready(code(*arguments)) for _ in range(40)]
     )

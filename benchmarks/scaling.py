@@ -35,6 +35,16 @@ def measure(rows: int) -> dict[str, Any]:
     }
 
 
+def extrapolated(records: Records) -> str:
+    """Return the time of a billion rows, if it grows in proportion from the longest whole fit."""
+    cores = int(records["machine"].split()[0])
+    core_hours = records[str(SIZES[-1])]["seconds"] * cores / 3600 * 10**9 / SIZES[-1]
+    return (
+        f"At the cost of the fit of {SIZES[-1]:,} rows, 10^9 rows would take {core_hours:.0f} "
+        f"core-hours: {60 * core_hours / 512:.0f} minutes on 512 cores, each holding two million."
+    )
+
+
 def tables(records: Records) -> dict[str, str]:
     """Return the manual's tables, by the names of their places in it."""
     rows = []
@@ -48,6 +58,7 @@ def tables(records: Records) -> dict[str, str]:
     header = ["rows", "draws", "time", "peak memory", "converged", "largest error in mu"]
     return {
         "sizes": markdown([*header, "coverage"], rows),
+        "billion rows": extrapolated(records),
         "scaling machine": f"Measured on {records['machine']}.",
     }
 

@@ -22,8 +22,6 @@ from benchmarks.studies import TRUTH, study_data
 from msal_numpyro.runtime import compiling
 
 REPLICATES = 5
-# A first round may include compiling, and a shared machine's speed varies from minute to minute.
-ROUNDS = 3
 STUDIES = {f"study {number}": number for number in TRUTH}
 
 
@@ -99,8 +97,8 @@ def seconds_in_compiled_code(x: np.ndarray) -> tuple[float, float]:
 
 def in_turn(*measures: Callable[[], float | None]) -> list[float | None]:
     """Return each measure's best of several rounds, so that a busy spell does not fall on one."""
-    rounds = [[measure() for measure in measures] for _ in range(ROUNDS)]
-    return [times[0] and min(times) for times in zip(*rounds, strict=True)]
+    rounds = [[measure() for measure in measures] for _ in range(waiting.ROUNDS)]
+    return [None if None in times else min(times) for times in zip(*rounds, strict=True)]
 
 
 def seconds_of_family(family: str) -> float:

@@ -40,6 +40,11 @@ def fastest(function: Callable[[], object], repeats: int = 3) -> float:
     return min(times[1:])
 
 
+def wide_vectors() -> dict[str, object]:
+    """Return `fit`'s option for the width of vectors, which its peers in JAX get too."""
+    return {name: value for name, value in compiler_options().items() if "vector_width" in name}
+
+
 def _rows(p: int, size: int) -> np.ndarray:
     return simulate(random_truth(size, p, 0), ROWS, 0)[0]
 
@@ -100,6 +105,6 @@ def bessel(order: float | None) -> list[float]:
             lambda v, u: log_bessel_k(v if order is None else order, u),
             compiler_options=compiler_options(),
         ),
-        jax.jit(log_bessel_kve),
+        jax.jit(log_bessel_kve, compiler_options=wide_vectors()),
     )
     return [fastest(lambda f=function: f(orders, u), 10) / ROWS * 1e9 for function in functions]

@@ -8,9 +8,11 @@ import sys
 import tempfile
 import time
 import warnings
+from collections import defaultdict
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +24,8 @@ from benchmarks.records import markdown
 from benchmarks.studies import TRUTH, simulate
 
 PARTS = ["compiling", "search", "sampling", "Python"]
+# A shared machine's speed varies from minute to minute, so short timings are repeated.
+ROUNDS = 3
 
 
 def timed_process(*arguments: object, cache: Path | str = "off") -> tuple[float, str]:
@@ -51,18 +55,21 @@ def seconds_of_imports() -> float:
 
 
 def waiting() -> dict[str, Any]:
-    """Time the imports, a first use, and a later process."""
-    imports = np.median([seconds_of_imports() for _ in range(3)])
-    runs = {}
-    with tempfile.TemporaryDirectory() as scratch:
-        path = Path(scratch, "table.csv")
-        for case, n_rows in (("first use ever", 300), ("a later process", 2000)):
-            x, classes = simulate(TRUTH[1], n_rows, 0)
-            pd.DataFrame(x).assign(classes=classes).to_csv(path, index=False)
-            arguments = "-m", "benchmarks.stopwatch", path, 0, "sal", 0
-            seconds, printed = timed_process(*arguments, cache=Path(scratch, "programs"))
-            runs[f"{case}, {n_rows:,} rows"] = seconds, json.loads(printed)["parts"]
-    return {"imports": imports, "runs": runs}
+    """Time the imports, a first use and a later process in turn, and keep the median of each."""
+    imports = []
+    runs = defaultdict(list)
+    for _ in range(ROUNDS):
+        with tempfile.TemporaryDirectory() as scratch:
+            path = Path(scratch, "table.csv")
+            for case, n_rows in (("first use ever", 300), ("a later process", 2000)):
+                x, classes = simulate(TRUTH[1], n_rows, 0)
+                pd.DataFrame(x).assign(classes=classes).to_csv(path, index=False)
+                arguments = "-m", "benchmarks.stopwatch", path, 0, "sal", 0
+                seconds, printed = timed_process(*arguments, cache=Path(scratch, "programs"))
+                runs[f"{case}, {n_rows:,} rows"].append((seconds, json.loads(printed)["parts"]))
+                imports.append(seconds_of_imports())
+    medians = {case: sorted(times, key=itemgetter(0))[ROUNDS // 2] for case, times in runs.items()}
+    return {"imports": np.median(imports), "runs": medians}
 
 
 def waiting_table(record: dict[str, Any]) -> str:

@@ -125,8 +125,8 @@ def _averaged(
     total = density.normalise(at_points.reshape(*params.pi.shape, points, len(exact)))[1]
     log_joint = total - math.log(points)
     if rows.censored is not None:
-        # The censored cells' probability hardly changes across a rounding cell, so it is taken at
-        # the centre.
+        # The probability of a row's censored values given the rest is their joint density over that
+        # of the rest. It hardly changes within the rounding, so it is taken at the recorded values.
         log_joint += density.log_joint(params, rows.edges(), floor, rows.censored, nodes)
         log_joint -= density.log_joint(params, exact, floor)
     return log_joint

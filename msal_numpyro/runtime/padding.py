@@ -32,20 +32,21 @@ _MAX_WIDTH_WITH_ROOM = 40
 _MIN_GROUP_ROOM = 16
 # A sweep of GAL or skew-t takes about this many times as long as one of SAL. It has the shape
 # steps, and a Bessel function of any order.
-_COST_OF_SHAPES = 1.8
+_COST_OF_TAIL_PARAMETER = 1.8
 
 
 def work_of_sweep(n_rows: int, n_components: int, p: int, variant: Variant) -> float:
     """Return about how many seconds a sweep takes on one core.
 
     This sets the lengths of runs, so that no clock affects a draw. The terms, in nanoseconds, were
-    fitted to timings of SAL on real tables with up to 32 columns, and are right to about a half.
+    fitted to timings of SAL on real tables with up to 32 columns. The time is seldom off by more
+    than a factor of two.
     """
     width = _width(p)
     of_row = 150 + n_components * (18 + width**2 / 14)
     of_component = 9000 + 220 * width**2 + width**3 / 4
     seconds = 1e-9 * (50_000 + n_rows * of_row + n_components * of_component)
-    return seconds * (_COST_OF_SHAPES if variant.mixing.sites else 1)
+    return seconds * (_COST_OF_TAIL_PARAMETER if variant.mixing.sites else 1)
 
 
 def padded_length(n_rows: int, p: int) -> int:

@@ -148,7 +148,7 @@ def find_members(rows: Rows, used: Array, room: int) -> Members:
         return with_item(count, own, item(count, own) + 1)
 
     def place(row: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        # The place is read after it is taken. Otherwise XLA would copy `free` for every row.
+        # `free` is raised first and read afterwards. Reading first makes XLA copy it for each row.
         order, free = state
         free = tally(row, free)
         return with_item(order, item(free, item(bucket, row)) - 1, row), free
