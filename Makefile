@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 READY = $(VENV)/installed
 
-.PHONY: install demo test test-slow test-integration test-install test-lowest lint docs notebooks bench bench-tables bench-scale paper
+.PHONY: install demo test test-slow test-integration test-install test-lowest lint docs notebooks bench bench-tables bench-scale paper validation
 
 install: $(READY)
 
@@ -67,3 +67,6 @@ bench-scale: $(READY)
 
 paper: $(READY)
 	$(BIN)/python -m benchmarks.paper
+
+validation: $(READY)
+	$(BIN)/python -m benchmarks.validation

@@ -8,6 +8,7 @@ import warnings
 
 import jax
 import matplotlib
+import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import HealthCheck, settings
@@ -44,6 +45,18 @@ def pytest_collection_modifyitems(items):
 def x64():
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture
+def figures(record_property):
+    """A function that keeps what a test measured, for `benchmarks/validation.py` to read."""
+
+    def keep(**measured):
+        print(measured)
+        for name, value in measured.items():
+            record_property(name, np.asarray(value).tolist())
+
+    return keep
 
 
 @pytest.fixture

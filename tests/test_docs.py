@@ -12,7 +12,17 @@ import nbformat
 import pytest
 from nbclient import NotebookClient
 
-from benchmarks import clusters, cytometry, reading, samples, scaling, speed, tables
+from benchmarks import (
+    ablation,
+    clusters,
+    cytometry,
+    reading,
+    samples,
+    scaling,
+    speed,
+    tables,
+    validation,
+)
 from benchmarks.paper import tables as paper
 from benchmarks.records import RESULTS, Records, rewritten_pages
 
@@ -72,6 +82,8 @@ TABLES = {
     "scaling": scaling.tables,
     "cytometry": cytometry.tables,
     "reading": reading.tables,
+    "ablation": ablation.tables,
+    "validation": validation.tables,
 }
 
 

@@ -1,4 +1,4 @@
-"""Whether the default fit is right. The slow runs print the figures of docs/validation.md."""
+"""Whether the default fit is right. The slow runs give the figures of docs/validation.md."""
 
 from dataclasses import replace
 from itertools import product
@@ -24,11 +24,6 @@ pytestmark = pytest.mark.filterwarnings("ignore::msal_numpyro.MSALWarning")
 
 def slow(*values):
     return pytest.param(*values, marks=pytest.mark.slow)
-
-
-def assert_share(name, shares, least, most=1.0):
-    print(f"{name}: {np.mean(shares):.3f} over {len(shares)} data sets")
-    assert least <= np.mean(shares) <= most
 
 
 def quantiles_of_truth(truth, result):
@@ -99,17 +94,17 @@ def least_p_value(ranks):
 
 
 @pytest.mark.parametrize(("p", "runs"), [slow(2, 250), slow(5, 250)])
-def test_ranks_are_uniform(p, runs):
+def test_ranks_are_uniform(p, runs, figures):
     value = least_p_value(ranks_among_draws(p, runs))
-    print(f"SBC, p = {p}, {runs} runs: corrected p-value {value:.3f}")
+    figures(p=p, runs=runs, p_value=value)
     assert value > 0.001
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("family", "runs"), [("sal", 200), ("gal", 120)])
-def test_ranks_are_uniform_under_the_learned_prior(family, runs):
+def test_ranks_are_uniform_under_the_learned_prior(family, runs, figures):
     value = least_p_value(ranks_among_draws(2, runs, family=family))
-    print(f"SBC, learned prior, {family}, {runs} runs: corrected p-value {value:.3f}")
+    figures(family=family, runs=runs, p_value=value)
     assert value > 0.001
 
 
@@ -126,7 +121,7 @@ def test_ranks_reveal_a_wrong_prior():
         *(slow(1, k, 2000) for k in (1, 3, 30)),
     ],
 )
-def test_the_posterior_agrees_with_nuts(study, shape, draws, x64):
+def test_the_posterior_agrees_with_nuts(study, shape, draws, x64, figures):
     truth, family = (
         (TRUTH[study], "sal") if shape is None else (with_tails(TRUTH[study], shape), "gal")
     )
@@ -148,7 +143,7 @@ def test_the_posterior_agrees_with_nuts(study, shape, draws, x64):
     for run, name in product(runs, {"pooling", "skewness_variance", "tail_shape"} & set(names)):
         run.posterior[name] = np.log(run.posterior[name])
     score = largest_score(*runs, names)
-    print(f"NUTS, study {study}, k = {shape}: largest |z| {score:.2f}")
+    figures(score=score)
     assert score < LIMIT
 
 
@@ -168,7 +163,7 @@ def test_the_default_fit_recovers_a_study_of_the_paper():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("n_components", "p", "n_rows"), [(2, 2, 200), (3, 4, 450)])
-def test_the_default_prior_and_stopping_rule_hold_their_level(n_components, p, n_rows):
+def test_the_default_prior_and_stopping_rule_hold_their_level(n_components, p, n_rows, figures):
     """Each data set has a truth of its own, and every fit counts, converged or not.
 
     The default prior depends on the table, so coverage is near its level and not exactly at it.
@@ -183,10 +178,10 @@ def test_the_default_prior_and_stopping_rule_hold_their_level(n_components, p, n
         result = msal.fit(simulate(truth, n_rows, seed)[0], n_components, seed=seed)
         quantiles.append(quantiles_of_truth(truth, result))
         converged.append(result.converged)
-    print(f"defaults, G = {n_components}, p = {p}: {sum(converged)} of 200 converged")
-    for level, tolerance in ((0.5, 0.05), (0.8, 0.04), (0.95, 0.025)):
-        shares = np.mean(np.abs(np.array(quantiles) - 0.5) < level / 2, 1)
-        assert_share(f"coverage of {level:.0%}", shares, level - tolerance, level + tolerance)
+    levels = np.array([0.5, 0.8, 0.95])
+    coverage = [np.mean(np.abs(np.array(quantiles) - 0.5) < level / 2) for level in levels]
+    figures(n_components=n_components, p=p, converged=sum(converged), coverage=coverage)
+    assert np.all(np.abs(coverage - levels) <= [0.05, 0.04, 0.025])
 
 
 @pytest.mark.parametrize(("study", "count"), [slow(study, 100) for study in TRUTH])
@@ -200,14 +195,14 @@ def test_a_study_of_the_paper(study, count):
         converged.append(result.converged)
         assert "gal" not in repr(result)
         shares.append(covered(truth, result).mean())
-    assert_share(f"study {study}, converged", converged, 0.95)
-    assert_share(f"study {study}, coverage", shares, 0.92, 0.98)
+    assert np.mean(converged) >= 0.95
+    assert 0.92 <= np.mean(shares) <= 0.98
     if study == 2:
-        assert_share("study 2, ARI near the best", near_the_best, 0.98)
+        assert np.mean(near_the_best) >= 0.98
 
 
 @pytest.mark.parametrize(("p", "count"), [slow(3, 30), slow(5, 30)])
-def test_mu_is_covered_on_rounded_data(p, count):
+def test_mu_is_covered_on_rounded_data(p, count, figures):
     shares, converged = [], 0
     for seed in range(count):
         truth = studies.random_truth(2, p, seed)
@@ -215,12 +210,13 @@ def test_mu_is_covered_on_rounded_data(p, count):
         result = msal.fit(np.round(simulate(truth, 620, seed)[0] / step) * step, 2)
         shares.append(covered(truth, result).filter(like="mu[").mean())
         converged += result.converged
-    assert_share(f"rounded, p = {p}, {converged} converged, coverage of mu", shares, 0.9)
+    figures(p=p, count=count, converged=converged, coverage=np.mean(shares))
+    assert np.mean(shares) >= 0.9
     assert converged == count
 
 
 @pytest.mark.parametrize("count", [slow(25)])
-def test_a_fifth_of_cells_missing(count):
+def test_a_fifth_of_cells_missing(count, figures):
     shares, losses = [], []
     for replicate in range(count):
         x, z = study_data(4, replicate)
@@ -230,12 +226,13 @@ def test_a_fifth_of_cells_missing(count):
         losses.append(
             adjusted_rand_score(z, true_rule(TRUTH[4], x)) - adjusted_rand_score(z, result.labels)
         )
-    assert_share(f"missing, ARI lost {np.mean(losses):.3f}, coverage", shares, 0.9)
+    figures(count=count, coverage=np.mean(shares), loss=np.mean(losses))
+    assert np.mean(shares) >= 0.9
     assert np.mean(losses) < 0.03
 
 
 @pytest.mark.parametrize("count", [slow(8)])
-def test_gross_outliers(count):
+def test_gross_outliers(count, figures):
     """5% of the rows are uniform on a square of side 100 around the data."""
     errors, areas, wild = [], [], np.arange(500) < 25
     for replicate in range(count):
@@ -246,14 +243,13 @@ def test_gross_outliers(count):
         errors.append([np.linalg.norm(sigma - TRUTH[1].sigma) for sigma in sigmas])
         areas.append(roc_auc_score(wild, fits[0].outlier_probabilities))
     robust, plain = np.mean(errors, 0)
-    print(fits[0].diagnostics)
-    print(f"outliers: error in sigma {robust:.2f} against {plain:.2f}, AUC {np.mean(areas):.3f}")
+    figures(count=count, robust=robust, plain=plain, auc=np.mean(areas))
     assert robust < plain / 2
     assert np.mean(areas) >= 0.95
 
 
 @pytest.mark.slow
-def test_the_guard_leaves_a_long_tables_intervals_calibrated():
+def test_the_guard_leaves_a_long_tables_intervals_calibrated(figures):
     """One coordinate of each mu is taken, so that the 80 quantiles are independent."""
     quantiles = []
     for seed in range(40):
@@ -261,7 +257,7 @@ def test_the_guard_leaves_a_long_tables_intervals_calibrated():
         quantiles += list(quantiles_of_truth(TRUTH[1], result)[["mu[0, x1]", "mu[1, x2]"]])
     coverage = np.mean(np.abs(np.array(quantiles) - 0.5) < 0.475)
     value = p_value_of_width(quantiles)
-    print(f"50,000 rows: coverage of mu {coverage:.3f}, p-value of its width {value:.3f}")
+    figures(coverage=coverage, p_value=value)
     assert value > 0.001
 
 

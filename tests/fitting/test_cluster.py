@@ -176,7 +176,7 @@ def test_a_small_population_of_a_long_table_is_found():
 
 
 @pytest.mark.slow
-def test_the_summarys_intervals_cover_skewed_clusters():
+def test_the_summarys_intervals_cover_skewed_clusters(figures):
     gamma = stats.gamma(4)
     truth = [0.5, *[gamma.median()] * 2, *[np.ptp(gamma.interval(0.5))] * 2]
     held = []
@@ -188,5 +188,6 @@ def test_the_summarys_intervals_cover_skewed_clusters():
         table = clusters.summary().loc[clusters.labels[z.argmin()]]
         expected = np.add(truth, [0, 10, 10, 0, 0])
         held.append((table["lower"] < expected) & (expected < table["upper"]))
-    print("Coverage of the weight, the medians and the spreads:", np.mean(held, 0))
+    coverage = np.mean(held, 0)
+    figures(weight=coverage[0], medians=coverage[1:3].mean(), spreads=coverage[3:].mean())
     assert np.mean(held) > 0.88

@@ -48,14 +48,15 @@ def test_every_chain_visits_both_modes_of_an_apex():
     "seeds",
     [pytest.param(1, marks=pytest.mark.integration), pytest.param(20, marks=pytest.mark.slow)],
 )
-def test_yeast(seeds):
+def test_yeast(seeds, figures):
     table = msal.datasets.load_yeast()
     site = table.pop("site")
     fits = [msal.fit(standardised(table), 2, seed=seed) for seed in range(seeds)]
     ari, bic = [adjusted_rand_score(site, fit.labels) for fit in fits], [fit.bic for fit in fits]
-    print(f"yeast: ARI {min(ari):.3f} to {max(ari):.3f}, BIC {min(bic):.1f} to {max(bic):.1f}")
+    converged = sum(fit.converged for fit in fits)
+    figures(seeds=seeds, converged=converged, lowest=min(ari), highest=max(ari))
     assert min(ari) >= 0.78
-    assert all(fit.converged for fit in fits)
+    assert converged == seeds
     np.testing.assert_allclose(bic, -5153, atol=10)
 
 
@@ -134,14 +135,14 @@ def test_nothing_compiles_a_second_time(fitted, capsys):
 
 @unconverged
 @pytest.mark.slow
-def test_memory_is_flat_over_200_fits():
+def test_memory_is_flat_over_200_fits(figures):
     used = []
     for seed in range(200):
         msal.fit(study_data(1, seed)[0], 2, seed=seed, num_warmup=20, num_samples=50)
         if seed in (20, 199):
             gc.collect()
             used.append(psutil.Process().memory_info().rss / 1e6)
-    print(f"memory: {used[1] - used[0]:+.1f} MB from fit 20 to fit 200")
+    figures(megabytes=used[1] - used[0])
     assert used[1] - used[0] < 20
 
 

@@ -174,7 +174,7 @@ def test_the_kernel_samples_a_model_with_groups(x64):
 
 
 @pytest.mark.slow
-def test_whole_comparisons_are_calibrated_and_find_a_threefold_change():
+def test_whole_comparisons_are_calibrated_and_find_a_threefold_change(figures):
     conditions = {f"s{s}": s >= 6 for s in range(12)}
     centres = np.array([[0, 0], [6, 0], [0, 5]])
     excluded = {1: [], 3: []}
@@ -191,5 +191,5 @@ def test_whole_comparisons_are_calibrated_and_find_a_threefold_change():
         changes = clusters.compare(conditions).loc[clusters.predict(centres)]
         excluded[fold].append((changes["lower"] > 0) | (changes["upper"] < 0))
     false_alarms, power = np.mean(excluded[1]), np.mean(excluded[3], 0)[2]
-    print(f"Intervals that exclude zero: {false_alarms:.1%} with no change, {power:.0%} threefold")
+    figures(false_alarms=false_alarms, power=power)
     assert 0.02 < false_alarms < 0.08 and power >= 0.85

@@ -33,14 +33,15 @@ def peaks(sizes, apexes, deviations, seed):
     ],
     ids=str,
 )
-def test_a_narrow_clusters_sigma_is_covered(narrow, count):
+def test_a_narrow_clusters_sigma_is_covered(narrow, count, figures):
     p, covered = len(narrow), []
     for seed in range(count):
         x, _ = peaks([120, 180], [[0] * p, [20] * p], [narrow, [1] * p], seed)
         sigma = msal.fit(x, 2, num_samples=250)._draws.sigma[:, :, 1, 0, 0]
         lower, upper = np.quantile(sigma, [0.025, 0.975])
         covered.append(lower < narrow[0] ** 2 < upper)
-    print(f"narrow cluster, deviations {narrow}: covered in {sum(covered)} of {count}")
+    deviations = ", ".join(f"{sd:.2g}" for sd in narrow)
+    figures(p=p, narrowest=min(narrow), deviations=deviations, count=count, covered=sum(covered))
     assert stats.binomtest(sum(covered), count, 0.95, "less").pvalue > 0.01
 
 
@@ -137,7 +138,7 @@ def test_a_modes_mass_follows_the_normal_evidence():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("study", "most_warned"), [(1, 0.1), (2, 0.1), (4, 1.0)])
-def test_an_interval_of_sigma_holds_its_level_or_the_fit_warns(study, most_warned):
+def test_an_interval_of_sigma_holds_its_level_or_the_fit_warns(study, most_warned, figures):
     warned = []
     silent_misses = []
     for replicate in range(40):
@@ -146,5 +147,5 @@ def test_an_interval_of_sigma_holds_its_level_or_the_fit_warns(study, most_warne
         warned.append("sigma_hidden_by_skewness" in codes)
         silent_misses.append(~covered(TRUTH[study], result).filter(like="sigma") & (not warned[-1]))
     worst = np.mean(silent_misses, 0).max()
-    print(f"Study {study}: {np.mean(warned):.0%} warn; at worst, {worst:.0%} miss in silence")
+    figures(study=study, warned=np.mean(warned), worst=worst)
     assert np.mean(warned) <= most_warned and worst <= 0.15

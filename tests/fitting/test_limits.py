@@ -85,7 +85,7 @@ def test_counted_rows_give_the_expanded_tables_posterior(tmp_path):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::msal_numpyro.MSALWarning")
 @pytest.mark.parametrize(("family", "count"), [("sal", 40), ("gal", 15)])
-def test_intervals_cover_with_a_quarter_of_a_column_censored(family, count):
+def test_intervals_cover_with_a_quarter_of_a_column_censored(family, count, figures):
     truth, shares = TRUTH[1] if family == "sal" else with_tails(TRUTH[1], 3), []
     limit = np.quantile(simulate(truth, 10**5, 0)[0][:, 0], 0.25)
     for seed in range(count):
@@ -93,7 +93,7 @@ def test_intervals_cover_with_a_quarter_of_a_column_censored(family, count):
             simulate(truth, 500, seed)[0], 2, family=family, limits={"x1": (limit, None)}
         )
         shares.append(covered(truth, result).mean())
-    print(f"a quarter censored, {family}: coverage {np.mean(shares):.3f} over {count} data sets")
+    figures(family=family, count=count, coverage=np.mean(shares))
     assert np.mean(shares) >= 0.9
 
 

@@ -126,14 +126,12 @@ def test_the_command_fits_it(table, tmp_path, monkeypatch, capsys):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::msal_numpyro.MSALWarning")
 @pytest.mark.parametrize("nu", [3, 8])
-def test_intervals_hold_their_level(nu):
+def test_intervals_hold_their_level(nu, figures):
     truth = skew_t(TRUTH[1], nu)
     fits = [msal.fit(simulate(truth, 500, seed)[0], 2, family="skew_t") for seed in range(20)]
     hits = pd.concat([covered(truth, fit) for fit in fits])
     of_nu = hits.filter(like="degrees_of_freedom")
-    print(
-        f"nu = {nu}: coverage {hits.mean():.3f}, of nu {of_nu.mean():.3f}; "
-        f"{sum(fit.converged for fit in fits)} of 20 converged"
-    )
+    converged = sum(fit.converged for fit in fits)
+    figures(nu=nu, converged=converged, coverage=hits.mean(), of_nu=of_nu.mean())
     assert len(of_nu) == 40
     assert min(hits.mean(), of_nu.mean()) >= 0.87

@@ -75,20 +75,17 @@ def twenty_fits(shape):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::msal_numpyro.MSALWarning")
 @pytest.mark.parametrize("shape", [1, 3, 30])
-def test_intervals_hold_their_level(shape):
+def test_intervals_hold_their_level(shape, figures):
     truth, fits = twenty_fits(shape)
     hits = pd.concat([covered(truth, fit) for fit in fits])
     share, own = hits.mean(), hits.filter(like="tail_shape").mean()
-    print(
-        f"k = {shape}: coverage {share:.3f}, of k {own:.3f}; "
-        f"{sum(fit.converged for fit in fits)} of 20 converged"
-    )
+    figures(shape=shape, converged=sum(fit.converged for fit in fits), coverage=share, of_shape=own)
     assert min(share, own) >= 0.87
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::msal_numpyro.MSALWarning")
-def test_a_nearly_normal_clusters_mean_and_covariance_are_covered():
+def test_a_nearly_normal_clusters_mean_and_covariance_are_covered(figures):
     def moments(params):
         skew = params.alpha / np.sqrt(params.tail_shape)[..., None]
         covariance = params.sigma + skew[..., None] * skew[..., None, :]
@@ -100,5 +97,5 @@ def test_a_nearly_normal_clusters_mean_and_covariance_are_covered():
         lower, upper = ends[:, matched_order(truth, fit.params)]
         hits.append((lower <= moments(truth)) & (moments(truth) <= upper))
     warned = sum("Nearly normal" in repr(fit) for fit in fits)
-    print(f"k = 30: coverage of the moments {np.mean(hits):.3f}; {warned} of 20 say nearly normal")
+    figures(coverage=np.mean(hits), warned=warned)
     assert np.mean(hits) >= 0.87

@@ -97,12 +97,12 @@ def by_height(idata):
         (all_four, by_hand),
     ],
 )
-def test_an_extension_agrees_with_nuts(model, fit):
+def test_an_extension_agrees_with_nuts(model, fit, figures):
     start = init_to_value(values=as_dict(UNEQUAL))
     ours = fit(lambda: model(sal_mixture))
     theirs = run(NUTS(lambda: model(marginal_sal_mixture), init_strategy=start), 2000)
     score = largest_score(by_height(ours), by_height(theirs), list(theirs.posterior.data_vars))
-    print(f"{model.__name__}: largest |z| against NUTS {score:.2f}")
+    figures(score=score)
     assert score < LIMIT
 
 

@@ -56,32 +56,36 @@ THROUGH_MODEL = {
 }
 
 
-def largest_score(name, case, sampler, **lengths):
-    scores = np.abs(z_scores(case, sampler, **lengths))
-    print(f"Geweke, {name}: the largest of {len(scores)} scores is {scores.max():.2f}")
-    return scores.max()
+@pytest.fixture
+def largest_score(figures):
+    def measure(case, sampler, **lengths):
+        scores = np.abs(z_scores(case, sampler, **lengths))
+        figures(score=scores.max(), n_scores=len(scores))
+        return scores.max()
+
+    return measure
 
 
-def test_the_default_fit_keeps_the_joint_distribution():
-    assert largest_score("quick", Case(1, 3, learned=True), AsInFit, chains=1000) < LIMIT
+def test_the_default_fit_keeps_the_joint_distribution(largest_score):
+    assert largest_score(Case(1, 3, learned=True), AsInFit, chains=1000) < LIMIT
 
 
 @pytest.mark.integration
-def test_all_options_together_keep_the_joint_distribution():
+def test_all_options_together_keep_the_joint_distribution(largest_score):
     case = Case(2, family="skew_t", groups=True, **EVERYTHING)
-    assert largest_score("all options", case, ThroughModel) < LIMIT
+    assert largest_score(case, ThroughModel) < LIMIT
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", AS_IN_FIT)
-def test_the_program_of_fit_keeps_the_joint_distribution(name):
-    assert largest_score(f"fit, {name}", AS_IN_FIT[name], AsInFit, chains=4000) < LIMIT
+def test_the_program_of_fit_keeps_the_joint_distribution(name, largest_score):
+    assert largest_score(AS_IN_FIT[name], AsInFit, chains=4000) < LIMIT
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", THROUGH_MODEL)
-def test_the_kernel_keeps_a_models_joint_distribution(name):
-    assert largest_score(f"model, {name}", THROUGH_MODEL[name], ThroughModel, chains=4000) < LIMIT
+def test_the_kernel_keeps_a_models_joint_distribution(name, largest_score):
+    assert largest_score(THROUGH_MODEL[name], ThroughModel, chains=4000) < LIMIT
 
 
 def rescaling_counts_one_row_too_many(patch):
@@ -176,5 +180,5 @@ def spare_components_count_as_in_use(patch):
         spare_components_count_as_in_use,
     ],
 )
-def test_a_planted_bug_is_caught(plant, monkeypatch):
-    assert largest_score(plant.__name__, *plant(monkeypatch.setattr), chains=4000) > LIMIT
+def test_a_planted_bug_is_caught(plant, monkeypatch, largest_score):
+    assert largest_score(*plant(monkeypatch.setattr), chains=4000) > LIMIT
