@@ -124,7 +124,7 @@ DEFAULT_FIT = [
     Check(
         _CALIBRATION + "a_fifth_of_cells_missing",
         "Study 4 with 20% of cells missing, {count} data sets",
-        "Coverage is {coverage:.0%}. ARI is {loss:.3f} below that of the true parameters.",
+        "Coverage is {coverage:.0%}. The true parameters' ARI, less ours, is {loss:.3f}.",
     ),
     Check(
         _CALIBRATION + "gross_outliers",
