@@ -16,9 +16,9 @@ _BITS_OF_TWO_TO_52 = np.float64(2**52).view(np.uint64)
 _MANTISSA = np.uint64(2**52 - 1)
 # log(m) = 2 atanh((m - 1) / (m + 1)). For m within sqrt(2) of 1, ten terms reach rounding error.
 _ATANH_SERIES = [2 / (2 * term + 1) for term in range(10)]
-# Stirling's series for log Gamma(x), in odd powers of 1 / x. From `_STIRLING_START` on, these terms
-# reach rounding error.
+# Stirling's series for log Gamma(x), in odd powers of 1 / x.
 _STIRLING_SERIES = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156]
+# From this x on, those terms reach rounding error.
 _STIRLING_START = 8
 # XLA has a fast kernel for a product whose left factor has at most this many rows. With more, the
 # same product takes up to fifteen times as long.
@@ -87,7 +87,7 @@ log.defjvps(lambda tangent, _, x: tangent / x)
 def log_gamma(x: Array) -> Array:
     """Return log Gamma(x) for x between 0 and 1e30, to 1e-14 absolute or relative error.
 
-    XLA's own calls libm several times for each value, and so takes ten times as long.
+    XLA's own calls libm several times for each value, and so is several times as slow.
     """
     if x.dtype != jnp.float64:
         return lax.lgamma(x)

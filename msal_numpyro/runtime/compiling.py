@@ -24,14 +24,14 @@ from msal_numpyro.sampler.chain import Chain, Draws, Layout, advance
 # The sampler's loops are small, so splitting one among threads or handing it to a library costs
 # more than it saves. XLA need not compile each small loop as a function of its own either, since
 # numerics/fusing.py already does that for whole updates.
-_CPU_OPTIONS: dict[str, Any] = {
+_CPU_OPTIONS: dict[str, str | bool] = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,small-while-loop-hoisting",
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_multi_thread_eigen": False,
     # XLA stops at vectors of 256 bits unless it is told otherwise. A processor without wider ones
     # is not affected.
-    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_prefer_vector_width": 512,  # type: ignore[dict-item]
 }
 # Each program in memory holds a few megabytes, and a long-lived process must not grow for ever.
 _MAX_PROGRAMS = 48
@@ -91,7 +91,7 @@ def waited_for(future: Future[_Value]) -> _Value:
 
 
 @cache
-def compiler_options() -> dict[str, Any]:
+def compiler_options() -> dict[str, str | bool]:
     """Return those of the options for a CPU that this XLA knows."""
     known = {}
     for name, value in _CPU_OPTIONS.items() if jax.default_backend() == "cpu" else ():
