@@ -3,7 +3,9 @@
 That happens in a thread, so that other work goes on meanwhile and Ctrl-C is heard.
 """
 
+import ctypes
 import secrets
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -40,6 +42,8 @@ _Value = TypeVar("_Value")
 _programs: dict[tuple, Future[Compiled]] = {}
 _lock = threading.Lock()
 _tracing = threading.Lock()
+# The compiler needs about 250 MB while it works, so a long table's two programs take turns.
+_compiling = threading.Lock()
 
 
 @contextmanager
@@ -108,7 +112,9 @@ def in_background(work: Callable[[], Compiled]) -> Future[Compiled]:
     def deliver() -> None:
         try:
             with jax_settings():
-                future.set_result(work())
+                code = work()
+            _release_freed_memory()
+            future.set_result(code)
         except BaseException as error:
             future.set_exception(error)
 
@@ -156,7 +162,17 @@ def _compiled(layout: Layout, mesh: Mesh | None, shapes: tuple) -> Compiled:
         draws = Draws(whole, whole, whole, whole, PartitionSpec(None, layout.axis_name))  # type: ignore[arg-type]
         specs = {"in_specs": (whole, chain, rows, whole, whole, whole), "out_specs": (chain, draws)}
         function = jax.shard_map(function, mesh=mesh, check_vma=False, **specs)  # type: ignore[call-overload]
-    return traced(function, *shapes)()
+    with _compiling:
+        return traced(function, *shapes)()
+
+
+def _release_freed_memory() -> None:
+    """Return to the system the memory that the compiler has freed.
+
+    GNU's C library would keep it for the compiler's threads, where the chains cannot use it.
+    """
+    if sys.platform == "linux" and hasattr(library := ctypes.CDLL(None), "malloc_trim"):
+        library.malloc_trim(0)
 
 
 @cache

@@ -12,7 +12,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import msal_numpyro as msal
-from msal_numpyro.runtime import padding
+from msal_numpyro.runtime import compiling, padding
 from msal_numpyro.runtime.chains import one_blas_thread
 from tests.agreement import LIMIT, largest_score
 from tests.conftest import BRIEF
@@ -50,6 +50,15 @@ except KeyboardInterrupt:
         [sys.executable, "-c", script], env=environment, check=True, stdout=subprocess.PIPE
     )
     assert run.stdout.strip() == b"True"
+
+
+def test_programs_are_compiled_one_at_a_time(monkeypatch):
+    """A second thread that entered the compiler meanwhile would meet the first at the barrier."""
+    barrier = threading.Barrier(2, timeout=0.5)
+    monkeypatch.setattr(compiling, "traced", lambda *_: barrier.wait)
+    programs = [compiling.in_background(partial(compiling._compiled, None, None, ())) for _ in "ab"]
+    for program in programs:
+        assert isinstance(program.exception(), threading.BrokenBarrierError)
 
 
 def test_overlapping_fits_give_blas_its_threads_back():
