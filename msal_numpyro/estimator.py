@@ -16,7 +16,6 @@ from msal_numpyro.fitting.entry import fit
 from msal_numpyro.model.moments import component_moments
 from msal_numpyro.model.parameters import factored
 from msal_numpyro.model.prior import Prior
-from msal_numpyro.model.variants.scales import DEFAULT_SCALES
 from msal_numpyro.tables.arguments import check_count
 
 
@@ -67,7 +66,7 @@ class SALMixture(DensityMixin, BaseEstimator):
         self,
         n_components: int | None = 1,
         *,
-        covariance_type: str = DEFAULT_SCALES,
+        covariance_type: str = "full",
         contaminated: bool = False,
         method: str = "gibbs",
         prior: Prior | None = None,

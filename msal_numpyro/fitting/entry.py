@@ -18,7 +18,6 @@ from msal_numpyro.fitting.selection_table import Selection
 from msal_numpyro.messages import Option
 from msal_numpyro.model.hierarchy import LearnedPrior
 from msal_numpyro.model.prior import Prior
-from msal_numpyro.model.variants.scales import DEFAULT_SCALES
 from msal_numpyro.result import Result
 from msal_numpyro.runtime.checkpoint import Journal, fingerprint
 from msal_numpyro.runtime.forking import check_not_forked
@@ -41,7 +40,7 @@ def fit(
     seed: int | None = 0,
     method: str = "gibbs",
     prior: Prior | LearnedPrior | None = None,
-    covariance: str | Iterable[str] = DEFAULT_SCALES,
+    covariance: str | Iterable[str] = "full",
     contaminated: bool = False,
     labels: object = None,
     rounding: object = "auto",
@@ -166,7 +165,7 @@ def select(
     seed: int | None = 0,
     method: str = "gibbs",
     prior: Prior | LearnedPrior | None = None,
-    covariance: str | Iterable[str] = DEFAULT_SCALES,
+    covariance: str | Iterable[str] = "full",
     contaminated: bool = False,
     labels: object = None,
     rounding: object = "auto",

@@ -20,7 +20,7 @@ from msal_numpyro.model.hierarchy import LearnedPrior, block_prior, hyperpriors
 from msal_numpyro.model.parameters import Hyperparameters
 from msal_numpyro.model.prior import Prior, sigma_prior
 from msal_numpyro.model.variant import Variant, variant_named
-from msal_numpyro.model.variants.scales import DEFAULT_SCALES, Scales
+from msal_numpyro.model.variants.scales import Scales
 from msal_numpyro.numerics.linalg import cholesky, invert
 
 # Under these keys, the sites' `infer` dicts keep what a trace would otherwise lose: the
@@ -37,7 +37,7 @@ def sal_mixture(
     prior: Prior | LearnedPrior,
     *,
     num_rows: int | None = None,
-    covariance: str = DEFAULT_SCALES,
+    covariance: str = "full",
     weights: ArrayLike | None = None,
     offset: ArrayLike = 0.0,
     labels: ArrayLike | None = None,
@@ -111,7 +111,7 @@ def marginal_sal_mixture(
     prior: Prior | LearnedPrior,
     *,
     num_rows: int | None = None,
-    covariance: str = DEFAULT_SCALES,
+    covariance: str = "full",
     weights: ArrayLike | None = None,
     offset: ArrayLike = 0.0,
     priors: Mapping[str, dist.Distribution] | None = None,

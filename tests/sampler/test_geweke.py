@@ -60,7 +60,7 @@ THROUGH_MODEL = {
 def largest_score(figures):
     def measure(case, sampler, **lengths):
         scores = np.abs(z_scores(case, sampler, **lengths))
-        figures(score=scores.max(), n_scores=len(scores))
+        figures(score=scores.max())
         return scores.max()
 
     return measure
