@@ -89,18 +89,22 @@ class Labelling(Partition):
 
         Returns:
             A frame with a row for each cluster, and the `estimate`, `lower` and `upper` of the
-            second level's geometric mean share over the first's. `attrs["levels"]` has the levels.
+            second level's geometric mean share over the first's, as a log2. `attrs["levels"]` has
+            the levels, and `attrs["groups"]` the groups at each.
 
         Raises:
             InputError: a condition has only one group.
         """
-        positions = read_conditions(conditions, self._required_groups("compare"))
+        names = self._required_groups("compare")
+        positions = read_conditions(conditions, names)
         first, second = positions.values()
         shares = self._by_cluster(self._weight_draws)
         prob = check_probability("prob", prob)
         columns = abundance.fold_changes(shares, self._fit._group_sizes, first, second, prob)
         table = pd.DataFrame(columns, pd.Index(self.classes.tolist(), name=self._noun))
         table.attrs["levels"] = list(positions)
+        table.attrs["groups"] = [[names[s] for s in members] for members in (first, second)]
+        table.columns.name = "log2({1} / {0})".format(*positions)
         return table
 
     def annotate(self, adata: "AnnData", key: str = "msal", *, groups: object = None) -> None:

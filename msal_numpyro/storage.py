@@ -85,6 +85,10 @@ def load(
         The fit, as an instance of `result_type`, and the record of its clusters or None.
     """
     path = user_path(path)
+    if path.is_dir():
+        raise InputError(
+            f"{str(path)!r} is a folder. Give the saved fit in it, which the command calls fit.nc."
+        )
     if not path.is_file():
         raise InputError(f"There is no file {str(path)!r} to load a fit from.")
     try:

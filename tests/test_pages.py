@@ -32,7 +32,7 @@ class Parsed(HTMLParser):
 def clusters(study):
     x, z = study
     labels = np.where(np.arange(500) < 10, np.array(HOSTILE)[z], None)
-    groups = [f"<b>{i % 4}" for i in range(500)]
+    groups = [f"<b>{i % 5}" for i in range(500)]
     with warnings.catch_warnings(action="ignore"):
         return msal.cluster(pd.DataFrame(x, columns=HOSTILE), labels=labels, groups=groups, **BRIEF)
 
@@ -50,7 +50,9 @@ def test_the_notebook_views_hold_what_is_printed_as_text(clusters, study):
 def test_a_fit_by_em_has_a_report_too(frame, tmp_path):
     with warnings.catch_warnings(action="ignore", category=msal.PoleWarning):
         msal.fit(frame, 2, method="em").report(tmp_path / "report.html")
-    assert "gives no intervals" in Parsed((tmp_path / "report.html").read_text()).text
+    text = Parsed((tmp_path / "report.html").read_text()).text
+    assert "gives no intervals" in text
+    assert "shifted asymmetric Laplace" in text and "effective sample size" not in text
 
 
 @pytest.mark.integration
@@ -71,6 +73,7 @@ def test_the_report_stands_alone_in_a_browser(clusters, tmp_path):
         page.get((tmp_path / "report.html").as_uri())
         text = page.find_element("tag name", "body").text
         assert all(one in text for one in (*HOSTILE, "<b>3", *clusters.diagnostics.messages))
+        assert f"{HOSTILE[1]!r}: <b>1, <b>3" in text and "have no condition: <b>4." in text
         assert "clusters of" in page.title and not page.find_elements("css selector", "script, b")
         widths = page.execute_script("return [...document.images].map(i => i.naturalWidth)")
         assert len(widths) == 7 and min(widths) > 300

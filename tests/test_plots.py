@@ -1,4 +1,5 @@
 import io
+from unittest import mock
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -53,6 +54,22 @@ def test_intervals_mark_the_matching_em_estimates(fitted, frame):
 
 def test_the_predictive_check_has_a_panel_for_each_column(fitted):
     assert [ax.get_xlabel() for ax in plots.predictive_check(fitted).axes] == ["a", "b"]
+
+
+def test_the_predictive_check_counts_the_most_extreme_rows_too(fitted):
+    for ax in plots.predictive_check(fitted).axes:
+        (data,) = (stairs for stairs in ax.patches if stairs.get_label() == "data")
+        assert data.get_data().values.sum() == len(fitted.labels)
+
+
+@pytest.mark.parametrize("converged", [True, False])
+def test_the_chosen_fit_is_drawn_as_converged_if_its_clusters_are(frame, converged):
+    clusters = msal.fit(frame, [1, 2], method="em").merge(2)
+    clusters.result.selection["converged"] = not converged
+    with mock.patch.object(msal.Clusters, "converged", converged):
+        lines = plots.criteria(clusters).axes[0].lines
+    hollow = {x for line in lines if line.get_mfc() == "white" for x in line.get_xdata()}
+    assert hollow == ({1} if converged else {2})
 
 
 def test_many_columns_are_projected_and_none_is_left_out_in_silence():

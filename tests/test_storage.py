@@ -138,6 +138,8 @@ def test_bad_files_get_a_clear_error(fitted, tmp_path):
     path = tmp_path / "fit.nc"
     with pytest.raises(msal.InputError, match="no file"):
         msal.load(path)
+    with pytest.raises(msal.InputError, match="is a folder"):
+        msal.load(tmp_path)
     fitted.save(path)
     whole = path.read_bytes()
     with h5py.File(path, "r+") as file:

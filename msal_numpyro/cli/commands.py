@@ -73,8 +73,8 @@ def _fit_and_write(
     data = samples.measurements.data
     source = f" from {len(paths)} files" if len(paths) > 1 else ""
     say(f"Read {len(data):,} rows{source}. Using {', '.join(map(repr, data))}.")
-    if left_out := samples.left_out:
-        say(f"Left out {', '.join(f'{name!r} ({why})' for name, why in left_out.items())}.")
+    if samples.left_out:
+        say(samples.columns_left_out())
     arguments |= _of_rows(samples, options)
     if labels := arguments.get("labels"):
         say(f"{sum(label not in (None, -1) for label in labels):,} rows have a known class.")
@@ -93,7 +93,8 @@ def _fit_and_write(
     say(f"\n{_described(result, samples, with_problems=False)}")
     if comparison is not None:
         first, second = comparison.attrs["levels"]
-        say(f"\nlog2 fold change, {second} over {first}:\n{comparison.round(2).to_string()}")
+        changes = comparison.round(2).rename_axis(columns=None).to_string()
+        say(f"\nlog2 fold change, {second} over {first}:\n{changes}")
     say(f"\nWrote {', '.join(written)} in {options.out}.")
     return 0 if result.converged else NOT_CONVERGED
 

@@ -136,7 +136,8 @@ def write_results(
         write_table(table, directory / "comparison.csv")
 
     drawn = pictures.pictures(result, comparison)
-    page = report.page(result, drawn, comparison, partial(for_command, grid=samples))
+    spelling = partial(for_command, grid=samples)
+    page = report.page(result, drawn, comparison, spelling, samples.origin())
     (directory / "report.html").write_bytes(page)
     if isinstance(result, msal.Result) and "merge" in result.settings:
         drawn += pictures.rendered({"merged": result.merge(result.settings["merge"]).plot})

@@ -67,6 +67,17 @@ class Samples:
         place = file.grid.place(row - int(self._starts[number]))
         return place if len(self.files) == 1 else f"{place} of {file.request.name}"
 
+    def origin(self) -> list[str]:
+        """Return sentences on which files were read, and on any columns that were left out."""
+        files = [Path(file.request.name).name for file in self.files]
+        lines = [f"Read from {', '.join(files)}."]
+        return lines + [self.columns_left_out()] * bool(self.left_out)
+
+    def columns_left_out(self) -> str:
+        """Return a sentence that names each column that was left out, with the reason."""
+        reasons = [f"{name!r} ({why})" for name, why in self.left_out.items()]
+        return f"Left out {', '.join(reasons)}."
+
     def groups(self, column: str | None) -> np.ndarray | None:
         """Return each row's group: its file if there are several, or else its cell in a column."""
         if len(self.files) > 1:
@@ -118,6 +129,7 @@ def read_sheet(path: str, groups: list[Label], files: list[str]) -> pd.Series:
     is_ours = sheet[key].isin(group_of)
     if not is_ours.any():
         raise InputError(f"No column of {path} names the samples, such as {groups[0]!r}.")
+    unmatched = sheet[key][~is_ours].dropna().tolist()
     names = sheet.pop(key)[is_ours].map(group_of)
     cells = {name: column[is_ours].replace("", None) for name, column in sheet.items()}
     wanted = [name for name in cells if name.strip().lower() == "condition"]
@@ -126,5 +138,8 @@ def read_sheet(path: str, groups: list[Label], files: list[str]) -> pd.Series:
         raise InputError(f'{path} needs a column called "condition"; it has {list(grid.columns)}.')
     conditions = pd.Series(cells[wanted[0]].to_numpy(), names.to_numpy()).dropna()
     if absent := [group for group in groups if group not in conditions.index]:
-        warn(DataWarning(f"{path} has no condition for {absent}, so the comparison omits them."))
+        text = f"{path} has no condition for {absent}, so the comparison omits them."
+        if unmatched:
+            text += f" Its rows for {unmatched!s:.200} match no sample."
+        warn(DataWarning(text))
     return conditions

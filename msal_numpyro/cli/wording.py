@@ -38,6 +38,7 @@ FLAGS = {
         *("arcsinh", "checkpoint", "compensate", "contaminated", "counts", "covariance"),
         *("criterion", "decimal", "encoding", "family", "header", "labels", "limits", "method"),
         *("missing", "rounding", "seed", "separator", "sheet", "transform", "regularisation"),
+        "groups",
     )
 }
 # The command cannot go on from a saved fit, so the forecast holds only for the library.

@@ -16,12 +16,14 @@ from msal_numpyro.posterior.partition import Partition
 
 # These names are those of the command's files too.
 CAPTIONS = {
-    "clusters": "The rows by label. The contours enclose fixed shares of each fitted cluster.",
+    "clusters": "The rows by label. The contours enclose 50%, 80% and 95% of each fitted cluster, "
+    "or only 80% if there are many.",
     "heat_map": "Each cluster's median in each column. Darker is higher within that column.",
     "abundance": "Each cluster's share of each group, with its 95% interval.",
     "comparison": "The change in each cluster's share, with its 95% interval.",
     "uncertainty": "The larger and darker a row, the likelier its label is to be wrong.",
-    "predictive_check": "A check of the model: the data's line should stay near the grey band.",
+    "predictive_check": "A check of the model: the data's line should stay near the grey band. "
+    "The bins at the ends also hold all values beyond them.",
     "intervals": "The components' parameters, with their 95% intervals.",
     "criteria": "How well each number of components describes the data.",
 }

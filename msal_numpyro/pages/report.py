@@ -1,11 +1,13 @@
 """The report: one page that needs no other file, no script and no network."""
 
 import base64
+from collections.abc import Sequence
 
 import pandas as pd
 
 import msal_numpyro
 from msal_numpyro.messages import Spelling
+from msal_numpyro.pages import glossary
 from msal_numpyro.pages.markup import bullets, element, escaped, table, warnings
 from msal_numpyro.pages.pictures import CAPTIONS, Picture
 from msal_numpyro.posterior.partition import Partition
@@ -21,12 +23,19 @@ body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: white;
 h1 { font-size: 1.5em } h2 { font-size: 1.2em; margin-top: 2em }
 table { border-collapse: collapse; font-size: .85em; font-variant-numeric: tabular-nums }
 th, td { padding: .3em .7em; border-bottom: 1px solid #ddd; text-align: right; white-space: nowrap }
-th:first-child { text-align: left }
+th:first-child { text-align: left; white-space: normal; min-width: 9em }
+dt { font-weight: bold } dd { margin: 0 0 .5em }
 figure { margin: 1.5em 0; break-inside: avoid } img { max-width: 100% }
 figcaption, footer { color: #555; font-size: .9em }
 </style>"""
-_CONVERGED = "The sampler converged, so its estimates and intervals can be relied on"
+_CONVERGED = "The sampler converged: a longer run should hardly change these figures."
+_CONDITIONAL = (
+    "The intervals take the model and the number of clusters as right. The checks below show how "
+    "well the model suits the data."
+)
 _NOT_CONVERGED = "The sampler did not converge, so treat the intervals as rough."
+_TERMS = "The terms are explained at the end."
+_KEYWORDS = f"In square brackets is the setting that would change each decision. {_TERMS}"
 _COMPARISON = (
     "The log2 of each cluster's share under {1} over that under {0}: 1 is a doubling, and -1 a "
     "halving. The groups are the replicates. Shares sum to one, so when one cluster grows, all "
@@ -41,18 +50,19 @@ def page(
     drawn: list[Picture],
     comparison: pd.DataFrame | None,
     spelling: Spelling = str,
+    origin: Sequence[str] = (),
 ) -> bytes:
-    """Return the report of a fit or of its clusters, with these pictures and any comparison."""
+    """Return the report of a fit or of its clusters, with these pictures and any comparison.
+
+    `origin` holds any sentences on where the table came from.
+    """
     title, lines, estimates, problems = result._description(spelling)
     figures = {picture.name: _figure(picture) for picture in drawn}
-    verdict = _NOT_CONVERGED
-    if result.converged:
-        verdict = _CONVERGED + (", but note the warnings." if problems else ".")
-    if result._fit._draws is None:
-        verdict = "This is a fit by maximum likelihood (EM), which gives no intervals."
     parts = [_HEAD, element("title", title), "</head><body>", element("h1", title)]
-    parts += [element("p", verdict), warnings(problems)]
+    parts += [element("p", " ".join(origin))] * bool(origin)
+    parts += [element("p", _verdict(result)), warnings(problems + _omissions(result, comparison))]
     parts += [element("h2", "What was decided"), bullets(lines)]
+    parts += [element("p", _KEYWORDS if result._noun == "cluster" else _TERMS)]
     parts += [element("h2", f"The {result._noun}s"), figures.pop("clusters", "")]
     if "clusters" in (picture.name for picture in drawn):
         note = "The spread is the interquartile range. In brackets are 95% intervals."
@@ -67,14 +77,34 @@ def page(
         frame = pd.DataFrame(by_group, abundance.index.unique("group"), columns)
         parts += [element("h2", "Shares of each group"), figures.pop("abundance"), table(frame)]
     if comparison is not None:
-        parts += [element("h2", "Comparison")]
-        parts += [element("p", _COMPARISON.format(*map(repr, comparison.attrs["levels"])))]
+        levels = list(map(repr, comparison.attrs["levels"]))
+        members = [", ".join(map(str, groups)) for groups in comparison.attrs["groups"]]
+        parts += [element("h2", "Comparison"), element("p", _COMPARISON.format(*levels))]
+        parts += [bullets(map("{}: {}".format, levels, members))]
         changes = _with_intervals(comparison, "{:+.2f}").to_frame("log2 fold change")
         parts += [figures.pop("comparison"), table(changes)]
     parts += [element("h2", "Checks"), *figures.values()]
+    parts += [element("h2", "Terms"), glossary.explaining(" ".join([title, *lines, *problems]))]
     seed = result._fit.settings["seed"]
     parts += [element("footer", f"msal-numpyro {msal_numpyro.__version__}, seed {seed}")]
     return "\n".join([*parts, "</body></html>\n"]).encode()
+
+
+def _verdict(result: Partition) -> str:
+    """Say how far the figures can be trusted."""
+    if result._fit._draws is None:
+        return "This is a fit by maximum likelihood (EM), which gives no intervals."
+    return f"{_CONVERGED if result.converged else _NOT_CONVERGED} {_CONDITIONAL}"
+
+
+def _omissions(result: Partition, comparison: pd.DataFrame | None) -> list[str]:
+    """Return a warning if the comparison leaves out any of the groups."""
+    if comparison is None:
+        return []
+    first, second = comparison.attrs["groups"]
+    omitted = [str(name) for name in result._fit._group_names if name not in first + second]
+    text = f"The comparison leaves out the groups that have no condition: {', '.join(omitted)}."
+    return [text] if omitted else []
 
 
 def _profile(result: Partition) -> pd.DataFrame:

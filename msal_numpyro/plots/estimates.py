@@ -23,15 +23,11 @@ from msal_numpyro.tables.scales import centre_and_scale
 # A panel with more intervals than this would be taller than a page.
 _MAX_INTERVALS = 60
 _UNITS = {
-    "mu": "standard deviations from the column's median",
-    "alpha": "standard deviations of the column",
-    "sigma": "in units of the columns' standard deviations",
+    "mu": "standard deviations\nfrom the median",
+    "alpha": "standard deviations",
+    "sigma": "squared standard deviations",
 }
-_TITLES = {
-    "bic": "BIC",
-    "icl": "ICL",
-    "predictive": "predictive, ± the error of its gap to the best",
-}
+_TITLES = {"bic": "BIC", "icl": "ICL", "predictive": "predictive"}
 
 
 class _Selection(Protocol):
@@ -42,7 +38,7 @@ class _Selection(Protocol):
 
 
 def intervals(result: Partition, em: Fitted | None = None, *, prob: float = 0.95) -> Figure:
-    """Draw the posterior means and equal-tailed intervals, with a panel for each parameter.
+    """Draw the estimates and equal-tailed intervals, with a panel for each parameter.
 
     The table's columns share an axis, so they are standardised. `Result.summary` gives the same
     estimates in the data's own units.
@@ -71,8 +67,10 @@ def intervals(result: Partition, em: Fitted | None = None, *, prob: float = 0.95
     table["follows_prior"] = table.index.str.startswith(prefixes)
     parameter_of_row = table.index.str.partition("[").get_level_values(0)
     by_parameter = table.groupby(parameter_of_row, sort=False)
-    n_lines = min(by_parameter.size().max(), _MAX_INTERVALS)
-    figure, panels = style.panels(len(by_parameter), 2, (6.2, 1.2 + 0.2 * n_lines))
+    n_lines = np.minimum(by_parameter.size().to_numpy(), _MAX_INTERVALS)
+    # The panels stand in pairs, and each pair is as tall as its longer list needs.
+    heights = [1.2 + 0.2 * max(n_lines[first : first + 2]) for first in range(0, len(n_lines), 2)]
+    figure, panels = style.panels(len(by_parameter), 2, (6.2, np.mean(heights)), heights)
     for ax, (parameter, entries) in zip(panels, by_parameter, strict=True):
         _draw_intervals(ax, parameter, entries, prob)
     handles = {
@@ -86,6 +84,7 @@ def criteria(selection: _Selection | Partition, *, ax: Axes | None = None) -> Fi
     """Draw the criteria against the number of components.
 
     A hollow marker stands for a fit that was only screened with a short run, or did not converge.
+    Of clusters, the chosen fit counts as converged if they have.
 
     Args:
         selection: what `select` returned, or a result whose model was chosen among several.
@@ -101,7 +100,13 @@ def criteria(selection: _Selection | Partition, *, ax: Axes | None = None) -> Fi
         )
     figure, ax = style.one_panel(ax)
     variant_columns = [name for name in ("covariance", "family") if name in best.selection]
-    variants = best.selection.groupby(variant_columns, sort=False)
+    candidates = best.selection.copy()
+    if isinstance(selection, Partition):
+        is_best = candidates["n_components"] == best.n_components
+        for name in variant_columns:
+            is_best &= candidates[name] == getattr(best, name)
+        candidates.loc[is_best, "converged"] = selection.converged
+    variants = candidates.groupby(variant_columns, sort=False)
     names = ("predictive",) if "predictive" in best.selection else ("bic", "icl")
     for variant_number, (variant, table) in enumerate(variants):
         for criterion_number, name in enumerate(names):
@@ -116,7 +121,9 @@ def criteria(selection: _Selection | Partition, *, ax: Axes | None = None) -> Fi
                 ax.vlines(table["n_components"], table[name] - error, table[name] + error, colour)
             failed = table[~table["converged"]]
             ax.plot(failed["n_components"], failed[name], marker, mfc="white", mec=colour)
-    if not best.selection["converged"].all():
+    if "behind_se" in candidates:
+        ax.plot([], [], "|", color="black", ms=10, label="error of the gap to the best")
+    if not candidates["converged"].all():
         ax.plot([], [], "o", mfc="white", mec="black", label="short run, or not converged")
     ax.axvline(best.n_components, color="0.6", ls=":", zorder=0, label="chosen")
     ticks = best.selection["n_components"].unique()
@@ -137,7 +144,7 @@ def _draw_intervals(ax: Axes, parameter: str, entries: pd.DataFrame, prob: float
         if (these := shown["follows_prior"].to_numpy() == follows_prior).any():
             ends = shown["lower"][these], shown["upper"][these]
             ax.hlines(lines[these], *ends, look, lw=2, label=label)
-    ax.plot(shown["estimate"], lines, "o", mfc="white", mec=colour, label="posterior mean")
+    ax.plot(shown["estimate"], lines, "o", mfc="white", mec=colour, label="estimate")
     if "em" in shown:
         ax.plot(shown["em"], lines, "x", color="black", label="EM")
     ax.set_yticks(lines, shown["label"])

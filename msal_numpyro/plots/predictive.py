@@ -20,6 +20,8 @@ def predictive_check(
 ) -> Figure:
     """Draw each column's histogram over the band that holds 90% of simulated tables' histograms.
 
+    The first and the last bin also hold all values beyond them, so that the tails are checked too.
+
     Args:
         result: a fit, or clusters.
         features: the columns to draw, by name or position. The default is the first 24.
@@ -51,8 +53,8 @@ def predictive_check(
     for ax, j in zip(panels, columns, strict=True):
         observed = ~np.isnan(x[:, j])
         edges = style.bin_edges(x[observed, j] if observed.any() else tables[0, :, j])
-        counts = [np.histogram(table[observed, j], edges)[0] for table in tables]
-        in_data = np.histogram(x[observed, j], edges)[0]
+        counts = [_counts(table[observed, j], edges) for table in tables]
+        in_data = _counts(x[observed, j], edges)
         function = fit._transform.columns[j]
         style.set_axis(ax, "x", style.label_text(fit.feature_names[j]), function)
         edges = function.inverse(edges)
@@ -68,3 +70,8 @@ def predictive_check(
     legend = panels[0].get_legend_handles_labels()
     figure.legend(*legend, loc="outside upper center", ncols=3, fontsize="small")
     return figure
+
+
+def _counts(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """Count the values in each bin, with those beyond the edges in the nearest."""
+    return np.histogram(np.clip(values, edges[0], edges[-1]), edges)[0]

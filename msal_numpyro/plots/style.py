@@ -67,11 +67,18 @@ def one_panel(ax: Axes | None, inches: tuple[float, float] = (6.5, 4.5)) -> tupl
     return cast(Figure, ax.figure), ax
 
 
-def panels(n_panels: int, n_columns: int, inches: tuple[float, float]) -> tuple[Figure, list[Axes]]:
-    """Return a figure and its panels, row by row. `inches` is each panel's width and height."""
+def panels(
+    n_panels: int,
+    n_columns: int,
+    inches: tuple[float, float],
+    height_ratios: list[float] | None = None,
+) -> tuple[Figure, list[Axes]]:
+    """Return a figure and its panels, row by row. `inches` is a panel's width and mean height."""
     n_rows = math.ceil(n_panels / n_columns)
     figsize = (inches[0] * n_columns, inches[1] * n_rows)
-    figure = plt.subplots(n_rows, n_columns, figsize=figsize, layout="constrained")[0]
+    figure, _ = plt.subplots(
+        n_rows, n_columns, figsize=figsize, height_ratios=height_ratios, layout="constrained"
+    )
     for unused in figure.axes[n_panels:]:
         unused.remove()
     return figure, figure.axes
@@ -107,7 +114,7 @@ def omitted_columns_note(result: Fitted, features: Features, columns: list[int])
     """Return a caption if the plot, and not the user, has left some columns out."""
     total = len(result.feature_names)
     omitted = features is None and len(columns) < total
-    return f"The first {len(columns)} of {total} columns; features= names others" if omitted else ""
+    return f"The first {len(columns)} of {total} columns" if omitted else ""
 
 
 def shown_rows(result: Fitted) -> np.ndarray:

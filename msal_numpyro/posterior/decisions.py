@@ -31,7 +31,9 @@ def describe_clusters(clusters: Partition, merging: Merging, spelling: Spelling)
     ]
     rows = {
         "rows": [f"{size:,}" for size in clusters._sizes],
-        "components": [", ".join(map(str, fit.classes[group])) for group in clusters._members],
+        "made of components": [
+            ", ".join(map(str, fit.classes[group])) for group in clusters._members
+        ],
     }
     if "an offset" not in fit.settings.get("model", {}).get("additions", ()):
         medians = clusters._quartiles[1].mean(0)
@@ -55,6 +57,7 @@ def _decisions(fit: Fitted) -> dict[str, str]:
     decided = {
         "transform": f"Transformed: {str(fit._transform) or 'no column'}",
         "limits": f"Censored: {', '.join(censored) or 'no column'}",
+        "rounding": report.rounded(fit),
         "set_aside": _strays(fit),
         "family": f"Components: {fit.params.mixing.title}",
         "covariance": f"Covariance: {fit.covariance}",
@@ -63,7 +66,7 @@ def _decisions(fit: Fitted) -> dict[str, str]:
     }
     if fit._is_subsampled:
         decided["max_rows"] = f"Fitted: {fit._total_rows:,} random rows; all are labelled"
-    return decided
+    return {keyword: line for keyword, line in decided.items() if line}
 
 
 def _strays(fit: Fitted) -> Message:

@@ -78,7 +78,6 @@ def describe(fit: "Partition", spelling: Spelling = str) -> Description:
     """Return the printed fit, with its options and rows written in this `spelling`."""
     result = fit._fit
     found = result.diagnostics
-    features = result.feature_names
     variant = ", ".join([f"{result.covariance} covariance", *result.params.outliers.qualifiers])
     title = (
         f"{result.params.mixing.title} mixture: "
@@ -99,10 +98,8 @@ def describe(fit: "Partition", spelling: Spelling = str) -> Description:
         lines.append(
             f"{counted(found.censored_cells, 'censored cell')}, known only to lie beyond a limit"
         )
-    if steps := [
-        f"{name} to {h:.3g}" for name, h in zip(features, found.rounding, strict=False) if h
-    ]:
-        lines.append(textwrap.shorten("Treated as rounded: " + ", ".join(steps), 2 * _WIDTH))
+    if text := rounded(result):
+        lines.append(text)
     if transform := str(result._transform):
         lines.append(f"The parameters are on the transformed scale: {transform}")
     elif "model" not in result.settings and (suggested := _suggested_transform(result)):
@@ -125,6 +122,13 @@ def extent(fit: Fitted) -> str:
     n_rows = fit._total_rows + int(np.sum(rows.copies - rows.fitted_copies))
     parts = [counted(n_rows, "row"), counted(len(fit.feature_names), "column")]
     return ", ".join(parts + [counted(len(fit._group_names), "group")] * bool(fit._group_names))
+
+
+def rounded(fit: Fitted) -> str:
+    """Return the line on the columns that were treated as rounded, or "" if there are none."""
+    resolutions = zip(fit.feature_names, fit.diagnostics.rounding, strict=False)
+    steps = ", ".join(f"{name} to {step:.3g}" for name, step in resolutions if step)
+    return steps and textwrap.shorten(f"Treated as rounded: {steps}", 2 * _WIDTH)
 
 
 def status(found: Diagnostics) -> str:

@@ -34,7 +34,9 @@ def column_or_values(data: object, argument: str, given: object) -> object:
         return given
     if (column := named_column(data, given)) is None:
         where = "adata.obs" if is_anndata(data) else "the data"
-        raise InputError(f"{argument}={given!r} names no column of {where}.")
+        frame = data.obs if is_anndata(data) else as_frame(data)
+        columns = "" if frame is None else f", which has {list(frame.columns)!s:.200}"
+        raise InputError(f"{argument}={given!r} names no column of {where}{columns}.")
     return column
 
 

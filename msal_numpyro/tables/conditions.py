@@ -10,6 +10,11 @@ from msal_numpyro.tables.labels import Label, in_order, plain_label
 
 def read_conditions(conditions: object, names: list[Label]) -> dict[Label, list[int]]:
     """Check `conditions`, and return the positions of the groups at each of its two levels."""
+    if isinstance(conditions, pd.DataFrame):
+        raise InputError(
+            "conditions must be a Series, not a frame. Pass one column, indexed by the groups: "
+            'sheet.set_index("sample")["condition"].'
+        )
     if not isinstance(conditions, Mapping | pd.Series):
         raise InputError(
             "conditions must be a Series or a dict from each group to its condition, such as "

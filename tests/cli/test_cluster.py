@@ -55,7 +55,8 @@ def test_many_files_are_clustered_compared_and_replaced(samples, capsys):
     assert (
         changes["lower"][1] < np.log2(5) < changes["upper"][1] and changes["over"][0] == "'=before"
     )
-    assert "Comparison" in Path("out/report.html").read_text()
+    report = Path("out/report.html").read_text()
+    assert "Comparison" in report and "Read from" in report and "leaves out" not in report
 
     write_sample("new.fcs", 0.9)
     assert main(["predict", "out", "new.fcs"]) == 0
@@ -113,6 +114,12 @@ def test_numbered_samples_are_not_mistaken_for_numbered_batches():
     columns = {"batch": [1, 2, 1, 2], "sample": [4, 3, 2, 1], "condition": list("bbaa")}
     pd.DataFrame(columns).to_csv("sheet.csv", index=False)
     assert read_sheet("sheet.csv", [1, 2, 3, 4], []).to_dict() == {1: "a", 2: "a", 3: "b", 4: "b"}
+
+
+def test_a_misspelt_sample_is_named():
+    Path("sheet.csv").write_text("name,condition\na,x\nb,x\nc,y\nd,y\nEE,y\n")
+    with pytest.warns(msal.DataWarning, match=r"no condition for \['e'\].*\['EE'\] match no"):
+        read_sheet("sheet.csv", list("abcde"), [])
 
 
 def test_a_word_among_the_first_samples_numbers_does_not_drop_it(tmp_path):
