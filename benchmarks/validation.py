@@ -158,9 +158,11 @@ DEFAULT_FIT = [
 
 
 def rows_of(check: Check, records: Records) -> list[list[str]]:
-    """Return the rows of those of a check's cases that are in the results file."""
+    """Return a check's rows, from its cases in the results file."""
     cases = [case for key, case in records.items() if key.partition("[")[0] == check.test]
-    if cases and check.is_one_row:
+    if not cases:
+        raise ValueError(f"The results file has no figures of {check.test}; run `make validation`.")
+    if check.is_one_row:
         scores = [case["score"] for case in cases]
         cases = [{"cases": len(cases), "lowest": min(scores), "highest": max(scores)}]
     # The tests finish in any order, so the rows are sorted by their figures, in the order of the
