@@ -24,6 +24,8 @@ def main(methods: list[str]) -> None:
         records.ensure(f"seconds {study} {method}", runs.seconds, study, method)
     for method, name in product(methods, ("faithful", "yeast")):
         records.ensure(f"{name} {method}", runs.real, name, method)
+    if "gibbs" in methods:
+        records.ensure("faithful modes", runs.faithful_modes)
     for replicate, study, method in product(range(REPLICATES), TRUTH, methods):
         records.ensure(f"{study} {replicate} {method}", runs.simulation, study, replicate, method)
     for replicate, study, method in product(range(REPLICATES), TRUTH, methods):

@@ -12,6 +12,8 @@ from benchmarks.studies import TRUTH, covered, matched_order, scalars, study_dat
 from msal_numpyro.model.parameters import take
 
 CRITERIA = ("bic", "icl")
+# The posterior density of the short eruptions' location in `waiting` is least about here.
+FAITHFUL_VALLEY = -1.65
 
 
 def selections(data: Any, method: str, seed: int) -> dict[str, msal.Selection]:
@@ -58,6 +60,25 @@ def seconds(study: int, method: str, count: int = 10) -> list[float]:
         msal.fit(study_data(study, replicate)[0], len(TRUTH[study].pi), method=method)
         times.append(time.perf_counter() - began)
     return times[1:]
+
+
+def faithful_modes() -> dict[str, Any]:
+    """Return the two modes of the short eruptions' location in `waiting`, and the lower's mass.
+
+    The lower mode is rare under the learned prior, so the runs are ten times the usual length.
+    """
+    table = msal.datasets.load_faithful()
+    table = (table - table.mean()) / table.std()
+    draws = {}
+    for name, prior in (("learned", None), ("fixed", msal.Prior.from_data(table, 2))):
+        result = msal.fit(table, 2, prior=prior, num_samples=5000)
+        draws[name] = result.idata.posterior["mu"].to_numpy()[:, :, 1, 1].ravel()
+    is_lower = {name: values < FAITHFUL_VALLEY for name, values in draws.items()}
+    return {
+        "upper": np.median(draws["fixed"][~is_lower["fixed"]]),
+        "lower": np.median(draws["fixed"][is_lower["fixed"]]),
+        **{name: np.mean(values) for name, values in is_lower.items()},
+    }
 
 
 def real(name: str, method: str) -> dict[str, Any]:

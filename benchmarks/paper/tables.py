@@ -74,6 +74,7 @@ def tables(records: dict[str, Any]) -> dict[str, str]:
         ),
         **{f"study {study}": table for study, (table, _) in recovery.items()},
         "faithful": _faithful(records),
+        "faithful modes": _faithful_modes(records["faithful modes"]),
         "yeast": _yeast(records),
         "yeast intervals": _yeast_intervals(records),
     }
@@ -187,6 +188,15 @@ def _faithful(records: dict[str, Any]) -> str:
         columns.append([*FAITHFUL[method].split(), *FAITHFUL_CRITERIA[method], "1.00"])
         columns.append([*estimates, *_criteria(record), f"{agreement:.2f}"])
     return markdown(["", *COLUMNS], list(zip(*columns, strict=True)))
+
+
+def _faithful_modes(record: dict[str, float]) -> str:
+    return (
+        f"The short eruptions' location has two modes in `waiting`, near {record['upper']:.2f} and "
+        f"{record['lower']:.2f}. The paper reports the first. The second has about "
+        f"{record['learned']:.1%} of the mass under the learned prior, and {record['fixed']:.0%} "
+        "under `Prior.from_data`."
+    )
 
 
 def _yeast(records: dict[str, Any]) -> str:
