@@ -244,6 +244,7 @@ def test_a_model_that_cannot_be_fitted_is_refused(model, message):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::msal_numpyro.PriorWarning")
 @pytest.mark.parametrize(
     "variant",
     [{}, {"family": "skew_t", "covariance": "diag"}, {"contaminated": True, "covariance": "tied"}],
