@@ -60,6 +60,7 @@ bench-tables: $(READY)
 	$(BIN)/python -m benchmarks.tables .cache/tables --record packaged
 	$(BIN)/python -m benchmarks.clusters packaged .cache/tables/*.csv
 
+bench-scale: export MSAL_CACHE_DIR = off
 bench-scale: $(READY)
 	$(BIN)/python -m benchmarks.scaling
 	$(BIN)/python -m benchmarks.cytometry
