@@ -71,7 +71,9 @@ class Samples:
         """Return sentences on which files were read, and on any columns that were left out."""
         files = [Path(file.request.name).name for file in self.files]
         lines = [f"Read from {', '.join(files)}."]
-        return lines + [self.columns_left_out()] * bool(self.left_out)
+        if self.left_out:
+            lines.append(self.columns_left_out())
+        return lines
 
     def columns_left_out(self) -> str:
         """Return a sentence that names each column that was left out, with the reason."""

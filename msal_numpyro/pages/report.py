@@ -59,7 +59,8 @@ def page(
     title, lines, estimates, problems = result._description(spelling)
     figures = {picture.name: _figure(picture) for picture in drawn}
     parts = [_HEAD, element("title", title), "</head><body>", element("h1", title)]
-    parts += [element("p", " ".join(origin))] * bool(origin)
+    if origin:
+        parts.append(element("p", " ".join(origin)))
     parts += [element("p", _verdict(result)), warnings(problems + _omissions(result, comparison))]
     parts += [element("h2", "What was decided"), bullets(lines)]
     parts += [element("p", _KEYWORDS if result._noun == "cluster" else _TERMS)]

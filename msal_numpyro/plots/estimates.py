@@ -84,7 +84,7 @@ def criteria(selection: _Selection | Partition, *, ax: Axes | None = None) -> Fi
     """Draw the criteria against the number of components.
 
     A hollow marker stands for a fit that was only screened with a short run, or did not converge.
-    Of clusters, the chosen fit counts as converged if they have.
+    If `selection` is clusters, the chosen fit's marker shows whether the clusters converged.
 
     Args:
         selection: what `select` returned, or a result whose model was chosen among several.

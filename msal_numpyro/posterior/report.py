@@ -128,7 +128,7 @@ def rounded(fit: Fitted) -> str:
     """Return the line on the columns that were treated as rounded, or "" if there are none."""
     resolutions = zip(fit.feature_names, fit.diagnostics.rounding, strict=False)
     steps = ", ".join(f"{name} to {step:.3g}" for name, step in resolutions if step)
-    return steps and textwrap.shorten(f"Treated as rounded: {steps}", 2 * _WIDTH)
+    return textwrap.shorten(f"Treated as rounded: {steps}", 2 * _WIDTH) if steps else ""
 
 
 def status(found: Diagnostics) -> str:

@@ -22,9 +22,14 @@ def is_anndata(data: object) -> "TypeGuard[AnnData]":
     return all(hasattr(type(data), name) for name in ("obs", "var_names", "layers", "obsm"))
 
 
+def _annotations(data: object) -> pd.DataFrame | None:
+    """Return the frame whose columns an argument may name: an AnnData's `obs`, or the data."""
+    return data.obs if is_anndata(data) else as_frame(data)
+
+
 def named_column(data: object, name: str) -> pd.Series | None:
     """Return the column of this name in an AnnData's `obs` or in a frame, if there is one."""
-    frame = data.obs if is_anndata(data) else as_frame(data)
+    frame = _annotations(data)
     return frame[name] if frame is not None and name in frame.columns else None
 
 
@@ -34,7 +39,7 @@ def column_or_values(data: object, argument: str, given: object) -> object:
         return given
     if (column := named_column(data, given)) is None:
         where = "adata.obs" if is_anndata(data) else "the data"
-        frame = data.obs if is_anndata(data) else as_frame(data)
+        frame = _annotations(data)
         columns = "" if frame is None else f", which has {list(frame.columns)!s:.200}"
         raise InputError(f"{argument}={given!r} names no column of {where}{columns}.")
     return column
