@@ -3,6 +3,7 @@
 The study resumes from benchmarks/results/speed.jsonl.
 """
 
+import os
 import sys
 import time
 import warnings
@@ -19,6 +20,7 @@ import msal_numpyro as msal
 from benchmarks import nuts, sweeps, waiting
 from benchmarks.records import RESULTS, Records, machine, markdown, rewrite_manual
 from benchmarks.studies import TRUTH, study_data
+from msal_numpyro.numerics import fusing
 from msal_numpyro.runtime import compiling
 
 REPLICATES = 5
@@ -107,6 +109,16 @@ def seconds_of_family(family: str) -> float:
     return np.mean([timed_fit(x, 2, family=family)[1] for x in sets])
 
 
+def seconds_without_fusing() -> float:
+    """Return `seconds_of_family` for SAL, with a program that is compiled as under a newer JAX."""
+    with (
+        mock.patch.object(fusing, "_LAST_TESTED_JAX", (0, 0)),
+        mock.patch.object(compiling, "_programs", {}),
+        mock.patch.dict(os.environ, MSAL_CACHE_DIR="off"),
+    ):
+        return min(seconds_of_family("sal") for _ in range(waiting.ROUNDS))
+
+
 def steps() -> list[tuple]:
     """Return each measure's name, its peer's, both times, and their unit."""
     ours, by_default, bayesm = in_turn(
@@ -131,6 +143,7 @@ def steps() -> list[tuple]:
         [seconds_in_compiled_code(study_data(1, i)[0]) for i in range(REPLICATES)], 0
     )
     rows.append(("default `fit`, study 1", "its compiled code", whole, inside, "s"))
+    rows.append(("default `fit`, not fused", "fused", seconds_without_fusing(), sal, "s"))
     return rows
 
 

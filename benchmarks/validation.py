@@ -144,10 +144,17 @@ DEFAULT_FIT = [
         "spreads in {spreads:.0%}.",
     ),
     Check(
-        "fitting/test_groups.py::test_whole_comparisons_are_calibrated_and_find_a_threefold_change",
-        "`compare` with six samples a side, which vary among themselves",
-        "With no change, {false_alarms:.1%} of the intervals exclude zero (150 data sets). "
-        "A threefold change of a 5% population is found in {power:.0%} of 30.",
+        "posterior/test_comparison.py::test_intervals_cover_the_true_change",
+        "`compare`: {samples} samples a side, of {sizes} events",
+        "At shares of 0.1%, 1%, 5% and 20%, intervals cover no change in {none[0]:.0%}, "
+        "{none[1]:.0%}, {none[2]:.0%} and {none[3]:.0%} of 400 studies, and a halving in "
+        "{halving[0]:.0%}, {halving[1]:.0%}, {halving[2]:.0%} and {halving[3]:.0%}."
+        " Half are paired.",
+    ),
+    Check(
+        "posterior/test_comparison.py::test_intervals_of_fitted_clusters_cover_changes_and_shares",
+        "A 5% cluster that doubles, {gap} scales from the next; 300 fits of 12 samples",
+        "`compare` covers in {changes:.1%}, and `abundance` in {shares:.1%}.",
     ),
     Check(
         "fitting/test_fit.py::test_memory_is_flat_over_200_fits",

@@ -9,7 +9,7 @@ import pandas as pd
 
 from msal_numpyro.labelling import Labelling
 from msal_numpyro.messages import Spelling
-from msal_numpyro.posterior import abundance, decisions, of_clusters, report
+from msal_numpyro.posterior import decisions, of_clusters, report, shares
 from msal_numpyro.posterior.diagnostics import MIN_ROWS, Diagnostics
 from msal_numpyro.posterior.fitted import Fitted
 from msal_numpyro.posterior.merging import Merging
@@ -86,7 +86,9 @@ class Clusters(Labelling):
             if not problem.cause and problem.code not in passed_over
         ]
         names = self.classes.tolist()
-        lopsided = abundance.in_one_group(self.result, self.probabilities, names, self._noun)
+        lopsided = shares.in_one_group(
+            self.probabilities, self.result._observed, self.result._group_names, names, self._noun
+        )
         found = of_clusters.diagnose_clusters(self.result, self._members, names)
         return found.with_problems(*inherited, *lopsided)
 

@@ -6,7 +6,7 @@ import secrets
 import shutil
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -17,7 +17,9 @@ from msal_numpyro.errors import InputError
 _HELD_OPEN = (5, 32, 33)
 # The seconds between attempts add up to about three, which is time for a virus scanner to finish.
 _PAUSES = (0.01, 0.02, 0.05, 0.1, 0.2, 0.4, 0.8, 1.6)
-# A name may have 255 bytes. This many characters of four bytes each leave room for a suffix.
+# The usual file systems allow a name this many bytes.
+MAX_NAME_BYTES = 255
+# This many characters of four bytes each leave room for a suffix.
 _MAX_NAME_CHARACTERS = 58
 
 # A thread holds this lock while it renames a set of files, so that no cleanup runs in between.
@@ -36,6 +38,15 @@ def user_path(path: str | os.PathLike[str]) -> Path:
         raise InputError(f"{path!r:.80} is not a file's name. Give a string or a Path.")
     expanded = Path(os.path.expanduser(text))
     return expanded.absolute() if str(expanded).startswith("~") else expanded
+
+
+def expanded(paths: Iterable[str]) -> list[str]:
+    """Replace each pattern such as `*.fcs` by its files, since some shells leave that undone."""
+    found = []
+    for path in paths:
+        matches = [] if os.path.lexists(path) else sorted(glob.glob(path))
+        found += matches or [path]
+    return found
 
 
 def real_path(path: Path) -> Path:

@@ -1,5 +1,6 @@
 """What a fit's components and its merged clusters can both do."""
 
+import mimetypes
 import os
 from collections.abc import Iterable, Mapping
 from functools import cached_property
@@ -9,17 +10,22 @@ import numpy as np
 import pandas as pd
 
 from msal_numpyro.errors import InputError
-from msal_numpyro.files import replacing
-from msal_numpyro.posterior import abundance
+from msal_numpyro.files import replacing, user_path
+from msal_numpyro.posterior import comparison
+from msal_numpyro.posterior.count_regression import fold_changes
 from msal_numpyro.posterior.partition import Partition
-from msal_numpyro.tables import annotated
+from msal_numpyro.tables import annotating
 from msal_numpyro.tables.arguments import check_probability
-from msal_numpyro.tables.conditions import read_conditions
+from msal_numpyro.tables.design import read_design
+from msal_numpyro.tables.table import Table
 
 if TYPE_CHECKING:
     from anndata import AnnData
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+# A name that suggests any other type of file, or a compressed one, would mislead.
+_PAGE_TYPES = (("text/html", None), (None, None))
 
 
 class Labelling(Partition):
@@ -76,61 +82,76 @@ class Labelling(Partition):
         """
         return self._abundance(prob)
 
-    def compare(self, conditions: pd.Series | Mapping, prob: float = 0.95) -> pd.DataFrame:
-        """Estimate each cluster's log2 fold change between two conditions.
+    def compare(
+        self,
+        conditions: pd.Series | Mapping,
+        prob: float = 0.95,
+        *,
+        pairs: pd.Series | Mapping | None = None,
+        covariates: pd.DataFrame | None = None,
+        reference: object = None,
+    ) -> pd.DataFrame:
+        """Estimate the change in each cluster's share between conditions.
 
-        The groups are the replicates, and are taken to be independent. Shares sum to 1, so when
-        one cluster grows, the shares of all others fall.
+        The groups are the replicates. Shares sum to 1, so when one cluster grows, the shares of
+        all others fall.
 
         Args:
-            conditions: a Series or a dict from group to one of two levels. The levels are in
-                sorted order, or in a categorical's own. A group without one is left out.
+            conditions: a Series or a dict from group to condition. A group without one is left out.
             prob: the probability of the intervals, which hold for each cluster singly.
+            pairs: the same from group to donor, or to whatever else ties samples together.
+            covariates: a frame indexed by group, of numbers such as age or names such as batch.
+            reference: the condition that the others are compared with. By default it is the
+                first, in sorted order or in a categorical's own.
 
         Returns:
-            A frame with a row for each cluster, and the `estimate`, `lower` and `upper` of the
-            second level's geometric mean share over the first's, as a log2. `attrs["levels"]` has
-            the levels, and `attrs["groups"]` the groups at each.
+            A frame with a row for each cluster. `estimate`, `lower` and `upper` are the log2 of
+            its mean share over that in the reference. `p_value` tests for no change, and
+            `p_adjusted` is Benjamini and Hochberg's adjustment of it over the clusters. With more
+            than two conditions, the index has a first level, `condition`. `attrs` holds the
+            `levels`, the `groups` at each, and the `design` in words.
 
         Raises:
-            InputError: a condition has only one group.
+            InputError: a condition has only one group, or the design confounds the conditions.
         """
-        names = self._required_groups("compare")
-        positions = read_conditions(conditions, names)
-        first, second = positions.values()
-        shares = self._by_cluster(self._weight_draws)
+        groups = self._required_groups("compare")
         prob = check_probability("prob", prob)
-        columns = abundance.fold_changes(shares, self._fit._group_sizes, first, second, prob)
-        table = pd.DataFrame(columns, pd.Index(self.classes.tolist(), name=self._noun))
-        table.attrs["levels"] = list(positions)
-        table.attrs["groups"] = [[names[s] for s in members] for members in (first, second)]
-        table.columns.name = "log2({1} / {0})".format(*positions)
-        return table
+        has_rows = comparison.groups_with_rows(self._group_counts, groups)
+        design = read_design(groups, has_rows, conditions, pairs, covariates, reference)
+        counts = self._group_counts
+        changes = fold_changes(
+            counts.expected[:, design.groups], counts.sizes[design.groups], design, prob
+        )
+        index = pd.Index(self.classes.tolist(), name=self._noun)
+        return comparison.comparison_table(changes, design, groups, index, "log2({1} / {0})")
 
     def annotate(self, adata: "AnnData", key: str = "msal", *, groups: object = None) -> None:
         """Write the labels into an AnnData, as scanpy's tools do.
 
         This sets `adata.obs[key]` to the labels, as a categorical of text,
         `adata.obsm[key + "_probabilities"]` to their probabilities, and `adata.uns[key]` to the
-        main settings.
+        main settings. The fitted cells get `labels`, and others are predicted. Where it is not
+        certain which they are, a warning says what was done.
 
         Args:
             adata: the AnnData that was fitted, or another with the same variables.
-            key: the name under which to write.
+            key: the name under which to write. Only an earlier call's labels are replaced.
             groups: as for `predict`, if these are other rows than the fit's.
         """
-        if not annotated.is_anndata(adata) or not isinstance(key, str) or not key:
-            raise InputError("annotate needs an AnnData, and text as its key.")
+        annotating.check_key(adata, key)
         fit = self._fit
-        is_fitted = groups is None and fit._has_same_rows(adata)
-        found = self.probabilities if is_fitted else self.predict_proba(adata, groups=groups)
-        names = [str(name) for name in self.classes]
-        adata.obs[key] = pd.Categorical.from_codes(found.argmax(1), names)
-        adata.obsm[f"{key}_probabilities"] = found.copy()
+        fitted = Table(fit._observed.uncensored(), fit.feature_names, fit._named, fit._frame_labels)
+        positions = annotating.fitted_positions(adata, fitted, fit.settings.get("layer"))
+        if positions is not None:
+            found = self.probabilities[positions]
+        else:
+            if groups is None and fit._group_names and fit._group_column not in adata.obs:
+                groups = annotating.column_of_groups(adata, fit._group_names)
+            found = self.predict_proba(adata, groups=groups)
         settings = {name: fit.settings[name] for name in ("family", "n_components", "seed")}
-        adata.uns[key] = {"params": settings | {"converged": self.converged}}
-        # These are scanpy's colours for an earlier set of categories.
-        adata.uns.pop(f"{key}_colors", None)
+        annotating.write_labels(
+            adata, key, self.classes, found, settings | {"converged": self.converged}
+        )
 
     def plot(
         self, features: str | int | Iterable[str | int] | None = None, *, ax: "Axes | None" = None
@@ -160,6 +181,11 @@ class Labelling(Partition):
         """
         from msal_numpyro.pages import pictures, report
 
+        if mimetypes.guess_type(user_path(path).name) not in _PAGE_TYPES:
+            raise InputError(
+                f"The report is a web page, so give it a name that ends in .html, not {path}. "
+                "A browser can print it as a PDF."
+            )
         comparison = None if conditions is None else self.compare(conditions)
         content = report.page(self, pictures.pictures(self, comparison), comparison)
         with replacing(path) as temporary:

@@ -1,9 +1,17 @@
 """Bring the record of a fit that an earlier release saved up to the current format."""
 
+from dataclasses import replace
 from typing import Any
 
-from msal_numpyro.problems import Cause
+import numpy as np
 
+from msal_numpyro.posterior import prediction
+from msal_numpyro.posterior.criteria import pointwise
+from msal_numpyro.posterior.fitted import Fitted
+from msal_numpyro.problems import Cause, Problem
+
+# A row's log-likelihood is worked out again to within this, whatever its rounding or censoring.
+_LOG_LIKELIHOOD_ERROR = 0.1
 # Format 2 warned of a prior that supplied more than this share of a sigma.
 _LARGE_PRIOR_SHARE = 0.25
 
@@ -21,6 +29,31 @@ def upgraded(record: dict[str, Any], version: int) -> dict[str, Any]:
             if note.endswith("as good")
         ]
     return record
+
+
+def mend_lost_transform(fit: Fitted) -> bool:
+    """Mend a fit with groups that `extend` labelled without its transform, and warn of it.
+
+    Returns:
+        Whether the fit had that fault.
+    """
+    if not all(fit.settings.get(name) for name in ("groups", "transform", "extensions")):
+        return False
+    rows = fit._modelled
+    memberships = prediction.memberships(fit._ensemble, rows)
+    if np.allclose(memberships, fit._memberships, atol=1e-3):
+        return False
+    # One such extension drew on the right scale. A second one did not, and then the saved
+    # log-likelihood is that of the untransformed rows.
+    terms = pointwise(fit.params, rows)[:, 0] + fit._transform.log_jacobian(fit._observed)
+    error = abs(rows.fitted_copies @ terms - fit.log_likelihood) / fit._total_rows
+    problem = Problem("lost_transform", {"mended": bool(error < _LOG_LIKELIHOOD_ERROR)})
+    problem.warn()
+    problems = [one for one in fit.diagnostics.problems if one.code != "cluster_in_one_group"]
+    problems += [] if problem.fields["mended"] else [problem]
+    fit.diagnostics = replace(fit.diagnostics, problems=tuple(problems))
+    fit._memberships = memberships
+    return True
 
 
 def _problems(diagnostics: dict[str, Any]) -> list[dict[str, object]]:

@@ -79,7 +79,12 @@ class Problem:
         """The text of its warning."""
         if "text" in self.fields:  # Formats 1 and 2 saved only the text.
             return Message(self.fields["text"])
-        parts = _WORDING[self.category][self.code](**self.fields)
+        fields = dict(self.fields)
+        respelled = _IN_MODEL if fields.pop("of_model", False) else {}
+        parts = [
+            respelled.get(part.name, part) if isinstance(part, Option) else part
+            for part in _WORDING[self.category][self.code](**fields)
+        ]
         if self.cause:
             return Message("Not converged: ", *parts, *_outlook(**self.fields))
         return Message(*parts)
@@ -96,6 +101,13 @@ CLUSTER = Option("msal.cluster")
 _N_COMPONENTS = Option("n_components")
 _CONTAMINATED = Option("contaminated", True)
 _AUTO_ROUNDING = Option("rounding", "auto")
+# `fit_model` takes none of these arguments. Its user states them in the model.
+_IN_MODEL = {
+    "rounding": "sal_mixture's rounding= with each column's resolution",
+    "limits": "sal_mixture its limits=(lower, upper)",
+    "contaminated": "sal_mixture's contaminated=True",
+    "n_components": "n_components in the prior",
+}
 _QUANTITIES = {"labels": "the labels", "weights": "the weights", "means": "the means"}
 
 
@@ -296,10 +308,26 @@ _WORDING: Mapping[type[MSALWarning], Mapping[str, Callable[..., Sequence[object]
             f"{noun.capitalize()} {name!r} lies almost wholly ({fraction:.0%}) in group {group!r}. "
             "That is often a batch effect: check whether it is another group's population, shifted."
         ],
-        "misaligned_index": lambda argument: [
-            f"{argument} has another index than the data, and was taken by position. To align it, "
-            f"pass {argument}.reindex(data.index) instead; if the positions are right, "
+        "misaligned_index": lambda argument, aligned=False: [
+            f"{argument} has the data's index in another order, and was aligned by it. To take it "
+            f"by position, pass {argument}.to_numpy()."
+            if aligned
+            else f"{argument} has another index than the data, and was taken by position. To align "
+            f"it, pass {argument}.reindex(data.index) instead; if the positions are right, "
             f"{argument}.to_numpy()."
+        ],
+        "lost_transform": lambda mended: [
+            "This fit was saved after an extend() that lost its transform, a fault of earlier "
+            "releases. ",
+            "Its labels were wrong, and have been worked out again from its draws. Save it again, "
+            "and replace anything that was made from the old labels."
+            if mended
+            else "It was then extended again on the wrong scale, so its draws, labels and tables "
+            "are wrong and cannot be mended. Fit the table again.",
+        ],
+        "argument_is_fitted": lambda argument, column: [
+            f"Column {column!r} has the same values as {argument}, and was also fitted as a "
+            "measurement, which will distort the clusters. Leave that column out."
         ],
     },
     MSALWarning: {

@@ -14,6 +14,7 @@ from msal_numpyro.clusters import Clusters
 from msal_numpyro.errors import InputError
 from msal_numpyro.labelling import Labelling
 from msal_numpyro.messages import Spelling
+from msal_numpyro.migration import mend_lost_transform
 from msal_numpyro.model.parameters import Parameters, flattened, marginal, take
 from msal_numpyro.posterior import margins, prediction, report
 from msal_numpyro.posterior.criteria import pointwise
@@ -422,7 +423,9 @@ def load(path: str | os.PathLike[str]) -> Result | Clusters:
     from msal_numpyro import storage
 
     result, merged = storage.load(path, Result)
+    is_mended = mend_lost_transform(result)
     if merged is None:
         return result
     members = merged.pop("members")
+    members = None if is_mended else members
     return Clusters(result, Merging(**merged), members)

@@ -47,6 +47,12 @@ def test_the_notebook_views_hold_what_is_printed_as_text(clusters, study):
         assert all(text in view.text for text in (*HOSTILE, *shown.diagnostics.messages))
 
 
+@pytest.mark.parametrize("name", ["report.pdf", "report.PNG", "report.html.gz"])
+def test_a_report_is_not_written_under_another_formats_name(fitted, name, tmp_path):
+    with pytest.raises(msal.InputError, match="web page"):
+        fitted.report(tmp_path / name)
+
+
 def test_a_fit_by_em_has_a_report_too(frame, tmp_path):
     with warnings.catch_warnings(action="ignore", category=msal.PoleWarning):
         msal.fit(frame, 2, method="em").report(tmp_path / "report.html")

@@ -98,3 +98,13 @@ def test_every_keyword_reaches_the_options(function, monkeypatch):
     with pytest.raises(msal.FitError) as caught:
         function([[1.0]], **given)
     assert str(caught.value) == str(sorted(given.items()))
+
+
+def test_the_advice_of_fit_model_names_what_a_model_can_do():
+    problem = Problem("improper_posterior", {"count": 9, "of_model": True})
+    assert "sal_mixture's rounding=" in problem.message and "auto" not in problem.message
+
+
+def test_too_many_clusters_are_refused_by_that_name(frame):
+    with pytest.raises(msal.InputError, match=r"^n_clusters is too large"):
+        msal.cluster(frame, 10**6)

@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from msal_numpyro.cli import roles
 from msal_numpyro.errors import DataWarning, InputError, warn
+from msal_numpyro.files import expanded
 from msal_numpyro.tables.limits import MAX_COLUMNS, check_limits
 from msal_numpyro.tables.reading.grid import BLANK, as_text
 from msal_numpyro.tables.reading.request import Request
@@ -17,7 +18,7 @@ from msal_numpyro.tables.reading.spelling import as_float
 from msal_numpyro.tables.reading.table import TableFile
 
 # These mean that a class is unknown. The list is short, because "none" or "-" may name a class.
-_UNKNOWN = {"", "na", "n/a", "nan", "null", "?", "#n/a"}
+UNKNOWN = {"", "na", "n/a", "nan", "null", "?", "#n/a"}
 
 
 class Measurements(NamedTuple):
@@ -46,7 +47,7 @@ def _column_names(file: TableFile) -> list[str]:
     return [name for name in file.grid.columns if file.grid.omitted.get(name) != BLANK]
 
 
-def _named_in(
+def named_in(
     lists: list[str] | None, names: list[str], option: str, required: bool = True
 ) -> list[str]:
     """Return the columns that an option names. A name with a comma needs an option of its own."""
@@ -62,14 +63,14 @@ def for_fit(file: TableFile, options: Namespace) -> tuple[Measurements, dict[str
     """Return the columns to fit, and the reason for leaving out each other one."""
     names = _column_names(file)
     # Of several files, only some may have a column that is to be excluded.
-    is_alone = len(getattr(options, "tables", ())) < 2
-    reasons = dict.fromkeys(_named_in(options.exclude, names, "--exclude", is_alone), "excluded")
+    is_alone = len(expanded(getattr(options, "tables", ()))) < 2
+    reasons = dict.fromkeys(named_in(options.exclude, names, "--exclude", is_alone), "excluded")
     for option, role in (("labels", "known classes"), ("counts", "counts"), ("groups", "groups")):
         if (name := getattr(options, option)) is not None:
             if name not in names:
                 raise InputError(f"--{option} names {name!r}, but the columns are {names}.")
             reasons[name] = role
-    if asked := _named_in(options.columns, names, "--columns"):
+    if asked := named_in(options.columns, names, "--columns"):
         reasons = {name: "not asked for" for name in names if name not in asked} | reasons
     else:
         reasons = file.grid.omitted | reasons
@@ -139,7 +140,7 @@ def every_column(file: TableFile, used: Measurements) -> pd.DataFrame:
 
 def known_labels(file: TableFile, name: str) -> list[str | None] | list[int | None]:
     """Return each row's class, or None. Classes become integers only if that changes no name."""
-    unknown = _UNKNOWN | {mark.lower() for mark in file.request.missing_marks}
+    unknown = UNKNOWN | {mark.lower() for mark in file.request.missing_marks}
     cells = [cell.strip() for cell in as_text(file.grid.columns[name]).to_pylist()]
     numbers = file.request.missing_numbers
     unknown |= {cell.lower() for cell in set(cells) if as_float(cell) in numbers}

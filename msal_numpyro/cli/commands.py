@@ -16,11 +16,12 @@ import msal_numpyro as msal
 from msal_numpyro.cli import columns, folder, formats, output
 from msal_numpyro.cli.censoring import limits_argument, stated_limits
 from msal_numpyro.cli.parser import NOT_CONVERGED, cluster_arguments, fit_arguments
-from msal_numpyro.cli.samples import Samples, read_sheet
+from msal_numpyro.cli.samples import Samples
+from msal_numpyro.cli.sheets import Study, read_study
 from msal_numpyro.cli.wording import for_command, showing_warnings
 from msal_numpyro.errors import ConvergenceWarning, InputError, MSALWarning, warn
-from msal_numpyro.files import real_path
-from msal_numpyro.tables.conditions import read_conditions
+from msal_numpyro.files import expanded, real_path
+from msal_numpyro.tables.design import read_design
 from msal_numpyro.tables.labels import read_groups
 
 # A NetCDF-4 file is an HDF5 file, and so starts with these bytes.
@@ -33,7 +34,7 @@ def run_cluster(options: Namespace) -> int:
     def work(data: pd.DataFrame, arguments: dict[str, Any]) -> "msal.Clusters":
         return msal.cluster(data, options.clusters, **arguments)
 
-    return _fit_and_write(options, options.tables, cluster_arguments(options), work)
+    return _fit_and_write(options, expanded(options.tables), cluster_arguments(options), work)
 
 
 def run_fit(options: Namespace) -> int:
@@ -64,8 +65,7 @@ def _fit_and_write(
     formats.check_directory_name(options.out)
     directory = real_path(options.out)
     folder.recover(directory)
-    file_names = output.file_names(directory, paths, options.groups is not None)
-    targets = [directory / name for name in file_names]
+    targets = [directory / name for name in output.file_names(paths, options.groups is not None)]
     inputs = [*map(Path, paths), options.checkpoint, options.conditions]
     output.check_targets(targets, inputs, options.overwrite)
 
@@ -78,23 +78,31 @@ def _fit_and_write(
     arguments |= _of_rows(samples, options)
     if labels := arguments.get("labels"):
         say(f"{sum(label not in (None, -1) for label in labels):,} rows have a known class.")
+    origin = samples.origin()
     with showing_warnings(samples):
-        conditions = _conditions(options, samples, arguments.get("groups"))
+        study = _study(options, samples, arguments.get("groups"))
+    if study:
+        say(study.source)
+        origin.append(study.source)
 
-    with folder.writable(directory), showing_warnings(samples):
+    with folder.held(directory), showing_warnings(samples):
+        earlier = output.earlier_files(directory)
+        output.check_targets([directory / name for name in earlier], inputs, options.overwrite)
         result = work(data, arguments)
-        comparison = None if conditions is None else result.compare(conditions)
-        with folder.replacing_fit(directory, file_names) as staging:
-            output.write_results(result, samples, comparison, staging)
-            written = [name for name in file_names if (staging / name).exists()]
+        comparison = study and result.compare(study.conditions, **study.design)
+        with folder.replacing_fit(directory, earlier) as staging:
+            output.write_results(result, samples, comparison, origin, staging)
+            written = [path.name for path in targets if (staging / path.name).exists()]
             # Another program may have written there during a long fit.
             output.check_targets(targets, inputs, options.overwrite)
+        possible = [directory / name for name in output.file_names(paths, True)]
+        if kept := [path.name for path in possible if path.name not in written and path.exists()]:
+            warn(MSALWarning(f"{kept} in {options.out} are not of this fit, and were left alone."))
     # The messages were already shown as warnings, so the printed fit leaves them out.
     say(f"\n{_described(result, samples, with_problems=False)}")
     if comparison is not None:
-        first, second = comparison.attrs["levels"]
-        changes = comparison.round(2).rename_axis(columns=None).to_string()
-        say(f"\nlog2 fold change, {second} over {first}:\n{changes}")
+        changes = comparison.rename_axis(columns=None).to_string(float_format="{:.3g}".format)
+        say(f"\n{comparison.columns.name}; {comparison.attrs['design']}:\n{changes}")
     say(f"\nWrote {', '.join(written)} in {options.out}.")
     return 0 if result.converged else NOT_CONVERGED
 
@@ -131,17 +139,20 @@ def _of_rows(samples: Samples, options: Namespace) -> dict[str, Any]:
     return arguments
 
 
-def _conditions(options: Namespace, samples: Samples, groups: object) -> pd.Series | None:
+def _study(options: Namespace, samples: Samples, groups: object) -> Study | None:
     """Read and check the sheet of conditions, which must not fail only after a long fit."""
     if options.conditions is None:
+        for name in ("sample_column", "condition_column", "reference", "pairs", "covariates"):
+            if getattr(options, name) is not None:
+                raise InputError(f"--{name.replace('_', '-')} needs a sheet of --conditions.")
         return None
     if groups is None:
         raise InputError("--conditions compares groups: give several files, or --groups.")
-    files = [file.request.name for file in samples.files] if len(samples.files) > 1 else []
     names = read_groups(groups, len(samples.measurements.data))[1]
-    conditions = read_sheet(str(options.conditions), [*samples.names] if files else names, files)
-    read_conditions(conditions, names)
-    return conditions
+    aliases = samples.aliases() if len(samples.files) > 1 else {name: name for name in names}
+    study = read_study(options, aliases)
+    read_design(names, np.ones(len(names), bool), study.conditions, **study.design)
+    return study
 
 
 def run_predict(options: Namespace) -> int:
@@ -166,7 +177,7 @@ def run_predict(options: Namespace) -> int:
     measurements = columns.for_prediction(file, list(fit.feature_names), fit._named)
     stated = reading.get("limits", {}) | stated_limits(options.limits, list(measurements.data))
     arguments: dict[str, Any] = {**limits_argument(stated, measurements)}
-    if (column := reading.get("groups") or fit.settings.get("group_column")) in file.grid.columns:
+    if (column := fit._group_column) in file.grid.columns:
         arguments["groups"] = columns.known_labels(file, column)
     elif fit._group_names:
         # The file is a sample of its own, whose weights are learned from its rows.

@@ -5,19 +5,20 @@ the home of the user's own files. Instead:
 
 1. The new files are written to `new`, inside a hidden staging directory. A failure here changes
    nothing that the user can see.
-2. The staging directory is renamed to `.msal-swap`, which only one process can hold at a time.
+2. The staging directory is renamed to `.msal-swap`.
 3. The earlier files are moved into its `old`, which is then renamed to `replaced`.
 4. The new files are moved into place.
 
 So the files of two fits are never side by side. If steps 3 and 4 are cut short, `_settle` moves
-the earlier files back while `old` exists, and otherwise moves the rest of the new ones in.
+the earlier files back while `old` exists, and otherwise moves the rest of the new ones in. One
+command at a time holds the directory, so whatever it finds there is left from one that has ended.
 """
 
 import os
 import secrets
 import shutil
+import sys
 import tempfile
-import time
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -29,13 +30,11 @@ from msal_numpyro.files import cleanup_lock, cleanup_on_failure, move
 FIT_FILE = "fit.nc"
 _SWAP = ".msal-swap"
 _STAGING = ".msal-{}.partial"
-# A swap is a few renames. One that lasts this long belongs to a process that was killed.
-_MAX_SWAP_SECONDS = 5.0
 
 
 @contextmanager
-def writable(directory: Path) -> Iterator[None]:
-    """Make the directory and check that it is writable. A failure removes it if new and empty."""
+def held(directory: Path) -> Iterator[None]:
+    """Make the directory and keep other commands out. A failure removes it if new and empty."""
     with ExitStack() as stack:
         for path in (*reversed(directory.parents), directory):
             if not os.path.lexists(path):
@@ -43,37 +42,46 @@ def writable(directory: Path) -> Iterator[None]:
         try:
             directory.mkdir(parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=directory).close()
+            stack.callback(os.close, _locked(directory))
         except OSError as error:
+            if isinstance(error, BlockingIOError | FileExistsError) and directory.is_dir():
+                busy = f"Another msal command is writing in {directory}."
+                raise InputError(f"{busy} Wait, or give another --out.") from None
             raise InputError(f"Cannot write in {directory}: {error.strerror}.") from None
+        if (directory / _SWAP).is_dir():
+            _settle(directory)
         yield
 
 
-@contextmanager
-def replacing_fit(directory: Path, names: Sequence[str]) -> Iterator[Path]:
-    """Yield an empty directory, whose files replace the earlier fit's if the block succeeds.
+def recover(directory: Path) -> None:
+    """Complete or undo a swap that a killed process left in the directory."""
+    if os.path.isdir(directory / _SWAP):
+        with held(directory):
+            pass
 
-    `names` lists every file that a fit may have, starting with `FIT_FILE`. An earlier fit's files
-    that this one lacks are removed, so that they cannot be mistaken for this one's.
+
+@contextmanager
+def replacing_fit(directory: Path, earlier: Sequence[str]) -> Iterator[Path]:
+    """Yield an empty directory, whose files go into the one that is `held` if the block succeeds.
+
+    They replace any of the same names. The `earlier` fit's other files are removed, so that they
+    cannot be mistaken for this one's.
     """
-    recover(directory)
-    token = secrets.token_hex(4)
-    staging = directory / _STAGING.format(token)
-    swap = directory / _SWAP
+    staging = directory / _STAGING.format(secrets.token_hex(4))
 
     def finish() -> None:
-        # The token shows whether the swap directory is this process's own, and not another's.
-        if (swap / token).exists():
+        if (directory / _SWAP).exists():
             _settle(directory)
         shutil.rmtree(staging, ignore_errors=True)
 
     with cleanup_on_failure(finish):
         try:
-            for name in (token, "new", "old"):
+            for name in ("new", "old"):
                 (staging / name).mkdir(parents=True)
             yield staging / "new"
             with cleanup_lock:
-                move(staging, swap)
-                _move_earlier_fit_out(directory, names)
+                move(staging, directory / _SWAP)
+                _move_earlier_fit_out(directory, earlier)
         except OSError as error:
             raise OSError(
                 f"Cannot write the results in {directory}: {error.strerror or error}. "
@@ -83,27 +91,32 @@ def replacing_fit(directory: Path, names: Sequence[str]) -> Iterator[Path]:
             finish()
 
 
-def recover(directory: Path) -> None:
-    """Complete or undo a swap that a killed process left in the directory."""
-    deadline = time.monotonic() + _MAX_SWAP_SECONDS
-    while os.path.isdir(directory / _SWAP):
-        if time.monotonic() >= deadline:
-            _settle(directory)
-        else:
-            time.sleep(_MAX_SWAP_SECONDS / 100)
+def _locked(directory: Path) -> int:
+    """Return a file descriptor that locks the directory until it is closed or the process ends."""
+    if sys.platform == "win32":
+        return os.open(directory / ".msal-lock", os.O_CREAT | os.O_EXCL | os.O_TEMPORARY)
+    import fcntl
+
+    descriptor = os.open(directory, os.O_RDONLY)
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        os.close(descriptor)
+        raise
+    except OSError:  # Some network file systems have no locks, and must still take results.
+        pass
+    return descriptor
 
 
-def _move_earlier_fit_out(directory: Path, names: Sequence[str]) -> None:
+def _move_earlier_fit_out(directory: Path, earlier: Sequence[str]) -> None:
     swap = directory / _SWAP
-    # Where there is no earlier fit, a file that this fit does not write is the user's own.
-    holds_a_fit = os.path.lexists(directory / FIT_FILE)
-    for name in names:
-        earlier = directory / name
+    for name in dict.fromkeys([FIT_FILE, *os.listdir(swap / "new"), *earlier]):
+        old = directory / name
         new = swap / "new" / name
-        if earlier.is_file() and new.exists():
-            shutil.copymode(earlier, new)
-        if os.path.lexists(earlier) and (holds_a_fit or new.exists()):
-            move(earlier, swap / "old" / name)
+        if old.is_file() and new.exists():
+            shutil.copymode(old, new)
+        if os.path.lexists(old):
+            move(old, swap / "old" / name)
     move(swap / "old", swap / "replaced")
 
 

@@ -1,5 +1,6 @@
 """What the command writes: its messages, the labelled rows, the plots and the report."""
 
+import hashlib
 import os
 import sys
 from collections.abc import Iterable
@@ -18,7 +19,7 @@ from msal_numpyro.cli.samples import Samples, group_names
 from msal_numpyro.cli.stopping import discard_output
 from msal_numpyro.cli.wording import for_command
 from msal_numpyro.errors import InputError
-from msal_numpyro.files import real_path
+from msal_numpyro.files import MAX_NAME_BYTES, real_path
 
 _PLOTS = (
     *("clusters", "heat_map", "uncertainty", "predictive_check"),
@@ -31,25 +32,36 @@ FIT_FILES = (
 _GROUP_FILES = ("abundance.csv", "abundance.png", "comparison.csv", "comparison.png")
 
 
-def file_names(directory: Path, paths: list[str], has_groups: bool) -> list[str]:
-    """Return each file that a fit of these tables may write, or that an earlier fit has left."""
-    names = [*FIT_FILES, *_labels_files(group_names(paths))]
-    earlier = []
-    if (directory / "abundance.csv").exists():
-        # Only the earlier fit can tell its own files from the user's.
-        with suppress(InputError):
-            earlier = msal.load(directory / FIT_FILE)._fit._group_names
-    present = {path.name for path in directory.glob("labels_*.csv")}
-    names += [name for name in _labels_files(earlier) if name in present]
-    if has_groups or len(paths) > 1 or earlier:
-        names += _GROUP_FILES
-    return list(dict.fromkeys(names))
+def file_names(paths: list[str], has_groups: bool) -> list[str]:
+    """Return each file that a fit of these tables may write."""
+    of_groups = _GROUP_FILES if has_groups or len(paths) > 1 else ()
+    return list(dict.fromkeys([*FIT_FILES, *_labels_files(group_names(paths)), *of_groups]))
+
+
+def earlier_files(directory: Path) -> list[str]:
+    """Return the files that the fit in a directory recorded as its own, if they are unchanged."""
+    if not (directory / FIT_FILE).is_file():
+        return []
+    recorded = {}
+    with suppress(InputError):
+        recorded = msal.load(directory / FIT_FILE)._fit.settings.get("files", {})
+    paths = [path for path in directory.iterdir() if path.name in recorded and path.is_file()]
+    return [path.name for path in paths if _digest(path) == recorded[path.name]]
+
+
+def _digest(path: Path) -> str:
+    with path.open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()
 
 
 def check_targets(targets: Iterable[Path], inputs: Iterable[Path | None], overwrite: bool) -> None:
     """Refuse to replace an input, and any other file unless `overwrite` allows it."""
     sources = [path for path in inputs if path is not None]
     for target in targets:
+        if len(os.fsencode(target.name)) > MAX_NAME_BYTES:
+            raise InputError(
+                f"Cannot write {target.name}: the name is too long. Shorten it, or its table's."
+            )
         # A path such as absent/../table.csv does not exist as it is spelled, but leads to a file.
         real = real_path(target)
         if any(_is_same_file(real, source) for source in sources):
@@ -114,6 +126,7 @@ def write_results(
     result: "msal.Result | msal.Clusters",
     samples: Samples,
     comparison: pd.DataFrame | None,
+    origin: list[str],
     directory: Path,
 ) -> None:
     """Write the fit, each file's labelled rows, the tables, the plots and the report."""
@@ -122,7 +135,6 @@ def write_results(
     matplotlib.use("Agg")
     from msal_numpyro.pages import pictures, report
 
-    result.save(directory / FIT_FILE)
     added = label_columns(result)
     for number, name in enumerate(_labels_files(samples.names)):
         rows = every_column(samples.files[number], samples.parts[number])
@@ -131,18 +143,21 @@ def write_results(
     if result._fit._group_names:
         write_table(result.abundance().reset_index(), directory / "abundance.csv")
     if comparison is not None:
-        first, second = comparison.attrs["levels"]
-        table = comparison.reset_index().assign(log2_of=second, over=first)
+        reference, *others = comparison.attrs["levels"]
+        table = comparison.reset_index()
+        table = table.assign(log2_of=table.get("condition", others[0]), over=reference)
         write_table(table, directory / "comparison.csv")
 
     drawn = pictures.pictures(result, comparison)
     spelling = partial(for_command, grid=samples)
-    page = report.page(result, drawn, comparison, spelling, samples.origin())
+    page = report.page(result, drawn, comparison, spelling, origin)
     (directory / "report.html").write_bytes(page)
     if isinstance(result, msal.Result) and "merge" in result.settings:
         drawn += pictures.rendered({"merged": result.merge(result.settings["merge"]).plot})
     for name, png in drawn:
         (directory / f"{name}.png").write_bytes(png)
+    result._fit.settings["files"] = {path.name: _digest(path) for path in directory.iterdir()}
+    result.save(directory / FIT_FILE)
 
 
 def _labels_files(groups: list) -> list[str]:

@@ -1,7 +1,7 @@
 """The command's options and exit codes."""
 
 import re
-from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from argparse import SUPPRESS, ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,7 @@ FAILED = 1  # This is the usual code for a failure.
 BAD_INPUT = 2  # argparse exits with the same code on a bad option.
 NOT_CONVERGED = 3  # The files were written, so a script must be able to tell this from a failure.
 INTERRUPTED = 130  # Shells report Ctrl-C as 128 plus the number of SIGINT.
+SHEET_OPTIONS = ("encoding", "separator", "header", "sheet", "keep_lines")
 _COVARIANCES = ("full", "tied", "diag", "spherical")
 _TABLE_FORMATS = "CSV, TSV, whitespace-separated, xlsx, Parquet, ARFF or FCS; - for standard input"
 
@@ -159,12 +160,6 @@ def _add_common_options(parser: ArgumentParser, out: str) -> Callable[..., objec
     add = parser.add_argument
     add("--out", type=user_path, default=Path(out), metavar="DIR", help=f"default: {out}")
     add("--overwrite", action="store_true", help="replace an earlier fit's files in DIR")
-    add(
-        "--conditions",
-        type=user_path,
-        metavar="SHEET",
-        help="compare two conditions: a table with a header, and a row for each file or group",
-    )
     add("--seed", type=int, default=0, help="default: 0")
     add(
         "--checkpoint",
@@ -181,6 +176,8 @@ def _add_common_options(parser: ArgumentParser, out: str) -> Callable[..., objec
     add("--labels", metavar="NAME", help="a column of known classes; empty, NA or ? is unknown")
     add("--counts", metavar="NAME", help="a column that says how often each row was seen")
     add("--groups", metavar="NAME", help="a column of groups, such as samples, with own weights")
+
+    _add_comparison_options(parser)
 
     add = parser.add_argument_group("FCS files (msal predict repeats these)").add_argument
     add("--compensate", action="store_true", help="apply the file's spillover matrix")
@@ -206,6 +203,25 @@ def _add_common_options(parser: ArgumentParser, out: str) -> Callable[..., objec
     add("--warmup", type=int, metavar="N", help="draws of each chain to discard")
     add("--samples", type=int, metavar="N", help="draws of each chain; default: until converged")
     return add
+
+
+def _add_comparison_options(parser: ArgumentParser) -> None:
+    note = "To say how a sheet is read, put its flag before a reading option: --conditions-sheet."
+    add = parser.add_argument_group("comparing conditions", note).add_argument
+    _add_sheet(add, "conditions", "a table with a header, and a row for each file or group")
+    add("--sample-column", metavar="NAME", help="its column of files or groups; default: found")
+    add("--condition-column", metavar="NAME", help='its column of conditions; default: "condition"')
+    add("--reference", metavar="CONDITION", help="compare with this; default: the first, sorted")
+    add("--pairs", metavar="NAME", help="its column of donors, or of whatever pairs the samples")
+    add("--covariates", action="append", metavar="A,B", help="its columns to adjust for")
+
+
+def _add_sheet(add: Callable[..., object], flag: str, purpose: str) -> None:
+    """Add the option that names a further sheet, and those for reading it."""
+    add(f"--{flag}", type=user_path, metavar="SHEET", help=purpose)
+    for name in SHEET_OPTIONS:
+        kind = {"header": _header, "keep_lines": _lines}.get(name, str)
+        add(f"--{flag}-{name.replace('_', '-')}", type=kind, help=SUPPRESS)
 
 
 def _add_table_options(parser: ArgumentParser) -> None:

@@ -1,5 +1,6 @@
-"""The one or more files that a command fits, as one table, and the sheet of their conditions."""
+"""The one or more files that a command fits, as one table."""
 
+import os
 from argparse import Namespace
 from pathlib import Path
 
@@ -8,11 +9,8 @@ import pandas as pd
 
 from msal_numpyro.cli import columns
 from msal_numpyro.cli.columns import Measurements
-from msal_numpyro.errors import DataWarning, InputError, warn
+from msal_numpyro.errors import InputError
 from msal_numpyro.tables.labels import Label
-from msal_numpyro.tables.reading.grid import as_text
-from msal_numpyro.tables.reading.request import Request
-from msal_numpyro.tables.reading.table import TableFile
 
 
 class Samples:
@@ -88,6 +86,16 @@ class Samples:
             return np.repeat(np.array(self.names, object), np.diff(self._starts))
         return None if column is None else np.array(columns.known_labels(self.files[0], column))
 
+    def aliases(self) -> dict[Label, Label]:
+        """Return each file's group, under every name by which a sheet may call it."""
+        found: dict[Label, Label] = {name: name for name in self.names}
+        paths = [Path(file.request.name) for file in self.files]
+        for path, group in zip(paths, self.names, strict=True):
+            found[str(path)] = group
+            if [other.name for other in paths].count(path.name) == 1:
+                found[path.name] = group
+        return found
+
     def _check_channels(self) -> None:
         for file, part in zip(self.files, self.parts, strict=True):
             for other in self.files:
@@ -101,6 +109,9 @@ class Samples:
 
 def group_names(paths: list[str]) -> list[str]:
     """Name each file by its stem, with as many of its folders as it takes to tell them apart."""
+    if folders := [path for path in paths if os.path.isdir(path)]:
+        example = os.path.join(folders[0], "*.fcs")
+        raise InputError(f"{folders[0]} is a directory. Name the files in it, as in {example}.")
     parts = [Path(path).absolute().with_suffix("").parts[1:] for path in paths]
     for depth in range(1, max(map(len, parts)) + 1):
         names = ["_".join(one[-depth:]) for one in parts]
@@ -108,40 +119,3 @@ def group_names(paths: list[str]) -> list[str]:
         if len({name.casefold() for name in names}) == len(names):
             return names
     raise InputError(f"The files need different names, apart from their suffixes; got {paths}.")
-
-
-def read_sheet(path: str, groups: list[Label], files: list[str]) -> pd.Series:
-    """Read a sheet with a row for each sample, and return the condition of each group.
-
-    Args:
-        path: the sheet. One column names the groups or the files. The conditions are in the column
-            "condition", or else in the only other one that has two values.
-        groups: the groups' names.
-        files: the groups' files, if each has one.
-    """
-    # A first sample with a word among its numbers must not pass for a row of units.
-    grid = TableFile(Request(path, header=True, may_have_units=False)).grid
-    sheet = {name: as_text(cells).to_pandas().str.strip() for name, cells in grid.columns.items()}
-    group_of: dict[str, Label] = {str(group): group for group in groups}
-    for file, group in zip(files, groups, strict=False):
-        group_of |= {file: group, str(Path(file)): group}
-        if [Path(other).name for other in files].count(Path(file).name) == 1:
-            group_of[Path(file).name] = group
-    key = max(sheet, key=lambda name: len(group_of.keys() & set(sheet[name])))
-    is_ours = sheet[key].isin(group_of)
-    if not is_ours.any():
-        raise InputError(f"No column of {path} names the samples, such as {groups[0]!r}.")
-    unmatched = sheet[key][~is_ours].dropna().tolist()
-    names = sheet.pop(key)[is_ours].map(group_of)
-    cells = {name: column[is_ours].replace("", None) for name, column in sheet.items()}
-    wanted = [name for name in cells if name.strip().lower() == "condition"]
-    wanted = wanted or [name for name in cells if len(cells) == 1 or cells[name].nunique() == 2]
-    if len(wanted) != 1:
-        raise InputError(f'{path} needs a column called "condition"; it has {list(grid.columns)}.')
-    conditions = pd.Series(cells[wanted[0]].to_numpy(), names.to_numpy()).dropna()
-    if absent := [group for group in groups if group not in conditions.index]:
-        text = f"{path} has no condition for {absent}, so the comparison omits them."
-        if unmatched:
-            text += f" Its rows for {unmatched!s:.200} match no sample."
-        warn(DataWarning(text))
-    return conditions

@@ -10,7 +10,7 @@ from itertools import groupby
 from typing import Protocol
 
 from msal_numpyro.errors import InputError
-from msal_numpyro.messages import Option, RowNumber, spelled
+from msal_numpyro.messages import Option, RowNumber, Spelling, spelled
 from msal_numpyro.problems import CLUSTER, EXTEND, EXTEND_CLUSTERS
 
 
@@ -38,7 +38,7 @@ FLAGS = {
         *("arcsinh", "checkpoint", "compensate", "contaminated", "counts", "covariance"),
         *("criterion", "decimal", "encoding", "family", "header", "labels", "limits", "method"),
         *("missing", "rounding", "seed", "separator", "sheet", "transform", "regularisation"),
-        "groups",
+        *("groups", "pairs", "reference"),
     )
 }
 # The command cannot go on from a saved fit, so the forecast holds only for the library.
@@ -46,8 +46,11 @@ _EXTEND = "msal.load(FIT).extend() in Python, in place of a new run with a large
 _CALLS = {EXTEND.name: _EXTEND, EXTEND_CLUSTERS.name: _EXTEND, CLUSTER.name: "msal cluster"}
 
 
-def for_command(part: Option | RowNumber, grid: Lines | None = None) -> str:
-    """Spell an option as it is typed in a shell, and a row as its line in the file of `grid`."""
+def for_command(part: Option | RowNumber, grid: Lines | None = None, prefix: str = "--") -> str:
+    """Spell an option as it is typed in a shell, and a row as its line in the file of `grid`.
+
+    The options for reading a further sheet start with a `prefix` of their own.
+    """
     if isinstance(part, RowNumber):
         if grid is None:
             return str(part)
@@ -55,7 +58,7 @@ def for_command(part: Option | RowNumber, grid: Lines | None = None) -> str:
         return f"on {place}" if part.within else place
     if part.name not in FLAGS:
         return _CALLS.get(part.name, str(part))
-    flag = FLAGS[part.name]
+    flag = prefix + FLAGS[part.name].removeprefix("--")
     match part.name, part.value:
         case "header", bool(present):
             return f"{flag} {'yes' if present else 'no'}"
@@ -74,21 +77,21 @@ def for_command(part: Option | RowNumber, grid: Lines | None = None) -> str:
     return f"{flag} {_quoted(part.value)}"
 
 
-def report(*parts: object, grid: Lines | None = None) -> None:
+def report(*parts: object, spelling: Spelling = for_command) -> None:
     """Print a line on standard error. Its parts may be messages, errors or warnings."""
-    words = (spelled(part, partial(for_command, grid=grid)) for part in parts)
-    print("msal:", *words, file=sys.stderr)
+    print("msal:", *(spelled(part, spelling) for part in parts), file=sys.stderr)
 
 
 @contextmanager
-def showing_warnings(grid: Lines | None = None) -> Iterator[None]:
-    """Within the block, print warnings. They and any `InputError` name the lines of `grid`."""
+def showing_warnings(grid: Lines | None = None, prefix: str = "--") -> Iterator[None]:
+    """Within the block, print warnings. They and any `InputError` are spelled by `for_command`."""
+    spelling = partial(for_command, grid=grid, prefix=prefix)
     with warnings.catch_warnings():
-        warnings.showwarning = lambda warning, *_, **__: report("warning:", warning, grid=grid)
+        warnings.showwarning = lambda text, *_, **__: report("warning:", text, spelling=spelling)
         try:
             yield
         except InputError as error:
-            raise InputError(spelled(error, partial(for_command, grid=grid))) from error
+            raise InputError(spelled(error, spelling)) from error
 
 
 def _quoted(value: object) -> str:

@@ -22,6 +22,7 @@ from msal_numpyro.posterior.merging import METHODS, Merging
 from msal_numpyro.problems import Cause
 from msal_numpyro.result import Result
 from msal_numpyro.tables.arguments import check_choice, check_count, check_flag
+from msal_numpyro.tables.limits import MAX_COMPONENTS
 
 # From this many rows on, a cluster's fine shape shows, and it takes several components to follow.
 _LONG_TABLE_ROWS = 2000
@@ -108,7 +109,7 @@ def cluster(
         (2, (272,))
     """
     if n_clusters is not None:
-        n_clusters = check_count("n_clusters", n_clusters)
+        n_clusters = check_count("n_clusters", n_clusters, maximum=MAX_COMPONENTS)
     if max_rows is not None:
         max_rows = check_count("max_rows", max_rows, least=_MIN_MAX_ROWS)
     if not isinstance(regularisation, Real) or not 0 <= regularisation < np.inf:

@@ -7,7 +7,7 @@ import numpy as np
 
 from msal_numpyro.fitting import gathering
 from msal_numpyro.fitting.gathering import Overview
-from msal_numpyro.fitting.intake import Intake, read_input
+from msal_numpyro.fitting.intake import OF_TABLE, Intake, read_input
 from msal_numpyro.fitting.options import Options
 from msal_numpyro.model.prior import within_spread
 from msal_numpyro.model.variants.scales import WITH_FEWER_ROWS
@@ -97,7 +97,7 @@ def restore(result: Fitted, options: Options) -> Dataset:
     if rows.known is not None:
         rows = rows._replace(known=np.append(np.cumsum(is_known) - 1, -1)[rows.known])
     classes = result.classes[is_known].tolist()
-    settings = {"groups": result.settings["groups"]} if rows.group is not None else {}
+    settings = {name: result.settings[name] for name in OF_TABLE if name in result.settings}
     intake = Intake(table, rows, classes, result._transform, settings, [])
     return _surveyed(intake, options, Peers(None))
 

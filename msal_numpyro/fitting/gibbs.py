@@ -16,9 +16,9 @@ from msal_numpyro.fitting.warmup import warm_up, warm_up_long
 from msal_numpyro.model.hierarchy import LearnedPrior, as_fixed, typical_hyper
 from msal_numpyro.model.parameters import Hyperparameters, rescaled
 from msal_numpyro.model.prior import rescaled_prior
-from msal_numpyro.posterior.abundance import in_one_group
 from msal_numpyro.posterior.evidence import Estimate, pooled_fractions, prior_shares
 from msal_numpyro.posterior.peakedness import gain_from_tails
+from msal_numpyro.posterior.shares import in_one_group
 from msal_numpyro.result import Result
 from msal_numpyro.runtime.chains import Posterior, Runner, Services
 from msal_numpyro.runtime.checkpoint import Journal
@@ -187,7 +187,13 @@ def to_result(candidate: Candidate, sampled: Sampled) -> Result:
     )
     result.settings |= learned
     if result._group_names and "group_pi" in sites:
-        lopsided = in_one_group(result, result.probabilities, candidate.classes, "component")
+        lopsided = in_one_group(
+            result.probabilities,
+            result._observed,
+            result._group_names,
+            candidate.classes,
+            "component",
+        )
         result.diagnostics = result.diagnostics.with_problems(*lopsided)
     return result
 

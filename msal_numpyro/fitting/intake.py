@@ -18,6 +18,9 @@ from msal_numpyro.tables.scales import subsample_of_counted
 from msal_numpyro.tables.table import Table, as_table
 from msal_numpyro.tables.transforms import Transform, read_transform
 
+# These settings describe the table, and so hold for every later extension of its fit.
+OF_TABLE = ("limits", "reading", "limits_by_row", "transform", "groups", "group_column", "layer")
+
 
 class Intake(NamedTuple):
     """One host's table, in the user's units. The `known` of its `rows` indexes `distinct`."""
@@ -35,9 +38,9 @@ def read_input(data: object, options: Options, shard: bool) -> Intake:
     if shard:
         options.refuse_for_several_hosts()
     by_row = {name: getattr(options, name) for name in ("labels", "counts", "groups")}
-    described_by = [given for given in by_row.values() if isinstance(given, str)]
+    columns = {name: annotated.column_name(data, given) for name, given in by_row.items()}
     by_row = {name: annotated.column_or_values(data, name, given) for name, given in by_row.items()}
-    measured = annotated.measurements(data, options.layer, options.variables, described_by)
+    measured = annotated.measurements(data, options.layer, options.variables, columns.values())
     table = _table(measured, options, shard)
     n_rows, p = table.values.shape
     names = table.names
@@ -45,6 +48,12 @@ def read_input(data: object, options: Options, shard: bool) -> Intake:
 
     known, distinct = read_labels(by_row["labels"], n_rows)
     group, group_names = read_groups(by_row["groups"], n_rows)
+    if len(group_names) > max(n_rows / 2, 1):
+        raise InputError(
+            Option("groups"),
+            f" has {len(group_names):,} different values in {n_rows:,} rows. It should name each "
+            "row's sample, which many rows share. Is it a column of identifiers or measurements?",
+        )
     counts = None if by_row["counts"] is None else per_row.read_counts(by_row["counts"], n_rows)
     if counts is not None:
         what = f"The latent variables of {counts.sum(dtype=float):,.0f} counted rows"
@@ -65,11 +74,14 @@ def read_input(data: object, options: Options, shard: bool) -> Intake:
         "limits_by_row": censoring.columns_limited_by_row(limits),
         "transform": transform.as_argument(),
         "groups": group_names,
-        "group_column": isinstance(options.groups, str) and options.groups,
+        "group_column": columns["groups"],
         "layer": options.layer,
     }
     problems = [
         problem for name in by_row for problem in per_row.misaligned(name, by_row[name], index)
+    ]
+    problems += [
+        p for name in by_row for p in per_row.among_measurements(name, by_row[name], table)
     ]
     problems += censoring.misaligned_limits(stated, index)
     problems += censoring.blanks_with_limits(table.values, names, limits)

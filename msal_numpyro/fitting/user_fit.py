@@ -25,6 +25,7 @@ from msal_numpyro.model.parameters import Parameters, take
 from msal_numpyro.posterior.criteria import bic_and_icl, pointwise
 from msal_numpyro.posterior.groups import default_dims
 from msal_numpyro.posterior.run_model import rows_less_offset
+from msal_numpyro.problems import Problem
 from msal_numpyro.result import Result
 from msal_numpyro.runtime import forking
 from msal_numpyro.runtime.compiling import jax_settings
@@ -196,6 +197,8 @@ def _whole_run(model: UserModel, options: Options, progress: Progress) -> Result
         examined(candidate, sampled).diagnostics, search.rival(modes + warm.modes, final)
     )
     result = to_result(candidate, sampled._replace(diagnostics=not_extendable(diagnostics)))
+    problems = [Problem(p.code, p.fields | {"of_model": True}) for p in result.diagnostics.problems]
+    result.diagnostics = replace(result.diagnostics, problems=tuple(problems))
     _add_users_sites(result, model, axes)
     _correct_for_model(result, model, terms)
     return result

@@ -2,6 +2,7 @@
 
 import inspect
 import sys
+from collections.abc import Collection
 
 import numpyro.distributions as dist
 from jax.typing import ArrayLike
@@ -27,14 +28,24 @@ def sites_started_by_user() -> set[str]:
 
     `Gibbs` fills the gaps with draws from the prior, and does not tell a block which are which.
     """
+    return set(_outermost_local(Gibbs.init.__qualname__, "init_params") or ())
+
+
+def sites_removed_by_user() -> Collection[str]:
+    """Return the sites that `extra_fields` names with "~z.", while `MCMC` stores a draw."""
+    function = "_collect_and_postprocess.<locals>.collect_and_postprocess"
+    return _outermost_local(function, "remove_sites") or ()
+
+
+def _outermost_local(function: str, variable: str) -> Collection[str] | None:
+    """Return a variable of the outermost running call of a function. Kernels may be nested."""
     frame = inspect.currentframe()
-    names = set()
+    value = None
     while frame:
-        # `Gibbs` kernels may be nested. The outermost, which is met last, has the user's values.
-        if frame.f_code is Gibbs.init.__code__:
-            names = set(frame.f_locals["init_params"] or ())
+        if frame.f_code.co_qualname == function:
+            value = frame.f_locals[variable]
         frame = frame.f_back
-    return names
+    return value
 
 
 def rebind_submodules() -> None:

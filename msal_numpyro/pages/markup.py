@@ -38,6 +38,7 @@ def table(frame: pd.DataFrame) -> str:
     corner = frame.index.name or frame.columns.name or ""
     rows = ["".join(element("th", name) for name in (corner, *frame.columns))]
     for name, cells in zip(frame.index, frame.itertuples(index=False), strict=True):
+        name = ", ".join(map(str, name)) if isinstance(name, tuple) else name
         rows.append(element("th", name) + "".join(element("td", cell) for cell in cells))
     head, *body = (f"<tr>{row}</tr>" for row in rows)
     content = f"<table><thead>{head}</thead><tbody>{''.join(body)}</tbody></table>"

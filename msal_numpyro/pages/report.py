@@ -38,8 +38,8 @@ _TERMS = "The terms are explained at the end."
 _KEYWORDS = f"In square brackets is the setting that would change each decision. {_TERMS}"
 _COMPARISON = (
     "The log2 of each cluster's share under {1} over that under {0}: 1 is a doubling, and -1 a "
-    "halving. The groups are the replicates. Shares sum to one, so when one cluster grows, all "
-    "others fall. Each interval holds singly, so among twenty clusters expect one false alarm."
+    "halving. The design is {2}. Shares sum to one, so when one cluster grows, all others fall. "
+    "Each interval holds singly; the p-values are adjusted for the false discovery rate."
 )
 # The tables' intervals have this probability, as the captions say.
 _PROBABILITY = 0.95
@@ -80,9 +80,11 @@ def page(
     if comparison is not None:
         levels = list(map(repr, comparison.attrs["levels"]))
         members = [", ".join(map(str, groups)) for groups in comparison.attrs["groups"]]
-        parts += [element("h2", "Comparison"), element("p", _COMPARISON.format(*levels))]
+        text = _COMPARISON.format(levels[0], " or ".join(levels[1:]), comparison.attrs["design"])
+        parts += [element("h2", "Comparison"), element("p", text)]
         parts += [bullets(map("{}: {}".format, levels, members))]
         changes = _with_intervals(comparison, "{:+.2f}").to_frame("log2 fold change")
+        changes["adjusted p-value"] = comparison["p_adjusted"].map("{:.2g}".format)
         parts += [figures.pop("comparison"), table(changes)]
     parts += [element("h2", "Checks"), *figures.values()]
     parts += [element("h2", "Terms"), glossary.explaining(" ".join([title, *lines, *problems]))]
@@ -102,9 +104,11 @@ def _omissions(result: Partition, comparison: pd.DataFrame | None) -> list[str]:
     """Return a warning if the comparison leaves out any of the groups."""
     if comparison is None:
         return []
-    first, second = comparison.attrs["groups"]
-    omitted = [str(name) for name in result._fit._group_names if name not in first + second]
-    text = f"The comparison leaves out the groups that have no condition: {', '.join(omitted)}."
+    compared = [name for groups in comparison.attrs["groups"] for name in groups]
+    omitted = [str(name) for name in result._fit._group_names if name not in compared]
+    text = (
+        f"The comparison leaves out the groups without a condition or rows: {', '.join(omitted)}."
+    )
     return [text] if omitted else []
 
 

@@ -98,9 +98,11 @@ def comparison(table: pd.DataFrame, *, ax: Axes | None = None) -> Figure:
     differs = np.flatnonzero((table["lower"] > 0) | (table["upper"] < 0))
     ax.plot(table["estimate"].iloc[differs], differs, "o", color=colour)
     ax.axvline(0, color="0.5", lw=0.8, zorder=0)
-    ax.set_yticks(range(len(table)), list(map(style.label_text, table.index)))
-    first, second = map(style.label_text, table.attrs["levels"])
-    ax.set(xlabel=f"log2 fold change, {second} over {first}", ylabel=table.index.name)
+    names = table.index.to_frame().astype(str).agg(", ".join, axis=1)
+    ax.set_yticks(range(len(table)), list(map(style.label_text, names)))
+    reference, *others = map(style.label_text, table.attrs["levels"])
+    label = f"log2 fold change, {' or '.join(others)} over {reference}"
+    ax.set(xlabel=label, ylabel=", ".join(table.index.names))
     return figure
 
 

@@ -27,8 +27,10 @@ def r_hat_and_ess(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return np.full(len(draws), np.nan), np.full(len(draws), np.nan)
     batches = np.array_split(draws, min(len(draws), 1 + draws.size // _BATCH_DRAWS))
     count = split(draws[0]).size
-    # Blom's normal scores replace the ranks. Single precision is ample for them, and faster.
-    scores = special.ndtri((np.arange(count) + 5 / 8) / (count + 1 / 4)).astype(np.float32)
+    # Blom's normal scores replace the ranks. Single precision is ample for them, and faster. Tied
+    # draws get their average rank, so there is a score for each half rank too.
+    ranks = np.arange(2 * count - 1) / 2
+    scores = special.ndtri((ranks + 5 / 8) / (count + 1 / 4)).astype(np.float32)
     r_hat, ess = np.concatenate(
         [_of_batch(split(batch), scores) for batch in batches], 1, dtype=float
     )
@@ -51,31 +53,37 @@ def split(draws: np.ndarray) -> np.ndarray:
 
 
 def _of_batch(halves: np.ndarray, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return R-hat and ESS from half chains, given the normal score of each rank."""
-    count = len(scores)
+    """Return R-hat and ESS from half chains, given the normal score of each half rank."""
+    count = halves[0].size
     # `order` holds positions in the flattened batch, which are the fastest kind of index.
     offsets = count * np.arange(len(halves))[:, None]
     order = np.argsort(halves.reshape(-1, count), 1) + offsets
     ordered = halves.take(order)
     bulk = np.empty(halves.shape, scores.dtype)
-    bulk.ravel()[order] = scores
+    bulk.ravel()[order] = scores[_doubled_ranks(ordered)]
 
     # R-hat for the tails ranks the distances from the median. Those of the ordered draws fall and
     # then rise, so a stable sort only has to merge two runs.
     median = ordered[:, count // 2 - 1 : count // 2 + 1].mean(1, keepdims=True)
     distances = np.abs(ordered - median)
-    by_distance = order.take(np.argsort(distances, 1, kind="stable") + offsets)
+    by_distance = np.argsort(distances, 1, kind="stable") + offsets
     tail = np.empty_like(bulk)
-    tail.ravel()[by_distance] = scores
-    # The two draws beside the median are equally far from it, so they share a rank.
-    tied = distances[:, count // 2 - 1] == distances[:, count // 2]
-    tail.ravel()[by_distance[tied, :2]] = special.ndtri(9 / 8 / (count + 1 / 4))
+    tail.ravel()[order.take(by_distance)] = scores[_doubled_ranks(distances.take(by_distance))]
 
-    # Tied draws and NaN would be ranked as if they moved.
+    # NaN would be ranked as if it moved.
     extent = np.ptp(halves, axis=-1)
     moves = ((extent > 0) & np.isfinite(extent)).all(-1)
     r_hat = np.maximum(scale_reduction(bulk), scale_reduction(tail))
     return np.where(moves, r_hat, np.inf), _ess(bulk)
+
+
+def _doubled_ranks(ordered: np.ndarray) -> np.ndarray:
+    """Return twice the average rank, from 0, of each value in rows that are sorted."""
+    is_first = np.ones(ordered.shape, bool)
+    is_first[:, 1:] = ordered[:, 1:] != ordered[:, :-1]
+    firsts = np.flatnonzero(is_first)
+    lengths = np.diff(firsts, append=ordered.size)
+    return np.repeat(2 * (firsts % ordered.shape[1]) + lengths - 1, lengths).reshape(ordered.shape)
 
 
 def _ess(draws: np.ndarray) -> np.ndarray:
@@ -88,7 +96,8 @@ def _ess(draws: np.ndarray) -> np.ndarray:
     power = np.mean(spectrum.real**2 + spectrum.imag**2, 1)
     covariance = fft.irfft(power, padded)[:, :length] / length
     within = covariance[:, :1] * length / (length - 1)
-    correlation = 1 - (within - covariance) / (covariance[:, :1] + means.var(1, ddof=1))
+    variance = np.maximum(covariance[:, :1] + means.var(1, ddof=1), 1e-30)
+    correlation = 1 - (within - covariance) / variance
     correlation[:, 0] = 1
     # The autocorrelations are summed in pairs, made monotone, up to the first negative pair.
     n_pairs = max((length - 1) // 2, 1)

@@ -24,7 +24,7 @@ def describe_clusters(clusters: Partition, merging: Merging, spelling: Spelling)
     decided: dict[str, str] = {"n_clusters": _merged(clusters, merging)}
     if "regularisation" in fit.settings:  # Only `cluster` decides the rest.
         decided = _decisions(fit) | decided
-    lines = [report.status(clusters.diagnostics)]
+    lines = [report.status(clusters.diagnostics), *report.as_read(fit)]
     lines += [
         spelled(Message(text, " [", Option(keyword), "]"), spelling)
         for keyword, text in decided.items()
@@ -54,8 +54,9 @@ def _decisions(fit: Fitted) -> dict[str, str]:
         if np.isfinite(limit)
     ]
     censored += [f"{name} row by row" for name in fit.settings.get("limits_by_row", ())]
+    further = " further" if fit.settings.get("reading", {}).get("arcsinh") else ""
     decided = {
-        "transform": f"Transformed: {str(fit._transform) or 'no column'}",
+        "transform": f"Transformed{further}: {str(fit._transform) or 'no column'}",
         "limits": f"Censored: {', '.join(censored) or 'no column'}",
         "rounding": report.rounded(fit),
         "set_aside": _strays(fit),

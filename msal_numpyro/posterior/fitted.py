@@ -3,7 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from itertools import compress
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,20 +15,18 @@ from msal_numpyro.model.group_weights import mean_group_pi
 from msal_numpyro.model.parameters import Parameters, take
 from msal_numpyro.model.prior import Prior
 from msal_numpyro.model.variant import Variant, variant_named
-from msal_numpyro.posterior import prediction
+from msal_numpyro.posterior import prediction, shares
 from msal_numpyro.posterior.diagnostics import Diagnostics
 from msal_numpyro.posterior.valleys import ValleyRule
 from msal_numpyro.tables import annotated, censoring
 from msal_numpyro.tables.frame_labels import FrameLabels
-from msal_numpyro.tables.labels import Label, read_groups
+from msal_numpyro.tables.labels import Label
 from msal_numpyro.tables.limits import check_memory
 from msal_numpyro.tables.new_limits import limits_for_rows
 from msal_numpyro.tables.observed import Observed
+from msal_numpyro.tables.per_row import new_groups
 from msal_numpyro.tables.table import Table, matching
 from msal_numpyro.tables.transforms import Transform, read_transform
-
-if TYPE_CHECKING:
-    from anndata import AnnData
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -197,7 +196,7 @@ class Fitted:
         """Return `_memberships` for new rows. `Result.predict` describes the arguments."""
         table, recorded = self._new_rows(data, limits)
         rows = self._transform.of_rows(recorded)
-        if groups is None and (column := self.settings.get("group_column")):
+        if groups is None and (column := self._group_column):
             groups = annotated.named_column(data, column)
         if groups is None:
             return prediction.memberships(self._ensemble, rows)
@@ -205,21 +204,27 @@ class Fitted:
             raise InputError("groups= needs a fit that was made with groups=.")
         if isinstance(groups, str) and annotated.named_column(data, groups) is not None:
             groups = annotated.named_column(data, groups)
-        if isinstance(groups, str) and groups == self.settings.get("group_column"):
+        if isinstance(groups, str) and groups == self._group_column:
             raise InputError(f"groups={groups!r} names no column of the new rows.")
-        if isinstance(groups, str | int | float | np.generic):
-            groups = [groups] * len(table.values)
-        group, names = read_groups(groups, len(table.values))
-        known = dict(zip(self._group_names, self._sites["group_pi"].mean((0, 1)), strict=True))
-        weights = np.array([known.get(name, self.params.pi) for name in names])
-        found = prediction.memberships(
-            self._ensemble, rows._replace(group=group).with_weights(weights)
+        group, positions = new_groups(
+            groups, table.frame_labels.rows, len(rows.x), self._group_names
         )
+        # A new group has the position -1, and starts from the common weights.
+        weights = np.vstack([self._sites["group_pi"].mean((0, 1)), self.params.pi])[positions]
+        rows = rows._replace(group=group)
+        found = prediction.memberships(self._ensemble, rows.with_weights(weights))
         concentration = np.median(self._sites["group_concentration"])
-        for number in [number for number, name in enumerate(names) if name not in known]:
-            own = group == number
-            found[own] = prediction.in_new_group(found[own], self.params.pi, concentration)
+        for index in compress(shares.rows_by_group(rows), np.less(positions, 0)):
+            before = found[index].sum(1)
+            after = shares.under_group_weights(
+                before, self.params.pi, np.ones(len(index)), concentration
+            )
+            found[index] *= (after / np.maximum(before, 1e-300))[:, None]
         return found
+
+    @property
+    def _group_column(self) -> str | None:
+        return self.settings.get("group_column") or self.settings.get("reading", {}).get("groups")
 
     def _table_like(self, data: object) -> Table:
         """Return the fitted columns of other data."""
@@ -233,20 +238,6 @@ class Fitted:
             numbers = shape[0] * (4 * len(names) + 2 * self.n_components)
             check_memory(numbers, f"{shape[0]:,} new rows", "Pass them in smaller batches.")
         return matching(data, names, self._named)
-
-    def _has_same_rows(self, adata: "AnnData") -> bool:
-        """Return whether an AnnData holds the rows that were fitted, in their order."""
-        rows = self._observed
-        if adata.n_obs != len(rows.x):
-            return False
-        # The fit may be of an embedding or of another table, which cannot be compared with X.
-        if not set(self.feature_names) <= set(adata.var_names):
-            index = self._frame_labels.rows
-            return (
-                index is None or isinstance(index, pd.RangeIndex) or index.equals(adata.obs_names)
-            )
-        is_exact = ~np.isnan(rows.uncensored())
-        return np.array_equal(self._table_like(adata).values[is_exact], rows.x[is_exact])
 
     def _new_rows(
         self, data: object, limits: object, *, imputing: bool = False

@@ -7,6 +7,8 @@ from typing import Any, TypeAlias
 
 import xarray as xr
 
+from msal_numpyro.errors import MSALWarning, warn
+
 # An `InferenceData` under ArviZ 0.x, and an `xarray.DataTree` from 1.0 on. No one type covers both.
 InferenceData: TypeAlias = Any
 
@@ -14,7 +16,7 @@ InferenceData: TypeAlias = Any
 def from_groups(groups: dict[str, xr.Dataset]) -> InferenceData:
     """Return the groups in the container that the installed ArviZ uses."""
     if int(version("arviz").partition(".")[0]) >= 1:
-        return xr.DataTree.from_dict(groups)
+        return xr.DataTree.from_dict({name: _without_slashes(x) for name, x in groups.items()})
     return _arviz().InferenceData(**groups)
 
 
@@ -25,6 +27,14 @@ def loo(idata: InferenceData) -> tuple[float, float, float]:
         found = _arviz().loo(idata, pointwise=True)
     elpd = found.elpd if hasattr(found, "elpd") else found.elpd_loo
     return float(elpd), float(found.se), float(found.pareto_k.max())
+
+
+def _without_slashes(data: xr.Dataset) -> xr.Dataset:
+    """A DataTree takes a slash, as `handlers.scope` puts in a name, for part of a path."""
+    names = {name: str(name).replace("/", ".") for name in {*data.variables} if "/" in str(name)}
+    if sites := [name for name in data.data_vars if name in names]:
+        warn(MSALWarning(f"ArviZ 1 takes no slash in a name, so in {sites} it is now a point."))
+    return data.rename(names)
 
 
 def _arviz() -> ModuleType:

@@ -9,13 +9,17 @@ import pandas as pd
 
 from msal_numpyro.errors import InputError
 from msal_numpyro.messages import Spelling
-from msal_numpyro.posterior import abundance, of_clusters
+from msal_numpyro.model.parameters import take
+from msal_numpyro.posterior import abundance, comparison, of_clusters, prediction, shares
 from msal_numpyro.posterior.diagnostics import Diagnostics
 from msal_numpyro.posterior.fitted import Fitted
 from msal_numpyro.tables.arguments import check_probability
 
 if TYPE_CHECKING:
     from msal_numpyro.posterior.report import Description
+
+# With this many draws, the variance among them is known to about a third.
+_IMPUTATIONS = 20
 
 
 class Partition(ABC):
@@ -95,11 +99,25 @@ class Partition(ABC):
                 parts.append(abundance.intervals(draws, prob, index))
         return pd.concat(parts)
 
+    @cached_property
+    def _group_counts(self) -> shares.GroupCounts:
+        fit = self._fit
+        rows = fit._modelled._replace(log_weight=None)
+        draws = prediction.evenly(fit._ensemble, _IMPUTATIONS)
+        imputations = (
+            (
+                self._by_cluster(prediction.memberships(take(draws, [d]), rows).sum(1)),
+                self._by_cluster(draws.pi[d]),
+            )
+            for d in range(len(draws.pi))
+        )
+        return shares.count_by_group(imputations, rows)
+
     def _abundance(self, prob: float) -> pd.DataFrame:
-        levels = [self._required_groups("abundance"), self.classes.tolist()]
-        index = pd.MultiIndex.from_product(levels, names=["group", self._noun])
-        shares = self._by_cluster(self._weight_draws)
-        return abundance.intervals(shares, check_probability("prob", prob), index)
+        groups = self._required_groups("abundance")
+        index = pd.Index(self.classes.tolist(), name=self._noun)
+        prob = check_probability("prob", prob)
+        return comparison.abundance_table(self._group_counts, groups, index, prob)
 
     def _required_groups(self, method: str) -> list:
         if not (names := self._fit._group_names):

@@ -24,8 +24,6 @@ _COST_OF_CENSORED_ROW = 16
 _DRAWS_IF_CENSORED = 24
 # Up to this many entries of all the sigmas, a row's time goes mostly to its Bessel functions.
 _USUAL_SIGMA_ENTRIES = 2000
-# The weights of clusters settle in a few steps of EM, and those of overlapping components in this.
-_EM_ITERATIONS = 50
 
 
 def in_chunks(
@@ -106,19 +104,6 @@ def memberships(draws: Parameters, observed: Observed) -> np.ndarray:
         return np.moveaxis(_responsibilities(draws, rows).mean(1), -1, 0)
 
     return by_rows(average, draws, observed)
-
-
-def in_new_group(found: np.ndarray, pi: np.ndarray, concentration: float) -> np.ndarray:
-    """Correct the `memberships` that were found under pi, for rows that form one new group.
-
-    The group's weights are estimated from its rows by EM, under their Dirichlet prior.
-    """
-    probabilities = found.sum(1)
-    ratio = np.ones_like(pi)
-    for _ in range(_EM_ITERATIONS):
-        counts = ratio * (1 / (probabilities @ ratio) @ probabilities)
-        ratio = (concentration * pi + counts) / pi / (concentration + len(found))
-    return found * ratio / (probabilities @ ratio)[:, None, None]
 
 
 def impute(draws: Parameters, observed: Observed) -> np.ndarray:

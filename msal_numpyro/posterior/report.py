@@ -92,8 +92,7 @@ def describe(fit: "Partition", spelling: Spelling = str) -> Description:
         lines.append(f"Your sites, in summary() and idata: {', '.join(sites)}")
     if result.selection is not None:
         lines.append(_choice(result.selection))
-    if found.missing_cells:
-        lines.append(f"{counted(found.missing_cells, 'missing cell')}, treated as latent")
+    lines += as_read(result)
     if found.censored_cells:
         lines.append(
             f"{counted(found.censored_cells, 'censored cell')}, known only to lie beyond a limit"
@@ -122,6 +121,18 @@ def extent(fit: Fitted) -> str:
     n_rows = fit._total_rows + int(np.sum(rows.copies - rows.fitted_copies))
     parts = [counted(n_rows, "row"), counted(len(fit.feature_names), "column")]
     return ", ".join(parts + [counted(len(fit._group_names), "group")] * bool(fit._group_names))
+
+
+def as_read(fit: Fitted) -> list[str]:
+    """Return lines on what the reader did to the values, and on the cells that are missing."""
+    reading = fit.settings.get("reading", {})
+    steps = ["compensated"] if reading.get("compensate") else []
+    if cofactor := reading.get("arcsinh"):
+        steps.append(f"arcsinh(x / {cofactor:g}) of every channel but scatter")
+    lines = [f"On reading: {', then '.join(steps)}"] if steps else []
+    if count := int(np.isnan(fit._observed.x).sum(1) @ fit._observed.copies):
+        lines.append(f"{counted(count, 'missing cell')}, taken as missing at random")
+    return lines
 
 
 def rounded(fit: Fitted) -> str:

@@ -24,10 +24,9 @@ from msal_numpyro.runtime.jax_options import program_options
 from msal_numpyro.sampler.chain import Chain, Draws, Layout, advance
 
 # The sampler's loops are small, so splitting one among threads or handing it to a library costs
-# more than it saves. XLA need not compile each small loop as a function of its own either, since
-# numerics/fusing.py already does that for whole updates.
+# more than it saves.
 _CPU_OPTIONS: dict[str, str | bool] = {
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,small-while-loop-hoisting",
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_multi_thread_eigen": False,
@@ -66,8 +65,10 @@ def jax_settings() -> Iterator[None]:
 
 def program(layout: Layout, mesh: Mesh | None, *arguments: object) -> Future[Compiled]:
     """Start to get `advance`, compiled for arguments like these, and return at once."""
+    # The rows are on the user's default device or mesh, and the program must run where they are.
     shapes = jax.tree.map(
-        lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=mesh and a.sharding), arguments
+        lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=getattr(a, "sharding", None)),
+        arguments,
     )
     leaves, tree = jax.tree.flatten(shapes)
     forking.note_jax_use()
@@ -135,7 +136,7 @@ def _kept(layout: Layout, mesh: Mesh | None, shapes: tuple) -> Compiled:
         return _compiled(layout, mesh, shapes)
     options = program_options()
     description = repr((layout, shapes, _CPU_OPTIONS, options))
-    device = jax.local_devices()[:1]
+    device = list({d for a in jax.tree.leaves(shapes) if a.sharding for d in a.sharding.device_set})
     # An entry that this JAX cannot load or store is no reason to fail.
     with suppress(Exception):
         if (entry := program_cache.read(description)) is not None:

@@ -57,7 +57,7 @@ class Placement:
         padded = np.full((self._length, *values.shape[1:]), fill, values.dtype)
         padded[self._places] = values
         if self.mesh is None:
-            return jax.device_put(padded, jax.local_devices()[0])
+            return jax.device_put(padded)
         sharding = NamedSharding(self.mesh, PartitionSpec(AXIS))
         global_shape = (self.mesh.size * self.rows_per_device, *values.shape[1:])
         return jax.make_array_from_process_local_data(sharding, padded, global_shape)

@@ -17,7 +17,7 @@ from msal_numpyro.errors import InputError
 from msal_numpyro.model.group_weights import GROUP_DIMS
 from msal_numpyro.model.mixture import sal_mixture
 from msal_numpyro.numerics import streams
-from msal_numpyro.numerics.numpyro_internals import sites_started_by_user
+from msal_numpyro.numerics.numpyro_internals import sites_removed_by_user, sites_started_by_user
 from msal_numpyro.sampler.moves.adaptation import Adaptation, initial_adaptation
 from msal_numpyro.sampler.posteriors import GivenPosterior, ModelPosterior, Posterior, Values
 from msal_numpyro.sampler.reading.audit import audit
@@ -217,7 +217,9 @@ class SALGibbs(MCMCKernel):
                 k: site["value"] for k, site in trace.items() if site["type"] == "deterministic"
             }
             latent = *self._structure(model_args, model_kwargs).variant.row_sites, "x_latent"
-            kept = {k: v for k, v in values.items() if self._keep_latent or k not in latent}
+            # NumPyro fails if it is told to remove a site that is not there.
+            dropped = set(() if self._keep_latent else latent) - set(sites_removed_by_user())
+            kept = {name: value for name, value in values.items() if name not in dropped}
             return kept | derived
 
         return stored

@@ -33,6 +33,18 @@ def named_column(data: object, name: str) -> pd.Series | None:
     return frame[name] if frame is not None and name in frame.columns else None
 
 
+def column_name(data: object, given: object) -> str | None:
+    """Return the name of the data's column that an argument names, or that it is."""
+    if isinstance(given, str):
+        return given
+    name = getattr(given, "name", None)
+    column = named_column(data, name) if isinstance(name, str) else None
+    is_same = column is not None and pd.Index(column.to_numpy()).equals(
+        pd.Index(np.asarray(given).ravel())
+    )
+    return name if is_same else None
+
+
 def column_or_values(data: object, argument: str, given: object) -> object:
     """Return an argument that has a value for each row, which may be given as a column's name."""
     if not isinstance(given, str):
@@ -46,7 +58,7 @@ def column_or_values(data: object, argument: str, given: object) -> object:
 
 
 def measurements(
-    data: object, layer: str | None, variables: object, without: Iterable[str] = ()
+    data: object, layer: str | None, variables: object, without: Iterable[str | None] = ()
 ) -> object:
     """Return the table to fit.
 
@@ -55,9 +67,10 @@ def measurements(
         without: the names of a frame's columns that describe the rows and are not measurements.
     """
     if is_anndata(data):
-        return _of_anndata(data, layer, variables)
+        return anndata_frame(data, layer, variables)
     if layer is not None:
         raise InputError(f"layer= is for an AnnData, and data is a {type(data).__name__}.")
+    without = [name for name in without if name is not None]
     if variables is None and not without:
         return data
     frame = as_frame(data)
@@ -65,10 +78,11 @@ def measurements(
         raise InputError("variables= needs an AnnData or a frame, whose columns have names.")
     if variables is not None:
         frame = frame.iloc[:, _positions(variables, frame.columns)]
-    return frame.drop(columns=list(without), errors="ignore")
+    return frame.drop(columns=without, errors="ignore")
 
 
-def _of_anndata(adata: "AnnData", layer: str | None, variables: object) -> pd.DataFrame:
+def anndata_frame(adata: "AnnData", layer: str | None, variables: object) -> pd.DataFrame:
+    """Return some variables of an AnnData as a frame. `fit` describes the arguments."""
     if layer is not None and layer not in adata.layers:
         raise InputError(f"layer={layer!r} is not among the layers {list(adata.layers)}.")
     matrix = adata.X if layer is None else adata.layers[layer]

@@ -1,5 +1,6 @@
 """Read the classes that the user knows for some rows, and name the components after them."""
 
+import datetime
 from collections.abc import Iterable
 from itertools import count, islice
 from numbers import Integral, Real
@@ -102,6 +103,11 @@ def plain_label(value: object) -> Label:
     """Convert a label from a NumPy or pandas type to a plain one."""
     if isinstance(value, bool | np.bool_):
         return bool(value)
+    # NumPy, pandas and Python each write a date or a duration in their own way.
+    if isinstance(value, np.datetime64 | datetime.date):
+        return str(pd.Timestamp(value)).removesuffix(" 00:00:00")
+    if isinstance(value, np.timedelta64 | datetime.timedelta):
+        return str(pd.Timedelta(value))
     if isinstance(value, Integral):
         return int(value)
     if isinstance(value, Real) and np.isfinite(float(value)):

@@ -43,6 +43,12 @@ class Observed(NamedTuple):
         """(n,): how often each row enters the likelihood."""
         return self.copies if self.used is None else self.used
 
+    @property
+    def informative_copies(self) -> np.ndarray:
+        """(n,): `copies`, but 0 for a row that has neither a value nor a known class."""
+        is_blank = np.isnan(self.x).all(1)
+        return self.copies * ~(is_blank if self.known is None else is_blank & (self.known < 0))
+
     @classmethod
     def between(cls, x: np.ndarray, low: np.ndarray, high: np.ndarray) -> "Observed":
         """Build the rows from the ends of each cell's interval. This is the inverse of `ends`."""

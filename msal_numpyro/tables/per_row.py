@@ -4,9 +4,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from msal_numpyro.errors import InputError
+from msal_numpyro.errors import DataWarning, InputError, warn
 from msal_numpyro.messages import RowNumber
 from msal_numpyro.problems import Problem
+from msal_numpyro.tables.labels import Label, read_groups
+from msal_numpyro.tables.names import near_match, positions_among
+from msal_numpyro.tables.table import Table
 
 # A little above this, float64 no longer holds every whole number.
 _MAX_COUNT = 1e15
@@ -38,6 +41,41 @@ def read_counts(counts: ArrayLike, num_rows: int) -> np.ndarray:
                 f"counts has {values[row]:g} ", RowNumber(row, within=True), f", which {reason}."
             )
     return values.astype(np.int64)
+
+
+def among_measurements(name: str, values: object, table: Table) -> list[Problem]:
+    """Return a problem if the argument `name` has the very values of a column that is fitted."""
+    values = np.asarray(values).ravel()
+    if values.dtype.kind not in "fiub":
+        return []
+    same = np.flatnonzero((table.values == values[:, None]).all(0))
+    return [
+        Problem("argument_is_fitted", {"argument": name, "column": table.names[j]}) for j in same
+    ]
+
+
+def new_groups(
+    groups: object, index: pd.Index | None, n_rows: int, fitted: list[Label]
+) -> tuple[np.ndarray, list[int]]:
+    """Check the groups of new rows, which are one for all or one for each.
+
+    Returns:
+        Each row's group, numbered from 0, and each group's position in `fitted`, or -1.
+    """
+    if not pd.api.types.is_list_like(groups):
+        groups = [groups] * n_rows
+    if isinstance(groups, pd.Series | pd.DataFrame) and misaligned("groups", groups, index):
+        is_shuffled = groups.index.is_unique and set(groups.index) == set(pd.Index(index))
+        if is_shuffled:
+            groups = groups.reindex(index)
+        Problem("misaligned_index", {"argument": "groups", "aligned": is_shuffled}).warn()
+    group, names = read_groups(groups, n_rows)
+    assert group is not None
+    positions = positions_among(names, fitted)
+    for name, position in zip(names, positions, strict=True):
+        if position < 0 and (near := near_match(name, fitted)) is not None:
+            warn(DataWarning(f"The group {name!a} was taken as new, though the fit has {near!a}."))
+    return group, positions
 
 
 def misaligned(name: str, values: object, index: pd.Index | None) -> list[Problem]:

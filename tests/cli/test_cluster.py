@@ -9,7 +9,6 @@ import pytest
 
 import msal_numpyro as msal
 from msal_numpyro.cli import main
-from msal_numpyro.cli.samples import read_sheet
 from tests.cli.conftest import Reached
 
 SHARES = {"a": 0.1, "b": 0.12, "c": 0.11, "d": 0.5, "e": 0.55, "f": 0.6}
@@ -65,10 +64,23 @@ def test_many_files_are_clustered_compared_and_replaced(samples, capsys):
     assert "median" in capsys.readouterr().out
 
     Path("out/labels_mine.csv").write_text("the user's own")
+    Path("out/labels_a.csv").write_text("the user's own, in place of the fit's")
     assert main(["cluster", "d.fcs", "--out", "out", "--overwrite", "--quiet"]) == 0
     assert sorted(path.name for path in Path("out").glob("*.csv")) == [
-        *("labels.csv", "labels_mine.csv", "summary.csv")
+        *("labels.csv", "labels_a.csv", "labels_mine.csv", "summary.csv")
     ]
+
+
+@pytest.mark.integration
+def test_the_report_tells_of_arcsinh_and_of_missing_cells(samples, capsys):
+    assert main(["cluster", "d.fcs", "--arcsinh", "5", "--out", "out"]) == 0
+    assert "arcsinh(x / 5) of every channel" in Path("out/report.html").read_text()
+    table = msal.datasets.load_faithful()
+    table.iloc[:3, 0] = np.nan
+    table.to_csv("gaps.csv", index=False)
+    assert main(["cluster", "gaps.csv", "--out", "gaps"]) == 0
+    assert "3 missing cells" in Path("gaps/report.html").read_text()
+    assert "3 missing cells" in capsys.readouterr().out
 
 
 def test_files_become_groups_with_their_channels_matched_by_name(samples):
@@ -94,6 +106,8 @@ def test_options_overrule_the_decisions(samples):
     [
         ("a.fcs odd.fcs", "", "a.fcs lacks the channel 'CD8', which odd.fcs has"),
         ("odd.fcs a.fcs --columns CD3,CD8", "", "a.fcs: --columns names ['CD8']"),
+        ("/", "", "is a directory"),
+        ("a.fcs b.fcs --pairs donor", "", "needs a sheet"),
         ("a.fcs a.fcs", "", "different names"),
         ("a.fcs --conditions sheet.csv", "", "several files"),
         ("a.fcs b.fcs d.fcs --conditions sheet.csv", "", "only one sample"),
@@ -110,19 +124,12 @@ def test_bad_input_is_refused_before_fitting(samples, arguments, sheet, message,
     assert message in capsys.readouterr().err
 
 
-def test_numbered_samples_are_not_mistaken_for_numbered_batches():
-    columns = {"batch": [1, 2, 1, 2], "sample": [4, 3, 2, 1], "condition": list("bbaa")}
-    pd.DataFrame(columns).to_csv("sheet.csv", index=False)
-    assert read_sheet("sheet.csv", [1, 2, 3, 4], []).to_dict() == {1: "a", 2: "a", 3: "b", 4: "b"}
+def test_a_pattern_that_the_shell_left_is_expanded(samples):
+    assert given_to_cluster("[ab].fcs")[2]["groups"].tolist() == ["a"] * 200 + ["b"] * 200
 
 
-def test_a_misspelt_sample_is_named():
-    Path("sheet.csv").write_text("name,condition\na,x\nb,x\nc,y\nd,y\nEE,y\n")
-    with pytest.warns(msal.DataWarning, match=r"no condition for \['e'\].*\['EE'\] match no"):
-        read_sheet("sheet.csv", list("abcde"), [])
-
-
-def test_a_word_among_the_first_samples_numbers_does_not_drop_it(tmp_path):
-    path = tmp_path / "sheet.csv"
-    path.write_text("name,condition,age\na,x,unknown\nb,x,31\nc,y,45\nd,y,52\n")
-    assert list(read_sheet(str(path), list("abcd"), []).index) == list("abcd")
+def test_a_name_too_long_for_its_labels_is_refused_before_fitting(samples, capsys):
+    write_sample("x" * 250 + ".fcs", 0.5)
+    with mock.patch.object(msal, "cluster", side_effect=Reached):
+        assert main(["cluster", "a.fcs", "x" * 250 + ".fcs"]) == 2
+    assert "too long" in capsys.readouterr().err

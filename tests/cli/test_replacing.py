@@ -12,7 +12,7 @@ from unittest import mock
 import pytest
 
 import msal_numpyro as msal
-from msal_numpyro.cli import folder, main, output
+from msal_numpyro.cli import folder, main
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="uses links and POSIX limits")
 MINE = {"notes.txt": "mine"}
@@ -33,7 +33,7 @@ def contents(directory):
 
 
 def swap():
-    with folder.replacing_fit(Path("out"), output.FIT_FILES) as staging:
+    with folder.held(Path("out")), folder.replacing_fit(Path("out"), ["merged.png"]) as staging:
         fill(staging, {name: text for name, text in NEW.items() if name not in MINE})
 
 
@@ -44,7 +44,6 @@ def earlier_fit(in_scratch, points, saved, tmp_path, monkeypatch):
     points.to_csv("t.csv", header=False, index=False)
     monkeypatch.setattr(msal, "fit", lambda *_, **__: msal.load(saved))
     monkeypatch.setattr("msal_numpyro.pages.pictures.pictures", lambda *_: [])
-    monkeypatch.setattr(folder, "_MAX_SWAP_SECONDS", 0)
     monkeypatch.setenv("HOME", str(tmp_path))
 
 
@@ -115,10 +114,26 @@ def test_any_spelling_of_the_directory_is_checked_and_only_the_fit_replaced(spel
     assert contents(tmp_path / "out") == OLD
     assert main([*command, "--overwrite"]) == 0
     after = contents(tmp_path / "out")
-    assert sorted(after) == ["fit.nc", "labels.csv", "notes.txt", "report.html", "summary.csv"]
-    assert after.items() & OLD.items() == MINE.items()
+    # The earlier fit left no record of its files, so its picture may be the user's.
+    assert set(after) == {*OLD, "report.html"}
+    assert dict(after.items() & OLD.items()) == MINE | {"merged.png": "old"}
     assert (tmp_path / "out/labels.csv").stat().st_mode & 0o777 == 0o600
     assert not {"~", "absent"} & set(os.listdir(tmp_path))
+
+
+def test_a_second_command_is_refused_and_harms_nothing(capsys):
+    with folder.held(Path("out")), folder.replacing_fit(Path("out"), ["merged.png"]) as staging:
+        fill(staging, {name: text for name, text in NEW.items() if name not in MINE})
+        assert main([*FIT, "--out", "out", "--overwrite"]) == 2
+    assert "Another msal command" in capsys.readouterr().err and contents("out") == NEW
+
+
+def test_only_the_files_that_a_fit_recorded_are_removed():
+    assert main([*FIT, "--out", "new", "--merge", "1"]) == 0
+    mine = dict.fromkeys(["comparison.csv", "abundance.csv", "labels_a.csv"], "mine")
+    fill("new", mine)
+    assert main([*FIT, "--out", "new", "--overwrite"]) == 0
+    assert "merged.png" not in contents("new") and mine.items() <= contents("new").items()
 
 
 def test_a_users_picture_and_a_linked_file_are_kept():

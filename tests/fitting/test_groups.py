@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpyro.infer import MCMC
-from scipy import sparse, special
+from scipy import sparse
 
 import msal_numpyro as msal
 from tests.conftest import BRIEF
@@ -119,6 +119,7 @@ def test_a_cluster_of_one_group_is_reported():
         ({"groups": [0, 1]}, "one entry for each"),
         ({"groups": [None] + [1] * 499}, "missing in row 0"),
         ({"groups": np.arange(500) % 2, "method": "em"}, "does not support groups"),
+        ({"groups": np.arange(500)}, "500 different values"),
         ({"layer": "counts"}, "for an AnnData"),
         ({"variables": ["z"]}, "'z'"),
     ],
@@ -154,7 +155,8 @@ def test_an_anndata_is_fitted_and_annotated(grouped, storage, tmp_path):
     # Other rows under the same names are predicted, and not given the fitted rows' labels.
     other = adata.to_memory()[::-1].copy()
     other.obs_names = adata.obs_names
-    clusters.annotate(other)
+    with pytest.warns(msal.DataWarning, match="as new rows"):
+        clusters.annotate(other)
     np.testing.assert_array_equal(other.obs["msal"].astype(int), clusters.labels[::-1])
     other.write_h5ad(tmp_path / "out.h5ad")
 
@@ -177,23 +179,19 @@ def test_the_kernel_samples_a_model_with_groups(x64):
     )
 
 
-@pytest.mark.slow
-def test_whole_comparisons_are_calibrated_and_find_a_threefold_change(figures):
-    conditions = {f"s{s}": s >= 6 for s in range(12)}
-    centres = np.array([[0, 0], [6, 0], [0, 5]])
-    excluded = {1: [], 3: []}
-    for seed, fold in enumerate([1] * 150 + [3] * 30):
-        rng = np.random.default_rng(seed)
-        logits = np.log([0.6, 0.35, 0.05]) + 0.3 * rng.normal(size=(12, 3))
-        logits[6:, 2] += np.log(fold)
-        frame, z = samples(special.softmax(logits, 1), 500, rng)
-        frame[["a", "b"]] += centres[z] - CENTRES[z]
-        with warnings.catch_warnings(action="ignore"):
-            clusters = msal.cluster(
-                frame, 3, groups="sample", n_components=3, max_rows=1500, **BRIEF
-            )
-        changes = clusters.compare(conditions).loc[clusters.predict(centres)]
-        excluded[fold].append((changes["lower"] > 0) | (changes["upper"] < 0))
-    false_alarms, power = np.mean(excluded[1]), np.mean(excluded[3], 0)[2]
-    figures(false_alarms=false_alarms, power=power)
-    assert 0.02 < false_alarms < 0.08 and power >= 0.85
+def test_predict_aligns_groups_and_knows_a_number_in_text():
+    frame = samples([[0.8, 0, 0.2], [0.2, 0, 0.8]], 150, np.random.default_rng(0))[0]
+    frame["sample"] = np.repeat([1, 2], 150)
+    result = msal.fit(frame, 2, groups=frame["sample"], **BRIEF)
+    assert result.feature_names == ("a", "b")
+    x = frame[["a", "b"]]
+    found = result.predict_proba(x, groups=frame["sample"].astype(str))
+    np.testing.assert_allclose(found, result.probabilities)
+    with pytest.warns(msal.DataWarning, match="aligned"):
+        found = result.predict_proba(x, groups=frame["sample"].sample(frac=1, random_state=0))
+    np.testing.assert_allclose(found, result.probabilities)
+    with pytest.warns(msal.DataWarning, match="'001' was taken as new, though the fit has 1"):
+        result.predict(x, groups="001")
+    with pytest.warns(msal.DataWarning) as caught:
+        msal.fit(frame[["a", "sample"]].to_numpy(), 1, groups=frame["sample"].to_numpy(), **BRIEF)
+    assert any("'x2' has the same values as groups" in str(one.message) for one in caught)

@@ -10,7 +10,8 @@ from msal_numpyro.numerics.fusing import fused, fusing_allowed
 pytestmark = pytest.mark.usefixtures("x64")
 
 VALUES = np.array([3.0, 1.0, 2.0])
-FUSES = jax.default_backend() == "cpu" and jax.__version_info__[:2] <= fusing._LAST_TESTED_JAX
+# Under a JAX too new for `fused`, these tests fail, so that the loss of speed is noticed.
+FUSES = jax.default_backend() == "cpu"
 
 
 @fusing_allowed()

@@ -30,6 +30,15 @@ def test_r_hat_and_ess_are_those_of_arviz(chains, length, memory, apart, seed):
     np.testing.assert_allclose(ess, az.ess(data)["v"], 0.02)
 
 
+@pytest.mark.parametrize("step", [0.5, 2.0])
+def test_tied_draws_get_their_average_rank(step):
+    draws = np.round(np.random.default_rng(0).normal(size=(4, 300)) / step)
+    data = xr.Dataset({"v": (("chain", "draw"), draws)})
+    r_hat, ess = r_hat_and_ess(draws[None])
+    np.testing.assert_allclose(r_hat, az.rhat(data)["v"], 1e-4)
+    np.testing.assert_allclose(ess, az.ess(data)["v"], 0.02)
+
+
 def test_a_parameter_has_the_same_figures_in_any_batch():
     draws = np.random.default_rng(0).normal(size=(70, 4, 501)).cumsum(-1)
     alone = np.concatenate([r_hat_and_ess(one[None]) for one in draws], 1)

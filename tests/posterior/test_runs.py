@@ -50,6 +50,13 @@ def test_numpyros_own_log_likelihood_explains_itself(run):
         log_likelihood(run.sampler.model, run.get_samples())
 
 
+@pytest.mark.filterwarnings("ignore:ArviZ 1 takes no slash")
+def test_a_site_may_be_named_by_a_scope(fitted):
+    draws = {name: fitted.idata.posterior[name].to_numpy() for name in ("mu", "alpha", "sigma")}
+    posterior = msal.to_arviz(draws | {"batch/shift": draws["mu"][..., 0, :1]}).posterior
+    assert {"batch/shift", "batch.shift"} & set(posterior.data_vars)
+
+
 def test_a_users_own_sites_are_left_alone(fitted):
     draws = {name: value.to_numpy() for name, value in fitted.idata.posterior.items()}
     own = {name: np.arange(4 * 500 * 3.0).reshape(4, 500, 3) for name in ("w", "counts", "z")}

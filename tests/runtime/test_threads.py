@@ -94,3 +94,15 @@ def test_spare_components_and_columns_leave_the_posterior_as_it_is(study, monkey
     assert not np.array_equal(padded.params.mu, exact.params.mu)
     names = ("pi", "mu", "alpha", "sigma", "pooling", "log_volume")
     assert largest_score(exact.idata, padded.idata, names) < LIMIT
+
+
+@pytest.mark.integration
+def test_a_fit_runs_on_the_users_default_device():
+    script = """
+import jax, msal_numpyro as msal
+jax.config.update("jax_default_device", jax.devices()[1])
+assert msal.fit(msal.datasets.load_faithful(), 2).converged
+"""
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
+    for _ in ("compiled", "from the cache"):
+        subprocess.run([sys.executable, "-c", script], env=environment, check=True)

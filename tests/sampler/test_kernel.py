@@ -46,7 +46,7 @@ def test_sequential_chains_with_thinning_extra_fields_and_a_continued_run(study,
     x, prior = study[0], Prior.from_data(study[0], 2)
     lengths = {"num_warmup": 100, "num_samples": 200, "thinning": 2}
     mcmc = MCMC(SALGibbs(sal_mixture), **lengths, num_chains=2, chain_method="sequential")
-    mcmc.run(jax.random.key(0), x, prior, extra_fields=("nearest", "z.w"))
+    mcmc.run(jax.random.key(0), x, prior, extra_fields=("nearest", "z.w", "~z.w"))
     first, extra = mcmc.get_samples(True), mcmc.get_extra_fields(True)
     assert set(first) == set(SITES)
     assert extra["log_likelihood"].shape == (2, 100)

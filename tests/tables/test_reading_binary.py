@@ -110,6 +110,11 @@ def test_bad_parquet_tables_are_refused(tmp_path):
             read_table(tmp_path / "t", **options)
 
 
+def test_a_named_index_is_no_measurement(tmp_path):
+    pd.DataFrame({"a": [0.5, 1.5]}, pd.Index([7, 3], name="plot")).to_parquet(tmp_path / "t.pq")
+    assert read_table(tmp_path / "t.pq")["plot"].tolist() == ["7", "3"]
+
+
 def test_every_unnamed_level_of_an_index_is_text(tmp_path):
     frame = pd.DataFrame({"a": [0.5, 1.5]}, index=pd.MultiIndex.from_tuples([(7, 20), (3, 10)]))
     frame.to_parquet(tmp_path / "t.parquet")

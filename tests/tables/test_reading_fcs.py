@@ -16,6 +16,14 @@ SPILLED = TRUE @ [[1, 0, 0], [0, 1, 0.25], [0, 0.125, 1]]
 SPILLOVER = "2,FL2-A,FL1-A,1,0.125,0.25,1"
 
 
+def test_scatter_is_told_from_markers_with_like_names(read):
+    scatter = ["BSC-A", "FSC-A", "FSCA", "VSSC-H", "SSC-B-A", "FS Lin", "FSC1", "FSC_Area"]
+    markers = ["FSCN1", "BSCL2", "CD4"]
+    channels = [{"N": name} for name in scatter + markers]
+    table = read(fcs_bytes([[50] * 11, [60] * 11], channels), arcsinh=5)
+    assert table.columns[table.iloc[0] == 50].tolist() == scatter
+
+
 @pytest.mark.parametrize("version", ["2.0", "3.0", "3.1"])
 @pytest.mark.parametrize("order", "<>")
 @pytest.mark.parametrize("bits", [16, 24, 32])

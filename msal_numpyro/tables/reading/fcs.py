@@ -19,7 +19,13 @@ BOOKKEEPING = re.compile(
     r"|hdr-(t|v|ce|se)|event\W*(|count|id|no|num\w*)|index",
     re.IGNORECASE,
 )
-SCATTER = re.compile(r"(?<![a-z])[bv]?(fsc|ssc)|^[fs]s(?![a-z])|scatter", re.IGNORECASE)
+# Sony calls side scatter back scatter. A pulse's area, height or width may follow with no hyphen,
+# but any other letter makes it a marker, such as FSCN1.
+SCATTER = re.compile(
+    r"(?<![a-z])[bv]?[fsb]sc([ahw]|lin|log|int|peak|tof|area|height|width)?(?![a-z])"
+    r"|^[fs]s(?![a-z])|scatter",
+    re.IGNORECASE,
+)
 SPILLOVER_KEYWORDS = ("$SPILLOVER", "SPILL", "$SPILL", "SPILLOVER")
 # Inverting a matrix that is worse conditioned would leave fewer than four correct digits.
 MAX_CONDITION_NUMBER = 1e12

@@ -15,7 +15,7 @@ UNNAMED_INDEX_LEVEL = re.compile(r"__index_level_[0-9]+__|__null_dask_index__")
 
 
 def parquet_grid(content: bytes) -> Grid:
-    """Return the columns, with the unnamed levels of a pandas index first, as text."""
+    """Return the columns, with a pandas index as text. Its unnamed levels come first."""
     try:
         file = pq.ParquetFile(pa.BufferReader(content))
         n_cells = file.metadata.num_rows * file.metadata.num_columns
@@ -34,6 +34,9 @@ def parquet_grid(content: bytes) -> Grid:
     levels = [as_text(columns.pop(name)) for name in names if UNNAMED_INDEX_LEVEL.fullmatch(name)]
     level_names = distinct([*columns, *[ROW_NAME] * len(levels)])[len(columns) :]
     columns = dict(zip(level_names, levels, strict=True)) | columns
+    # A named index labels the rows too, and must not pass for a measurement.
+    index = (table.schema.pandas_metadata or {}).get("index_columns", [])
+    columns |= {name: as_text(columns[name]) for name in columns if name in index}
     return Grid(columns, texts=frozenset(columns))
 
 

@@ -1,0 +1,133 @@
+"""Each cluster's rows in each group, counted so that one group does not borrow from another.
+
+The model draws the groups' weights around common ones, which helps it to label rows. But that also
+pulls every group's share towards the rest, and so would shrink any change between conditions.
+"""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from msal_numpyro.problems import Problem
+from msal_numpyro.tables.observed import Observed
+
+# The weights of separate clusters settle in a few steps of EM. Overlapping ones may take this many.
+_MAX_EM_STEPS = 100
+# EM stops once no count changes by more than this fraction of its Poisson standard deviation.
+_EM_TOLERANCE = 0.005
+# With this many draws, each end of a 95% interval has 50 beyond it.
+_SHARE_DRAWS = 2000
+# A cluster with this fraction of its abundance in one group is reported.
+_IN_ONE_GROUP = 0.9
+# Fewer rows than this may all lie in one group by chance.
+_MIN_ROWS_IN_ONE_GROUP = 10
+
+
+class GroupCounts(NamedTuple):
+    """Counts of shape (imputations, groups, clusters). An imputation is one draw of the mixture.
+
+    Attributes:
+        expected: the sum of the rows' probabilities.
+        variance: the variance of the true count around that, from the doubt about single rows.
+    """
+
+    expected: np.ndarray
+    variance: np.ndarray
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """(groups,): the number of rows in each group, apart from blank ones."""
+        return self.expected[0].sum(1).round()
+
+
+def under_group_weights(
+    probabilities: np.ndarray, weights: np.ndarray, copies: np.ndarray, concentration: float = 1.0
+) -> np.ndarray:
+    """Return the probabilities of one group's rows under its own weights, which EM estimates.
+
+    Args:
+        probabilities: (n, k), under the common `weights`.
+        copies: (n,), how often each row was seen.
+        concentration: how many rows the common weights count for.
+    """
+    weights = np.maximum(weights, np.finfo(float).tiny)
+    ratio = np.ones_like(weights)
+    counts = np.zeros_like(weights)
+    for _ in range(_MAX_EM_STEPS):
+        previous = counts
+        counts = ratio * (copies / (probabilities @ ratio) @ probabilities)
+        if (np.abs(counts - previous) <= _EM_TOLERANCE * np.sqrt(counts + 1)).all():
+            break
+        ratio = (concentration + counts / weights) / (concentration + copies.sum())
+    return probabilities * ratio / (probabilities @ ratio)[:, None]
+
+
+def rows_by_group(rows: Observed) -> list[np.ndarray]:
+    """Return the positions of each group's rows. Rows without groups are one."""
+    if rows.group is None:
+        return [np.arange(len(rows.x))]
+    ends = np.cumsum(np.bincount(rows.group))
+    return np.split(np.argsort(rows.group, kind="stable"), ends[:-1])
+
+
+def count_by_group(
+    imputations: Iterable[tuple[np.ndarray, np.ndarray]], rows: Observed
+) -> GroupCounts:
+    """Count each cluster's rows in each group.
+
+    Args:
+        imputations: for each, the rows' probabilities of each cluster, (n, k), and the common
+            weights under which they were found, (k,).
+        rows: the rows, with their groups.
+    """
+    copies = rows.informative_copies
+    groups = rows_by_group(rows)
+    found = []
+    for probabilities, weights in imputations:
+        for index in groups:
+            p = under_group_weights(probabilities[index], weights, copies[index])
+            found.append([copies[index] @ p, copies[index] @ (p * (1 - p))])
+    counts = np.reshape(found, (-1, len(groups), 2, len(weights)))
+    return GroupCounts(counts[:, :, 0], counts[:, :, 1])
+
+
+def share_draws(counts: GroupCounts) -> np.ndarray:
+    """Return (draws, groups, clusters): draws of each share under Jeffreys's prior.
+
+    Rows whose labels are in doubt tell a share less well. By Louis's (1982) formula they lose the
+    fraction of the information that is `variance` over the binomial variance.
+    """
+    expected = counts.expected
+    others = np.maximum(counts.sizes[:, None] - expected, 0)
+    binomial = expected * others / np.maximum(counts.sizes[:, None], 1)
+    retained = np.maximum(1 - counts.variance / (binomial + 0.5), 0)
+    shape = _SHARE_DRAWS // len(expected), *expected.shape
+    draws = np.random.default_rng(0).beta(retained * expected + 0.5, retained * others + 0.5, shape)
+    return draws.reshape(-1, *expected.shape[1:])
+
+
+def in_one_group(
+    probabilities: np.ndarray, rows: Observed, groups: Sequence, names: Sequence, noun: str
+) -> list[Problem]:
+    """Return a problem for each cluster that lies almost wholly in one of the groups."""
+    copies = rows.informative_copies
+    counts = np.array([copies[index] @ probabilities[index] for index in rows_by_group(rows)])
+    if np.count_nonzero(counts.sum(1)) < 2:
+        return []
+    # Shares are compared and not counts, so that a large group does not stand out by its size.
+    shares = counts / np.maximum(counts.sum(1, keepdims=True), 1)
+    fractions = shares / np.maximum(shares.sum(0), 1e-300)
+    is_confined = (fractions.max(0) >= _IN_ONE_GROUP) & (counts.sum(0) >= _MIN_ROWS_IN_ONE_GROUP)
+    return [
+        Problem(
+            "cluster_in_one_group",
+            {
+                "noun": noun,
+                "name": names[int(k)],
+                "group": groups[int(fractions[:, k].argmax())],
+                "fraction": fractions[:, k].max(),
+            },
+        )
+        for k in np.flatnonzero(is_confined)
+    ]
