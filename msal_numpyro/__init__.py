@@ -21,24 +21,22 @@ from msal_numpyro.errors import (
 # Compiled programs are cached under a fingerprint of the package's source. It is taken on import,
 # since an upgrade may later replace the files on disk while this process runs.
 from msal_numpyro.runtime import source as _source  # noqa: F401
+from msal_numpyro.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from msal_numpyro import datasets, distributions, plots
-    from msal_numpyro.clusters import Clusters
+    from msal_numpyro.api.cluster import cluster
+    from msal_numpyro.api.fit import fit, select
+    from msal_numpyro.api.fit_model import fit_model
+    from msal_numpyro.api.selection import Selection
     from msal_numpyro.estimator import SALMixture
-    from msal_numpyro.fitting.clustering import cluster
-    from msal_numpyro.fitting.entry import fit, select
-    from msal_numpyro.fitting.selection_table import Selection
-    from msal_numpyro.fitting.user_fit import fit_model
     from msal_numpyro.model.hierarchy import LearnedPrior
     from msal_numpyro.model.mixture import marginal_sal_mixture, sal_mixture
     from msal_numpyro.model.prior import Prior
     from msal_numpyro.posterior.runs import to_arviz
-    from msal_numpyro.result import Result, load
+    from msal_numpyro.results import Clusters, Result, load
     from msal_numpyro.sampler.kernel import SALGibbs
     from msal_numpyro.tables.reading import read_table
-
-__version__ = "0.1.0"
 
 __all__ = [
     "Clusters",
@@ -73,21 +71,21 @@ __all__ = [
 
 # Each of these names is imported from its module when it is first used.
 _MODULE_OF = {
-    "Clusters": "clusters",
+    "Clusters": "results",
     "LearnedPrior": "model.hierarchy",
     "Prior": "model.prior",
-    "Result": "result",
+    "Result": "results",
     "SALGibbs": "sampler.kernel",
     "SALMixture": "estimator",
-    "Selection": "fitting.selection_table",
-    "cluster": "fitting.clustering",
-    "fit": "fitting.entry",
-    "fit_model": "fitting.user_fit",
-    "load": "result",
+    "Selection": "api.selection",
+    "cluster": "api.cluster",
+    "fit": "api.fit",
+    "fit_model": "api.fit_model",
+    "load": "results",
     "marginal_sal_mixture": "model.mixture",
     "read_table": "tables.reading",
     "sal_mixture": "model.mixture",
-    "select": "fitting.entry",
+    "select": "api.fit",
     "to_arviz": "posterior.runs",
 }
 

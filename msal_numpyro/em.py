@@ -27,7 +27,7 @@ _CANCELLATION_DISTANCE = 1e-4
 _SINGULAR_DISTANCE = 1e-6
 
 
-class Estimate(NamedTuple):
+class EMEstimate(NamedTuple):
     """The outcome of a run of EM.
 
     Attributes:
@@ -51,7 +51,7 @@ def peak_numbers(num_rows: int, p: int, n_components: int) -> int:
     return num_rows * (2 * p + max(k_means, m_step))
 
 
-def estimate(x: np.ndarray, n_components: int, rng: np.random.Generator) -> Estimate:
+def estimate(x: np.ndarray, n_components: int, rng: np.random.Generator) -> EMEstimate:
     """Run from the k-means partition of standardised rows, and from random ones if that fails."""
 
     def within_sum_of_squares(labels: np.ndarray) -> float:
@@ -75,7 +75,7 @@ def estimate(x: np.ndarray, n_components: int, rng: np.random.Generator) -> Esti
     )
 
 
-def iterate(x: np.ndarray, params: Parameters) -> Estimate:
+def iterate(x: np.ndarray, params: Parameters) -> EMEstimate:
     """Alternate E and M steps from `params`, until the log-likelihood has converged."""
     p = x.shape[1]
     path = []
@@ -89,7 +89,7 @@ def iterate(x: np.ndarray, params: Parameters) -> Estimate:
         converged = _has_converged(path)
         if converged or len(path) > MAX_ITERATIONS:
             at_pole = p > 1 and gig.chi.min() < _SINGULAR_DISTANCE
-            return Estimate(params, np.array(path), converged, bool(at_pole))
+            return EMEstimate(params, np.array(path), converged, bool(at_pole))
         inverse_w = gig.moment(-1)
         # The recurrence of the Bessel function gives E[w] from E[1 / w]. Its terms cancel for rows
         # close to mu, so those are computed directly.

@@ -12,7 +12,7 @@ from sklearn.base import BaseEstimator, DensityMixin
 from sklearn.utils import Tags, check_random_state, get_tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from msal_numpyro.fitting.entry import fit
+from msal_numpyro.api.fit import fit
 from msal_numpyro.model.moments import component_moments
 from msal_numpyro.model.parameters import factored
 from msal_numpyro.model.prior import Prior

@@ -13,11 +13,13 @@ from msal_numpyro.errors import InputError
 from msal_numpyro.files import replacing, user_path
 from msal_numpyro.posterior import comparison
 from msal_numpyro.posterior.count_regression import fold_changes
+from msal_numpyro.posterior.decisions import describe
+from msal_numpyro.posterior.diagnostics import Diagnostics
 from msal_numpyro.posterior.partition import Partition
 from msal_numpyro.tables import annotating
 from msal_numpyro.tables.arguments import check_probability
 from msal_numpyro.tables.design import read_design
-from msal_numpyro.tables.table import Table
+from msal_numpyro.tables.new_rows import read_new_rows
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -28,11 +30,40 @@ if TYPE_CHECKING:
 _PAGE_TYPES = (("text/html", None), (None, None))
 
 
-class Labelling(Partition):
+class Labelling:
     """The base of `Result` and `Clusters`. In a `Result`, each component is a cluster.
 
     Below, n is the number of rows and k the number of clusters.
     """
+
+    def __init__(self, partition: Partition) -> None:
+        # This is the package's own record. It is no part of the interface, and may change.
+        self.partition = partition
+
+    @property
+    def classes(self) -> np.ndarray:
+        """(k,): the labels, which are 0 to k - 1 by falling weight, or the user's names."""
+        return self.partition.classes
+
+    @property
+    def diagnostics(self) -> Diagnostics:
+        """The checks of convergence, and any problems that were found."""
+        return self.partition.diagnostics
+
+    @property
+    def converged(self) -> bool:
+        """Whether the convergence rule was met. If not, `diagnostics` says why."""
+        return self.diagnostics.converged
+
+    @property
+    def probabilities(self) -> np.ndarray:
+        """(n, k): each row's probability of each of `classes`, averaged over the posterior."""
+        return self.partition.probabilities
+
+    @cached_property
+    def labels(self) -> np.ndarray:
+        """(n,): each row's likeliest label."""
+        return self.classes[self.probabilities.argmax(1)]
 
     @cached_property
     def uncertainty(self) -> np.ndarray:
@@ -68,7 +99,7 @@ class Labelling(Partition):
         Returns:
             (n, k), with the columns in the order of `classes`.
         """
-        return self._by_cluster(self._fit._memberships_of(data, limits, groups).sum(1))
+        return self.partition.predict(read_new_rows(self.partition.fit.table, data, limits, groups))
 
     def abundance(self, prob: float = 0.95) -> pd.DataFrame:
         """Tabulate each cluster's share of each group, after a fit with `groups=`.
@@ -80,7 +111,7 @@ class Labelling(Partition):
             A frame of `estimate`, `lower` and `upper`, with a row for each group and cluster.
             The estimates of one group sum to 1.
         """
-        return self._abundance(prob)
+        return comparison.abundance_table(self.partition, check_probability("prob", prob))
 
     def compare(
         self,
@@ -114,15 +145,14 @@ class Labelling(Partition):
         Raises:
             InputError: a condition has only one group, or the design confounds the conditions.
         """
-        groups = self._required_groups("compare")
         prob = check_probability("prob", prob)
-        has_rows = comparison.groups_with_rows(self._group_counts, groups)
+        groups = self.partition.fit.table.groups
+        counts = self.partition.group_counts
+        has_rows = comparison.groups_with_rows(counts, groups)
         design = read_design(groups, has_rows, conditions, pairs, covariates, reference)
-        counts = self._group_counts
-        changes = fold_changes(
-            counts.expected[:, design.groups], counts.sizes[design.groups], design, prob
-        )
-        index = pd.Index(self.classes.tolist(), name=self._noun)
+        compared = counts.expected[:, design.groups], counts.sizes[design.groups]
+        changes = fold_changes(*compared, design, prob)
+        index = self.partition.index
         return comparison.comparison_table(changes, design, groups, index, "log2({1} / {0})")
 
     def annotate(self, adata: "AnnData", key: str = "msal", *, groups: object = None) -> None:
@@ -139,14 +169,14 @@ class Labelling(Partition):
             groups: as for `predict`, if these are other rows than the fit's.
         """
         annotating.check_key(adata, key)
-        fit = self._fit
-        fitted = Table(fit._observed.uncensored(), fit.feature_names, fit._named, fit._frame_labels)
-        positions = annotating.fitted_positions(adata, fitted, fit.settings.get("layer"))
+        fit = self.partition.fit
+        table = fit.table
+        positions = annotating.fitted_positions(adata, table)
         if positions is not None:
             found = self.probabilities[positions]
         else:
-            if groups is None and fit._group_names and fit._group_column not in adata.obs:
-                groups = annotating.column_of_groups(adata, fit._group_names)
+            if groups is None and table.groups and table.group_column not in adata.obs:
+                groups = annotating.column_of_groups(adata, table.groups)
             found = self.predict_proba(adata, groups=groups)
         settings = {name: fit.settings[name] for name in ("family", "n_components", "seed")}
         annotating.write_labels(
@@ -187,11 +217,30 @@ class Labelling(Partition):
                 "A browser can print it as a PDF."
             )
         comparison = None if conditions is None else self.compare(conditions)
-        content = report.page(self, pictures.pictures(self, comparison), comparison)
+        content = report.page(
+            self.partition, pictures.pictures(self.partition, comparison), comparison
+        )
         with replacing(path) as temporary:
             temporary.write_bytes(content)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one NetCDF file, which `load` restores and ArviZ opens. It includes the data.
+
+        Args:
+            path: the file. An earlier one is replaced only once the new one is complete.
+        """
+        from msal_numpyro import storage  # This imports xarray.
+
+        storage.save(self.partition, path)
+
+    def __repr__(self) -> str:
+        return describe(self.partition).as_text()
+
+    def __reduce__(self) -> tuple:
+        # Whatever else has been worked out from the record may be large, and is left behind.
+        return type(self), (self.partition,)
 
     def _repr_html_(self) -> str:
         from msal_numpyro.pages import markup
 
-        return markup.overview(self._description())
+        return markup.overview(describe(self.partition))

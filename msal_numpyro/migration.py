@@ -7,7 +7,7 @@ import numpy as np
 
 from msal_numpyro.posterior import prediction
 from msal_numpyro.posterior.criteria import pointwise
-from msal_numpyro.posterior.fitted import Fitted
+from msal_numpyro.posterior.record import Fit
 from msal_numpyro.problems import Cause, Problem
 
 # A row's log-likelihood is worked out again to within this, whatever its rounding or censoring.
@@ -31,29 +31,27 @@ def upgraded(record: dict[str, Any], version: int) -> dict[str, Any]:
     return record
 
 
-def mend_lost_transform(fit: Fitted) -> bool:
+def with_its_transform(fit: Fit) -> Fit:
     """Mend a fit with groups that `extend` labelled without its transform, and warn of it.
 
-    Returns:
-        Whether the fit had that fault.
+    Any other fit is returned as it is.
     """
     if not all(fit.settings.get(name) for name in ("groups", "transform", "extensions")):
-        return False
-    rows = fit._modelled
-    memberships = prediction.memberships(fit._ensemble, rows)
-    if np.allclose(memberships, fit._memberships, atol=1e-3):
-        return False
+        return fit
+    rows = fit.modelled
+    memberships = prediction.memberships(fit.ensemble, rows)
+    if np.allclose(memberships, fit.memberships, atol=1e-3):
+        return fit
     # One such extension drew on the right scale. A second one did not, and then the saved
     # log-likelihood is that of the untransformed rows.
-    terms = pointwise(fit.params, rows)[:, 0] + fit._transform.log_jacobian(fit._observed)
-    error = abs(rows.fitted_copies @ terms - fit.log_likelihood) / fit._total_rows
+    terms = pointwise(fit.params, rows)[:, 0] + fit.table.transform.log_jacobian(fit.table.rows)
+    error = abs(rows.fitted_copies @ terms - fit.criteria.log_likelihood) / fit.table.total_rows
     problem = Problem("lost_transform", {"mended": bool(error < _LOG_LIKELIHOOD_ERROR)})
     problem.warn()
     problems = [one for one in fit.diagnostics.problems if one.code != "cluster_in_one_group"]
     problems += [] if problem.fields["mended"] else [problem]
-    fit.diagnostics = replace(fit.diagnostics, problems=tuple(problems))
-    fit._memberships = memberships
-    return True
+    diagnostics = replace(fit.diagnostics, problems=tuple(problems))
+    return replace(fit, diagnostics=diagnostics, stated_memberships=memberships)
 
 
 def _problems(diagnostics: dict[str, Any]) -> list[dict[str, object]]:

@@ -331,6 +331,10 @@ _WORDING: Mapping[type[MSALWarning], Mapping[str, Callable[..., Sequence[object]
         ],
     },
     MSALWarning: {
+        "divergences": lambda fraction: [
+            f"NUTS diverged in {fraction:.0%} of the draws of your sites, so their intervals may "
+            "be biased. See diverging in idata.sample_stats, and try a non-centred model."
+        ],
         "failed_candidates": lambda count, error: [
             f"{count} candidate(s) could not be fitted; see the table. ",
             *(Option(**part) if isinstance(part, dict) else part for part in error),

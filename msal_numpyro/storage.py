@@ -12,16 +12,21 @@ import xarray as xr
 
 from msal_numpyro.errors import InputError
 from msal_numpyro.files import replacing, user_path
-from msal_numpyro.migration import upgraded
+from msal_numpyro.migration import upgraded, with_its_transform
+from msal_numpyro.model.hierarchy import LearnedPrior
 from msal_numpyro.model.parameters import as_dict
 from msal_numpyro.model.prior import Prior
 from msal_numpyro.model.variant import variant_named
 from msal_numpyro.model.variants.scales import FULL
+from msal_numpyro.posterior.datasets import dataset, named_draws
 from msal_numpyro.posterior.diagnostics import Diagnostics
-from msal_numpyro.posterior.fitted import Fitted
-from msal_numpyro.posterior.groups import dataset, run_of
+from msal_numpyro.posterior.draws import PosteriorDraws
+from msal_numpyro.posterior.merging import Merging
+from msal_numpyro.posterior.partition import Partition, merged, of_components
+from msal_numpyro.posterior.record import Addition, Criteria, Fit, UserSites
 from msal_numpyro.problems import Problem
 from msal_numpyro.tables.frame_labels import FrameLabels, from_bytes, to_bytes
+from msal_numpyro.tables.input_table import InputTable
 from msal_numpyro.tables.labels import as_array
 from msal_numpyro.tables.observed import Observed
 
@@ -35,28 +40,31 @@ _FIELD_NAMES = {"group": "group_number"}
 _FRAME_LABELS = ("row_labels", "column_labels")
 
 Record = dict[str, Any]
-ResultType = TypeVar("ResultType", bound=Fitted)
+_Prior = TypeVar("_Prior", Prior, LearnedPrior)
 
 
-def save(result: Fitted, path: str | os.PathLike[str], clusters: Record | None = None) -> None:
-    """Write the fit, and the record of any clusters. A failure leaves an earlier file as it was."""
+def save(partition: Partition, path: str | os.PathLike[str]) -> None:
+    """Write a fit with any clusters of it. A failure leaves an earlier file as it was."""
+    fit = partition.fit
+    merging = partition.merging
+    clusters = merging and {"members": partition.members, **merging._asdict()}
     # The estimate of sigma is a full matrix for each component, whatever its structure.
-    dims = result._variant.dims() | {"sigma": FULL.dims}
-    variables = {name: (dims[name], value) for name, value in as_dict(result.params).items()}
-    variables["memberships"] = ("row", "part", "component"), result._memberships
+    dims = fit.variant.dims() | {"sigma": FULL.dims}
+    variables = {name: (dims[name], value) for name, value in as_dict(fit.params).items()}
+    variables["memberships"] = ("row", "part", "component"), fit.memberships
     # The first field is the data, which has a group of its own for ArviZ.
     for name in Observed._fields[1:]:
-        if (value := getattr(result._observed, name)) is not None:
+        if (value := getattr(fit.table.rows, name)) is not None:
             variables[_FIELD_NAMES.get(name, name)] = ("row", "feature")[: value.ndim], value
-    for name, labels in zip(_FRAME_LABELS, result._frame_labels, strict=True):
+    for name, labels in zip(_FRAME_LABELS, fit.table.frame_labels, strict=True):
         if labels is not None:
             variables[name] = (f"{name}_byte",), to_bytes(labels)
-    run = run_of(result)
-    groups = run.groups() | {"estimates": dataset(run, variables)}
+    named = named_draws(fit)
+    groups = named.groups() | {"estimates": dataset(named, variables)}
     root = xr.Dataset(
         attrs={
             _VERSION_ATTRIBUTE: FORMAT_VERSION,
-            _RECORD_ATTRIBUTE: json.dumps(_record(result) | {"clusters": clusters}),
+            _RECORD_ATTRIBUTE: json.dumps(_record(fit) | {"clusters": clusters}),
         }
     )
     checksums = {
@@ -72,18 +80,8 @@ def save(result: Fitted, path: str | os.PathLike[str], clusters: Record | None =
         temporary.write_bytes(content.getbuffer())
 
 
-def load(
-    path: str | os.PathLike[str], result_type: type[ResultType]
-) -> tuple[ResultType, Record | None]:
-    """Read a file that `save` wrote, in this or any earlier release.
-
-    Args:
-        path: the file.
-        result_type: the class to build, which belongs to a layer above this module.
-
-    Returns:
-        The fit, as an instance of `result_type`, and the record of its clusters or None.
-    """
+def load(path: str | os.PathLike[str]) -> Partition:
+    """Read a file that `save` wrote, in this or any earlier release."""
     path = user_path(path)
     if path.is_dir():
         raise InputError(
@@ -103,7 +101,7 @@ def load(
                     f"{path} has format version {version}, newer than version {FORMAT_VERSION} "
                     "which this release reads. Upgrade msal-numpyro."
                 )
-            return _restore(tree, result_type)
+            return _restore(tree)
     except (InputError, MemoryError):
         raise
     except Exception as error:  # HDF5 and xarray raise many kinds of error on a damaged file.
@@ -113,20 +111,20 @@ def load(
         ) from error
 
 
-def _record(result: Fitted) -> dict[str, object]:
+def _record(fit: Fit) -> dict[str, object]:
     """Return everything about the fit that is not an array, in a form that JSON can hold."""
-    prior = result.prior
+    prior = fit.prior
     return {
-        "classes": result.classes.tolist(),
-        "feature_names": result.feature_names,
-        "named": result._named,
-        "total_rows": result._total_rows,
-        "criteria": {name: getattr(result, name) for name in ("log_likelihood", "bic", "icl")},
-        "diagnostics": asdict(result.diagnostics),
+        "classes": fit.classes.tolist(),
+        "feature_names": fit.table.names,
+        "named": fit.table.named,
+        "total_rows": fit.table.total_rows,
+        "criteria": fit.criteria._asdict(),
+        "diagnostics": asdict(fit.diagnostics),
         "prior": prior and {k: np.asarray(v).tolist() for k, v in prior._asdict().items()},
-        "settings": result.settings,
-        "selection": None if result.selection is None else result.selection.to_dict("split"),
-        "as_good": [] if result.selection is None else result.selection.attrs.get("as_good", []),
+        "settings": fit.settings,
+        "selection": None if fit.selection is None else fit.selection.to_dict("split"),
+        "as_good": [] if fit.selection is None else fit.selection.attrs.get("as_good", []),
     }
 
 
@@ -135,7 +133,7 @@ def _tupled(value: Any) -> Any:
     return tuple(value) if isinstance(value, list) else value
 
 
-def _restore(tree: xr.DataTree, result_type: type[ResultType]) -> tuple[ResultType, Record | None]:
+def _restore(tree: xr.DataTree) -> Partition:
     def arrays(group: str) -> dict[str, np.ndarray]:
         variables = tree[group].data_vars if group in tree.children else {}
         return {str(name): value.to_numpy() for name, value in variables.items()}
@@ -158,29 +156,54 @@ def _restore(tree: xr.DataTree, result_type: type[ResultType]) -> tuple[ResultTy
     given = {field.name for field in fields(Diagnostics) if field.init}
     diagnostics = {k: _tupled(v) for k, v in record["diagnostics"].items() if k in given}
     diagnostics["problems"] = tuple(Problem(**problem) for problem in diagnostics["problems"])
-    prior = record["prior"]
     if (selection := record["selection"]) is not None:
         keys = pd.Index([_tupled(key) for key in selection["index"]])
         selection = pd.DataFrame(selection["data"], keys, selection["columns"])
         selection.attrs["as_good"] = [_tupled(key) for key in record["as_good"]]
-    variant = variant_named(record["settings"])
-    result = result_type(
-        params=variant.parameters(**estimates),
-        classes=as_array(record["classes"]),
-        feature_names=tuple(record["feature_names"]),
-        **record["criteria"],
-        diagnostics=Diagnostics(**diagnostics),
-        prior=prior and Prior(**{name: np.array(value) for name, value in prior.items()}),
-        settings=record["settings"],
-        selection=selection,
-        _observed=Observed(arrays("observed_data")["x"], *row_details),
-        _frame_labels=FrameLabels(*labels),
-        _named=record["named"],
-        _total_rows=record["total_rows"],
-        _draws=variant.from_sites(draws) if draws else None,
-        _trace=statistics.pop("total_log_likelihood", None),
-        _statistics=statistics,
-        _sites={name: value for name, value in draws.items() if name not in estimates},
+    settings = record["settings"]
+    variant = variant_named(settings)
+    params = variant.parameters(**estimates)
+    n_parameters = record["criteria"].pop("n_parameters", None) or settings.get("n_parameters")
+    sites = {name: value for name, value in draws.items() if name not in estimates}
+    log_likelihood = statistics.pop("total_log_likelihood", np.zeros(0))
+    table = InputTable.from_settings(
+        settings,
+        rows=Observed(arrays("observed_data")["x"], *row_details),
+        names=tuple(record["feature_names"]),
+        named=record["named"],
+        frame_labels=FrameLabels(*labels),
+        total_rows=record["total_rows"],
+        steps=diagnostics["rounding"],
     )
-    result._memberships = memberships
-    return result, record.get("clusters")
+    model = settings.get("model")
+    fit = Fit(
+        table=table,
+        variant=variant,
+        params=params,
+        classes=as_array(record["classes"]),
+        criteria=Criteria(
+            **record["criteria"], n_parameters=n_parameters or variant.count_free(*params.mu.shape)
+        ),
+        diagnostics=Diagnostics(**diagnostics),
+        settings=settings,
+        draws=PosteriorDraws(variant.from_sites(draws), log_likelihood, statistics, sites)
+        if draws
+        else None,
+        prior=_prior(Prior, record["prior"]),
+        learned_prior=_prior(LearnedPrior, settings.get("learned_prior")),
+        selection=selection,
+        user=model
+        and UserSites(
+            model["sites"], settings["site_dims"], list(map(Addition, model["additions"]))
+        ),
+        stated_memberships=memberships,
+    )
+    mended = with_its_transform(fit)
+    if not (clusters := record.get("clusters")):
+        return of_components(mended)
+    members = clusters.pop("members")
+    return merged(mended, Merging(**clusters), members if mended is fit else None)
+
+
+def _prior(kind: type[_Prior], fields: Record | None) -> _Prior | None:
+    return kind._make(np.array(fields[name]) for name in kind._fields) if fields else None

@@ -102,7 +102,7 @@ class AsInFit:
         )
         cells = Unbounded() if case.missing or case.censored else Bounded()
         self._program = program_of_fit(Layout(case.variant, cells, True, 2, None))
-        adaptation = _adaptation(case, padding.room, padding.widened, rng)
+        adaptation = _adaptation(case, padding.capacity, padding.widened, rng)
         every_move = Steps(joint=2, location=1, shape=2, line=1)
         schedule = jax.tree.map(np.int32, Schedule(1, every_move, False))
         self._shared = adaptation, padding.model(case.prior, case.guard), schedule

@@ -164,8 +164,8 @@ def run_predict(options: Namespace) -> int:
         output.check_targets([target], [Path(options.table), source], options.overwrite)
     file = columns.open_table(options, options.table)
     result = msal.load(source)
-    fit = result._fit
-    reading = fit.settings.get("reading") or {}
+    fit = result.partition.fit
+    reading = fit.table.reading
     try:
         file.set_treatment(
             missing=[*reading.get("missing", ()), *file.request.missing],
@@ -174,12 +174,12 @@ def run_predict(options: Namespace) -> int:
         )
     except InputError as error:
         raise InputError(error, " The fit was made so, and new rows must be alike.") from None
-    measurements = columns.for_prediction(file, list(fit.feature_names), fit._named)
+    measurements = columns.for_prediction(file, list(fit.table.names), fit.table.named)
     stated = reading.get("limits", {}) | stated_limits(options.limits, list(measurements.data))
     arguments: dict[str, Any] = {**limits_argument(stated, measurements)}
-    if (column := fit._group_column) in file.grid.columns:
+    if (column := fit.table.group_column) in file.grid.columns:
         arguments["groups"] = columns.known_labels(file, column)
-    elif fit._group_names:
+    elif fit.table.groups:
         # The file is a sample of its own, whose weights are learned from its rows.
         arguments["groups"] = [f"the file {options.table}"] * len(measurements.data)
     with showing_warnings(file.grid):
@@ -215,12 +215,14 @@ def _described(
     with_problems: bool = True,
 ) -> str:
     """Return what the result prints. A fit adds any merged clusters and its selection table."""
-    description = result._description(partial(for_command, grid=samples))
+    from msal_numpyro.posterior.decisions import describe  # This is slow to import.
+
+    description = describe(result.partition, partial(for_command, grid=samples))
     parts = [description if with_problems else description._replace(problems=[])]
     if not isinstance(result, msal.Result):
         return parts[0].as_text()
     if "merge" in result.settings:
-        merged = result.merge(result.settings["merge"])._description(for_command)
+        merged = describe(result.merge(result.settings["merge"]).partition, for_command)
         parts.append(merged._replace(lines=merged.lines[:1], problems=[]))
     texts = [part.as_text() for part in parts]
     if result.selection is not None:

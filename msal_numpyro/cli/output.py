@@ -44,7 +44,7 @@ def earlier_files(directory: Path) -> list[str]:
         return []
     recorded = {}
     with suppress(InputError):
-        recorded = msal.load(directory / FIT_FILE)._fit.settings.get("files", {})
+        recorded = msal.load(directory / FIT_FILE).partition.fit.settings.get("files", {})
     paths = [path for path in directory.iterdir() if path.name in recorded and path.is_file()]
     return [path.name for path in paths if _digest(path) == recorded[path.name]]
 
@@ -100,7 +100,7 @@ def label_columns(
     added = {"label": result.classes[probabilities.argmax(1)]}
     if isinstance(result, msal.Result) and "merge" in result.settings:
         clusters = result.merge(result.settings["merge"])
-        added["cluster"] = clusters.classes[clusters._by_cluster(probabilities).argmax(1)]
+        added["cluster"] = clusters.classes[clusters.partition.by_cluster(probabilities).argmax(1)]
     added |= {
         f"probability_{name}": column
         for name, column in zip(result.classes, probabilities.T, strict=True)
@@ -140,7 +140,7 @@ def write_results(
         rows = every_column(samples.files[number], samples.parts[number])
         write_table(beside(rows, added.iloc[samples.rows_of(number)]), directory / name)
     write_table(result.summary().reset_index(), directory / "summary.csv")
-    if result._fit._group_names:
+    if result.partition.fit.table.groups:
         write_table(result.abundance().reset_index(), directory / "abundance.csv")
     if comparison is not None:
         reference, *others = comparison.attrs["levels"]
@@ -148,15 +148,17 @@ def write_results(
         table = table.assign(log2_of=table.get("condition", others[0]), over=reference)
         write_table(table, directory / "comparison.csv")
 
-    drawn = pictures.pictures(result, comparison)
+    drawn = pictures.pictures(result.partition, comparison)
     spelling = partial(for_command, grid=samples)
-    page = report.page(result, drawn, comparison, spelling, origin)
+    page = report.page(result.partition, drawn, comparison, spelling, origin)
     (directory / "report.html").write_bytes(page)
     if isinstance(result, msal.Result) and "merge" in result.settings:
         drawn += pictures.rendered({"merged": result.merge(result.settings["merge"]).plot})
     for name, png in drawn:
         (directory / f"{name}.png").write_bytes(png)
-    result._fit.settings["files"] = {path.name: _digest(path) for path in directory.iterdir()}
+    result.partition.fit.settings["files"] = {
+        path.name: _digest(path) for path in directory.iterdir()
+    }
     result.save(directory / FIT_FILE)
 
 

@@ -6,9 +6,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from msal_numpyro import __version__
 from msal_numpyro.errors import InputError
 from msal_numpyro.files import user_path
+from msal_numpyro.version import __version__
 
 FAILED = 1  # This is the usual code for a failure.
 BAD_INPUT = 2  # argparse exits with the same code on a bad option.

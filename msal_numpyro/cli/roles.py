@@ -40,16 +40,16 @@ def reason_to_leave_out(column: pd.Series) -> str | None:
     if not len(values):
         return "empty"
     name = re.sub(r"[\W_]+|(?<=[a-z])(?=[A-Z])", " ", str(column.name)).strip().lower()
-    are_whole = _are_whole(values)
+    are_integers = _are_integers(values)
     has_enough_rows = len(values) >= _MIN_ROWS_FOR_STRONG_PATTERN
     # Distinct whole numbers that fill their range are consecutive, in some order.
-    if are_whole and has_enough_rows and np.ptp(values) + 1 == len(values) == column.nunique():
+    if are_integers and has_enough_rows and np.ptp(values) + 1 == len(values) == column.nunique():
         return "row numbers"
-    if are_whole and _IDENTIFIER_NAME.search(name):
+    if are_integers and _IDENTIFIER_NAME.search(name):
         return "identifiers"
     if values.min() == values.max() and len(column) > 1:
         return "constant"
-    if not are_whole:
+    if not are_integers:
         return None
     if _CLASS_NAME.search(name) and column.nunique() <= min(_MAX_NAMED_CLASSES, len(values) / 2):
         return "class codes"
@@ -68,7 +68,7 @@ def is_censored_throughout(column: pd.Series, sides: np.ndarray) -> bool:
 def suspicious_pattern(column: pd.Series) -> str | None:
     """Describe what suggests that a column in use is no measurement, if anything does."""
     values = column.dropna().to_numpy(float)
-    if len(values) < _MIN_ROWS_FOR_WEAK_PATTERN or not _are_whole(values):
+    if len(values) < _MIN_ROWS_FOR_WEAK_PATTERN or not _are_integers(values):
         return None
     if (np.diff(values) > 0).all():
         return "whole numbers that rise all the way, as identifiers do"
@@ -77,5 +77,5 @@ def suspicious_pattern(column: pd.Series) -> str | None:
     return None
 
 
-def _are_whole(values: np.ndarray) -> bool:
+def _are_integers(values: np.ndarray) -> bool:
     return bool(np.isfinite(values).all() and (values == np.round(values)).all())

@@ -61,13 +61,13 @@ class MeanVarianceMixture(Distribution, metaclass=_AbstractDistributionMeta):
             )
         if unknown := parameters_of_w.keys() - self.arg_constraints.keys():
             raise TypeError(f"{type(self).__name__} has no argument {min(unknown)!r}.")
-        own = {name: jnp.asarray(value) * 1.0 for name, value in parameters_of_w.items()}
+        family_params = {name: jnp.asarray(value) * 1.0 for name, value in parameters_of_w.items()}
         batch, _ = self.infer_shapes(
-            loc.shape, skewness.shape, scale_matrix.shape, *map(jnp.shape, own.values())
+            loc.shape, skewness.shape, scale_matrix.shape, *map(jnp.shape, family_params.values())
         )
         self.loc, self.skewness = promote_shapes(loc, skewness, shape=batch + event)
         (self.scale_matrix,) = promote_shapes(scale_matrix, shape=batch + square)
-        for name, value in own.items():
+        for name, value in family_params.items():
             setattr(self, name, promote_shapes(value, shape=batch)[0])
         super().__init__(batch_shape=batch, event_shape=event, validate_args=validate_args)
 

@@ -1,1 +1,1 @@
-"""From a table to a result: check, search starts, sample, relabel, diagnose."""
+"""From a table to the record of a fit. `pipeline.py` puts the steps in order."""

@@ -64,12 +64,12 @@ def gather_overview(
     missing = np.isnan(rows.x)
     censored = 0 if rows.censored is None else np.count_nonzero(rows.censored)
     # The counts are in the order of the fields of `Overview`.
-    own = (
+    local = (
         np.array([len(rows.x), np.sum(~missing.all(1)), missing.sum(), censored, unlabelled]),
         np.fmin.reduce(rows.x, initial=np.inf),
         np.fmax.reduce(rows.x, initial=-np.inf),
     )
-    counts, lowest, highest = map(np.array, zip(*peers.gather(own), strict=True))
+    counts, lowest, highest = map(np.array, zip(*peers.gather(local), strict=True))
     return Overview._make([classes, *counts.sum(0).tolist(), lowest.min(0), highest.max(0)]), known
 
 
@@ -99,7 +99,7 @@ def gather_sample(peers: Peers, values: np.ndarray | None, chosen: np.ndarray) -
     return np.concatenate([part.reshape(-1, *values.shape[1:]) for part in parts])
 
 
-def gather_ties(peers: Peers, own: ties.Ties) -> TieCounts:
+def gather_ties(peers: Peers, local: ties.Ties) -> TieCounts:
     """Pool the hosts' ties. A row that repeats only on another host is not noticed."""
-    copies, largest, explained = np.array(peers.gather([own.copies.sum(), *own[1:]])).T
+    copies, largest, explained = np.array(peers.gather([local.copies.sum(), *local[1:]])).T
     return TieCounts(int(copies.sum()), int(largest.max()), bool(explained.all()))

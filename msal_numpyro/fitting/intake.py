@@ -6,30 +6,24 @@ from typing import NamedTuple
 import numpy as np
 
 from msal_numpyro.errors import InputError
-from msal_numpyro.fitting import gathering
 from msal_numpyro.fitting.options import Options
 from msal_numpyro.messages import Option, RowNumber
 from msal_numpyro.problems import Problem
 from msal_numpyro.tables import annotated, censoring, neighbours, per_row
-from msal_numpyro.tables.labels import Label, known_classes, read_groups, read_labels
+from msal_numpyro.tables.input_table import InputTable
+from msal_numpyro.tables.labels import Label, read_groups, read_labels
 from msal_numpyro.tables.limits import check_limits, check_memory
 from msal_numpyro.tables.observed import Observed
 from msal_numpyro.tables.scales import subsample_of_counted
 from msal_numpyro.tables.table import Table, as_table
 from msal_numpyro.tables.transforms import Transform, read_transform
 
-# These settings describe the table, and so hold for every later extension of its fit.
-OF_TABLE = ("limits", "reading", "limits_by_row", "transform", "groups", "group_column", "layer")
-
 
 class Intake(NamedTuple):
-    """One host's table, in the user's units. The `known` of its `rows` indexes `distinct`."""
+    """One host's table, whose `known` indexes the `distinct` labels, and what to warn of."""
 
-    table: Table
-    rows: Observed
+    table: InputTable
     distinct: list[Label]
-    transform: Transform
-    settings: dict[str, object]
     problems: list[Problem]
 
 
@@ -68,15 +62,20 @@ def read_input(data: object, options: Options, shard: bool) -> Intake:
     transform.check(x)
 
     rows = Observed(x, None, known, censored, counts, group)
-    settings = {
-        "limits": censoring.for_new_rows(limits),
-        "reading": _how_it_was_read(data),
-        "limits_by_row": censoring.columns_limited_by_row(limits),
-        "transform": transform.as_argument(),
-        "groups": group_names,
-        "group_column": columns["groups"],
-        "layer": options.layer,
-    }
+    reading = _how_it_was_read(data) or {}
+    recorded = InputTable(
+        rows=rows._replace(stray=_strays(rows, transform)),
+        names=names,
+        named=table.named,
+        frame_labels=table.frame_labels,
+        transform=transform,
+        limits=censoring.for_new_rows(limits),
+        limits_by_row=censoring.columns_limited_by_row(limits),
+        groups=group_names,
+        group_column=columns["groups"] or reading.get("groups"),
+        layer=options.layer,
+        reading=reading,
+    )
     problems = [
         problem for name in by_row for problem in per_row.misaligned(name, by_row[name], index)
     ]
@@ -85,9 +84,7 @@ def read_input(data: object, options: Options, shard: bool) -> Intake:
     ]
     problems += censoring.misaligned_limits(stated, index)
     problems += censoring.blanks_with_limits(table.values, names, limits)
-    rows = _with_rows_to_fit(rows, distinct, transform.forward(x), options)
-    settings = {name: value for name, value in settings.items() if value}
-    return Intake(table, rows, distinct, transform, settings, problems)
+    return Intake(recorded, distinct, problems)
 
 
 def _table(data: object, options: Options, shard: bool) -> Table:
@@ -111,32 +108,15 @@ def _table(data: object, options: Options, shard: bool) -> Table:
     return table
 
 
-def _with_rows_to_fit(
-    rows: Observed, distinct: list[Label], transformed: np.ndarray, options: Options
-) -> Observed:
-    """Mark the stray rows. If the recipe leaves them or others out, say which rows are fitted."""
-    recipe = options.recipe
-    copies = rows.copies
-    stray = np.zeros(len(copies), bool)
-    stray[copies > 0] = neighbours.find_strays(transformed[copies > 0])
-    stray &= copies <= neighbours.MAX_STRAY_GROUP  # A row that was seen often is no stray.
-    used = copies
-    if recipe.sets_strays_aside:
-        # A known class may have no other row to start its component from.
-        codes = [distinct.index(name) for name in known_classes(distinct)]
-        is_labelled = np.isin(-1 if rows.known is None else rows.known, codes)
-        used = np.where(stray & ~is_labelled, 0, copies)
-    if recipe.max_rows is not None and used.sum() > recipe.max_rows:
-        positions = np.repeat(np.arange(len(used)), used)
-        kept = rows._replace(x=transformed).take(positions)
-        chosen = positions[gathering.sample_index(kept, recipe.max_rows)]
-        used = np.bincount(chosen, minlength=len(used))
-    return rows._replace(
-        stray=stray if stray.any() else None, used=None if np.array_equal(used, copies) else used
-    )
+def _strays(rows: Observed, transform: Transform) -> np.ndarray | None:
+    is_seen = rows.copies > 0
+    stray = np.zeros(len(is_seen), bool)
+    stray[is_seen] = neighbours.find_strays(transform.forward(rows.x[is_seen]))
+    stray &= rows.copies <= neighbours.MAX_STRAY_GROUP  # A row that was seen often is no stray.
+    return stray if stray.any() else None
 
 
-def _how_it_was_read(data: object) -> object:
+def _how_it_was_read(data: object) -> dict | None:
     """Return the record of how `read_table` read the frame, from `attrs["reading"]`, or None.
 
     A user may have put something else under that key, so only a dict that JSON can hold is kept.

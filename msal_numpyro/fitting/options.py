@@ -9,9 +9,7 @@ from typing import TYPE_CHECKING, TypeGuard
 
 from numpy.typing import ArrayLike
 
-import msal_numpyro
 from msal_numpyro.errors import InputError
-from msal_numpyro.fitting.recipe import Recipe
 from msal_numpyro.messages import Option
 from msal_numpyro.model.hierarchy import LearnedPrior
 from msal_numpyro.model.prior import Prior
@@ -19,6 +17,7 @@ from msal_numpyro.model.variant import FAMILIES, Variant, variant_named
 from msal_numpyro.model.variants.scales import DEFAULT_SCALES, SCALES
 from msal_numpyro.posterior.relabel import METHODS
 from msal_numpyro.tables.arguments import check_choice, check_count, check_flag, check_seed
+from msal_numpyro.version import __version__
 
 if TYPE_CHECKING:
     from jax.sharding import Mesh
@@ -38,7 +37,6 @@ class Options:
 
     Those that need no table are checked here, and a `seed` of None is replaced by a fresh one.
     `covariances` and `families` are `covariance` and `family` as lists without repeats.
-    `recipe` is no argument: `cluster` gives its own.
     """
 
     seed: int | None = 0
@@ -63,7 +61,6 @@ class Options:
     groups: object = None
     layer: str | None = None
     variables: object = None
-    recipe: Recipe = field(default_factory=Recipe)
     covariances: list[str] = field(init=False)
     families: list[str] = field(init=False)
 
@@ -170,4 +167,4 @@ def several(name: str, value: object) -> list[object]:
 @cache
 def _versions() -> tuple[tuple[str, str], ...]:
     others = ((name, version(name)) for name in ("jax", "numpyro", "numpy", "arviz"))
-    return ("msal_numpyro", msal_numpyro.__version__), *others
+    return ("msal_numpyro", __version__), *others

@@ -3,12 +3,34 @@
 from typing import NamedTuple
 
 from msal_numpyro.fitting.candidate import Candidate
-from msal_numpyro.fitting.settings import SETTINGS
 from msal_numpyro.messages import Message, Option
 from msal_numpyro.posterior.diagnostics import Diagnostics, forecast, sweeps_so_far
 from msal_numpyro.runtime.padding import Padding, work_of_sweep
 from msal_numpyro.tables.limits import check_memory, count_cores
 from msal_numpyro.tables.scales import SUBSAMPLE_ROWS
+
+# The moves' normal approximations need about this many sweeps of warm-up.
+WARMUP_SWEEPS = 300
+# A long table has warmed up on its subsample, and only has to reach the centre of its posterior.
+_LONG_WARMUP_SWEEPS = 150
+# Each of four chains makes this many draws before convergence is first checked. That is enough if
+# their autocorrelation is low.
+_FIRST_DRAWS = 500
+_SWEEPS_PER_DRAW = 2
+# If a sweep is estimated to take longer than this, convergence is first checked after fewer draws.
+# The same goes for a long table, whose draws are nearly independent.
+_SLOW_SWEEP_SECONDS = 0.001
+_FEWER_FIRST_DRAWS = 250
+# A run is extended only if it is forecast to converge within the sweeps that one chain can make in
+# this many seconds, as `work_of_sweep` estimates them. A large problem is still allowed this many.
+_BUDGET_SECONDS = 16.0
+_MIN_BUDGET_SWEEPS = 2000
+# Moves along the slow directions seldom speed up mixing by more than this factor.
+DIRECTIONS_GAIN = 3.0
+# An extension multiplies the run's length by at most this, since a forecast is rough.
+_MAX_GROWTH = 2.0
+# Beyond this many draws a chain, an extended run is thinned, to bound its memory and its file.
+MAX_DRAWS = 2000
 
 
 class Plan(NamedTuple):
@@ -19,7 +41,6 @@ class Plan(NamedTuple):
         sweeps: the number of sweeps for each draw, that is, the thinning interval.
         budget: the sweeps that it may take in all, if it is extended.
         warmup_sweeps: the number of sweeps that are discarded before the first draw.
-        is_final: False for a run that only screens a candidate.
         may_learn: whether a slow first run may be spent on learning the slow directions.
     """
 
@@ -27,7 +48,6 @@ class Plan(NamedTuple):
     sweeps: int
     budget: int
     warmup_sweeps: int = 0
-    is_final: bool = True
     may_learn: bool = True
 
     def extension(self, diagnostics: Diagnostics, speed_up: float = 1) -> int:
@@ -39,38 +59,38 @@ class Plan(NamedTuple):
         done = sweeps_so_far(diagnostics)
         if needed is None or done >= self.budget or needed > speed_up * self.budget:
             return 0
-        added = min(needed, SETTINGS.max_growth * done, self.budget) - done
+        added = min(needed, _MAX_GROWTH * done, self.budget) - done
         # A multiple of 4 can be thinned by half, and still be split into two equal halves.
         return int(added // (diagnostics.sweeps_per_draw or 1)) // 4 * 4
 
 
 def is_long(candidate: Candidate) -> bool:
     """Return whether the table is long enough for a subsample to save time."""
-    return candidate.data.whole.num_rows > 2 * SUBSAMPLE_ROWS
+    return candidate.data.overview.num_rows > 2 * SUBSAMPLE_ROWS
 
 
 def make_plan(candidate: Candidate) -> Plan:
-    """Return the plan of a whole run, or refuse one that would not fit in memory."""
+    """Return the plan of a full run, or refuse one that would not fit in memory."""
     options = candidate.options
     if is_long(candidate):
-        plan = Plan(SETTINGS.short_first_draws, 1, 0, SETTINGS.long_warmup_sweeps)
+        plan = Plan(_FEWER_FIRST_DRAWS, 1, 0, _LONG_WARMUP_SWEEPS)
     else:
-        plan = Plan(SETTINGS.first_draws, SETTINGS.sweeps_per_draw, 0, SETTINGS.warmup_sweeps)
+        plan = Plan(_FIRST_DRAWS, _SWEEPS_PER_DRAW, 0, WARMUP_SWEEPS)
     if options.num_warmup is not None:
         plan = plan._replace(warmup_sweeps=options.num_warmup * plan.sweeps, may_learn=False)
     if options.num_samples is not None:
         plan = plan._replace(draws=options.num_samples)
     else:
-        shape = candidate.data.whole.num_rows, candidate.n_components, len(candidate.data.names)
+        shape = candidate.data.overview.num_rows, candidate.n_components, len(candidate.data.scale)
         seconds = work_of_sweep(*shape, candidate.variant)
-        if seconds > SETTINGS.slow_sweep_seconds:
-            plan = plan._replace(draws=SETTINGS.short_first_draws)
-        affordable = SETTINGS.budget_seconds / seconds
-        budget = max(affordable, SETTINGS.min_budget_sweeps)
+        if seconds > _SLOW_SWEEP_SECONDS:
+            plan = plan._replace(draws=_FEWER_FIRST_DRAWS)
+        affordable = _BUDGET_SECONDS / seconds
+        budget = max(affordable, _MIN_BUDGET_SWEEPS)
         # Fewer than four chains must each be longer, to give as many draws.
         factor = max(1, 4 / options.num_chains)
         plan = plan._replace(draws=int(factor * plan.draws), budget=int(factor * budget))
-    with candidate.peers.together():
+    with candidate.data.peers.together():
         check_plan(candidate, plan)
     return plan
 
@@ -78,8 +98,8 @@ def make_plan(candidate: Candidate) -> Plan:
 def check_plan(candidate: Candidate, plan: Plan) -> None:
     """Refuse a run whose rows and draws would not fit in memory."""
     options = candidate.options
-    own = candidate.data.own
-    n, p = own.x.shape
+    local = candidate.data.local
+    n, p = local.x.shape
     n_components = candidate.n_components
     chains = options.num_chains
     running = min(chains, count_cores())
@@ -87,10 +107,14 @@ def check_plan(candidate: Candidate, plan: Plan) -> None:
     # draw. Their coefficients were measured.
     width = Padding(candidate.variant, n_components, p).width
     of_row = 3 * p + 3 * n_components + running * (2 * width + 6)
-    if own.resolution is not None or own.censored is not None or candidate.data.whole.missing_cells:
+    if (
+        local.resolution is not None
+        or local.censored is not None
+        or candidate.data.overview.missing_cells
+    ):
         of_row += width * (3 + 3 * chains + 4 * running)
     of_draw = 3 * n_components * (p + 1) ** 2
-    kept = chains * (max(plan.draws, SETTINGS.max_draws // 2) if plan.budget else plan.draws)
+    kept = chains * (max(plan.draws, MAX_DRAWS // 2) if plan.budget else plan.draws)
     draws = kept * (2 * of_draw + 4 * n * options.keep_latent)
     remedy = Message(
         "Lower ",

@@ -1,176 +1,131 @@
-"""Draw until the convergence rule holds, for as long as that is forecast to happen soon."""
+"""Draw until a stopping rule holds, for as long as that is forecast to happen soon."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import replace
-from itertools import product
-from typing import NamedTuple, Protocol
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from msal_numpyro.fitting.candidate import Candidate
-from msal_numpyro.fitting.run_length import Plan
-from msal_numpyro.fitting.settings import SETTINGS
-from msal_numpyro.model.parameters import Components, Hyperparameters, each
+from msal_numpyro.fitting.run_length import DIRECTIONS_GAIN, MAX_DRAWS, Plan
+from msal_numpyro.model.group_weights import GROUP_DIMS
 from msal_numpyro.posterior import relabel
-from msal_numpyro.posterior.diagnostics import Diagnostics, Trace, diagnose, explain
-from msal_numpyro.runtime.chains import joined, picked
-from msal_numpyro.sampler.chain import Chain, Draws
+from msal_numpyro.posterior.diagnostics import Diagnostics, diagnose, explain
+from msal_numpyro.posterior.draws import PosteriorDraws
+from msal_numpyro.runtime.driver import Driver, State, joined, picked
+from msal_numpyro.sampler.chain import Draws
 from msal_numpyro.sampler.guard import default_threshold
-from msal_numpyro.sampler.moves.marginal import Steps
 from msal_numpyro.sampler.sweep import Schedule
 from msal_numpyro.tables.limits import count_cores
 
 # A draw is marked `at_guard` if the squared Mahalanobis distance from a location to its nearest row
 # is below this multiple of the least that is allowed (see sampler/guard.py).
 _AT_GUARD = 20
+# If the first draws have a smaller ESS than this, they are spent on learning the slow directions,
+# and sampling starts again with moves along those.
+_SLOW_ESS = 250
 
 
-class Sampler(Protocol):
-    """What runs the chains: a `Runner`, or NumPyro's `Gibbs` on a user's model."""
-
-    steps: Steps
-    sweep_seconds: float
-
-    def advance(
-        self, chains: list[Chain], draws: int, schedule: Schedule
-    ) -> tuple[list[Chain], Draws]:
-        """Return the chains after this many more draws, and the new draws."""
-
-    def with_slow_directions(self, chains: list[Chain], draws: Components) -> list[Chain] | None:
-        """Return the chains with moves along these draws' slow directions, or None if none.
-
-        A slow direction is a linear combination of the parameters with high autocorrelation.
-        """
-
-
-class Run(NamedTuple):
-    """Chains with the draws that they have made so far, if any.
+class Chains(NamedTuple):
+    """Some chains, with the draws that they have made so far, if any.
 
     Attributes:
         warmup_sweeps: how many sweeps of each chain came before the draws.
+        sweeps_per_draw: the thinning interval.
     """
 
-    chains: list[Chain]
+    states: list[State]
     warmup_sweeps: int
+    sweeps_per_draw: int
     draws: Draws | None = None
+
+    @property
+    def length(self) -> int:
+        """The number of draws of each chain."""
+        return 0 if self.draws is None else self.draws.counts.shape[1]
 
 
 class Sampled(NamedTuple):
-    """Relabelled draws in standardised units, and how far they can be trusted."""
+    """Relabelled draws in standardised units, and their convergence.
 
-    trace: Trace
-    hyper: Hyperparameters | None
-    sites: dict[str, np.ndarray]
+    Attributes:
+        has_switched: whether any chain's components had switched their labels.
+    """
+
+    draws: PosteriorDraws
     diagnostics: Diagnostics
+    has_switched: bool
 
 
-# This gives the diagnostics by which a run is extended.
-Judge = Callable[[Sampled], Diagnostics]
+@dataclass(frozen=True)
+class ConvergenceRule:
+    """The usual stopping rule: every parameter must meet the thresholds of R-hat and ESS."""
+
+    candidate: Candidate
+
+    def check(self, chains: Chains) -> Sampled:
+        """Relabel the draws so far, and apply the thresholds."""
+        candidate = self.candidate
+        variant = candidate.variant
+        table = candidate.data.table
+        assert chains.draws is not None
+        components, log_likelihood, nearest, counts, sites, statistics = chains.draws
+        at_guard = nearest < _AT_GUARD * default_threshold(table.total_rows, len(table.names))
+        statistics = statistics | {"rows_in_component": counts, "at_guard": at_guard}
+        sites = sites | (components.hyper._asdict() if components.hyper else {})
+        draws = PosteriorDraws(variant.unfactored(components), log_likelihood, statistics, sites)
+        order = relabel.find_order(draws.params, candidate.relabel, candidate.fixed)
+        axes = variant.component_axes(learned=bool(components.hyper))
+        draws = draws.reordered(order, {**axes, **candidate.site_axes})
+
+        scalars = draws.scalars([*(GROUP_DIMS if table.groups else ()), *candidate.site_axes])
+        found = diagnose(draws, variant, candidate.classes, table.names, candidate.fixed, scalars)
+        found = replace(found, sweeps_per_draw=chains.sweeps_per_draw, num_warmup=0)
+        return Sampled(draws, found, bool((order != order[0, 0]).any()))
+
+    def verdict(self, sampled: Sampled) -> Diagnostics:
+        """Return the diagnostics that decide whether to go on."""
+        return sampled.diagnostics
 
 
 def sample(
-    candidate: Candidate,
-    sampler: Sampler,
-    plan: Plan,
-    run: Run,
-    user_axes: Mapping[str, int | None] | None = None,
-) -> Sampled:
-    """Make the plan's first draws, and extend the run as the plan allows.
-
-    Args:
-        user_axes: a user's own sites, each with the axis of one draw that runs over components.
-    """
-    return extended(candidate, sampler, plan, first_draws(sampler, plan, run), user_axes)
-
-
-def first_draws(sampler: Sampler, plan: Plan, run: Run) -> Run:
-    """Return the run with the plan's first draws added."""
-    return _advanced(sampler, run, plan.draws, plan.sweeps)
-
-
-def extended(
-    candidate: Candidate,
-    sampler: Sampler,
-    plan: Plan,
-    run: Run,
-    user_axes: Mapping[str, int | None] | None = None,
-    judge: Judge | None = None,
-) -> Sampled:
-    """Check the convergence of a run that has its first draws, and add more as the plan allows.
-
-    A `judge` decides whether more are needed. Without one, every parameter must converge.
-    """
-    sweeps = plan.sweeps
-    may_learn = plan.may_learn and sampler.steps.line > 0
+    driver: Driver, chains: Chains, plan: Plan, rule: ConvergenceRule
+) -> tuple[Chains, Sampled]:
+    """Bring the chains to the plan's first length, and go on for as long as the rule and it say."""
+    may_learn = plan.may_learn and driver.kernel.steps.line > 0
+    more = plan.draws - chains.length
     while True:
-        assert run.draws is not None
-        length = run.draws.counts.shape[1]
-        sampled, has_switched = _judged(candidate, run.draws, user_axes or {})
-        diagnostics = replace(sampled.diagnostics, sweeps_per_draw=sweeps)
-        verdict = diagnostics
-        if judge and plan.budget:
-            verdict = judge(sampled._replace(diagnostics=diagnostics))
+        chains = lengthened(driver, chains, more) if more > 0 else chains
+        assert chains.draws is not None
+        sampled = rule.check(chains)
+        verdict = rule.verdict(sampled) if plan.budget else sampled.diagnostics
 
-        is_slow = (verdict.min_ess or 0) < SETTINGS.slow_ess and not has_switched
-        learns = may_learn and is_slow and plan.extension(verdict, SETTINGS.directions_gain)
+        is_slow = (verdict.min_ess or 0) < _SLOW_ESS and not sampled.has_switched
+        learns = may_learn and is_slow and plan.extension(verdict, DIRECTIONS_GAIN)
         may_learn = False
-        if learns and (taught := sampler.with_slow_directions(run.chains, run.draws.components)):
+        components = chains.draws.components
+        if learns and (learned := driver.kernel.with_slow_directions(chains.states, components)):
             # These draws have now shaped a move, which makes them part of the warm-up.
-            run = first_draws(sampler, plan, Run(taught, run.warmup_sweeps + length * sweeps))
-            continue
-
-        if not (more := plan.extension(verdict)):
+            spent = chains.warmup_sweeps + chains.length * plan.sweeps
+            chains = Chains(learned, spent, plan.sweeps)
+            more = plan.draws
+        elif not (more := plan.extension(verdict)):
             break
-        if length + more > SETTINGS.max_draws:
-            run = run._replace(draws=picked(run.draws, np.s_[:, 1::2]))
-            sweeps *= 2
+        elif chains.length + more > MAX_DRAWS:
+            thinned = picked(chains.draws, np.s_[:, 1::2])
+            chains = chains._replace(draws=thinned, sweeps_per_draw=2 * chains.sweeps_per_draw)
             more //= 2
-        run = _advanced(sampler, run, more, sweeps)
 
-    if plan.is_final:
-        params = sampled.trace.params
-        seconds = max(len(run.chains) / count_cores(), 1) * sampler.sweep_seconds
-        diagnostics = explain(diagnostics, sampled.trace.counts, params.pi, params.centre, seconds)
-    diagnostics = replace(diagnostics, num_warmup=run.warmup_sweeps // plan.sweeps)
-    return sampled._replace(diagnostics=diagnostics)
+    params = sampled.draws.params
+    seconds = max(len(chains.states) / count_cores(), 1) * driver.kernel.sweep_seconds
+    found = explain(sampled.diagnostics, sampled.draws.counts, params.pi, params.centre, seconds)
+    found = replace(found, num_warmup=chains.warmup_sweeps // plan.sweeps)
+    return chains, sampled._replace(diagnostics=found)
 
 
-def _advanced(sampler: Sampler, run: Run, draws: int, sweeps: int) -> Run:
-    """Return the run after this many more draws, of this many sweeps each."""
-    chains, new = sampler.advance(run.chains, draws, Schedule(sweeps, sampler.steps, np.False_))
-    return Run(chains, run.warmup_sweeps, new if run.draws is None else joined([run.draws, new]))
-
-
-def _judged(
-    candidate: Candidate, draws: Draws, user_axes: Mapping[str, int | None]
-) -> tuple[Sampled, bool]:
-    """Relabel the draws and check convergence. Also return whether any labels had switched."""
-    variant = candidate.variant
-    params = variant.unfactored(draws.components)
-    order = relabel.find_order(params, candidate.options.relabel, candidate.fixed)
-
-    def reordered(values: np.ndarray, axis: int = 0) -> np.ndarray:
-        return relabel.reorder(values, order, axis)
-
-    guard = default_threshold(candidate.data.whole.num_rows, len(candidate.data.names))
-    at_guard = reordered(draws.nearest) < _AT_GUARD * guard
-    trace = Trace(each(reordered, params), draws.log_likelihood, reordered(draws.counts), at_guard)
-    hyper = draws.components.hyper
-    if hyper and variant.scales.per_component:
-        hyper = hyper._replace(log_volume=reordered(hyper.log_volume))
-    sites = dict(draws.sites)
-    if "z" in sites:
-        sites["z"] = relabel.rename(sites["z"], order)
-    if "outlier" in sites:
-        sites["outlier"] = sites["outlier"].astype(np.int32)
-    if "group_pi" in sites and candidate.data.n_groups:
-        user_axes = {"group_pi": 1, "group_concentration": None}
-    scalars = {}
-    for name, axis in user_axes.items():
-        if axis is not None:
-            sites[name] = reordered(sites[name], axis)
-        for index in product(*map(range, sites[name].shape[2:])):
-            scalars[f"{name}{list(index) or ''}"] = sites[name][:, :, *index]
-    names = candidate.classes, candidate.data.names
-    diagnostics = diagnose(trace, variant, *names, candidate.fixed, scalars)
-    return Sampled(trace, hyper, sites, diagnostics), bool((order != order[0, 0]).any())
+def lengthened(driver: Driver, chains: Chains, draws: int) -> Chains:
+    """Return the chains after this many more draws."""
+    schedule = Schedule(chains.sweeps_per_draw, driver.kernel.steps, np.False_)
+    states, new = driver.advance(chains.states, draws, schedule)
+    return chains._replace(
+        states=states, draws=joined([chains.draws, new]) if chains.draws else new
+    )

@@ -9,54 +9,51 @@ A long table takes these steps on its subsample, and then steps 2 and 3 again on
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
-from msal_numpyro.fitting.search import Mode, Search
-from msal_numpyro.fitting.settings import SETTINGS
-from msal_numpyro.runtime.chains import Runner, picked
+from msal_numpyro.fitting.run_length import WARMUP_SWEEPS
+from msal_numpyro.fitting.search import EVIDENCE_ERROR, Mode, Search
+from msal_numpyro.runtime.driver import Driver, State, picked
 from msal_numpyro.sampler.chain import Chain, Draws
 from msal_numpyro.sampler.moves.adaptation import Adaptation
 from msal_numpyro.sampler.sweep import Schedule
 
-Run = Callable[[list[Chain]], tuple[list[Chain], Draws]]
+# Sweeps of a subsample are cheap enough to run this many more, and so learn the slow directions.
+_FURTHER_SWEEPS = 700
+# After a shorter warm-up, the chains are still too unsettled to show which mode they are in.
+MIN_SWEEPS_TO_COMPARE = 100
 
 
-class Warm(NamedTuple):
-    """The chains, the number of `sweeps` that each has had on all rows, and the modes they met."""
-
-    chains: list[Chain]
-    sweeps: int
-    modes: list[Mode]
-
-
-def adapting(runner: Runner, sweeps: int, chains: list[Chain]) -> tuple[list[Chain], Draws]:
+def adapting(driver: Driver, chains: list[State], sweeps: int) -> tuple[list[State], Draws]:
     """Run the chains for this many sweeps, while their moves adapt."""
-    return runner.advance(chains, sweeps, Schedule(1, runner.steps, np.True_))
+    return driver.advance(chains, sweeps, Schedule(1, driver.kernel.steps, np.True_))
 
 
-def warm_up(search: Search, best: Mode, num_chains: int, sweeps: int) -> Warm:
-    """Warm up on the rows that were searched."""
+def warm_up(
+    search: Search, best: Mode, num_chains: int, sweeps: int
+) -> tuple[list[State], list[Mode]]:
+    """Warm up on the rows that were searched. Return the chains, and the modes that they met."""
     n_rows = len(best.labels)
     chains = [search.chain_near(best.params, n_rows) for _ in range(num_chains)]
-    run = partial(adapting, search.runner, sweeps)
+    run = partial(adapting, search.driver, sweeps=sweeps)
     return _with_restarts(search, run, chains, sweeps, n_rows)
 
 
 def warm_up_long(
-    search: Search, runner: Runner, best: Mode, num_chains: int, sweeps: int, n_rows: int
-) -> Warm:
+    search: Search, driver: Driver, best: Mode, num_chains: int, sweeps: int, n_rows: int
+) -> tuple[list[Chain], list[Mode]]:
     """Learn the posterior's shape on the subsample, and then its centre on all `n_rows`."""
-    chains, _, modes = warm_up(search, best, num_chains, SETTINGS.warmup_sweeps)
-    if runner.steps.line:
-        further = SETTINGS.subsample_warmup_sweeps - SETTINGS.warmup_sweeps
-        chains, draws = adapting(search.runner, further, chains)
-        thinned = picked(draws.components, np.s_[:, :: SETTINGS.sweeps_per_draw])
-        chains = search.runner.with_slow_directions(chains, thinned) or chains
+    chains, modes = warm_up(search, best, num_chains, WARMUP_SWEEPS)
+    if driver.kernel.steps.line:
+        chains, draws = adapting(search.driver, chains, _FURTHER_SWEEPS)
+        thinned = picked(draws.components, np.s_[:, ::2])
+        chains = search.driver.kernel.with_slow_directions(chains, thinned) or chains
     chains = [_narrowed(chain, min(len(best.labels) / n_rows, 1)) for chain in chains]
-    warm = _with_restarts(search, partial(_recentring, runner, sweeps), chains, sweeps, n_rows)
-    return warm._replace(modes=modes + warm.modes)
+    chains, met = _with_restarts(
+        search, partial(_recentring, driver, sweeps), chains, sweeps, n_rows
+    )
+    return chains, modes + met
 
 
 def find_stuck(log_posterior: np.ndarray) -> tuple[int, np.ndarray]:
@@ -68,13 +65,15 @@ def find_stuck(log_posterior: np.ndarray) -> tuple[int, np.ndarray]:
     """
     level = np.median(log_posterior, 1)
     spread = np.median(np.subtract(*np.quantile(log_posterior, [0.75, 0.25], 1)))
-    is_stuck = level < level.max() - SETTINGS.evidence_error - spread
+    is_stuck = level < level.max() - EVIDENCE_ERROR - spread
     return int(level.argmax()), np.flatnonzero(is_stuck)
 
 
-def _with_restarts(search: Search, run: Run, chains: list[Chain], sweeps: int, n_rows: int) -> Warm:
-    if sweeps < SETTINGS.min_sweeps_to_compare:
-        return Warm(run(chains)[0] if sweeps else chains, sweeps, [])
+def _with_restarts(
+    search: Search, run: Callable, chains: list[Chain], sweeps: int, n_rows: int
+) -> tuple:
+    if sweeps < MIN_SWEEPS_TO_COMPARE:
+        return run(chains)[0] if sweeps else chains, []
     chains, draws = run(chains)
     modes = search.modes_of(chains, draws)
     later = draws.log_likelihood[:, draws.log_likelihood.shape[1] // 2 :]
@@ -84,7 +83,7 @@ def _with_restarts(search: Search, run: Run, chains: list[Chain], sweeps: int, n
         again, _ = run([chains[best]._replace(components=components) for components in near])
         for index, chain in zip(stuck, again, strict=True):
             chains[index] = chain
-    return Warm(chains, sweeps, modes)
+    return chains, modes
 
 
 def _narrowed(chain: Chain, factor: float) -> Chain:
@@ -98,7 +97,7 @@ def _narrowed(chain: Chain, factor: float) -> Chain:
     return Chain(chain.components, Adaptation(known, directions * factor**0.5))
 
 
-def _recentring(runner: Runner, sweeps: int, chains: list[Chain]) -> tuple[list[Chain], Draws]:
+def _recentring(driver: Driver, sweeps: int, chains: list[Chain]) -> tuple[list[Chain], Draws]:
     """Adapt chains that have the posterior's covariance, but have yet to reach its centre.
 
     Their drift towards the centre would inflate the running estimate of the covariance. So that is
@@ -118,5 +117,5 @@ def _recentring(runner: Runner, sweeps: int, chains: list[Chain]) -> tuple[list[
                 adaptation=chain.adaptation._replace(approximations=restored)
             )
         if len(part):
-            chains, draws = adapting(runner, len(part), chains)
+            chains, draws = adapting(driver, chains, len(part))
     return chains, draws

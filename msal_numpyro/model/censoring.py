@@ -120,7 +120,7 @@ def _w_given_cells(
     # Beyond 1e50 standard deviations the nodes no longer move, and the square might overflow.
     delta = np.sum(np.clip(white[..., :n_cells, :], -1e50, 1e50) ** 2, -2)
     forms = QuadraticForms(delta, 0, np.sum(skew[..., :n_cells, :] ** 2, -2), 0)
-    values = {name: value[..., None] for name, value in params.own.items()}
+    values = {name: value[..., None] for name, value in params.family_params.items()}
     return params.mixing.conditional(values, forms, n_cells)
 
 

@@ -68,7 +68,7 @@ def nearest_row_distance(num_rows: int, p: int) -> float:
 def conditional_of_w(params: Parameters, x: np.ndarray, floor: float = TINY) -> GIGKernel:
     """Return the joint density of each complete row and its w in each component, (..., G, n)."""
     forms = _floored_forms(factored(params), np.ascontiguousarray(x.T), floor)
-    values = {name: value[..., None] for name, value in params.own.items()}
+    values = {name: value[..., None] for name, value in params.family_params.items()}
     return params.mixing.conditional(values, forms, x.shape[1])
 
 
@@ -81,12 +81,12 @@ def _log_density(params: Parameters, x: np.ndarray, floor: float) -> np.ndarray:
     """Return (..., G, n) for complete rows, working through a few components at a time."""
     # Each component of each draw gets its own place on one axis.
     flat = each(lambda value: value.reshape(-1, *value.shape[params.pi.ndim :]), params)
-    pi, mu, alpha, whitener, own, _ = factored(flat)
+    pi, mu, alpha, whitener, family_params, _ = factored(flat)
     columns = np.ascontiguousarray(x.T)
     result = np.empty((len(pi), len(x)))
     step = max(_BLOCK_NUMBERS // max(len(x) * max(x.shape[1], 8), 1), 1)
     for block in (slice(start, start + step) for start in range(0, len(pi), step)):
-        values = {name: value[block, None] for name, value in own.items()}
+        values = {name: value[block, None] for name, value in family_params.items()}
         components = Components(pi[block], mu[block], alpha[block], whitener[block], {})
         forms = _floored_forms(components, columns, floor)
         result[block] = params.mixing.log_density(values, forms, x.shape[1])

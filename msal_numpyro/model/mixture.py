@@ -85,14 +85,14 @@ def sal_mixture(
     )
     if groups is not None and weights is not None:
         raise InputError("groups= draws each group's weights around pi, so leave weights= out.")
-    weights, mu, alpha, sigma, own = sample_parameters(prior, variant, weights, {})
+    weights, mu, alpha, sigma, family_params = sample_parameters(prior, variant, weights, {})
     if groups is not None:
         weights = _sample_group_weights(weights, np.asarray(groups), num_rows)
 
     with numpyro.plate("row", num_rows), handlers.mask(mask=True if mask is None else mask):
         z = _sample_z(weights)
-        values = own | {"z": z, "mu": mu, "alpha": alpha}
-        for name, distribution in variant.row_distributions(own, z).items():
+        values = family_params | {"z": z, "mu": mu, "alpha": alpha}
+        for name, distribution in variant.row_distributions(family_params, z).items():
             values[name] = jnp.asarray(numpyro.sample(name, distribution))
         row = row_distribution(variant, values, sigma, offset)
         if rounding is None:
@@ -134,9 +134,9 @@ def marginal_sal_mixture(
     if unknown := set(replaced) - set(names):
         raise InputError(f"priors may name {', '.join(names)}; got {sorted(unknown)}.")
     x, num_rows = _rows(x, num_rows, prior)
-    weights, mu, alpha, sigma, own = sample_parameters(prior, variant, weights, replaced)
+    weights, mu, alpha, sigma, family_params = sample_parameters(prior, variant, weights, replaced)
     locations = mu + jnp.expand_dims(offset, -2) if jnp.ndim(offset) else mu + offset
-    components = variant.mixing.marginal(locations, alpha, sigma, own)
+    components = variant.mixing.marginal(locations, alpha, sigma, family_params)
     with numpyro.plate("row", num_rows):
         numpyro.sample("x", dist.MixtureSameFamily(dist.Categorical(weights), components), obs=x)
 
@@ -180,13 +180,13 @@ def sample_parameters(
         weights = sample("pi", dist.Dirichlet(prior.weight_concentration))
     components = numpyro.plate("component", prior.n_components)
     with components:
-        own = {name: sample(name, default) for name, default in variant.priors().items()}
+        family_params = {name: sample(name, default) for name, default in variant.priors().items()}
     if isinstance(prior, LearnedPrior):
-        spread = jnp.asarray(variant.mixing.spread(own))[..., None]
+        spread = jnp.asarray(variant.mixing.spread(family_params))[..., None]
         parameters = _learned(prior, variant.scales, spread, components, sample)
     else:
         parameters = _conjugate(prior, variant.scales, components, sample)
-    return jnp.asarray(weights), *parameters, own
+    return jnp.asarray(weights), *parameters, family_params
 
 
 def _conjugate(

@@ -14,7 +14,9 @@ from msal_numpyro.model.parameters import Parameters
 def moments_of_w(params: Parameters) -> list[np.ndarray]:
     """Return the mean and the variance of each component's w, each of shape (..., G, 1, 1)."""
     ones = np.ones(params.mu.shape[:-1])
-    return [(moment * ones)[..., None, None] for moment in params.mixing.moments(params.own)]
+    return [
+        (moment * ones)[..., None, None] for moment in params.mixing.moments(params.family_params)
+    ]
 
 
 def infinite_moments_of_w(params: Parameters) -> list[np.ndarray]:

@@ -1,6 +1,6 @@
 """The parameters of a mixture, and their factored form for computing with."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -45,18 +45,20 @@ class Parameters:
     def __post_init__(self) -> None:
         """Refuse optional arrays other than exactly those that `mixing` and `outliers` have."""
         given = {name for name, value in vars(self).items() if value is not None}
-        if given - {*COMMON_SITES, "mixing", "outliers"} != set(self.own):
+        if given - {*COMMON_SITES, "mixing", "outliers"} != set(self.family_params):
             raise TypeError(f"{sorted(given)} do not suit {self.mixing} with {self.outliers}.")
 
     @property
-    def own(self) -> dict[str, np.ndarray]:
+    def family_params(self) -> dict[str, np.ndarray]:
         """The parameters that the variant adds, by name."""
         return {name: getattr(self, name) for name in (*self.outliers.sites, *self.mixing.sites)}
+
+    own = family_params  # This is its name in earlier releases.
 
     @property
     def spread(self) -> np.ndarray:
         """(G,): about the standard deviation of each component's w, but always finite."""
-        return self.mixing.spread(self.own) * np.ones(self.mu.shape[:-1])
+        return self.mixing.spread(self.family_params) * np.ones(self.mu.shape[:-1])
 
     @property
     def centre(self) -> np.ndarray:
@@ -85,14 +87,14 @@ class Components(NamedTuple):
     Attributes:
         pi: None where a user's model gives the weights.
         whitener: (G, p, p), the inverse of sigma's lower Cholesky factor.
-        own: the parameters that the variant adds, by name.
+        family_params: the parameters that the variant adds, by name.
     """
 
     pi: Array
     mu: Array
     alpha: Array
     whitener: Array
-    own: dict[str, Array]
+    family_params: dict[str, Array]
     hyper: Hyperparameters | None = None
 
     @property
@@ -106,12 +108,19 @@ def factored(params: Parameters, hyper: Hyperparameters | None = None) -> Compon
         whitener = invert_lower(np.linalg.cholesky(params.sigma))
     else:
         whitener, _ = linalg.whitening(params.sigma)
-    return Components(params.pi, params.mu, params.alpha, whitener, params.own, hyper)
+    return Components(params.pi, params.mu, params.alpha, whitener, params.family_params, hyper)
+
+
+def hyper_among(sites: Mapping[str, Array]) -> Hyperparameters | None:
+    """Return the hyperparameters among the values of some sites, if they are there."""
+    if not set(Hyperparameters._fields) <= set(sites):
+        return None
+    return Hyperparameters._make(sites[name] for name in Hyperparameters._fields)
 
 
 def as_dict(params: Parameters) -> dict[str, np.ndarray]:
     """Return the arrays by name."""
-    return {name: getattr(params, name) for name in COMMON_SITES} | params.own
+    return {name: getattr(params, name) for name in COMMON_SITES} | params.family_params
 
 
 def each(function: Callable[..., np.ndarray], *params: Parameters) -> Parameters:
@@ -162,7 +171,7 @@ def parts_of(params: Parameters) -> list[Parameters]:
     dropped: dict[str, Array] = dict.fromkeys(params.outliers.sites)
     plain = replace(params, outliers=NoOutliers(), **dropped)
     mixtures = []
-    for part in params.outliers.parts(params.own):
+    for part in params.outliers.parts(params.family_params):
         inflation = np.asarray(part.inflation)[..., None]
         alpha = np.sqrt(inflation) * params.alpha
         sigma = inflation[..., None] * params.sigma

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from msal_numpyro.model.group_weights import GROUP_DIMS
 from msal_numpyro.model.lazy import linalg
 from msal_numpyro.model.parameters import (
     Components,
@@ -82,12 +83,21 @@ class Variant(NamedTuple):
             dims |= Hyperparameters(of_scale, (), of_volume, ())._asdict()
         return dims | dict.fromkeys(self.row_sites, ("row",))
 
+    def component_axes(self, learned: bool) -> dict[str, int | None]:
+        """Return the components' axis in each of the mixture's sites that has one."""
+        dims = self.dims(learned) | GROUP_DIMS
+        return {name: x.index("component") for name, x in dims.items() if "component" in x}
+
     def parameters(
-        self, pi: Array, mu: Array, alpha: Array, sigma: Array, **own: Array
+        self, pi: Array, mu: Array, alpha: Array, sigma: Array, **family_params: Array
     ) -> Parameters:
         """Return parameters of this variant. `sites` left out take their start values."""
-        own = {name: np.full(mu.shape[:-1], site.start) for name, site in self.sites.items()} | own
-        return Parameters(pi, mu, alpha, sigma, **own, mixing=self.mixing, outliers=self.outliers)
+        family_params = {
+            name: np.full(mu.shape[:-1], site.start) for name, site in self.sites.items()
+        } | family_params
+        return Parameters(
+            pi, mu, alpha, sigma, **family_params, mixing=self.mixing, outliers=self.outliers
+        )
 
     def unfactored(self, components: Components) -> Parameters:
         """Return the parameters that `factored` was given."""
@@ -95,7 +105,7 @@ class Variant(NamedTuple):
         invert = invert_lower if isinstance(whitener, np.ndarray) else linalg.invert
         root: Array = invert(whitener)
         pi, mu, alpha = components[:3]
-        return self.parameters(pi, mu, alpha, root @ root.mT, **components.own)
+        return self.parameters(pi, mu, alpha, root @ root.mT, **components.family_params)
 
     def to_sites(self, params: Parameters) -> dict[str, Array]:
         """Return the parameters or their draws in the shapes of the model's sites."""
@@ -105,16 +115,16 @@ class Variant(NamedTuple):
         """Invert `to_sites`. Other entries are ignored."""
         mu = values["mu"]
         sigma = self.scales.matrices(values["sigma"], *mu.shape[-2:])
-        own = {name: values[name] for name in self.sites}
-        return self.parameters(values.get("pi"), mu, values["alpha"], sigma, **own)
+        family_params = {name: values[name] for name in self.sites}
+        return self.parameters(values.get("pi"), mu, values["alpha"], sigma, **family_params)
 
     def estimate(self, draws: Parameters) -> Parameters:
         """Return the point estimate, from draws with the leading axes (chains, draws)."""
-        own: dict[str, Array] = {
-            name: getattr(np, site.estimate)(draws.own[name], (0, 1))
+        family_params: dict[str, Array] = {
+            name: getattr(np, site.estimate)(draws.family_params[name], (0, 1))
             for name, site in self.sites.items()
         }
-        return replace(each(lambda value: value.mean((0, 1)), draws), **own)
+        return replace(each(lambda value: value.mean((0, 1)), draws), **family_params)
 
     def scalars(self, params: Parameters) -> np.ndarray:
         """Return every element once, on the first axis: of a scale matrix, the upper triangle."""

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from msal_numpyro.numerics import streams
+from msal_numpyro.numerics.elementary import log_gamma
 from msal_numpyro.numerics.triangular import cholesky
 
 
@@ -33,6 +34,21 @@ class Columns(NamedTuple):
     def cholesky(self, matrix: Array) -> Array:
         """Return the lower Cholesky factor, whatever the padding held."""
         return cholesky(self.padded(matrix))
+
+    def log_det(self, matrix: Array) -> Array:
+        """Return the log determinant of a positive definite matrix."""
+        return 2 * jnp.sum(jnp.log(jnp.diagonal(self.cholesky(matrix))))
+
+    def trace_of_product(self, first: Array, second: Array) -> Array:
+        """Return the trace of the product of two symmetric matrices."""
+        return jnp.sum(self.padded(first * second, 0))
+
+    def log_multivariate_gamma(self, value: Array, d: Array | int) -> Array:
+        """Return its logarithm in d dimensions, summed over the blocks of d columns.
+
+        A constant is left out.
+        """
+        return jnp.sum(log_gamma(value - jnp.arange(self.width) % d / 2), where=self.in_use)
 
     def normal(self, stream: streams.Stream, *leading: int) -> Array:
         """Return standard normal draws of shape (*leading, width), which are 0 in the padding."""

@@ -111,8 +111,12 @@ def _until_accepted(stream: streams.Stream, start: Array, envelope: _Envelope) -
 
     def try_one_in_each_group(state: State) -> State:
         attempt, kept, chosen = state
-        own = jax.tree.map(lambda a: a.at[chosen.astype(jnp.int32)].get(mode="clip"), envelope)
-        kept = jnp.where(place == chosen, stored(_try(streams.branch(stream, attempt), own)), kept)
+        of_chosen = jax.tree.map(
+            lambda a: a.at[chosen.astype(jnp.int32)].get(mode="clip"), envelope
+        )
+        kept = jnp.where(
+            place == chosen, stored(_try(streams.branch(stream, attempt), of_chosen)), kept
+        )
         return attempt + 1, kept, next_waiting(kept)
 
     def any_waits(state: State) -> Array:

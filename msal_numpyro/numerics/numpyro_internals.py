@@ -18,7 +18,7 @@ def arguments_of(run: MCMC) -> tuple[tuple[object, ...], dict[str, object]]:
     return run._args, run._kwargs
 
 
-def own_mask(distribution: dist.Distribution) -> ArrayLike:
+def outer_mask(distribution: dist.Distribution) -> ArrayLike:
     """Return the mask of the outermost wrapper, which is False where the density is left out."""
     return distribution._mask if isinstance(distribution, dist.MaskedDistribution) else True
 

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from msal_numpyro import plots
 from msal_numpyro.errors import MSALWarning, warn
 from msal_numpyro.posterior.partition import Partition
+from msal_numpyro.posterior.record import Addition
 
 # These names are those of the command's files too.
 CAPTIONS = {
@@ -41,23 +42,23 @@ class Picture(NamedTuple):
     png: bytes
 
 
-def pictures(result: Partition, comparison: pd.DataFrame | None = None) -> list[Picture]:
+def pictures(partition: Partition, comparison: pd.DataFrame | None = None) -> list[Picture]:
     """Draw each plot that applies to a fit or to its clusters, and to any `compare` of them."""
-    fit = result._fit
-    additions = fit.settings.get("model", {}).get("additions", ())
-    is_fit = result._noun == "component"
+    fit = partition.fit
+    additions = fit.additions
+    is_fit = partition.noun == "component"
     applies = {
-        "clusters": "an offset" not in additions,
-        "heat_map": not is_fit and "an offset" not in additions,
-        "abundance": bool(fit._group_names),
+        "clusters": Addition.OFFSET not in additions,
+        "heat_map": not is_fit and Addition.OFFSET not in additions,
+        "abundance": bool(fit.table.groups),
         "comparison": comparison is not None,
-        "uncertainty": "an offset" not in additions,
+        "uncertainty": Addition.OFFSET not in additions,
         "predictive_check": not additions,
-        "intervals": is_fit and fit._draws is not None,
+        "intervals": is_fit and fit.draws is not None,
         "criteria": fit.selection is not None,
     }
     drawings = {
-        name: partial(getattr(plots, name), comparison if name == "comparison" else result)
+        name: partial(getattr(plots, name), comparison if name == "comparison" else partition)
         for name in CAPTIONS
         if applies[name]
     }

@@ -5,12 +5,15 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-import msal_numpyro
 from msal_numpyro.messages import Spelling
 from msal_numpyro.pages import glossary
 from msal_numpyro.pages.markup import bullets, element, escaped, table, warnings
 from msal_numpyro.pages.pictures import CAPTIONS, Picture
+from msal_numpyro.posterior.comparison import abundance_table
+from msal_numpyro.posterior.decisions import describe
 from msal_numpyro.posterior.partition import Partition
+from msal_numpyro.posterior.profile import profile_table
+from msal_numpyro.version import __version__
 
 _HEAD = """<!DOCTYPE html>
 <html lang="en"><head><meta charset="utf-8">
@@ -46,7 +49,7 @@ _PROBABILITY = 0.95
 
 
 def page(
-    result: Partition,
+    partition: Partition,
     drawn: list[Picture],
     comparison: pd.DataFrame | None,
     spelling: Spelling = str,
@@ -56,25 +59,28 @@ def page(
 
     `origin` holds any sentences on where the table came from.
     """
-    title, lines, estimates, problems = result._description(spelling)
+    title, lines, estimates, problems = describe(partition, spelling)
     figures = {picture.name: _figure(picture) for picture in drawn}
     parts = [_HEAD, element("title", title), "</head><body>", element("h1", title)]
     if origin:
         parts.append(element("p", " ".join(origin)))
-    parts += [element("p", _verdict(result)), warnings(problems + _omissions(result, comparison))]
+    parts += [
+        element("p", _verdict(partition)),
+        warnings(problems + _omissions(partition, comparison)),
+    ]
     parts += [element("h2", "What was decided"), bullets(lines)]
-    parts += [element("p", _KEYWORDS if result._noun == "cluster" else _TERMS)]
-    parts += [element("h2", f"The {result._noun}s"), figures.pop("clusters", "")]
+    parts += [element("p", _KEYWORDS if partition.noun == "cluster" else _TERMS)]
+    parts += [element("h2", f"The {partition.noun}s"), figures.pop("clusters", "")]
     if "clusters" in (picture.name for picture in drawn):
         note = "The spread is the interquartile range. In brackets are 95% intervals."
-        parts += [element("p", note), table(_profile(result)), figures.pop("heat_map", "")]
+        parts += [element("p", note), table(_profile(partition)), figures.pop("heat_map", "")]
     else:
         parts.append(table(estimates))
-    if result._fit._group_names:
-        abundance = result._abundance(_PROBABILITY)
+    if partition.fit.table.groups:
+        abundance = abundance_table(partition, _PROBABILITY)
         shares = _with_intervals(abundance, "{:.1%}")
-        by_group = shares.to_numpy().reshape(-1, len(result.classes))
-        columns = [f"{result._noun} {name}" for name in result.classes]
+        by_group = shares.to_numpy().reshape(-1, len(partition.classes))
+        columns = [f"{partition.noun} {name}" for name in partition.classes]
         frame = pd.DataFrame(by_group, abundance.index.unique("group"), columns)
         parts += [element("h2", "Shares of each group"), figures.pop("abundance"), table(frame)]
     if comparison is not None:
@@ -88,37 +94,37 @@ def page(
         parts += [figures.pop("comparison"), table(changes)]
     parts += [element("h2", "Checks"), *figures.values()]
     parts += [element("h2", "Terms"), glossary.explaining(" ".join([title, *lines, *problems]))]
-    seed = result._fit.settings["seed"]
-    parts += [element("footer", f"msal-numpyro {msal_numpyro.__version__}, seed {seed}")]
+    seed = partition.fit.settings["seed"]
+    parts += [element("footer", f"msal-numpyro {__version__}, seed {seed}")]
     return "\n".join([*parts, "</body></html>\n"]).encode()
 
 
-def _verdict(result: Partition) -> str:
+def _verdict(partition: Partition) -> str:
     """Say how far the figures can be trusted."""
-    if result._fit._draws is None:
+    if partition.fit.draws is None:
         return "This is a fit by maximum likelihood (EM), which gives no intervals."
-    return f"{_CONVERGED if result.converged else _NOT_CONVERGED} {_CONDITIONAL}"
+    return f"{_CONVERGED if partition.diagnostics.converged else _NOT_CONVERGED} {_CONDITIONAL}"
 
 
-def _omissions(result: Partition, comparison: pd.DataFrame | None) -> list[str]:
+def _omissions(partition: Partition, comparison: pd.DataFrame | None) -> list[str]:
     """Return a warning if the comparison leaves out any of the groups."""
     if comparison is None:
         return []
     compared = [name for groups in comparison.attrs["groups"] for name in groups]
-    omitted = [str(name) for name in result._fit._group_names if name not in compared]
+    omitted = [str(name) for name in partition.fit.table.groups if name not in compared]
     text = (
         f"The comparison leaves out the groups without a condition or rows: {', '.join(omitted)}."
     )
     return [text] if omitted else []
 
 
-def _profile(result: Partition) -> pd.DataFrame:
+def _profile(partition: Partition) -> pd.DataFrame:
     """Return the sizes, weights, medians and spreads as text, with a column for each cluster."""
-    profile = result._profile(_PROBABILITY)
-    cells = _with_intervals(profile, "{:.4g}").to_numpy().reshape(len(result.classes), -1)
+    profile = profile_table(partition, _PROBABILITY)
+    cells = _with_intervals(profile, "{:.4g}").to_numpy().reshape(len(partition.classes), -1)
     rows = [f"{statistic} {column}" for _, statistic, column in profile.index[: cells.shape[1]]]
-    frame = pd.DataFrame(cells.T, rows, [f"{result._noun} {name}" for name in result.classes])
-    sizes = pd.DataFrame([[f"{size:,}" for size in result._sizes]], ["rows"], frame.columns)
+    frame = pd.DataFrame(cells.T, rows, [f"{partition.noun} {name}" for name in partition.classes])
+    sizes = pd.DataFrame([[f"{size:,}" for size in partition.sizes]], ["rows"], frame.columns)
     return pd.concat([sizes, frame])
 
 

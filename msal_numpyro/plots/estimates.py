@@ -14,9 +14,8 @@ from msal_numpyro.errors import InputError
 from msal_numpyro.model.parameters import as_dict, rescaled, take
 from msal_numpyro.plots import style
 from msal_numpyro.posterior import report
-from msal_numpyro.posterior.fitted import Fitted
-from msal_numpyro.posterior.partition import Partition
 from msal_numpyro.posterior.peakedness import nearly_normal
+from msal_numpyro.posterior.record import Fit
 from msal_numpyro.tables.arguments import check_probability
 from msal_numpyro.tables.scales import centre_and_scale
 
@@ -34,10 +33,12 @@ class _Selection(Protocol):
     """What `select` returns. Its class lives in a layer above the plots."""
 
     @property
-    def best(self) -> Fitted: ...
+    def best(self) -> style.Plottable: ...
 
 
-def intervals(result: Partition, em: Fitted | None = None, *, prob: float = 0.95) -> Figure:
+def intervals(
+    result: style.Plottable, em: style.Plottable | None = None, *, prob: float = 0.95
+) -> Figure:
     """Draw the estimates and equal-tailed intervals, with a panel for each parameter.
 
     The table's columns share an axis, so they are standardised. `Result.summary` gives the same
@@ -51,15 +52,15 @@ def intervals(result: Partition, em: Fitted | None = None, *, prob: float = 0.95
     Returns:
         The matplotlib figure.
     """
-    fit = result._fit
+    fit = style.record_of(result).fit
     standardised = _standardised(fit, fit)
-    table = report.summary(standardised, check_probability("prob", prob))
+    table = report.intervals(standardised, check_probability("prob", prob))
     if "lower" not in table:
         raise InputError(
             "An EM fit has no intervals. Pass the Bayesian fit first, and EM's as em=."
         )
     if em is not None:
-        matched = _matched_estimates(standardised, _standardised(em, fit))
+        matched = _matched_estimates(standardised, _standardised(style.record_of(em).fit, fit))
         table["em"] = pd.Series(matched, table.index[: len(matched)])  # A user's sites come last.
     table["label"] = _labels(fit, table.index)
     uncertain = [str(name) for name in fit.classes[nearly_normal(fit.params)]]
@@ -80,11 +81,10 @@ def intervals(result: Partition, em: Fitted | None = None, *, prob: float = 0.95
     return figure
 
 
-def criteria(selection: _Selection | Partition, *, ax: Axes | None = None) -> Figure:
+def criteria(selection: _Selection | style.Plottable, *, ax: Axes | None = None) -> Figure:
     """Draw the criteria against the number of components.
 
     A hollow marker stands for a fit that was only screened with a short run, or did not converge.
-    If `selection` is clusters, the chosen fit's marker shows whether the clusters converged.
 
     Args:
         selection: what `select` returned, or a result whose model was chosen among several.
@@ -93,19 +93,14 @@ def criteria(selection: _Selection | Partition, *, ax: Axes | None = None) -> Fi
     Returns:
         The matplotlib figure.
     """
-    best = selection._fit if isinstance(selection, Partition) else selection.best
+    best = style.record_of(getattr(selection, "best", selection)).fit  # type: ignore[arg-type]
     if best.selection is None:
         raise InputError(
             "This fit was not chosen among several. Use select, or leave out n_components."
         )
     figure, ax = style.one_panel(ax)
     variant_columns = [name for name in ("covariance", "family") if name in best.selection]
-    candidates = best.selection.copy()
-    if isinstance(selection, Partition):
-        is_best = candidates["n_components"] == best.n_components
-        for name in variant_columns:
-            is_best &= candidates[name] == getattr(best, name)
-        candidates.loc[is_best, "converged"] = selection.converged
+    candidates = best.selection
     variants = candidates.groupby(variant_columns, sort=False)
     names = ("predictive",) if "predictive" in best.selection else ("bic", "icl")
     for variant_number, (variant, table) in enumerate(variants):
@@ -153,9 +148,9 @@ def _draw_intervals(ax: Axes, parameter: str, entries: pd.DataFrame, prob: float
     ax.set(title=parameter + note, xlabel=_UNITS.get(parameter, ""), ylim=(len(shown) - 0.5, -0.5))
 
 
-def _labels(fit: Fitted, names: pd.Index) -> list[str]:
+def _labels(fit: Fit, names: pd.Index) -> list[str]:
     """Spell out the rows of the summary, so that `sigma[0, a, b]` is "component 0: a with b"."""
-    features = [style.label_text(name, 18) for name in fit.feature_names]
+    features = [style.label_text(name, 18) for name in fit.table.names]
     pairs = [
         a if j == i else f"{a} with {b}"
         for i, a in enumerate(features)
@@ -164,7 +159,7 @@ def _labels(fit: Fitted, names: pd.Index) -> list[str]:
     ]
     labels = []
     for site in as_dict(fit.params):
-        dims = fit._variant.dims()[site]
+        dims = fit.variant.dims()[site]
         axes = [[f"component {style.label_text(name, 18)}" for name in fit.classes]]
         axes *= "component" in dims
         if "feature" in dims:
@@ -174,27 +169,27 @@ def _labels(fit: Fitted, names: pd.Index) -> list[str]:
     return labels + [style.label_text(name) for name in names[len(labels) :]]
 
 
-def _standardised(fit: Fitted, reference: Fitted) -> Fitted:
+def _standardised(fit: Fit, reference: Fit) -> Fit:
     """Return the fit in units that standardise the reference's data.
 
     A fit of other columns is returned as it is, for `_matched_estimates` to refuse.
     """
-    if fit.feature_names != reference.feature_names:
+    if fit.table.names != reference.table.names:
         return fit
-    rows = reference._observed.x[style.shown_rows(reference)]
-    centre, scale = centre_and_scale(reference._transform.forward(rows))
-    scale = reference._variant.scales.units(np.where(scale > 0, scale, 1))
+    rows = reference.table.rows.x[style.shown_rows(reference)]
+    centre, scale = centre_and_scale(reference.table.transform.forward(rows))
+    scale = reference.variant.scales.units(np.where(scale > 0, scale, 1))
     params = rescaled(fit.params, -centre / scale, 1 / scale)
-    draws = None if fit._draws is None else rescaled(fit._draws, -centre / scale, 1 / scale)
-    return replace(fit, params=params, _draws=draws)
+    draws = fit.draws and fit.draws.rescaled(fit.variant, -centre / scale, 1 / scale, 0)
+    return replace(fit, params=params, draws=draws)
 
 
-def _matched_estimates(result: Fitted, em: Fitted) -> np.ndarray:
+def _matched_estimates(fit: Fit, em: Fit) -> np.ndarray:
     """Return EM's estimates in the summary's order, pairing the components with nearest means."""
-    if (em.feature_names, em.n_parameters) != (result.feature_names, result.n_parameters):
+    if em.table.names != fit.table.names or em.criteria.n_parameters != fit.criteria.n_parameters:
         raise InputError("em must be a fit of the same columns, components and covariance.")
-    params = result.params
+    params = fit.params
     gaps = (params.mu + params.alpha)[:, None] - (em.params.mu + em.params.alpha)
     variance = np.diagonal(params.sigma, 0, 1, 2) + params.alpha**2
     _, order = linear_sum_assignment(np.sum(gaps**2 / variance[:, None], -1))
-    return result._variant.scalars(take(em.params, order))
+    return fit.variant.scalars(take(em.params, order))

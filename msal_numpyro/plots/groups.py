@@ -7,7 +7,8 @@ from matplotlib.figure import Figure
 
 from msal_numpyro.errors import InputError
 from msal_numpyro.plots import style
-from msal_numpyro.posterior.partition import Partition
+from msal_numpyro.posterior.comparison import abundance_table
+from msal_numpyro.tables.arguments import check_probability
 
 # More groups than this are drawn without their names, which would overlap.
 _MAX_NAMED_GROUPS = 40
@@ -15,7 +16,7 @@ _MAX_NAMED_GROUPS = 40
 _MAX_NUMBERED_COLUMNS = 16
 
 
-def heat_map(result: Partition, *, ax: Axes | None = None) -> Figure:
+def heat_map(result: style.Plottable, *, ax: Axes | None = None) -> Figure:
     """Draw each cluster's median in each column, as cytometrists do to name their populations.
 
     The shade runs from a column's 1st to its 99th percentile, on the scale of any transform.
@@ -27,31 +28,32 @@ def heat_map(result: Partition, *, ax: Axes | None = None) -> Figure:
     Returns:
         The matplotlib figure.
     """
-    fit = result._fit
-    medians = result._quartiles[1].mean(0)
+    partition = style.record_of(result)
+    fit = partition.fit
+    medians = partition.profile_draws[1][1].mean(0)
     n_clusters, p = medians.shape
     has_numbers = p <= _MAX_NUMBERED_COLUMNS
     inches = 3.2 + p * (0.7 if has_numbers else 0.25), 1.8 + 0.35 * n_clusters
     figure, ax = style.one_panel(ax, inches)
-    rows = fit._transform.forward(fit._observed.x[style.shown_rows(fit)])
+    rows = fit.table.transform.forward(fit.table.rows.x[style.shown_rows(fit)])
     low, high = np.nanquantile(rows, [0.01, 0.99], 0)
-    shades = (fit._transform.forward(medians) - low) / np.where(high > low, high - low, 1)
+    shades = (fit.table.transform.forward(medians) - low) / np.where(high > low, high - low, 1)
     image = ax.imshow(shades, cmap="Blues", vmin=0, vmax=1, aspect="auto")
     for (k, j), median in np.ndenumerate(medians) if has_numbers else ():
         colour = "white" if shades[k, j] > 0.6 else "black"
         text = f"{median:.0f}" if 100 <= abs(median) < 1e6 else f"{median:.2g}"
         ax.text(j, k, text, ha="center", va="center", color=colour, fontsize="small")
-    shares = result._sizes / result._sizes.sum()
-    names = map(style.label_text, result.classes)
+    shares = partition.sizes / partition.sizes.sum()
+    names = map(style.label_text, partition.classes)
     ax.set_yticks(range(n_clusters), list(map("{} ({:.1%})".format, names, shares)))
-    columns = list(map(style.label_text, fit.feature_names))
+    columns = list(map(style.label_text, fit.table.names))
     ax.set_xticks(range(p), columns, rotation=45, ha="right", rotation_mode="anchor")
-    ax.set_ylabel(result._noun)
+    ax.set_ylabel(partition.noun)
     figure.colorbar(image, ax=ax, ticks=[0, 1], format=lambda end, _: "high" if end else "low")
     return figure
 
 
-def abundance(result: Partition, *, prob: float = 0.95) -> Figure:
+def abundance(result: style.Plottable, *, prob: float = 0.95) -> Figure:
     """Draw each cluster's share of each group with its interval, in a panel for each cluster.
 
     Args:
@@ -61,18 +63,19 @@ def abundance(result: Partition, *, prob: float = 0.95) -> Figure:
     Returns:
         The matplotlib figure.
     """
-    table = result._abundance(prob)
+    partition = style.record_of(result)
+    table = abundance_table(partition, check_probability("prob", prob))
     groups = table.index.unique("group")
     is_named = len(groups) <= _MAX_NAMED_GROUPS
-    n_columns = min(len(result.classes), 4)
+    n_columns = min(len(partition.classes), 4)
     height = 1.0 + 0.2 * min(len(groups), _MAX_NAMED_GROUPS)
-    figure, panels = style.panels(len(result.classes), n_columns, (2.8, height))
-    for k, (name, ax) in enumerate(zip(result.classes, panels, strict=True)):
-        _intervals(ax, table.iloc[k :: len(result.classes)], style.numbered(k).colour)
+    figure, panels = style.panels(len(partition.classes), n_columns, (2.8, height))
+    for k, (name, ax) in enumerate(zip(partition.classes, panels, strict=True)):
+        _intervals(ax, table.iloc[k :: len(partition.classes)], style.numbered(k).colour)
         shows_names = is_named and k % n_columns == 0
         names = [style.label_text(group) if shows_names else "" for group in groups]
         ax.set_yticks(*((range(len(groups)), names) if is_named else ([], [])))
-        ax.set_title(f"{result._noun} {style.label_text(name)}", fontsize="medium")
+        ax.set_title(f"{partition.noun} {style.label_text(name)}", fontsize="medium")
         ax.set_xlim(left=0)
         ax.locator_params("x", nbins=4)
         ax.xaxis.set_major_formatter(lambda share, _: f"{100 * share:g}%")

@@ -5,7 +5,6 @@ from matplotlib.figure import Figure
 
 from msal_numpyro.model.parameters import flattened
 from msal_numpyro.plots import style
-from msal_numpyro.posterior.partition import Partition
 from msal_numpyro.posterior.prediction import simulate
 from msal_numpyro.tables.arguments import check_seed
 
@@ -16,7 +15,7 @@ _MAX_DEFAULT_COLUMNS = 24
 
 
 def predictive_check(
-    result: Partition, features: style.Features = None, *, seed: int | None = 0
+    result: style.Plottable, features: style.Features = None, *, seed: int | None = 0
 ) -> Figure:
     """Draw each column's histogram over the band that holds 90% of simulated tables' histograms.
 
@@ -30,24 +29,24 @@ def predictive_check(
     Returns:
         The matplotlib figure, with a panel for each column.
     """
-    fit = result._fit
-    fit._require_plain("simulate rows")
+    fit = style.record_of(result).fit
+    fit.require_plain("simulate rows")
     columns = style.chosen_columns(fit, features, _MAX_DEFAULT_COLUMNS)
     rng = np.random.default_rng(check_seed(seed))
-    rows = fit._observed.take(style.shown_rows(fit))
-    x = fit._transform.forward(rows.x)
-    draws = fit._ensemble if fit._pooled_draws is None else flattened(fit._pooled_draws)
+    rows = fit.table.rows.take(style.shown_rows(fit))
+    x = fit.table.transform.forward(rows.x)
+    draws = flattened(fit.pooled_draws)
     # All the rows of one table come from the same posterior draw.
     draw_of_row = np.repeat(rng.integers(len(draws.pi), size=_SIMULATED_TABLES), len(x))
     tables = simulate(draws, draw_of_row, rng)[0].reshape(_SIMULATED_TABLES, *x.shape)
     # Simulated values are censored where the data were. Of limits that were given for each row,
     # only those of the censored cells are known, so a column's typical one stands for them all.
-    limits = fit._limits
+    limits = fit.table.limit_array
     sides = np.zeros(x.shape) if rows.censored is None else rows.censored
     for end, is_censored in enumerate([sides < 0, sides > 0]):
         for j in np.flatnonzero(is_censored.any(0)).tolist():
             limits[end, j] = np.median(rows.x[is_censored[:, j], j])
-    tables = np.clip(tables, *fit._transform.forward(limits))
+    tables = np.clip(tables, *fit.table.transform.forward(limits))
 
     figure, panels = style.panels(len(columns), min(len(columns), 3), (4, 3.2))
     for ax, j in zip(panels, columns, strict=True):
@@ -55,8 +54,8 @@ def predictive_check(
         edges = style.bin_edges(x[observed, j] if observed.any() else tables[0, :, j])
         counts = [_counts(table[observed, j], edges) for table in tables]
         in_data = _counts(x[observed, j], edges)
-        function = fit._transform.columns[j]
-        style.set_axis(ax, "x", style.label_text(fit.feature_names[j]), function)
+        function = fit.table.transform.columns[j]
+        style.set_axis(ax, "x", style.label_text(fit.table.names[j]), function)
         edges = function.inverse(edges)
         low, middle, high = np.quantile(counts, [0.05, 0.5, 0.95], axis=0)
         ax.stairs(

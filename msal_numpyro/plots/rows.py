@@ -32,7 +32,7 @@ _GRID_POINTS = 120  # The grid has the square of this, so it is kept coarser tha
 
 
 def clusters(
-    result: Partition, features: style.Features = None, *, ax: Axes | None = None
+    result: style.Plottable, features: style.Features = None, *, ax: Axes | None = None
 ) -> Figure:
     """Draw the rows by label, with the contours that hold 50%, 80% and 95% of each cluster.
 
@@ -49,16 +49,17 @@ def clusters(
     Returns:
         The matplotlib figure.
     """
+    partition = style.record_of(result)
     max_default = style.MAX_GRID_COLUMNS if ax is None else 2
-    view = choose_view(result._fit, features, max_default, result._members)
+    view = choose_view(partition.fit, features, max_default, partition.members)
     if len(view.names) <= 2:
-        return _single_panel(view, result, ax)
+        return _single_panel(view, partition, ax)
     if ax is not None:
         raise InputError(f"One ax holds one or two features, but {len(view.names)} were given.")
-    return _grid_of_pairs(view, result)
+    return _grid_of_pairs(view, partition)
 
 
-def projection(result: Partition, *, ax: Axes | None = None) -> Figure:
+def projection(result: style.Plottable, *, ax: Axes | None = None) -> Figure:
     """Draw the rows in the two directions that best separate the clusters.
 
     Args:
@@ -68,13 +69,14 @@ def projection(result: Partition, *, ax: Axes | None = None) -> Figure:
     Returns:
         The matplotlib figure.
     """
-    if len(result._fit.feature_names) < 2:
+    partition = style.record_of(result)
+    if len(partition.fit.table.names) < 2:
         raise InputError("A projection needs two columns or more.")
-    return _single_panel(separating_plane(result._fit, result._members), result, ax)
+    return _single_panel(separating_plane(partition.fit, partition.members), partition, ax)
 
 
 def uncertainty(
-    result: Partition, features: style.Features = None, *, ax: Axes | None = None
+    result: style.Plottable, features: style.Features = None, *, ax: Axes | None = None
 ) -> Figure:
     """Draw each row larger and darker the likelier it is that its label is wrong.
 
@@ -87,15 +89,16 @@ def uncertainty(
     Returns:
         The matplotlib figure.
     """
-    view = choose_view(result._fit, features, 2, result._members)
+    partition = style.record_of(result)
+    view = choose_view(partition.fit, features, 2, partition.members)
     if len(view.names) > 2:
         raise InputError(f"This plot takes one or two features, but {len(view.names)} were given.")
     figure, ax = style.one_panel(ax)
-    error_probability = 1 - result.probabilities[view.rows].max(1)
+    error_probability = 1 - partition.probabilities[view.rows].max(1)
     # The least certain rows are drawn last, so that nothing covers them.
     x = view.in_units(view.x[np.argsort(error_probability)])
     error_probability = np.sort(error_probability)
-    label = f"probability of another {result._noun}"
+    label = f"probability of another {partition.noun}"
     points = ax.scatter(
         x[0],
         x[1] if len(view.names) == 2 else error_probability,
@@ -115,12 +118,12 @@ def uncertainty(
     return figure
 
 
-def _single_panel(view: View, result: Partition, ax: Axes | None) -> Figure:
+def _single_panel(view: View, partition: Partition, ax: Axes | None) -> Figure:
     figure, ax = style.one_panel(ax)
     has_points = len(view.names) == 2
     draw = _scatter if has_points else _histogram
-    draw(ax, view, result)
-    handles = _legend(result, has_points)
+    draw(ax, view, partition)
+    handles = _legend(partition, has_points)
     ncols = 1 + len(handles) // 20
     ax.legend(handles=handles, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, ncols=ncols)
     if view.note:
@@ -128,7 +131,7 @@ def _single_panel(view: View, result: Partition, ax: Axes | None) -> Figure:
     return figure
 
 
-def _grid_of_pairs(view: View, result: Partition) -> Figure:
+def _grid_of_pairs(view: View, partition: Partition) -> Figure:
     """Draw histograms on the diagonal, and a scatter plot of each pair of columns below it."""
     n_columns = len(view.names)
     figure, panels = style.panels(n_columns**2, n_columns, (2.5, 2.3))
@@ -140,12 +143,12 @@ def _grid_of_pairs(view: View, result: Partition) -> Figure:
         if row > column:
             ax.sharex(grid[column, column])
         if column == row:
-            _histogram(ax, view.on_axes([column]), result)
+            _histogram(ax, view.on_axes([column]), partition)
             ax.set(yticks=[], ylabel="" if row else "density")
         else:
             if column:
                 ax.sharey(grid[row, 0])
-            _scatter(ax, view.on_axes([column, row]), result)
+            _scatter(ax, view.on_axes([column, row]), partition)
         if row < n_columns - 1:
             ax.set_xlabel("")
             ax.tick_params(which="both", labelbottom=False)
@@ -153,31 +156,31 @@ def _grid_of_pairs(view: View, result: Partition) -> Figure:
             ax.set_ylabel("")
             ax.tick_params(which="both", labelleft=False)
     # The upper triangle is empty, so a legend there covers nothing.
-    handles = _legend(result, has_points=True)
+    handles = _legend(partition, has_points=True)
     figure.legend(handles=handles, loc="upper right", frameon=False, ncols=1 + len(handles) // 16)
     return figure
 
 
-def _scatter(ax: Axes, view: View, result: Partition) -> None:
+def _scatter(ax: Axes, view: View, partition: Partition) -> None:
     for axis, name, function in zip("xy", view.names, view.functions, strict=True):
         style.set_axis(ax, axis, name, function)
-    labels = result.probabilities[view.rows].argmax(1)
+    labels = partition.probabilities[view.rows].argmax(1)
     # Many points are drawn smaller, so that they hide neither each other nor the contours.
     size = 3.5 if len(labels) < 1000 else 2
-    for k in range(len(result._members)):
+    for k in range(len(partition.members)):
         colour, marker, _ = style.numbered(k)
         points = view.in_units(view.x[labels == k])
         ax.plot(*points, marker, ms=size, mfc="none", mec=colour, mew=size / 5, alpha=0.7)
-    ax.add_line(_location_markers(*view.in_units(view.params.mu[_with_locations(result)])))
-    probabilities = _CONTOUR_PROBABILITIES if len(result._members) <= _FEW_CLUSTERS else (0.8,)
+    ax.add_line(_location_markers(*view.in_units(view.params.mu[_with_locations(partition)])))
+    probabilities = _CONTOUR_PROBABILITIES if len(partition.members) <= _FEW_CLUSTERS else (0.8,)
     for k in np.unique(labels):
-        group = take(view.params, result._members[k])
-        own = view._replace(params=replace(group, pi=group.pi / group.pi.sum()))
-        _contours(ax, own, probabilities, style.numbered(k))
+        group = take(view.params, partition.members[k])
+        of_cluster = view._replace(params=replace(group, pi=group.pi / group.pi.sum()))
+        _contours(ax, of_cluster, probabilities, style.numbered(k))
     ax.autoscale_view()
 
 
-def _histogram(ax: Axes, view: View, result: Partition) -> None:
+def _histogram(ax: Axes, view: View, partition: Partition) -> None:
     (function,) = view.functions
     style.set_axis(ax, "x", view.names[0], function)
     values = view.x[~np.isnan(view.x)]
@@ -190,7 +193,7 @@ def _histogram(ax: Axes, view: View, result: Partition) -> None:
     weighted_densities = np.exp(density.log_joint(view.params, grid[:, None]))
     grid = function.inverse(grid)
     ax.plot(grid, weighted_densities.sum(0), color="black", lw=0.8)
-    for k, members in enumerate(result._members):
+    for k, members in enumerate(partition.members):
         colour, _, line = style.numbered(k)
         ax.plot(grid, weighted_densities[members].sum(0), color=colour, ls=line, lw=1.8)
     ax.set_ylabel("density" if function == Identity() else "density on this scale")
@@ -221,12 +224,12 @@ def _contours(ax: Axes, view: View, probabilities: tuple[float, ...], look: styl
         ax.update_datalim(line)
 
 
-def _with_locations(result: Partition) -> np.ndarray:
+def _with_locations(partition: Partition) -> np.ndarray:
     """Return, for each component, whether its location is worth marking."""
-    fit = result._fit
-    if result._noun == "cluster" or fit.diagnostics.cause == Cause.FROZEN_LOCATION:
+    fit = partition.fit
+    if partition.noun == "cluster" or fit.diagnostics.cause == Cause.FROZEN_LOCATION:
         return np.zeros(fit.n_components, bool)
-    return (result._sizes > 0) & ~nearly_normal(fit.params)
+    return (partition.sizes > 0) & ~nearly_normal(fit.params)
 
 
 def _location_markers(x: np.ndarray, y: np.ndarray) -> Line2D:
@@ -234,17 +237,17 @@ def _location_markers(x: np.ndarray, y: np.ndarray) -> Line2D:
     return Line2D(x, y, zorder=3, label="location", **look)  # type: ignore[arg-type]
 
 
-def _legend(result: Partition, has_points: bool) -> list[Line2D]:
+def _legend(partition: Partition, has_points: bool) -> list[Line2D]:
     handles = []
-    for k, name in enumerate(result.classes):
+    for k, name in enumerate(partition.classes):
         colour, marker, line = style.numbered(k)
-        label = f"{result._noun} {style.label_text(name)}"
+        label = f"{partition.noun} {style.label_text(name)}"
         marker = marker if has_points else ""
         handles.append(
             Line2D([], [], color=colour, marker=marker, mfc="none", ls=line, label=label)
         )
     if not has_points:
         handles.append(Line2D([], [], color="black", lw=0.8, label="mixture"))
-    elif _with_locations(result).any():
+    elif _with_locations(partition).any():
         handles.append(_location_markers(*np.empty((2, 0))))
     return handles

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from typing import Literal, NamedTuple, TypeAlias, cast
+from typing import Literal, NamedTuple, Protocol, TypeAlias, cast
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -11,7 +11,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FixedLocator, NullLocator
 
 from msal_numpyro.errors import InputError
-from msal_numpyro.posterior.fitted import Fitted
+from msal_numpyro.posterior.partition import Partition
+from msal_numpyro.posterior.record import Fit
 from msal_numpyro.tables.scales import subsample_of_counted
 from msal_numpyro.tables.table import column_number
 from msal_numpyro.tables.transforms import Arcsinh, Identity
@@ -28,6 +29,22 @@ _MAX_POINTS = 3000
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
 _MARKERS = "o^svP<Xp>h"
 _LINES: tuple[_Line, ...] = ("solid", "dashed", "dotted", "dashdot")
+
+
+class _Fitted(Protocol):
+    partition: Partition
+
+
+# A plot is given a `Result` or `Clusters`, and takes only its record.
+Plottable: TypeAlias = _Fitted | Partition
+
+
+def record_of(result: Plottable) -> Partition:
+    """Return the record that a plot is drawn from."""
+    partition = getattr(result, "partition", result)
+    if not isinstance(partition, Partition):
+        raise InputError(f"This plot takes a fit or clusters, not a {type(result).__name__}.")
+    return partition
 
 
 class Style(NamedTuple):
@@ -98,9 +115,9 @@ def set_axis(ax: Axes, axis: str, label: str, function: Identity) -> None:
         ticks.set_minor_locator(NullLocator())
 
 
-def chosen_columns(result: Fitted, features: Features, max_default: int) -> list[int]:
+def chosen_columns(fit: Fit, features: Features, max_default: int) -> list[int]:
     """Return the positions of the `features` or, by default, of the first few columns."""
-    names = result.feature_names
+    names = fit.table.names
     if features is None:
         return list(range(min(len(names), max_default)))
     features = [features] if isinstance(features, str | int | np.integer) else features
@@ -110,19 +127,19 @@ def chosen_columns(result: Fitted, features: Features, max_default: int) -> list
     return columns
 
 
-def omitted_columns_note(result: Fitted, features: Features, columns: list[int]) -> str:
+def omitted_columns_note(fit: Fit, features: Features, columns: list[int]) -> str:
     """Return a caption if the plot, and not the user, has left some columns out."""
-    total = len(result.feature_names)
+    total = len(fit.table.names)
     omitted = features is None and len(columns) < total
     return f"The first {len(columns)} of {total} columns" if omitted else ""
 
 
-def shown_rows(result: Fitted) -> np.ndarray:
+def shown_rows(fit: Fit) -> np.ndarray:
     """Return the positions of the rows to draw, which in a long table are a subsample.
 
     A row with a count stands for that many observations, so it may be chosen several times.
     """
-    return subsample_of_counted(len(result._observed.x), result._observed.counts, _MAX_POINTS)
+    return subsample_of_counted(len(fit.table.rows.x), fit.table.rows.counts, _MAX_POINTS)
 
 
 def bin_edges(values: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 from msal_numpyro.model.parameters import Parameters, marginal, take
 from msal_numpyro.plots import style
 from msal_numpyro.posterior import prediction
-from msal_numpyro.posterior.fitted import Fitted
+from msal_numpyro.posterior.record import Fit
 from msal_numpyro.tables.transforms import Identity
 
 # The means of fewer than three clusters give fewer than two directions. Differences between the
@@ -50,31 +50,30 @@ class View(NamedTuple):
 
 
 def choose_view(
-    result: Fitted, features: style.Features, max_default: int, members: list[list[int]]
+    fit: Fit, features: style.Features, max_default: int, members: list[list[int]]
 ) -> View:
     """View the `features`. The default is the first few columns or, of many, a separating plane."""
-    result._require_plain("draw its components over the rows", of_components=True)
-    if features is None and len(result.feature_names) > style.MAX_GRID_COLUMNS:
-        return separating_plane(result, members)
-    columns = style.chosen_columns(result, features, max_default)
-    rows = style.shown_rows(result)
-    note = style.omitted_columns_note(result, features, columns)
-    names = list(map(style.label_text, result.feature_names))
-    x = result._transform.forward(result._observed.x[rows])
-    functions = list(result._transform.columns)
-    return View(rows, x, _pooled(result), names, functions, note).on_axes(columns)
+    fit.require_plain("draw its components over the rows", of_components=True)
+    if features is None and len(fit.table.names) > style.MAX_GRID_COLUMNS:
+        return separating_plane(fit, members)
+    columns = style.chosen_columns(fit, features, max_default)
+    rows = style.shown_rows(fit)
+    note = style.omitted_columns_note(fit, features, columns)
+    names = list(map(style.label_text, fit.table.names))
+    x = fit.table.transform.forward(fit.table.rows.x[rows])
+    functions = list(fit.table.transform.columns)
+    return View(rows, x, _pooled(fit), names, functions, note).on_axes(columns)
 
 
-def _pooled(result: Fitted) -> Parameters:
+def _pooled(fit: Fit) -> Parameters:
     """Return the estimate, with the weights of all groups together if the rows have groups."""
-    draws = result._pooled_draws
-    return result.params if draws is None else replace(result.params, pi=draws.pi.mean((0, 1)))
+    return replace(fit.params, pi=fit.pooled_draws.pi.mean((0, 1)))
 
 
-def separating_plane(result: Fitted, members: list[list[int]]) -> View:
+def separating_plane(fit: Fit, members: list[list[int]]) -> View:
     """View Fisher's first two discriminants. `members` lists the components of each cluster."""
-    result._require_plain("draw its components over the rows", of_components=True)
-    params = _pooled(result)
+    fit.require_plain("draw its components over the rows", of_components=True)
+    params = _pooled(fit)
     means = params.mu + params.alpha
     centre = params.pi @ means
     covariances = params.dispersion
@@ -98,14 +97,14 @@ def separating_plane(result: Fitted, members: list[list[int]]) -> View:
     axes *= np.sign(axes[[0, 1], main_columns[:, 0]])[:, None]
     names = [
         f"direction {k + 1}, mostly "
-        + " and ".join(style.label_text(result.feature_names[j], 22) for j in columns)
+        + " and ".join(style.label_text(fit.table.names[j], 22) for j in columns)
         for k, columns in enumerate(main_columns)
     ]
 
     # A row needs every cell to be projected, so missing cells are imputed.
-    rows = style.shown_rows(result)
+    rows = style.shown_rows(fit)
     x = prediction.impute(
-        take(params, None), result._transform.of_rows(result._observed.take(rows))
+        take(params, None), fit.table.transform.of_rows(fit.table.rows.take(rows))
     )[:, 0]
     projected = replace(
         params,

@@ -1,6 +1,7 @@
 """Rank R-hat and bulk ESS (Vehtari et al., 2021), for all parameters at once.
 
-They equal ArviZ's, which takes longer to import and to loop over parameters than a fit takes.
+They serve the stopping rule, which is applied again and again. They equal ArviZ's, which take
+longer to import and to loop over the parameters than a fit takes.
 The last two axes of the draws are (chains, draws).
 """
 

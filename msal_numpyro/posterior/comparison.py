@@ -7,6 +7,7 @@ import pandas as pd
 
 from msal_numpyro.errors import DataWarning, warn
 from msal_numpyro.posterior.count_regression import Changes
+from msal_numpyro.posterior.partition import Partition
 from msal_numpyro.posterior.shares import GroupCounts, share_draws
 from msal_numpyro.tables.design import Design
 from msal_numpyro.tables.labels import Label
@@ -20,10 +21,11 @@ def groups_with_rows(counts: GroupCounts, groups: Sequence[Label]) -> np.ndarray
     return counts.sizes > 0
 
 
-def abundance_table(
-    counts: GroupCounts, groups: Sequence[Label], clusters: pd.Index, prob: float
-) -> pd.DataFrame:
+def abundance_table(partition: Partition, prob: float) -> pd.DataFrame:
     """Return each cluster's share of each group, with an equal-tailed interval."""
+    counts = partition.group_counts
+    groups = partition.fit.table.groups
+    clusters = partition.index
     estimate = counts.expected.mean(0) / np.maximum(counts.sizes[:, None], 1)
     lower, upper = np.quantile(share_draws(counts), [(1 - prob) / 2, (1 + prob) / 2], 0)
     # Jeffreys's interval is closed at 0 or 1 when the estimate is there.

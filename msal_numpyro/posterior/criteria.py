@@ -17,29 +17,15 @@ _PREDICTIVE_DRAWS = 64
 _FEW_CENSORED_ROWS = 200
 # With fewer draws than this, a row's variance would be mostly noise.
 _MIN_PREDICTIVE_DRAWS = 8
-# The seven direction numbers that give SciPy's first 128 Sobol points in up to 32 columns, with one
-# byte for each column. Importing `scipy.stats` for them would take longer than most uses of them.
-_SOBOL_DIRECTIONS = (
-    "4040404040404040404040404040404040404040404040404040404040404040",
-    "2060606020206020202020206060206020602060602060606020602060206060",
-    "1050301010305050507050105030101010105070703050101050507070305070",
-    "0878482858186828285808182848786878782858686848682858186828486818",
-    "0444747c7c642c44144c042c7c1c546c1c344c5c341c04246c4c0c0434645c34",
-    "02662e3a6e124a126a4a365646622a620a327a1e1e4632467a521a26263a0276",
-    "015547513d2b1f0935454f4b71214d237b1b5767453f356b1f3d45013b293711",
-)
 
 
-def pointwise(
-    params: Parameters, observed: Observed, log_weight: np.ndarray | None = None, nodes: int = 0
-) -> np.ndarray:
+def pointwise(params: Parameters, observed: Observed, nodes: int = 0) -> np.ndarray:
     """Return each row's log-likelihood, and the log probability of its likeliest component.
 
     A rounded row's density is averaged over its rounding cell, so it is finite even at mu.
 
     Args:
         params: an estimate, or draws with leading axes.
-        log_weight: (n, G), what a user's model says of each row's component besides pi.
         nodes: as in `density.log_joint`.
 
     Returns:
@@ -50,28 +36,11 @@ def pointwise(
         # The density varies more across a coarse cell, so its average takes more points.
         points = 256 if _is_coarse(params, observed) else 32
 
-    if log_weight is not None:
-        # `Observed.log_weight` takes the place of pi, so pi is added to the user's terms here.
-        observed = observed._replace(
-            log_weight=log_weight + np.log(np.maximum(params.pi, density.TINY))
-        )
-
     def terms(rows: Observed) -> np.ndarray:
         resp, total = density.normalise(_log_joint(params, rows, points, density.TINY, nodes))
         return np.moveaxis(np.stack([total, np.log(resp.max(-2))]), -1, 0)
 
     return by_rows(terms, params, observed, _mean_points(observed, points))
-
-
-def bic_and_icl(
-    log_likelihood: float, log_certainty: float, free: int, rows: int
-) -> tuple[float, float]:
-    """Return BIC and ICL for this many `free` parameters and rows. Larger is better.
-
-    `log_certainty` is the sum over rows of the log probability of each one's likeliest component.
-    """
-    bic = 2 * log_likelihood - free * math.log(rows)
-    return bic, bic + log_certainty
 
 
 def predictive_terms(draws: Parameters, observed: Observed) -> np.ndarray:
@@ -154,21 +123,10 @@ def _is_coarse(params: Parameters, observed: Observed) -> bool:
 @cache
 def _offsets(count: int, p: int) -> np.ndarray:
     """Return (count, p) evenly spread points in the unit cell, symmetric about its centre."""
-    half = _sobol(count // 2, p) + 1 / count - 0.5
+    from scipy.stats import qmc  # This is slow to import, and only rounded cells need it.
+
+    half = qmc.Sobol(p, scramble=False).random(count // 2) + 1 / count - 0.5
     # These fill the half of the cell whose first coordinate is positive, and their mirror images
     # fill the other.
     half[:, 0] = (half[:, 0] + 0.5) / 2
     return np.concatenate([half, -half])
-
-
-def _sobol(count: int, p: int) -> np.ndarray:
-    """Return the first points of Sobol's sequence. `count` is a power of 2, up to 128."""
-    directions = np.array([list(bytes.fromhex(row)) for row in _SOBOL_DIRECTIONS])
-    if p > directions.shape[1]:
-        from scipy.stats import qmc
-
-        return qmc.Sobol(p, scramble=False).random(count)
-    points = np.zeros((1, p), int)
-    for direction in directions[: count.bit_length() - 1, :p]:
-        points = np.vstack([points, points[::-1] ^ direction])
-    return points / 128

@@ -3,14 +3,13 @@
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from msal_numpyro.model.parameters import Parameters
 from msal_numpyro.model.variant import Variant
 from msal_numpyro.posterior.chain_statistics import MIN_DRAWS, r_hat_and_ess, scale_reduction, split
+from msal_numpyro.posterior.draws import PosteriorDraws
 from msal_numpyro.problems import Cause, Problem
 
 # Vehtari et al. (2021) recommend this limit for rank R-hat.
@@ -101,25 +100,14 @@ class Diagnostics:
         """Return a copy with these problems put before its own."""
         return replace(self, problems=(*problems, *self.problems))
 
-
-class Trace(NamedTuple):
-    """Relabelled draws. Every array has the leading axes (chains, draws).
-
-    Attributes:
-        params: the mixture's parameters.
-        log_likelihood: that of the whole table.
-        counts: the number of rows in each component.
-        at_guard: for each component, whether its location is as near to a row as is allowed.
-    """
-
-    params: Parameters
-    log_likelihood: np.ndarray
-    counts: np.ndarray
-    at_guard: np.ndarray
+    def with_fields(self, **fields: object) -> "Diagnostics":
+        """Return a copy in which any problem of convergence has these further fields."""
+        problems = (Problem(p.code, p.fields | fields) if p.cause else p for p in self.problems)
+        return replace(self, problems=tuple(problems))
 
 
 def diagnose(
-    trace: Trace,
+    trace: PosteriorDraws,
     variant: Variant,
     classes: Sequence[object],
     features: Sequence[str],
@@ -248,11 +236,7 @@ def explain(
         "more_sweeps": more_sweeps,
         "more_seconds": more_sweeps and sweep_seconds and round(more_sweeps * sweep_seconds, 1),
     }
-    problems = (
-        Problem(problem.code, problem.fields | outlook) if problem.cause else problem
-        for problem in diagnostics.problems
-    )
-    return replace(diagnostics, problems=tuple(problems))
+    return diagnostics.with_fields(**outlook)
 
 
 def _meets_rule(r_hat: np.ndarray, ess: np.ndarray) -> bool:
@@ -277,12 +261,12 @@ def _counts_agree(counts: np.ndarray) -> bool:
     return _is_settled(counts + np.random.default_rng(0).random(counts.shape))
 
 
-def _frozen_location(trace: Trace, classes: Sequence[object]) -> Problem | None:
+def _frozen_location(trace: PosteriorDraws, classes: Sequence[object]) -> Problem | None:
     variance = np.median(np.diagonal(trace.params.sigma, 0, -2, -1), 1)
     spread = np.sqrt(np.max(trace.params.mu.var(1) / variance, -1) * trace.counts.mean(1))
     frozen = (spread < _FROZEN_SPREAD) & (trace.counts.min(1) >= MIN_ROWS)
     frozen &= trace.counts.shape[1] >= _MIN_DRAWS_FOR_SPREAD
-    frozen |= trace.at_guard.mean(1) > _MAX_FRACTION_AT_GUARD
+    frozen |= trace.statistics["at_guard"].mean(1) > _MAX_FRACTION_AT_GUARD
     if not frozen.any():
         return None
     return Problem(Cause.FROZEN_LOCATION.code, {"component": classes[int(frozen.any(0).argmax())]})
@@ -327,16 +311,16 @@ def _cause_of_r_hat(r_hat: float, draws: np.ndarray, n_compared: int) -> Cause:
     """Compare a scalar's R-hat with what the autocorrelation of its chains would give by chance."""
     # The usual ESS falls whenever chains disagree, and so would explain any R-hat. The sum of the
     # chains' own does not. R-hat looks at the distances from the median too, so this does as well.
-    own_ess = min(
+    within_ess = min(
         r_hat_and_ess(values[:, None])[1].sum()
         for values in (draws, np.abs(draws - np.median(draws)))
     )
-    if np.isinf(r_hat) or (r_hat > MAX_SCALE_REDUCTION and own_ess < MIN_ESS):
+    if np.isinf(r_hat) or (r_hat > MAX_SCALE_REDUCTION and within_ess < MIN_ESS):
         return Cause.SLOW_MIXING
     # For m half chains with one distribution, (R-hat^2 - 1) ESS (m - 1) / m is about chi-squared
     # with m - 1 degrees of freedom. The level is divided among the scalars, as by Bonferroni.
     m = 2 * len(draws)
-    p_value = special.chdtrc(m - 1, max(r_hat**2 - 1, 0) * own_ess * (m - 1) / m)
+    p_value = special.chdtrc(m - 1, max(r_hat**2 - 1, 0) * within_ess * (m - 1) / m)
     if r_hat > MAX_R_HAT and p_value < _DISAGREEMENT_LEVEL / n_compared:
         return Cause.CHAINS_DISAGREE
     return Cause.TOO_FEW_DRAWS

@@ -31,7 +31,7 @@ _ROW_INFORMATION = np.array([[2, 1], [1, 1]])
 _HIDING_SKEWNESS = 2
 
 
-class Estimate(NamedTuple):
+class ModeEstimate(NamedTuple):
     """The posterior means at one mode, with the model that they belong to.
 
     Attributes:
@@ -70,7 +70,7 @@ class Estimate(NamedTuple):
         return block_prior(self.hyper, self.scales, *self.params.mu.shape)
 
 
-def log_occam_factor(estimate: Estimate) -> float:
+def log_occam_factor(estimate: ModeEstimate) -> float:
     """Return the mode's log evidence, less the log-likelihood at the estimate.
 
     Each term below is the log prior density less the log posterior density of some parameters.
@@ -88,7 +88,7 @@ def log_occam_factor(estimate: Estimate) -> float:
     return float(total + _hyperparameter_term(estimate, prior, hyper))
 
 
-def prior_shares(estimate: Estimate) -> np.ndarray:
+def prior_shares(estimate: ModeEstimate) -> np.ndarray:
     """Return the largest fraction, over directions, that the prior has of each sigma's scatter.
 
     A learned scale matrix comes from the other components' rows, and is meant to count for its
@@ -117,7 +117,7 @@ def prior_shares(estimate: Estimate) -> np.ndarray:
     return np.where(is_excessive, with_scale, largest_fraction(floor))
 
 
-def pooled_fractions(estimate: Estimate) -> np.ndarray:
+def pooled_fractions(estimate: ModeEstimate) -> np.ndarray:
     """Return how much of what is known of each sigma, along its skewness, comes from pooling.
 
     A skewness of a standard deviations swamps sigma in its own direction. In one column, n SAL rows
@@ -135,13 +135,13 @@ def pooled_fractions(estimate: Estimate) -> np.ndarray:
     variances = np.einsum("gj,hjk,gk->gh", directions, params.sigma, directions)
     squares = (directions @ skew.T) ** 2 / np.maximum(variances, 1e-300)
     effective_counts = estimate.counts / (1 + params.spread**2 + 2 * squares)
-    own = np.diag(effective_counts)
+    direct = np.diag(effective_counts)
     # What the others tell is limited by the prior's degrees of freedom too.
-    pooled = 1 / (1 / estimate.block_prior()[0] + 1 / (effective_counts.sum(1) - own))
-    return np.where(np.diag(squares) > _HIDING_SKEWNESS**2, pooled / (pooled + own), 0)
+    pooled = 1 / (1 / estimate.block_prior()[0] + 1 / (effective_counts.sum(1) - direct))
+    return np.where(np.diag(squares) > _HIDING_SKEWNESS**2, pooled / (pooled + direct), 0)
 
 
-def _sigma_term(estimate: Estimate) -> float:
+def _sigma_term(estimate: ModeEstimate) -> float:
     """The posterior of each block is taken as the inverse Wishart whose mean is the estimate."""
     sigma = estimate.sigma_blocks
     df, scale = estimate.block_prior()
@@ -186,7 +186,9 @@ def _learned_location_term(
     return -(squares + log_narrowing.sum()) / 2
 
 
-def _hyperparameter_term(estimate: Estimate, prior: LearnedPrior, hyper: Hyperparameters) -> float:
+def _hyperparameter_term(
+    estimate: ModeEstimate, prior: LearnedPrior, hyper: Hyperparameters
+) -> float:
     """The terms of the shared scale, the log volumes and the skewness variance.
 
     The pooling has a flat prior on the log scale, and is taken to be as uncertain in every mode.

@@ -53,7 +53,7 @@ def _check_memory(num_values: int, draws: Parameters, copies: int) -> None:
 def _of_components(plain: Parameters, x: np.ndarray) -> np.ndarray:
     """Return (values, draws, G): the distribution function of each component."""
     gap = np.clip(x[..., None] - plain.mu[..., 0], -1e150, 1e150)
-    exact = plain.mixing.cdf(plain.own, gap, plain.alpha[..., 0], plain.sigma[..., 0, 0])
+    exact = plain.mixing.cdf(plain.family_params, gap, plain.alpha[..., 0], plain.sigma[..., 0, 0])
     if exact is not None:
         return exact
     # This is the probability of a cell censored from below at x. Shifting mu by -x puts every

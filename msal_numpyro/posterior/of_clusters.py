@@ -12,11 +12,13 @@ from scipy import special
 from msal_numpyro.model.parameters import Parameters, each, flattened, parts_of, take
 from msal_numpyro.posterior import diagnostics, prediction
 from msal_numpyro.posterior.diagnostics import Diagnostics
-from msal_numpyro.posterior.fitted import Fitted
+from msal_numpyro.posterior.record import Fit
 from msal_numpyro.problems import Cause, Problem
 
 # With this many draws, each end of a 95% interval has ten draws beyond it.
 _QUARTILE_DRAWS = 400
+# The weights are cheap to draw, so they get more.
+_WEIGHT_DRAWS = 1000
 # A component is taken as a mixture of this many equally likely normals, one for each quantile of w.
 _NODES = 32
 # Every quartile lies within this many standard deviations of some component's centre.
@@ -25,15 +27,14 @@ _BRACKET = 12
 _BISECTIONS = 9
 
 
-def quartiles(fit: Fitted, members: list[int]) -> np.ndarray:
+def quartiles(fit: Fit, members: list[int]) -> np.ndarray:
     """Return (3, draws, p): the quartiles of one cluster's columns, as they would be recorded."""
-    pooled = fit._pooled_draws
-    draws = fit._ensemble if pooled is None else flattened(pooled)
-    draws = take(prediction.evenly(draws, _QUARTILE_DRAWS), np.s_[:, members])
+    draws = prediction.evenly(flattened(fit.pooled_draws), _QUARTILE_DRAWS)
+    draws = take(draws, np.s_[:, members])
     # Any outliers count as further components.
     draws = each(lambda *parts: np.concatenate(parts, 1), *parts_of(draws))
     weights = draws.pi / draws.pi.sum(1, keepdims=True)
-    values = {name: value[..., None] for name, value in draws.own.items()}
+    values = {name: value[..., None] for name, value in draws.family_params.items()}
     w = draws.mixing.quantile(values, (np.arange(_NODES) + 0.5) / _NODES)
     variances = np.diagonal(draws.sigma, 0, -2, -1)
     extent = _BRACKET * np.sqrt(np.diagonal(draws.dispersion, 0, -2, -1))
@@ -61,44 +62,70 @@ def quartiles(fit: Fitted, members: list[int]) -> np.ndarray:
         return low + np.clip(fraction, 0, 1) * (high - low)
 
     found = np.stack([of_column(j) for j in range(draws.mu.shape[-1])], -1)
-    return np.clip(fit._transform.inverse(found), *fit._limits)
+    return np.clip(fit.table.transform.inverse(found), *fit.table.limit_array)
 
 
-def diagnose_clusters(fit: Fitted, members: list[list[int]], names: list) -> Diagnostics:
+def weight_draws(fit: Fit) -> np.ndarray:
+    """Return (draws, G): each component's share of all the rows.
+
+    If only a subsample was fitted, its draws of the components are kept, and the weights are drawn
+    again from all rows. This is a cut posterior (Plummer, 2015).
+    """
+    rows = fit.modelled
+    left_out = rows.fitted_copies < rows.copies
+    if not (left_out if rows.stray is None else left_out & ~rows.stray).any():
+        return flattened(fit.pooled_draws).pi
+    draws = [take(fit.ensemble, [number]) for number in range(len(fit.ensemble.pi))]
+    counts = [rows.copies @ prediction.memberships(draw, rows).sum(1) for draw in draws]
+    gammas = np.random.default_rng(0).gamma(
+        np.resize(counts, (_WEIGHT_DRAWS, fit.n_components)) + 1
+    )
+    return gammas / gammas.sum(1, keepdims=True)
+
+
+def weights_and_means(
+    pi: np.ndarray, centres: np.ndarray, members: list[list[int]]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the clusters' weights and means, from (..., G) and (..., G, p) of the components."""
+    is_member = np.array([np.isin(range(pi.shape[-1]), group) for group in members], float)
+    weights = pi @ is_member.T
+    return weights, is_member @ (pi[..., None] * centres) / weights[..., None]
+
+
+def diagnose_clusters(fit: Fit, members: list[list[int]], names: list) -> Diagnostics:
     """Apply the convergence rule to the clusters' weights and means, and to the log-likelihood.
 
     Returns:
         The fit's diagnostics with those figures, and with no problem but a failure of that rule.
     """
-    own = fit.diagnostics
-    failures = tuple(problem for problem in own.problems if problem.cause)
-    draws = fit._pooled_draws
-    if draws is None or fit._trace is None or own.max_r_hat is None:
-        return replace(own, problems=failures)
-    weights = np.stack([draws.pi[..., group].sum(-1) for group in members], -1)
-    weighted = draws.pi[..., None] * _recorded_means(fit, draws)
-    means = np.stack([weighted[:, :, group].sum(2) for group in members], 2) / weights[..., None]
+    of_fit = fit.diagnostics
+    failures = tuple(problem for problem in of_fit.problems if problem.cause)
+    if fit.draws is None or of_fit.max_r_hat is None:
+        return replace(of_fit, problems=failures)
+    draws = fit.pooled_draws
+    weights, means = weights_and_means(draws.pi, _recorded_means(fit, draws), members)
     scalars = {
         f"the mean of {column!r} in cluster {name!r}": means[:, :, k, j]
         for k, name in enumerate(names)
-        for j, column in enumerate(fit.feature_names)
+        for j, column in enumerate(fit.table.names)
     }
     if len(members) > 1:
         scalars |= {f"the weight of cluster {n!r}": weights[..., k] for k, n in enumerate(names)}
     # A mean is constant if its column is censored throughout the cluster.
     scalars = {name: value for name, value in scalars.items() if _varies(value)}
 
-    problem = failures[0] if own.cause == Cause.FROZEN_LOCATION else _empty(fit, members, names)
-    found = diagnostics.apply_rule(np.array([*scalars.values()]), scalars.keys, fit._trace, problem)
-    found = replace(found, num_warmup=own.num_warmup, sweeps_per_draw=own.sweeps_per_draw)
+    problem = failures[0] if of_fit.cause == Cause.FROZEN_LOCATION else _empty(fit, members, names)
+    found = diagnostics.apply_rule(
+        np.array([*scalars.values()]), scalars.keys, fit.draws.log_likelihood, problem
+    )
+    found = replace(found, num_warmup=of_fit.num_warmup, sweeps_per_draw=of_fit.sweeps_per_draw)
     # The fit's own forecast tells how long a sweep takes.
     timed = failures[0].fields if failures else {}
     seconds = timed.get("more_seconds") and timed["more_seconds"] / timed["more_sweeps"]
     found = diagnostics.explain(found, None, weights if len(members) > 1 else None, means, seconds)
-    problems = tuple(Problem(p.code, p.fields | {"of_clusters": True}) for p in found.problems)
     return replace(
-        own,
-        problems=problems,
+        of_fit,
+        problems=found.with_fields(of_clusters=True).problems,
         max_r_hat=found.max_r_hat,
         min_ess=found.min_ess,
         log_likelihood_r_hat=found.log_likelihood_r_hat,
@@ -109,25 +136,25 @@ def _varies(draws: np.ndarray) -> bool:
     return bool(np.ptp(draws) > 1e-12 * np.abs(draws).max())
 
 
-def _empty(fit: Fitted, members: list[list[int]], names: list) -> Problem | None:
-    if (counts := fit._statistics.get("rows_in_component")) is None:
+def _empty(fit: Fit, members: list[list[int]], names: list) -> Problem | None:
+    if fit.draws is None or (counts := fit.draws.statistics.get("rows_in_component")) is None:
         return None
     counts = np.stack([counts[..., group].sum(-1) for group in members], -1)
-    is_known = np.array([fit._known_components[group].any() for group in members])
+    is_known = np.array([fit.known_components[group].any() for group in members])
     return diagnostics.empty_component(counts, names, is_known)
 
 
-def _recorded_means(fit: Fitted, draws: Parameters) -> np.ndarray:
+def _recorded_means(fit: Fit, draws: Parameters) -> np.ndarray:
     """Return each component's centre, with what lies beyond a limit moved to that limit.
 
     The rows say little of where a component lies beyond a limit. The correction is that of a
     normal distribution, which is exact enough for a check of convergence.
     """
     means = draws.centre
-    for side, limits in zip((-1, 1), fit._limits, strict=True):
+    for side, limits in zip((-1, 1), fit.table.limit_array, strict=True):
         columns = np.flatnonzero(np.isfinite(limits))
         sd = np.sqrt(np.diagonal(draws.dispersion, 0, -2, -1)[..., columns]) if len(columns) else 1
-        limit = fit._transform.forward(limits)[columns]
+        limit = fit.table.transform.forward(limits)[columns]
         # A limit that the transform cannot take lies infinitely far away.
         beyond = np.maximum(side * (draws.centre[..., columns] - limit) / sd, -40)
         overshoot = beyond * special.ndtr(beyond) + np.exp(-(beyond**2) / 2) / np.sqrt(2 * np.pi)

@@ -1,129 +1,178 @@
 """A fit's components, singly or joined into clusters: what labels, tables and plots are of."""
 
-from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, ClassVar
+from itertools import compress
 
 import numpy as np
 import pandas as pd
 
 from msal_numpyro.errors import InputError
-from msal_numpyro.messages import Spelling
 from msal_numpyro.model.parameters import take
-from msal_numpyro.posterior import abundance, comparison, of_clusters, prediction, shares
-from msal_numpyro.posterior.diagnostics import Diagnostics
-from msal_numpyro.posterior.fitted import Fitted
-from msal_numpyro.tables.arguments import check_probability
-
-if TYPE_CHECKING:
-    from msal_numpyro.posterior.report import Description
+from msal_numpyro.posterior import of_clusters, prediction, shares
+from msal_numpyro.posterior.diagnostics import MIN_ROWS, Diagnostics
+from msal_numpyro.posterior.merging import Merging, joined_components
+from msal_numpyro.posterior.record import Fit
+from msal_numpyro.tables.labels import Label, as_array, component_names
+from msal_numpyro.tables.new_rows import NewRows
 
 # With this many draws, the variance among them is known to about a third.
 _IMPUTATIONS = 20
+# These problems of a fit are about its single components, and not about clusters of them.
+_OF_COMPONENTS = (
+    "large_prior_share",
+    "sigma_hidden_by_skewness",
+    "search_limit",
+    "cluster_in_one_group",
+)
 
 
-class Partition(ABC):
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Partition:
     """A division of a fit's components into k clusters.
 
     Attributes:
+        members: the positions of each cluster's components.
         classes: (k,), the clusters' labels.
-        _noun: the word for one of them, "component" or "cluster".
+        merging: how the components were joined, or None if each stands for itself.
     """
 
+    fit: Fit
+    members: list[list[int]]
     classes: np.ndarray
     diagnostics: Diagnostics
-    _noun: ClassVar[str]
+    merging: Merging | None = None
 
     @property
-    @abstractmethod
-    def _fit(self) -> Fitted:
-        """The fit whose components these are."""
+    def noun(self) -> str:
+        """The word for one of its parts."""
+        return "cluster" if self.merging else "component"
 
     @property
-    @abstractmethod
-    def _members(self) -> list[list[int]]:
-        """The positions of each cluster's components."""
-
-    @abstractmethod
-    def _description(self, spelling: Spelling = str) -> "Description":
-        """Return what is printed, in parts that can be laid out as text or as HTML."""
-
-    @property
-    def converged(self) -> bool:
-        """Whether the convergence rule was met. If not, `diagnostics` says why."""
-        return self.diagnostics.converged
+    def index(self) -> pd.Index:
+        """The clusters' labels, to index a table with."""
+        return pd.Index(self.classes.tolist(), name=self.noun)
 
     @cached_property
     def probabilities(self) -> np.ndarray:
-        """(n, k): each row's probability of each of `classes`, averaged over the posterior."""
-        return self._by_cluster(self._fit._memberships.sum(1))
-
-    @cached_property
-    def labels(self) -> np.ndarray:
-        """(n,): each row's likeliest label."""
-        return self.classes[self.probabilities.argmax(1)]
+        """(n, k): each row's probability of each cluster."""
+        return self.by_cluster(self.fit.memberships.sum(1))
 
     @property
-    def _sizes(self) -> np.ndarray:
+    def sizes(self) -> np.ndarray:
         """(k,): the number of rows with each label, each counted as often as it was seen."""
-        copies = self._fit._observed.copies
+        copies = self.fit.table.rows.copies
         return np.bincount(self.probabilities.argmax(1), copies, len(self.classes)).astype(int)
 
     @cached_property
-    def _weight_draws(self) -> np.ndarray:
-        return abundance.weight_draws(self._fit)
+    def group_counts(self) -> shares.GroupCounts:
+        """Each cluster's rows in each group."""
+        if not self.fit.table.groups:
+            raise InputError("This needs a fit with groups=, such as each row's sample.")
+        return shares.count_by_group(self.imputations(), self.fit.table.rows)
 
     @cached_property
-    def _quartiles(self) -> np.ndarray:
-        """(3, draws, k, p): each cluster's quartiles in each column, in the data's units."""
-        self._fit._require_plain("give its clusters' quartiles", of_components=True)
-        return np.stack([of_clusters.quartiles(self._fit, group) for group in self._members], 2)
+    def profile_draws(self) -> tuple[np.ndarray, np.ndarray]:
+        """Draws of the weights, (draws, k), and of the columns' quartiles, (3, draws, k, p)."""
+        self.fit.require_plain("give its clusters' quartiles", of_components=True)
+        quartiles = [of_clusters.quartiles(self.fit, group) for group in self.members]
+        return self.by_cluster(of_clusters.weight_draws(self.fit)), np.stack(quartiles, 2)
 
-    def _profile(self, prob: float) -> pd.DataFrame:
-        """Return each cluster's weight, and its median and spread in each column."""
-        sizes = self._fit._group_sizes
-        weights = self._by_cluster(np.average(self._weight_draws, 1, sizes))
-        lower, median, upper = self._quartiles
-        columns = self._fit.feature_names
-        parts = []
-        for k, name in enumerate(self.classes.tolist()):
-            for statistic, draws, of in (
-                ("weight", weights[:, k], [""]),
-                ("median", median[:, k], columns),
-                ("spread", upper[:, k] - lower[:, k], columns),
-            ):
-                levels = [[name], [statistic], of]
-                index = pd.MultiIndex.from_product(
-                    levels, names=[self._noun, "statistic", "column"]
-                )
-                parts.append(abundance.intervals(draws, prob, index))
-        return pd.concat(parts)
+    def weights_and_means(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return draws of the weights and means, (chains, draws, k) and (chains, draws, k, p)."""
+        draws = self.fit.pooled_draws
+        return of_clusters.weights_and_means(draws.pi, draws.centre, self.members)
 
-    @cached_property
-    def _group_counts(self) -> shares.GroupCounts:
-        fit = self._fit
-        rows = fit._modelled._replace(log_weight=None)
-        draws = prediction.evenly(fit._ensemble, _IMPUTATIONS)
-        imputations = (
-            (
-                self._by_cluster(prediction.memberships(take(draws, [d]), rows).sum(1)),
-                self._by_cluster(draws.pi[d]),
-            )
-            for d in range(len(draws.pi))
+    def imputations(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield the rows' probabilities in some draws, (n, k), with the common weights, (k,)."""
+        self.fit.require_plain("count its groups' rows apart")
+        rows = self.fit.modelled._replace(log_weight=None)
+        draws = prediction.evenly(self.fit.ensemble, _IMPUTATIONS)
+        for number, pi in enumerate(draws.pi):
+            found = prediction.memberships(take(draws, [number]), rows).sum(1)
+            yield self.by_cluster(found), self.by_cluster(pi)
+
+    def outliers(self) -> np.ndarray:
+        """Return (n,): true for stray rows, the outliers of a contaminated fit, and the like."""
+        memberships = self.fit.memberships
+        is_tiny = (of_components(self.fit).sizes < MIN_ROWS) & ~self.fit.known_components
+        # A tiny component that overlaps a larger one is only redundant, and no row is sure of it.
+        found = (memberships[..., is_tiny].sum((1, 2)) > 0.9) | (
+            memberships[:, 1:].sum((1, 2)) > 0.5
         )
-        return shares.count_by_group(imputations, rows)
+        stray = self.fit.table.rows.stray
+        return found if stray is None else found | stray
 
-    def _abundance(self, prob: float) -> pd.DataFrame:
-        groups = self._required_groups("abundance")
-        index = pd.Index(self.classes.tolist(), name=self._noun)
-        prob = check_probability("prob", prob)
-        return comparison.abundance_table(self._group_counts, groups, index, prob)
+    def predict(self, new: NewRows) -> np.ndarray:
+        """Return (n, k): the new rows' probabilities of each cluster."""
+        return self.by_cluster(memberships_of(self.fit, new).sum(1))
 
-    def _required_groups(self, method: str) -> list:
-        if not (names := self._fit._group_names):
-            raise InputError(f"{method} needs a fit with groups=, such as each row's sample.")
-        return names
-
-    def _by_cluster(self, of_components: np.ndarray) -> np.ndarray:
+    def by_cluster(self, of_components: np.ndarray) -> np.ndarray:
         """Add up the last axis, of components, into one of clusters."""
-        return np.stack([of_components[..., group].sum(-1) for group in self._members], -1)
+        return np.stack([of_components[..., group].sum(-1) for group in self.members], -1)
+
+
+def of_components(fit: Fit) -> Partition:
+    """Return the partition in which each component stands for itself."""
+    members = [[g] for g in range(fit.n_components)]
+    return Partition(fit=fit, members=members, classes=fit.classes, diagnostics=fit.diagnostics)
+
+
+def merged(fit: Fit, merging: Merging, members: list[list[int]] | None = None) -> Partition:
+    """Join the components into clusters, unless their `members` are known already."""
+    members = members or _members(fit, merging)
+    known = fit.known_components
+    names = cluster_names([fit.classes[group][known[group]].tolist() for group in members])
+    # A rival mode that rearranges the components may well give the same clusters.
+    is_merged = len(members) < fit.n_components
+    passed_over = (*_OF_COMPONENTS, "rival_mode") if is_merged else _OF_COMPONENTS
+    problems = [p for p in fit.diagnostics.problems if not p.cause and p.code not in passed_over]
+    probabilities = np.stack([fit.memberships[..., group].sum((1, 2)) for group in members], 1)
+    problems += shares.in_one_group(probabilities, fit.table, names, "cluster")
+    diagnostics = of_clusters.diagnose_clusters(fit, members, names).with_problems(*problems)
+    classes = as_array(names)
+    return Partition(
+        fit=fit, members=members, classes=classes, diagnostics=diagnostics, merging=merging
+    )
+
+
+def cluster_names(known: list[list[Label]]) -> list[Label]:
+    """Name each cluster after the known class in it, if any, or else by the next unused name."""
+    classes = [name for names in known for name in names]
+    unused = (name for name in component_names(classes, len(known)) if name not in classes)
+    return [names[0] if names else next(unused) for names in known]
+
+
+def memberships_of(fit: Fit, new: NewRows) -> np.ndarray:
+    """Return `Fit.memberships` for new rows."""
+    fit.require_plain("take new rows")
+    rows = fit.table.transform.of_rows(new.rows)
+    if rows.group is None:
+        return prediction.memberships(fit.ensemble, rows)
+    # A new group has the position -1, and starts from the common weights.
+    weights = np.vstack([fit.sites["group_pi"].mean((0, 1)), fit.params.pi])[new.fitted_group]
+    found = prediction.memberships(fit.ensemble, rows.with_weights(weights))
+    concentration = np.median(fit.sites["group_concentration"])
+    for index in compress(shares.rows_by_group(rows), np.less(new.fitted_group, 0)):
+        before = found[index].sum(1)
+        after = shares.under_group_weights(
+            before, fit.params.pi, np.ones(len(index)), concentration
+        )
+        found[index] *= (after / np.maximum(before, 1e-300))[:, None]
+    return found
+
+
+def _members(fit: Fit, merging: Merging) -> list[list[int]]:
+    if merging.method == "valley":
+        fit.require_plain("look for valleys between its components", of_components=True)
+    # The rows that were not fitted would add nothing but time.
+    copies = fit.table.rows.fitted_copies
+    probabilities = fit.memberships[copies > 0].sum(1)
+    # A population that is shifted in some groups takes two components. Given the group they are
+    # never confused, however close they lie, so their overlap is measured without it.
+    if fit.table.groups and not fit.additions:
+        rows = fit.modelled.take(copies > 0)._replace(log_weight=None)
+        probabilities = prediction.memberships(fit.ensemble, rows).sum(1)
+    counted = probabilities * copies[copies > 0, None]
+    return joined_components(fit.params, counted, fit.known_components, merging)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from itertools import chain
 
 import numpy as np
@@ -11,7 +10,7 @@ from msal_numpyro.model import density
 from msal_numpyro.model.censoring import ROUGH_NODES, given_exact_cells
 from msal_numpyro.model.moments import blank_row_moments, warn_of_infinite_sd
 from msal_numpyro.model.parameters import Parameters, flattened, marginal, parts_of, take
-from msal_numpyro.tables.limits import count_cores
+from msal_numpyro.runtime.threads import in_threads
 from msal_numpyro.tables.observed import Observed
 
 # A chunk's temporary arrays hold about this many numbers each, which is 2 MB.
@@ -43,16 +42,12 @@ def in_chunks(
     if num_rows <= step:
         return np.asarray(function(slice(0, step)), float)
     chunks = [slice(start, start + step) for start in range(0, num_rows, step)]
-    pool = ThreadPoolExecutor(min(count_cores(), 8))
-    try:
-        values = pool.map(function, chunks)
-        first = next(values)
-        # Each value is copied as it arrives, so that the result is not held twice.
-        result = np.empty((num_rows, *first.shape[1:]))
-        for chunk, value in zip(chunks, chain([first], values), strict=True):
-            result[chunk] = value
-    finally:
-        pool.shutdown(cancel_futures=True)
+    values = in_threads(function, chunks)
+    first = next(values)
+    # Each value is copied as it arrives, so that the result is not held twice.
+    result = np.empty((num_rows, *first.shape[1:]))
+    for chunk, value in zip(chunks, chain([first], values), strict=True):
+        result[chunk] = value
     return result
 
 
@@ -110,15 +105,15 @@ def impute(draws: Parameters, observed: Observed) -> np.ndarray:
     """Return (n, 2, p): each cell's posterior mean and standard deviation, 0 if it is given."""
     draws = draws if observed.censored is None else evenly(draws, _DRAWS_IF_CENSORED)
 
-    def moments(own: Observed) -> np.ndarray:
-        result = np.stack([own.x, np.zeros_like(own.x)], 1)
-        incomplete = np.flatnonzero(np.isnan(own.x).any(1))
+    def moments(chunk: Observed) -> np.ndarray:
+        result = np.stack([chunk.x, np.zeros_like(chunk.x)], 1)
+        incomplete = np.flatnonzero(np.isnan(chunk.x).any(1))
         if not len(incomplete):
             return result
-        patterns = density.patterns(own.x[incomplete], own.take(incomplete).censored)
+        patterns = density.patterns(chunk.x[incomplete], chunk.take(incomplete).censored)
         for group, is_exact, is_censored in patterns:
             rows = incomplete[group]
-            mean, sd = _missing_moments(draws, own.take(rows), is_exact, bool(is_censored.any()))
+            mean, sd = _missing_moments(draws, chunk.take(rows), is_exact, bool(is_censored.any()))
             result[rows[:, None], :, ~is_exact & ~is_censored] = np.stack([mean.T, sd.T], -1)
         return result
 
@@ -183,7 +178,7 @@ def simulate(
     """
     cumulative = np.cumsum(draws.pi, 1)[which] if weights is None else np.cumsum(weights, 1)
     z = np.sum(cumulative[:, :-1] < rng.random((len(which), 1)), 1)
-    values = {name: value[which, z] for name, value in draws.own.items()}
+    values = {name: value[which, z] for name, value in draws.family_params.items()}
     w = draws.mixing.draw(values, len(z), rng)[:, None]
     outlier_scale = np.sqrt(draws.outliers.draw_inflation(values, len(z), rng))[:, None]
     noise = rng.normal(size=(len(z), draws.mu.shape[-1]))

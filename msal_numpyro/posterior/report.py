@@ -2,22 +2,20 @@
 
 import textwrap
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from msal_numpyro.messages import Option, Spelling, spelled
 from msal_numpyro.model.moments import moments_of_w
-from msal_numpyro.posterior.chain_statistics import r_hat_and_ess
 from msal_numpyro.posterior.diagnostics import Diagnostics
-from msal_numpyro.posterior.fitted import Fitted
+from msal_numpyro.posterior.draws import PosteriorDraws
+from msal_numpyro.posterior.partition import Partition
 from msal_numpyro.posterior.peakedness import CLEAR_GAIN, nearly_normal
+from msal_numpyro.posterior.record import Fit
 from msal_numpyro.tables.scales import subsample_of_counted
 from msal_numpyro.tables.transforms import read_transform
-
-if TYPE_CHECKING:
-    from msal_numpyro.posterior.partition import Partition
 
 # With mu and alpha of more columns, a printed fit would not fit on one screen.
 MAX_COLUMNS_SHOWN = 6
@@ -25,31 +23,37 @@ MAX_COLUMNS_SHOWN = 6
 _WIDTH = 100
 
 
-def summary(result: Fitted, prob: float) -> pd.DataFrame:
+def intervals(fit: Fit, prob: float) -> pd.DataFrame:
     """Return a row for each parameter, with a `prob` interval. EM has only the estimates."""
-    variant = result._variant
-    names = variant.scalar_names(result.params, result.classes.tolist(), result.feature_names)
-    columns = {"estimate": variant.scalars(result.params)}
-    if result._draws is not None:
-        own = result._users_scalars
-        names += own
-        draws = np.array([*variant.scalars(result._draws), *own.values()])
-        columns["estimate"] = np.append(columns["estimate"], [one.mean() for one in own.values()])
+    names = fit.variant.scalar_names(fit.params, fit.classes.tolist(), fit.table.names)
+    columns = {"estimate": fit.variant.scalars(fit.params)}
+    if fit.draws is not None:
+        users, draws = _scalar_draws(fit, fit.draws)
+        columns["estimate"] = np.append(columns["estimate"], draws[len(names) :].mean((1, 2)))
+        names += users
         lower, upper = np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], axis=(1, 2))
-        r_hat, ess = r_hat_and_ess(draws)
-        is_constant = np.ptp(draws, (1, 2)) == 0  # One such is the weight of a lone component.
-        r_hat[is_constant] = 1.0
-        ess[is_constant] = draws[0].size
-        columns |= {
-            "sd": draws.std((1, 2)),
-            "lower": lower,
-            "upper": upper,
-            "r_hat": r_hat,
-            "ess": ess,
-        }
+        columns |= {"sd": draws.std((1, 2)), "lower": lower, "upper": upper}
     table = pd.DataFrame(columns, pd.Index(names, name="parameter"))
-    table.attrs["missing_cells"] = result.diagnostics.missing_cells
+    table.attrs["missing_cells"] = fit.diagnostics.missing_cells
     return table
+
+
+def summary(fit: Fit, prob: float) -> pd.DataFrame:
+    """Return `intervals`, with ArviZ's diagnostics of each parameter."""
+    table = intervals(fit, prob)
+    if fit.draws is not None:
+        from msal_numpyro.posterior import inference_data  # This imports xarray.
+
+        table["r_hat"], table["ess"] = inference_data.r_hat_and_ess(
+            _scalar_draws(fit, fit.draws)[1]
+        )
+    return table
+
+
+def _scalar_draws(fit: Fit, draws: PosteriorDraws) -> tuple[list[str], np.ndarray]:
+    """Return the names of a user's own scalars, and the draws of all, in which those come last."""
+    users = draws.scalars(fit.user.names if fit.user else ())
+    return list(users), np.array([*fit.variant.scalars(draws.params), *users.values()])
 
 
 class Description(NamedTuple):
@@ -74,70 +78,69 @@ class Description(NamedTuple):
         return "\n\n".join(["\n".join(lines), table, *map(wrap, self.problems)])
 
 
-def describe(fit: "Partition", spelling: Spelling = str) -> Description:
+def describe_components(partition: Partition, spelling: Spelling = str) -> Description:
     """Return the printed fit, with its options and rows written in this `spelling`."""
-    result = fit._fit
-    found = result.diagnostics
-    variant = ", ".join([f"{result.covariance} covariance", *result.params.outliers.qualifiers])
+    fit = partition.fit
+    found = fit.diagnostics
+    variant = ", ".join([f"{fit.variant.scales.name} covariance", *fit.params.outliers.qualifiers])
     title = (
-        f"{result.params.mixing.title} mixture: "
-        f"{counted(result.n_components, 'component')}, {variant}; {extent(result)}"
+        f"{fit.params.mixing.title} mixture: "
+        f"{counted(fit.n_components, 'component')}, {variant}; {extent(fit)}"
     )
     lines = [
         status(found),
-        f"Log-likelihood {result.log_likelihood:.2f}, BIC {result.bic:.2f}, ICL {result.icl:.2f} "
-        "(larger is better)",
+        "Log-likelihood {:.2f}, BIC {:.2f}, ICL {:.2f} (larger is better)".format(*fit.criteria),
     ]
-    if sites := result.settings.get("model", {}).get("sites"):
+    if sites := fit.user and fit.user.names:
         lines.append(f"Your sites, in summary() and idata: {', '.join(sites)}")
-    if result.selection is not None:
-        lines.append(_choice(result.selection))
-    lines += as_read(result)
+    if fit.selection is not None:
+        lines.append(_choice(fit.selection))
+    lines += as_read(fit)
     if found.censored_cells:
         lines.append(
             f"{counted(found.censored_cells, 'censored cell')}, known only to lie beyond a limit"
         )
-    if text := rounded(result):
+    if text := rounded(fit):
         lines.append(text)
-    if transform := str(result._transform):
+    if transform := str(fit.table.transform):
         lines.append(f"The parameters are on the transformed scale: {transform}")
-    elif "model" not in result.settings and (suggested := _suggested_transform(result)):
+    elif not fit.user and (suggested := _suggested_transform(fit)):
         option = spelling(Option("transform", "auto"))
         lines.append(f"Some columns span decades: try {option}, which takes the {suggested}")
     if (found.gain_from_tails or 0) > CLEAR_GAIN:
         lines.append(
             f"The clusters are less peaked than SAL allows: try {spelling(Option('family', 'gal'))}"
         )
-    if names := result.classes[nearly_normal(result.params)].tolist():
+    if names := fit.classes[nearly_normal(fit.params)].tolist():
         lines.append(
             f"Nearly normal: {names}. Their means are identified, but mu and alpha are not"
         )
-    return Description(title, lines, _components(fit), messages(found, spelling))
+    return Description(title, lines, _components(partition), messages(found, spelling))
 
 
-def extent(fit: Fitted) -> str:
+def extent(fit: Fit) -> str:
     """Return the numbers of rows, columns and any groups."""
-    rows = fit._observed
-    n_rows = fit._total_rows + int(np.sum(rows.copies - rows.fitted_copies))
-    parts = [counted(n_rows, "row"), counted(len(fit.feature_names), "column")]
-    return ", ".join(parts + [counted(len(fit._group_names), "group")] * bool(fit._group_names))
+    rows = fit.table.rows
+    n_rows = fit.table.total_rows + int(np.sum(rows.copies - rows.fitted_copies))
+    parts = [counted(n_rows, "row"), counted(len(fit.table.names), "column")]
+    return ", ".join(parts + [counted(len(fit.table.groups), "group")] * bool(fit.table.groups))
 
 
-def as_read(fit: Fitted) -> list[str]:
+def as_read(fit: Fit) -> list[str]:
     """Return lines on what the reader did to the values, and on the cells that are missing."""
-    reading = fit.settings.get("reading", {})
+    reading = fit.table.reading
     steps = ["compensated"] if reading.get("compensate") else []
     if cofactor := reading.get("arcsinh"):
         steps.append(f"arcsinh(x / {cofactor:g}) of every channel but scatter")
     lines = [f"On reading: {', then '.join(steps)}"] if steps else []
-    if count := int(np.isnan(fit._observed.x).sum(1) @ fit._observed.copies):
+    if count := int(np.isnan(fit.table.rows.x).sum(1) @ fit.table.rows.copies):
         lines.append(f"{counted(count, 'missing cell')}, taken as missing at random")
     return lines
 
 
-def rounded(fit: Fitted) -> str:
+def rounded(fit: Fit) -> str:
     """Return the line on the columns that were treated as rounded, or "" if there are none."""
-    resolutions = zip(fit.feature_names, fit.diagnostics.rounding, strict=False)
+    resolutions = zip(fit.table.names, fit.diagnostics.rounding, strict=False)
     steps = ", ".join(f"{name} to {step:.3g}" for name, step in resolutions if step)
     return textwrap.shorten(f"Treated as rounded: {steps}", 2 * _WIDTH) if steps else ""
 
@@ -158,10 +161,10 @@ def messages(found: Diagnostics, spelling: Spelling) -> list[str]:
     return [spelled(problem.message, spelling) for problem in found.problems]
 
 
-def _suggested_transform(result: Fitted) -> str:
-    rows = result._observed
+def _suggested_transform(fit: Fit) -> str:
+    rows = fit.table.rows
     sample = rows.x[subsample_of_counted(len(rows.x), rows.counts)]
-    return str(read_transform("auto", result.feature_names, sample, np.fmin.reduce(rows.x)))
+    return str(read_transform("auto", fit.table.names, sample, np.fmin.reduce(rows.x)))
 
 
 def _choice(table: pd.DataFrame) -> str:
@@ -171,22 +174,22 @@ def _choice(table: pd.DataFrame) -> str:
     return f"Chosen among {counted(len(table), 'candidate')}{close}"
 
 
-def _components(fit: "Partition") -> pd.DataFrame:
+def _components(partition: Partition) -> pd.DataFrame:
     """Return the components' sizes and estimates as text, with a column for each component."""
-    result = fit._fit
-    params = result.params
-    rows = {"rows": [str(size) for size in fit._sizes]}
+    fit = partition.fit
+    params = fit.params
+    rows = {"rows": [str(size) for size in partition.sizes]}
     numbers = {"pi": params.pi}
     # Where the tails are too heavy for a mean to exist, it is infinite.
     means = params.mu + moments_of_w(params)[0][..., 0] * params.alpha
     for label, values in (("mean", means), ("mu", params.mu), ("alpha", params.alpha)):
-        for j, name in enumerate(result.feature_names[:MAX_COLUMNS_SHOWN]):
+        for j, name in enumerate(fit.table.names[:MAX_COLUMNS_SHOWN]):
             numbers[f"{label} {name}"] = values[:, j]
-    for name, own in result._variant.sites.items():
-        if own.label:
-            numbers[own.label] = result.params.own[name]
+    for name, site in fit.variant.sites.items():
+        if site.label:
+            numbers[site.label] = fit.params.family_params[name]
     rows |= {name: [f"{value:.4g}" for value in values] for name, values in numbers.items()}
-    return pd.DataFrame(rows, pd.Index(result.classes, name="component")).T
+    return pd.DataFrame(rows, pd.Index(fit.classes, name="component")).T
 
 
 def counted(number: int, noun: str) -> str:

@@ -1,6 +1,7 @@
 """Trace the model of a user's own run, for what its draws alone do not tell."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -11,21 +12,26 @@ from numpyro.infer import MCMC
 from numpyro.infer.gibbs import prototype_trace
 
 from msal_numpyro.errors import InputError, ModelStructureError
+from msal_numpyro.model.density import TINY
 from msal_numpyro.model.group_weights import GROUP_DIMS
-from msal_numpyro.model.parameters import flattened, take
+from msal_numpyro.model.parameters import take
 from msal_numpyro.numerics.numpyro_internals import arguments_of
 from msal_numpyro.posterior.criteria import pointwise
+from msal_numpyro.runtime.compiling import jax_settings
+from msal_numpyro.runtime.driver import picked
+from msal_numpyro.runtime.forking import check_not_forked
 from msal_numpyro.sampler.reading.reader import (
-    Trace,
+    Conditional,
+    component_axes,
     distribution_at,
     learned_prior_of,
     log_prob,
     read,
+    rows_less_offset,
     runner,
 )
-from msal_numpyro.sampler.reading.structure import find_structure, own_sites
+from msal_numpyro.sampler.reading.structure import find_structure, kernel_sites
 from msal_numpyro.tables.limits import check_memory
-from msal_numpyro.tables.observed import Observed
 
 
 class RunModel(NamedTuple):
@@ -44,34 +50,6 @@ class RunModel(NamedTuple):
     learned: bool
     x: np.ndarray | None
     fixed: np.ndarray | None
-
-
-def component_axes(trace: Trace) -> dict[str, int | None]:
-    """Return the components' axis in each site that lies in the same plate as mu."""
-    plates = {frame.name for frame in trace["mu"].get("cond_indep_stack", ())}
-    axes: dict[str, int | None] = {}
-    for name, site in trace.items():
-        for frame in site.get("cond_indep_stack", ()):
-            shape = np.shape(site["value"])
-            if frame.name in plates and site["type"] == "sample":
-                axes[name] = len(shape) - site["fn"].event_dim + frame.dim
-            elif frame.name in plates and shape[:1] == (frame.size,):
-                axes[name] = 0
-    return axes
-
-
-def rows_less_offset(
-    x: np.ndarray,
-    offset: np.ndarray,
-    present: np.ndarray,
-    low: np.ndarray | None,
-    high: np.ndarray | None,
-) -> Observed:
-    """Return the rows of a `Conditional` less their offset, with a masked row as missing."""
-    offset = np.where(present[:, None], offset, np.nan).astype(float)
-    if low is None or high is None:
-        return Observed(x - offset)
-    return Observed.between(x - offset, low - offset, high - offset)
 
 
 def inspect_run(run: MCMC, draws: Mapping[str, np.ndarray]) -> RunModel:
@@ -111,53 +89,56 @@ def pointwise_log_likelihood(
     """Return (chains, draws, n), with z and w integrated out and a row's outcomes included."""
     if model.x is None:
         raise InputError("log_likelihood=True needs a model that observes its rows at a site 'x'.")
-    leading = draws["mu"].shape[:2]
+    numbers = 3 * draws["mu"][..., 0, 0].size * model.x.size
+    check_memory(numbers, "The pointwise log-likelihood", "Thin the run.")
     args, kwargs = arguments_of(run)
-    check_memory(
-        3 * leading[0] * leading[1] * model.x.size, "The pointwise log-likelihood", "Thin the run."
-    )
-    flat = {name: value.reshape(-1, *value.shape[2:]) for name, value in draws.items()}
-    if not model.latent:
-        at = runner(run.sampler.model, args, kwargs)
-        terms = jax.lax.map(lambda values: log_prob(at(values)["x"]), flat)
-        return np.asarray(terms).reshape(*leading, -1)
+    if model.latent:
+        return mixture_log_likelihood(partial(run.sampler.model, *args, **kwargs), draws)
+    at = runner(run.sampler.model, args, kwargs)
+    terms = jax.lax.map(lambda values: log_prob(at(values)["x"]), _flat(draws))
+    return np.reshape(terms, (*draws["mu"].shape[:2], -1))
 
-    # Given the user's sites, the model is a plain mixture with offsets and weights for each row.
-    own: list[str] = []
 
-    def note_own_sites() -> None:
-        names = own_sites(prototype_trace(run.sampler.model, jax.random.key(0), args, kwargs))
+@jax_settings()
+def mixture_log_likelihood(
+    model: Callable[[], object], draws: Mapping[str, np.ndarray]
+) -> np.ndarray:
+    """Return the same for a model without arguments that has the sites z and w.
+
+    Given the user's sites, such a model is a plain mixture with an offset and weights for each row.
+    """
+    check_not_forked()
+    of_kernel: set[str] = set()
+
+    def note_kernel_sites() -> None:
+        names = kernel_sites(prototype_trace(model, jax.random.key(0), (), {}))
         # Once they are given, the weights of groups are like any weights of the user's.
-        own.extend(set(names) - {"pi", *GROUP_DIMS} if "group_pi" in names else names)
+        of_kernel.update(set(names) - {"pi", *GROUP_DIMS} if "group_pi" in names else names)
 
-    jax.eval_shape(note_own_sites)  # This traces the model without computing anything.
-    others = {name: value for name, value in flat.items() if name not in own}
-
-    def given(values: dict[str, jax.Array | np.ndarray]) -> Callable[..., object]:
-        return handlers.condition(run.sampler.model, values)
-
+    jax.eval_shape(note_kernel_sites)  # This traces the model without computing anything.
+    flat = _flat(draws)
+    others = {name: value for name, value in flat.items() if name not in of_kernel}
     try:
-        structure = find_structure(given({k: v[0] for k, v in others.items()}), args, kwargs)
+        structure = find_structure(handlers.condition(model, picked(others, 0)), (), {})
     except ModelStructureError as error:
         raise InputError(f"z and w cannot be integrated out of this model. {error}") from None
 
-    def arrays_at(values: dict[str, jax.Array | np.ndarray]) -> tuple:
-        """Return the fields of the `Conditional` between its target and its groups."""
-        return read(runner(given(values), args, kwargs), structure)[1:-1]
+    @jax.jit
+    def conditional_at(values: dict[str, jax.Array]) -> Conditional:
+        return read(runner(handlers.condition(model, values)), structure)._replace(target=None)  # type: ignore[arg-type]
 
-    # Without sites of the user's, one reading of the model serves every draw.
-    if others:
-        each = jax.lax.map(arrays_at, others)
-    else:
-        each = jax.jit(jax.vmap(arrays_at, axis_size=1))({})
-    each = jax.tree.map(np.asarray, each)
     # A model without the site pi has all of its weights in `log_weight`.
-    sites = dict(draws) | ({} if "pi" in own else {"pi": np.ones(draws["mu"].shape[:3])})
-    params = flattened(structure.variant.from_sites(sites))
+    pi = flat["pi"] if "pi" in of_kernel else np.ones(flat["mu"].shape[:2])
+    params = structure.variant.from_sites(flat | {"pi": pi})
     terms = []
-    for index in range(len(params.mu)):
-        x, offset, present, log_weight, low, high = jax.tree.map(lambda a: a[index % len(a)], each)  # noqa: B023
-        rows = rows_less_offset(x, offset, present, low, high)
-        found = pointwise(take(params, index), rows, log_weight)[:, 0]
-        terms.append(np.where(present, found, 0))
-    return np.reshape(terms, (*leading, -1))
+    for index in range(len(pi)):
+        given = jax.device_get(conditional_at(picked(others, index)))
+        rows = rows_less_offset(given.x, given.offset, given.present, given.low, given.high)
+        if given.log_weight is not None:
+            rows = rows._replace(log_weight=given.log_weight + np.log(np.maximum(pi[index], TINY)))
+        terms.append(np.where(given.present, pointwise(take(params, index), rows)[:, 0], 0))
+    return np.reshape(terms, (*draws["mu"].shape[:2], -1))
+
+
+def _flat(draws: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    return {name: value.reshape(-1, *value.shape[2:]) for name, value in draws.items()}

@@ -13,7 +13,7 @@ from msal_numpyro.model.parameters import Hyperparameters
 from msal_numpyro.model.variant import Variant, variant_with
 from msal_numpyro.model.variants.scales import SCALES
 from msal_numpyro.posterior import relabel as relabelling
-from msal_numpyro.posterior.groups import Run, default_dims
+from msal_numpyro.posterior.datasets import NamedDraws, default_dims
 from msal_numpyro.posterior.inference_data import InferenceData, from_groups
 from msal_numpyro.posterior.run_model import RunModel, inspect_run, pointwise_log_likelihood
 from msal_numpyro.runtime.forking import check_not_forked
@@ -54,9 +54,10 @@ def to_arviz(
         raise InputError(f"feature_names must have {p} names, but has {len(features)}.")
     has_model = getattr(getattr(run, "sampler", None), "model", None) is not None
     model = inspect_run(run, draws) if isinstance(run, MCMC) and has_model else _guessed(draws)
-    variant, dims = _own_sites(draws, model)
+    variant, dims = _mixture_sites(draws, model)
     axes = model.axes | {
-        name: own.index("component") if "component" in own else None for name, own in dims.items()
+        name: of_mixture.index("component") if "component" in of_mixture else None
+        for name, of_mixture in dims.items()
     }
     for name, axis in (component_axes or {}).items():
         shape = draws[name].shape[2:] if name in draws else ()
@@ -73,8 +74,8 @@ def to_arviz(
             raise InputError("log_likelihood=True needs an MCMC, which knows the model and data.")
         pointwise = pointwise_log_likelihood(run, model, draws)
     if relabel is not None:
-        own = {name: draws[name] for name in dims}
-        params = variant.from_sites(own | {"pi": _weights(own, stats)})
+        of_mixture = {name: draws[name] for name in dims}
+        params = variant.from_sites(of_mixture | {"pi": _weights(of_mixture, stats)})
         order = relabelling.find_order(params, relabel, model.fixed)
         draws = _relabelled(draws, order, axes)
         stats = _relabelled(stats, order, _STATISTIC_AXES)
@@ -86,8 +87,8 @@ def to_arviz(
     }
     # A statistic may have the name of one of the user's sites, so each has its own dimensions.
     stat_dims = {k: default_dims(k, v, _STATISTIC_AXES.get(k)) for k, v in stats.items()}
-    named = Run(draws, {}, all_dims, np.arange(n_components), features, model.x, pointwise)
-    of_sampler = Run({}, stats, stat_dims, named.classes, features, None)
+    named = NamedDraws(draws, {}, all_dims, np.arange(n_components), features, model.x, pointwise)
+    of_sampler = NamedDraws({}, stats, stat_dims, named.classes, features, None)
     return from_groups(named.groups() | of_sampler.groups())
 
 
@@ -122,7 +123,7 @@ def _guessed(draws: dict[str, np.ndarray]) -> RunModel:
     return RunModel({}, latent, set(Hyperparameters._fields) <= set(draws), None, None)
 
 
-def _own_sites(
+def _mixture_sites(
     draws: dict[str, np.ndarray], model: RunModel
 ) -> tuple[Variant, dict[str, tuple[str, ...]]]:
     """Return the variant, and the dimensions of those of the draws that are the mixture's own."""
@@ -149,9 +150,11 @@ def _own_sites(
     dims = variant.dims(model.learned) | {"x_latent": ("row", "feature")}
     dims |= GROUP_DIMS if set(GROUP_DIMS) <= set(draws) else {}
     return variant, {
-        name: own
-        for name, own in dims.items()
-        if name in draws and draws[name].ndim == 2 + len(own) and (model.latent or "row" not in own)
+        name: of_mixture
+        for name, of_mixture in dims.items()
+        if name in draws
+        and draws[name].ndim == 2 + len(of_mixture)
+        and (model.latent or "row" not in of_mixture)
     }
 
 

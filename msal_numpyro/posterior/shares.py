@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from msal_numpyro.problems import Problem
+from msal_numpyro.tables.input_table import InputTable
 from msal_numpyro.tables.observed import Observed
 
 # The weights of separate clusters settle in a few steps of EM. Overlapping ones may take this many.
@@ -108,11 +109,11 @@ def share_draws(counts: GroupCounts) -> np.ndarray:
 
 
 def in_one_group(
-    probabilities: np.ndarray, rows: Observed, groups: Sequence, names: Sequence, noun: str
+    probabilities: np.ndarray, table: InputTable, names: Sequence, noun: str
 ) -> list[Problem]:
     """Return a problem for each cluster that lies almost wholly in one of the groups."""
-    copies = rows.informative_copies
-    counts = np.array([copies[index] @ probabilities[index] for index in rows_by_group(rows)])
+    copies = table.rows.informative_copies
+    counts = np.array([copies[index] @ probabilities[index] for index in rows_by_group(table.rows)])
     if np.count_nonzero(counts.sum(1)) < 2:
         return []
     # Shares are compared and not counts, so that a large group does not stand out by its size.
@@ -125,7 +126,7 @@ def in_one_group(
             {
                 "noun": noun,
                 "name": names[int(k)],
-                "group": groups[int(fractions[:, k].argmax())],
+                "group": table.groups[int(fractions[:, k].argmax())],
                 "fraction": fractions[:, k].max(),
             },
         )

@@ -1,154 +1,129 @@
-"""Judge whether there is a valley of density between two clusters.
+"""Measure the valley of density between two clusters.
 
-The pair is projected on Fisher's discriminant, and its density along that line is estimated from
-rows that the fit simulates. Simulated rows have no missing or censored cell, and are as many for
-a rare component as for a common one.
+The pair is projected on Fisher's discriminant. Given w a component is normal along that line, so
+its density there is an average over quantiles of w. It is smoothed as a kernel estimate from the
+pair's rows would be, so that a dip counts only if that many rows could show it.
 """
 
-from collections.abc import Iterable
-from dataclasses import replace
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from msal_numpyro.model.parameters import Parameters, take
-from msal_numpyro.posterior.diagnostics import MIN_ROWS
-from msal_numpyro.posterior.prediction import simulate
+from msal_numpyro.model.parameters import Parameters, rescaled
 
-# A dip to at least this fraction of the lower peak is no valley. Two equal normal clusters dip so
-# far when they are three standard deviations apart.
-SHALLOW = 0.75
-# With the number of clusters given, a dip must go below this fraction to keep a pair apart. Any
-# value from 0.3 to 0.6 does about as well on gated cytometry samples.
-DEEP = 1 / 3
 # A pair's distance is multiplied by the smaller one's size to this power, so that a small piece
 # joins sooner. Average linkage has the power 0, and Ward's about 1 / 2, which would leave a
 # large cluster in two rather than a small one apart.
 _SIZE_POWER = 0.1
-# Clusters that mislabel fewer of each other's rows differ in a way that the projection hides, as
-# a tight one does in front of a diffuse one.
-_MIN_OVERLAP = 0.01
-# With this many rows of each component, the depth of a valley is right to a few percent.
-_SIMULATED_ROWS = 3000
 # Silverman's rule gives the bandwidth as this factor times n^(-1/5), in standard deviations.
 _BANDWIDTH_FACTOR = 0.9
-# The bandwidth shrinks no further beyond this many rows, or the simulation's noise would show.
+# The bandwidth shrinks no further beyond this many rows, or each component's peak would be a mode.
 _MAX_ROWS_FOR_BANDWIDTH = 10_000
-# The density is estimated at this many points, so that a bandwidth spans several of them.
-_GRID_POINTS = 200
+# With this many quantiles of w and points on the line, a valley's depth is right to a few percent.
+_NODES = 16
+_GRID_POINTS = 80
 # A skewed cluster's peak may lie beyond its mean, so the grid goes this many deviations further.
 _MARGIN = 2
 
+Pair = tuple[tuple[int, ...], tuple[int, ...]]
+
 
 class Valley(NamedTuple):
-    """The deepest dip in the density between the peaks of two clusters.
+    """The deepest dip in the density between the peaks of two clusters, for each of some pairs.
 
     Attributes:
         ratio: the density at its bottom over that at the lower peak; 1 if there is no dip.
         excess_mass: the number of rows by which the smaller side rises above its bottom
             (Müller and Sawitzki, 1991). It is small for a shallow valley, and for a tiny cluster.
+        distance: the Mahalanobis distance between the two means.
+        linkage: the mean distance between their components, weighted for size.
     """
 
-    ratio: float
-    excess_mass: float
+    ratio: np.ndarray
+    excess_mass: np.ndarray
+    distance: np.ndarray
+    linkage: np.ndarray
 
 
-class ValleyRule:
-    """A `merging.Rule`: two clusters that overlap with no valley between them are one.
-
-    Those go first, the nearest pair before the others. So if more clusters are asked for than
-    valleys divide, it is the outlying parts that stay apart, and not two halves of a large one.
-    If fewer are asked for, near pairs with little excess mass go next.
+class Valleys:
+    """The valleys of one mixture. Each is worked out once.
 
     Args:
-        params: the fit's estimate.
+        params: the mixture.
         sizes: (G,), the expected number of rows in each component.
-        known: the components that are known classes. Those are clusters however few their rows.
+        units: (p,), the unit of each column in the linkage; by default its spread in a component.
     """
 
-    def __init__(self, params: Parameters, sizes: np.ndarray, known: Iterable[int] = ()) -> None:
-        rng = np.random.default_rng(0)
-        self._sizes = sizes
-        self._known = set(known)
-        self._rows = []
-        for g in range(len(sizes)):
-            alone = take(replace(take(params, [g]), pi=np.ones(1)), None)
-            self._rows.append(simulate(alone, np.zeros(_SIMULATED_ROWS, int), rng)[0])
-        self._params = params
-        variances = np.average(np.diagonal(params.dispersion, 0, 1, 2), 0, sizes)
-        centres = params.centre / np.sqrt(variances)
+    def __init__(self, params: Parameters, sizes: np.ndarray, units: np.ndarray | None) -> None:
+        self._sizes = np.maximum(sizes, 1e-9)
+        self._found: dict[Pair, np.ndarray] = {}
+        # The algebra is done in standard units, since the columns' own may differ by any factor.
+        sd = np.sqrt(np.average(np.diagonal(params.dispersion, 0, 1, 2), 0, self._sizes))
+        self._params = rescaled(params, -params.centre[0] / sd, 1 / sd)
+        values = {name: value[:, None] for name, value in params.family_params.items()}
+        w = params.mixing.quantile(values, (np.arange(_NODES) + 0.5) / _NODES)
+        self._w = np.broadcast_to(w, (len(sizes), _NODES))
+        centres = params.centre / (sd if units is None else units)
         self._distances = np.linalg.norm(centres[:, None] - centres, axis=-1)
-        self.valley = cache(self._find_valley)
 
-    def __call__(
-        self,
-        first: tuple[int, ...],
-        second: tuple[int, ...],
-        overlap: float,
-        shallow: float = SHALLOW,
-    ) -> tuple[bool, float]:
-        if self._is_too_small(first) or self._is_too_small(second):
-            # A row or two are no cluster. They go first, to one that is near and overlaps them.
-            return True, 1 + overlap + 1 / (1 + self._discriminant(first, second)[2])
-        ratio, excess_mass = self.valley(first, second)
-        if ratio >= shallow and overlap >= _MIN_OVERLAP:
-            return True, 1 / (1 + self._linkage(first, second))
-        # A small cluster has the same excess mass beside any other, so the distance decides which
-        # it joins. One row is added for the pairs that have no excess mass at all.
-        return False, -(excess_mass + 1) * self._linkage(first, second)
+    def between(self, pairs: list[Pair]) -> Valley:
+        """Return the valley of each pair of clusters, which are tuples of components."""
+        if new := [pair for pair in pairs if pair not in self._found]:
+            counts = np.zeros((2, len(new), len(self._sizes)))
+            for number, pair in enumerate(new):
+                for side, group in enumerate(map(list, pair)):
+                    counts[side, number, group] = self._sizes[group]
+            self._found |= zip(new, np.transpose(self._measure(counts)), strict=True)
+        return Valley(*np.transpose([self._found[pair] for pair in pairs]))
 
-    def _is_too_small(self, group: tuple[int, ...]) -> bool:
-        return self._sizes[list(group)].sum() < MIN_ROWS and self._known.isdisjoint(group)
-
-    def _linkage(self, first: tuple[int, ...], second: tuple[int, ...]) -> float:
-        """Return their components' mean distance in standard deviations, weighted for size."""
-        sizes = [self._sizes[list(group)] + 1e-9 for group in (first, second)]
-        distance = np.average(self._distances[np.ix_(first, second)], weights=np.outer(*sizes))
-        return distance * min(map(sum, sizes)) ** _SIZE_POWER
-
-    def _discriminant(
-        self, first: tuple[int, ...], second: tuple[int, ...]
-    ) -> tuple[np.ndarray, np.ndarray, float]:
-        """Return the first mean, the direction to the second, and the Mahalanobis distance."""
-        centres = self._params.centre
-        means = []
-        scatter = np.zeros(())
-        for group in map(list, (first, second)):
-            sizes = np.maximum(self._sizes[group], 1e-9)
-            means.append(np.average(centres[group], 0, sizes))
-            gaps = centres[group] - means[-1]
-            scatter = scatter + np.tensordot(sizes, self._params.dispersion[group], 1)
-            scatter = scatter + (sizes * gaps.T) @ gaps
-        within = scatter / max(self._sizes[[*first, *second]].sum(), 1e-9)
-        # The system is solved in standard units, since the columns' own may differ by any factor.
-        sd = np.sqrt(np.diag(within))
-        direction = np.linalg.solve(within / np.outer(sd, sd), (means[1] - means[0]) / sd) / sd
-        distance = np.sqrt(max(direction @ (means[1] - means[0]), 1e-300))
-        return means[0], direction / distance, distance
-
-    def _find_valley(self, first: tuple[int, ...], second: tuple[int, ...]) -> Valley:
-        origin, direction, distance = self._discriminant(first, second)
-        edges = np.linspace(-_MARGIN, distance + _MARGIN, _GRID_POINTS + 1)
-        n_rows = min(self._sizes[[*first, *second]].sum(), _MAX_ROWS_FOR_BANDWIDTH)
-        bandwidth = _BANDWIDTH_FACTOR * n_rows**-0.2
-        kernel = np.exp(-(((edges[1:, None] - edges[1:]) / bandwidth) ** 2) / 2)
-        kernel /= kernel[_GRID_POINTS // 2].sum()
-
-        def density(group: tuple[int, ...]) -> np.ndarray:
-            """Return the cluster's expected number of rows at each point of the grid."""
-            counts = [np.histogram((self._rows[g] - origin) @ direction, edges)[0] for g in group]
-            return kernel @ (self._sizes[list(group)] @ counts) / _SIMULATED_ROWS
-
-        densities = density(first), density(second)
-        total = densities[0] + densities[1]
-        left, right = sorted(int(one.argmax()) for one in densities)
-        between = total[left : right + 1]
+    def _measure(self, counts: np.ndarray) -> Valley:
+        """`counts` is (2, pairs, G): the rows of each component on each side of each pair."""
+        totals = counts.sum(-1)
+        densities, distance = self._along_discriminant(counts)
+        total = densities.sum(0)
+        place = np.arange(_GRID_POINTS)
+        left, right = np.sort(densities.argmax(-1), 0)[..., None]
+        is_between = (left <= place) & (place <= right)
         # Each point is compared with the lower of the highest points to its left and to its right.
-        rim = np.minimum(np.maximum.accumulate(between), np.maximum.accumulate(between[::-1])[::-1])
-        ratios = between / np.maximum(rim, 1e-300)
-        if ratios.min() >= 1:
-            return Valley(1, 0)
-        bottom = left + int(ratios.argmin())
-        excess = np.maximum(total - total[bottom], 0)
-        return Valley(float(ratios.min()), min(excess[:bottom].sum(), excess[bottom:].sum()))
+        to_left = np.maximum.accumulate(is_between * total, 1)
+        to_right = np.maximum.accumulate((is_between * total)[:, ::-1], 1)[:, ::-1]
+        ratios = np.where(is_between, total / np.maximum(np.minimum(to_left, to_right), 1e-300), 1)
+        bottom = ratios.argmin(1, keepdims=True)
+        excess = np.maximum(total - np.take_along_axis(total, bottom, 1), 0)
+        masses = np.sum(excess, 1, where=place < bottom), np.sum(excess, 1, where=place > bottom)
+        excess_mass = np.where(ratios.min(1) < 1, np.minimum(*masses), 0)
+        linkage = np.sum(counts[0] @ self._distances * counts[1], 1) / totals.prod(0)
+        return Valley(ratios.min(1), excess_mass, distance, linkage * totals.min(0) ** _SIZE_POWER)
+
+    def _along_discriminant(self, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return each side's rows along the grid, (2, pairs, points), and the means' distance."""
+        params = self._params
+        totals = counts.sum(-1)
+        means = counts @ params.centre / totals[..., None]
+        gaps = params.centre - means[:, :, None]
+        scatter = np.tensordot(counts.sum(0), params.dispersion, 1)
+        scatter += np.sum((counts[..., None] * gaps).mT @ gaps, 0)
+        difference = means[1] - means[0]
+        within = scatter / totals.sum(0)[:, None, None]
+        direction = np.linalg.solve(within, difference[..., None])[..., 0]
+        distance = np.sqrt(np.maximum(np.sum(direction * difference, 1), 1e-300))
+        direction /= distance[:, None]
+
+        step = (distance + 2 * _MARGIN) / (_GRID_POINTS - 1)
+        grid = step[:, None] * np.arange(_GRID_POINTS) - _MARGIN
+        n_rows = np.minimum(totals.sum(0), _MAX_ROWS_FOR_BANDWIDTH)
+        bandwidth = np.maximum(_BANDWIDTH_FACTOR * n_rows**-0.2, step)
+
+        # From here on, the first axis runs over each component g of each side of each pair.
+        side, pair, g = np.nonzero(counts)
+        along = direction[pair]
+        location = np.sum((params.mu[g] - means[0, pair]) * along, 1, keepdims=True)
+        mean = location + self._w[g] * np.sum(params.alpha[g] * along, 1, keepdims=True)
+        scale = (along[:, None] @ params.sigma[g] @ along[..., None])[:, 0]
+        sd = np.sqrt(self._w[g] * scale + bandwidth[pair, None] ** 2)[..., None]
+        standard = (grid[pair, None] - mean[..., None]) / sd
+        # The bound keeps the density above 0, however deep the valley.
+        normal = np.exp(-np.minimum(standard**2 / 2, 200)) / (sd * np.sqrt(2 * np.pi))
+        densities = np.zeros((2, *grid.shape))
+        np.add.at(densities, (side, pair), normal.mean(1) * (self._sizes[g] * step[pair])[:, None])
+        return densities, distance

@@ -5,13 +5,16 @@ finished steps returned, so the same call takes the same decisions and goes on w
 """
 
 import hashlib
+import io
 import json
 import os
+import pickle
 import time
 import zipfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,9 +23,6 @@ from msal_numpyro.errors import InputError
 from msal_numpyro.files import remove_partial_files, replacing, user_path
 from msal_numpyro.runtime.hosts import Peers
 from msal_numpyro.runtime.source import source_digest
-
-if TYPE_CHECKING:
-    from msal_numpyro.sampler.chain import Chain, Draws
 
 # This entry of the archive holds JSON that says which fit the checkpoint belongs to.
 _HEADER = "header"
@@ -35,8 +35,8 @@ _WAIT_PER_SECOND_OF_SAVING = 30
 class Step(NamedTuple):
     """The outcome of advancing some chains: their new states, and the draws that they made."""
 
-    chains: "list[Chain]"
-    draws: "Draws"
+    chains: list[Any]
+    draws: Any
 
 
 def fingerprint(*arrays: ArrayLike | None) -> str:
@@ -98,7 +98,7 @@ class Journal:
         self._replayed += 1
         return self._steps[self._replayed - 1]
 
-    def record(self, step: Step, started_from: "list[Chain]") -> Step:
+    def record(self, step: Step, started_from: list[Any]) -> Step:
         """Add and return a step that advanced the chains `started_from`, and save if it is time."""
         if self._path is None:
             return step
@@ -133,13 +133,11 @@ class Journal:
         assert self._path is not None
         began = time.monotonic()
         header = {"identity": self._identity, "points": self._points}
-        arrays: dict[str, np.ndarray] = {
-            _HEADER: np.frombuffer(json.dumps(header).encode(), np.uint8)
-        }
-        for number, (chains, draws) in enumerate(self._steps):
-            arrays |= _packed(f"{number} chains", chains) | _packed(f"{number} draws", [draws])
+        steps = io.BytesIO()
+        _Packer(steps).dump(self._steps)
+        contents = {_HEADER: json.dumps(header).encode(), "steps": steps.getvalue()}
         with replacing(self._path) as temporary, temporary.open("wb") as stream:
-            np.savez(stream, **arrays)  # type: ignore[arg-type]
+            np.savez(stream, **{name: np.frombuffer(x, np.uint8) for name, x in contents.items()})  # type: ignore[arg-type]
         now = time.monotonic()
         self._due = now + max(SECONDS_BETWEEN_SAVES, _WAIT_PER_SECOND_OF_SAVING * (now - began))
 
@@ -167,37 +165,27 @@ class Journal:
                 f"{self._path} is the checkpoint of a fit with other {', '.join(differing)}. "
                 + advice
             )
-        self._steps = [_unpacked_step(number, arrays) for number in range(self._points[-1])]
+        self._steps = _Unpacker(io.BytesIO(arrays["steps"])).load()
 
 
-def _packed(prefix: str, values: Sequence[object]) -> dict[str, np.ndarray]:
-    """Stack nested named tuples field by field, under keys such as "3 chains.components.mu"."""
-    if dicts := [value for value in values if isinstance(value, dict)]:
-        return {f"{prefix}.{name}": np.stack([each[name] for each in dicts]) for name in dicts[0]}
-    if not isinstance(values[0], tuple):
-        return {} if values[0] is None else {prefix: np.array(values)}
-    return {
-        path: array
-        for name in values[0]._fields  # type: ignore[attr-defined]
-        for path, array in _packed(f"{prefix}.{name}", [getattr(v, name) for v in values]).items()
-    }
+class _Packer(pickle.Pickler):
+    """Writes arrays as plain bytes, so that reading needs to import nothing but named tuples."""
+
+    def persistent_id(self, value: object) -> tuple | None:
+        is_array = isinstance(value, np.ndarray | np.generic)
+        return (value.dtype.str, value.shape, value.tobytes()) if is_array else None  # type: ignore[attr-defined]
 
 
-def _unpacked_step(number: int, arrays: dict[str, np.ndarray]) -> Step:
-    """Rebuild one step from the arrays that `_packed` made."""
-    # This imports JAX, which is slow, so it waits until the checkpoint has been accepted.
-    from msal_numpyro.sampler import chain
+class _Unpacker(pickle.Unpickler):
+    """Reads what `_Packer` wrote. Unlike a plain pickle, a file cannot make it run any code."""
 
-    def unpacked(path: str, index: int) -> object:
-        kind = chain.NESTED.get(path.replace(" ", ".").rpartition(".")[2])
-        if path.endswith((".own", ".sites")):  # These fields are dicts.
-            names = [name for name in arrays if name.startswith(f"{path}.")]
-            return {name.rpartition(".")[2]: arrays[name][index] for name in names}
-        if kind is None:
-            return arrays[path][index] if path in arrays else None
-        fields = [unpacked(f"{path}.{name}", index) for name in kind._fields]
-        return None if all(field is None for field in fields) else kind(*fields)
+    def persistent_load(self, packed: tuple) -> np.ndarray:
+        dtype, shape, content = packed
+        return np.frombuffer(content, dtype).reshape(shape).copy()
 
-    count = len(arrays[f"{number} chains.components.mu"])
-    chains = [unpacked(f"{number} chains", index) for index in range(count)]
-    return Step._make([chains, unpacked(f"{number} draws", 0)])
+    def find_class(self, module: str, name: str) -> type:
+        is_trusted = module.startswith(("msal_numpyro.", "numpyro.infer.")) and "__" not in module
+        found = getattr(import_module(module), name, None) if is_trusted else None
+        if not (isinstance(found, type) and issubclass(found, tuple)):
+            raise InputError(f"The checkpoint holds a {module}.{name}, and so is damaged.")
+        return found

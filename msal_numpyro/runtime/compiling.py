@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import cache, partial
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 from jax.experimental import serialize_executable
@@ -21,7 +21,7 @@ from jax.stages import Compiled
 from msal_numpyro.numerics.fusing import fusing_allowed
 from msal_numpyro.runtime import forking, program_cache
 from msal_numpyro.runtime.jax_options import program_options
-from msal_numpyro.sampler.chain import Chain, Draws, Layout, advance
+from msal_numpyro.sampler.chain import Chain, Draws, ProgramKey
 
 # The sampler's loops are small, so splitting one among threads or handing it to a library costs
 # more than it saves.
@@ -37,7 +37,6 @@ _CPU_OPTIONS: dict[str, str | bool] = {
 # Each program in memory holds a few megabytes, and a long-lived process must not grow for ever.
 _MAX_PROGRAMS = 48
 
-_Value = TypeVar("_Value")
 _programs: dict[tuple, Future[Compiled]] = {}
 _lock = threading.Lock()
 _tracing = threading.Lock()
@@ -63,8 +62,8 @@ def jax_settings() -> Iterator[None]:
         yield
 
 
-def program(layout: Layout, mesh: Mesh | None, *arguments: object) -> Future[Compiled]:
-    """Start to get `advance`, compiled for arguments like these, and return at once."""
+def program(program_key: ProgramKey, mesh: Mesh | None, *arguments: object) -> Future[Compiled]:
+    """Start to get `mixture_segment`, compiled for arguments like these, and return at once."""
     # The rows are on the user's default device or mesh, and the program must run where they are.
     shapes = jax.tree.map(
         lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=getattr(a, "sharding", None)),
@@ -75,24 +74,15 @@ def program(layout: Layout, mesh: Mesh | None, *arguments: object) -> Future[Com
     # The compiler's thread does not see the options that the caller has set for its own thread.
     with ThreadPoolExecutor(1) as new_thread:
         options = new_thread.submit(jax_settings()(program_options)).result()
-    key = layout, mesh, tuple(leaves), tree, options
+    key = program_key, mesh, tuple(leaves), tree, options
     with _lock:
         future = _programs.pop(key, None)
         if future is None or (future.done() and future.exception()):
-            future = in_background(partial(_kept, layout, mesh, shapes))
+            future = in_background(partial(_kept, program_key, mesh, shapes))
         _programs[key] = future
         if len(_programs) > _MAX_PROGRAMS:
             del _programs[next(iter(_programs))]
     return future
-
-
-def waited_for(future: Future[_Value]) -> _Value:
-    """Return its result after short waits, since Windows hears Ctrl-C only between them."""
-    while True:
-        with suppress(TimeoutError):
-            future.exception(timeout=0.2)
-            break
-    return future.result()
 
 
 @cache
@@ -130,38 +120,45 @@ def traced(function: Callable[..., object], *arguments: object) -> Callable[[], 
     return lambda: lowered.compile(compiler_options())
 
 
-def _kept(layout: Layout, mesh: Mesh | None, shapes: tuple) -> Compiled:
+def _kept(program_key: ProgramKey, mesh: Mesh | None, shapes: tuple) -> Compiled:
     """Return the program from the cache, or compile it and keep it there."""
     if mesh is not None or jax.default_backend() != "cpu":
-        return _compiled(layout, mesh, shapes)
+        return _compiled(program_key, mesh, shapes)
     options = program_options()
-    description = repr((layout, shapes, _CPU_OPTIONS, options))
+    description = repr((program_key, shapes, _CPU_OPTIONS, options))
     device = list({d for a in jax.tree.leaves(shapes) if a.sharding for d in a.sharding.device_set})
     # An entry that this JAX cannot load or store is no reason to fail.
     with suppress(Exception):
         if (entry := program_cache.read(description)) is not None:
             _register_lapack()
             return serialize_executable.deserialize_and_load(*entry, execution_devices=device)
-    code = _compiled(layout, None, shapes)
+    code = _compiled(program_key, None, shapes)
     with suppress(Exception):
         if program_options() == options:  # Another thread may have changed them meanwhile.
             program_cache.write(description, serialize_executable.serialize(code))
     return code
 
 
-def _compiled(layout: Layout, mesh: Mesh | None, shapes: tuple) -> Compiled:
-    function: Any = partial(advance, layout)
+def _compiled(program_key: ProgramKey, mesh: Mesh | None, shapes: tuple) -> Compiled:
+    # This import waits until here, because a program from the cache needs no NumPyro.
+    from msal_numpyro.sampler.segments import mixture_segment
+
+    function: Any = partial(mixture_segment, program_key)
     if mesh is None and jax.config.values["jax_compilation_cache_dir"] and program_cache.folder():
         # A program loaded from JAX's persistent cache would be saved to ours without its machine
         # code. A unique name makes the look-up in JAX's cache fail, so that the program is
         # compiled.
-        function.__name__ = f"advance_{secrets.token_hex(8)}"
+        function.__name__ = f"segment_{secrets.token_hex(8)}"
     if mesh is not None:
-        whole = PartitionSpec()
-        rows = PartitionSpec(layout.axis_name)
-        chain = Chain(whole, whole, rows)  # type: ignore[arg-type]
-        draws = Draws(whole, whole, whole, whole, PartitionSpec(None, layout.axis_name))  # type: ignore[arg-type]
-        specs = {"in_specs": (whole, chain, rows, whole, whole, whole), "out_specs": (chain, draws)}
+        replicated = PartitionSpec()
+        rows = PartitionSpec(program_key.axis_name)
+        chain = Chain(replicated, replicated, rows)  # type: ignore[arg-type]
+        by_row = PartitionSpec(None, program_key.axis_name)
+        draws = Draws._make([*[replicated] * 4, by_row, replicated])
+        specs = {
+            "in_specs": (replicated, chain, rows, replicated, replicated, replicated),
+            "out_specs": (chain, draws),
+        }
         function = jax.shard_map(function, mesh=mesh, check_vma=False, **specs)  # type: ignore[call-overload]
     with _compiling:
         return traced(function, *shapes)()

@@ -112,14 +112,14 @@ class Peers:
 
         The block must exchange nothing, since a process that fails would miss the exchange.
         """
-        own = None
+        local = None
         try:
             yield
         except InputError as error:
-            own = error
-        messages = self.gather(own and str(own))
-        if own:
-            raise own
+            local = error
+        messages = self.gather(local and str(local))
+        if local:
+            raise local
         for index, message in enumerate(messages):
             if message:
                 raise InputError(f"In process {index}: {message}")

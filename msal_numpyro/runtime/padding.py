@@ -1,11 +1,10 @@
 """Pad a fit's arrays to one of a few shapes, so that many tables share a compiled program.
 
-The sampler loops over only the rows and the components that are in use, so spare room for those
-costs no time. Spare columns do, and so there are more widths.
+The sampler loops over only the rows and the components that are in use, so padding those
+costs no time. Padded columns do, and so there are more widths.
 """
 
 import math
-from functools import partial
 
 import numpy as np
 
@@ -17,7 +16,7 @@ from msal_numpyro.model.variant import Variant
 from msal_numpyro.sampler.chain import Chain, Draws, Model
 from msal_numpyro.sampler.conjugate import Conjugate
 from msal_numpyro.sampler.hierarchy import Hierarchy
-from msal_numpyro.sampler.moves.adaptation import initial_adaptation
+from msal_numpyro.sampler.moves.adaptation import Adaptation, initial_adaptation
 from msal_numpyro.sampler.weights import GroupWeights, weights_among
 
 # A table's columns are padded to the next of these widths, or beyond them to a multiple of 8. The
@@ -25,11 +24,11 @@ from msal_numpyro.sampler.weights import GroupWeights, weights_among
 _WIDTHS = (2, 4, 8, 12, 16)
 # The number of components is padded to a multiple of this, so that all candidates of the default
 # search share one program.
-_ROOM = 12
-# Beyond this width, the spare components' matrices take too much memory.
-_MAX_WIDTH_WITH_ROOM = 40
+_CAPACITY_STEP = 12
+# Beyond this width, the unused components' matrices take too much memory.
+_MAX_WIDTH_FOR_STEP = 40
 # The number of groups is padded to a power of 2, and to at least this, which costs next to nothing.
-_MIN_GROUP_ROOM = 16
+_MIN_GROUP_CAPACITY = 16
 # A sweep of GAL or skew-t takes about this many times as long as one of SAL. It has the shape
 # steps, and a Bessel function of any order.
 _COST_OF_TAIL_PARAMETER = 1.8
@@ -66,7 +65,7 @@ class Padding:
     """Convert between a fit's own arrays and the padded arrays of its compiled program.
 
     Attributes:
-        room, width: the numbers of components and of columns that the program's arrays have.
+        capacity, width: the numbers of components and of columns that the program's arrays have.
     """
 
     def __init__(self, variant: Variant, n_components: int, p: int, n_groups: int = 0) -> None:
@@ -75,8 +74,8 @@ class Padding:
         self._n_components = n_components
         self._p = p
         self.width = _width(p)
-        step = _ROOM if self.width <= _MAX_WIDTH_WITH_ROOM else 2
-        self.room = math.ceil(n_components / step) * step
+        step = _CAPACITY_STEP if self.width <= _MAX_WIDTH_FOR_STEP else 2
+        self.capacity = math.ceil(n_components / step) * step
 
     def columns(self, values: np.ndarray) -> np.ndarray:
         """Pad an array of shape (n, p) with columns of zeros."""
@@ -85,7 +84,7 @@ class Padding:
     def model(self, prior: Prior | LearnedPrior, guard: float) -> Model:
         """Return the prior in the form that the program takes."""
         scales = self._variant.scales
-        room = self.room
+        capacity = self.capacity
         width = self.width
         padded: Conjugate | Hierarchy
         if isinstance(prior, LearnedPrior):
@@ -98,45 +97,52 @@ class Padding:
             )
         else:
             power, scale, mean, precision = Conjugate.of(prior, scales)
-            n_sigmas = room if scales.per_component else 1
+            n_sigmas = capacity if scales.per_component else 1
             padded = Conjugate(
                 _padded(power, n_sigmas, width),
                 _padded(scale, n_sigmas, width, width),
-                _padded(mean, room, 2, width),
-                self._spare(precision),
+                _padded(mean, capacity, 2, width),
+                self._to_capacity(precision),
             )
         # JAX would divide 32-bit integers in float32.
         counts = np.int64(self._n_components), np.int64(self._p)
-        return Model(*counts, padded, self._spare(prior.weight_concentration), np.float64(guard))
+        return Model(
+            *counts, padded, self._to_capacity(prior.weight_concentration), np.float64(guard)
+        )
 
     def chain(self, chain: Chain) -> Chain:
         """Pad a chain, apart from its cells. Its adaptation stays padded for good."""
-        pi, mu, alpha, whitener, own, hyper = self.widened(chain.components)
+        pi, mu, alpha, whitener, family_params, hyper = self.widened(chain.components)
         scales = self._variant.scales
         if hyper:
             hyper = hyper_as_matrix(hyper, scales, self._p)
-            log_volume = self._spare(hyper.log_volume) if scales.per_component else hyper.log_volume
+            log_volume = (
+                self._to_capacity(hyper.log_volume) if scales.per_component else hyper.log_volume
+            )
             hyper = hyper._replace(
                 shared_scale=self._square(hyper.shared_scale), log_volume=log_volume
             )
-        own = {name: self._spare(value) for name, value in own.items()}
-        pi, mu, alpha, whitener = map(self._spare, (pi, mu, alpha, whitener))
-        components = Components(pi, mu, alpha, whitener, own, hyper)
-        fresh = partial(initial_adaptation, self.room, self.width, self._variant, np.dtype(float))
-        return Chain(components, chain.adaptation or fresh(), None, self._groups(chain))
+        family_params = {name: self._to_capacity(value) for name, value in family_params.items()}
+        pi, mu, alpha, whitener = map(self._to_capacity, (pi, mu, alpha, whitener))
+        components = Components(pi, mu, alpha, whitener, family_params, hyper)
+        return Chain(components, chain.adaptation, None, self._groups(chain))
+
+    def adaptation(self) -> Adaptation:
+        """Return one that has learned nothing."""
+        return initial_adaptation(self.capacity, self.width, self._variant, np.dtype(float))
 
     @property
-    def group_room(self) -> int:
+    def group_capacity(self) -> int:
         """The number of groups that the program's arrays have."""
-        return self._n_groups and max(1 << (self._n_groups - 1).bit_length(), _MIN_GROUP_ROOM)
+        return self._n_groups and max(1 << (self._n_groups - 1).bit_length(), _MIN_GROUP_CAPACITY)
 
     def _groups(self, chain: Chain) -> GroupWeights | None:
         if not self._n_groups:
             return None
         at_pi = GroupWeights(chain.components.pi[None], STARTING_GROUP_CONCENTRATION)
         group_pi, concentration = chain.groups or at_pi
-        repeated = np.resize(group_pi, (self.group_room, self._n_components))
-        return GroupWeights(self._spare(repeated.T).T, np.float64(concentration))
+        repeated = np.resize(group_pi, (self.group_capacity, self._n_components))
+        return GroupWeights(self._to_capacity(repeated.T).T, np.float64(concentration))
 
     def unpadded_groups(self, groups: GroupWeights) -> GroupWeights:
         """Undo the padding of the groups' weights, which may have leading axes."""
@@ -156,7 +162,7 @@ class Padding:
         """Undo the padding of components that may have leading axes. The arrays are copies."""
         used = slice(self._n_components)
         columns = slice(self._p)
-        pi, mu, alpha, whitener, own, hyper = components
+        pi, mu, alpha, whitener, family_params, hyper = components
         if hyper:
             shared_scale = hyper.shared_scale[..., columns, columns]
             hyper = hyper._replace(
@@ -168,7 +174,7 @@ class Padding:
             mu[..., used, columns].copy(),
             alpha[..., used, columns].copy(),
             whitener[..., used, columns, columns].copy(),
-            {name: value[..., used].copy() for name, value in own.items()},
+            {name: value[..., used].copy() for name, value in family_params.items()},
             hyper,
         )
 
@@ -182,14 +188,16 @@ class Padding:
             counts=draws.counts[..., : self._n_components],
         )
 
-    def _spare(self, values: np.ndarray) -> np.ndarray:
-        """Fill the spare components with copies of the last, so that they hold nothing invalid."""
-        return np.asarray(values, float)[np.minimum(np.arange(self.room), self._n_components - 1)]
+    def _to_capacity(self, values: np.ndarray) -> np.ndarray:
+        """Fill the unused components with copies of the last, so that they hold nothing invalid."""
+        return np.asarray(values, float)[
+            np.minimum(np.arange(self.capacity), self._n_components - 1)
+        ]
 
     def _square(self, matrices: np.ndarray) -> np.ndarray:
         padded = _padded(matrices, *matrices.shape[:-2], self.width, self.width)
-        spare = np.arange(self._p, self.width)
-        padded[..., spare, spare] = 1
+        padding = np.arange(self._p, self.width)
+        padded[..., padding, padding] = 1
         return padded
 
 

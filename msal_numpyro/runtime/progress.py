@@ -3,12 +3,10 @@
 import sys
 import time
 from concurrent.futures import Future, wait
-from typing import Any, TypeVar
+from typing import Any
 
 # A program takes about this long to trace and compile on a present-day core.
 _COMPILING_SECONDS = 8
-
-_Program = TypeVar("_Program")
 
 
 class Progress:
@@ -42,8 +40,8 @@ class Progress:
         if self._bar is not None:
             self._bar.update(sweeps)
 
-    def waiting_for(self, program: Future[_Program]) -> _Program:
-        """Return a program once it is compiled, and meanwhile show the time left."""
+    def waiting_for(self, program: Future) -> None:
+        """Wait until a program is compiled, and meanwhile show the time left."""
         began = time.monotonic()
         # Windows hears Ctrl-C only between waits.
         while not wait([program], timeout=0.2).done:
@@ -56,7 +54,6 @@ class Progress:
             total = self._bar.total
             self.stage(self._stage)
             self.expect(total)
-        return program.result()
 
     def close(self) -> None:
         """Take the bar off the screen."""

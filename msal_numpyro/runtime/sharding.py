@@ -71,7 +71,7 @@ class Placement:
             lambda a: jax.make_array_from_callback(a.shape, sharding, lambda _: np.asarray(a)), tree
         )
 
-    def own_rows(self, array: jax.Array, axis: int = 0) -> np.ndarray:
+    def local_rows(self, array: jax.Array, axis: int = 0) -> np.ndarray:
         """Undo `rows`: return this process's rows, which lie along `axis`, without padding."""
         shards = sorted(array.addressable_shards, key=lambda shard: shard.index[axis].start or 0)
         joined = np.concatenate([np.asarray(shard.data) for shard in shards], axis)

@@ -70,7 +70,7 @@ def draw_assignments(
     stream: streams.Stream, target: Target, components: Components, rows: Rows, used: Array
 ) -> Assignments:
     """Draw each of the first `used` rows' component, and whether it is an outlier."""
-    room = len(components.mu)
+    capacity = len(components.mu)
 
     def of_block(done: Assignments, block: Rows, first: Array) -> Assignments:
         x = block.x.T
@@ -82,9 +82,9 @@ def draw_assignments(
             forms = quadratic_forms(component, x, white_x)
             log_weight = log_weight_of(target, block, component.pi, g)
             log_weight += jnp.where(forms.delta < target.guard, _GUARD_PENALTY, 0)
-            for number, part in enumerate(target.variant.outliers.parts(component.own)):
+            for number, part in enumerate(target.variant.outliers.parts(component.family_params)):
                 density = target.log_density(component, forms, part.inflation)
-                option = (g + number * room).astype(jnp.int32)
+                option = (g + number * capacity).astype(jnp.int32)
                 chosen = chosen.considering(
                     streams.branch(streams.branch(stream, first), option),
                     option,
@@ -101,7 +101,7 @@ def draw_assignments(
         choice, delta = put_rows((done.choice, done.delta), first, (chosen.choice, chosen.delta))
         return Assignments(choice, delta, done.log_likelihood + log_likelihood, nearest)
 
-    start = Assignments(rows.z, rows.w, jnp.zeros(()), jnp.full(room, jnp.inf))
+    start = Assignments(rows.z, rows.w, jnp.zeros(()), jnp.full(capacity, jnp.inf))
     found = fold_rows(of_block, start, rows, used)
     return found._replace(
         log_likelihood=target.total(found.log_likelihood), nearest=target.minimum(found.nearest)
@@ -117,18 +117,18 @@ def draw_w(
     assignments: Assignments,
 ) -> Rows:
     """Return the rows with these assignments, and with w drawn from its GIG conditional."""
-    room = len(components.mu)
+    capacity = len(components.mu)
     p = target.columns.n_features
     # Until w is drawn, its field carries each row's delta, so that `fold_rows` slices that too.
     rows = rows._replace(z=assignments.choice, w=assignments.delta)
     if rows.outlier is not None:
-        rows = rows._replace(z=rows.z % room, outlier=rows.z >= room)
+        rows = rows._replace(z=rows.z % capacity, outlier=rows.z >= capacity)
     skewness = jnp.sum(jnp.sum(components.whitener * components.alpha[:, None], -1) ** 2, -1)
 
     def of_block(w: Array, block: Rows, first: Array) -> Array:
-        values, own_skewness = rows_at((components.own, skewness), block.z)
+        values, row_skewness = rows_at((components.family_params, skewness), block.z)
         inflation = target.variant.outliers.part_of_rows(values, block.outlier).inflation
-        forms = QuadraticForms(jnp.where(block.present, block.w, 1), 0, stored(own_skewness), 0)
+        forms = QuadraticForms(jnp.where(block.present, block.w, 1), 0, stored(row_skewness), 0)
         of_w = target.variant.mixing.conditional(values, forms.inflated(p, inflation), p)
         drawn = draw_gig(streams.branch(stream, first), of_w.order, of_w.phi, of_w.chi)
         return put_rows(w, first, drawn)

@@ -86,7 +86,7 @@ class Bounded(Exact):
                 assert block.low is not None and block.high is not None
                 low = block.low.T
                 high = block.high.T
-                part = target.variant.outliers.part_of_rows(component.own, block.outlier)
+                part = target.variant.outliers.part_of_rows(component.family_params, block.outlier)
                 skew = component.alpha[:, None] * block.w * part.inflation**0.5
                 centre = component.mu[:, None] + skew
                 block_stream = streams.branch(stream, index[0])
@@ -173,7 +173,9 @@ class Unbounded(Bounded):
 
                 def log_joint(h: Array, cells: Array) -> Array:
                     component = one_of(components, h)
-                    part = target.variant.outliers.part_of_rows(component.own, block.outlier)
+                    part = target.variant.outliers.part_of_rows(
+                        component.family_params, block.outlier
+                    )
                     log_weight = log_weight_of(target, block, component.pi, h)
                     log_weight += jnp.log(part.probability)
                     return log_weight + target.log_density_in_part(component, cells, block.outlier)
@@ -213,7 +215,7 @@ def _centre_and_sd(
 ) -> tuple[Array, Array]:
     """Return component g's centre, and each column's standard deviation given the other columns."""
     component = one_of(components, g)
-    part = target.variant.outliers.part_of_rows(component.own, block.outlier)
+    part = target.variant.outliers.part_of_rows(component.family_params, block.outlier)
     factor = part.inflation**0.5
     sd = jnp.sum(component.whitener**2, 0) ** -0.5
     return component.mu[:, None] + factor * component.alpha[:, None], factor * sd[:, None]

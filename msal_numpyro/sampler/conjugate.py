@@ -20,9 +20,9 @@ def update_weights(
     """Draw pi, unless the model gives the weights."""
     if target.concentration is None:
         return components
-    gammas = streams.gamma(stream, target.concentration + statistics.counts)
-    gammas = jnp.where(target.in_use(components), gammas, 0)
-    return components._replace(pi=jnp.maximum(gammas / gammas.sum(), jnp.finfo(gammas.dtype).tiny))
+    return components._replace(
+        pi=target.dirichlet(stream, target.concentration + statistics.counts)
+    )
 
 
 def log_scale_density(whitener: Array, power: Array, scale: Array) -> Array:
@@ -99,8 +99,7 @@ class Conjugate(NamedTuple):
         products = prior_rows[:, :, None, :, None] * prior_rows[:, None, :, None, :]
         gram = statistics.gram + jnp.sum(self.precision[..., None, None] * products, (1, 2))
         without_mu = eliminated(gram, 0)
-        scatter = eliminated(without_mu, 1)[:, 2:, 2:]
-        scatter = jnp.where(target.in_use(components)[:, None, None], scatter, 0)
+        scatter = target.masked(eliminated(without_mu, 1)[:, 2:, 2:])
         power = self.power + target.scales.pool(statistics.counts)[:, None]
         scale = self.scale + target.scales.pool(scatter)
 

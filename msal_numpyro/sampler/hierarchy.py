@@ -46,7 +46,7 @@ class Hierarchy(NamedTuple):
     def log_density(self, target: Target, component: Components, g: Array) -> Array:
         hyper = component.hyper
         assert hyper is not None
-        spread = target.variant.mixing.spread(component.own)
+        spread = target.variant.mixing.spread(component.family_params)
         # A sigma that several components share has its prior divided equally among them.
         fraction = target.n_sigmas / target.n_components
         power, scale = _sigma_prior(target, hyper, g)
@@ -77,8 +77,8 @@ class Hierarchy(NamedTuple):
         """
         scale_stream, variance_stream, pooling_stream = streams.split(stream, 3)
         sigma_stream, location_stream = streams.split(streams.branch(stream, 3), 2)
-        room = len(components.mu)
-        spread = target.variant.mixing.spread(components.own) * jnp.ones(room)
+        ones = jnp.ones_like(statistics.counts)
+        spread = target.variant.mixing.spread(components.family_params) * ones
         hyper = hyperparameters.draw_shared_scale(
             scale_stream, target, components, self.shared_rate
         )
@@ -88,11 +88,11 @@ class Hierarchy(NamedTuple):
 
         # The regression is of the residuals, so its coefficients are steps from the present values.
         # The prior of alpha enters it as one more row, with regressors (0, 1) and response -alpha.
-        prior_row = jnp.concatenate([jnp.tile(jnp.arange(2.0), (room, 1)), -components.alpha], 1)
+        prior_row = jnp.column_stack([0 * ones, ones, -components.alpha])
         gram = statistics.gram + outer(prior_row) * (spread**2 / variance)[:, None, None]
         without_alpha = eliminated(gram, 1)
         scatter = without_alpha[:, 2:, 2:] + jnp.diag(self.floor)
-        scatter = target.scales.pool(target.in_use(components)[:, None, None] * scatter)
+        scatter = target.scales.pool(target.masked(scatter))
         counts = target.scales.pool(statistics.counts)
         hyper = hyperparameters.move_pooling_and_volumes(
             pooling_stream, target, hyper._replace(skewness_variance=variance), scatter, counts

@@ -15,7 +15,6 @@ from msal_numpyro.model.hierarchy import (
 )
 from msal_numpyro.model.parameters import Components, Hyperparameters
 from msal_numpyro.numerics import streams
-from msal_numpyro.numerics.elementary import log_gamma
 from msal_numpyro.sampler.metropolis import accepts, random_walk, symmetric_step
 from msal_numpyro.sampler.statistics import Statistics
 from msal_numpyro.sampler.target import Target, fill, item
@@ -52,14 +51,15 @@ def draw_shared_scale(
     # own priors. The Wishart's determinant and the Jacobian give exp(power_of_size * step).
     power_of_size = d * p / repeats / 2
     step = symmetric_step(step_stream) / jnp.sqrt(power_of_size + target.n_sigmas)
-    trace = jnp.sum(target.columns.padded(prior_rate * shared_scale, 0)) / repeats
+    trace = target.columns.trace_of_product(prior_rate, shared_scale) / repeats
     of_volumes = _log_volume_prior(hyper.log_volume - step) - _log_volume_prior(hyper.log_volume)
-    in_use = jnp.arange(len(hyper.log_volume)) < target.n_sigmas
-    log_ratio = power_of_size * step - jnp.expm1(step) * trace / 2 + of_volumes.sum(where=in_use)
+    log_ratio = (
+        power_of_size * step - jnp.expm1(step) * trace / 2 + target.of_sigmas(of_volumes).sum()
+    )
     step = jnp.where(accepts(test_stream, log_ratio), step, 0)
     return hyper._replace(
         shared_scale=target.columns.padded(jnp.exp(step) * shared_scale),
-        log_volume=hyper.log_volume - in_use * step,
+        log_volume=hyper.log_volume - target.of_sigmas(jnp.full_like(hyper.log_volume, step)),
     )
 
 
@@ -109,12 +109,11 @@ def move_pooling_and_volumes(
     p = columns.n_features
     d = scales.block_size(p)
     repeats = scales.repeats(p)
-    place_in_block = jnp.arange(columns.width) % d
+    shared_log_det = columns.log_det(hyper.shared_scale)
 
-    def log_det(matrix: Array) -> Array:
-        return 2 * jnp.sum(jnp.log(jnp.diagonal(columns.cholesky(matrix))))
-
-    shared_log_det = log_det(hyper.shared_scale)
+    def log_constant(df: Array, log_det: Array) -> Array:
+        """Return the log normalising constant of an inverse Wishart with a scale of this size."""
+        return (df * log_det / 2 - columns.log_multivariate_gamma(df / 2, d)) / repeats
 
     def log_posterior(pooling: Array, log_volume: Array) -> Array:
         """Return each sigma's term: the marginal likelihood of its rows, and its volume's prior."""
@@ -124,15 +123,15 @@ def move_pooling_and_volumes(
 
         def of_sigma(g: Array) -> Array:
             # This is the ratio of the inverse Wishart's normalising constants, before and after
-            # the rows. The two rows of `halves` give its two multivariate gamma functions.
+            # the rows.
             count, multiple = item((counts, multiples), g)
-            prior_scale = multiple * hyper.shared_scale
-            posterior_scale = prior_scale + scales.project(item(scatter, g), columns)
-            halves = (nu - place_in_block + jnp.array([[repeats], [0]]) * count) / 2
-            gammas = jnp.where(columns.in_use, jnp.array([[1], [-1]]) * log_gamma(halves), 0)
-            before = nu / repeats * (p * jnp.log(multiple) + shared_log_det)
-            after = (nu / repeats + count) * log_det(posterior_scale)
-            return gammas.sum() / repeats + (before - after) / 2
+            prior_log_det = p * jnp.log(multiple) + shared_log_det
+            posterior_scale = multiple * hyper.shared_scale + scales.project(
+                item(scatter, g), columns
+            )
+            before = log_constant(nu, prior_log_det)
+            after = log_constant(nu + repeats * count, columns.log_det(posterior_scale))
+            return before - after
 
         log_likelihood = fill(target.n_sigmas, of_sigma, jnp.zeros_like(counts))
         return log_likelihood + _log_volume_prior(log_volume)
@@ -152,13 +151,14 @@ def move_pooling_and_volumes(
         new_volume = log_volume + of_volumes * jnp.minimum(2.5 * jnp.sqrt(variance), 1) * steps
         new_pooling = pooling * jnp.exp(jnp.where(of_volumes, 0, steps[0] * 2 / (1.0 + d) ** 0.75))
         proposed = log_posterior(new_pooling, new_volume)
-        in_use = jnp.arange(len(counts)) < target.n_sigmas
         allowed = (new_pooling >= POOLING_RANGE[0]) & (new_pooling <= POOLING_RANGE[1])
         # Given the pooling the volumes are independent, so each has its own test. The pooling has
         # one test, of the sum over the sigmas, whose outcome is `accept[0]`.
         gain = proposed - density
-        accept = accepts(test_stream, jnp.where(of_volumes, gain, gain.sum(where=in_use)))
-        accept = (jnp.where(of_volumes, accept & in_use, accept[0] & allowed)) | (number == 0)
+        accept = accepts(test_stream, jnp.where(of_volumes, gain, target.of_sigmas(gain).sum()))
+        accept = (jnp.where(of_volumes, target.of_sigmas(accept), accept[0] & allowed)) | (
+            number == 0
+        )
         return (
             jnp.where(accept[0], new_pooling, pooling),
             jnp.where(accept, new_volume, log_volume),

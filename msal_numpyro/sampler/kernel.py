@@ -14,17 +14,15 @@ from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
 from msal_numpyro.errors import InputError
-from msal_numpyro.model.group_weights import GROUP_DIMS
-from msal_numpyro.model.mixture import sal_mixture
 from msal_numpyro.numerics import streams
 from msal_numpyro.numerics.numpyro_internals import sites_removed_by_user, sites_started_by_user
 from msal_numpyro.sampler.moves.adaptation import Adaptation, initial_adaptation
-from msal_numpyro.sampler.posteriors import GivenPosterior, ModelPosterior, Posterior, Values
+from msal_numpyro.sampler.posteriors import ModelPosterior, PosteriorSource, Values
 from msal_numpyro.sampler.reading.audit import audit
 from msal_numpyro.sampler.reading.initial import initial_sites
 from msal_numpyro.sampler.reading.reader import ModelFunction, Structure, Trace, read, runner
-from msal_numpyro.sampler.reading.structure import REQUIRED, find_structure, own_sites
-from msal_numpyro.sampler.sweep import Position
+from msal_numpyro.sampler.reading.structure import REQUIRED, find_structure, kernel_sites
+from msal_numpyro.sampler.sweep import MOVES, Position
 from msal_numpyro.sampler.weights import weights_among
 from msal_numpyro.tables.arguments import check_count
 
@@ -44,6 +42,7 @@ class SALGibbsState(NamedTuple):
         counts: (G,), the number of rows in each component.
         adaptation: what the moves learn in the first `num_warmup` draws.
         starting: whether the sites z and w have yet to be drawn.
+        acceptance: each move's acceptance rate in the last sweep, or NaN if it was not taken.
     """
 
     i: Array
@@ -55,6 +54,7 @@ class SALGibbsState(NamedTuple):
     num_warmup: Array
     starting: Array
     rng_key: Array
+    acceptance: dict[str, Array]
 
 
 class _Sites(tuple[str, ...]):
@@ -64,7 +64,7 @@ class _Sites(tuple[str, ...]):
     """
 
     def __call__(self, trace: Trace) -> list[str]:
-        return own_sites(trace)
+        return kernel_sites(trace)
 
 
 class SALGibbs(MCMCKernel):
@@ -106,14 +106,6 @@ class SALGibbs(MCMCKernel):
         self._guard = guard
         # These are the tree and the leaves of the arguments last seen, and the structure found.
         self._audited: tuple[object, list[object], Structure] | None = None
-        self._given: GivenPosterior | None = None
-
-    @classmethod
-    def _with_posterior(cls, posterior: GivenPosterior, keep_latent: bool) -> "SALGibbs":
-        """Return the kernel for `sal_mixture`, with its posterior given and not read from it."""
-        kernel = cls(sal_mixture, moves=True, keep_latent=keep_latent)
-        kernel._given = posterior
-        return kernel
 
     @property
     def model(self) -> ModelFunction:
@@ -139,11 +131,6 @@ class SALGibbs(MCMCKernel):
         Returns:
             The first state.
         """
-        if self._given:
-            components, adaptation, _, groups = self._given.start
-            values = self._given.pack(components, self._given.rows, {})
-            values |= groups._asdict() if groups else {}
-            return first_state(values, components.mu, adaptation, rng_key, num_warmup)
         kwargs = model_kwargs or {}
         self._audited = None
         structure = self._structure(model_args, kwargs)
@@ -186,6 +173,7 @@ class SALGibbs(MCMCKernel):
                 state.nearest,
                 state.counts,
                 weights_among(state.z),
+                state.acceptance,
             ),
             posterior.schedule(state.i, state.i < state.num_warmup),
             state.starting,
@@ -199,19 +187,13 @@ class SALGibbs(MCMCKernel):
             counts=position.counts,
             adaptation=position.adaptation,
             starting=jnp.array(False),
+            acceptance=position.acceptance,
         )
 
     def postprocess_fn(self, model_args: Args, model_kwargs: Kwargs) -> Callable[[Values], Values]:
         """Return the function that picks what to store of a draw, with any deterministic sites."""
 
         def stored(values: Values) -> Values:
-            if self._given:
-                by_row = (
-                    ("x_latent",)
-                    if self._keep_latent
-                    else set(values) - {"components", *GROUP_DIMS}
-                )
-                return {name: value for name, value in values.items() if name not in by_row}
             trace = runner(self._model, model_args, model_kwargs)(values)
             derived = {
                 k: site["value"] for k, site in trace.items() if site["type"] == "deterministic"
@@ -247,9 +229,7 @@ class SALGibbs(MCMCKernel):
         wrapped._audited = None
         return wrapped
 
-    def _posterior(self, args: Args, kwargs: Kwargs) -> Posterior:
-        if self._given:
-            return self._given
+    def _posterior(self, args: Args, kwargs: Kwargs) -> PosteriorSource:
         structure = self._structure(args, kwargs)
         conditional = read(runner(self._model, args, kwargs), structure)
         return ModelPosterior(conditional, structure, self._sweeps, self._moves, self._guard)
@@ -290,4 +270,5 @@ def first_state(
         num_warmup=jnp.asarray(num_warmup, int),
         starting=jnp.array(True),
         rng_key=key,
+        acceptance=dict.fromkeys(MOVES, jnp.full((), jnp.nan, mu.dtype)),
     )

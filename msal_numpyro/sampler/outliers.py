@@ -25,7 +25,7 @@ def update_outliers(
 ) -> Components:
     """Draw each share from its beta conditional, and move each inflation with w integrated out."""
     share_stream, inflation_stream = streams.split(stream, 2)
-    prior = target.own_priors["outlier_share"]
+    prior = target.family_priors["outlier_share"]
     of_outliers = prior.concentration1 + statistics.outliers
     of_others = prior.concentration0 + statistics.counts - statistics.outliers
     gammas = streams.gamma(share_stream, jnp.stack([of_outliers, of_others]))
@@ -37,16 +37,18 @@ def update_outliers(
 
         def log_density(log_inflation: Array) -> Array:
             inflation = jnp.exp(log_inflation)
-            moved = component._replace(own=component.own | {"inflation": inflation})
+            moved = component._replace(
+                family_params=component.family_params | {"inflation": inflation}
+            )
             log_prior = target.log_prior_of_log("inflation", inflation, g)
             return log_prior + log_likelihood(target, moved, rows, members, g)
 
         step_size = 4 / jnp.sqrt(1 + item(statistics.outliers, g))
-        start = jnp.log(component.own["inflation"])
-        own_stream = streams.branch(inflation_stream, g)
-        return jnp.exp(random_walk(own_stream, log_density, start, step_size, _INFLATION_STEPS))
+        start = jnp.log(component.family_params["inflation"])
+        step_stream = streams.branch(inflation_stream, g)
+        return jnp.exp(random_walk(step_stream, log_density, start, step_size, _INFLATION_STEPS))
 
-    inflation = target.for_components(move_inflation, components.own["inflation"])
+    inflation = target.for_components(move_inflation, components.family_params["inflation"])
     return components._replace(
-        own=components.own | {"outlier_share": share, "inflation": inflation}
+        family_params=components.family_params | {"outlier_share": share, "inflation": inflation}
     )

@@ -1,8 +1,8 @@
-"""The two ways for `SALGibbs` to get its posterior: read from a model, or handed to it."""
+"""How `SALGibbs` gets from the sites of a model to the arrays of the sweep, and back."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Any, Protocol
 
 import jax.numpy as jnp
 from jax import Array
@@ -14,18 +14,14 @@ from msal_numpyro.sampler.cells import Exact, Unbounded
 from msal_numpyro.sampler.guard import default_threshold
 from msal_numpyro.sampler.moves.marginal import Steps, default_steps
 from msal_numpyro.sampler.reading.reader import Conditional, Structure
-from msal_numpyro.sampler.rows import Rows, with_whole_blocks
+from msal_numpyro.sampler.rows import Rows, padded_to_blocks
 from msal_numpyro.sampler.sweep import Schedule, Sweep
-from msal_numpyro.sampler.target import Target
-
-if TYPE_CHECKING:
-    from msal_numpyro.sampler.chain import Chain
 
 # These are the values that the kernel's state holds, by name: arrays, or `fit`'s `Components`.
 Values = dict[str, Any]
 
 
-class Posterior(Protocol):
+class PosteriorSource(Protocol):
     """A sweep, and the conversion between its arrays and the values in the kernel's state."""
 
     @property
@@ -110,44 +106,7 @@ class ModelPosterior:
             high=high,
             group=conditional.group,
         )
-        return with_whole_blocks(rows)
-
-
-class GivenPosterior:
-    """The posterior that `fit` hands over, with a chain to start from.
-
-    The state holds the sweep's own arrays, so nothing is converted between draws. NumPyro's
-    driver is compiled for a fixed number of draws. To make fewer, those beyond `num_draws` take no
-    sweep.
-    """
-
-    def __init__(
-        self,
-        target: Target,
-        cells: Exact,
-        rows: Rows,
-        start: "Chain",
-        schedule: Schedule,
-        num_draws: Array,
-    ) -> None:
-        self.sweep = Sweep(target, cells, rows)
-        self.start = start
-        self.rows = rows
-        # This maps each latent site of the rows to its field in `Rows`.
-        self._names = {name: name for name in target.variant.row_sites} | {"x_latent": "x"}
-        self._schedule = schedule
-        self._num_draws = num_draws
-
-    def schedule(self, number: Array, adapting: Array) -> Schedule:
-        return self._schedule._replace(sweeps=(number < self._num_draws) * self._schedule.sweeps)
-
-    def unpack(self, values: Values) -> tuple[Components, Rows]:
-        changing = {field: values[name] for name, field in self._names.items()}
-        return values["components"], self.rows._replace(**changing)
-
-    def pack(self, components: Components, rows: Rows, like: Values) -> Values:
-        changing = {name: getattr(rows, field) for name, field in self._names.items()}
-        return {"components": components} | changing
+        return padded_to_blocks(rows)
 
 
 def to_components(values: Mapping[str, Array], structure: Structure) -> Components:

@@ -25,11 +25,11 @@ _MAX_BLOCK_SIZE = 2048
 
 
 class Rows(NamedTuple):
-    """Arrays with one entry for each row, and room for more rows than the table has.
+    """Arrays with one entry for each row, which may be padded with absent rows.
 
     Attributes:
         x: (rows, width), the true values less any offset.
-        present: False for unused room and for masked rows.
+        present: False for padding and for masked rows.
         outlier: whether each row is an outlier, in a contaminated mixture.
         known: each row's known component, or -1.
         log_weight: (rows, G), what else a user's model says of z, besides pi and x.
@@ -70,7 +70,7 @@ def block_size(rows: Rows) -> int:
     return min(num_rows, _MAX_BLOCK_SIZE, *sizes)
 
 
-def with_whole_blocks(rows: Rows) -> Rows:
+def padded_to_blocks(rows: Rows) -> Rows:
     """Add absent rows, so that the last block is as long as the others."""
     extra = -len(rows.x) % block_size(rows)
     rows = rows._replace(x=jnp.where(rows.present[:, None], rows.x, 0))
@@ -138,14 +138,14 @@ def rows_at(arrays: Tree, index: Array) -> Tree:
     )
 
 
-def find_members(rows: Rows, used: Array, room: int) -> Members:
-    """Sort the first `used` rows by component, for arrays with `room` for that many components."""
-    bucket = jnp.where(rows.present, rows.z, room)
-    empty = jnp.zeros(room + 1, jnp.int32)
+def find_members(rows: Rows, used: Array, capacity: int) -> Members:
+    """Sort the first `used` rows by component, for arrays with that `capacity` of components."""
+    bucket = jnp.where(rows.present, rows.z, capacity)
+    empty = jnp.zeros(capacity + 1, jnp.int32)
 
     def tally(row: Array, count: Array) -> Array:
-        own = item(bucket, row)
-        return with_item(count, own, item(count, own) + 1)
+        g = item(bucket, row)
+        return with_item(count, g, item(count, g) + 1)
 
     def place(row: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         # `free` is raised first and read afterwards. Reading first makes XLA copy it for each row.
@@ -156,10 +156,10 @@ def find_members(rows: Rows, used: Array, room: int) -> Members:
     # XLA compiles these two loops of a counting sort to plain machine code, which on a CPU is
     # several times as fast as its own sort.
     count = lax.fori_loop(0, used, tally, empty)
-    start = jnp.sum(jnp.tri(room + 1, k=-1, dtype=jnp.int32) * count, 1, dtype=jnp.int32)
+    start = jnp.sum(jnp.tri(capacity + 1, k=-1, dtype=jnp.int32) * count, 1, dtype=jnp.int32)
     order = jnp.zeros(len(bucket) + _MAX_BLOCK_SIZE, jnp.int32)
     order, _ = lax.fori_loop(0, used, place, (order, start))
-    return Members(order, start, count[:room], jnp.arange(block_size(rows), dtype=jnp.int32))
+    return Members(order, start, count[:capacity], jnp.arange(block_size(rows), dtype=jnp.int32))
 
 
 def log_weight_of(target: Target, block: Rows, pi: Array | None, g: Array) -> Array:

@@ -83,7 +83,7 @@ def split_and_merge(
 
     Components are ranked by how little log-likelihood is lost without them. Each of the first two
     in turn has its rows merged into the other components, and is then given new rows by
-    `_uses_of_spare`.
+    `_births`.
     """
     log_joint = capped_log_joint(data._replace(known=None, censored=None), params)
     _, log_density = density.normalise(log_joint)
@@ -91,24 +91,24 @@ def split_and_merge(
     without = [np.where(components[:, None] == g, -np.inf, log_joint) for g in components]
     ranked = np.argsort([-density.normalise(rest)[1].sum() for rest in without])
     found = []
-    for spare in ranked[:2]:
-        found += _uses_of_spare(data, without[spare].argmax(0), log_density, spare, rng)
+    for new in ranked[:2]:
+        found += _births(data, without[new].argmax(0), log_density, new, rng)
     return distinct(data, found)
 
 
 def grown(data: SearchData, params: Parameters, rng: np.random.Generator) -> list[np.ndarray]:
     """Return partitions that add components to `params`, which has fewer than `data` asks.
 
-    The first is added by `_uses_of_spare`, and any further one by halving the largest part.
+    The first is added by `_births`, and any further one by halving the largest part.
     """
     log_joint = capped_log_joint(data._replace(known=None, censored=None), params)
     _, log_density = density.normalise(log_joint)
-    found = _uses_of_spare(data, log_joint.argmax(0), log_density, len(params.pi), rng)
+    found = _births(data, log_joint.argmax(0), log_density, len(params.pi), rng)
     x = winsorised(data.x)
     for labels in found:
-        for spare in range(len(params.pi) + 1, data.n_components):
+        for new in range(len(params.pi) + 1, data.n_components):
             rows = np.flatnonzero(labels == np.bincount(labels).argmax())
-            labels[rows[partitions.k_means(x[rows], 2, 1, rng)[0] == 1]] = spare
+            labels[rows[partitions.k_means(x[rows], 2, 1, rng)[0] == 1]] = new
     return found
 
 
@@ -181,14 +181,14 @@ def capped_log_joint(data: SearchData, params: Parameters) -> np.ndarray:
     return density.restrict(log_joint, data.known)
 
 
-def _uses_of_spare(
+def _births(
     data: SearchData,
     labels: np.ndarray,
     log_density: np.ndarray,
-    spare: int,
+    new: int,
     rng: np.random.Generator,
 ) -> list[np.ndarray]:
-    """Return partitions that give rows to the component `spare`, which has none in `labels`.
+    """Return partitions that give rows to the component `new`, which has none in `labels`.
 
     It takes half of one of the two worst-fitting components, or half of the largest, or a tight
     group among the twentieth of the rows that have the lowest `log_density`.
@@ -206,7 +206,7 @@ def _uses_of_spare(
         for view in [x[rows], _whitened(x[rows])] if can_whiten else [x[rows]]:
             groups.append(rows[partitions.k_means(view, 2, 1, rng)[0] == 1])
     groups.append(_tightest_group(x, np.argsort(log_density)[: max(n_rows // 20, 4)]))
-    return [np.where(np.isin(np.arange(n_rows), group), spare, labels) for group in groups]
+    return [np.where(np.isin(np.arange(n_rows), group), new, labels) for group in groups]
 
 
 def _robust_moments(rows: np.ndarray, min_spread: np.ndarray) -> tuple[np.ndarray, ...]:

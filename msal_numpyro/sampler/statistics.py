@@ -33,16 +33,18 @@ def gather_statistics(
     target: Target, components: Components, rows: Rows, members: Members
 ) -> Statistics:
     """Return the statistics, from one pass over each component's rows on each device."""
-    room, width = components.mu.shape
+    capacity, width = components.mu.shape
 
     def of_component(g: Array) -> tuple[Array, Array]:
         component = one_of(components, g)
-        c = target.prior.intercept_at(target.variant.mixing.spread(component.own))
+        c = target.prior.intercept_at(target.variant.mixing.spread(component.family_params))
 
         def add(sums: tuple[Array, Array], index: Array, is_member: Array) -> tuple[Array, Array]:
             x, w, outlier = rows_at((rows.x, rows.w, rows.outlier), index)
             # An outlier, shrunk towards mu, counts as an ordinary row.
-            inflation = target.variant.outliers.part_of_rows(component.own, outlier).inflation
+            inflation = target.variant.outliers.part_of_rows(
+                component.family_params, outlier
+            ).inflation
             shrink = jnp.ones_like(w) * inflation**-0.5
             residual = shrink * (x - component.mu).T - w * component.alpha[:, None]
             u = jnp.concatenate([shrink[None], (w - c * shrink)[None], residual])
@@ -53,7 +55,7 @@ def gather_statistics(
         zeros = jnp.zeros((width + 2, width + 2)), jnp.zeros(3)
         return fold_members(add, zeros, members, g, SMALL_BLOCK)
 
-    empty = jnp.zeros((room, width + 2, width + 2)), jnp.zeros((room, 3))
+    empty = jnp.zeros((capacity, width + 2, width + 2)), jnp.zeros((capacity, 3))
     gram, sums = target.total(target.for_components(of_component, empty))
     return Statistics(gram, target.total(members.size).astype(gram.dtype), *sums.T)
 

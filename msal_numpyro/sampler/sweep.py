@@ -21,8 +21,11 @@ from msal_numpyro.sampler.moves.slow_directions import move_along_directions
 from msal_numpyro.sampler.outliers import update_outliers
 from msal_numpyro.sampler.rows import Members, Rows, count_used, find_members
 from msal_numpyro.sampler.statistics import gather_statistics
-from msal_numpyro.sampler.target import Target, fill, item, one_of
+from msal_numpyro.sampler.target import Target, fill, item, one_of, only_if
 from msal_numpyro.sampler.weights import Weights
+
+# These are the moves whose acceptance rates a chain reports.
+MOVES = ("joint", "shape", "rescale", "line")
 
 
 class Position(NamedTuple):
@@ -33,6 +36,7 @@ class Position(NamedTuple):
         nearest: (G,), the least squared Mahalanobis distance from each location to a row.
         counts: (G,), the number of rows that each component was last drawn from.
         weights: any weights besides pi.
+        acceptance: the last sweep's rate for each of `MOVES`, or NaN for one that it did not take.
     """
 
     components: Components
@@ -42,6 +46,7 @@ class Position(NamedTuple):
     nearest: Array
     counts: Array
     weights: Weights
+    acceptance: dict[str, Array]
 
 
 class Schedule(NamedTuple):
@@ -69,12 +74,9 @@ class Sweep:
         def sweep(number: Array, position: Position) -> Position:
             parameter_stream, row_stream = streams.split(streams.branch(stream, number), 2)
 
-            def update_parameters(_: Array, position: Position) -> Position:
-                return self._update_parameters(parameter_stream, position, schedule)
-
-            # Pass number 0 only draws z and w, so it skips the parameters. A loop of zero or one
-            # iterations stands in for an `if`, under which XLA would copy the arrays of rows.
-            position = lax.fori_loop(0, jnp.minimum(number, 1), update_parameters, position)
+            update = partial(self._update_parameters, parameter_stream, schedule=schedule)
+            # Pass number 0 only draws z and w.
+            position = only_if(number > 0, update, position)
             return self._update_rows(row_stream, position, (number > 0) * schedule.steps.line)
 
         return lax.fori_loop(jnp.where(starting, 0, 1), schedule.sweeps + 1, sweep, position)
@@ -100,13 +102,19 @@ class Sweep:
 
         # The moves below rescale w or integrate it out without updating `rows.w`, so that array
         # must not be used until it is drawn again.
+        rates = dict(position.acceptance)
         if adaptation is not None:
-            components = fused(rescale, shared[2], target, components, statistics, nearest)
+            components, rates["rescale"] = fused(
+                rescale, shared[2], target, components, statistics, nearest
+            )
         if adaptation is not None or target.variant.mixing.sites:
             given = rows, members, adaptation, schedule.steps
             components, acceptance = fused(move_components, shared[3], target, components, *given)
+            rates["joint"], rates["shape"] = target.masked(acceptance).sum(0) / target.n_components
         if adaptation is not None:
-            adaptation = fused(self._adapt, adaptation, components, acceptance, schedule.adapting)
+            adaptation = fused(
+                self._adapt, adaptation, components, acceptance[:, 0], schedule.adapting
+            )
         if rows.outlier is not None:
             components = fused(
                 update_outliers, shared[4], target, components, rows, members, statistics
@@ -122,6 +130,7 @@ class Sweep:
             adaptation=adaptation,
             counts=statistics.counts,
             weights=weights,
+            acceptance=rates,
         )
 
     def _update_cells(
@@ -131,12 +140,11 @@ class Sweep:
         if columns is None:
             return rows
 
-        def update(_: Array, x: Array) -> Array:
+        def update(x: Array) -> Array:
             given = components, rows._replace(x=x), members, columns
             return fused(self._cells.update, stream, self._target, *given)
 
-        # If no column has an inexact cell, this loop has no iterations and x is not copied.
-        return rows._replace(x=lax.fori_loop(0, jnp.minimum(columns[1], 1), update, rows.x))
+        return rows._replace(x=only_if(columns[1] > 0, update, rows.x))
 
     def _update_rows(
         self, stream: streams.Stream, position: Position, line_steps: Array
@@ -148,18 +156,22 @@ class Sweep:
         def assign(stream: streams.Stream, components: Components) -> Assignments:
             return draw_assignments(self._on_device(stream), target, components, rows, self._used)
 
+        rates = dict(position.acceptance)
         if adaptation is None:
             assignments = fused(assign, z_stream, components)
         else:
             blank = Assignments(rows.z, rows.w, position.log_likelihood, position.nearest)
             move = partial(move_along_directions, z_stream, target, components)
-            components, assignments = fused(move, adaptation.directions, line_steps, assign, blank)
+            components, assignments, rates["line"] = fused(
+                move, adaptation.directions, line_steps, assign, blank
+            )
         w_stream = self._on_device(w_stream)
         return position._replace(
             components=components,
             rows=fused(draw_w, w_stream, target, components, rows, self._used, assignments),
             log_likelihood=assignments.log_likelihood,
             nearest=assignments.nearest,
+            acceptance=rates,
         )
 
     def _adapt(

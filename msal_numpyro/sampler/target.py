@@ -12,7 +12,7 @@ from msal_numpyro.model.geometry import quadratic_forms
 from msal_numpyro.model.parameters import Components
 from msal_numpyro.model.variant import Variant
 from msal_numpyro.model.variants.scales import Scales
-from msal_numpyro.numerics import bessel_one_order
+from msal_numpyro.numerics import bessel_one_order, streams
 from msal_numpyro.numerics.columns import Columns
 from msal_numpyro.numerics.density import QuadraticForms
 from msal_numpyro.numerics.elementary import stored
@@ -45,12 +45,12 @@ class ComponentPrior(Protocol):
 class Target:
     """The model and its priors.
 
-    Arrays may have places for more components than `n_components`, and the updates call the number
-    of places `room`. They loop over those in use, so that one program serves any number of them.
+    Arrays may be padded to a `capacity` of more components than `n_components`, so that one
+    program serves any number of them. The updates meet that padding only through the methods here.
 
     Attributes:
         concentration: of the Dirichlet prior of pi; None where a user's model gives the weights.
-        own_priors: of the parameters that the variant adds.
+        family_priors: of the parameters that the variant adds.
         guard: the least squared Mahalanobis distance from a component's location to its rows.
         axis_name: the mesh axis over which the rows are sharded, if any.
         log_group_pi: (G, groups), the present weights of each group of rows, if they have groups.
@@ -61,7 +61,7 @@ class Target:
     columns: Columns
     prior: ComponentPrior
     concentration: Array | None
-    own_priors: dict[str, "Distribution"]
+    family_priors: dict[str, "Distribution"]
     guard: Array | float = 0.0
     axis_name: str | None = None
     log_group_pi: Array | None = None
@@ -79,9 +79,18 @@ class Target:
         """Return which of the distinct scale matrices component g has."""
         return g if self.scales.per_component else 0
 
-    def in_use(self, components: Components) -> Array:
-        """Return, for each place in the arrays, whether it holds a component."""
-        return jnp.arange(len(components.mu)) < self.n_components
+    def masked(self, values: Array, padding: Array | float = 0) -> Array:
+        """Return values that have the components on their first axis, with the padding reset."""
+        return where(jnp.arange(len(values)) < self.n_components, values, jnp.asarray(padding))
+
+    def of_sigmas(self, values: Array) -> Array:
+        """Return one value for each distinct sigma, with 0 in the padding."""
+        return jnp.where(jnp.arange(len(values)) < self.n_sigmas, values, False)
+
+    def dirichlet(self, stream: Stream, concentration: Array) -> Array:
+        """Draw weights of the components, which are on the last axis. None is exactly 0."""
+        gammas = self.masked(streams.gamma(stream, concentration).T).T
+        return jnp.maximum(gammas / gammas.sum(-1, keepdims=True), jnp.finfo(gammas.dtype).tiny)
 
     def for_components(self, function: Callable[[Array], Tree], results: Tree) -> Tree:
         """Return `results` with `function(g)` in the place of each component g."""
@@ -99,12 +108,12 @@ class Target:
         """Return component g's log prior density, with w's parameters on the log scale."""
         density = self.prior.log_density(self, component, g)
         for name in self.variant.mixing.sites:
-            density += self.log_prior_of_log(name, component.own[name], g)
+            density += self.log_prior_of_log(name, component.family_params[name], g)
         return density
 
     def log_prior_of_log(self, name: str, value: Array, g: Array) -> Array:
         """Return the log prior density of the logarithm of one of component g's own parameters."""
-        prior = self.own_priors[name]
+        prior = self.family_priors[name]
         density = jnp.where(prior.support(value), prior.log_prob(value) + jnp.log(value), -jnp.inf)
         # The prior is either one for all components, or one for each.
         return density.ravel()[g % density.size]
@@ -113,8 +122,10 @@ class Target:
         """Return the log density of rows in one component, with w integrated out."""
         mixing = self.variant.mixing
         n_features = self.columns.n_features
-        bessel = _cheapest_bessel(mixing.kernel(component.own).order, self.columns.width)
-        joint = mixing.conditional(component.own, forms.inflated(n_features, inflation), n_features)
+        bessel = _cheapest_bessel(mixing.kernel(component.family_params).order, self.columns.width)
+        joint = mixing.conditional(
+            component.family_params, forms.inflated(n_features, inflation), n_features
+        )
         return stored(joint.log_integral(bessel))
 
     def log_density_in_part(self, component: Components, x: Array, outlier: Array | None) -> Array:
@@ -123,7 +134,7 @@ class Target:
         A row that is nearer to the location than the guard allows gets minus infinity.
         """
         forms = quadratic_forms(component, x)
-        part = self.variant.outliers.part_of_rows(component.own, outlier)
+        part = self.variant.outliers.part_of_rows(component.family_params, outlier)
         density = self.log_density(component, forms, part.inflation)
         return jnp.where(forms.delta < self.guard, -jnp.inf, density)
 
@@ -165,6 +176,14 @@ def with_item(tree: Tree, index: Array | int, new: Tree) -> Tree:
 def fill(count: Array | int, function: Callable[[Array], Tree], results: Tree) -> Tree:
     """Return `results` with `function(i)` in each of their first `count` places."""
     return lax.fori_loop(0, count, lambda i, done: with_item(done, i, function(i)), results)
+
+
+def only_if(condition: Array, function: Callable[[Tree], Tree], value: Tree) -> Tree:
+    """Return `function(value)` if the condition holds, and otherwise `value`.
+
+    This is a loop of no or one iteration, since under `lax.cond` XLA would copy the rows.
+    """
+    return lax.fori_loop(0, condition.astype(int), lambda _, value: function(value), value)
 
 
 def where(condition: Array, new: Tree, old: Tree) -> Tree:

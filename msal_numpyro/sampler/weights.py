@@ -47,7 +47,7 @@ class GroupWeights(NamedTuple):
     """Each group has its own weights, drawn around pi as `model/group_weights.py` states.
 
     Attributes:
-        group_pi: (groups, G). Spare groups have no rows, and so change nothing.
+        group_pi: (groups, G). Unused groups have no rows, and so change nothing.
         group_concentration: how closely they follow pi.
     """
 
@@ -71,12 +71,10 @@ class GroupWeights(NamedTuple):
         pi_stream, concentration_stream, group_stream = streams.split(stream, 3)
         counts = _count_by_group(rows, used, *self.group_pi.shape).astype(components.pi.dtype)
         pi = _move_pi(pi_stream, target, components.pi, self.group_concentration, counts)
-        in_use = target.in_use(components)
         concentration = _move_concentration(
-            concentration_stream, pi, in_use, self.group_concentration, counts
+            concentration_stream, target.masked(pi, 1), self.group_concentration, counts
         )
-        gammas = jnp.where(in_use, streams.gamma(group_stream, concentration * pi + counts.T), 0)
-        group_pi = jnp.maximum(gammas / gammas.sum(1, keepdims=True), jnp.finfo(pi.dtype).tiny)
+        group_pi = target.dirichlet(group_stream, concentration * pi + counts.T)
         return components._replace(pi=pi), GroupWeights(group_pi.astype(pi.dtype), concentration)
 
 
@@ -90,16 +88,16 @@ def weights_among(values: Mapping[str, Array]) -> Weights:
     return GroupWeights._make(values[name] for name in GroupWeights._fields)
 
 
-def _count_by_group(rows: Rows, used: Array, n_groups: int, room: int) -> Array:
-    """Return (room, groups): how many rows each component has in each group."""
+def _count_by_group(rows: Rows, used: Array, n_groups: int, capacity: int) -> Array:
+    """Return (capacity, groups): how many rows each component has in each group."""
     assert rows.group is not None
-    cell = jnp.where(rows.present, rows.z * n_groups + rows.group, room * n_groups)
+    cell = jnp.where(rows.present, rows.z * n_groups + rows.group, capacity * n_groups)
 
     def tally(row: Array, counts: Array) -> Array:
         return with_item(counts, item(cell, row), item(counts, item(cell, row)) + 1)
 
-    counts = lax.fori_loop(0, used, tally, jnp.zeros(room * n_groups + 1, jnp.int32))
-    return counts[:-1].reshape(room, n_groups)
+    counts = lax.fori_loop(0, used, tally, jnp.zeros(capacity * n_groups + 1, jnp.int32))
+    return counts[:-1].reshape(capacity, n_groups)
 
 
 def _log_rising_factorial(start: Array, counts: Array) -> Array:
@@ -113,8 +111,8 @@ def _move_pi(
     """Move each weight against another, chosen at random, by steps in their log ratio."""
     n_components = target.n_components
     prior_of_pi = jnp.asarray(target.concentration)
-    # The groups tell a log weight through their number and their rows. This sets only the step
-    # sizes, and must not depend on pi.
+    # A weight is known better the more groups there are, and the more rows each has. This rough
+    # measure of that sets only the step sizes, and must not depend on pi.
     expected = concentration * (counts.sum(1, keepdims=True) + 1) / (counts.sum() + 1)
     information = 1 + jnp.sum(1 / (1 / (1 + expected) + 1 / counts), 1)
 
@@ -123,7 +121,7 @@ def _move_pi(
         shift = 1 + (streams.uniform(partner_stream, ()) * (n_components - 1)).astype(int)
         h = (g + shift) % n_components
         per_component = pi, prior_of_pi, counts, information
-        weights, prior, own_counts, own_information = (
+        weights, prior, pair_counts, pair_information = (
             jnp.stack([item(array, g), item(array, h)]) for array in per_component
         )
 
@@ -133,11 +131,11 @@ def _move_pi(
         def log_density(log_ratio: Array) -> Array:
             # The Jacobian adds 1 to each power of the Dirichlet prior.
             pair = pair_at(log_ratio)
-            of_counts = _log_rising_factorial(concentration * pair[:, None], own_counts)
+            of_counts = _log_rising_factorial(concentration * pair[:, None], pair_counts)
             return jnp.sum(prior * jnp.log(pair)) + of_counts.sum()
 
         start = jnp.log(weights[0] / weights[1])
-        step_size = 2 * jnp.sqrt(jnp.sum(1 / own_information))
+        step_size = 2 * jnp.sqrt(jnp.sum(1 / pair_information))
         pair = pair_at(random_walk(walk_stream, log_density, start, step_size, _PAIR_STEPS))
         return with_item(with_item(pi, g, pair[0]), h, pair[1])
 
@@ -145,14 +143,14 @@ def _move_pi(
 
 
 def _move_concentration(
-    stream: streams.Stream, pi: Array, in_use: Array, concentration: Array, counts: Array
+    stream: streams.Stream, pi: Array, concentration: Array, counts: Array
 ) -> Array:
     """Take Metropolis steps of its logarithm, in which the prior is flat."""
     lowest, highest = GROUP_CONCENTRATION_RANGE
 
     def log_density(log_concentration: Array) -> Array:
         value = jnp.exp(log_concentration)
-        of_cells = _log_rising_factorial(value * jnp.where(in_use, pi, 1)[:, None], counts)
+        of_cells = _log_rising_factorial(value * pi[:, None], counts)
         total = of_cells.sum() - _log_rising_factorial(value, counts.sum(0)).sum()
         return jnp.where((lowest <= value) & (value <= highest), total, -jnp.inf)
 

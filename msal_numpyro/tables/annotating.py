@@ -8,9 +8,9 @@ import pandas as pd
 
 from msal_numpyro.errors import DataWarning, InputError, warn
 from msal_numpyro.tables import annotated
+from msal_numpyro.tables.input_table import InputTable
 from msal_numpyro.tables.labels import Label
 from msal_numpyro.tables.names import positions_among
-from msal_numpyro.tables.table import Table
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -21,20 +21,15 @@ _SAME_VALUE = 1e-6
 _MIN_VALUES_TO_ORDER = 10
 
 
-def fitted_positions(adata: "AnnData", fitted: Table, layer: str | None) -> np.ndarray | None:
+def fitted_positions(adata: "AnnData", fitted: InputTable) -> np.ndarray | None:
     """Return each cell's position among the fitted rows, or None if these are other cells.
 
     A warning says what was assumed, unless the cells' values or names leave no doubt.
-
-    Args:
-        adata: the cells.
-        fitted: the rows of the fit, with NaN in any cell that was not recorded exactly.
-        layer: the layer that was fitted, if any.
     """
     positions, by_name = _alignment(adata, fitted)
     if positions is None:
         return None
-    x = fitted.values[positions]
+    x = fitted.rows.uncensored()[positions]
     shared = [name for name in fitted.names if fitted.named and name in adata.var_names]
     is_as_wide = not fitted.named and adata.n_vars == x.shape[1]
     if any(_are_same(x, np.asarray(values)) for values in _embeddings(adata, x.shape[1])):
@@ -47,7 +42,7 @@ def fitted_positions(adata: "AnnData", fitted: Table, layer: str | None) -> np.n
             )
         return positions
 
-    now = annotated.anndata_frame(adata, layer, shared or None).to_numpy(float)
+    now = annotated.anndata_frame(adata, fitted.layer, shared or None).to_numpy(float)
     x = x[:, [fitted.names.index(name) for name in shared] or slice(None)]
     if _are_same(x, now):
         return positions
@@ -110,7 +105,7 @@ def write_labels(
     adata.uns.pop(f"{key}_colors", None)
 
 
-def _alignment(adata: "AnnData", fitted: Table) -> tuple[np.ndarray | None, bool]:
+def _alignment(adata: "AnnData", fitted: InputTable) -> tuple[np.ndarray | None, bool]:
     """Return the fitted row that each cell would be, and whether names of their own say so."""
     index = fitted.frame_labels.rows
     if index is not None and index.nlevels == 1 and index.astype(str).is_unique:
@@ -119,7 +114,7 @@ def _alignment(adata: "AnnData", fitted: Table) -> tuple[np.ndarray | None, bool
         are_numbers = adata.obs_names.str.isdecimal().all()
         if (positions >= 0).all():
             return positions, not are_numbers
-    is_as_long = adata.n_obs == len(fitted.values)
+    is_as_long = adata.n_obs == len(fitted.rows.x)
     return np.arange(adata.n_obs) if is_as_long else None, False
 
 

@@ -77,8 +77,8 @@ def _control_groups(controller: str) -> set[Path]:
             # Version 1 has a tree for each controller. Version 2 has one tree, and names none.
             if not controllers or controller in controllers.split(","):
                 root = _CGROUPS / controller if controllers else _CGROUPS
-                own = PurePosixPath(name.lstrip("/"))
-                groups.update(root / path for path in (own, *own.parents))
+                group = PurePosixPath(name.lstrip("/"))
+                groups.update(root / path for path in (group, *group.parents))
     return groups
 
 

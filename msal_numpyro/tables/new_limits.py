@@ -1,21 +1,20 @@
 """Decide which detection limits hold for the rows that a finished fit is asked about."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from msal_numpyro.messages import Message, Option
 from msal_numpyro.tables import censoring
+from msal_numpyro.tables.input_table import InputTable
 from msal_numpyro.tables.observed import Observed
 from msal_numpyro.tables.table import Table
 
 
 def limits_for_rows(
     table: Table,
-    names: Sequence[str],
+    fitted: InputTable,
     limits: object,
-    fitted: Observed,
-    settings: Mapping[str, object],
     *,
     blanks_expected: bool,
 ) -> tuple[censoring.Limits, list[str]]:
@@ -26,24 +25,23 @@ def limits_for_rows(
 
     Args:
         table: the rows in question, in the fitted columns.
-        names: the names of the fitted columns.
+        fitted: the table of the fit.
         limits: the caller's `limits=`, which replaces the fit's limits in the columns it names.
-        fitted: the rows of the fit.
-        settings: the settings of the fit.
         blanks_expected: whether blank cells need no comment, as when they are to be imputed.
 
     Returns:
         The limits of each column that has some, and the messages to warn of.
     """
+    names = fitted.names
     num_rows = len(table.values)
     given = censoring.read_limits(limits, names, num_rows)
-    constant = censoring.read_limits(settings.get("limits"), names, num_rows)
-    by_row = _recover_row_limits(fitted, names, constant, settings.get("limits_by_row"))
+    constant = censoring.read_limits(fitted.limits, names, num_rows)
+    by_row = _recover_row_limits(fitted.rows, names, constant, fitted.limits_by_row)
     misaligned = censoring.misaligned_limits(limits, table.frame_labels.rows)
     messages: list[str] = [problem.message for problem in misaligned]
-    if num_rows == len(fitted.x):
+    if num_rows == len(fitted.rows.x):
         x, _ = censoring.censor(table.values, names, constant | by_row)
-        if np.array_equal(x, fitted.x, equal_nan=True):
+        if np.array_equal(x, fitted.rows.x, equal_nan=True):
             return constant | by_row | given, messages
     if unknown := [name for name in by_row if name not in given]:
         messages.append(

@@ -38,7 +38,7 @@ def test_the_private_parts_are_as_they_were():
     assert internals.arguments_of(run) == ((1,), {"two": 2}), "MCMC._args or _kwargs has changed"
     masked = dist.Normal().mask(np.array([True, False]))
     assert hasattr(masked, "_mask"), "MaskedDistribution has lost _mask"
-    assert internals.own_mask(masked).tolist() == [True, False], (
+    assert internals.outer_mask(masked).tolist() == [True, False], (
         "MaskedDistribution._mask has changed"
     )
     found = internals.dependencies(lambda a, b: {"c": 2 * a}, a=1.0, b=2.0)

@@ -208,7 +208,7 @@ def test_the_shared_scale():
 @pytest.mark.slow
 def test_the_outlier_shares():
     case = replace(FIXED, contaminated=True)
-    shares = draws_of(case, update_outliers).own["outlier_share"]
+    shares = draws_of(case, update_outliers).family_params["outlier_share"]
     prior = case.variant.priors()["outlier_share"]
     for g in range(3):
         outlier = point(case)[0]["outlier"][g == Z]

@@ -98,7 +98,7 @@ def target_terms(case, model, components, rows):
         component = one_of(components, g)
         log_prior = target.log_prior(component, g)
         for name in case.variant.outliers.sites:
-            log_prior += target.log_prior_of_log(name, component.own[name], g)
+            log_prior += target.log_prior_of_log(name, component.family_params[name], g)
         return log_prior, log_likelihood(target, component, rows, members, g)
 
     log_prior, given_z = jax.lax.map(of_component, np.arange(case.n_components))

@@ -54,17 +54,17 @@ class Adaptation(NamedTuple):
         return self._replace(directions=directions)
 
 
-def initial_adaptation(room: int, width: int, variant: Variant, dtype: np.dtype) -> Adaptation:
+def initial_adaptation(capacity: int, width: int, variant: Variant, dtype: np.dtype) -> Adaptation:
     """Return one that has learned nothing, in NumPy, so that making it compiles nothing."""
     d = 2 * width + len(variant.scales.coordinates(width)[0]) + len(variant.mixing.sites)
     approximations = Approximation(
-        sweeps=np.zeros(room, dtype),
-        mean=np.zeros((room, d), dtype),
-        covariance=np.zeros((room, d, d), dtype),
-        root=np.zeros((room, d, d), dtype),
-        log_step=np.zeros(room, dtype),
+        sweeps=np.zeros(capacity, dtype),
+        mean=np.zeros((capacity, d), dtype),
+        covariance=np.zeros((capacity, d, d), dtype),
+        root=np.zeros((capacity, d, d), dtype),
+        log_step=np.zeros(capacity, dtype),
     )
-    return Adaptation(approximations, np.zeros((MAX_DIRECTIONS, room, d + 1), dtype))
+    return Adaptation(approximations, np.zeros((MAX_DIRECTIONS, capacity, d + 1), dtype))
 
 
 def to_coordinates(variant: Variant, components: Components) -> Array:
@@ -74,7 +74,7 @@ def to_coordinates(variant: Variant, components: Components) -> Array:
     of a narrow table's whitener; and the logarithms of the mixing distribution's parameters.
     """
     xp = functions_for(components.mu).xp
-    values = {name: components.own[name][..., None] for name in variant.mixing.sites}
+    values = {name: components.family_params[name][..., None] for name in variant.mixing.sites}
     centre = components.mu + components.alpha
     return xp.concatenate(
         [
@@ -95,16 +95,20 @@ def from_coordinates(target: Target, component: Components, coordinates: Array) 
     source[rows, columns] = 2 * width + np.arange(len(rows))
     whitener = jnp.where(source >= 0, coordinates[np.maximum(source, 0)], component.whitener)
     places = enumerate(target.variant.mixing.sites, 2 * width + len(rows))
-    own = component.own | {name: jnp.exp(coordinates[place]) for place, name in places}
+    family_params = component.family_params | {
+        name: jnp.exp(coordinates[place]) for place, name in places
+    }
     centre = coordinates[width : 2 * width]
-    alpha = (centre - coordinates[:width]) / target.variant.mixing.spread(own)
-    return component._replace(mu=centre - alpha, alpha=alpha, whitener=whitener, own=own)
+    alpha = (centre - coordinates[:width]) / target.variant.mixing.spread(family_params)
+    return component._replace(
+        mu=centre - alpha, alpha=alpha, whitener=whitener, family_params=family_params
+    )
 
 
 def log_jacobian(target: Target, component: Components) -> Array:
     """Return the log Jacobian from one component's coordinates to its mu, alpha and sigma."""
     powers = target.scales.jacobian_powers(target.columns)
-    spread = target.variant.mixing.spread(component.own)
+    spread = target.variant.mixing.spread(component.family_params)
     of_sigma = jnp.sum(powers * jnp.log(component.root_diagonal))
     return of_sigma - target.columns.n_features * jnp.log(spread)
 

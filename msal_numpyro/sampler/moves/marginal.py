@@ -83,7 +83,8 @@ def move_components(
     """Take the joint, location and shape steps. This leaves w stale.
 
     Returns:
-        The components, and each one's mean acceptance probability in the joint steps.
+        The components, and (G, 2): their mean acceptance probabilities in the joint steps and in
+        the shape steps, or NaN for a kind that was not taken.
     """
     last_location = steps.joint + steps.location
     last = last_location + (steps.shape if target.variant.mixing.sites else 0)
@@ -96,8 +97,8 @@ def move_components(
         ) -> tuple[Components, Array, Array]:
             # Step 0 only evaluates the current value, so that the density is compiled once.
             current, density, acceptance = state
-            own_stream = streams.branch(streams.branch(stream, g), number)
-            proposal_stream, test_stream = streams.split(own_stream, 2)
+            step_stream = streams.branch(streams.branch(stream, g), number)
+            proposal_stream, test_stream = streams.split(step_stream, 2)
             is_joint = (number > 0) & (number <= steps.joint)
             of_location = (number > steps.joint) & (number <= last_location)
 
@@ -118,17 +119,16 @@ def move_components(
             proposed = target.log_prior(proposal._replace(hyper=components.hyper), g)
             proposed += log_likelihood(target, proposal, rows, members, g)
             log_ratio += proposed - density
-            acceptance += jnp.where(
-                is_joint & (log_ratio == log_ratio), jnp.exp(jnp.minimum(log_ratio, 0)), 0
-            )
+            probability = jnp.nan_to_num(jnp.exp(jnp.minimum(log_ratio, 0)))
+            acceptance += jnp.stack([is_joint, number > last_location]) * probability
             accept = accepts(test_stream, log_ratio)
             return *where(accept, (proposal, proposed), (current, density)), acceptance
 
-        start = one_of(components._replace(hyper=None), g), jnp.full((), -jnp.inf), jnp.zeros(())
+        start = one_of(components._replace(hyper=None), g), jnp.full((), -jnp.inf), jnp.zeros(2)
         moved, _, acceptance = lax.fori_loop(0, last + 1, step, start)
-        return moved, acceptance / steps.joint
+        return moved, acceptance / jnp.array([steps.joint, last - last_location])
 
-    unmoved = components._replace(hyper=None), jnp.full(len(components.mu), jnp.nan)
+    unmoved = components._replace(hyper=None), jnp.full((len(components.mu), 2), jnp.nan)
     moved, acceptance = fill((last > 0) * target.n_components, move, unmoved)
     return moved._replace(hyper=components.hyper), acceptance
 
@@ -168,12 +168,12 @@ def _holding_moments(
     mixing = target.variant.mixing
     columns = target.columns
     length, power = streams.uniform(length_stream, (2,))
-    own = dict(current.own)
+    family_params = dict(current.family_params)
     for number, name in enumerate(mixing.sites):
         step = symmetric_step(streams.branch(shape_stream, number))
-        own[name] *= jnp.exp(of_shape * _log_uniform(length, *_SHAPE_STEPS) * step)
-    old_spread = mixing.spread(current.own)
-    spread = mixing.spread(own)
+        family_params[name] *= jnp.exp(of_shape * _log_uniform(length, *_SHAPE_STEPS) * step)
+    old_spread = mixing.spread(current.family_params)
+    spread = mixing.spread(family_params)
 
     # As the spread falls, alpha grows as a random power of it. The power 0 holds the location, 1
     # suits the prior, and 2 holds the third moments.
@@ -187,7 +187,7 @@ def _holding_moments(
         current.whitener, old_spread * current.alpha, spread * alpha
     )
     mu = current.mu + (current.alpha - alpha)
-    proposal = current._replace(mu=mu, alpha=alpha, whitener=whitener, own=own)
+    proposal = current._replace(mu=mu, alpha=alpha, whitener=whitener, family_params=family_params)
     return proposal, columns.n_features * log_growth
 
 

@@ -21,17 +21,20 @@ def rescale(
     components: Components,
     statistics: Statistics,
     nearest: Array,
-) -> Components:
+) -> tuple[Components, Array]:
     """Take one Metropolis-Hastings step in c. This leaves w stale.
 
     `nearest` is each component's least distance to its rows, for the guard.
+
+    Returns:
+        The components, and the fraction of them that moved.
     """
     noise_stream, test_stream = streams.split(stream, 2)
     pool = target.scales.pool
     p = target.columns.n_features
 
     # Under the prior of w alone, c is GIG. Propose log c from the normal approximation to that.
-    of_w = target.variant.mixing.kernel(components.own)
+    of_w = target.variant.mixing.kernel(components.family_params)
     order = pool(of_w.order * statistics.counts)
     phi = pool(of_w.phi * statistics.sum_of_w)
     chi = pool(of_w.chi * statistics.sum_of_inverse_w)
@@ -58,4 +61,5 @@ def rescale(
         return jnp.where(item(nearest * c, g) >= target.guard, value, -jnp.inf)
 
     log_ratio += pool(target.for_components(gain, jnp.zeros_like(nearest)))
-    return where(accepts(test_stream, log_ratio) & target.in_use(components), proposal, components)
+    accept = target.masked(accepts(test_stream, log_ratio) & jnp.ones(len(nearest), bool), False)
+    return where(accept, proposal, components), accept.sum() / target.n_components

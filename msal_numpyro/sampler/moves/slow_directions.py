@@ -35,19 +35,22 @@ def move_along_directions(
     steps: Array | int,
     assign: Callable[[streams.Stream, Components], Assignments],
     blank: Assignments,
-) -> tuple[Components, Assignments]:
+) -> tuple[Components, Assignments, Array]:
     """Take Metropolis steps along the learned directions, if there are any, and draw z.
 
     The pass over the rows that draws z also gives the likelihood. So `assign` is called once at the
     current value and once at each proposal, and z is that of the value which is kept. `blank` is
     any value of the shape that it returns.
+
+    Returns:
+        The components, their assignments, and the fraction of steps accepted; NaN if none.
     """
     learned = jnp.sum(jnp.any(directions != 0, (1, 2)))
     steps = jnp.where(learned > 0, steps, 0)
-    State = tuple[Components, Assignments, Array]
+    State = tuple[Components, Assignments, Array, Array]
 
     def step(number: Array, state: State) -> State:
-        current, _, density = state
+        current, _, density, n_accepted = state
         which, length, assign_stream, test_stream = streams.split(streams.branch(stream, number), 4)
         direction = item(directions, (streams.uniform(which, ()) * learned).astype(jnp.int32))
         shift = (number > 0) * _STEP_SIZE * symmetric_step(length) * direction
@@ -62,18 +65,18 @@ def move_along_directions(
         unmoved = current, jnp.zeros(len(shift))
         proposal, log_prior = fill((steps > 0) * target.n_components, shifted, unmoved)
         if target.concentration is not None:
-            in_use = target.in_use(components)
-            log_pi = jax.nn.log_softmax(jnp.log(current.pi) + shift[:, -1], where=in_use)
+            log_pi = jax.nn.log_softmax(target.masked(jnp.log(current.pi) + shift[:, -1], -jnp.inf))
             proposal = proposal._replace(pi=jnp.exp(log_pi))
-            log_prior += jnp.where(in_use, target.concentration * log_pi, 0)
+            log_prior += target.masked(target.concentration * log_pi)
         assigned = assign(assign_stream, proposal)
         proposed = log_prior.sum() + assigned.log_likelihood
         accept = (number == 0) | accepts(test_stream, proposed - density)
-        return where(accept, (proposal, assigned, proposed), state)
+        return where(accept, (proposal, assigned, proposed, n_accepted + (number > 0)), state)
 
     plain = components._replace(hyper=None)
-    moved, assignments, _ = lax.fori_loop(0, steps + 1, step, (plain, blank, jnp.zeros(())))
-    return moved._replace(hyper=components.hyper), assignments
+    start = plain, blank, jnp.zeros(()), jnp.zeros(())
+    moved, assignments, _, n_accepted = lax.fori_loop(0, steps + 1, step, start)
+    return moved._replace(hyper=components.hyper), assignments, n_accepted / steps
 
 
 def find_slow_directions(draws: Components, variant: Variant) -> np.ndarray:

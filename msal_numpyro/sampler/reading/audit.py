@@ -68,10 +68,10 @@ def audit(
     stacked = jax.tree.map(lambda *values: np.stack(values), *points)
     compare = partial(jax.lax.map, errors_at)
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((args, kwargs))):
-        jax.debug.callback(partial(_judge, structure), compare(stacked))
+        jax.debug.callback(partial(_refuse_errors, structure), compare(stacked))
     else:
         with jax.core.eval_context():
-            _judge(structure, jax.jit(compare, compiler_options=COMPILE_QUICKLY)(stacked))
+            _refuse_errors(structure, jax.jit(compare, compiler_options=COMPILE_QUICKLY)(stacked))
 
 
 def random_values(structure: Structure, rng: np.random.Generator) -> dict[str, np.ndarray]:
@@ -98,7 +98,7 @@ def random_values(structure: Structure, rng: np.random.Generator) -> dict[str, n
     return {name: values[name] for name in structure.shapes}
 
 
-def _judge(structure: Structure, errors: dict[str, ArrayLike]) -> None:
+def _refuse_errors(structure: Structure, errors: dict[str, ArrayLike]) -> None:
     """Refuse the first site, in the model's order, whose error is more than rounding explains."""
     if np.any(errors.pop(_BAD_DATA)):
         raise InputError(
@@ -179,7 +179,7 @@ def _implied_by_variant(
     """Return what the updates take pi, the variant's parameters and the rows' sites to be."""
     target = conditional.target
     n_components, p = values["mu"].shape
-    implied = {name: prior.expand([n_components]) for name, prior in target.own_priors.items()}
+    implied = {name: prior.expand([n_components]) for name, prior in target.family_priors.items()}
     of_rows = dict(target.variant.row_distributions(values, values["z"]))
     if target.concentration is not None:
         implied["pi"] = dist.Dirichlet(target.concentration)

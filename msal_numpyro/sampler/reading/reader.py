@@ -23,10 +23,11 @@ from msal_numpyro.model.mixture import GROUPS_MARK, LEARNED_MARK
 from msal_numpyro.model.variant import Variant
 from msal_numpyro.model.variants.scales import Scales
 from msal_numpyro.numerics.columns import Columns
-from msal_numpyro.numerics.numpyro_internals import own_mask
+from msal_numpyro.numerics.numpyro_internals import outer_mask
 from msal_numpyro.sampler.conjugate import Conjugate
 from msal_numpyro.sampler.hierarchy import Hierarchy
 from msal_numpyro.sampler.target import ComponentPrior, Target
+from msal_numpyro.tables.observed import Observed
 
 ModelFunction = Callable[..., object]
 # NumPyro records a site as a dict of its distribution, its value and more, each of its own type.
@@ -125,8 +126,8 @@ def read(trace_at: TraceAt, structure: Structure) -> Conditional:
     if structure.outcomes:
         of_outcomes = jax.vmap(outcome_terms, out_axes=1)(jnp.arange(n_components))
         log_weight = of_outcomes if log_weight is None else log_weight + of_outcomes
-    own_priors = {name: distribution_at(trace[name]) for name in variant.sites}
-    target = Target(variant, n_components, Columns(p, p), prior, concentration, own_priors)
+    family_priors = {name: distribution_at(trace[name]) for name in variant.sites}
+    target = Target(variant, n_components, Columns(p, p), prior, concentration, family_priors)
     return Conditional(target, x, offset, present, log_weight, low, high, group)
 
 
@@ -179,11 +180,39 @@ def groups_of(trace: Trace) -> Array | None:
     return (trace.get("group_pi", {}).get("infer") or {}).get(GROUPS_MARK)
 
 
+def component_axes(trace: Trace) -> dict[str, int | None]:
+    """Return the components' axis in each site that lies in the same plate as mu."""
+    plates = {frame.name for frame in trace["mu"].get("cond_indep_stack", ())}
+    axes: dict[str, int | None] = {}
+    for name, site in trace.items():
+        for frame in site.get("cond_indep_stack", ()):
+            shape = np.shape(site["value"])
+            if frame.name in plates and site["type"] == "sample":
+                axes[name] = len(shape) - site["fn"].event_dim + frame.dim
+            elif frame.name in plates and shape[:1] == (frame.size,):
+                axes[name] = 0
+    return axes
+
+
+def rows_less_offset(
+    x: np.ndarray,
+    offset: np.ndarray,
+    present: np.ndarray,
+    low: np.ndarray | None,
+    high: np.ndarray | None,
+) -> Observed:
+    """Return the rows of a `Conditional` less their offset, with a masked row as missing."""
+    offset = np.where(present[:, None], offset, np.nan).astype(float)
+    if low is None or high is None:
+        return Observed(x - offset)
+    return Observed.between(x - offset, low - offset, high - offset)
+
+
 def _mask_of(distribution: dist.Distribution) -> ArrayLike:
     """Return where a distribution's density counts, under all of its masks."""
     if not isinstance(distribution, _WRAPPERS):
         return True
-    return jnp.logical_and(_mask_of(distribution.base_dist), own_mask(distribution))
+    return jnp.logical_and(_mask_of(distribution.base_dist), outer_mask(distribution))
 
 
 def _conjugate(

@@ -65,14 +65,14 @@ def latent_sites(trace: Trace) -> tuple[str, ...]:
     return latent_sample_sites(trace)  # type: ignore[arg-type]
 
 
-def own_sites(trace: Trace) -> list[str]:
+def kernel_sites(trace: Trace) -> list[str]:
     """Return the model's latent sites that the kernel has updates for."""
     latent = latent_sites(trace)
     variant = variant_with(latent)
-    own = {"pi", "x_latent", *REQUIRED, *variant.sites, *variant.row_sites}
-    own |= set(Hyperparameters._fields if learned_prior_of(trace) else ())
-    own |= set(GROUP_DIMS if groups_of(trace) is not None else ())
-    return [name for name in latent if name in own]
+    names = {"pi", "x_latent", *REQUIRED, *variant.sites, *variant.row_sites}
+    names |= set(Hyperparameters._fields if learned_prior_of(trace) else ())
+    names |= set(GROUP_DIMS if groups_of(trace) is not None else ())
+    return [name for name in latent if name in names]
 
 
 def refuse(site: str, fault: str) -> NoReturn:
@@ -131,13 +131,13 @@ def _from_trace(trace: Trace) -> Structure:
     variant = variant_with(latent)
     learned = learned_prior_of(trace) is not None
     of_prior = Hyperparameters._fields if learned else ()
-    of_groups = ("pi", *GROUP_DIMS) if "group_pi" in own_sites(trace) else ()
+    of_groups = ("pi", *GROUP_DIMS) if "group_pi" in kernel_sites(trace) else ()
     for name in (*REQUIRED, *variant.sites, *variant.row_sites, *of_prior, *of_groups):
         if name not in latent:
             refuse(name, "must be a latent sample site that this kernel owns")
     if "x" not in trace or "x" in latent or trace["x"]["type"] != "sample":
         refuse("x", "must be an observed sample site that holds the data")
-    if others := [name for name in latent if name not in own_sites(trace)]:
+    if others := [name for name in latent if name not in kernel_sites(trace)]:
         raise ModelStructureError(
             f"SALGibbs has no update for the sites {others}. Use msal_numpyro.fit_model, or give "
             "them to another kernel: "

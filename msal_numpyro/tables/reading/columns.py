@@ -171,8 +171,8 @@ def _without_missing(
 
 def _parse_with_each_mark(cells: Cells) -> dict[str, Cells]:
     """Return the values under each decimal mark with which every cell is a number."""
-    if (whole := parse_integers(cells)) is not None:
-        return {".": whole, ",": whole}
+    if (integers := parse_integers(cells)) is not None:
+        return {".": integers, ",": integers}
     point = parse_floats(cells, ".")
     comma = parse_floats(cells, ",") if holds_any(cells, b".,") else point
     return {mark: values for mark, values in ((".", point), (",", comma)) if values is not None}
@@ -319,6 +319,6 @@ def _checked_values(column: NumericColumn, decimal: str, grid: Grid) -> Cells:
                 ".",
             )
     integer_characters = DIGITS + f"+-−{spelling.GROUP_MARKS}{other_mark}".encode()
-    is_whole = not values.null_count and holds_only(column.cells, integer_characters)
-    is_exact = is_whole and pc.max(pc.abs(values)).as_py() <= spelling.MAX_EXACT_INTEGER
+    is_integer = not values.null_count and holds_only(column.cells, integer_characters)
+    is_exact = is_integer and pc.max(pc.abs(values)).as_py() <= spelling.MAX_EXACT_INTEGER
     return values.cast(pa.int64(), safe=False) if is_exact else values

@@ -34,7 +34,7 @@ CEILING_TOLERANCE = 1e-3
 # A channel is dead if no larger fraction of its events has a signal. The value is a judgement.
 MAX_DEAD_SIGNAL_FRACTION = 1e-3
 # With fewer events, a working channel could look dead by accident.
-MIN_EVENTS_TO_JUDGE = 20
+MIN_EVENTS_TO_TELL = 20
 
 
 class Sample:
@@ -98,7 +98,7 @@ class Sample:
             # Floats are linear by the standard. Programs that convert a file leave $PnE behind.
             is_in_range = (stored >= 0) & (stored < channel.range)
             could_be_logarithms = (is_in_range & (stored == stored.round())).all()
-            if len(stored) >= MIN_EVENTS_TO_JUDGE and could_be_logarithms:
+            if len(stored) >= MIN_EVENTS_TO_TELL and could_be_logarithms:
                 request.say(
                     f"channel {self._names[index]!r} is marked as logarithmic ({prefix}E) but "
                     "stored as floats, so it is taken to be linear already. Check its scale."
@@ -169,7 +169,7 @@ def _saturation(stored: np.ndarray, channel: Storage) -> np.ndarray:
 
 def _is_dead(stored: np.ndarray, sides: np.ndarray) -> bool:
     """Return whether nearly all events are saturated, or have one and the same value."""
-    if len(stored) < MIN_EVENTS_TO_JUDGE:
+    if len(stored) < MIN_EVENTS_TO_TELL:
         return False
     within_range = stored[(sides == 0) & ~np.isnan(stored)]
     if not len(within_range):

@@ -88,15 +88,15 @@ def _locate_events(
     in_keywords = [int(keywords.optional_number(name)) for name in ("$BEGINDATA", "$ENDDATA")]
     stated = int(keywords.number("$TOT"))
     # A value of 18 bits, say, may be padded to three bytes or to four.
-    whole_bytes = [math.ceil(channel.bits / 8) for channel in channels]
+    complete_bytes = [math.ceil(channel.bits / 8) for channel in channels]
     padded = [
         2 ** (width - 1).bit_length() if channel.bits % 8 else width
-        for channel, width in zip(channels, whole_bytes, strict=True)
+        for channel, width in zip(channels, complete_bytes, strict=True)
     ]
     segments = [
         Segment(start, (end + 1 if end else len(content)) - start, widths)
         for start, end in (in_header, in_keywords)
-        for widths in (whole_bytes, padded)
+        for widths in (complete_bytes, padded)
         if start
     ]
     if not segments:

@@ -2,26 +2,23 @@
 
 import os
 from collections.abc import Iterable
-from functools import partial
 from numbers import Real
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from msal_numpyro.clusters import Clusters
 from msal_numpyro.errors import InputError
-from msal_numpyro.fitting.entry import fit_quietly
-from msal_numpyro.fitting.gathering import Overview
+from msal_numpyro.fitting.dataset import surveyed
+from msal_numpyro.fitting.identity import agreed_peers, session_for
+from msal_numpyro.fitting.intake import read_input
 from msal_numpyro.fitting.options import Options, several
-from msal_numpyro.fitting.recipe import Recipe
-from msal_numpyro.fitting.settings import SETTINGS
+from msal_numpyro.fitting.selection import choose
 from msal_numpyro.messages import Option
 from msal_numpyro.model.variants.scales import DEFAULT_SCALES, SCALES
-from msal_numpyro.posterior.diagnostics import MIN_ROWS
 from msal_numpyro.posterior.merging import METHODS, Merging
-from msal_numpyro.problems import Cause
-from msal_numpyro.result import Result
-from msal_numpyro.tables.arguments import check_choice, check_count, check_flag
+from msal_numpyro.posterior.partition import merged
+from msal_numpyro.results import Clusters
+from msal_numpyro.tables.arguments import check_choice, check_count
 from msal_numpyro.tables.limits import MAX_COMPONENTS
 
 # From this many rows on, a cluster's fine shape shows, and it takes several components to follow.
@@ -120,20 +117,6 @@ def cluster(
     if n_components is not None:
         n_components = _candidates(n_components, merging)
     is_auto = check_choice("covariance", covariance, ("auto", *SCALES)) == "auto"
-    recipe = Recipe(
-        covariance=_covariance_for if is_auto else None,
-        sets_strays_aside=check_flag("set_aside", set_aside),
-        max_rows=max_rows,
-        regularisation=float(regularisation),
-        numbers=partial(_numbers_of_components, n_clusters),
-        needs_more=partial(_needs_more_components, n_clusters),
-        max_searched=max(_MAX_SEARCHED, n_clusters or 0),
-        max_whole_runs=1,
-        # A component that holds only a row or two has found outliers, and is merged away.
-        degenerate=(Cause.FROZEN_LOCATION,),
-        judge=lambda result: Clusters(result, merging).diagnostics,
-        identity=[*merging, float(regularisation), covariance],
-    )
     options = Options(
         seed=seed,
         covariance=DEFAULT_SCALES if is_auto else covariance,
@@ -151,13 +134,22 @@ def cluster(
         groups=groups,
         layer=layer,
         variables=variables,
-        recipe=recipe,
     )
-    result = fit_quietly(data, n_components, options)
-    result.settings["regularisation"] = recipe.regularisation
-    clusters = Clusters(result, merging)
+    with agreed_peers(options, {}) as peers:
+        dataset = surveyed(read_input(data, options, False), options, peers)
+        numbers = None if n_components is None else list(np.atleast_1d(n_components))
+        with session_for(dataset, options, {}) as session:
+            fit = choose(
+                dataset,
+                options,
+                numbers or (n_clusters and [n_clusters]),
+                "predictive",
+                False,
+                session,
+            ).best
+    clusters = merged(fit, merging)
     clusters.diagnostics.warn()
-    return clusters
+    return Clusters(clusters)
 
 
 def _covariance_for(n_columns: int) -> str:
@@ -172,32 +164,3 @@ def _candidates(n_components: object, merging: Merging) -> list[int] | int:
     if not numbers:
         raise InputError(Option("n_components"), " cannot give ", Option("n_clusters", wanted), ".")
     return numbers if len(numbers) > 1 else numbers[0]
-
-
-def _needs_more_components(n_clusters: int | None, result: Result) -> bool:
-    """Return whether more components may find more clusters, and not only finer shapes."""
-    if n_clusters is not None and result._total_rows < _LONG_TABLE_ROWS:
-        # Each cluster gets one component, unless a component has gone to a row or two.
-        is_tiny = (result._sizes > 0) & (result._sizes < MIN_ROWS)
-        return result.n_components - is_tiny.sum() < n_clusters
-    if result.n_components < SETTINGS.max_components:
-        return True
-    separate = len(Merging(None, "valley").members_of(result))
-    return separate >= _MIN_SEPARATE * result.n_components or separate < (n_clusters or 0)
-
-
-def _numbers_of_components(n_clusters: int | None, whole: Overview) -> list[int]:
-    """Return the numbers of components to try in turn."""
-    n_known = len(whole.classes)
-    n_rows = whole.num_rows
-    if n_clusters is not None and n_clusters < n_known:
-        raise InputError(f"labels names {n_known} classes, more than ", Option("n_clusters"), ".")
-    numbers = [max(n_known, n_clusters or 1)]
-    if not whole.unlabelled:
-        return numbers
-    largest = np.clip(n_rows // _ROWS_PER_COMPONENT, SETTINGS.max_components, _MAX_COMPONENTS)
-    # Large clusters take several components each, so many clusters need two further candidates.
-    largest = max(largest, (1 + _GROWTH) ** 2 * numbers[0])
-    while (larger := numbers[-1] + max(int(_GROWTH * numbers[-1]), 1)) <= largest:
-        numbers.append(larger)
-    return numbers

@@ -1,34 +1,29 @@
 """`fit` and `select`: check the arguments, run the candidates, and warn of the problems."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import closing, contextmanager
-from functools import partial
+from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 from numpy.typing import ArrayLike
 
+from msal_numpyro.api.selection import Selection
 from msal_numpyro.errors import InputError
-from msal_numpyro.fitting.candidate import Candidate
+from msal_numpyro.fitting.candidate import candidate_for
 from msal_numpyro.fitting.dataset import prepare
-from msal_numpyro.fitting.em_fit import EMFit
+from msal_numpyro.fitting.em_fit import fit_by_em
+from msal_numpyro.fitting.identity import agreed_peers, session_for
 from msal_numpyro.fitting.options import Options, is_several, several
-from msal_numpyro.fitting.selection import choose
-from msal_numpyro.fitting.selection_table import Selection
+from msal_numpyro.fitting.selection import choose, choose_by_em
 from msal_numpyro.messages import Option
 from msal_numpyro.model.hierarchy import LearnedPrior
 from msal_numpyro.model.prior import Prior
-from msal_numpyro.result import Result
-from msal_numpyro.runtime.checkpoint import Journal, fingerprint
-from msal_numpyro.runtime.forking import check_not_forked
-from msal_numpyro.runtime.hosts import Peers
-from msal_numpyro.runtime.progress import Progress
+from msal_numpyro.posterior.partition import of_components
+from msal_numpyro.posterior.record import Fit
+from msal_numpyro.results import Result
 from msal_numpyro.tables.arguments import check_choice, check_count, check_flag
 
 if TYPE_CHECKING:
     from jax.sharding import Mesh
-
-    from msal_numpyro.fitting.gibbs import GibbsFit
 
 _GIBBS = Option("method", "gibbs")
 
@@ -139,21 +134,14 @@ def fit(
         layer=layer,
         variables=variables,
     )
-    result = fit_quietly(data, n_components, options)
-    result.diagnostics.warn()
-    return result
-
-
-def fit_quietly(data: object, n_components: object, options: Options) -> Result:
-    """Do the work of `fit`, and leave it to the caller to warn of the problems."""
-    if n_components is None and isinstance(options.prior, Prior | LearnedPrior):
-        n_components = options.prior.n_components
+    if n_components is None and isinstance(prior, Prior | LearnedPrior):
+        n_components = prior.n_components
     if n_components is None or is_several(n_components) or len(options.variants) > 1:
         criterion = "bic" if options.method == "em" else "predictive"
         return _select(data, n_components, criterion, False, options).best
-    request = {"n_components": check_count("n_components", n_components)}
-    with _started(data, request["n_components"], options, request) as (candidate, start):
-        return start(candidate).whole_run()
+    record = _fit(data, check_count("n_components", n_components), options)
+    record.diagnostics.warn()
+    return Result(of_components(record))
 
 
 def select(
@@ -235,9 +223,20 @@ def select(
         layer=layer,
         variables=variables,
     )
-    selection = _select(data, n_components, criterion, loo, options)
-    selection.best.diagnostics.warn()
-    return selection
+    return _select(data, n_components, criterion, loo, options)
+
+
+def _fit(data: object, n_components: int, options: Options) -> Fit:
+    request = {"n_components": n_components}
+    with agreed_peers(options, request) as peers:
+        dataset = prepare(data, options, peers)
+        candidate = candidate_for(dataset, options, n_components, options.variants[0])
+        if options.method == "em":
+            return fit_by_em(candidate)
+        with session_for(dataset, options, request) as session:
+            from msal_numpyro.fitting.pipeline import fit_candidate  # This imports JAX.
+
+            return fit_candidate(candidate, session)
 
 
 def _select(
@@ -246,100 +245,26 @@ def _select(
     check_choice("criterion", criterion, ("bic", "icl", "predictive"))
     if criterion == "predictive" and options.method == "em":
         raise InputError(Option("criterion", criterion), " needs posterior draws, so ", _GIBBS, ".")
-    if check_flag("loo", loo) and (options.method == "em" or Peers(options.mesh).count > 1):
-        raise InputError("loo=True needs ", _GIBBS, ", and all rows in one process.")
-    counts = None
+    numbers = None
     if n_components is not None:
-        counts = sorted(
+        numbers = sorted(
             {check_count("n_components", n) for n in several("n_components", n_components)}
         )
-    only_count = counts[0] if counts and len(counts) == 1 else None
-    if options.prior is not None and only_count is None:
+    if options.prior is not None and len(numbers or ()) != 1:
         raise InputError(
             "A prior fixes n_components, so it cannot be used to choose among several."
         )
-    request = {"n_components": counts, "criterion": criterion}
-    # Without a prior, a candidate that the table cannot support fails alone, in its turn.
-    with _started(data, None if options.prior is None else only_count, options, request) as (
-        base,
-        start,
-    ):
-        return choose(base, counts, criterion, loo, start)
-
-
-@contextmanager
-def _started(
-    data: object, n_components: int | None, options: Options, request: Mapping[str, object]
-) -> Iterator[tuple[Candidate, Callable[[Candidate], "EMFit | GibbsFit"]]]:
-    """Check everything, then open the checkpoint and the progress bar for the block.
-
-    Args:
-        data: the user's table.
-        n_components: the number of components to check the table for, if there is only one.
-        options: the other arguments of `fit`.
-        request: what else hosts must agree on, and a checkpoint must match.
-
-    Yields:
-        A first candidate, and a function that starts any candidate's fit.
-    """
-    if options.method != "em":
-        check_not_forked()
-    peers = Peers(options.mesh)
-    with peers.without_persistent_cache():
-        candidate, journal = _checked(data, n_components, options, request, peers)
-        has_bar = peers.index == 0 and options.method == "gibbs"
-        with closing(Progress(options.progress_bar if has_bar else False)) as progress:
-            try:
-                yield candidate, partial(_start, journal, progress)
-            except KeyboardInterrupt:
-                if peers.count == 1:
-                    journal.save()
-                raise
-    journal.save()
-
-
-def _start(journal: Journal, progress: Progress, candidate: Candidate) -> "EMFit | GibbsFit":
-    if candidate.options.method == "em":
-        return EMFit(candidate)
-    # This imports JAX, which bad input and EM never need.
-    from msal_numpyro.fitting.gibbs import GibbsFit
-
-    return GibbsFit(candidate, journal, progress)
-
-
-def _checked(
-    data: object,
-    n_components: int | None,
-    options: Options,
-    request: Mapping[str, object],
-    peers: Peers,
-) -> tuple[Candidate, Journal]:
-    """Check the table, and identify the call, so that hosts and a checkpoint can be matched."""
-    identity = {
-        **request,
-        **options.recorded(),
-        "covariance": options.covariances,
-        "family": options.families,
-    }
-    peers.require_same("arguments", identity | {"checkpoint": options.checkpoint is not None})
-    dataset = prepare(data, options, peers)
-    if options.recipe.covariance:
-        options.covariances = [options.recipe.covariance(len(dataset.names))]
-    candidate = Candidate(dataset, options, peers, n_components or 1, options.variants[0])
-    if n_components is not None:
-        candidate.check()
-    identity["prior"] = options.prior and fingerprint(*options.prior)
-    peers.require_same("prior", identity["prior"])
-    if options.checkpoint is not None:
-        own = candidate.data.own
-        identity |= {
-            "data": fingerprint(own.x),
-            "labels": fingerprint(own.known),
-            "rounding": fingerprint(own.resolution),
-            "classes": candidate.data.whole.classes,
-            "limits": fingerprint(own.censored),
-            "groups": fingerprint(own.group),
-            "recipe": options.recipe.identity,
-            "mesh": None if options.mesh is None else int(options.mesh.size),
-        }
-    return candidate, Journal(options.checkpoint, identity, peers)
+    request = {"n_components": numbers, "criterion": criterion}
+    with agreed_peers(options, request) as peers:
+        if check_flag("loo", loo) and (options.method == "em" or peers.count > 1):
+            raise InputError("loo=True needs ", _GIBBS, ", and all rows in one process.")
+        dataset = prepare(data, options, peers)
+        if options.method == "em":
+            choice = choose_by_em(dataset, options, numbers, criterion)
+        else:
+            with session_for(dataset, options, request) as session:
+                choice = choose(dataset, options, numbers, criterion, loo, session)
+    choice.best.diagnostics.warn()
+    fits = {key: Result(of_components(record)) for key, record in choice.fits.items()}
+    best = next(fits[key] for key, record in choice.fits.items() if record is choice.best)
+    return Selection(best, choice.best.selection, fits, criterion)

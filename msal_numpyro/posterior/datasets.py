@@ -6,11 +6,15 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from msal_numpyro.errors import InputError
 from msal_numpyro.model.group_weights import GROUP_DIMS
 from msal_numpyro.model.parameters import Parameters, flattened, take
 from msal_numpyro.posterior.criteria import pointwise
-from msal_numpyro.posterior.fitted import Fitted
+from msal_numpyro.posterior.draws import COMPONENT_STATISTICS
+from msal_numpyro.posterior.inference_data import InferenceData, from_groups
+from msal_numpyro.posterior.partition import Partition
 from msal_numpyro.posterior.prediction import simulate
+from msal_numpyro.posterior.record import Fit
 from msal_numpyro.tables.limits import check_memory
 
 _DRAW = ("chain", "draw")
@@ -18,7 +22,7 @@ _DRAW = ("chain", "draw")
 Variables = Mapping[str, tuple[tuple[str, ...], np.ndarray]]
 
 
-class Run(NamedTuple):
+class NamedDraws(NamedTuple):
     """What ArviZ is given. Every array of draws has the leading axes (chains, draws).
 
     Attributes:
@@ -68,72 +72,93 @@ def default_dims(name: str, draws: np.ndarray, component_axis: int | None = None
     return ["component" if axis == component_axis else f"{name}_dim_{axis}" for axis in axes]
 
 
-def run_of(result: Fitted, thin: int = 1) -> Run:
-    """Return every `thin`-th draw of a result. A fit by EM has only its data."""
-    run = Run(
-        {},
-        {},
-        {},
-        result.classes,
-        result.feature_names,
-        result._observed.x,
-        group_names=result._group_names,
-    )
-    if result._draws is None:
-        return run
-    sites = result._variant.to_sites(result._draws) | result._sites
+def named_draws(fit: Fit, thin: int = 1) -> NamedDraws:
+    """Return every `thin`-th draw of a fit. One by EM has only its data."""
+    table = fit.table
+    named = NamedDraws({}, {}, {}, fit.classes, table.names, table.rows.x, group_names=table.groups)
+    if fit.draws is None:
+        return named
+    sites = fit.variant.to_sites(fit.draws.params) | fit.sites
     # ArviZ 0.23 would take a statistic called log_likelihood for the pointwise one.
-    statistics = {"total_log_likelihood": np.asarray(result._trace)} | result._statistics
-    dims = result._variant.dims(learned=True) | dict.fromkeys(result._statistics, ("component",))
-    return run._replace(
+    statistics = {"total_log_likelihood": fit.draws.log_likelihood} | fit.draws.statistics
+    dims = fit.variant.dims(learned=True) | dict.fromkeys(COMPONENT_STATISTICS, ("component",))
+    return named._replace(
         sites={name: value[:, ::thin] for name, value in sites.items()},
         statistics={name: value[:, ::thin] for name, value in statistics.items()},
-        dims=dims
-        | (GROUP_DIMS if result._group_names else {})
-        | result.settings.get("site_dims", {}),
+        dims={
+            **dims,
+            **(GROUP_DIMS if table.groups else {}),
+            **(fit.user.dims if fit.user else {}),
+        },
     )
 
 
-def log_likelihood_draws(result: Fitted, thin: int) -> np.ndarray:
+def for_arviz(
+    fit: Fit, thin: int, log_likelihood: bool = False, rng: np.random.Generator | None = None
+) -> InferenceData:
+    """Return copies of the draws, with simulated tables if there is a random generator for them."""
+    if fit.draws is None:
+        raise InputError('EM gives no posterior draws for ArviZ. Fit with method="gibbs".')
+    named = named_draws(fit, thin)._replace(
+        log_likelihood=log_likelihood_draws(fit, thin) if log_likelihood else None,
+        predictive=predictive_draws(fit, thin, rng) if rng else None,
+    )
+    return from_groups({name: data.copy(deep=True) for name, data in named.groups().items()})
+
+
+def clusters_for_arviz(partition: Partition) -> InferenceData:
+    """Return the draws of the clusters' weights and means."""
+    if partition.fit.draws is None:
+        raise InputError('EM gives no posterior draws for ArviZ. Fit with method="gibbs".')
+    weights, means = partition.weights_and_means()
+    dims = {"weight": ["cluster"], "mean": ["cluster", "feature"]}
+    sites = {"weight": weights, "mean": means}
+    named = NamedDraws(sites, {}, dims, partition.classes, partition.fit.table.names, None)
+    return from_groups(named.groups())
+
+
+def log_likelihood_draws(fit: Fit, thin: int) -> np.ndarray:
     """Return each row's log-likelihood in each draw, with z and w integrated out."""
-    draws = _thinned(result, thin, 4, "The pointwise log-likelihood")
-    if result._log_likelihoods is not None:
-        return result._log_likelihoods(thin)
-    result._require_plain("work out the pointwise log-likelihood once it has been saved")
-    rows = result._modelled
-    if result._group_names:
+    draws = _thinned(fit, thin, 4, "The pointwise log-likelihood")
+    if fit.additions and fit.user and fit.user.function:
+        from msal_numpyro.posterior import run_model  # This imports JAX.
+
+        return run_model.mixture_log_likelihood(fit.user.function, named_draws(fit, thin).sites)
+    fit.require_plain("work out the pointwise log-likelihood once it has been saved")
+    rows = fit.modelled
+    if fit.table.groups:
         # Each draw has its own weights of the groups.
-        group_pi = result._sites["group_pi"][:, ::thin]
+        group_pi = fit.sites["group_pi"][:, ::thin]
         values = np.empty((*group_pi.shape[:2], len(rows.x)))
         for index in np.ndindex(group_pi.shape[:2]):
             values[index] = pointwise(take(draws, index), rows.with_weights(group_pi[index]))[:, 0]
     else:
         values = np.moveaxis(pointwise(draws, rows)[:, 0], 0, -1)
-    return rows.fitted_copies * (values + result._transform.log_jacobian(result._observed))
+    return rows.fitted_copies * (values + fit.table.transform.log_jacobian(fit.table.rows))
 
 
-def predictive_draws(result: Fitted, thin: int, rng: np.random.Generator) -> np.ndarray:
+def predictive_draws(fit: Fit, thin: int, rng: np.random.Generator) -> np.ndarray:
     """Return a new table of the same length for each draw."""
-    n, p = result._observed.x.shape
-    result._require_plain("simulate rows")
-    draws = _thinned(
-        result, thin, 5 * p + 5 + 2 * result.n_components, "The posterior predictive draws"
-    )
+    n, p = fit.table.rows.x.shape
+    fit.require_plain("simulate rows")
+    draws = _thinned(fit, thin, 5 * p + 5 + 2 * fit.n_components, "The posterior predictive draws")
     flat = flattened(draws)
     weights = None
-    if (group := result._observed.group) is not None:
-        weights = result._sites["group_pi"][:, ::thin, group].reshape(-1, result.n_components)
+    if (group := fit.table.rows.group) is not None:
+        weights = fit.sites["group_pi"][:, ::thin, group].reshape(-1, fit.n_components)
     x, _ = simulate(flat, np.repeat(np.arange(len(flat.pi)), n), rng, weights)
-    return result._transform.inverse(x).reshape(*draws.pi.shape[:2], n, p)
+    return fit.table.transform.inverse(x).reshape(*draws.pi.shape[:2], n, p)
 
 
-def dataset(source: Run, variables: Variables) -> xr.Dataset:
+def dataset(source: NamedDraws, variables: Variables) -> xr.Dataset:
     """Return the variables with the user's names on the components and the columns."""
     data = xr.Dataset(variables, attrs={"inference_library": "msal_numpyro"})
     is_numbered = source.classes.dtype.kind in "if"
+    classes = source.classes if is_numbered else list(map(_storable, source.classes))
     features = [_storable(name) for name in source.feature_names]
     names: dict[str, object] = {
-        "component": source.classes if is_numbered else list(map(_storable, source.classes)),
+        "component": classes,
+        "cluster": classes,
         "feature": features,
         "other_feature": features,
     }
@@ -150,9 +175,9 @@ def _storable(name: object) -> str:
     return str(name).replace("\0", "\\0").encode(errors="backslashreplace").decode()
 
 
-def _thinned(result: Fitted, thin: int, numbers_per_row: int, what: str) -> Parameters:
-    assert result._draws is not None
-    draws = take(result._draws, np.s_[:, ::thin])
-    numbers = draws.pi[..., 0].size * len(result._observed.x) * numbers_per_row
+def _thinned(fit: Fit, thin: int, numbers_per_row: int, what: str) -> Parameters:
+    assert fit.draws is not None
+    draws = take(fit.draws.params, np.s_[:, ::thin])
+    numbers = draws.pi[..., 0].size * len(fit.table.rows.x) * numbers_per_row
     check_memory(numbers, what, "Keep fewer draws with thin=.")
     return draws

@@ -1,6 +1,5 @@
-"""What `fit` returns."""
+"""The parameters of a fit, and the distribution that they give to new rows."""
 
-import os
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
@@ -10,18 +9,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from msal_numpyro.clusters import Clusters
 from msal_numpyro.errors import InputError
 from msal_numpyro.labelling import Labelling
-from msal_numpyro.messages import Spelling
-from msal_numpyro.migration import mend_lost_transform
 from msal_numpyro.model.parameters import Parameters, flattened, marginal, take
+from msal_numpyro.model.prior import Prior
 from msal_numpyro.posterior import margins, prediction, report
 from msal_numpyro.posterior.criteria import pointwise
-from msal_numpyro.posterior.fitted import Fitted
-from msal_numpyro.posterior.merging import METHODS, Merging
+from msal_numpyro.posterior.partition import memberships_of
+from msal_numpyro.posterior.record import Fit
 from msal_numpyro.tables.arguments import (
-    check_choice,
     check_count,
     check_flag,
     check_numbers,
@@ -30,6 +26,7 @@ from msal_numpyro.tables.arguments import (
 )
 from msal_numpyro.tables.frame_labels import FrameLabels
 from msal_numpyro.tables.limits import check_memory
+from msal_numpyro.tables.new_rows import NewRows, read_new_rows
 from msal_numpyro.tables.observed import Observed
 from msal_numpyro.tables.table import column_number
 from msal_numpyro.tables.transforms import Identity
@@ -45,46 +42,83 @@ Tabular: TypeAlias = Any
 _MARGINAL_DRAWS = 400
 
 
-class Result(Fitted, Labelling):
-    """A fitted mixture. Made by `fit` and `load`, not by hand.
+class Mixture(Labelling):
+    """The base of `Result`. Below, G is the number of components and p that of columns."""
 
-    Attributes:
-        params: posterior means of `pi`, `mu`, `alpha` and `sigma`, or EM's estimates. They are
-            in the data's own units, or on the scale of any `transform`.
-        classes: (G,), each component's label: 0 to G - 1 by falling weight, or the user's names.
-        feature_names: the names of the p columns.
-        diagnostics: the checks of convergence, and any problems that were found.
-        prior: the fixed prior, or one with the shape that was learned; None for EM.
-        log_likelihood, bic, icl: at `params`; larger is better.
-        settings: the arguments of the fit, its seed, and the libraries' versions.
-        selection: the table of candidates, if the model was chosen among several.
+    @property
+    def params(self) -> Parameters:
+        """The posterior means, or EM's estimates, on the scale of the data or of any transform."""
+        return self._fit.params
 
-    >>> import msal_numpyro as msal
-    >>> rng = np.random.default_rng(0)
-    >>> table = np.concatenate([rng.laplace(0, 1, (60, 1)), rng.laplace(20, 1, (40, 1))])
-    >>> result = msal.fit(table, 2, method="em")
-    >>> result.params.mu.shape
-    (2, 1)
-    >>> result.predict([[0.5], [19.0]]).tolist()
-    [0, 1]
-    """
+    @property
+    def n_components(self) -> int:
+        """The number of components, G."""
+        return self._fit.n_components
 
-    _noun = "component"
+    @property
+    def feature_names(self) -> tuple[str, ...]:
+        """The names of the p columns."""
+        return self._fit.table.names
+
+    @property
+    def covariance(self) -> str:
+        """The structure of the scale matrices: "full", "tied", "diag" or "spherical"."""
+        return self._fit.variant.scales.name
+
+    @property
+    def family(self) -> str:
+        """The family of the components, as the argument of `fit` names it."""
+        return self._fit.variant.family
+
+    @property
+    def prior(self) -> Prior | None:
+        """The fixed prior, or one with the shape that was learned; None for EM."""
+        return self._fit.prior
+
+    @property
+    def log_likelihood(self) -> float:
+        """The log-likelihood at `params`."""
+        return self._fit.criteria.log_likelihood
+
+    @property
+    def bic(self) -> float:
+        """BIC at `params`. Larger is better."""
+        return self._fit.criteria.bic
+
+    @property
+    def icl(self) -> float:
+        """ICL at `params`. Larger is better."""
+        return self._fit.criteria.icl
+
+    @property
+    def n_parameters(self) -> int:
+        """The count of free parameters in BIC and ICL."""
+        return self._fit.criteria.n_parameters
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The arguments of the fit, its seed, and the libraries' versions."""
+        return self._fit.settings
+
+    @property
+    def selection(self) -> pd.DataFrame | None:
+        """The table of candidates, if the model was chosen among several."""
+        return self._fit.selection
 
     @property
     def outlier_probabilities(self) -> np.ndarray | None:
         """(n,): each row's probability of being an outlier; None unless `contaminated`."""
-        return None if self.params.inflation is None else self._memberships[:, 1].sum(1)
+        return None if self.params.inflation is None else self._fit.memberships[:, 1].sum(1)
 
     @property
     def imputed(self) -> np.ndarray | pd.DataFrame:
         """The data, with each missing cell at its posterior mean."""
-        return self._like_data(self._imputations[:, 0], self._frame_labels)
+        return self._like_data(self._imputations[:, 0], self._fit.table.frame_labels)
 
     @property
     def imputed_sd(self) -> np.ndarray | pd.DataFrame:
         """The posterior standard deviation of each missing cell, and 0 for the others."""
-        return self._like_data(self._imputations[:, 1], self._frame_labels)
+        return self._like_data(self._imputations[:, 1], self._fit.table.frame_labels)
 
     @cached_property
     def idata(self) -> "InferenceData":
@@ -110,20 +144,10 @@ class Result(Fitted, Labelling):
         Returns:
             An `InferenceData` under ArviZ 0.x, and a `DataTree` from 1.0 on.
         """
-        from msal_numpyro.posterior import groups, inference_data
+        from msal_numpyro.posterior import datasets  # This imports xarray.
 
-        if self._draws is None:
-            raise InputError('EM gives no posterior draws for ArviZ. Fit with method="gibbs".')
-        run = groups.run_of(self, check_count("thin", thin))
-        if log_likelihood:
-            run = run._replace(log_likelihood=groups.log_likelihood_draws(self, thin))
-        if posterior_predictive:
-            rng = np.random.default_rng(check_seed(seed))
-            run = run._replace(predictive=groups.predictive_draws(self, thin, rng))
-        # The groups are copies, so that changing them does not change the result.
-        return inference_data.from_groups(
-            {name: data.copy(deep=True) for name, data in run.groups().items()}
-        )
+        rng = np.random.default_rng(check_seed(seed)) if posterior_predictive else None
+        return datasets.for_arviz(self._fit, check_count("thin", thin), log_likelihood, rng)
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """Tabulate the posterior of each parameter.
@@ -133,33 +157,9 @@ class Result(Fitted, Labelling):
 
         Returns:
             A frame with a row for each parameter, and the columns `estimate`, `sd`, `lower`,
-            `upper`, `r_hat` and `ess` (bulk). A fit by EM has only the first.
+            `upper`, and ArviZ's `r_hat` and `ess` (bulk). A fit by EM has only the first.
         """
-        return report.summary(self, check_probability("prob", prob))
-
-    def extend(
-        self, num_samples: int | None = None, *, progress_bar: bool | None = None
-    ) -> "Result":
-        """Run the chains on from their last draws. This also works on a loaded fit.
-
-        Args:
-            num_samples: the number of draws to add to each chain. None goes on until the fit
-                converges, unless that proves to need several times the forecast in its warning.
-            progress_bar: by default, shown in a terminal or a notebook.
-
-        Returns:
-            The longer fit, whose problems have been given as warnings; this one is unchanged.
-            Without `num_samples`, a fit that has already converged is returned as it is.
-
-        Raises:
-            InputError: the fit is by EM, by `fit_model`, or of rows on several hosts.
-        """
-        from msal_numpyro.fitting.extension import extend
-
-        longer = extend(self, num_samples, progress_bar)
-        if longer is not self:
-            longer.diagnostics.warn()
-        return longer
+        return report.summary(self._fit, check_probability("prob", prob))
 
     def predict_outlier_proba(self, data: object, *, limits: object = None) -> np.ndarray:
         """Give new rows' probabilities of being outliers, for a fit with `contaminated=True`.
@@ -172,7 +172,7 @@ class Result(Fitted, Labelling):
         """
         if self.params.inflation is None:
             raise InputError("Only a fit with contaminated=True has outlier probabilities.")
-        return self._memberships_of(data, limits)[:, 1].sum(1)
+        return memberships_of(self._fit, self._new_rows(data, limits))[:, 1].sum(1)
 
     def score_samples(self, data: object, *, limits: object = None) -> np.ndarray:
         """Evaluate the mixture's log density at `params`, with missing cells integrated out.
@@ -183,9 +183,9 @@ class Result(Fitted, Labelling):
         Returns:
             (n,), one value for each row.
         """
-        _, rows = self._new_rows(data, limits)
-        log_density = pointwise(self.params, self._transform.of_rows(rows))[:, 0]
-        return log_density + self._transform.log_jacobian(rows)
+        rows = self._new_rows(data, limits).rows
+        log_density = pointwise(self.params, self._fit.table.transform.of_rows(rows))[:, 0]
+        return log_density + self._fit.table.transform.log_jacobian(rows)
 
     def impute(self, data: object, *, return_sd: bool = False, limits: object = None) -> Tabular:
         """Fill the missing cells of new rows with their posterior predictive means.
@@ -202,8 +202,8 @@ class Result(Fitted, Labelling):
             The fitted columns, (n, p); a frame gives a frame with the same index. With
             `return_sd`, a pair of those: the means and the standard deviations.
         """
-        table, rows = self._new_rows(data, limits, imputing=True)
-        moments = self._moments(rows, self._transform.of_rows(rows))
+        table, rows, _ = self._new_rows(data, limits, imputing=True)
+        moments = self._moments(rows, self._fit.table.transform.of_rows(rows))
         filled = np.where(np.isnan(table.values), moments[:, 0], table.values)
         mean = _labelled(filled, table.frame_labels)
         sd = _labelled(moments[:, 1], table.frame_labels)
@@ -265,23 +265,6 @@ class Result(Fitted, Labelling):
         estimate = by_draw(pooled=True)[:, 0]
         return self._estimate_or_intervals(values, "level", estimate, by_draw, prob)
 
-    def merge(self, n_clusters: int | None = None, *, method: str = "overlap") -> Clusters:
-        """Join the components into clusters.
-
-        Args:
-            n_clusters: how many clusters to leave. None lets the method decide.
-            method: "overlap" joins until no cluster would lose a fifth of its rows to any other.
-                "valley" joins clusters that have no valley of density between them, and so also
-                the many pieces of a long or curved one. Given a number, it heeds only deep
-                valleys, and so may not give the clusters that it finds without one.
-
-        Returns:
-            The clusters. Two known classes are never in the same one.
-        """
-        if n_clusters is not None:
-            n_clusters = check_count("n_clusters", n_clusters)
-        return Clusters(self, Merging(n_clusters, check_choice("method", method, METHODS)))
-
     def sample(self, n: int, seed: int | None = 0, *, return_labels: bool = False) -> Tabular:
         """Simulate new rows, each from its own posterior draw.
 
@@ -294,76 +277,58 @@ class Result(Fitted, Labelling):
             (n, p), a frame if the fitted data was one. With `return_labels`, a pair of that and
             the (n,) labels.
         """
-        self._require_plain("simulate rows")
+        self._fit.require_plain("simulate rows")
         rng = np.random.default_rng(check_seed(seed))
         n = check_count("n", n, least=0)
         check_memory(5 * n * (len(self.feature_names) + 1), f"{n:,} rows", "Ask for fewer.")
-        draws = self._ensemble if self._draws is None else flattened(self._draws)
+        draws = self._flat_draws
         x, z = prediction.simulate(draws, rng.integers(len(draws.pi), size=n), rng)
-        rows = self._like_data(self._transform.inverse(x), self._frame_labels._replace(rows=None))
+        rows = self._like_data(
+            self._fit.table.transform.inverse(x), self._fit.table.frame_labels._replace(rows=None)
+        )
         return (rows, self.classes[z]) if return_labels else rows
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one NetCDF file, which `load` restores and ArviZ opens. It includes the data.
-
-        Args:
-            path: the file. An earlier one is replaced only once the new one is complete.
-        """
-        from msal_numpyro import storage
-
-        storage.save(self, path)
-
-    def __repr__(self) -> str:
-        return self._description().as_text()
-
-    def __getstate__(self) -> dict[str, object]:
-        # The first two are large and rebuilt on demand. The last holds a user's model, which may
-        # not be picklable.
-        dropped = "idata", "_valley_rule", "_log_likelihoods"
-        return {name: value for name, value in vars(self).items() if name not in dropped}
+    @property
+    def _fit(self) -> Fit:
+        return self.partition.fit
 
     @property
-    def _fit(self) -> Fitted:
-        return self
+    def _flat_draws(self) -> Parameters:
+        return flattened(self._fit.draws.params) if self._fit.draws else self._fit.ensemble
 
-    @property
-    def _members(self) -> list[list[int]]:
-        return [[g] for g in range(self.n_components)]
-
-    def _description(self, spelling: Spelling = str) -> report.Description:
-        return report.describe(self, spelling)
+    def _new_rows(self, data: object, limits: object, imputing: bool = False) -> NewRows:
+        self._fit.require_plain("take new rows")
+        return read_new_rows(self._fit.table, data, limits, imputing=imputing)
 
     @cached_property
     def _imputations(self) -> np.ndarray:
         """(n, 2, p): each cell's posterior mean, and then its standard deviation."""
-        self._require_plain("impute cells (keep_latent=True keeps their draws as x_latent)")
-        return self._moments(self._observed, self._modelled)
+        self._fit.require_plain("impute cells (keep_latent=True keeps their draws as x_latent)")
+        return self._moments(self._fit.table.rows, self._fit.modelled)
 
     def _moments(self, recorded: Observed, modelled: Observed) -> np.ndarray:
         """Return `prediction.impute` in the data's units, given the rows on both scales."""
-        mean, sd = np.moveaxis(prediction.impute(self._ensemble, modelled), 1, 0)
-        inverse = self._transform.inverse
+        mean, sd = np.moveaxis(prediction.impute(self._fit.ensemble, modelled), 1, 0)
+        inverse = self._fit.table.transform.inverse
         half_range = (inverse(mean + sd) - inverse(mean - sd)) / 2
-        sd = np.where(self._transform.changes, half_range, sd)
+        sd = np.where(self._fit.table.transform.changes, half_range, sd)
         return np.stack([np.where(np.isnan(recorded.x), inverse(mean), recorded.x), sd], 1)
 
     def _marginal_draws(
         self, feature: str | int | None, component: object
     ) -> tuple[Parameters, Identity]:
         """Return draws of one column's marginal distribution, and the column's transform."""
-        self._require_plain("give a new row's distribution", of_components=component is not None)
+        self._fit.require_plain(
+            "give a new row's distribution", of_components=component is not None
+        )
         names = self.feature_names
         classes = self.classes.tolist()
         if feature is None and len(names) > 1:
             raise InputError(f"Give feature=, one of the columns {names}.")
-        draws = (
-            self._ensemble
-            if self._draws is None
-            else prediction.evenly(flattened(self._draws), _MARGINAL_DRAWS)
-        )
+        draws = prediction.evenly(self._flat_draws, _MARGINAL_DRAWS)
         column = 0 if feature is None else column_number(feature, names, "feature")
         draws = marginal(draws, [column])
-        function = self._transform.columns[column]
+        function = self._fit.table.transform.columns[column]
         if component is None:
             return draws, function
         if component not in classes:
@@ -390,7 +355,7 @@ class Result(Fitted, Labelling):
         """
         if prob is None:
             return estimate.reshape(asked.shape)[()]
-        if self._draws is None:
+        if self._fit.draws is None:
             raise InputError('EM gives no intervals. Fit with method="gibbs".')
         tail = (1 - check_probability("prob", prob)) / 2
         lower, upper = np.quantile(by_draw(), [tail, 1 - tail], axis=1)
@@ -399,7 +364,9 @@ class Result(Fitted, Labelling):
 
     def _like_data(self, values: np.ndarray, labels: FrameLabels) -> Tabular:
         """Return the values as a frame if the fitted data had named columns."""
-        if labels.columns is None and self._named:  # A file of format 1 has no frame labels.
+        if (
+            labels.columns is None and self._fit.table.named
+        ):  # A file of format 1 has no frame labels.
             labels = labels._replace(columns=pd.Index(self.feature_names))
         return values if labels.columns is None else _labelled(values, labels)
 
@@ -409,23 +376,3 @@ def _labelled(values: np.ndarray, labels: FrameLabels) -> Tabular:
     if labels.columns is None:
         return values if labels.rows is None else pd.Series(values[:, 0], labels.rows)
     return pd.DataFrame(values, labels.rows, labels.columns, copy=True)
-
-
-def load(path: str | os.PathLike[str]) -> Result | Clusters:
-    """Restore a saved fit, or saved clusters.
-
-    Args:
-        path: a file that `Result.save` or `Clusters.save` wrote, in this or any earlier release.
-
-    Returns:
-        The `Result` or the `Clusters`, as saved.
-    """
-    from msal_numpyro import storage
-
-    result, merged = storage.load(path, Result)
-    is_mended = mend_lost_transform(result)
-    if merged is None:
-        return result
-    members = merged.pop("members")
-    members = None if is_mended else members
-    return Clusters(result, Merging(**merged), members)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
 from itertools import islice, product
 from typing import NamedTuple, TypeVar
 
@@ -18,11 +17,9 @@ from msal_numpyro.errors import InputError, ModelStructureError
 from msal_numpyro.model import density
 from msal_numpyro.model.hierarchy import LearnedPrior
 from msal_numpyro.model.mixture import TABLE_MARK
-from msal_numpyro.model.parameters import Parameters
 from msal_numpyro.model.prior import WEIGHT_CONCENTRATION, Prior
 from msal_numpyro.numerics.density import Array as AnyArray
 from msal_numpyro.numerics.numpyro_internals import dependencies
-from msal_numpyro.posterior.run_model import component_axes, rows_less_offset
 from msal_numpyro.sampler.conjugate import Conjugate
 from msal_numpyro.sampler.reading.audit import random_values
 from msal_numpyro.sampler.reading.initial import known_components
@@ -31,15 +28,17 @@ from msal_numpyro.sampler.reading.reader import (
     ModelFunction,
     Site,
     Trace,
+    component_axes,
     distribution_at,
     learned_prior_of,
     log_prob,
     probe_values,
     read,
+    rows_less_offset,
     runner,
     weights_of,
 )
-from msal_numpyro.sampler.reading.structure import find_structure, latent_sites, own_sites
+from msal_numpyro.sampler.reading.structure import find_structure, kernel_sites, latent_sites
 from msal_numpyro.sampler.target import Target
 from msal_numpyro.tables.observed import Observed
 
@@ -62,7 +61,7 @@ class Terms(NamedTuple):
         x, offset, present, low, high: as in `Conditional`.
         log_weight: (n, G), what the user's weights and outcomes say of each row's component.
         weights: (n, G), the user's weights; equal ones if the model has the site pi.
-        known: (n,), each row's known component, or -1.
+        known, group: (n,), each row's known component or -1, and its group if it has one.
         log_prior: the terms of the user's sites that do not depend on z.
         recording: the resolution and the two limits of each cell, if the model has them.
     """
@@ -75,6 +74,7 @@ class Terms(NamedTuple):
     log_weight: AnyArray
     weights: AnyArray
     known: AnyArray
+    group: AnyArray
     prior: Prior | LearnedPrior
     log_prior: AnyArray
     recording: tuple[AnyArray, ...]
@@ -97,7 +97,7 @@ class UserModel:
         fixed: (G,), true for the components that have labelled rows.
         moves_rows: the names of the user's sites on which the rows or their offset depend.
         in_likelihood: those, and the sites on which the weights or an outcome depend.
-        additions: what the model has that makes its rows differ from a plain mixture's.
+        has_offset, has_row_weights, has_outcome: what makes its rows differ from a plain mixture's.
     """
 
     def __init__(self, function: ModelFunction) -> None:
@@ -120,23 +120,32 @@ class UserModel:
         terms: Terms = self.terms({name: self._arbitrary[name] for name in self.start})
         with np.errstate(divide="ignore"):
             of_weights = np.log(terms.weights) * ("pi" not in self.structure.shapes)
-        has = {
-            "an offset": bool(self.moves_rows or terms.offset.any()),
-            "weights for each row": np.ptp(terms.weights, 0).any(),
-            "an outcome that depends on z": not np.allclose(
-                terms.log_weight.T, density.restrict(of_weights.T, terms.known), 0, 1e-9
-            ),
-        }
-        self.additions = [name for name, is_there in has.items() if is_there]
+        self.has_offset = bool(self.moves_rows or terms.offset.any())
+        self.has_row_weights = bool(np.ptp(terms.weights, 0).any())
+        without_outcome = density.restrict(of_weights.T, terms.known)
+        self.has_outcome = not np.allclose(terms.log_weight.T, without_outcome, 0, 1e-9)
 
     def trace_given(self, values: Sites) -> Trace:
         """Return the trace at these values, with probe values at the mixture's other sites."""
         return runner(self.function)({**probe_values(self.structure), **values})
 
-    def without_weights(self, params: Parameters) -> Parameters:
-        """Return the parameters with a pi of 1, if the weights are already in `log_weight`."""
-        has_pi = "pi" in self.structure.shapes
-        return params if has_pi else replace(params, pi=np.ones_like(params.pi))
+    def rows_given(self, pi: np.ndarray, sites: Sites) -> Observed:
+        """Return the rows less their offset, with their weights and outcomes in `log_weight`."""
+        terms: Terms = self.terms({name: sites[name] for name in self.start})
+        if terms.group is not None:
+            pi = sites["group_pi"][terms.group]
+        of_pi = np.log(np.maximum(pi, density.TINY)) if "pi" in self.structure.shapes else 0
+        return terms.rows._replace(log_weight=terms.log_weight + of_pi)
+
+    def unconstrain(self, values: Sites) -> Sites:
+        """Return the user's sites as NUTS holds them."""
+        trace = self.trace_given(values)
+        return {k: np.asarray(biject_to(trace[k]["fn"].support).inv(values[k])) for k in self.start}
+
+    def fingerprint(self) -> list[np.ndarray]:
+        """Return some arrays that differ if the model, its data or its prior do."""
+        terms: Terms = self.terms({name: self._arbitrary[name] for name in self.start})
+        return [*jax.tree.leaves(terms), *self.start.values()]
 
     def find_symmetry(self) -> dict[str, int | None] | None:
         """Find how to permute the user's sites with the components and keep the density as it is.
@@ -151,8 +160,7 @@ class UserModel:
         orders = np.tile(np.arange(n_components), (2, 1))
         orders[0, free[:2]] = free[:2][::-1]
         orders[1, free] = np.roll(free, 1)
-        dims = self.structure.variant.dims(self.structure.learned)
-        own = {name: 0 for name in self.structure.shapes if "component" in dims.get(name, ())}
+        of_mixture = self.structure.variant.component_axes(self.structure.learned)
 
         @_compiled
         def log_densities(values: Sites) -> list[Array]:
@@ -164,8 +172,8 @@ class UserModel:
 
         def is_invariant(axes: dict[str, int | None], order: np.ndarray) -> bool:
             values = self._arbitrary | {"z": np.argsort(order)[self._arbitrary["z"]]}
-            for name, axis in (own | axes).items():
-                if axis is not None:
+            for name, axis in (of_mixture | axes).items():
+                if axis is not None and name in values:
                     values[name] = np.take(values[name], order, axis)
             return np.allclose(log_densities(values), log_densities(self._arbitrary), 1e-10, 1e-9)
 
@@ -210,12 +218,7 @@ class UserModel:
                 f"scope; this one has the latent sites {list(latent_sites(trace))}. For "
                 "marginal_sal_mixture, use NumPyro's NUTS and then msal_numpyro.to_arviz."
             )
-        if "group_pi" in own_sites(trace):
-            raise ModelStructureError(
-                "fit_model does not take sal_mixture's groups=. State the groups' weights as sites "
-                "of your own and pass them as weights=, or use fit(data, groups=...)."
-            )
-        self._names = [name for name in latent_sites(trace) if name not in own_sites(trace)]
+        self._names = [name for name in latent_sites(trace) if name not in kernel_sites(trace)]
         self._deterministic = [k for k, site in trace.items() if site["type"] == "deterministic"]
         for name in (*self._names, *self._deterministic):
             if name in _RESERVED_NAMES or "/" in name:
@@ -286,6 +289,7 @@ class UserModel:
             log_weight=jnp.zeros_like(weights) if found.log_weight is None else found.log_weight,
             weights=weights,
             known=known_components(found),
+            group=found.group,
             prior=learned_prior_of(trace) or _as_prior(found.target),
             # A posterior mean can lie outside its site's support, as that of a correlation matrix's
             # Cholesky factor does. Such a site is left out.

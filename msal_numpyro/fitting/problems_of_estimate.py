@@ -1,0 +1,55 @@
+"""The problems of an estimate itself: a rival mode, and a sigma that owes much to the prior."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from msal_numpyro.fitting.candidate import Candidate
+from msal_numpyro.model.hierarchy import typical_hyper
+from msal_numpyro.model.parameters import Hyperparameters, hyper_among
+from msal_numpyro.posterior.diagnostics import Diagnostics
+from msal_numpyro.posterior.draws import PosteriorDraws
+from msal_numpyro.posterior.evidence import ModeEstimate, pooled_fractions, prior_shares
+from msal_numpyro.posterior.peakedness import gain_from_tails
+from msal_numpyro.problems import Cause, Problem
+
+# If the prior supplies a quarter of the sums of squares, a variance is a third too large.
+LARGE_PRIOR_SHARE = 0.25
+# Beyond this fraction, the other components count for half as much again as a sigma's own rows.
+_LARGE_POOLED_FRACTION = 0.6
+# An empty or redundant component always creates rival modes and has a sigma dominated by the prior,
+# so those problems are not reported as well.
+_SURPLUS = (Cause.EMPTY_COMPONENT, Cause.REDUNDANT_COMPONENT)
+
+
+def estimate_of(candidate: Candidate, draws: PosteriorDraws) -> ModeEstimate:
+    """Return the point estimate, from draws in standardised units."""
+    if hyper := hyper_among(draws.sites):
+        hyper = typical_hyper(Hyperparameters._make(x.reshape(-1, *x.shape[2:]) for x in hyper))
+    params = candidate.variant.estimate(draws.params)
+    n_rows = candidate.data.overview.num_rows
+    return ModeEstimate(params, hyper, candidate.standard_prior, candidate.variant.scales, n_rows)
+
+
+def examined(
+    candidate: Candidate, estimate: ModeEstimate, diagnostics: Diagnostics, rivals: list[Problem]
+) -> Diagnostics:
+    """Add the prior's part in each sigma, any rival mode, and what GAL would gain."""
+    shares = prior_shares(estimate)
+    pooled = pooled_fractions(estimate)
+    problems = list(rivals)
+    learned = {"learned": bool(estimate.hyper)}
+    for code, fractions, limit, fields in (
+        ("sigma_hidden_by_skewness", pooled, _LARGE_POOLED_FRACTION, {}),
+        ("large_prior_share", shares, LARGE_PRIOR_SHARE, learned),
+    ):
+        if large := np.flatnonzero(fractions > limit).tolist():
+            names = [candidate.classes[g] for g in large]
+            problems.append(
+                Problem(code, {"components": names, "fractions": fractions[large], **fields})
+            )
+    if diagnostics.cause not in _SURPLUS:
+        diagnostics = diagnostics.with_problems(*problems)
+    rows = candidate.data.sample.standardised(candidate.data.centre, candidate.scale)
+    gain = gain_from_tails(estimate.params, rows)
+    return replace(diagnostics, prior_shares=tuple(shares.tolist()), gain_from_tails=gain)

@@ -1,0 +1,150 @@
+"""The record of a fit. It is frozen, so what is worked out from it can never go stale."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from enum import StrEnum
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from msal_numpyro.errors import InputError
+from msal_numpyro.model.group_weights import mean_group_pi
+from msal_numpyro.model.hierarchy import LearnedPrior
+from msal_numpyro.model.parameters import Parameters, take
+from msal_numpyro.model.prior import Prior
+from msal_numpyro.model.variant import Variant
+from msal_numpyro.posterior import prediction
+from msal_numpyro.posterior.diagnostics import Diagnostics
+from msal_numpyro.posterior.draws import PosteriorDraws
+from msal_numpyro.tables.input_table import InputTable
+from msal_numpyro.tables.observed import Observed
+
+
+class Criteria(NamedTuple):
+    """The scores of the point estimate, of which larger is better, and what BIC counts."""
+
+    log_likelihood: float
+    bic: float
+    icl: float
+    n_parameters: int
+
+
+class Addition(StrEnum):
+    """What a user's model may have that makes its rows differ from a plain mixture's."""
+
+    OFFSET = "an offset"
+    WEIGHTS = "weights for each row"
+    OUTCOME = "an outcome that depends on z"
+
+
+class UserSites(NamedTuple):
+    """What `fit_model` keeps of a user's model.
+
+    Attributes:
+        names: the user's latent sites.
+        dims: the dimensions of one draw of each of those, and of the deterministic sites.
+        function: the model with its arguments. A file or a pickle cannot hold it.
+    """
+
+    names: list[str]
+    dims: Mapping[str, list[str]]
+    additions: list[Addition]
+    function: Callable[[], object] | None = None
+
+    def __reduce__(self) -> tuple:
+        return UserSites, self[:-1]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Fit:
+    """One mixture fitted to one table. `Result` describes the fields that it passes on.
+
+    Attributes:
+        table: its `known` indexes the components.
+        draws: None for EM.
+        learned_prior: the hierarchical prior, if the fit had one.
+        user: None unless the model is a user's own.
+        stated_memberships: `memberships` as they were saved, or as a user's model gives them.
+    """
+
+    table: InputTable
+    variant: Variant
+    params: Parameters
+    classes: np.ndarray
+    criteria: Criteria
+    diagnostics: Diagnostics
+    settings: dict[str, Any]
+    draws: PosteriorDraws | None = None
+    prior: Prior | None = None
+    learned_prior: LearnedPrior | None = None
+    selection: pd.DataFrame | None = None
+    user: UserSites | None = None
+    stated_memberships: np.ndarray | None = None
+
+    @property
+    def n_components(self) -> int:
+        return len(self.classes)
+
+    @property
+    def sites(self) -> dict[str, np.ndarray]:
+        """The draws of the sites that are not among the parameters."""
+        return self.draws.sites if self.draws else {}
+
+    @property
+    def additions(self) -> list[Addition]:
+        return self.user.additions if self.user else []
+
+    @property
+    def known_components(self) -> np.ndarray:
+        """(G,): true for the components that have labelled rows."""
+        known = self.table.rows.known
+        return np.isin(np.arange(self.n_components), () if known is None else known)
+
+    @property
+    def modelled(self) -> Observed:
+        """The rows as the mixture takes them: transformed, and with their groups' weights."""
+        return self.table.transform.of_rows(self.table.rows).with_weights(mean_group_pi(self.sites))
+
+    @property
+    def pooled_draws(self) -> Parameters:
+        """The draws, with each component's share of all groups together as its weight.
+
+        They have the leading axes (chains, draws). EM's estimate counts as one draw.
+        """
+        if self.draws is None:
+            return take(self.params, np.s_[None, None])
+        if not self.table.groups:
+            return self.draws.params
+        pi = np.average(self.sites["group_pi"], 2, self.table.group_sizes)
+        return replace(self.draws.params, pi=pi)
+
+    @cached_property
+    def ensemble(self) -> Parameters:
+        """The draws that predictions average over, on one axis."""
+        draws = self.draws.params if self.draws else self.pooled_draws
+        return prediction.representative(draws, self.table.rows, self.table.total_rows)
+
+    @cached_property
+    def memberships(self) -> np.ndarray:
+        """(n, parts, G): each row's probability of being an ordinary row or an outlier of each."""
+        if self.stated_memberships is not None:
+            return self.stated_memberships
+        return prediction.memberships(self.ensemble, self.modelled)
+
+    def require_plain(self, purpose: str, of_components: bool = False) -> None:
+        """Refuse what a user's model makes meaningless.
+
+        Args:
+            purpose: what was asked, to follow "cannot".
+            of_components: whether it needs only the components, which only an offset moves.
+        """
+        if reasons := [
+            one for one in self.additions if one is Addition.OFFSET or not of_components
+        ]:
+            raise InputError(
+                f"This fit cannot {purpose}: its model has {' and '.join(reasons)}, so a row does "
+                "not follow the mixture in params alone. labels and probabilities hold for the "
+                "fitted rows. For anything else, use your model with the draws in idata."
+            )

@@ -1,0 +1,177 @@
+"""What the user gets back: a fit's components, or clusters. Each can be made from the other."""
+
+import os
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from msal_numpyro.labelling import Labelling
+from msal_numpyro.mixture import Mixture
+from msal_numpyro.posterior import profile
+from msal_numpyro.posterior.merging import METHODS, Merging
+from msal_numpyro.posterior.partition import merged, of_components
+from msal_numpyro.tables.arguments import check_choice, check_count, check_probability
+
+if TYPE_CHECKING:
+    from msal_numpyro.posterior.inference_data import InferenceData
+
+
+class Result(Mixture):
+    """A fitted mixture. Made by `fit` and `load`, not by hand.
+
+    >>> import msal_numpyro as msal
+    >>> rng = np.random.default_rng(0)
+    >>> table = np.concatenate([rng.laplace(0, 1, (60, 1)), rng.laplace(20, 1, (40, 1))])
+    >>> result = msal.fit(table, 2, method="em")
+    >>> result.params.mu.shape
+    (2, 1)
+    >>> result.predict([[0.5], [19.0]]).tolist()
+    [0, 1]
+    """
+
+    def extend(
+        self, num_samples: int | None = None, *, progress_bar: bool | None = None
+    ) -> "Result":
+        """Run the chains on from their last draws. This also works on a loaded fit.
+
+        Args:
+            num_samples: the number of draws to add to each chain. None goes on until the fit
+                converges, unless that proves to need several times the forecast in its warning.
+            progress_bar: by default, shown in a terminal or a notebook.
+
+        Returns:
+            The longer fit, whose problems have been given as warnings; this one is unchanged.
+            Without `num_samples`, a fit that has already converged is returned as it is.
+
+        Raises:
+            InputError: the fit is by EM, of rows on several hosts, or a loaded one of `fit_model`.
+        """
+        from msal_numpyro.fitting.extension import extend  # This imports JAX.
+
+        longer = extend(self.partition, num_samples, progress_bar)
+        if longer is self.partition.fit:
+            return self
+        longer.diagnostics.warn()
+        return Result(of_components(longer))
+
+    def merge(self, n_clusters: int | None = None, *, method: str = "overlap") -> "Clusters":
+        """Join the components into clusters.
+
+        Args:
+            n_clusters: how many clusters to leave. None lets the method decide.
+            method: "overlap" joins until no cluster would lose a fifth of its rows to any other.
+                "valley" joins clusters that have no valley of density between them, and so also
+                the many pieces of a long or curved one. Given a number, it heeds only deep
+                valleys, and so may not give the clusters that it finds without one.
+
+        Returns:
+            The clusters. Two known classes are never in the same one.
+        """
+        if n_clusters is not None:
+            n_clusters = check_count("n_clusters", n_clusters)
+        merging = Merging(n_clusters, check_choice("method", method, METHODS))
+        return Clusters(merged(self.partition.fit, merging))
+
+
+class Clusters(Labelling):
+    """Clusters that each hold one or more components.
+
+    They are made by `cluster`, `Result.merge` and `load`, not by hand.
+
+    >>> import msal_numpyro as msal
+    >>> rng = np.random.default_rng(0)
+    >>> table = np.concatenate([rng.laplace(0, 1, (60, 1)), rng.laplace(20, 1, (40, 1))])
+    >>> msal.fit(table, 2, method="em").merge(1).members
+    [[0, 1]]
+    """
+
+    @property
+    def n_clusters(self) -> int:
+        """The number of clusters, k."""
+        return len(self.classes)
+
+    @cached_property
+    def result(self) -> Result:
+        """The fit of the components, with their parameters and draws."""
+        return Result(of_components(self.partition.fit))
+
+    @property
+    def members(self) -> list[list]:
+        """For each cluster in the order of `classes`, the labels of its components in `result`."""
+        return [self.partition.fit.classes[group].tolist() for group in self.partition.members]
+
+    @cached_property
+    def is_outlier(self) -> np.ndarray:
+        """(n,): true for the rows that lie far from every cluster. They have a label all the same.
+
+        Those are the stray rows, any row or two that a component has to itself, and the likely
+        outliers of a contaminated fit.
+        """
+        return self.partition.outliers()
+
+    @cached_property
+    def idata(self) -> "InferenceData":
+        """What `to_arviz` returns."""
+        return self.to_arviz()
+
+    def to_arviz(self) -> "InferenceData":
+        """Give ArviZ the draws of each cluster's `weight`, and of its `mean` in each column.
+
+        The means are on the scale of any transform.
+
+        Returns:
+            An `InferenceData` under ArviZ 0.x, and a `DataTree` from 1.0 on.
+        """
+        from msal_numpyro.posterior import datasets  # This imports xarray.
+
+        return datasets.clusters_for_arviz(self.partition)
+
+    def summary(self, prob: float = 0.95) -> pd.DataFrame:
+        """Tabulate each cluster's weight, and its median and spread in each column.
+
+        The spread is the interquartile range. Both are in the data's units, and a quartile beyond
+        a limit of detection is taken at that limit.
+
+        Args:
+            prob: the probability of the equal-tailed posterior intervals.
+
+        Returns:
+            A frame of `estimate`, `lower` and `upper`, indexed by cluster, statistic ("weight",
+            "median" or "spread") and column. A fit by EM has only the estimates.
+        """
+        return profile.profile_table(self.partition, check_probability("prob", prob))
+
+    def extend(
+        self, num_samples: int | None = None, *, progress_bar: bool | None = None
+    ) -> "Clusters":
+        """Run the chains on until the clusters converge, and merge the components again.
+
+        Args:
+            num_samples, progress_bar: as for `Result.extend`.
+
+        Returns:
+            The clusters of the longer fit, whose problems have been given as warnings.
+        """
+        from msal_numpyro.fitting.extension import extend  # This imports JAX.
+
+        assert self.partition.merging is not None
+        longer = merged(extend(self.partition, num_samples, progress_bar), self.partition.merging)
+        longer.diagnostics.warn()
+        return Clusters(longer)
+
+
+def load(path: str | os.PathLike[str]) -> Result | Clusters:
+    """Restore a saved fit, or saved clusters.
+
+    Args:
+        path: a file that `Result.save` or `Clusters.save` wrote, in this or any earlier release.
+
+    Returns:
+        The `Result` or the `Clusters`, as saved.
+    """
+    from msal_numpyro import storage  # This imports xarray.
+
+    partition = storage.load(path)
+    return Clusters(partition) if partition.merging else Result(partition)

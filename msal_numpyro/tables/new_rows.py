@@ -1,0 +1,88 @@
+"""Read new rows as the fitted table was read: its columns, its limits and its groups."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from msal_numpyro.errors import DataWarning, InputError, warn
+from msal_numpyro.messages import RowNumber
+from msal_numpyro.tables import annotated, censoring, per_row
+from msal_numpyro.tables.input_table import InputTable
+from msal_numpyro.tables.limits import MAX_COMPONENTS, check_memory
+from msal_numpyro.tables.new_limits import limits_for_rows
+from msal_numpyro.tables.observed import Observed
+from msal_numpyro.tables.scales import centre_and_scale, subsample_index
+from msal_numpyro.tables.table import Table, matching
+
+# Beyond this many of a column's standard deviations, a squared distance may overflow.
+_MAX_DISTANCE = 1e100
+
+
+class NewRows(NamedTuple):
+    """New rows in the fitted columns and the user's units.
+
+    Attributes:
+        table: their values as they were given.
+        rows: the same, censored, and with their groups if they have any.
+        fitted_group: each of those groups' position among the fitted ones, or -1 for a new group.
+    """
+
+    table: Table
+    rows: Observed
+    fitted_group: list[int]
+
+
+def read_new_rows(
+    fitted: InputTable, data: object, limits: object, groups: object = None, imputing: bool = False
+) -> NewRows:
+    """Check the arguments of `predict`. Blank cells need no comment if they are for `imputing`."""
+    table = _in_fitted_columns(fitted, data)
+    stated, messages = limits_for_rows(table, fitted, limits, blanks_expected=imputing)
+    for message in messages:
+        warn(DataWarning(message))
+    x, censored = censoring.censor(table.values, fitted.names, stated)
+    fitted.transform.check(x)
+    sample = fitted.rows.take(subsample_index(len(fitted.rows.x)))
+    centre, scale = centre_and_scale(fitted.transform.forward(sample.x))
+    distance = np.abs(fitted.transform.forward(x) - centre)
+    if (far := distance > _MAX_DISTANCE * np.where(scale > 0, scale, 1)).any():
+        row, column = np.argwhere(far)[0]
+        raise InputError(
+            f"Column {fitted.names[column]!r} has {x[row, column]:g} ",
+            RowNumber(int(row), within=True),
+            ", too far from the fitted data for its density to be computed.",
+        )
+    rows = Observed(x, censored=censored)
+    steps = np.array(fitted.steps)
+    # In a rounded column, a censored interval must end where it did in the fit.
+    if censored is not None and steps.any():
+        # Any recorded value places the rounding grid. The uncensored cells stay exact.
+        anchor = np.fmin.reduce(fitted.rows.uncensored())
+        rows = rows._replace(x=rows.with_resolution(0 * steps, steps, anchor).edges())
+    if (groups := _groups(fitted, data, groups)) is None:
+        return NewRows(table, rows, [])
+    group, positions = per_row.new_groups(groups, table.frame_labels.rows, len(x), fitted.groups)
+    return NewRows(table, rows._replace(group=group), positions)
+
+
+def _in_fitted_columns(fitted: InputTable, data: object) -> Table:
+    if annotated.is_anndata(data):
+        wanted = fitted.names if fitted.named else None
+        if absent := [name for name in wanted or () if name not in data.var_names]:
+            raise InputError(f"The AnnData lacks the fitted variables {absent}.")
+        data = annotated.measurements(data, fitted.layer, wanted)
+    if shape := getattr(data, "shape", ()):  # Check before the table is copied.
+        numbers = shape[0] * (4 * len(fitted.names) + MAX_COMPONENTS // 4)
+        check_memory(numbers, f"{shape[0]:,} new rows", "Pass them in smaller batches.")
+    return matching(data, fitted.names, fitted.named)
+
+
+def _groups(fitted: InputTable, data: object, groups: object) -> object:
+    """Return the new rows' groups, which may be in a column of theirs, or None."""
+    if groups is not None and not fitted.groups:
+        raise InputError("groups= needs a fit that was made with groups=.")
+    name = fitted.group_column if groups is None else groups
+    column = annotated.named_column(data, name) if isinstance(name, str) else None
+    if column is None and isinstance(groups, str) and groups == fitted.group_column:
+        raise InputError(f"groups={groups!r} names no column of the new rows.")
+    return groups if column is None else column
