@@ -15,7 +15,7 @@ from unittest import mock
 import pandas as pd
 
 import msal_numpyro as msal
-from msal_numpyro.runtime.chains import Runner
+from msal_numpyro.runtime.driver import Driver
 from msal_numpyro.runtime.progress import Progress
 
 
@@ -38,15 +38,15 @@ def timed_fit(table: pd.DataFrame, n_components: int | None, **options: Any) -> 
 
         return run
 
-    def stage_of(runner: Runner) -> str:
-        is_search = runner._services.progress._stage.endswith(("screening", "searching"))
+    def stage_of(driver: Driver) -> str:
+        is_search = driver.session.progress._stage.endswith(("screening", "searching"))
         return "search" if is_search else "sampling"
 
     with (
         mock.patch.object(
             Progress, "waiting_for", timed(Progress.waiting_for, lambda _: "compiling")
         ),
-        mock.patch.object(Runner, "_run_all", timed(Runner._run_all, stage_of)),
+        mock.patch.object(Driver, "_segments", timed(Driver._segments, stage_of)),
         warnings.catch_warnings(action="ignore"),
     ):
         began = time.perf_counter()

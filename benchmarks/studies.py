@@ -90,7 +90,7 @@ def matched_order(truth: Parameters, estimate: Parameters) -> np.ndarray:
 def covered(truth: Parameters, result: Result) -> pd.Series:
     """Whether each 95% interval of a fit holds the true value, by the true components' numbers."""
     true_of = np.argsort(matched_order(truth, result.params))
-    values = result._variant.scalars(take(truth, true_of))
+    values = result.partition.fit.variant.scalars(take(truth, true_of))
     table = result.summary()
     held = (table["lower"] <= values) & (values <= table["upper"])
     held.index = held.index.str.replace(

@@ -18,11 +18,12 @@ from msal_numpyro.runtime.compiling import compiler_options
 from msal_numpyro.runtime.padding import Padding
 from msal_numpyro.sampler import rows
 from msal_numpyro.sampler.cells import Bounded, Unbounded
-from msal_numpyro.sampler.chain import Chain, Layout, Table, advance
+from msal_numpyro.sampler.chain import Chain, FixedRows, ProgramKey
 from msal_numpyro.sampler.kernel import first_state
 from msal_numpyro.sampler.moves.adaptation import initial_adaptation, to_coordinates
 from msal_numpyro.sampler.moves.marginal import Steps
 from msal_numpyro.sampler.reading.structure import find_structure
+from msal_numpyro.sampler.segments import mixture_segment
 from msal_numpyro.sampler.sweep import Schedule
 from msal_numpyro.sampler.weights import weights_among
 from msal_numpyro.tables.observed import Observed
@@ -44,7 +45,7 @@ LIMIT = 4.4
 
 # Where the table's rows lie in `fit`'s arrays. One absent row is among them, and others follow.
 _PLACES = np.delete(np.arange(ROWS + 1), 4)
-_ROOM_FOR_ROWS = 12
+_ROW_CAPACITY = 12
 # Blocks this short make even so small a table take several, the last of them partly filled.
 _BLOCK_SIZE = 3
 
@@ -90,9 +91,9 @@ class ThroughModel:
 
 
 class AsInFit:
-    """One sweep of each chain by `fit`'s program, with spare columns, components and rows.
+    """One sweep of each chain by `fit`'s program, with unused columns, components and rows.
 
-    The padded parameters are carried from sweep to sweep, with whatever the spare places then hold.
+    The padded parameters are carried from sweep to sweep, with whatever the unused places then hold.
     """
 
     def __init__(self, case, values, given, rng):
@@ -101,7 +102,7 @@ class AsInFit:
             case.variant, case.n_components, case.p, case.groups * (GROUPS.max() + 1)
         )
         cells = Unbounded() if case.missing or case.censored else Bounded()
-        self._program = program_of_fit(Layout(case.variant, cells, True, 2, None))
+        self._program = program_of_fit(ProgramKey(case.variant, cells, True, True, 2, None))
         adaptation = _adaptation(case, padding.capacity, padding.widened, rng)
         every_move = Steps(joint=2, location=1, shape=2, line=1)
         schedule = jax.tree.map(np.int32, Schedule(1, every_move, False))
@@ -117,7 +118,7 @@ class AsInFit:
 
     def __call__(self, keys, values, given):
         case = self._case
-        cells = self._with_room(values.get("x_latent", given["x"]))
+        cells = self._padded(values.get("x_latent", given["x"]))
         with mock.patch.object(rows, "block_size", lambda _: _BLOCK_SIZE):
             result = self._program((keys, self._state, cells, self._table(given)), self._shared)
         self._state, cells, latent = jax.tree.map(np.asarray, result)
@@ -135,27 +136,27 @@ class AsInFit:
         lower, upper = given.get("limits", (np.nan, np.nan))
         sides = (x >= upper).astype(int) - (x <= lower)
         low, high = Observed(x, given.get("rounding"), censored=sides).ends()
-        known = np.full((len(x), _ROOM_FOR_ROWS), -1, np.int32)
+        known = np.full((len(x), _ROW_CAPACITY), -1, np.int32)
         known[:, _PLACES] = given.get("labels", -1)
-        present = np.tile(np.isin(np.arange(_ROOM_FOR_ROWS), _PLACES), (len(x), 1))
+        present = np.tile(np.isin(np.arange(_ROW_CAPACITY), _PLACES), (len(x), 1))
         group = np.zeros_like(known)
         group[:, _PLACES] = GROUPS
-        ends = self._with_room(low), self._with_room(high)
-        return Table(present, known, *ends, group if self._case.groups else None)
+        ends = self._padded(low), self._padded(high)
+        return FixedRows(present, known, *ends, group if self._case.groups else None)
 
-    def _with_room(self, cells):
-        padded = np.zeros((len(cells), _ROOM_FOR_ROWS, self._padding.width))
+    def _padded(self, cells):
+        padded = np.zeros((len(cells), _ROW_CAPACITY, self._padding.width))
         padded[:, _PLACES, : self._case.p] = cells
         return padded
 
 
 @cache
-def program_of_fit(layout):
+def program_of_fit(program_key):
     """Return a sweep of each chain. As in `fit`, cases of one variant and width share its code."""
 
     def sweep(key, state, cells, table, adaptation, model, schedule):
         start = Chain(state[0], adaptation, cells, state[1])
-        end, draws = advance(layout, key, start, table, model, schedule, np.int32(1))
+        end, draws = mixture_segment(program_key, key, start, table, model, schedule, 1)
         return (end.components, end.groups), end.cells, _chain_number(-1, draws.sites)
 
     return _for_each_chain(sweep)
@@ -242,7 +243,7 @@ def _of_hierarchy(case, values, sigma, skewness):
     ]
 
 
-def _adaptation(case, room, widened, rng):
+def _adaptation(case, capacity, widened, rng):
     """Return proposals shaped by the prior, and two slow directions, so that all moves happen."""
     components = widened(components_of(case, draw_parameters(case, 500, rng)))
     seen = np.moveaxis(to_coordinates(case.variant, components), 0, -1)
@@ -250,7 +251,9 @@ def _adaptation(case, room, widened, rng):
     in_use = np.ptp(seen[0], 1) > 0
     covariance = np.array([0.3 * np.cov(component) + np.diag(~in_use) for component in seen])
 
-    adaptation = initial_adaptation(room, components.mu.shape[-1], case.variant, np.dtype(float))
+    adaptation = initial_adaptation(
+        capacity, components.mu.shape[-1], case.variant, np.dtype(float)
+    )
     used = slice(case.n_components)
     adaptation.approximations.mean[used] = seen.mean(-1)
     adaptation.approximations.root[used] = np.linalg.cholesky(covariance)
@@ -266,8 +269,8 @@ def _for_each_chain(sweep):
 
     @partial(jax.jit, compiler_options=compiler_options())
     @fusing_allowed()
-    def sweep_all(own, shared=()):
-        return jax.lax.map(lambda one: sweep(*one, *shared), own)
+    def sweep_all(of_chains, shared=()):
+        return jax.lax.map(lambda one: sweep(*one, *shared), of_chains)
 
     return sweep_all
 

@@ -24,7 +24,7 @@ def test_a_series_in_another_order_is_taken_by_position_with_a_warning(frame):
     with pytest.warns(msal.MSALWarning) as heard:
         result = msal.fit(frame, 2, counts=counts, method="em")
     assert "counts.reindex(data.index)" in str(heard[0].message)
-    np.testing.assert_array_equal(result._observed.counts, counts.to_numpy())
+    np.testing.assert_array_equal(result.partition.fit.table.rows.counts, counts.to_numpy())
 
 
 def test_a_list_of_series_is_matched_by_name(fitted, frame):

@@ -13,14 +13,12 @@ import pytest
 import msal_numpyro as msal
 from msal_numpyro import problems
 from msal_numpyro.cli.wording import for_command
-from msal_numpyro.fitting.candidate import not_extendable
-from msal_numpyro.fitting.estimate_checks import with_prior_shares, with_rival
 from msal_numpyro.fitting.options import Options
 from msal_numpyro.messages import spelled
 from msal_numpyro.posterior.diagnostics import Diagnostics
 from msal_numpyro.problems import Cause, Problem
 
-ARGUMENTS = [field for field in fields(Options) if field.init and field.name != "recipe"]
+ARGUMENTS = [field for field in fields(Options) if field.init]
 
 
 def test_warnings_messages_and_the_printed_fit_are_made_from_the_problems(study):
@@ -42,7 +40,10 @@ def test_warnings_messages_and_the_printed_fit_are_made_from_the_problems(study)
 
 def test_a_category_follows_from_the_code_in_any_order():
     found = Diagnostics((Problem("too_few_draws", {"draws": np.int64(2)}),))
-    found = with_prior_shares(with_rival(found, (-1.0, 0.2)), np.array([0.1, 0.5]), [0, 1], True)
+    found = found.with_problems(
+        Problem("large_prior_share", {"components": [1], "fractions": [0.5], "learned": True}),
+        Problem("rival_mode", {"log_evidence_gap": -1.0, "fraction": 0.2}),
+    )
     assert [problem.category for problem in found.problems] == [
         msal.PriorWarning,
         msal.RivalModeWarning,
@@ -62,7 +63,7 @@ def test_a_message_recommends_extending_only_a_fit_that_can_be(more_sweeps):
     outlook = {"settled": ["labels"], "more_sweeps": more_sweeps, "more_seconds": 12.0}
     found = Diagnostics((Problem("too_few_draws", {"draws": 2} | outlook),))
     assert "Going on with result.extend()" in found.messages[0]
-    (message,) = not_extendable(found).messages
+    (message,) = found.with_fields(extendable=False).messages
     assert "A larger num_samples" in message and "extend" not in message
 
 
@@ -93,7 +94,7 @@ def test_every_keyword_reaches_the_options(function, monkeypatch):
     def refuse(**options):
         raise msal.FitError(sorted(options.items()))
 
-    monkeypatch.setattr("msal_numpyro.fitting.entry.Options", refuse)
+    monkeypatch.setattr("msal_numpyro.api.fit.Options", refuse)
     given = {field.name: field.name for field in ARGUMENTS}
     with pytest.raises(msal.FitError) as caught:
         function([[1.0]], **given)

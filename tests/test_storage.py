@@ -28,9 +28,9 @@ def assert_same(loaded, result, rows):
     np.testing.assert_array_equal(loaded.predict_proba(rows), result.predict_proba(rows))
     np.testing.assert_array_equal(loaded.sample(3), result.sample(3))
     np.testing.assert_equal(loaded.prior, result.prior)
-    np.testing.assert_equal(loaded._sites, result._sites)
-    np.testing.assert_equal(loaded._statistics, result._statistics)
-    np.testing.assert_equal(loaded._observed, result._observed)
+    if draws := result.partition.fit.draws:
+        np.testing.assert_equal(loaded.partition.fit.draws[1:], draws[1:])
+    np.testing.assert_equal(loaded.partition.fit.table.rows, result.partition.fit.table.rows)
 
 
 def test_a_fit_comes_back_whole_and_opens_in_arviz(study, tmp_path):

@@ -29,8 +29,10 @@ def slow(*values):
 def quantiles_of_truth(truth, result):
     """For each scalar parameter, the fraction of its posterior that lies below the true value."""
     true_of = np.argsort(studies.matched_order(truth, result.params))
-    values = result._variant.scalars(take(truth, true_of))
-    draws = result._variant.scalars(result._draws).reshape(len(values), -1)
+    values = result.partition.fit.variant.scalars(take(truth, true_of))
+    draws = result.partition.fit.variant.scalars(result.partition.fit.draws.params).reshape(
+        len(values), -1
+    )
     below = np.sum(draws < values[:, None], 1)
     return pd.Series((below + 0.5) / (draws.shape[1] + 1), result.summary().index)
 
@@ -82,7 +84,9 @@ def ranks_among_draws(p, runs, fitted_scale=1.0, family=None):
         result = msal.fit(
             x, 2, prior=used, family=family or "sal", seed=run, num_chains=2, num_samples=250
         )
-        draws = quantities(take(result._draws, np.s_[:, ::5])).reshape(100, -1)[:99]
+        draws = quantities(take(result.partition.fit.draws.params, np.s_[:, ::5])).reshape(100, -1)[
+            :99
+        ]
         ranks.append(np.sum(draws < quantities(truth), 0))
     return np.array(ranks)
 
@@ -156,7 +160,7 @@ def test_the_default_fit_recovers_a_study_of_the_paper():
     assert adjusted_rand_score(z, result.labels) >= best - 0.05
     truth = take(TRUTH[2], np.argsort(studies.matched_order(TRUTH[2], result.params)))
     table = result.summary()
-    scores = (result._variant.scalars(truth) - table["estimate"]) / table["sd"]
+    scores = (result.partition.fit.variant.scalars(truth) - table["estimate"]) / table["sd"]
     # By Bonferroni's bound, the largest score passes this once in a thousand data sets.
     assert scores.abs().max() < stats.norm.isf(0.001 / 2 / len(scores))
 
@@ -197,8 +201,7 @@ def test_a_study_of_the_paper(study, count):
         shares.append(covered(truth, result).mean())
     assert np.mean(converged) >= 0.95
     assert 0.92 <= np.mean(shares) <= 0.98
-    if study == 2:
-        assert np.mean(near_the_best) >= 0.98
+    assert np.mean(near_the_best) >= 0.98
 
 
 @pytest.mark.parametrize(("p", "count"), [slow(3, 30), slow(5, 30)])

@@ -68,7 +68,7 @@ def test_clusters_come_back_whole_and_can_be_extended(mistyped, tmp_path):
         np.testing.assert_array_equal(copy.predict(x), clusters.labels)
     longer = copy.extend(100)
     assert longer.diagnostics.num_samples == clusters.diagnostics.num_samples + 100
-    assert "1 set aside" in repr(longer) and longer.result._total_rows == 99
+    assert "1 set aside" in repr(longer) and longer.result.partition.fit.table.total_rows == 99
 
 
 def test_one_log_normal_population_is_one_cluster():
@@ -141,7 +141,7 @@ def test_a_subsample_is_fitted_and_the_weights_come_from_all_rows():
     rng = np.random.default_rng(0)
     z = rng.random(6000) < 0.3
     clusters = brief_clusters(rng.normal(size=(6000, 2)) + 8 * z[:, None], max_rows=300)
-    assert clusters.result._total_rows == 300 and (clusters.labels == z).all()
+    assert clusters.result.partition.fit.table.total_rows == 300 and (clusters.labels == z).all()
     weight = clusters.summary().loc[(1, "weight", "")]
     exact = stats.beta(z.sum() + 4, (~z).sum() + 4).interval(0.95)
     np.testing.assert_allclose(weight[["lower", "upper"]], exact, atol=0.002)

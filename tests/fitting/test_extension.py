@@ -2,6 +2,7 @@
 
 import copy
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -12,8 +13,10 @@ from msal_numpyro.fitting import extension
 from msal_numpyro.fitting.dataset import prepare, restore
 from msal_numpyro.fitting.options import Options
 from msal_numpyro.model.parameters import as_dict
-from msal_numpyro.runtime.chains import Runner
+from msal_numpyro.posterior.partition import of_components
+from msal_numpyro.runtime.driver import Driver
 from msal_numpyro.runtime.hosts import Peers
+from msal_numpyro.runtime.mixture_kernel import MixtureKernel
 from tests.agreement import LIMIT, largest_score
 from tests.conftest import OTHER_UNITS, brief_fit
 from tests.test_storage import SAVED, assert_same
@@ -63,7 +66,7 @@ def test_it_adds_the_draws_asked_for_and_warns_if_they_are_too_few(short):
 @unconverged
 def test_each_chain_starts_at_its_last_draw_under_the_same_posterior(table, monkeypatch):
     posteriors, calls = [], []
-    init, advance = Runner.__init__, Runner.advance
+    init, advance = MixtureKernel.__init__, Driver.advance
 
     def noting_posterior(self, posterior, *others):
         posteriors.append(posterior)
@@ -74,8 +77,8 @@ def test_each_chain_starts_at_its_last_draw_under_the_same_posterior(table, monk
         calls.append((chains, ends))
         return ends, draws
 
-    monkeypatch.setattr(Runner, "__init__", noting_posterior)
-    monkeypatch.setattr(Runner, "advance", noting_chains)
+    monkeypatch.setattr(MixtureKernel, "__init__", noting_posterior)
+    monkeypatch.setattr(Driver, "advance", noting_chains)
     prior = msal.LearnedPrior.from_data(table, 2)._replace(weight_concentration=np.full(2, 9.0))
     result = brief_fit(table, prior=prior, num_samples=5)
     count = len(calls)
@@ -100,9 +103,11 @@ def test_it_is_the_same_after_loading_and_each_extension_has_new_random_numbers(
     once.save(tmp_path / "fit.nc")
     assert msal.load(tmp_path / "fit.nc").extend(5).settings["extensions"] == 2
     # The same start, as if it had been reached by an extension.
-    later = copy.copy(short)
-    later.settings = once.settings
-    assert (later.extend(5)._draws.mu[:, 20:] != once._draws.mu[:, 20:]).all()
+    later = msal.Result(of_components(replace(short.partition.fit, settings=once.settings)))
+    assert (
+        later.extend(5).partition.fit.draws.params.mu[:, 20:]
+        != once.partition.fit.draws.params.mu[:, 20:]
+    ).all()
 
 
 @unconverged
@@ -130,8 +135,13 @@ def test_a_screened_candidates_draws_only_give_the_start(frame):
     choice = msal.select(frame[:100], [1, 2], criterion="predictive", num_samples=10)
     screened = choice.fits[1]
     longer = screened.extend(4)
-    assert longer._draws.mu.shape[:2] == (4, screened.diagnostics.num_samples + 4)
-    assert not np.isin(longer._draws.mu, screened._draws.mu).any()
+    assert longer.partition.fit.draws.params.mu.shape[:2] == (
+        4,
+        screened.diagnostics.num_samples + 4,
+    )
+    assert not np.isin(
+        longer.partition.fit.draws.params.mu, screened.partition.fit.draws.params.mu
+    ).any()
     assert choice.best.extend(4).selection.equals(choice.table)
 
 
@@ -150,11 +160,12 @@ def test_a_screened_candidates_draws_only_give_the_start(frame):
 def test_the_table_is_rebuilt_as_the_fit_had_it(options, tmp_path):
     table = msal.datasets.load_faithful()
     msal.fit(table, 3, num_warmup=0, num_samples=1, **options).save(tmp_path / "fit.nc")
-    result = msal.load(tmp_path / "fit.nc")
-    rebuilt = restore(result, extension._options(result, None))
+    fit = msal.load(tmp_path / "fit.nc").partition.fit
+    rebuilt = restore(fit.table, 3, extension._options(fit, None))
     original = prepare(table, Options(**options), Peers(None))
-    for name in ("given", "own", "sample", "whole", "centre", "scale", "rounding"):
+    for name in ("local", "sample", "overview", "centre", "scale", "rounding"):
         np.testing.assert_equal(getattr(rebuilt, name), getattr(original, name))
+    np.testing.assert_equal(rebuilt.table.rows, original.table.rows)
 
 
 @pytest.mark.parametrize(
@@ -169,12 +180,15 @@ def test_a_file_of_an_earlier_format_starts_from_its_draws(name):
     with warnings.catch_warnings(action="ignore", category=msal.MSALWarning):
         longer = result.extend(40)
         assert_goes_on(longer.extend(3), longer, 3)
-    assert longer._draws.mu.shape[:2] == (2, 50)
+    assert longer.partition.fit.draws.params.mu.shape[:2] == (2, 50)
     assert set(longer.idata.posterior) == set(result.idata.posterior)
     assert np.mean(longer.labels == result.labels) > 0.9
     assert all(np.isfinite(value).all() for value in as_dict(longer.params).values())
     for field in ("x", "known", "censored", "counts"):
-        np.testing.assert_equal(getattr(longer._observed, field), getattr(result._observed, field))
+        np.testing.assert_equal(
+            getattr(longer.partition.fit.table.rows, field),
+            getattr(result.partition.fit.table.rows, field),
+        )
     assert longer.diagnostics.repeated_rows == result.diagnostics.repeated_rows
 
 

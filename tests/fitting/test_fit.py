@@ -65,7 +65,7 @@ def test_units_change_the_result_only_by_their_map(frame, fitted, in_other_units
     sd = fitted.summary()["sd"]
     for moved, shift, scale in ((shifted, [1e9, 0], [1, 1]), (in_other_units, 0, OTHER_UNITS)):
         back = rescaled(moved.params, -np.divide(shift, scale), np.divide(1, scale))
-        error = fitted._variant.scalars(back) - fitted.summary()["estimate"]
+        error = fitted.partition.fit.variant.scalars(back) - fitted.summary()["estimate"]
         assert (np.abs(error) < sd / 2).all()
         np.testing.assert_allclose(moved.bic + 1000 * np.log(scale).sum(), fitted.bic, atol=1)
         assert np.mean(moved.labels == fitted.labels) > 0.995

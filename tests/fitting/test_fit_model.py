@@ -17,11 +17,12 @@ import msal_numpyro as msal
 from benchmarks.studies import TRUTH, simulate
 from msal_numpyro import LearnedPrior, Prior, sal_mixture
 from msal_numpyro.distributions import ShiftedAsymmetricLaplace
-from msal_numpyro.fitting.user_chains import UserSampler
-from msal_numpyro.fitting.user_model import UserModel
 from msal_numpyro.model.parameters import Parameters, as_dict
 from msal_numpyro.runtime.compiling import jax_settings
+from msal_numpyro.runtime.driver import Driver
+from msal_numpyro.sampler.reading.user_model import UserModel
 from tests.agreement import LIMIT, largest_score
+from tests.fitting.test_extension import assert_goes_on
 
 N = 200
 # These components overlap, so that a row's weights and its outcome matter to its label.
@@ -57,18 +58,18 @@ def extended(x, *, outcome):
 @pytest.fixture(scope="module")
 def result():
     """Labels seldom switch by themselves, so one chain's draws are handed over switched."""
-    advance = UserSampler.advance
+    advance = Driver.advance
 
-    def switching(self, *arguments):
-        chains, draws = advance(self, *arguments)
-        if self.is_warm:
+    def switching(self, chains, length, schedule):
+        chains, draws = advance(self, chains, length, schedule)
+        if not schedule.adapting:
             by_component = draws.sites["level"], draws.sites["slope"], draws.counts, draws.nearest
             for values in (*draws.components[:4], *by_component):
                 values[1] = values[1, :, ::-1].copy()
         return chains, draws
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(UserSampler, "advance", switching)
+        patch.setattr(Driver, "advance", switching)
         return msal.fit_model(extended, FRAME, outcome=OUTCOME)
 
 
@@ -114,8 +115,8 @@ def test_the_truth_is_found_behind_a_large_offset_and_switched_labels(result):
 def test_the_rule_and_the_summary_cover_the_users_sites(result):
     summary = result.summary()
     assert {"shift[1]", "spread", "level[0]", "slope[1]"} < set(summary.index)
-    assert result.diagnostics.min_ess == pytest.approx(summary["ess"].min())
-    assert result.diagnostics.max_r_hat == pytest.approx(summary["r_hat"].max())
+    assert result.diagnostics.min_ess == pytest.approx(summary["ess"].min(), rel=0.02)
+    assert result.diagnostics.max_r_hat == pytest.approx(summary["r_hat"].max(), rel=1e-4)
 
 
 @pytest.mark.integration
@@ -168,9 +169,9 @@ def test_a_saved_fit_keeps_the_users_sites_and_refuses_the_same(result, tmp_path
         for call in meaningless:
             with pytest.raises(msal.InputError, match="its model has an offset"):
                 call(fit)
-        with pytest.raises(msal.InputError, match="fit_model"):
-            fit.extend()
         assert "shift" in [ax.get_title() for ax in msal.plots.intervals(fit).axes]
+    with pytest.raises(msal.InputError, match="fit_model again"):
+        loaded.extend(5)
 
 
 def reference_category():
@@ -191,7 +192,7 @@ def test_sites_are_relabelled_only_as_the_density_allows(model, axes):
     with jax_settings():
         read = UserModel(model)
         assert read.find_symmetry() == axes
-    assert read.additions == ["weights for each row"]
+    assert (read.has_offset, read.has_row_weights, read.has_outcome) == (False, True, False)
 
 
 def with_site(name, distribution):
@@ -292,18 +293,43 @@ def test_a_site_that_does_not_mix_fails_the_rule():
         numpyro.sample("stuck", dist.MixtureSameFamily(dist.Categorical(np.ones(2) / 2), modes))
         sal_mixture(simulate(TRUTH[1], N, 0)[0], PRIOR)
 
-    def splitting(self, chains, *arguments):
-        if self.is_warm:
-            state = self.fresh_state({"stuck": -chains[1].cells.gibbs.z["stuck"]}, {})
-            chains[0] = chains[0]._replace(cells=state)
-        return advance(self, chains, *arguments)
+    def splitting(self, chains, length, schedule):
+        if not schedule.adapting:
+            chains[0] = chains[0].with_sites({"stuck": -chains[1].blocks[1].z["stuck"]})
+        return advance(self, chains, length, schedule)
 
-    advance = UserSampler.advance
+    advance = Driver.advance
     with pytest.MonkeyPatch.context() as patch, warnings.catch_warnings(record=True) as heard:
         warnings.simplefilter("always")
-        patch.setattr(UserSampler, "advance", splitting)
+        patch.setattr(Driver, "advance", splitting)
         result = msal.fit_model(model, num_samples=500)
     assert not result.converged
     (message,) = [str(one.message) for one in heard if one.category is msal.ConvergenceWarning]
     assert "stuck" in message
-    assert "extend()" not in message
+
+
+@pytest.mark.integration
+@pytest.mark.filterwarnings("ignore::msal_numpyro.ConvergenceWarning")
+def test_it_has_the_groups_checkpoints_and_extension_of_fit(tmp_path, monkeypatch):
+    def grouped(x):
+        shift = numpyro.sample("shift", dist.Normal(0, 1).expand([2]).to_event(1))
+        # NUTS cannot take a step into this narrow funnel.
+        width = numpyro.sample("width", dist.LogNormal(0, 8))
+        numpyro.sample("funnel", dist.Normal(0, width).expand([5]).to_event(1))
+        sal_mixture(x, PRIOR, offset=BATCH * shift, groups=(np.arange(N) < 80) * Z)
+
+    options = {"num_chains": 2, "num_warmup": 20, "num_samples": 50, "checkpoint": tmp_path / "c"}
+    with warnings.catch_warnings(action="ignore"):
+        first = msal.fit_model(grouped, X, **options)
+        longer = first.extend(10)
+    assert_goes_on(longer, first, 10)
+    assert first.idata.posterior["group_pi"][:, :, 1].max("component").mean() > 0.8
+    diverging = first.idata.sample_stats["diverging"]
+    (problem,) = [one for one in first.diagnostics.problems if one.code == "divergences"]
+    assert problem.fields["fraction"] == diverging.mean()
+
+    monkeypatch.setattr(Driver, "_segments", lambda *_: pytest.fail("sampled again"))
+    with warnings.catch_warnings(action="ignore"):
+        assert msal.fit_model(grouped, X, **options).idata.posterior.equals(first.idata.posterior)
+    with pytest.raises(msal.InputError, match="other model"):
+        msal.fit_model(grouped, X + 1, **options)

@@ -9,7 +9,7 @@ import msal_numpyro as msal
 from benchmarks.studies import TRUTH, covered, simulate, study_data
 from msal_numpyro.model.parameters import Parameters
 from msal_numpyro.model.variants.scales import FULL
-from msal_numpyro.posterior.evidence import Estimate, log_occam_factor
+from msal_numpyro.posterior.evidence import ModeEstimate, log_occam_factor
 from tests.conftest import BRIEF, OTHER_UNITS, brief_fit, fit_and_listen
 
 slow = pytest.mark.slow
@@ -37,7 +37,7 @@ def test_a_narrow_clusters_sigma_is_covered(narrow, count, figures):
     p, covered = len(narrow), []
     for seed in range(count):
         x, _ = peaks([120, 180], [[0] * p, [20] * p], [narrow, [1] * p], seed)
-        sigma = msal.fit(x, 2, num_samples=250)._draws.sigma[:, :, 1, 0, 0]
+        sigma = msal.fit(x, 2, num_samples=250).partition.fit.draws.params.sigma[:, :, 1, 0, 0]
         lower, upper = np.quantile(sigma, [0.025, 0.975])
         covered.append(lower < narrow[0] ** 2 < upper)
     deviations = ", ".join(f"{sd:.2g}" for sd in narrow)
@@ -96,7 +96,8 @@ def test_a_given_prior_that_swamps_a_component_is_named_and_the_learned_one_is_h
     assert type(learned.prior) is msal.Prior
     again = brief_fit(x, prior=learned.prior, num_samples=200)
     assert (
-        np.abs(again.params.sigma - learned.params.sigma) < learned._draws.sigma.std((0, 1))
+        np.abs(again.params.sigma - learned.params.sigma)
+        < learned.partition.fit.draws.params.sigma.std((0, 1))
     ).all()
 
 
@@ -132,7 +133,9 @@ def test_a_modes_mass_follows_the_normal_evidence():
         sigma = after / (freedom + rows - p - 1)
         params = Parameters(np.ones(1), x.mean(0)[None], np.zeros((1, p)), sigma[None])
         mass = stats.multivariate_normal.logpdf(x, x.mean(0), sigma).sum()
-        gaps.append(mass + log_occam_factor(Estimate(params, None, prior, FULL, rows)) - evidence)
+        gaps.append(
+            mass + log_occam_factor(ModeEstimate(params, None, prior, FULL, rows)) - evidence
+        )
     np.testing.assert_allclose(gaps, 0, atol=1e-5)
 
 

@@ -45,7 +45,7 @@ def test_a_rounded_value_at_the_limit_reaches_half_a_step_beyond_it():
     x = np.round(np.maximum(x, [0.5, -np.inf]), 1)[rng.permutation(500)]
     result = brief_fit(x, 2, limits={0: (0.5, None)})
     np.testing.assert_allclose(result.params.mu[:, 0], 1, atol=0.25)
-    low, high = (end[x[:, 0] == 0.5, 0] for end in result._observed.ends())
+    low, high = (end[x[:, 0] == 0.5, 0] for end in result.partition.fit.table.rows.ends())
     np.testing.assert_allclose([low.max(), high.min(), high.max()], [-np.inf, 0.55, 0.55])
 
 

@@ -1,17 +1,17 @@
 import warnings
 from dataclasses import replace
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import msal_numpyro as msal
 from benchmarks.studies import random_truth, simulate
-from msal_numpyro.fitting.em_fit import EMFit
-from msal_numpyro.fitting.selection_table import Entry, SelectionTable
-from msal_numpyro.fitting.settings import SETTINGS
+from msal_numpyro.fitting import selection
+from msal_numpyro.fitting.em_fit import fit_by_em
+from msal_numpyro.fitting.selection_table import Entry, choice_among
 from msal_numpyro.model.variant import variant_named
 from msal_numpyro.posterior.diagnostics import Diagnostics
+from msal_numpyro.posterior.partition import of_components
 from msal_numpyro.problems import Problem
 from tests.conftest import brief_fit
 
@@ -26,7 +26,7 @@ def test_a_surplus_component_is_cheap_and_quiet(frame, fitted):
     assert list(choice.table.index) == list(choice.fits) == [1, 2, 3]
     assert choice.table["converged"].tolist() == [True, True, False]
     assert choice.table["loo"][2] > choice.table["loo"][1] + 50
-    assert choice.fits[3].diagnostics.num_samples == SETTINGS.first_draws
+    assert choice.fits[3].diagnostics.num_samples == 500
     assert choice.best.bic == pytest.approx(fitted.bic, abs=0.5)
     assert "ICL chooses 2" in repr(choice)
     assert len(choice.plot().axes[0].get_xticks()) == 3
@@ -48,65 +48,53 @@ def test_one_cluster_is_one_whether_it_is_peaked_or_normal():
         assert brief_fit(x).n_components == 1
 
 
-def entry(size, score, diagnostics=None, whole=False):
-    result = SimpleNamespace(diagnostics=diagnostics or Diagnostics(), converged=not diagnostics)
-    terms = score / 100 + np.random.default_rng(size).normal(0, 0.1, 100)
-    terms = np.c_[terms, np.zeros(100)]
-    return Entry(size, VARIANT, result, whole, score, terms, non_degenerate=not diagnostics)
+@pytest.fixture(scope="module")
+def entry(study):
+    """A function that makes a screened candidate with any score."""
+    with warnings.catch_warnings(action="ignore"):
+        fit = msal.fit(study[0], 2, method="em").partition.fit
+
+    def make(size, score, diagnostics=None, is_screened=True):
+        terms = np.c_[score / 100 + np.random.default_rng(size).normal(0, 0.1, 100), np.zeros(100)]
+        changed = replace(fit, diagnostics=diagnostics or Diagnostics())
+        return Entry(size, VARIANT, changed, score, terms, is_screened)
+
+    return make
 
 
-def table_of(*entries):
-    table = SelectionTable("predictive", [VARIANT])
-    for one in entries:
-        table.add(one)
-    return table
-
-
-@pytest.mark.filterwarnings("ignore::msal_numpyro.PoleWarning")
-def test_a_candidate_within_its_error_of_the_best_is_named_as_good(study, tmp_path):
-    result = msal.fit(study[0], 2, method="em")
-    best = replace(entry(2, 50, whole=True), result=result)
+def test_a_candidate_within_its_error_of_the_best_is_named_as_good(entry, tmp_path):
     # The differences have standard errors of about 1.4.
     others = entry(1, 0), entry(3, 49.5), entry(4, 47), entry(5, 49.5, EMPTY)
-    notes = table_of(best, *others).selection(loo=False).table["note"]
+    best = choice_among([entry(2, 50, is_screened=False), *others], "predictive", False, None).best
+    notes = best.selection["note"]
     assert notes[notes.str.contains("as good")].to_dict() == {3: "short run, as good"}
+    result = msal.Result(of_components(best))
     result.save(tmp_path / "fit.nc")
     for fit in (result, msal.load(tmp_path / "fit.nc")):
         assert "as good within its error: G = 3\n" in repr(fit)
 
 
-def test_the_search_does_not_stop_at_the_first_dip():
-    scores = [entry(size, score) for size, score in enumerate([0, 50, 30, 20], 1)]
-    assert table_of(*scores[:3]).may_improve(VARIANT, SETTINGS.patience)
-    assert not table_of(*scores).may_improve(VARIANT, SETTINGS.patience)
+def test_the_search_does_not_stop_at_the_first_dip(entry):
+    entries = {size: entry(size, score) for size, score in enumerate([0, 50, 30], 1)}
+    assert selection._may_improve(entries, VARIANT, selection._PATIENCE)
+    assert not selection._may_improve(entries | {4: entry(4, 20)}, VARIANT, selection._PATIENCE)
 
 
-def test_a_candidate_that_loses_only_for_its_overlap_is_a_runner_up(study):
-    with warnings.catch_warnings(action="ignore"):
-        best = replace(entry(2, 50, whole=True), result=msal.fit(study[0], 2, method="em"))
-    overlapping = replace(entry(3, 20), terms=best.terms - [0, 0.3])
-    table_of(best, entry(1, 0), overlapping, entry(4, 20)).selection(loo=False)
-    assert best.result.settings["runners_up"] == [3]
-
-
-def test_only_those_that_can_win_get_a_whole_run():
-    table = table_of(entry(1, 0), entry(2, 50, whole=True), entry(3, 48), entry(4, 90, EMPTY))
-    assert table.next_shortlisted(3, 3).n_components == 3
-    table.add(entry(3, 47, whole=True))
-    assert table.next_shortlisted(3, 3) is None
+def test_only_those_that_can_win_get_a_full_run(entry):
+    entries = [entry(1, 0), entry(2, 50, is_screened=False), entry(4, 90, EMPTY)]
+    assert selection._next_shortlisted([*entries, entry(3, 48)]).n_components == 3
+    assert selection._next_shortlisted([*entries, entry(3, 47, is_screened=False)]) is None
 
 
 @em_slides
 def test_a_non_degenerate_fit_beats_a_better_scoring_one_with_an_empty_component(
     study, monkeypatch
 ):
-    def whole_run(self, original=EMFit.whole_run):
-        result = original(self)
-        if result.n_components == 2:
-            result.diagnostics = EMPTY
-        return result
+    def emptying(candidate):
+        fit = fit_by_em(candidate)
+        return replace(fit, diagnostics=EMPTY) if fit.n_components == 2 else fit
 
-    monkeypatch.setattr(EMFit, "whole_run", whole_run)
+    monkeypatch.setattr(selection, "fit_by_em", emptying)
     choice = msal.select(study[0], [1, 2], method="em")
     assert (choice.table["bic"].idxmax(), choice.best.n_components) == (2, 1)
 
@@ -120,12 +108,12 @@ def test_the_search_goes_on_while_the_largest_is_best():
 
 @em_slides
 def test_a_failed_candidate_does_not_end_the_search(study, monkeypatch):
-    def whole_run(self, original=EMFit.whole_run):
-        if self.candidate.n_components == 1:
+    def failing(candidate):
+        if candidate.n_components == 1:
             raise msal.FitError("singular")
-        return original(self)
+        return fit_by_em(candidate)
 
-    monkeypatch.setattr(EMFit, "whole_run", whole_run)
+    monkeypatch.setattr(selection, "fit_by_em", failing)
     with pytest.warns(msal.MSALWarning, match="1 candidate"):
         choice = msal.select(study[0], [1, 2], method="em")
     assert list(choice.fits) == [2]

@@ -93,7 +93,7 @@ def test_a_nearly_normal_clusters_mean_and_covariance_are_covered(figures):
 
     (truth, fits), hits = twenty_fits(30), []
     for fit in fits:
-        ends = np.quantile(moments(fit._draws), [0.025, 0.975], (0, 1))
+        ends = np.quantile(moments(fit.partition.fit.draws.params), [0.025, 0.975], (0, 1))
         lower, upper = ends[:, matched_order(truth, fit.params)]
         hits.append((lower <= moments(truth)) & (moments(truth) <= upper))
     warned = sum("Nearly normal" in repr(fit) for fit in fits)

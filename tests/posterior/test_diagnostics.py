@@ -9,7 +9,8 @@ from scipy.signal import lfilter
 from msal_numpyro.model.parameters import Parameters
 from msal_numpyro.model.variant import variant_named
 from msal_numpyro.posterior.chain_statistics import r_hat_and_ess
-from msal_numpyro.posterior.diagnostics import Trace, diagnose, explain, forecast
+from msal_numpyro.posterior.diagnostics import diagnose, explain, forecast
+from msal_numpyro.posterior.draws import PosteriorDraws
 from msal_numpyro.problems import Problem
 
 
@@ -58,7 +59,8 @@ def trace_of(length=500):
     pi = 0.5 + noise[3, ..., 0, :] / 3 * [1, -1]
     params = Parameters(pi, noise[0], noise[1], np.exp(noise[2])[..., None])
     counts = np.full((4, length, 2), 100.0)
-    return Trace(params, noise[3, ..., 1, 0], counts, counts < 0)
+    statistics = {"rows_in_component": counts, "at_guard": counts < 0}
+    return PosteriorDraws(params, noise[3, ..., 1, 0], statistics, {})
 
 
 def judged(trace, **extra):

@@ -150,7 +150,7 @@ def errors(family):
         floor = density.nearest_row_distance(n_rows, 2)
         fit = sum(density.log_joint(params, rows, floor)[g].sum() for g, rows in enumerate(parts))
         scales = variant_named({"covariance": "full"}).scales
-        estimate = evidence.Estimate(params, hyper, PRIOR, scales, n_rows)
+        estimate = evidence.ModeEstimate(params, hyper, PRIOR, scales, n_rows)
         found.append(fit + evidence.log_occam_factor(estimate) - exact)
     return found
 

@@ -6,16 +6,8 @@ import sys
 import numpy as np
 import pytest
 from scipy import special
-from scipy.stats import qmc
 
 from msal_numpyro.numerics import density, partitions
-from msal_numpyro.posterior.criteria import _sobol
-
-
-@pytest.mark.parametrize("p", [1, 7, 32, 33])
-@pytest.mark.parametrize("count", [4, 16, 128])
-def test_the_sobol_points_are_scipys(count, p):
-    np.testing.assert_array_equal(_sobol(count, p), qmc.Sobol(p, scramble=False).random(count))
 
 
 def test_the_interpolated_bessel_function_is_scipys(monkeypatch):
@@ -36,6 +28,6 @@ def test_partitions_differ_by_their_worst_component_whatever_the_names():
 
 @pytest.mark.integration
 def test_a_result_needs_none_of_scipys_slow_modules():
-    code = "import sys, msal_numpyro.result, msal_numpyro.posterior.relabel; print(*sys.modules)"
+    code = "import sys, msal_numpyro.results, msal_numpyro.posterior.relabel; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert not {"scipy.stats", "scipy.optimize", "scipy.cluster"} & set(loaded)

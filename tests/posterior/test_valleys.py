@@ -1,5 +1,3 @@
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 from scipy import stats
@@ -7,10 +5,9 @@ from scipy import stats
 from msal_numpyro.model import density
 from msal_numpyro.model.parameters import take
 from msal_numpyro.model.variant import variant_named
-from msal_numpyro.posterior.merging import Merging
+from msal_numpyro.posterior.merging import Merging, joined_components
 from msal_numpyro.posterior.prediction import simulate
-from msal_numpyro.posterior.valleys import ValleyRule
-from msal_numpyro.tables.observed import Observed
+from msal_numpyro.posterior.valleys import Valleys
 
 ROWS = 5000
 
@@ -25,25 +22,21 @@ def normals(means, pi=None):
     return variant.parameters(*arrays, tail_shape=np.full(count, 60.0))
 
 
-def joined(params, n_clusters=None):
+def joined(params, n_clusters=None, known=()):
     x, _ = simulate(take(params, None), np.zeros(ROWS, int), np.random.default_rng(1))
-    fit = SimpleNamespace(
-        n_components=len(params.pi),
-        _observed=Observed(x),
-        _pooled_probabilities=density.normalise(density.log_joint(params, x))[0].T,
-        _known_components=np.zeros(len(params.pi), bool),
-        _valley_rule=ValleyRule(params, ROWS * params.pi),
-    )
-    return sorted(Merging(n_clusters, "valley").members_of(fit))
+    probabilities = density.normalise(density.log_joint(params, x))[0].T
+    known = np.isin(range(len(params.pi)), known)
+    return sorted(joined_components(params, probabilities, known, Merging(n_clusters, "valley")))
 
 
 @pytest.mark.parametrize("distance", [1.5, 3, 4, 6])
 def test_the_depth_is_that_of_the_smoothed_density(distance):
-    rule = ValleyRule(normals([[0, 0], [0.6 * distance, 0.8 * distance]]), np.full(2, ROWS / 2))
+    params = normals([[0, 0], [0.6 * distance, 0.8 * distance]])
+    valley = Valleys(params, np.full(2, ROWS / 2), None).between([((0,), (1,))])
     grid = np.linspace(0, distance / 2, 200)
     sd = np.hypot(1, 0.9 * ROWS**-0.2)
     smoothed = stats.norm.pdf(grid, 0, sd) + stats.norm.pdf(grid, distance, sd)
-    assert rule.valley((0,), (1,)).ratio == pytest.approx(smoothed[-1] / smoothed.max(), abs=0.06)
+    assert valley.ratio[0] == pytest.approx(smoothed[-1] / smoothed.max(), abs=0.06)
 
 
 def test_a_ridge_is_one_cluster_and_a_valley_parts_it_from_another():
@@ -73,7 +66,7 @@ def test_a_small_cluster_stands_but_is_the_first_to_go_and_a_row_or_two_never_do
     assert joined(normals([0, 9, 40], [0.5, 0.5 - 1 / ROWS, 1 / ROWS])) == [[0], [1, 2]]
 
 
-@pytest.mark.parametrize(("known", "is_joined"), [([], True), ([1], False)])
-def test_two_far_rows_are_a_cluster_only_if_their_class_is_known(known, is_joined):
-    rule = ValleyRule(normals([[0, 0], [30, 0]]), np.array([100, 2]), known)
-    assert rule((0,), (1,), 0)[0] == is_joined
+@pytest.mark.parametrize(("known", "n_clusters"), [([], 1), ([1], 2)])
+def test_a_far_row_or_two_are_a_cluster_only_if_their_class_is_known(known, n_clusters):
+    params = normals([[0, 0], [30, 0]], [1 - 1 / ROWS, 1 / ROWS])
+    assert len(joined(params, known=known)) == n_clusters

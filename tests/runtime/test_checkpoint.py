@@ -8,7 +8,7 @@ import pytest
 
 import msal_numpyro as msal
 from msal_numpyro.runtime import checkpoint
-from msal_numpyro.runtime.chains import Runner
+from msal_numpyro.runtime.driver import Driver
 from tests.conftest import BRIEF, brief_fit
 
 # Its rounded cells are latent, and so are part of a chain's state.
@@ -17,8 +17,8 @@ DATA = msal.datasets.load_faithful()
 
 @pytest.mark.integration
 def test_a_killed_run_resumes_to_the_same_draws(tmp_path, monkeypatch):
-    path, steps, run_all = tmp_path / "state", [], Runner._run_all
-    monkeypatch.setattr(Runner, "_run_all", lambda *a, **k: steps.append(1) or run_all(*a, **k))
+    path, steps, segments = tmp_path / "state", [], Driver._segments
+    monkeypatch.setattr(Driver, "_segments", lambda *a, **k: steps.append(1) or segments(*a, **k))
     unbroken, whole = msal.fit(DATA, 2, num_samples=1500), len(steps)
     script = f"""
 import msal_numpyro as msal
@@ -40,8 +40,8 @@ msal.fit(msal.datasets.load_faithful(), 2, num_samples=1500, checkpoint={str(pat
 )
 @pytest.mark.filterwarnings("ignore::msal_numpyro.ConvergenceWarning")
 def test_a_run_that_is_interrupted_at_every_stage_resumes(tmp_path, monkeypatch, options):
-    steps, run_all = [], Runner._run_all
-    monkeypatch.setattr(Runner, "_run_all", lambda *a: steps.append(1) or run_all(*a))
+    steps, segments = [], Driver._segments
+    monkeypatch.setattr(Driver, "_segments", lambda *a: steps.append(1) or segments(*a))
     unbroken = msal.fit(DATA, 2, **options)
     # An attempt is interrupted as soon as it has made one new step.
     calls = itertools.count(1)
@@ -49,9 +49,9 @@ def test_a_run_that_is_interrupted_at_every_stage_resumes(tmp_path, monkeypatch,
     def interrupted(*arguments):
         if next(calls) % 2 == 0:
             raise KeyboardInterrupt
-        return run_all(*arguments)
+        return segments(*arguments)
 
-    monkeypatch.setattr(Runner, "_run_all", interrupted)
+    monkeypatch.setattr(Driver, "_segments", interrupted)
     for _ in steps[1:]:
         with pytest.raises(KeyboardInterrupt):
             msal.fit(DATA, 2, checkpoint=tmp_path / "state", **options)
@@ -93,5 +93,5 @@ def test_a_checkpoint_of_another_release_is_refused_and_left_intact(tmp_path, mo
 
 def test_a_selection_resumes_too(tmp_path, frame, monkeypatch):
     first = brief_fit(frame[:100], checkpoint=tmp_path / "state")
-    monkeypatch.setattr(Runner, "_run_all", lambda *_: pytest.fail("sampled again"))
+    monkeypatch.setattr(Driver, "_segments", lambda *_: pytest.fail("sampled again"))
     assert brief_fit(frame[:100], checkpoint=tmp_path / "state").selection.equals(first.selection)

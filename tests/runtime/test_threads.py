@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import msal_numpyro as msal
 from msal_numpyro.runtime import compiling, padding
-from msal_numpyro.runtime.chains import one_blas_thread
+from msal_numpyro.runtime.threads import one_blas_thread
 from tests.agreement import LIMIT, largest_score
 from tests.conftest import BRIEF
 
@@ -84,11 +84,11 @@ def test_fits_in_threads_and_under_a_users_mesh_are_the_same(frame):
 
 
 @pytest.mark.integration
-def test_spare_components_and_columns_leave_the_posterior_as_it_is(study, monkeypatch):
+def test_unused_components_and_columns_leave_the_posterior_as_it_is(study, monkeypatch):
     """On so few rows that any say of theirs in the learned prior would show."""
     x = study[0][:40, 1:]
     padded = msal.fit(x, 2, num_samples=3000)
-    monkeypatch.setattr(padding, "_ROOM", 2)
+    monkeypatch.setattr(padding, "_CAPACITY_STEP", 2)
     monkeypatch.setattr(padding, "_WIDTHS", (1,))
     exact = msal.fit(x, 2, num_samples=3000)
     assert not np.array_equal(padded.params.mu, exact.params.mu)

@@ -71,6 +71,11 @@ def test_the_default_fit_keeps_the_joint_distribution(largest_score):
 
 
 @pytest.mark.integration
+def test_the_family_of_cluster_keeps_the_joint_distribution(largest_score):
+    assert largest_score(Case(2, 3, family="gal", learned=True), AsInFit) < LIMIT
+
+
+@pytest.mark.integration
 def test_all_options_together_keep_the_joint_distribution(largest_score):
     case = Case(2, family="skew_t", groups=True, **EVERYTHING)
     assert largest_score(case, ThroughModel) < LIMIT
@@ -158,7 +163,7 @@ def groups_are_counted_as_one(patch):
     return Case(2, moves=False, groups=True), ThroughModel
 
 
-def spare_components_count_as_in_use(patch):
+def unused_components_count_as_in_use(patch):
     patch(Target, "in_use", lambda _, components: jnp.ones(len(components.mu), bool))
     patch(geweke, "program_of_fit", geweke.program_of_fit.__wrapped__)
     return Case(1), AsInFit
@@ -177,7 +182,7 @@ def spare_components_count_as_in_use(patch):
         inflation_ignores_the_rows,
         exchange_of_cells_accepts_too_often,
         groups_are_counted_as_one,
-        spare_components_count_as_in_use,
+        unused_components_count_as_in_use,
     ],
 )
 def test_a_planted_bug_is_caught(plant, monkeypatch, largest_score):

@@ -138,4 +138,4 @@ def test_a_fit_keeps_any_classes_and_labels(known, kind, tmp_path_factory):
     fit.save(path)
     loaded = msal.load(path)
     assert (repr(loaded.classes), loaded.feature_names) == (repr(fit.classes), names)
-    assert all(map(pd.Index.equals, loaded._frame_labels, labels))
+    assert all(map(pd.Index.equals, loaded.partition.fit.table.frame_labels, labels))
