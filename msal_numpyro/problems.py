@@ -33,6 +33,7 @@ class Cause(StrEnum):
     REDUNDANT_COMPONENT = "redundant component"
     FROZEN_LOCATION = "frozen apex"
     TOO_FEW_ITERATIONS = "too few iterations"
+    RUNS_DISAGREE = "runs disagree"
 
     def __repr__(self) -> str:
         return repr(self.value)
@@ -167,6 +168,20 @@ def _empty(
     ]
 
 
+def _runs_disagree(
+    stability: float, clusters: Sequence[object], numbers: Sequence[int]
+) -> list[object]:
+    names = f"cluster{'s' * (len(clusters) > 1)} {str(clusters)[1:-1]}"
+    parts: list[object] = [
+        f"the runs disagree, most of all on {names}. Another seed's labels would have an ARI of "
+        f"about {stability:.2f} with these. "
+    ]
+    if len(numbers) > 1:
+        parts += [f"The runs found {numbers[0]} to {numbers[-1]} clusters: give "]
+        parts += [Option("n_clusters"), " if you know it. "]
+    return [*parts, "More ", Option("runs"), " may help, unless the table has no clear clusters."]
+
+
 def _repeats(count: int) -> str:
     subject = "1 row repeats" if count == 1 else f"{count} rows repeat"
     return f"{subject} an earlier row, more than rounding explains. "
@@ -220,6 +235,7 @@ _WORDING: Mapping[type[MSALWarning], Mapping[str, Callable[..., Sequence[object]
             ", or leave it out to have it chosen.",
         ],
         Cause.EMPTY_COMPONENT.code: _empty,
+        Cause.RUNS_DISAGREE.code: _runs_disagree,
         Cause.FROZEN_LOCATION.code: lambda component, **_: [
             f"mu of component {component!r} is frozen on tied rows, where the likelihood is "
             "infinite. Use ",
@@ -334,6 +350,10 @@ _WORDING: Mapping[type[MSALWarning], Mapping[str, Callable[..., Sequence[object]
         "divergences": lambda fraction: [
             f"NUTS diverged in {fraction:.0%} of the draws of your sites, so their intervals may "
             "be biased. See diverging in idata.sample_stats, and try a non-centred model."
+        ],
+        "fewer_clusters": lambda found, wanted: [
+            f"The runs found only {found} of the {wanted} clusters that were asked for. Any "
+            "further one would have no rows."
         ],
         "failed_candidates": lambda count, error: [
             f"{count} candidate(s) could not be fitted; see the table. ",

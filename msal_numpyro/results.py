@@ -7,9 +7,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from msal_numpyro.errors import InputError
 from msal_numpyro.labelling import Labelling
 from msal_numpyro.mixture import Mixture
 from msal_numpyro.posterior import profile
+from msal_numpyro.posterior.consensus import Consensus
 from msal_numpyro.posterior.merging import METHODS, Merging
 from msal_numpyro.posterior.partition import merged, of_components
 from msal_numpyro.tables.arguments import check_choice, check_count, check_probability
@@ -94,8 +96,21 @@ class Clusters(Labelling):
 
     @cached_property
     def result(self) -> Result:
-        """The fit of the components, with their parameters and draws."""
+        """The fit of the components. After `cluster`, it is the most typical run's short fit."""
         return Result(of_components(self.partition.fit))
+
+    @property
+    def stability(self) -> float | None:
+        """From 0 to 1: the ARI to expect between these labels and those of another seed.
+
+        It is None, as `support` is, for clusters that were merged from a single fit.
+        """
+        return self.partition.stability if isinstance(self.partition, Consensus) else None
+
+    @property
+    def support(self) -> pd.Series | None:
+        """The fraction of the runs that found each number of clusters, when left to choose."""
+        return self.partition.support if isinstance(self.partition, Consensus) else None
 
     @property
     def members(self) -> list[list]:
@@ -119,7 +134,7 @@ class Clusters(Labelling):
     def to_arviz(self) -> "InferenceData":
         """Give ArviZ the draws of each cluster's `weight`, and of its `mean` in each column.
 
-        The means are on the scale of any transform.
+        The means are on the scale of any transform. After `cluster`, each run is a chain.
 
         Returns:
             An `InferenceData` under ArviZ 0.x, and a `DataTree` from 1.0 on.
@@ -139,27 +154,62 @@ class Clusters(Labelling):
 
         Returns:
             A frame of `estimate`, `lower` and `upper`, indexed by cluster, statistic ("weight",
-            "median" or "spread") and column. A fit by EM has only the estimates.
+            "median" or "spread") and column. A fit by EM has only the estimates. After `cluster`,
+            the statistic "stability" is the share of its rows that a cluster would keep in common
+            with its best match under another seed. That has no interval: both ends repeat it.
         """
         return profile.profile_table(self.partition, check_probability("prob", prob))
 
-    def extend(
-        self, num_samples: int | None = None, *, progress_bar: bool | None = None
-    ) -> "Clusters":
-        """Run the chains on until the clusters converge, and merge the components again.
+    def merge(self, n_clusters: int | None = None) -> "Clusters":
+        """Cut the same components into another number of clusters, with no sampling.
 
         Args:
-            num_samples, progress_bar: as for `Result.extend`.
+            n_clusters: how many clusters to leave. None lets the valleys decide.
 
         Returns:
-            The clusters of the longer fit, whose problems have been given as warnings.
-        """
-        from msal_numpyro.fitting.extension import extend  # This imports JAX.
+            New clusters, whose problems have been given as warnings.
 
-        assert self.partition.merging is not None
-        longer = merged(extend(self.partition, num_samples, progress_bar), self.partition.merging)
-        longer.diagnostics.warn()
-        return Clusters(longer)
+        Raises:
+            InputError: there are fewer components than that.
+        """
+        if n_clusters is not None:
+            n_clusters = check_count("n_clusters", n_clusters)
+        again = self.partition.merged_again(n_clusters)
+        again.diagnostics.warn()
+        return Clusters(again)
+
+    def extend(
+        self,
+        num_samples: int | None = None,
+        *,
+        runs: int | None = None,
+        progress_bar: bool | None = None,
+    ) -> "Clusters":
+        """Add runs to the consensus. Clusters that were merged from a single fit extend that fit.
+
+        Args:
+            num_samples: for a single fit, as in `Result.extend`. A consensus adds enough runs to
+                make that many draws.
+            runs: how many runs to add. By default at least eight, and more until the consensus
+                is stable or as much work is spent as `cluster` allows.
+            progress_bar: by default, shown in a terminal or a notebook.
+
+        Returns:
+            New clusters, whose problems have been given as warnings.
+        """
+        from msal_numpyro.fitting import extension, many_runs  # These import JAX.
+
+        partition = self.partition
+        if isinstance(partition, Consensus):
+            partition = many_runs.extend(partition, runs, num_samples, progress_bar)
+        elif runs is not None:
+            raise InputError("These clusters are of a single fit, which has no runs to add to.")
+        else:
+            assert partition.merging is not None
+            longer = extension.extend(partition, num_samples, progress_bar)
+            partition = merged(longer, partition.merging)
+        partition.diagnostics.warn()
+        return Clusters(partition)
 
 
 def load(path: str | os.PathLike[str]) -> Result | Clusters:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from msal_numpyro import consensus_storage
 from msal_numpyro.errors import InputError
 from msal_numpyro.files import replacing, user_path
 from msal_numpyro.migration import upgraded, with_its_transform
@@ -18,6 +19,7 @@ from msal_numpyro.model.parameters import as_dict
 from msal_numpyro.model.prior import Prior
 from msal_numpyro.model.variant import variant_named
 from msal_numpyro.model.variants.scales import FULL
+from msal_numpyro.posterior.consensus import Consensus
 from msal_numpyro.posterior.datasets import dataset, named_draws
 from msal_numpyro.posterior.diagnostics import Diagnostics
 from msal_numpyro.posterior.draws import PosteriorDraws
@@ -31,7 +33,7 @@ from msal_numpyro.tables.labels import as_array
 from msal_numpyro.tables.observed import Observed
 
 # Increase this whenever an earlier release could not read the files that this one writes.
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _VERSION_ATTRIBUTE = "msal_format_version"
 _RECORD_ATTRIBUTE = "msal_record"
 # A variable cannot have the name of a dimension, so this field of `Observed` takes another.
@@ -51,7 +53,13 @@ def save(partition: Partition, path: str | os.PathLike[str]) -> None:
     # The estimate of sigma is a full matrix for each component, whatever its structure.
     dims = fit.variant.dims() | {"sigma": FULL.dims}
     variables = {name: (dims[name], value) for name, value in as_dict(fit.params).items()}
-    variables["memberships"] = ("row", "part", "component"), fit.memberships
+    named = named_draws(fit)
+    groups = named.groups()
+    record = _record(fit) | {"clusters": clusters}
+    if isinstance(partition, Consensus):
+        record["consensus"], groups["consensus"] = consensus_storage.stored(partition)
+    else:
+        variables["memberships"] = ("row", "part", "component"), fit.memberships
     # The first field is the data, which has a group of its own for ArviZ.
     for name in Observed._fields[1:]:
         if (value := getattr(fit.table.rows, name)) is not None:
@@ -59,13 +67,9 @@ def save(partition: Partition, path: str | os.PathLike[str]) -> None:
     for name, labels in zip(_FRAME_LABELS, fit.table.frame_labels, strict=True):
         if labels is not None:
             variables[name] = (f"{name}_byte",), to_bytes(labels)
-    named = named_draws(fit)
-    groups = named.groups() | {"estimates": dataset(named, variables)}
+    groups["estimates"] = dataset(named, variables)
     root = xr.Dataset(
-        attrs={
-            _VERSION_ATTRIBUTE: FORMAT_VERSION,
-            _RECORD_ATTRIBUTE: json.dumps(_record(fit) | {"clusters": clusters}),
-        }
+        attrs={_VERSION_ATTRIBUTE: FORMAT_VERSION, _RECORD_ATTRIBUTE: json.dumps(record)}
     )
     checksums = {
         f"/{group}": {name: {"fletcher32": True} for name, value in data.items() if value.size}
@@ -145,7 +149,7 @@ def _restore(tree: xr.DataTree) -> Partition:
     draws = arrays("posterior")
     statistics = arrays("sample_stats")
     # Once these other arrays are taken out, the group holds only the parameters.
-    memberships = estimates.pop("memberships")
+    memberships = estimates.pop("memberships", None)
     row_details = [
         estimates.pop(_FIELD_NAMES.get(name, name), None) for name in Observed._fields[1:]
     ]
@@ -202,6 +206,9 @@ def _restore(tree: xr.DataTree) -> Partition:
     if not (clusters := record.get("clusters")):
         return of_components(mended)
     members = clusters.pop("members")
+    if "consensus" in record:
+        of_runs = record["consensus"], arrays("consensus")
+        return consensus_storage.restored(fit, Merging(**clusters), *of_runs)
     return merged(mended, Merging(**clusters), members if mended is fit else None)
 
 

@@ -91,9 +91,9 @@ class ThroughModel:
 
 
 class AsInFit:
-    """One sweep of each chain by `fit`'s program, with unused columns, components and rows.
+    """One sweep of each chain by `fit`'s program, with padded columns, components and rows.
 
-    The padded parameters are carried from sweep to sweep, with whatever the unused places then hold.
+    The padded parameters are carried from sweep to sweep, with whatever the padding then holds.
     """
 
     def __init__(self, case, values, given, rng):

@@ -1,4 +1,4 @@
-"""`cluster`: a recipe over `fit` and `merge`, which chooses every setting for the user."""
+"""`cluster`: the consensus of several short runs, with every setting chosen for the user."""
 
 import os
 from collections.abc import Iterable
@@ -8,35 +8,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from msal_numpyro.errors import InputError
-from msal_numpyro.fitting.dataset import surveyed
-from msal_numpyro.fitting.identity import agreed_peers, session_for
-from msal_numpyro.fitting.intake import read_input
+from msal_numpyro.fitting.identity import session_for
 from msal_numpyro.fitting.options import Options, several
-from msal_numpyro.fitting.selection import choose
+from msal_numpyro.fitting.pool import Request, prepare_pool
 from msal_numpyro.messages import Option
+from msal_numpyro.model.variant import FAMILIES
 from msal_numpyro.model.variants.scales import DEFAULT_SCALES, SCALES
+from msal_numpyro.posterior.consensus import Choices
 from msal_numpyro.posterior.merging import METHODS, Merging
-from msal_numpyro.posterior.partition import merged
 from msal_numpyro.results import Clusters
-from msal_numpyro.tables.arguments import check_choice, check_count
-from msal_numpyro.tables.limits import MAX_COMPONENTS
+from msal_numpyro.runtime.forking import check_not_forked
+from msal_numpyro.tables.arguments import check_choice, check_count, check_flag
+from msal_numpyro.tables.limits import MAX_COMPONENTS, MAX_RUNS
 
-# From this many rows on, a cluster's fine shape shows, and it takes several components to follow.
-_LONG_TABLE_ROWS = 2000
-# Unless many clusters are given, a long table takes up to this many components. More would need
-# another compiled program, since one has room for a multiple of 12.
-_MAX_COMPONENTS = 24
-# Each of those needs this many rows, or its shape would be mostly the prior's.
-_ROWS_PER_COMPONENT = 200
-# Merging makes the exact number unimportant, so each candidate is larger by this fraction.
-_GROWTH = 0.25
-# Beyond the usual limit, more are tried only while this fraction of them are clusters of their own.
-_MIN_SEPARATE = 0.8
-# Among more components than this, the modes differ mostly in how they cut up a cluster.
-_MAX_SEARCHED = 6
-# Beyond this many columns, covariances of their own let the components follow the noise in single
-# columns, and a shared one finds the classes better.
-_MAX_COLUMNS_FOR_FULL = 16
 # A subsample of fewer rows than this could not be told from a mistake for `n_clusters`.
 _MIN_MAX_ROWS = 100
 
@@ -45,6 +29,8 @@ def cluster(
     data: object,
     n_clusters: int | None = None,
     *,
+    runs: int | None = None,
+    standardise: bool | str = "auto",
     transform: object = "auto",
     limits: object = "auto",
     set_aside: bool = True,
@@ -107,6 +93,10 @@ def cluster(
     """
     if n_clusters is not None:
         n_clusters = check_count("n_clusters", n_clusters, maximum=MAX_COMPONENTS)
+    if runs is not None:
+        runs = check_count("runs", runs, least=2, maximum=MAX_RUNS)
+    if not (isinstance(standardise, str) and standardise == "auto"):
+        standardise = check_flag("standardise", standardise)
     if max_rows is not None:
         max_rows = check_count("max_rows", max_rows, least=_MIN_MAX_ROWS)
     if not isinstance(regularisation, Real) or not 0 <= regularisation < np.inf:
@@ -114,8 +104,8 @@ def cluster(
     merging = Merging(n_clusters, check_choice("merge", merge, (*METHODS, None)), keeps_two=True)
     if merging.method is None and n_components is None:
         n_components = n_clusters
-    if n_components is not None:
-        n_components = _candidates(n_components, merging)
+    numbers = None if n_components is None else _candidates(n_components, merging)
+    choices = Choices(numbers, float(regularisation), check_flag("set_aside", set_aside), max_rows)
     is_auto = check_choice("covariance", covariance, ("auto", *SCALES)) == "auto"
     options = Options(
         seed=seed,
@@ -127,7 +117,7 @@ def cluster(
         num_samples=num_samples,
         progress_bar=progress_bar,
         checkpoint=checkpoint,
-        family=family,
+        family=check_choice("family", family, tuple(FAMILIES)),
         limits=limits,
         counts=counts,
         transform=transform,
@@ -135,32 +125,25 @@ def cluster(
         layer=layer,
         variables=variables,
     )
-    with agreed_peers(options, {}) as peers:
-        dataset = surveyed(read_input(data, options, False), options, peers)
-        numbers = None if n_components is None else list(np.atleast_1d(n_components))
-        with session_for(dataset, options, {}) as session:
-            fit = choose(
-                dataset,
-                options,
-                numbers or (n_clusters and [n_clusters]),
-                "predictive",
-                False,
-                session,
-            ).best
-    clusters = merged(fit, merging)
-    clusters.diagnostics.warn()
-    return Clusters(clusters)
+    check_not_forked()
+    pool = prepare_pool(data, Request(options, merging, choices), covariance, standardise)
+    request = {"runs": runs, **merging._asdict(), **pool.request.choices._asdict()}
+    with session_for(pool.data, pool.request.options, request) as session:
+        from msal_numpyro.fitting.many_runs import sample_runs  # This imports JAX.
+
+        consensus = sample_runs(pool, session, runs)
+    consensus.diagnostics.warn()
+    return Clusters(consensus)
 
 
-def _covariance_for(n_columns: int) -> str:
-    return "full" if n_columns <= _MAX_COLUMNS_FOR_FULL else "tied"
-
-
-def _candidates(n_components: object, merging: Merging) -> list[int] | int:
+def _candidates(n_components: object, merging: Merging) -> list[int]:
     """Check `n_components`, and drop the candidates that cannot give the number of clusters."""
-    numbers = [check_count("n_components", one) for one in several("n_components", n_components)]
+    numbers = [
+        check_count("n_components", one, maximum=MAX_COMPONENTS)
+        for one in several("n_components", n_components)
+    ]
     if (wanted := merging.n_clusters) is not None:
         numbers = [one for one in numbers if one == wanted or (one > wanted and merging.method)]
     if not numbers:
         raise InputError(Option("n_components"), " cannot give ", Option("n_clusters", wanted), ".")
-    return numbers if len(numbers) > 1 else numbers[0]
+    return sorted(numbers)

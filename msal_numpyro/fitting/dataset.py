@@ -6,13 +6,14 @@ import numpy as np
 
 from msal_numpyro.fitting import gathering
 from msal_numpyro.fitting.gathering import Overview
-from msal_numpyro.fitting.intake import Intake, read_input
+from msal_numpyro.fitting.intake import Intake, intake_of, read_given
 from msal_numpyro.fitting.options import Options
 from msal_numpyro.model.prior import within_spread
 from msal_numpyro.problems import Problem
 from msal_numpyro.runtime.hosts import Peers
 from msal_numpyro.tables import censoring, checks, rounding, ties
 from msal_numpyro.tables.input_table import InputTable
+from msal_numpyro.tables.labels import Label
 from msal_numpyro.tables.observed import Observed
 from msal_numpyro.tables.scales import SUBSAMPLE_ROWS, centre_and_scale
 
@@ -54,7 +55,7 @@ class Dataset:
 def prepare(data: object, options: Options, peers: Peers) -> Dataset:
     """Check the table and what goes with it, and find its scales and its rounding."""
     with peers.together():
-        intake = read_input(data, options, peers.count > 1)
+        intake = intake_of(read_given(data, options, peers.count > 1), options)
     are_given = [options.labels is None, options.limits is None]
     peers.require_same(
         "columns and limits, and labels in all or none",
@@ -63,10 +64,9 @@ def prepare(data: object, options: Options, peers: Peers) -> Dataset:
     return surveyed(intake, options, peers)
 
 
-def restore(table: InputTable, n_components: int, options: Options) -> Dataset:
-    """Return the table of a finished fit, whose `known` indexes its components, as it was then."""
-    exact = replace(table, rows=table.rows._replace(resolution=None))
-    return surveyed(Intake(exact, list(range(n_components)), []), options, Peers(None))
+def restored_intake(table: InputTable, classes: list[Label]) -> Intake:
+    """Return the table of a finished fit, whose `known` indexes these classes, as it was read."""
+    return Intake(replace(table, rows=table.rows._replace(resolution=None)), classes, [])
 
 
 def surveyed(intake: Intake, options: Options, peers: Peers) -> Dataset:

@@ -11,7 +11,7 @@ import numpy as np
 from msal_numpyro.errors import InputError, PriorWarning
 from msal_numpyro.fitting import user_fit
 from msal_numpyro.fitting.candidate import Candidate, default_prior
-from msal_numpyro.fitting.dataset import restore
+from msal_numpyro.fitting.dataset import restored_intake, surveyed
 from msal_numpyro.fitting.options import Options
 from msal_numpyro.fitting.problems_of_estimate import estimate_of, examined
 from msal_numpyro.fitting.run_length import WARMUP_SWEEPS, Plan, check_plan, make_plan
@@ -29,6 +29,7 @@ from msal_numpyro.runtime.forking import check_not_forked
 from msal_numpyro.runtime.hosts import Peers
 from msal_numpyro.runtime.session import opened
 from msal_numpyro.sampler.chain import Draws
+from msal_numpyro.tables.arguments import check_count
 
 # The user has asked to go on, so allow this multiple of the forecast number of sweeps, in case the
 # forecast is too low.
@@ -54,10 +55,11 @@ def extend(partition: Partition, num_samples: int | None, progress_bar: bool | N
     """Return a longer fit of the components or the clusters. `Result.extend` has the arguments."""
     fit = partition.fit
     _check_extendable(fit)
+    num_samples = None if num_samples is None else check_count("num_samples", num_samples)
     if num_samples is None and partition.diagnostics.converged:
         return fit
     check_not_forked()
-    options = _options(fit, progress_bar)
+    options = options_of(fit, progress_bar)
     # Each extension of a fit has a random stream of its own.
     number = fit.settings.get("extensions", 0) + 1
     rng = np.random.default_rng(np.random.SeedSequence(options.seed, spawn_key=(number,)))
@@ -109,7 +111,7 @@ def _check_extendable(fit: Fit) -> None:
         )
 
 
-def _options(fit: Fit, progress_bar: bool | None) -> Options:
+def options_of(fit: Fit, progress_bar: bool | None) -> Options:
     """Return the arguments of the fit, with its lengths left at their defaults."""
     same = ("seed", "covariance", "family", "contaminated", "num_chains", "keep_latent")
     return Options(
@@ -130,7 +132,7 @@ def _likely_rounding(fit: Fit) -> object:
 
 
 def _candidate(fit: Fit, options: Options) -> Candidate:
-    data = restore(fit.table, fit.n_components, options)
+    data = surveyed(restored_intake(fit.table, list(range(fit.n_components))), options, Peers(None))
     prior = fit.learned_prior or fit.prior
     # File format 2 only summarised a learned prior.
     if prior is None or (hyper_among(fit.sites) and not fit.learned_prior):

@@ -81,14 +81,19 @@ def sample_index(rows: Observed, size: int = SUBSAMPLE_ROWS) -> np.ndarray:
     chosen = [subsample_index(len(rows.x), size)]
     if len(rows.x) <= size:
         return chosen[0]
-    for codes in (rows.known, rows.group):
-        if codes is not None:
-            position_within = pd.Series(codes).groupby(codes).cumcount().to_numpy()
-            at_least = max(min(_MIN_IN_SAMPLE, size // (codes.max() + 2)), 1)
-            chosen.append(np.flatnonzero((codes >= 0) & (position_within < at_least)))
+    chosen += [first_of_each(rows.known, size), first_of_each(rows.group, size)]
     if len(rows.x) > 2 * max(size, SUBSAMPLE_ROWS):
-        chosen.append(neighbours.rows_of_small_populations(rows.x))
+        chosen += neighbours.small_populations(rows.x)
     return np.unique(np.concatenate(chosen))
+
+
+def first_of_each(codes: np.ndarray | None, size: int = SUBSAMPLE_ROWS) -> np.ndarray:
+    """Return the positions of a few rows of each class or group, and of at most `size` in all."""
+    if codes is None:
+        return np.zeros(0, int)
+    position_within = pd.Series(codes).groupby(codes).cumcount().to_numpy()
+    at_least = max(min(_MIN_IN_SAMPLE, size // (codes.max() + 2)), 1)
+    return np.flatnonzero((codes >= 0) & (position_within < at_least))
 
 
 def gather_sample(peers: Peers, values: np.ndarray | None, chosen: np.ndarray) -> np.ndarray | None:

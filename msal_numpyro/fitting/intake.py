@@ -27,8 +27,24 @@ class Intake(NamedTuple):
     problems: list[Problem]
 
 
-def read_input(data: object, options: Options, shard: bool) -> Intake:
-    """Read and check the table and what goes with it. A `shard` is one of several hosts' parts."""
+class Given(NamedTuple):
+    """The measurements as they were given, and the arguments that describe their rows.
+
+    Attributes:
+        by_row: `labels`, `counts` and `groups`, with any column's name replaced by its values.
+        counts: those counts, checked.
+        reading: how `read_table` read the frame.
+    """
+
+    table: Table
+    by_row: dict[str, object]
+    counts: np.ndarray | None
+    group_column: str | None
+    reading: dict
+
+
+def read_given(data: object, options: Options, shard: bool) -> Given:
+    """Take the user's object apart. A `shard` is one of several hosts' parts of a table."""
     if shard:
         options.refuse_for_several_hosts()
     by_row = {name: getattr(options, name) for name in ("labels", "counts", "groups")}
@@ -36,6 +52,15 @@ def read_input(data: object, options: Options, shard: bool) -> Intake:
     by_row = {name: annotated.column_or_values(data, name, given) for name, given in by_row.items()}
     measured = annotated.measurements(data, options.layer, options.variables, columns.values())
     table = _table(measured, options, shard)
+    n_rows = len(table.values)
+    counts = None if by_row["counts"] is None else per_row.read_counts(by_row["counts"], n_rows)
+    reading = _how_it_was_read(data) or {}
+    return Given(table, by_row, counts, columns["groups"] or reading.get("groups"), reading)
+
+
+def intake_of(given: Given, options: Options) -> Intake:
+    """Check the rows' labels and groups, censor the cells, and settle the transform."""
+    table, by_row, counts, group_column, reading = given
     n_rows, p = table.values.shape
     names = table.names
     index = table.frame_labels.rows
@@ -48,7 +73,6 @@ def read_input(data: object, options: Options, shard: bool) -> Intake:
             f" has {len(group_names):,} different values in {n_rows:,} rows. It should name each "
             "row's sample, which many rows share. Is it a column of identifiers or measurements?",
         )
-    counts = None if by_row["counts"] is None else per_row.read_counts(by_row["counts"], n_rows)
     if counts is not None:
         what = f"The latent variables of {counts.sum(dtype=float):,.0f} counted rows"
         check_memory(8 * p * counts.sum(dtype=float), what, "Draw a random sample of them.")
@@ -62,7 +86,6 @@ def read_input(data: object, options: Options, shard: bool) -> Intake:
     transform.check(x)
 
     rows = Observed(x, None, known, censored, counts, group)
-    reading = _how_it_was_read(data) or {}
     recorded = InputTable(
         rows=rows._replace(stray=_strays(rows, transform)),
         names=names,
@@ -72,7 +95,7 @@ def read_input(data: object, options: Options, shard: bool) -> Intake:
         limits=censoring.for_new_rows(limits),
         limits_by_row=censoring.columns_limited_by_row(limits),
         groups=group_names,
-        group_column=columns["groups"] or reading.get("groups"),
+        group_column=group_column,
         layer=options.layer,
         reading=reading,
     )

@@ -62,22 +62,31 @@ class ConvergenceRule:
 
     candidate: Candidate
 
+    def relabelled(self, raw: Draws) -> tuple[PosteriorDraws, np.ndarray]:
+        """Return the draws with their components in one order, and what reordered them."""
+        candidate = self.candidate
+        variant = candidate.variant
+        components, log_likelihood, nearest, counts, sites, statistics = raw
+        guard = default_threshold(candidate.data.overview.num_rows, len(candidate.scale))
+        statistics = statistics | {
+            "rows_in_component": counts,
+            "at_guard": nearest < _AT_GUARD * guard,
+        }
+        sites = sites | (components.hyper._asdict() if components.hyper else {})
+        draws = PosteriorDraws(variant.unfactored(components), log_likelihood, statistics, sites)
+        order = relabel.find_order(draws.params, candidate.relabel, candidate.fixed)
+        axes = variant.component_axes(learned=bool(components.hyper))
+        return draws.reordered(order, {**axes, **candidate.site_axes}), order
+
     def check(self, chains: Chains) -> Sampled:
         """Relabel the draws so far, and apply the thresholds."""
         candidate = self.candidate
         variant = candidate.variant
         table = candidate.data.table
         assert chains.draws is not None
-        components, log_likelihood, nearest, counts, sites, statistics = chains.draws
-        at_guard = nearest < _AT_GUARD * default_threshold(table.total_rows, len(table.names))
-        statistics = statistics | {"rows_in_component": counts, "at_guard": at_guard}
-        sites = sites | (components.hyper._asdict() if components.hyper else {})
-        draws = PosteriorDraws(variant.unfactored(components), log_likelihood, statistics, sites)
-        order = relabel.find_order(draws.params, candidate.relabel, candidate.fixed)
-        axes = variant.component_axes(learned=bool(components.hyper))
-        draws = draws.reordered(order, {**axes, **candidate.site_axes})
-
-        scalars = draws.scalars([*(GROUP_DIMS if table.groups else ()), *candidate.site_axes])
+        draws, order = self.relabelled(chains.draws)
+        of_groups = () if candidate.data.local.group is None else GROUP_DIMS
+        scalars = draws.scalars([*of_groups, *candidate.site_axes])
         found = diagnose(draws, variant, candidate.classes, table.names, candidate.fixed, scalars)
         found = replace(found, sweeps_per_draw=chains.sweeps_per_draw, num_warmup=0)
         return Sampled(draws, found, bool((order != order[0, 0]).any()))

@@ -9,6 +9,7 @@ Screening, which has many candidate models to look at, uses fewer partitions and
 """
 
 from collections.abc import Mapping
+from concurrent.futures import Future
 from typing import NamedTuple
 
 import numpy as np
@@ -23,15 +24,12 @@ from msal_numpyro.problems import Problem
 from msal_numpyro.runtime.driver import Driver, State, picked
 from msal_numpyro.sampler import starts
 from msal_numpyro.sampler.chain import Draws
-from msal_numpyro.sampler.moves.marginal import Steps
+from msal_numpyro.sampler.moves.marginal import PLAIN_STEPS
 from msal_numpyro.sampler.sweep import Schedule
 from msal_numpyro.tables.observed import Observed
 
-# A short run keeps every fourth sweep. Its only Metropolis step is that for the mixing
-# distribution's parameters, since the other proposals need a longer warm-up.
-SHORT_RUN = Schedule(
-    sweeps=4, steps=Steps(joint=0, location=0, shape=1, line=0), adapting=np.False_
-)
+# A short run keeps every fourth sweep.
+SHORT_RUN = Schedule(sweeps=4, steps=PLAIN_STEPS, adapting=np.False_)
 # This many sweeps bring a chain near a mode, though not yet to its highest density.
 START_SWEEPS = 40
 # Short runs in one mode differ by a few percent of a component's rows, as a Jaccard distance.
@@ -110,15 +108,15 @@ class Search:
             rows.censored,
         )
 
-    def compile_ahead(self, *others: Driver) -> None:
-        """Have the programs compiled in the background, while the starts are made."""
+    def compile_ahead(self, *others: Driver) -> Future:
+        """Have the programs compiled in the background, and return the first one's future."""
         n_components = self.data.n_components
         p = self.data.x.shape[1]
         zeros = np.zeros((n_components, p))
         sigma = np.tile(np.eye(p), (n_components, 1, 1))
         params = self.data.variant.parameters(np.ones(n_components), zeros, zeros, sigma)
-        for driver in (self.driver, *others):
-            driver.kernel.program(self.chain_at(params))
+        programs = [one.kernel.program(self.chain_at(params)) for one in (self.driver, *others)]
+        return programs[0]
 
     def screen(self, smaller: Mode | None) -> Mode:
         """Return the best mode of a few starts, some grown from a `smaller` fit."""

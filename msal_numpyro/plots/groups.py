@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 
 from msal_numpyro.errors import InputError
 from msal_numpyro.plots import style
+from msal_numpyro.posterior import profile
 from msal_numpyro.posterior.comparison import abundance_table
 from msal_numpyro.tables.arguments import check_probability
 
@@ -30,7 +31,7 @@ def heat_map(result: style.Plottable, *, ax: Axes | None = None) -> Figure:
     """
     partition = style.record_of(result)
     fit = partition.fit
-    medians = partition.profile_draws[1][1].mean(0)
+    medians = profile.medians(partition)
     n_clusters, p = medians.shape
     has_numbers = p <= _MAX_NUMBERED_COLUMNS
     inches = 3.2 + p * (0.7 if has_numbers else 0.25), 1.8 + 0.35 * n_clusters

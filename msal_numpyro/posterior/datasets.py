@@ -126,7 +126,7 @@ def log_likelihood_draws(fit: Fit, thin: int) -> np.ndarray:
         return run_model.mixture_log_likelihood(fit.user.function, named_draws(fit, thin).sites)
     fit.require_plain("work out the pointwise log-likelihood once it has been saved")
     rows = fit.modelled
-    if fit.table.groups:
+    if "group_pi" in fit.sites:
         # Each draw has its own weights of the groups.
         group_pi = fit.sites["group_pi"][:, ::thin]
         values = np.empty((*group_pi.shape[:2], len(rows.x)))
@@ -144,8 +144,10 @@ def predictive_draws(fit: Fit, thin: int, rng: np.random.Generator) -> np.ndarra
     draws = _thinned(fit, thin, 5 * p + 5 + 2 * fit.n_components, "The posterior predictive draws")
     flat = flattened(draws)
     weights = None
-    if (group := fit.table.rows.group) is not None:
-        weights = fit.sites["group_pi"][:, ::thin, group].reshape(-1, fit.n_components)
+    if "group_pi" in fit.sites:
+        weights = fit.sites["group_pi"][:, ::thin, fit.table.rows.group].reshape(
+            -1, fit.n_components
+        )
     x, _ = simulate(flat, np.repeat(np.arange(len(flat.pi)), n), rng, weights)
     return fit.table.transform.inverse(x).reshape(*draws.pi.shape[:2], n, p)
 

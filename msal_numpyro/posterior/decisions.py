@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 
 from msal_numpyro.messages import Message, Option, RowNumber, Spelling, spelled
-from msal_numpyro.posterior import report
+from msal_numpyro.posterior import profile, report
+from msal_numpyro.posterior.consensus import Consensus
 from msal_numpyro.posterior.merging import Merging
 from msal_numpyro.posterior.partition import Partition
 from msal_numpyro.posterior.record import Addition, Fit
@@ -16,40 +17,66 @@ _MAX_ROWS_LISTED = 3
 
 def describe(partition: Partition, spelling: Spelling = str) -> Description:
     """Return what a fit or its clusters print, with options and rows written in this `spelling`."""
-    if partition.merging is None:
+    fit = partition.fit
+    merging = partition.merging
+    if merging is None:
         return report.describe_components(partition, spelling)
-    return describe_clusters(partition, partition.merging, spelling)
-
-
-def describe_clusters(clusters: Partition, merging: Merging, spelling: Spelling) -> Description:
-    """Return what was decided, whether to trust it, and the clusters' sizes and medians."""
-    fit = clusters.fit
-    title = (
-        f"{counted(len(clusters.classes), 'cluster')} of "
-        f"{counted(fit.n_components, f'{fit.params.mixing.title} component')}; {report.extent(fit)}"
-    )
-    decided: dict[str, str] = {"n_clusters": _merged(clusters, merging)}
-    if "regularisation" in fit.settings:  # Only `cluster` decides the rest.
-        decided = _decisions(fit) | decided
-    lines = [report.status(clusters.diagnostics), *report.as_read(fit)]
-    lines += [
-        spelled(Message(text, " [", Option(keyword), "]"), spelling)
-        for keyword, text in decided.items()
-    ]
-    rows = {
-        "rows": [f"{size:,}" for size in clusters.sizes],
-        "made of components": [
-            ", ".join(map(str, fit.classes[group])) for group in clusters.members
-        ],
-    }
+    made_of = counted(fit.n_components, f"{fit.params.mixing.title} component")
+    lines = [report.status(partition.diagnostics)]
+    # Only `cluster` keeps two clusters apart, and it has made the other decisions too.
+    decided = _decisions(fit) if merging.keeps_two else {}
+    decided["n_clusters"] = _merged(partition, merging)
+    rows = {"rows": [f"{size:,}" for size in partition.sizes]}
+    if isinstance(partition, Consensus):
+        made_of = f"the consensus of {len(partition.runs)} runs"
+        lines = _how_sure(partition)
+        decided = _of_consensus(partition, decided)
+        rows["stability"] = [f"{value:.2f}" for value in partition.cluster_stability]
+    else:
+        members = (fit.classes[group] for group in partition.members)
+        rows["made of components"] = [", ".join(map(str, names)) for names in members]
     if Addition.OFFSET not in fit.additions:
-        medians = clusters.profile_draws[1][1].mean(0)
-        for name, column in zip(
-            fit.table.names[: report.MAX_COLUMNS_SHOWN], medians.T, strict=False
-        ):
+        shown = fit.table.names[: report.MAX_COLUMNS_SHOWN]
+        for name, column in zip(shown, profile.medians(partition).T, strict=False):
             rows[f"median {name}"] = [f"{value:.4g}" for value in column]
-    table = pd.DataFrame(rows, pd.Index(clusters.classes, name="cluster")).T
-    return Description(title, lines, table, report.messages(clusters.diagnostics, spelling))
+    lines += report.as_read(fit)
+    for keyword, text in decided.items():
+        lines += [spelled(Message(text, " [", Option(keyword), "]"), spelling)] if text else []
+    link = "by" if isinstance(partition, Consensus) else "of"
+    title = f"{counted(len(partition.classes), 'cluster')} {link} {made_of}; {report.extent(fit)}"
+    table = pd.DataFrame(rows, partition.index).T
+    return Description(title, lines, table, report.messages(partition.diagnostics, spelling))
+
+
+def _how_sure(consensus: Consensus) -> list[str]:
+    verdict = "Converged" if consensus.diagnostics.converged else "NOT converged (runs disagree)"
+    support = consensus.support.sort_values(ascending=False, kind="stable")
+    numbers = ", ".join(f"{number} ({share:.0%})" for number, share in support.items())
+    return [
+        f"{verdict}: stability {consensus.stability:.2f}, the ARI to expect with another seed",
+        f"Support: left to choose, the runs found this many clusters: {numbers}",
+    ]
+
+
+def _of_consensus(consensus: Consensus, of_fit: dict[str, str]) -> dict[str, str]:
+    """Return the decisions, given those that the most typical run's fit tells."""
+    choices = consensus.choices
+    n_rows = consensus.fit.table.total_rows
+    sizes = [run.draws.pi.shape[1] for run in consensus.runs]
+    components = " to ".join(map(str, sorted({min(sizes), max(sizes)})))
+    smoothing = ", and the runs' rows are smoothed with noise" * choices.is_smoothed
+    decided = of_fit | {
+        "regularisation": of_fit["regularisation"] + smoothing,
+        "standardise": "Columns: taken to share a unit" * choices.common_unit,
+        "n_components": f"Components in a run: {components}, fitted to {n_rows:,} random rows",
+        "set_aside": _strays(consensus.fit, choices.set_aside),
+        "max_rows": "",
+    }
+    if choices.is_smoothed and not choices.common_unit:
+        decided["standardise"] = "Columns: standardised"
+    if consensus.merging.n_clusters is None:
+        decided["n_clusters"] = f"Number of clusters: {len(consensus.classes)}, chosen"
+    return decided
 
 
 def _decisions(fit: Fit) -> dict[str, str]:
@@ -61,28 +88,32 @@ def _decisions(fit: Fit) -> dict[str, str]:
         if np.isfinite(limit)
     ]
     censored += [f"{name} row by row" for name in fit.table.limits_by_row]
+    rows = fit.table.rows
+    used = rows.fitted_copies[[] if rows.stray is None else rows.stray]
     further = " further" if fit.table.reading.get("arcsinh") else ""
     decided = {
         "transform": f"Transformed{further}: {str(fit.table.transform) or 'no column'}",
         "limits": f"Censored: {', '.join(censored) or 'no column'}",
         "rounding": report.rounded(fit),
-        "set_aside": _strays(fit),
+        "standardise": "",
+        "set_aside": _strays(fit, set_aside=not np.all(used)),
         "family": f"Components: {fit.params.mixing.title}",
         "covariance": f"Covariance: {fit.variant.scales.name}",
         "regularisation": f"Regularisation: {fit.settings['regularisation']:g}",
         "n_components": _chosen(fit),
     }
-    if fit.table.rows.used is not None and (fit.table.rows.used == 0).sum() > 40:
+    if np.count_nonzero(rows.fitted_copies < rows.copies) > len(used):
         decided["max_rows"] = f"Fitted: {fit.table.total_rows:,} random rows; all are labelled"
-    return {keyword: line for keyword, line in decided.items() if line}
+    return decided
 
 
-def _strays(fit: Fit) -> Message:
+def _strays(fit: Fit, set_aside: bool) -> Message:
     rows = fit.table.rows
     strays = [] if rows.stray is None else np.flatnonzero(rows.stray).tolist()
     if not strays:
         return Message("Stray rows: none")
-    n_kept = np.count_nonzero(rows.fitted_copies[strays])
+    n_known = 0 if rows.known is None else np.count_nonzero(rows.known[strays] >= 0)
+    n_kept = n_known if set_aside else len(strays)
     counts = {"set aside": len(strays) - n_kept, "kept in the fit": n_kept}
     actions = " and ".join(f"{count} {action}" for action, count in counts.items() if count)
     listed = [part for row in strays[:_MAX_ROWS_LISTED] for part in (", ", RowNumber(row))]

@@ -34,11 +34,13 @@ class Merging(NamedTuple):
         n_clusters, method: as in `Result.merge`. Without a method, none are joined.
         keeps_two: whether the last two clusters stay apart unless they also overlap much. More
             than one component was chosen, and classes often differ without a valley.
+        shallow: the least ratio of a dip that is no valley, in place of `SHALLOW` or `DEEP`.
     """
 
     n_clusters: int | None
     method: str | None
     keeps_two: bool = False
+    shallow: float | None = None
 
 
 def joined_components(
@@ -46,7 +48,7 @@ def joined_components(
     expected: np.ndarray,
     known: np.ndarray,
     merging: Merging,
-    units: np.ndarray | None = None,
+    common_unit: bool = False,
 ) -> list[list[int]]:
     """Join the pair of clusters that has the best claim to be one, again and again.
 
@@ -55,12 +57,13 @@ def joined_components(
         expected: (n, G), each row's probability of each component, times the row's count.
         known: (G,), true for the known classes. No two of those are joined.
         merging: the rule. The method "overlap" is Hennig's (2010), by estimated misclassification.
-        units: as in `Valleys`.
+        common_unit: as in `Valleys`.
 
     Returns:
         The components of each cluster, with the heaviest cluster first.
     """
-    n_clusters, method, keeps_two = merging
+    n_clusters, method, keeps_two, shallow = merging
+    shallow = shallow or (DEEP if n_clusters else SHALLOW)
     if n_clusters is not None and not known.sum() <= n_clusters <= len(known):
         raise InputError(
             Option("n_clusters"),
@@ -68,7 +71,7 @@ def joined_components(
             f"{known.sum()} are known classes.",
         )
     members: list[tuple[int, ...]] = [(g,) for g in range(len(known))]
-    valleys = Valleys(params, expected.sum(0), units)
+    valleys = Valleys(params, expected.sum(0), common_unit)
     expected = expected.copy()
     while method and len(members) > max(n_clusters or 1, known.sum()):
         is_known = np.array([known[list(group)].any() for group in members])
@@ -79,7 +82,7 @@ def joined_components(
         claim = overlap - LARGE_OVERLAP
         if method == "valley":
             valley = valleys.between([(members[first], members[second]) for first, second in pairs])
-            claim = _claim(valley, overlap, is_tiny[pairs].any(1), DEEP if n_clusters else SHALLOW)
+            claim = _claim(valley, overlap, is_tiny[pairs].any(1), shallow)
         is_last = keeps_two and len(members) == 2 and not is_tiny.any()
         if n_clusters is None and (claim.max() < 0 or (is_last and overlap[0] < LARGE_OVERLAP)):
             break

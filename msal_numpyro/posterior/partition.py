@@ -1,6 +1,5 @@
 """A fit's components, singly or joined into clusters: what labels, tables and plots are of."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import compress
@@ -70,7 +69,7 @@ class Partition:
         """Each cluster's rows in each group."""
         if not self.fit.table.groups:
             raise InputError("This needs a fit with groups=, such as each row's sample.")
-        return shares.count_by_group(self.imputations(), self.fit.table.rows)
+        return self.counts_by_group()
 
     @cached_property
     def profile_draws(self) -> tuple[np.ndarray, np.ndarray]:
@@ -84,14 +83,16 @@ class Partition:
         draws = self.fit.pooled_draws
         return of_clusters.weights_and_means(draws.pi, draws.centre, self.members)
 
-    def imputations(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Yield the rows' probabilities in some draws, (n, k), with the common weights, (k,)."""
+    def counts_by_group(self) -> shares.GroupCounts:
+        """Return `group_counts` for a table that has groups."""
         self.fit.require_plain("count its groups' rows apart")
         rows = self.fit.modelled._replace(log_weight=None)
         draws = prediction.evenly(self.fit.ensemble, _IMPUTATIONS)
-        for number, pi in enumerate(draws.pi):
-            found = prediction.memberships(take(draws, [number]), rows).sum(1)
-            yield self.by_cluster(found), self.by_cluster(pi)
+        by_draw = (prediction.memberships(take(draws, [d]), rows) for d in range(len(draws.pi)))
+        probabilities = (self.by_cluster(found.sum(1)) for found in by_draw)
+        return shares.count_by_group(
+            zip(probabilities, self.by_cluster(draws.pi), strict=True), rows
+        )
 
     def outliers(self) -> np.ndarray:
         """Return (n,): true for stray rows, the outliers of a contaminated fit, and the like."""
@@ -107,6 +108,12 @@ class Partition:
     def predict(self, new: NewRows) -> np.ndarray:
         """Return (n, k): the new rows' probabilities of each cluster."""
         return self.by_cluster(memberships_of(self.fit, new).sum(1))
+
+    def merged_again(self, n_clusters: int | None) -> "Partition":
+        """Return the same components as another number of clusters."""
+        assert self.merging is not None
+        method = self.merging.method or "valley"
+        return merged(self.fit, self.merging._replace(n_clusters=n_clusters, method=method))
 
     def by_cluster(self, of_components: np.ndarray) -> np.ndarray:
         """Add up the last axis, of components, into one of clusters."""
@@ -148,18 +155,16 @@ def memberships_of(fit: Fit, new: NewRows) -> np.ndarray:
     """Return `Fit.memberships` for new rows."""
     fit.require_plain("take new rows")
     rows = fit.table.transform.of_rows(new.rows)
-    if rows.group is None:
+    if rows.group is None or "group_pi" not in fit.sites:
         return prediction.memberships(fit.ensemble, rows)
     # A new group has the position -1, and starts from the common weights.
     weights = np.vstack([fit.sites["group_pi"].mean((0, 1)), fit.params.pi])[new.fitted_group]
     found = prediction.memberships(fit.ensemble, rows.with_weights(weights))
     concentration = np.median(fit.sites["group_concentration"])
     for index in compress(shares.rows_by_group(rows), np.less(new.fitted_group, 0)):
-        before = found[index].sum(1)
-        after = shares.under_group_weights(
-            before, fit.params.pi, np.ones(len(index)), concentration
-        )
-        found[index] *= (after / np.maximum(before, 1e-300))[:, None]
+        common = found[index].sum(1)
+        factors = shares.group_factors(common, fit.params.pi, np.ones(len(index)), concentration)
+        found[index] *= factors / (common @ factors)[:, None, None]
     return found
 
 

@@ -115,7 +115,7 @@ class Fit:
         """
         if self.draws is None:
             return take(self.params, np.s_[None, None])
-        if not self.table.groups:
+        if "group_pi" not in self.sites:
             return self.draws.params
         pi = np.average(self.sites["group_pi"], 2, self.table.group_sizes)
         return replace(self.draws.params, pi=pi)

@@ -42,10 +42,10 @@ class GroupCounts(NamedTuple):
         return self.expected[0].sum(1).round()
 
 
-def under_group_weights(
+def group_factors(
     probabilities: np.ndarray, weights: np.ndarray, copies: np.ndarray, concentration: float = 1.0
 ) -> np.ndarray:
-    """Return the probabilities of one group's rows under its own weights, which EM estimates.
+    """Return (k,): one group's own weights, as EM estimates them, over the common ones.
 
     Args:
         probabilities: (n, k), under the common `weights`.
@@ -61,7 +61,13 @@ def under_group_weights(
         if (np.abs(counts - previous) <= _EM_TOLERANCE * np.sqrt(counts + 1)).all():
             break
         ratio = (concentration + counts / weights) / (concentration + copies.sum())
-    return probabilities * ratio / (probabilities @ ratio)[:, None]
+    return ratio
+
+
+def counted(probabilities: np.ndarray, copies: np.ndarray) -> np.ndarray:
+    """Return (2, k): the fields of `GroupCounts` for one group."""
+    expected = copies @ probabilities
+    return np.array([expected, expected - copies @ probabilities**2])
 
 
 def rows_by_group(rows: Observed) -> list[np.ndarray]:
@@ -87,8 +93,8 @@ def count_by_group(
     found = []
     for probabilities, weights in imputations:
         for index in groups:
-            p = under_group_weights(probabilities[index], weights, copies[index])
-            found.append([copies[index] @ p, copies[index] @ (p * (1 - p))])
+            own = probabilities[index] * group_factors(probabilities[index], weights, copies[index])
+            found.append(counted(own / own.sum(1, keepdims=True), copies[index]))
     counts = np.reshape(found, (-1, len(groups), 2, len(weights)))
     return GroupCounts(counts[:, :, 0], counts[:, :, 1])
 

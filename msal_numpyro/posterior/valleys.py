@@ -51,10 +51,11 @@ class Valleys:
     Args:
         params: the mixture.
         sizes: (G,), the expected number of rows in each component.
-        units: (p,), the unit of each column in the linkage; by default its spread in a component.
+        common_unit: whether the linkage leaves the columns in proportion. Otherwise it measures
+            each by its own spread within components.
     """
 
-    def __init__(self, params: Parameters, sizes: np.ndarray, units: np.ndarray | None) -> None:
+    def __init__(self, params: Parameters, sizes: np.ndarray, common_unit: bool) -> None:
         self._sizes = np.maximum(sizes, 1e-9)
         self._found: dict[Pair, np.ndarray] = {}
         # The algebra is done in standard units, since the columns' own may differ by any factor.
@@ -63,7 +64,7 @@ class Valleys:
         values = {name: value[:, None] for name, value in params.family_params.items()}
         w = params.mixing.quantile(values, (np.arange(_NODES) + 0.5) / _NODES)
         self._w = np.broadcast_to(w, (len(sizes), _NODES))
-        centres = params.centre / (sd if units is None else units)
+        centres = params.centre / (np.sqrt(np.mean(sd**2)) if common_unit else sd)
         self._distances = np.linalg.norm(centres[:, None] - centres, axis=-1)
 
     def between(self, pairs: list[Pair]) -> Valley:

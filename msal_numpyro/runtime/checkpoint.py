@@ -12,6 +12,7 @@ import pickle
 import time
 import zipfile
 from collections.abc import Mapping
+from dataclasses import is_dataclass
 from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -169,7 +170,7 @@ class Journal:
 
 
 class _Packer(pickle.Pickler):
-    """Writes arrays as plain bytes, so that reading needs to import nothing but named tuples."""
+    """Writes arrays as plain bytes, so that reading needs to import nothing but plain records."""
 
     def persistent_id(self, value: object) -> tuple | None:
         is_array = isinstance(value, np.ndarray | np.generic)
@@ -186,6 +187,7 @@ class _Unpacker(pickle.Unpickler):
     def find_class(self, module: str, name: str) -> type:
         is_trusted = module.startswith(("msal_numpyro.", "numpyro.infer.")) and "__" not in module
         found = getattr(import_module(module), name, None) if is_trusted else None
-        if not (isinstance(found, type) and issubclass(found, tuple)):
+        is_record = isinstance(found, type) and issubclass(found, tuple)
+        if not (is_record or (is_dataclass(found) and module.startswith("msal_numpyro.model."))):
             raise InputError(f"The checkpoint holds a {module}.{name}, and so is damaged.")
-        return found
+        return found  # type: ignore[return-value]

@@ -19,7 +19,7 @@ from msal_numpyro.runtime.padding import Padding, padded_length, work_of_sweep
 from msal_numpyro.runtime.sharding import AXIS, Placement
 from msal_numpyro.sampler.cells import Bounded, Exact, Unbounded
 from msal_numpyro.sampler.chain import Chain, Draws, FixedRows, ProgramKey
-from msal_numpyro.sampler.moves.marginal import default_steps
+from msal_numpyro.sampler.moves.marginal import PLAIN_STEPS, default_steps
 from msal_numpyro.sampler.moves.slow_directions import find_slow_directions
 from msal_numpyro.sampler.sweep import Schedule
 from msal_numpyro.tables.observed import Observed
@@ -34,6 +34,8 @@ _MIN_SEGMENT_SWEEPS = 10
 _DRAW_NUMBERS = 2**17
 # Storing more draws would slow the search's many short segments, and fewer would need more calls.
 _MAX_SEGMENT_DRAWS = 125
+# A chain without moves makes only short runs.
+_MAX_PLAIN_DRAWS = 16
 
 
 class StandardPosterior(NamedTuple):
@@ -76,7 +78,7 @@ class MixtureKernel:
         self.is_sharded = mesh is not None
         self._place = place = Placement(n_rows, p, mesh, peers)
         self._padding = padding = Padding(variant, prior.n_components, p, n_groups)
-        self.steps = default_steps(p, variant.mixing)
+        self.steps = default_steps(p, variant.mixing) if moves else PLAIN_STEPS
         self.sweep_seconds = work_of_sweep(place.longest_shard, prior.n_components, p, variant)
 
         # A short table gets interval bounds even if its cells are exact, so that rounded and exact
@@ -98,7 +100,8 @@ class MixtureKernel:
             padding.capacity * (padding.width**2 + padding.group_capacity)
             + keep_latent * place.rows_per_device
         )
-        max_draws = int(np.clip(_DRAW_NUMBERS // numbers, _MIN_SEGMENT_SWEEPS, _MAX_SEGMENT_DRAWS))
+        most = _MAX_SEGMENT_DRAWS if moves else _MAX_PLAIN_DRAWS
+        max_draws = int(np.clip(_DRAW_NUMBERS // numbers, _MIN_SEGMENT_SWEEPS, most))
         self._key = ProgramKey(
             variant, cells, moves, keep_latent, max_draws, None if mesh is None else AXIS
         )

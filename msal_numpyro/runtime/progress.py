@@ -22,10 +22,11 @@ class Progress:
 
             self._bar = tqdm(total=0, unit=" sweeps", leave=False, mininterval=0.2)
 
-    def stage(self, description: str) -> None:
+    def stage(self, description: str, unit: str = "sweeps") -> None:
         """Start the bar again, for the stage of this name."""
         self._stage = description
         if self._bar is not None:
+            self._bar.unit = f" {unit}"
             self._bar.set_description(description, refresh=False)
             self._bar.reset(total=0)
 
@@ -52,7 +53,7 @@ class Progress:
         if self._bar is not None and self._bar.desc.startswith("compiling"):
             # The wait must not count towards the estimate of the time that sweeps take.
             total = self._bar.total
-            self.stage(self._stage)
+            self.stage(self._stage, self._bar.unit.strip())
             self.expect(total)
 
     def close(self) -> None:

@@ -18,6 +18,12 @@ class Session(NamedTuple):
     progress: Progress
 
 
+def silent() -> Session:
+    """Return a session on one host, with no checkpoint and no progress bar."""
+    peers = Peers(None)
+    return Session(peers, Journal(None, {}, peers), Progress(False))
+
+
 @contextmanager
 def opened(
     peers: Peers,

@@ -24,6 +24,8 @@ _TIED = 1e9
 _MAX_RESIDUAL = 30
 # Starts are only ranked, so this few nodes will do for the integral over censored cells.
 _NODES = 12
+# The distance to this many neighbours tells the density around a row to about a quarter.
+_NEIGHBOURS = 20
 
 
 class SearchData(NamedTuple):
@@ -74,6 +76,35 @@ def varied_partitions(
             centres[0, g] = x[data.known == g].mean(0)
         found.insert(0, partitions.nearest_centre(x, centres)[0])
     return distinct(data, found)
+
+
+def quick_partitions(data: SearchData, rng: np.random.Generator) -> list[np.ndarray]:
+    """Return a partition by k-means of the standardised rows, and one of the whitened rows."""
+    x = winsorised(data.x)
+    return [partitions.k_means(view, data.n_components, 1, rng)[0] for view in (x, _whitened(x))]
+
+
+def neighbourhoods(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each row's nearest neighbours, and the log density that their distance suggests."""
+    x = winsorised(x)
+    lengths = np.sum(x**2, 1)
+    squares = lengths + lengths[:, None] - 2 * x @ x.T
+    count = min(_NEIGHBOURS, len(x) // 4)
+    nearest = np.argpartition(squares, count, 1)[:, : count + 1]
+    radius = np.take_along_axis(squares, nearest[:, -1:], 1)[:, 0]
+    return nearest, -x.shape[1] / 2 * np.log(np.maximum(radius, 1e-12))
+
+
+def with_densest(
+    data: SearchData, params: Parameters, found: tuple[np.ndarray, np.ndarray]
+) -> np.ndarray:
+    """Return a partition with a new component where the rows are denser than `params` allows."""
+    log_joint = capped_log_joint(data._replace(known=None, censored=None), params)
+    nearest, log_density = found
+    excess = log_density - density.normalise(log_joint)[1][nearest].max(1)
+    labels = log_joint.argmax(0)
+    labels[nearest[excess.argmax()]] = len(params.pi)
+    return labels
 
 
 def split_and_merge(

@@ -22,11 +22,11 @@ _OUTLIER_DISTANCE = 100
 _MAX_ROWS_LISTED = 100
 
 
-def check_row_count(num_rows: int, n_components: int) -> None:
+def check_row_count(num_rows: int, n_components: int, argument: str = "n_components") -> None:
     """Require three rows for any fit, and two for each component."""
     min_rows = max(2 * n_components, 3)
     if num_rows < min_rows:
-        subject = "a fit" if n_components == 1 else Option("n_components", n_components)
+        subject = "a fit" if n_components == 1 else Option(argument, n_components)
         raise InputError(
             "Too few rows: ",
             subject,

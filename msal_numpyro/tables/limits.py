@@ -19,6 +19,8 @@ MAX_ROWS = 500_000_000
 MAX_COLUMNS = 500
 # Relabelling and the search for a start compare all pairs of components, so more are impractical.
 MAX_COMPONENTS = 100
+# A consensus compares all pairs of its runs, and has long settled by this number.
+MAX_RUNS = 200
 
 # Linux enforces a container's quotas through control groups. The first file lists the groups of
 # this process, and the folder holds each group's quotas.

@@ -70,7 +70,7 @@ def find_strays(x: np.ndarray) -> np.ndarray:
     return is_stray
 
 
-def rows_of_small_populations(x: np.ndarray) -> np.ndarray:
+def small_populations(x: np.ndarray) -> list[np.ndarray]:
     """Return the positions of some rows of each isolated population that a subsample may miss.
 
     Such a population shows as a peak of density with nothing denser nearby (Rodriguez and Laio,
@@ -86,14 +86,14 @@ def rows_of_small_populations(x: np.ndarray) -> np.ndarray:
     radius = np.partition(between, _MIN_POPULATION)[:, _MIN_POPULATION]
     rank = np.argsort(np.argsort(radius))
     to_denser = np.where(rank < rank[:, None], between, np.inf).min(1)
-    found = [np.zeros(0, int)]
+    found = []
     for peak in np.flatnonzero(to_denser > _ISOLATION * radius):
         # The rows that are not remote lie in the table's dense parts, so they count as denser.
         to_all = _distances(x[remote[[peak]]], x)[0]
         if np.delete(to_all, remote).min() > _ISOLATION * radius[peak]:
             nearest = np.argsort(to_all)[: 2 * _MIN_POPULATION]
             found.append(nearest[to_all[nearest] <= _ISOLATION * radius[peak]])
-    return np.concatenate(found)
+    return found
 
 
 def _standardised(x: np.ndarray) -> np.ndarray:

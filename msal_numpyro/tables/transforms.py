@@ -200,6 +200,15 @@ def read_transform(
     return Transform(tuple(names), tuple(map(_function, choices, sample.T, lowest)))
 
 
+def in_one_unit(transform: Transform) -> Transform:
+    """If most columns take an arcsinh, as raw intensities do, give all columns the same one."""
+    cofactors = [one.cofactor for one in transform.columns if isinstance(one, Arcsinh)]
+    if 2 * len(cofactors) <= len(transform.names):
+        return transform
+    common = Arcsinh(sorted(cofactors)[len(cofactors) // 2])
+    return Transform(transform.names, (common,) * len(transform.names))
+
+
 def _function(choice: object, column: np.ndarray, lowest: float) -> Identity:
     match choice:
         case None:

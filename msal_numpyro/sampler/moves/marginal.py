@@ -46,6 +46,10 @@ class Steps(NamedTuple):
     line: Array | int
 
 
+# The other proposals need a warm-up, so a short run takes only these steps.
+PLAIN_STEPS = Steps(joint=0, location=0, shape=1, line=0)
+
+
 def default_steps(p: int, mixing: Mixing) -> Steps:
     """Return the steps that give most effective draws for their cost, on a table of p columns.
 

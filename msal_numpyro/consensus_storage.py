@@ -1,0 +1,65 @@
+"""What a saved consensus holds besides its most typical run's fit."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from msal_numpyro.model.parameters import as_dict, each, take
+from msal_numpyro.model.variants.scales import FULL
+from msal_numpyro.posterior.consensus import Choices, Consensus, named_consensus
+from msal_numpyro.posterior.merging import Merging
+from msal_numpyro.posterior.record import Fit
+from msal_numpyro.posterior.shares import GroupCounts
+from msal_numpyro.posterior.votes import Run, Votes
+
+_OF_GROUPS = "imputation", "group", "cluster"
+
+
+def stored(consensus: Consensus) -> tuple[dict[str, Any], xr.Dataset]:
+    """Return what JSON can hold, and the arrays. All the runs' components share one axis."""
+    record = {
+        "choices": consensus.choices._asdict(),
+        "runs": [run._replace(draws=run.draws.pi.shape[1])._asdict() for run in consensus.runs],  # type: ignore[arg-type]
+        "typical": consensus.typical,
+        "stability": consensus.stability,
+        "classes": consensus.classes.tolist(),
+    }
+    draws = each(lambda *parts: np.concatenate(parts, 1), *(run.draws for run in consensus.runs))
+    dims = consensus.fit.variant.dims() | {"sigma": FULL.dims}
+    probabilities, imputations, counts = consensus.votes
+    variables = {name: (("draw", *dims[name]), value) for name, value in as_dict(draws).items()} | {
+        "probabilities": (("row", "cluster"), probabilities),
+        "imputations": (("imputation", "copy"), imputations),
+        "expected_counts": (_OF_GROUPS, counts.expected),
+        "variance_of_counts": (_OF_GROUPS, counts.variance),
+        "cluster_stability": (("cluster",), consensus.cluster_stability),
+        "sample": (("compared_row",), consensus.sample),
+    }
+    return record, xr.Dataset(variables)
+
+
+def restored(
+    fit: Fit, merging: Merging, record: dict[str, Any], arrays: dict[str, np.ndarray]
+) -> Consensus:
+    """Invert `stored`."""
+    draws = replace(fit.params, **{name: arrays[name] for name in as_dict(fit.params)})  # type: ignore[arg-type]
+    ends = np.cumsum([run["draws"] for run in record["runs"]])
+    runs = [
+        Run(**run | {"draws": take(draws, np.s_[:, end - run["draws"] : end])})
+        for run, end in zip(record["runs"], ends, strict=True)
+    ]
+    counts = GroupCounts(arrays["expected_counts"], arrays["variance_of_counts"])
+    return named_consensus(
+        fit,
+        runs,
+        record["typical"],
+        record["classes"],
+        merging=merging,
+        choices=Choices(**record["choices"]),
+        sample=arrays["sample"],
+        votes=Votes(arrays["probabilities"], arrays["imputations"], counts),
+        stability=record["stability"],
+        cluster_stability=arrays["cluster_stability"],
+    )

@@ -1,0 +1,132 @@
+"""Match the clusters of several runs with each other, and measure how well the runs agree.
+
+The most typical run is the one with the highest mean ARI with the others. Each run's clusters are
+matched one to one with its clusters, and any left over go where most of their rows are. The
+consensus is the mean of the matched probabilities.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from msal_numpyro.posterior.diagnostics import MIN_ROWS
+
+# With this many pairs of resamples, the stability varies by under 0.02 from one set to another.
+_RESAMPLED_PAIRS = 25
+# With this weight the most typical run outvotes all others, except where it is itself in doubt.
+_MAX_WEIGHT = 1000
+
+
+class Agreement(NamedTuple):
+    """How some runs make up a consensus of k clusters, of which the largest comes first.
+
+    Attributes:
+        typicality: (runs,), each run's mean ARI with the others.
+        cluster_of: for each run, the position in the consensus of each of its own clusters.
+        weights: (runs,), which sum to 1.
+        stability: the ARI to expect between two consensuses of as many runs.
+        cluster_stability: (k,), the Jaccard index to expect between a cluster and its best match.
+    """
+
+    typicality: np.ndarray
+    cluster_of: list[np.ndarray]
+    weights: np.ndarray
+    stability: float
+    cluster_stability: np.ndarray
+
+
+def agreement_of(runs: list[np.ndarray], is_known: np.ndarray, n_clusters: int | None) -> Agreement:
+    """Form the consensus, and find its stability by the bootstrap, as Hennig (2007) does.
+
+    Args:
+        runs: for each run, some rows' probabilities of its own clusters, of shape (n, its own k).
+        is_known: (n,), true for a row whose class is known.
+        n_clusters: the number of clusters, if it was given.
+    """
+    # A labelled row outweighs all others, so that a known class is matched with itself.
+    importance = np.where(is_known, len(is_known), 1)
+    labels = [_numbered(run.argmax(1)) for run in runs]
+    similarity = np.array([[adjusted_rand_index(one, other) for one in labels] for other in labels])
+    # A run that has fewer clusters than were asked for is the last choice as a reference.
+    shortfall = np.array([(n_clusters - 1 - one.max()) if n_clusters else 0 for one in labels])
+    typicality = similarity.mean(1) - shortfall
+
+    # A cluster that few runs have may win no rows. It is then dropped, unless the number is given.
+    reference = labels[typicality.argmax()]
+    weights = np.ones(len(runs))
+    while True:
+        cluster_of = [_matched(run, reference, importance) for run in runs]
+        total = _votes(runs, cluster_of, weights)
+        sizes = np.bincount(total.argmax(1), importance, reference.max() + 1)
+        is_kept = sizes >= (1 if n_clusters else MIN_ROWS)
+        if is_kept.all():
+            break
+        if n_clusters and weights.max() < _MAX_WEIGHT:
+            weights[typicality.argmax()] *= 2
+        else:
+            reference = _numbered(total[:, is_kept[: total.shape[1]]].argmax(1))
+    position = np.argsort(np.argsort(-total.sum(0), kind="stable"))
+    consensus = position[total.argmax(1)]
+
+    matches = [[_matched(run, one, importance) for run in runs] for one in labels]
+    resampled = []
+    rng = np.random.default_rng(0)
+    for copies in rng.multinomial(len(runs), np.ones(len(runs)) / len(runs), 2 * _RESAMPLED_PAIRS):
+        typical = np.where(copies > 0, similarity @ copies / len(runs) - shortfall, -np.inf)
+        resampled.append(_votes(runs, matches[typical.argmax()], copies).argmax(1))
+    stability = np.mean(list(map(adjusted_rand_index, resampled[::2], resampled[1::2])))
+    return Agreement(
+        typicality,
+        [position[one] for one in cluster_of],
+        weights / weights.sum(),
+        float(np.clip(stability, 0, 1)),
+        np.mean([_best_jaccard(consensus, other) for other in resampled], 0),
+    )
+
+
+def adjusted_rand_index(labels: np.ndarray, other: np.ndarray) -> float:
+    """Return Hubert and Arabie's (1985) index. scikit-learn has it too, but is slow to import."""
+    table = _cross_table(labels, other)
+    in_both, in_first, in_second, in_all = (
+        np.sum(counts * (counts - 1)) for counts in (table, table.sum(1), table.sum(0), table.sum())
+    )
+    by_chance = in_first * in_second / in_all
+    most = (in_first + in_second) / 2
+    return float((in_both - by_chance) / (most - by_chance)) if most > by_chance else 1.0
+
+
+def _numbered(labels: np.ndarray) -> np.ndarray:
+    """Number the labels that occur from 0, without gaps."""
+    return np.cumsum(np.bincount(labels) > 0)[labels] - 1
+
+
+def _matched(run: np.ndarray, reference: np.ndarray, importance: np.ndarray) -> np.ndarray:
+    """Return the cluster of the reference that each of a run's clusters stands for."""
+    shared = np.array([np.bincount(reference, importance * column) for column in run.T])
+    found = shared.argmax(1)
+    # The pair that shares the most rows is matched first, and then the best pair of those left.
+    while shared.max() >= 1:
+        own, theirs = np.unravel_index(shared.argmax(), shared.shape)
+        found[own] = theirs
+        shared[own] = 0
+        shared[:, theirs] = 0
+    return found
+
+
+def _votes(runs: list[np.ndarray], cluster_of: list[np.ndarray], weights: np.ndarray) -> np.ndarray:
+    """Return (n, k): the weighted sum of the runs' probabilities."""
+    identity = np.eye(np.concatenate(cluster_of).max() + 1)
+    voters = np.flatnonzero(weights)
+    return np.sum([runs[r] @ (weights[r] * identity[cluster_of[r]]) for r in voters], 0)
+
+
+def _best_jaccard(labels: np.ndarray, other: np.ndarray) -> np.ndarray:
+    in_both = _cross_table(labels, other)
+    in_either = in_both.sum(1, keepdims=True) + in_both.sum(0) - in_both
+    return np.max(in_both / in_either, 1)
+
+
+def _cross_table(labels: np.ndarray, other: np.ndarray) -> np.ndarray:
+    shape = labels.max() + 1, other.max() + 1
+    counts = np.bincount(labels * shape[1] + other, minlength=shape[0] * shape[1])
+    return counts.reshape(shape).astype(float)

@@ -1,0 +1,192 @@
+"""The record of `cluster`: the consensus of several short runs. It is not one posterior."""
+
+from collections import Counter
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from msal_numpyro.errors import InputError
+from msal_numpyro.messages import Option
+from msal_numpyro.posterior import of_rows, shares, votes
+from msal_numpyro.posterior.agreement import Agreement, agreement_of
+from msal_numpyro.posterior.merging import Merging
+from msal_numpyro.posterior.partition import Partition, cluster_names
+from msal_numpyro.posterior.record import Fit
+from msal_numpyro.posterior.votes import Run, Votes
+from msal_numpyro.problems import Cause, Problem
+from msal_numpyro.runtime.threads import in_threads
+from msal_numpyro.tables.labels import Label, as_array
+from msal_numpyro.tables.new_rows import NewRows
+from msal_numpyro.tables.observed import Observed
+
+# Two seeds whose labels have this ARI differ in about one row of 25, or in one small cluster.
+MIN_STABILITY = 0.88
+# Hennig (2007) takes a cluster with a lower mean Jaccard index than this to be in doubt.
+MIN_CLUSTER_STABILITY = 0.75
+
+
+class Choices(NamedTuple):
+    """The arguments of `cluster` that `fit` lacks, and what it decided from the table.
+
+    Attributes:
+        n_components: the candidates, if any were given.
+        is_smoothed: whether each run fits many components to rows with added noise.
+        common_unit: whether the columns are taken to share a unit, and so are not standardised.
+    """
+
+    n_components: list[int] | None
+    regularisation: float
+    set_aside: bool
+    max_rows: int | None
+    is_smoothed: bool = False
+    common_unit: bool = False
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Consensus(Partition):
+    """Clusters that several runs have voted on. `fit` is that of the most typical run.
+
+    Attributes:
+        typical: the position of that run among the `runs`.
+        sample: the positions of the rows on which the runs are compared.
+        stability, cluster_stability: as in `Agreement`.
+    """
+
+    merging: Merging
+    choices: Choices
+    runs: list[Run]
+    typical: int
+    sample: np.ndarray
+    votes: Votes
+    stability: float
+    cluster_stability: np.ndarray
+
+    @property
+    def support(self) -> pd.Series:
+        """The fraction of the runs that found each number of clusters."""
+        counts = pd.Series(Counter(run.n_found for run in self.runs), name="support")
+        return counts.sort_index().rename_axis("n_clusters") / len(self.runs)
+
+    @property
+    def probabilities(self) -> np.ndarray:
+        return self.votes.probabilities
+
+    def counts_by_group(self) -> shares.GroupCounts:
+        return self.votes.group_counts
+
+    @cached_property
+    def profile_draws(self) -> tuple[np.ndarray, np.ndarray]:
+        table = self.fit.table
+        x = np.repeat(table.rows.x, table.rows.informative_copies, 0)
+        # A rounded value stands for any in its interval.
+        if any(table.steps):
+            x += np.random.default_rng(0).uniform(-0.5, 0.5, x.shape) * table.steps
+        k = len(self.classes)
+        quartiles = of_rows.quartile_draws(x, self.votes.imputations, k)
+        weights = of_rows.weight_draws(self.votes.imputations, k).reshape(-1, k)
+        return weights, np.clip(quartiles, *table.limit_array)
+
+    def weights_and_means(self) -> tuple[np.ndarray, np.ndarray]:
+        rows = self.fit.modelled
+        x = np.repeat(rows.x, rows.informative_copies, 0)
+        k = len(self.classes)
+        weights = of_rows.weight_draws(self.votes.imputations, k)
+        means = of_rows.mean_draws(x, self.votes.imputations, k)
+        by_run = len(self.runs), -1, k
+        return weights.reshape(by_run), means.reshape(*by_run, x.shape[1])
+
+    def outliers(self) -> np.ndarray:
+        rows = self.fit.table.rows
+        return np.zeros(len(rows.x), bool) if rows.stray is None else rows.stray
+
+    def predict(self, new: NewRows) -> np.ndarray:
+        rows = self.fit.table.transform.of_rows(new.rows)
+        return votes.votes_for_new_rows(self.runs, rows, new.fitted_group)
+
+    def merged_again(self, n_clusters: int | None) -> "Consensus":
+        most = max(run.draws.pi.shape[1] for run in self.runs)
+        if n_clusters and n_clusters > most:
+            raise InputError(
+                f"The runs have at most {most} component(s), so they cannot be cut into ",
+                f"{n_clusters} clusters. Cluster the table again, with ",
+                Option("n_clusters", n_clusters),
+                ".",
+            )
+        merging = Merging(n_clusters, self.merging.method or "valley", keeps_two=True)
+        rows = self.fit.modelled.take(self.sample)
+
+        def cut(run: Run) -> Run:
+            (members,) = votes.clusters_of(run.draws, rows, [merging], self.choices.common_unit)
+            return run._replace(members=members)
+
+        runs = list(in_threads(cut, self.runs))
+        found = compared(runs, rows, n_clusters)
+        return consensus_of(self.fit, self.typical, runs, found, self.sample, merging, self.choices)
+
+
+def compared(runs: list[Run], rows: Observed, n_clusters: int | None) -> Agreement:
+    """Return the agreement of the runs on these rows."""
+    is_known = np.zeros(len(rows.x), bool) if rows.known is None else rows.known >= 0
+    probabilities = list(in_threads(lambda run: run.probabilities(rows), runs))
+    return agreement_of(probabilities, is_known, n_clusters)
+
+
+def consensus_of(
+    fit: Fit,
+    typical: int,
+    runs: list[Run],
+    agreement: Agreement,
+    sample: np.ndarray,
+    merging: Merging,
+    choices: Choices,
+) -> Consensus:
+    """Label all the rows, and name and check the clusters. `Consensus` describes the arguments."""
+    runs = [
+        run._replace(cluster_of=cluster_of.tolist(), weight=float(weight))
+        for run, cluster_of, weight in zip(runs, *agreement[1:3], strict=True)
+    ]
+    runs, cast = votes.cast_votes(runs, fit.modelled)
+    return named_consensus(
+        fit,
+        runs,
+        typical,
+        None,
+        merging=merging,
+        choices=choices,
+        sample=sample,
+        votes=cast,
+        stability=agreement.stability,
+        cluster_stability=agreement.cluster_stability,
+    )
+
+
+def named_consensus(
+    fit: Fit, runs: list[Run], typical: int, names: list[Label] | None, **fields: Any
+) -> Consensus:
+    """Return a `Consensus` with these fields, and its problems. Any `names` are the user's."""
+    members: list[list[int]] = [[] for _ in fields["cluster_stability"]]
+    for group, k in zip(runs[typical].members, runs[typical].cluster_of, strict=True):
+        members[k] = sorted(members[k] + group)
+    known = fit.known_components
+    names = names or cluster_names([fit.classes[one][known[one]].tolist() for one in members])
+    fields |= {"runs": runs, "typical": typical, "members": members, "classes": as_array(names)}
+    consensus = Consensus(fit=fit, diagnostics=fit.diagnostics, **fields)
+
+    problems = [problem for problem in fit.diagnostics.problems if not problem.cause]
+    problems += shares.in_one_group(consensus.probabilities, fit.table, names, "cluster")
+    if (wanted := consensus.merging.n_clusters or 0) > len(names):
+        problems.append(Problem("fewer_clusters", {"found": len(names), "wanted": wanted}))
+    if consensus.stability < MIN_STABILITY:
+        stability = consensus.cluster_stability
+        # The least stable cluster is named even if none falls below the limit.
+        limit = max(MIN_CLUSTER_STABILITY, stability.min())
+        fields = {
+            "stability": consensus.stability,
+            "clusters": [names[k] for k in np.flatnonzero(stability <= limit)],
+            "numbers": [] if wanted else consensus.support.index.tolist(),
+        }
+        problems.append(Problem(Cause.RUNS_DISAGREE.code, fields))
+    return replace(consensus, diagnostics=replace(fit.diagnostics, problems=tuple(problems)))
