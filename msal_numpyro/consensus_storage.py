@@ -1,20 +1,25 @@
-"""What a saved consensus holds besides its most typical run's fit."""
+"""What a saved consensus holds besides one run's fit: all the runs, and the user's columns."""
 
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy import sparse
 
 from msal_numpyro.model.parameters import as_dict, each, take
 from msal_numpyro.model.variants.scales import FULL
 from msal_numpyro.posterior.consensus import Choices, Consensus, named_consensus
+from msal_numpyro.posterior.datasets import default_dims
 from msal_numpyro.posterior.merging import Merging
 from msal_numpyro.posterior.record import Fit
 from msal_numpyro.posterior.shares import GroupCounts
 from msal_numpyro.posterior.votes import Run, Votes
+from msal_numpyro.tables.source import Projection, Source
+from msal_numpyro.tables.transforms import stated_transform
 
 _OF_GROUPS = "imputation", "group", "cluster"
+_SPARSE = "data", "indices", "indptr"
 
 
 def stored(consensus: Consensus) -> tuple[dict[str, Any], xr.Dataset]:
@@ -63,3 +68,26 @@ def restored(
         stability=record["stability"],
         cluster_stability=arrays["cluster_stability"],
     )
+
+
+def stored_source(source: Source) -> tuple[dict[str, Any], xr.Dataset]:
+    """Return what JSON can hold, and the arrays. A sparse matrix is stored by compressed rows."""
+    record = source._replace(values=source.values.shape, transform=source.transform.as_argument())  # type: ignore[arg-type]
+    arrays = source.projection._asdict() if source.projection else {}
+    if isinstance(source.values, np.ndarray):
+        arrays["values"] = source.values
+    else:
+        arrays |= {name: getattr(source.values, name) for name in _SPARSE}
+    variables = {name: (default_dims(name, x[None, None]), x) for name, x in arrays.items()}
+    return record._replace(projection=None)._asdict(), xr.Dataset(variables)
+
+
+def restored_source(record: dict[str, Any], arrays: dict[str, np.ndarray]) -> Source:
+    """Invert `stored_source`."""
+    values = arrays.get("values")
+    if values is None:
+        values = sparse.csr_array(tuple(map(arrays.get, _SPARSE)), record["values"])
+    names = tuple(record["names"])
+    projection = Projection._make(map(arrays.get, Projection._fields)) if "axes" in arrays else None
+    transform = stated_transform(record["transform"], names)
+    return Source(values, names, record["named"], transform, record["left_out"], projection)

@@ -11,7 +11,7 @@ import pandas as pd
 
 from msal_numpyro.errors import InputError
 from msal_numpyro.files import replacing, user_path
-from msal_numpyro.posterior import comparison
+from msal_numpyro.posterior import comparison, unusual
 from msal_numpyro.posterior.count_regression import fold_changes
 from msal_numpyro.posterior.decisions import describe
 from msal_numpyro.posterior.diagnostics import Diagnostics
@@ -99,7 +99,25 @@ class Labelling:
         Returns:
             (n, k), with the columns in the order of `classes`.
         """
-        return self.partition.predict(read_new_rows(self.partition.fit.table, data, limits, groups))
+        fit = self.partition.fit
+        new = read_new_rows(fit.table, data, limits, groups)
+        probabilities = self.partition.predict(new)
+        unusual.warn_if_far(fit, new.rows)
+        return probabilities
+
+    def outliers(self, data: object, *, limits: object = None) -> np.ndarray:
+        """Mark the new rows that lie far from every cluster, and whose labels thus mean little.
+
+        Args:
+            data, limits: the new rows and their censoring limits, as for `predict`.
+
+        Returns:
+            (n,): true where a row is over twice as far from its nearest component as 99% of the
+            fitted rows are, by the Mahalanobis distance.
+        """
+        fit = self.partition.fit
+        fit.require_plain("take new rows", of_components=True)
+        return unusual.far_rows(fit, read_new_rows(fit.table, data, limits).rows)
 
     def abundance(self, prob: float = 0.95) -> pd.DataFrame:
         """Tabulate each cluster's share of each group, after a fit with `groups=`.

@@ -324,6 +324,16 @@ _WORDING: Mapping[type[MSALWarning], Mapping[str, Callable[..., Sequence[object]
             f"{noun.capitalize()} {name!r} lies almost wholly ({fraction:.0%}) in group {group!r}. "
             "That is often a batch effect: check whether it is another group's population, shifted."
         ],
+        "heaped_cluster": lambda name, column, value, fraction: [
+            f"Cluster {name!r} may be made by one repeated value: {fraction:.0%} of its rows have "
+            f"{value:g} in column {column!r}, and it is otherwise like another cluster. If that "
+            "is a code, a limit or a favourite answer, make it missing or leave the column out."
+        ],
+        "far_rows": lambda fraction: [
+            f"{fraction:.0%} of the new rows lie far from every cluster, so their labels mean "
+            "little; outliers() marks them. Are they in the same units as the fitted rows, and "
+            "transformed alike?"
+        ],
         "misaligned_index": lambda argument, aligned=False: [
             f"{argument} has the data's index in another order, and was aligned by it. To take it "
             f"by position, pass {argument}.to_numpy()."

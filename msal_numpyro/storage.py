@@ -67,6 +67,8 @@ def save(partition: Partition, path: str | os.PathLike[str]) -> None:
     for name, labels in zip(_FRAME_LABELS, fit.table.frame_labels, strict=True):
         if labels is not None:
             variables[name] = (f"{name}_byte",), to_bytes(labels)
+    if fit.table.source:
+        record["source"], groups["source"] = consensus_storage.stored_source(fit.table.source)
     groups["estimates"] = dataset(named, variables)
     root = xr.Dataset(
         attrs={_VERSION_ATTRIBUTE: FORMAT_VERSION, _RECORD_ATTRIBUTE: json.dumps(record)}
@@ -178,6 +180,8 @@ def _restore(tree: xr.DataTree) -> Partition:
         frame_labels=FrameLabels(*labels),
         total_rows=record["total_rows"],
         steps=diagnostics["rounding"],
+        source=record.get("source")
+        and consensus_storage.restored_source(record["source"], arrays("source")),
     )
     model = settings.get("model")
     fit = Fit(

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from msal_numpyro.errors import InputError
 from msal_numpyro.fitting.identity import session_for
 from msal_numpyro.fitting.options import Options, several
-from msal_numpyro.fitting.pool import Request, prepare_pool
+from msal_numpyro.fitting.pool import Automatic, Request, prepare_pool
 from msal_numpyro.messages import Option
 from msal_numpyro.model.variant import FAMILIES
 from msal_numpyro.model.variants.scales import DEFAULT_SCALES, SCALES
@@ -19,7 +19,7 @@ from msal_numpyro.posterior.merging import METHODS, Merging
 from msal_numpyro.results import Clusters
 from msal_numpyro.runtime.forking import check_not_forked
 from msal_numpyro.tables.arguments import check_choice, check_count, check_flag
-from msal_numpyro.tables.limits import MAX_COMPONENTS, MAX_RUNS
+from msal_numpyro.tables.limits import MAX_COLUMNS, MAX_COMPONENTS, MAX_RUNS
 
 # A subsample of fewer rows than this could not be told from a mistake for `n_clusters`.
 _MIN_MAX_ROWS = 100
@@ -31,6 +31,7 @@ def cluster(
     *,
     runs: int | None = None,
     standardise: bool | str = "auto",
+    reduce: bool | int | str | None = "auto",
     transform: object = "auto",
     limits: object = "auto",
     set_aside: bool = True,
@@ -55,29 +56,37 @@ def cluster(
 ) -> Clusters:
     """Find the clusters in a table, with nothing given.
 
-    It transforms the columns that span decades, censors point masses at the ends of their ranges,
-    sets stray rows aside, fits a mixture, and joins components that have no valley of density
-    between them. The printed result has a line for each decision, with the keyword to overrule it.
+    It repairs and transforms the table, and makes several short, independent runs of the sampler,
+    each on its own random rows. In each, components with no valley of density between them are
+    joined. The result is the consensus of those runs, and not one posterior. Printed, it has a
+    line for each decision, with the keyword to overrule it.
 
     Args:
-        data: rows by columns, as for `fit`. NaN is missing.
+        data: rows by columns, as for `fit`, or a wide sparse matrix. NaN is missing.
         n_clusters: how many clusters there are, if that is known.
+        runs: the number of runs. By default eight, and more until their consensus is stable or a
+            budget of work is spent.
+        standardise: whether to scale each column by its own spread. "auto" does so unless the
+            table is long or wide, and its columns seem to share a unit.
+        reduce: a number of principal components to cluster; True for up to 12; False or None for
+            the columns themselves. "auto" reduces a table that is too wide for its rows.
         transform, limits: as for `fit`. None turns either off. A dict leaves the columns that it
             does not list as they are.
-        set_aside: leave stray rows out of the fit. They are labelled and marked either way.
+        set_aside: leave stray rows out of the runs. They are labelled and marked either way.
         family: the components' distribution, as for `fit`.
         covariance: one of `fit`'s structures, or "auto": "full" up to 16 columns, then "tied".
-        regularisation: this multiple of each column's variance within clusters is added to the
-            diagonal of each component's sums of squares. That keeps components from forming
-            around nearly collinear columns, such as percentages that sum to about 100.
-        n_components: the number of components, or candidates for it. By default it is chosen; a
-            table of under 2,000 rows takes one for each of `n_clusters`, if that is given.
+        regularisation: this multiple of the variance within clusters is added to each component's
+            sums of squares and, from 2,000 rows on, as noise to each run's rows. That keeps
+            components from forming around very fine structure.
+        n_components: the number of components, or candidates for it. By default a run chooses it,
+            or takes at least 20 if the table has 2,000 rows or more.
         merge: "valley" or "overlap", as for `Result.merge`; None keeps each component apart.
-        max_rows: a longer table's components are fitted to this many random rows, and its labels
-            and weights are then found from all. None fits all rows.
+        max_rows: the runs take their rows from at most this many, or from all if it is None.
+            Every row is labelled.
         groups, labels, counts, rounding, layer, variables: as for `fit`.
-        seed, num_chains, num_warmup, num_samples, progress_bar, checkpoint: as for `fit`. By
-            default the chains run until the clusters converge, if that is forecast to be soon.
+        num_chains: the least number of runs, if it is over eight and `runs` is not given.
+        num_warmup, num_samples: further sweeps of each run to discard, and its draws to keep.
+        seed, progress_bar, checkpoint: as for `fit`.
 
     Returns:
         The clusters. Each of their `diagnostics.problems` has been given as a warning.
@@ -95,8 +104,12 @@ def cluster(
         n_clusters = check_count("n_clusters", n_clusters, maximum=MAX_COMPONENTS)
     if runs is not None:
         runs = check_count("runs", runs, least=2, maximum=MAX_RUNS)
-    if not (isinstance(standardise, str) and standardise == "auto"):
-        standardise = check_flag("standardise", standardise)
+    if not isinstance(standardise, bool):
+        check_choice("standardise", standardise, ("auto", True, False))  # type: ignore[type-var]
+    if isinstance(reduce, str):
+        check_choice("reduce", reduce, ("auto", True, False))  # type: ignore[type-var]
+    elif not isinstance(reduce, bool | None):
+        reduce = check_count("reduce", reduce, maximum=MAX_COLUMNS)
     if max_rows is not None:
         max_rows = check_count("max_rows", max_rows, least=_MIN_MAX_ROWS)
     if not isinstance(regularisation, Real) or not 0 <= regularisation < np.inf:
@@ -126,7 +139,8 @@ def cluster(
         variables=variables,
     )
     check_not_forked()
-    pool = prepare_pool(data, Request(options, merging, choices), covariance, standardise)
+    automatic = Automatic(covariance, standardise, reduce or False)
+    pool = prepare_pool(data, Request(options, merging, choices), automatic)
     request = {"runs": runs, **merging._asdict(), **pool.request.choices._asdict()}
     with session_for(pool.data, pool.request.options, request) as session:
         from msal_numpyro.fitting.many_runs import sample_runs  # This imports JAX.

@@ -128,14 +128,11 @@ def _of_rows(samples: Samples, options: Namespace) -> dict[str, Any]:
     if options.groups is not None:
         data.attrs["reading"] = data.attrs.get("reading", {}) | {"groups": options.groups}
     limits: dict[str, object] = {**limits_argument(stated, samples.measurements).get("limits", {})}
-    if "auto" in texts or (options.command == "cluster" and "none" not in texts):
-        limits = dict.fromkeys(data, "auto") | limits
-    if limits or options.command == "cluster":
-        arguments["limits"] = limits
-    default = "auto" if options.command == "cluster" else None
-    if options.transform or default:
-        transform = dict(options.transform or ())
-        arguments["transform"] = dict.fromkeys(data, transform.pop("", default)) | transform
+    is_auto = "auto" in texts or (options.command == "cluster" and "none" not in texts)
+    arguments["limits"] = (dict.fromkeys(data, "auto") if is_auto else {}) | limits or None
+    transform = dict(options.transform or ())
+    of_all = transform.pop("", "auto" if options.command == "cluster" else None)
+    arguments["transform"] = dict.fromkeys(data, of_all) | transform if transform else of_all
     return arguments
 
 
@@ -174,7 +171,8 @@ def run_predict(options: Namespace) -> int:
         )
     except InputError as error:
         raise InputError(error, " The fit was made so, and new rows must be alike.") from None
-    measurements = columns.for_prediction(file, list(fit.table.names), fit.table.named)
+    given = fit.table.source or fit.table
+    measurements = columns.for_prediction(file, list(given.names), given.named)
     stated = reading.get("limits", {}) | stated_limits(options.limits, list(measurements.data))
     arguments: dict[str, Any] = {**limits_argument(stated, measurements)}
     if (column := fit.table.group_column) in file.grid.columns:

@@ -105,9 +105,11 @@ def label_columns(
         f"probability_{name}": column
         for name, column in zip(result.classes, probabilities.T, strict=True)
     }
-    if isinstance(result, msal.Clusters):
-        added |= {"is_outlier": result.is_outlier} if new is None else {}
-    elif (outliers := result.outlier_probabilities) is not None:
+    if new is not None:
+        added["is_outlier"] = result.outliers(new, limits=arguments.get("limits"))
+    elif isinstance(result, msal.Clusters):
+        added["is_outlier"] = result.is_outlier
+    if isinstance(result, msal.Result) and (outliers := result.outlier_probabilities) is not None:
         if new is not None:
             outliers = result.predict_outlier_proba(new, limits=arguments.get("limits"))
         added["outlier_probability"] = outliers

@@ -15,6 +15,7 @@ BAD_INPUT = 2  # argparse exits with the same code on a bad option.
 NOT_CONVERGED = 3  # The files were written, so a script must be able to tell this from a failure.
 INTERRUPTED = 130  # Shells report Ctrl-C as 128 plus the number of SIGINT.
 SHEET_OPTIONS = ("encoding", "separator", "header", "sheet", "keep_lines")
+_ANSWERS = {"auto": "auto", "yes": True, "no": False}
 _COVARIANCES = ("full", "tied", "diag", "spherical")
 _TABLE_FORMATS = "CSV, TSV, whitespace-separated, xlsx, Parquet, ARFF or FCS; - for standard input"
 
@@ -78,6 +79,9 @@ def cluster_arguments(options: Namespace) -> dict[str, Any]:
             "n_components": options.components,
             "merge": None if options.merge == "none" else options.merge,
             "set_aside": not options.keep_strays,
+            "runs": options.runs,
+            "standardise": _ANSWERS[options.standardise],
+            "reduce": options.reduce,
         }
     )
 
@@ -123,10 +127,22 @@ def _add_cluster_options(cluster: ArgumentParser) -> None:
     structures = "auto", *_COVARIANCES
     add("--covariance", default="auto", choices=structures, help="auto: tied beyond 16 columns")
     add("--merge", default="valley", choices=("valley", "overlap", "none"), help="default: valley")
+    add(
+        "--runs", type=int, metavar="N", help="default: 8, and more until their consensus is stable"
+    )
+    of_units = "scale each column by its own spread; auto does unless they share a unit"
+    add("--standardise", default="auto", choices=_ANSWERS, help=of_units)
+    of_width = "cluster N principal components; or yes, no or auto (default), for a wide table"
+    add("--reduce", default="auto", type=_reduce, metavar="N", help=of_width)
     add("--keep-strays", action="store_true", help="fit the stray rows too")
     of_floor = "rows' worth of variance to add to each component's scatter; default: 0.5"
     add("--regularisation", type=float, metavar="ROWS", help=of_floor)
-    add("--max-rows", type=int, metavar="N", help="fit a subsample; default: 50000; 0 fits all")
+    add(
+        "--max-rows",
+        type=int,
+        metavar="N",
+        help="the runs draw on N rows; default: 50000; 0 for all",
+    )
 
 
 def _add_fit_options(fit: ArgumentParser) -> None:
@@ -241,6 +257,12 @@ def _add_table_options(parser: ArgumentParser) -> None:
     add("--sheet", help="a worksheet's name")
     add("--missing", action="append", metavar="MARK", help="a further mark of a missing value")
     add("--keep-lines", type=_lines, metavar="N,N", help="lines that are data, such as 2,40-45")
+
+
+def _reduce(text: str) -> object:
+    if text not in _ANSWERS and not text.isdecimal():
+        raise ArgumentTypeError(f"{text!r} is not auto, yes, no or a number")
+    return _ANSWERS[text] if text in _ANSWERS else int(text)
 
 
 def _table(text: str) -> str:

@@ -30,6 +30,7 @@ FLAGS = {
     "num_chains": "--chains",
     "num_samples": "--samples",
     "num_warmup": "--warmup",
+    "variables": "--columns",
     "text_columns": "--exclude",
     "keep_lines": "--keep-lines",
 } | {
@@ -38,7 +39,7 @@ FLAGS = {
         *("arcsinh", "checkpoint", "compensate", "contaminated", "counts", "covariance"),
         *("criterion", "decimal", "encoding", "family", "header", "labels", "limits", "method"),
         *("missing", "rounding", "seed", "separator", "sheet", "transform", "regularisation"),
-        *("groups", "pairs", "reference"),
+        *("groups", "pairs", "reference", "runs", "standardise", "reduce"),
     )
 }
 # The command cannot go on from a saved fit, so the forecast holds only for the library.
@@ -60,7 +61,7 @@ def for_command(part: Option | RowNumber, grid: Lines | None = None, prefix: str
         return _CALLS.get(part.name, str(part))
     flag = prefix + FLAGS[part.name].removeprefix("--")
     match part.name, part.value:
-        case "header", bool(present):
+        case "header" | "reduce" | "standardise", bool(present):
             return f"{flag} {'yes' if present else 'no'}"
         case _, value if value is ... or value is True:
             return flag

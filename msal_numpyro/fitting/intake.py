@@ -12,7 +12,7 @@ from msal_numpyro.problems import Problem
 from msal_numpyro.tables import annotated, censoring, neighbours, per_row
 from msal_numpyro.tables.input_table import InputTable
 from msal_numpyro.tables.labels import Label, read_groups, read_labels
-from msal_numpyro.tables.limits import check_limits, check_memory
+from msal_numpyro.tables.limits import MAX_COLUMNS, check_limits, check_memory
 from msal_numpyro.tables.observed import Observed
 from msal_numpyro.tables.scales import subsample_of_counted
 from msal_numpyro.tables.table import Table, as_table
@@ -43,16 +43,20 @@ class Given(NamedTuple):
     reading: dict
 
 
-def read_given(data: object, options: Options, shard: bool) -> Given:
+def read_given(
+    data: object, options: Options, shard: bool, max_columns: int = MAX_COLUMNS
+) -> Given:
     """Take the user's object apart. A `shard` is one of several hosts' parts of a table."""
     if shard:
         options.refuse_for_several_hosts()
     by_row = {name: getattr(options, name) for name in ("labels", "counts", "groups")}
     columns = {name: annotated.column_name(data, given) for name, given in by_row.items()}
     by_row = {name: annotated.column_or_values(data, name, given) for name, given in by_row.items()}
-    measured = annotated.measurements(data, options.layer, options.variables, columns.values())
-    table = _table(measured, options, shard)
-    n_rows = len(table.values)
+    measured = annotated.measurements(
+        data, options.layer, options.variables, columns.values(), max_columns
+    )
+    table = _table(measured, options, shard, max_columns)
+    n_rows = table.values.shape[0]
     counts = None if by_row["counts"] is None else per_row.read_counts(by_row["counts"], n_rows)
     reading = _how_it_was_read(data) or {}
     return Given(table, by_row, counts, columns["groups"] or reading.get("groups"), reading)
@@ -110,13 +114,13 @@ def intake_of(given: Given, options: Options) -> Intake:
     return Intake(recorded, distinct, problems)
 
 
-def _table(data: object, options: Options, shard: bool) -> Table:
+def _table(data: object, options: Options, shard: bool, max_columns: int) -> Table:
     # Check the size first, since reading the table copies it.
     if len(shape := list(getattr(data, "shape", ()))) == 2:
-        check_limits(shape[0], shape[1], components=1)
+        check_limits(shape[0], shape[1], 1, max_columns)
         check_memory(4 * shape[0] * shape[1], "Checking the table", "Use fewer rows.")
     table = as_table(data, allow_no_rows=shard)
-    check_limits(len(table.values), len(table.names), components=1)
+    check_limits(table.values.shape[0], len(table.names), 1, max_columns)
     if options.method == "em" and np.isnan(table.values).any():
         row, column = np.argwhere(np.isnan(table.values))[0]
         raise InputError(

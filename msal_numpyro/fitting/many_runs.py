@@ -5,9 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from msal_numpyro.fitting.dataset import restored_intake
 from msal_numpyro.fitting.extension import options_of
-from msal_numpyro.fitting.pool import Pool, Request, pool_of
+from msal_numpyro.fitting.pool import Pool, Request, restored_pool
 from msal_numpyro.fitting.short_run import Outcome, ShortRuns
 from msal_numpyro.posterior.consensus import Consensus, compared, consensus_of
 from msal_numpyro.runtime.checkpoint import Step
@@ -78,8 +77,8 @@ def extend(
     runs = None if runs is None else check_count("runs", runs, maximum=MAX_RUNS)
     lengths = {name: fit.settings[name] for name in ("num_warmup", "num_samples")}
     options = replace(options_of(fit, progress_bar), **lengths)
-    intake = restored_intake(fit.table, fit.classes[fit.known_components].tolist())
-    pool = pool_of(intake, Request(options, consensus.merging, consensus.choices))
+    request = Request(options, consensus.merging, consensus.choices)
+    pool = restored_pool(fit.table, fit.classes[fit.known_components].tolist(), request)
     # Some problems of the table were found as it was read, which is not repeated.
     problems = tuple(problem for problem in fit.diagnostics.problems if not problem.cause)
     pool = replace(pool, data=replace(pool.data, problems=problems))

@@ -7,16 +7,22 @@ from typing import NamedTuple
 import numpy as np
 
 from msal_numpyro.errors import InputError
-from msal_numpyro.fitting import gathering
-from msal_numpyro.fitting.dataset import Dataset, surveyed
+from msal_numpyro.fitting import gathering, reduction
+from msal_numpyro.fitting.dataset import Dataset, restored_intake, surveyed
 from msal_numpyro.fitting.intake import Intake, intake_of, read_given
 from msal_numpyro.fitting.options import Options
 from msal_numpyro.messages import Option
+from msal_numpyro.model.variants.scales import WITH_FEWER_ROWS
 from msal_numpyro.posterior.consensus import Choices
 from msal_numpyro.posterior.merging import Merging
 from msal_numpyro.runtime.hosts import Peers
 from msal_numpyro.tables import checks, neighbours
+from msal_numpyro.tables.input_table import InputTable
+from msal_numpyro.tables.labels import Label
+from msal_numpyro.tables.limits import MAX_COLUMNS, MAX_WIDE_COLUMNS
+from msal_numpyro.tables.new_rows import source_scores
 from msal_numpyro.tables.observed import Observed
+from msal_numpyro.tables.rounding import given_resolutions
 from msal_numpyro.tables.scales import subsample_index
 from msal_numpyro.tables.transforms import in_one_unit
 
@@ -24,20 +30,20 @@ from msal_numpyro.tables.transforms import in_one_unit
 _LONG_TABLE_ROWS = 2000
 # A run takes no more rows than this, which hold about 30 of a population of 1%.
 MAX_RUN_ROWS = 3000
-# Beyond this many columns, covariances of their own let the components follow the noise in single
-# columns, and a shared one finds the classes better.
-MAX_NARROW_COLUMNS = 16
-# Columns are taken to share a unit if the 90th percentile of their standard deviations is at most
-# this multiple of the 10th. It is under 6 in transformed cytometry samples. A few columns in
-# different units may well have a ratio of 20, but many have over 40.
-_NARROW_UNIT_RATIO = 8
-_WIDE_UNIT_RATIO = 30
 # Added noise breaks ties and spreads point masses, so these problems do not arise.
 _OF_EXACT_VALUES = ("point_mass", "undeclared_limit", "repeated_rows", "coarse_values")
 
 
+class Automatic(NamedTuple):
+    """These arguments of `cluster` are settled by the table, if they are "auto"."""
+
+    covariance: str
+    standardise: bool | str
+    reduce: bool | int | str
+
+
 class Request(NamedTuple):
-    """All the arguments of `cluster`, apart from the table and the number of runs."""
+    """What the runs need to know of the arguments of `cluster`."""
 
     options: Options
     merging: Merging
@@ -67,42 +73,72 @@ class Pool:
         return np.union1d(subsample_index(len(self.table_rows), MAX_RUN_ROWS), self.always)
 
 
-def prepare_pool(data: object, request: Request, covariance: str, standardise: object) -> Pool:
-    """Read the table, and decide whatever `cluster` was given as "auto"."""
+def prepare_pool(data: object, request: Request, automatic: Automatic) -> Pool:
+    """Read the table, repair it, and decide whatever `cluster` was given as "auto"."""
     options, merging, choices = request
-    given = read_given(data, options, shard=False)
-    n_rows = len(given.table.values) if given.counts is None else given.counts.sum()
+    max_columns = MAX_WIDE_COLUMNS if automatic.reduce else MAX_COLUMNS
+    given = read_given(data, options, False, max_columns)
+    n_rows, p = given.table.values.shape
+    n_rows = n_rows if given.counts is None else given.counts.sum()
     is_long = min(n_rows, choices.max_rows or n_rows) >= _LONG_TABLE_ROWS
     is_smoothed = bool(is_long and merging.method == "valley" and not choices.n_components)
-    if is_smoothed:
-        options = replace(options, limits=_stated(options.limits))
+    options = replace(options, limits=_stated(options.limits) if is_smoothed else options.limits)
+
+    source = None
+    if n_principal := reduction.n_principal_components((n_rows, p), automatic.reduce):
+        if _stated(options.limits):
+            raise InputError(
+                "Principal components cannot be censored. Leave out ",
+                Option("limits"),
+                ", or pass ",
+                Option("reduce", False),
+                ".",
+            )
+        source = reduction.projected(
+            given.table, n_principal, options.transform, automatic.standardise
+        )
+        given = given._replace(table=source_scores(source, given.table))
+        options = replace(options, transform=None, limits=None, rounding="auto")
     intake = intake_of(given, options)
-    is_narrow = len(intake.table.names) <= MAX_NARROW_COLUMNS
-    if is_smoothed and isinstance(options.transform, str) and options.transform == "auto":
-        table = replace(intake.table, transform=in_one_unit(intake.table.transform))
-        intake = intake._replace(table=table)
-    if covariance == "auto":
+    table = replace(intake.table, source=source)
+    if is_smoothed and options.transform == "auto":
+        table = replace(table, transform=in_one_unit(table.transform))
+    table = _with_used(table, choices)
+    if source is None:
+        steps = dict(
+            zip(table.names, given_resolutions(options.rounding, table.names), strict=True)
+        )
+        table = reduction.without_redundant(table, options)
+        if table.source and not isinstance(options.rounding, str | bool | None):
+            rounding = ["auto" if np.isnan(steps[name]) else steps[name] for name in table.names]
+            options = replace(options, rounding=rounding)
+
+    is_narrow = len(table.names) <= reduction.MAX_NARROW_COLUMNS
+    if automatic.covariance == "auto":
         options = replace(options, covariance="full" if is_narrow else "tied")
-
-    pool = pool_of(intake, Request(options, merging, choices._replace(is_smoothed=is_smoothed)))
-    common_unit = not standardise
-    if standardise == "auto":
-        low, high = np.quantile(pool.data.scale, [0.1, 0.9])
-        is_alike = len(set(map(type, intake.table.transform.columns))) == 1
-        limit = _NARROW_UNIT_RATIO if is_narrow else _WIDE_UNIT_RATIO
-        common_unit = bool((is_smoothed or not is_narrow) and is_alike and high <= limit * low)
-    decided = pool.request.choices._replace(common_unit=common_unit)
-    return replace(pool, request=Request(options, merging, decided))
+    choices = choices._replace(is_smoothed=is_smoothed)
+    pool = _pool(intake._replace(table=table), Request(options, merging, choices))
+    common_unit = bool(source) or not automatic.standardise
+    if automatic.standardise == "auto" and not source and (is_smoothed or not is_narrow):
+        common_unit = reduction.share_a_unit(pool.data.scale, table.transform)
+    return replace(
+        pool, request=Request(options, merging, choices._replace(common_unit=common_unit))
+    )
 
 
-def pool_of(intake: Intake, request: Request) -> Pool:
-    """Set the stray rows aside, subsample a very long table, and check what is left."""
+def restored_pool(table: InputTable, classes: list[Label], request: Request) -> Pool:
+    """Return the pool again, given the table of one of its runs and its known classes."""
+    return _pool(restored_intake(_with_used(table, request.choices), classes), request)
+
+
+def _pool(intake: Intake, request: Request) -> Pool:
     options, merging, choices = request
-    table = intake.table
-    used = _used(table.transform.of_rows(table.rows), choices)
-    table = replace(table, rows=table.rows._replace(used=used))
-    data = surveyed(intake._replace(table=table), options, Peers(None))
-
+    data = surveyed(intake, options, Peers(None))
+    used = data.table.rows.fitted_copies
+    if options.variants[0].scales.correlated:
+        checks.check_more_rows_than_columns(
+            data.overview.num_rows, len(data.scale), WITH_FEWER_ROWS
+        )
     n_classes = len(data.overview.classes)
     if n_classes > (merging.n_clusters or n_classes):
         wanted = Option("n_clusters", merging.n_clusters)
@@ -117,16 +153,18 @@ def pool_of(intake: Intake, request: Request) -> Pool:
     return Pool(data, request, np.repeat(np.arange(len(used)), used), rare, always)
 
 
-def _used(rows: Observed, choices: Choices) -> np.ndarray:
-    """Return how many copies of each row the runs may take."""
+def _with_used(table: InputTable, choices: Choices) -> InputTable:
+    """Mark the rows that the runs may take: no strays, and only some of a very long table."""
+    rows = table.rows._replace(resolution=None)
     used = rows.informative_copies
     if choices.set_aside and rows.stray is not None:
         used = np.where(rows.stray & (True if rows.known is None else rows.known < 0), 0, used)
-    if choices.max_rows is None or used.sum() <= choices.max_rows:
-        return used
-    positions = np.repeat(np.arange(len(used)), used)
-    chosen = gathering.sample_index(rows._replace(group=None).take(positions), choices.max_rows)
-    return np.bincount(positions[chosen], minlength=len(used))
+    if choices.max_rows is not None and used.sum() > choices.max_rows:
+        positions = np.repeat(np.arange(len(used)), used)
+        copies = Observed(table.transform.forward(rows.x), known=rows.known).take(positions)
+        chosen = positions[gathering.sample_index(copies, choices.max_rows)]
+        used = np.bincount(chosen, minlength=len(used))
+    return replace(table, rows=rows._replace(used=used))
 
 
 def _stated(limits: object) -> object:

@@ -33,7 +33,6 @@ from msal_numpyro.sampler import starts
 from msal_numpyro.sampler.chain import Draws
 from msal_numpyro.tables.labels import component_names
 from msal_numpyro.tables.observed import Observed
-from msal_numpyro.tables.rounding import spread_given_others
 from msal_numpyro.tables.scales import winsorised
 
 # Runs on this fraction of the rows differ about as much as runs on new samples of five times the
@@ -51,10 +50,8 @@ _SETTLING_SWEEPS = 36
 # A run ends with this many draws. Its labels are averaged over a few of them.
 _DRAWS = 16
 _VOTING_DRAWS = 4
-# A deep valley around a smaller share of the rows parts a clump of outliers, and not a cluster.
-_MIN_SHARE = 0.02
-# A column that the others determine to within this fraction has an exact relation with them.
-_EXACT_RELATION = 0.01
+# A deep valley around a smaller fraction of an equal share parts outliers, and not a cluster.
+_MIN_SHARE = 0.2
 PEN = [0.5, 0.5]
 
 
@@ -141,7 +138,9 @@ class ShortRuns:
         candidate = self._candidate(rows, outcome.draws.counts.shape[-1])
         data = candidate.data
         used = np.bincount(self._pool.table_rows[outcome.positions], None, len(data.table.rows.x))
-        table = replace(data.table, rows=data.table.rows._replace(used=used), total_rows=len(rows.x))
+        table = replace(
+            data.table, rows=data.table.rows._replace(used=used), total_rows=len(rows.x)
+        )
         candidate = replace(candidate, data=replace(data, table=table))
         draws, diagnostics, _ = ConvergenceRule(candidate).check(Chains([], 0, 1, outcome.draws))
         fit = summarise(candidate, draws, diagnostics)
@@ -153,6 +152,11 @@ class ShortRuns:
         n_rows = len(self._pool.table_rows)
         size = min(math.ceil(_FRACTION_OF_ROWS * n_rows), MAX_RUN_ROWS)
         return np.union1d(rng.choice(n_rows, size, replace=False), self._pool.always)
+
+    def _proportions(self) -> np.ndarray:
+        """Return (p,): the spread that each column has in k-means, and against the noise."""
+        scale = self._pool.data.scale
+        return scale / scale.mean() if self._choices.common_unit else np.ones_like(scale)
 
     def _many(self) -> int:
         least = max(self._merging.n_clusters or 0, len(self._pool.data.overview.classes))
@@ -171,10 +175,7 @@ class ShortRuns:
         """Start many components by k-means, and one more for each rare population."""
         data = self._pool.data
         rows = data.local.take(positions)
-        units = (
-            np.full_like(data.scale, data.scale.mean()) if self._choices.common_unit else data.scale
-        )
-        x = winsorised(rows.x) * data.scale / units
+        x = winsorised(rows.x) * self._proportions()
         n_components = self._many()
         labels = partitions.k_means(x, n_components, 1, rng)[0]
         within = sum(x[labels == g].var(0).mean() * np.mean(labels == g) for g in np.unique(labels))
@@ -182,7 +183,12 @@ class ShortRuns:
             labels[np.isin(positions, population)] = n_components
             n_components += 1
 
-        noise = np.sqrt(self._choices.regularisation * within) * units * rng.normal(size=x.shape)
+        noise = (
+            np.sqrt(self._choices.regularisation * within)
+            * data.scale
+            / self._proportions()
+            * rng.normal(size=x.shape)
+        )
         noise += 0 if rows.resolution is None else rows.resolution * (rng.random(x.shape) - 0.5)
         noisy = np.where(np.isnan(rows.uncensored()), rows.edges(), rows.x + noise)
         candidate = self._candidate(rows._replace(x=noisy, resolution=None), n_components)
@@ -199,7 +205,7 @@ class ShortRuns:
         def trial_of(n_components: int, is_thorough: bool) -> _Trial:
             candidate = self._candidate(rows, n_components)
             search = self._search(candidate, rng)
-            found = starts.quick_partitions(search.data, rng)
+            found = starts.quick_partitions(search.data, self._proportions(), rng)
             smaller = [one.params for one in trials if len(one.params.pi) < n_components]
             if smaller:
                 grown = starts.grown(search.data, smaller[-1], rng)
@@ -228,7 +234,7 @@ class ShortRuns:
         # More components than clusters serve where deep valleys divide them into just that number,
         # as they do two half moons; or where a component would be spent on a row or two.
         (parts,) = self._clusters(best, Merging(None, "valley", shallow=DEEP))
-        is_divided = len(parts) == wanted and best.params.pi[parts[-1]].sum() >= _MIN_SHARE
+        is_divided = len(parts) == wanted and best.params.pi[parts[-1]].sum() >= _MIN_SHARE / wanted
         rows_in_least = (
             prediction.memberships(
                 exact[0].draws, rows.standardised(self._pool.data.centre, best.candidate.scale)
@@ -281,11 +287,7 @@ class ShortRuns:
     def _regularised_prior(self, n_components: int) -> LearnedPrior:
         data = self._pool.data
         prior = default_prior(data, n_components)
-        within = np.diag(prior.scale_matrix)
-        # Along an exact relation the floor would be all of a component's scatter. Its variance
-        # there would then fall with its size, and one component would swallow the others.
-        residual = spread_given_others((data.sample.x - data.centre) / np.sqrt(within))
-        floor = self._choices.regularisation * within * (residual > _EXACT_RELATION)
+        floor = self._choices.regularisation * np.diag(prior.scale_matrix)
         return prior._replace(floor=np.maximum(prior.floor, floor))
 
     def _search(self, candidate: Candidate, rng: np.random.Generator) -> Search:

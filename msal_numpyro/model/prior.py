@@ -146,7 +146,7 @@ def within_variance(
     return (np.where(scale > 0, scale, highest - lowest) * within_spread(sample, n_components)) ** 2
 
 
-def within_spread(sample: np.ndarray, n_components: int) -> np.ndarray:
+def within_spread(sample: np.ndarray, n_components: int, n_starts: int = 8) -> np.ndarray:
     """Return each column's spread within k-means clusters, as a fraction of its whole scale.
 
     Of several runs of k-means, the one with the smallest product of spreads counts.
@@ -154,7 +154,8 @@ def within_spread(sample: np.ndarray, n_components: int) -> np.ndarray:
     x = winsorised(sample)
     seen = ~np.isnan(sample)
     spreads = []
-    for labels in k_means(x, n_components, 8 if n_components > 1 else 1, np.random.default_rng(0)):
+    n_starts = n_starts if n_components > 1 else 1
+    for labels in k_means(x, n_components, n_starts, np.random.default_rng(0)):
         residual = np.zeros_like(x)
         for g in np.unique(labels):
             residual[labels == g] = np.abs(x[labels == g] - np.median(x[labels == g], 0))

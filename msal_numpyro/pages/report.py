@@ -12,7 +12,7 @@ from msal_numpyro.pages.pictures import CAPTIONS, Picture
 from msal_numpyro.posterior.comparison import abundance_table
 from msal_numpyro.posterior.decisions import describe
 from msal_numpyro.posterior.partition import Partition
-from msal_numpyro.posterior.profile import profile_table
+from msal_numpyro.posterior.profile import profile_table, shown_columns
 from msal_numpyro.version import __version__
 
 _HEAD = """<!DOCTYPE html>
@@ -46,6 +46,8 @@ _COMPARISON = (
 )
 # The tables' intervals have this probability, as the captions say.
 _PROBABILITY = 0.95
+# The table of medians has at most this many columns, those that separate the clusters best.
+_MAX_COLUMNS = 40
 
 
 def page(
@@ -120,7 +122,8 @@ def _omissions(partition: Partition, comparison: pd.DataFrame | None) -> list[st
 
 def _profile(partition: Partition) -> pd.DataFrame:
     """Return the sizes, weights, medians and spreads as text, with a column for each cluster."""
-    profile = profile_table(partition, _PROBABILITY)
+    columns = shown_columns(partition, partition.source, _MAX_COLUMNS)
+    profile = profile_table(partition, _PROBABILITY, columns)
     cells = _with_intervals(profile, "{:.4g}").to_numpy().reshape(len(partition.classes), -1)
     rows = [f"{statistic} {column}" for _, statistic, column in profile.index[: cells.shape[1]]]
     frame = pd.DataFrame(cells.T, rows, [f"{partition.noun} {name}" for name in partition.classes])

@@ -15,12 +15,15 @@ from msal_numpyro.tables.arguments import check_probability
 _MAX_NAMED_GROUPS = 40
 # With more columns than this, the cells are too narrow to hold their numbers.
 _MAX_NUMBERED_COLUMNS = 16
+# A heat map of more columns than this would be wider than a page.
+_MAX_COLUMNS = 40
 
 
 def heat_map(result: style.Plottable, *, ax: Axes | None = None) -> Figure:
     """Draw each cluster's median in each column, as cytometrists do to name their populations.
 
-    The shade runs from a column's 1st to its 99th percentile, on the scale of any transform.
+    The shade runs from a column's 1st to its 99th percentile, on the scale of any transform. Of
+    more than 40 columns, those that separate the clusters best are shown, with the best first.
 
     Args:
         result: clusters, or a fit.
@@ -31,14 +34,16 @@ def heat_map(result: style.Plottable, *, ax: Axes | None = None) -> Figure:
     """
     partition = style.record_of(result)
     fit = partition.fit
-    medians = profile.medians(partition)
+    shown = profile.shown_columns(partition, partition.source, _MAX_COLUMNS)
+    source = partition.source.columns(shown)
+    medians = profile.medians(partition, shown)
     n_clusters, p = medians.shape
     has_numbers = p <= _MAX_NUMBERED_COLUMNS
     inches = 3.2 + p * (0.7 if has_numbers else 0.25), 1.8 + 0.35 * n_clusters
     figure, ax = style.one_panel(ax, inches)
-    rows = fit.table.transform.forward(fit.table.rows.x[style.shown_rows(fit)])
+    rows = source.transform.forward(source.values[style.shown_rows(fit)])
     low, high = np.nanquantile(rows, [0.01, 0.99], 0)
-    shades = (fit.table.transform.forward(medians) - low) / np.where(high > low, high - low, 1)
+    shades = (source.transform.forward(medians) - low) / np.where(high > low, high - low, 1)
     image = ax.imshow(shades, cmap="Blues", vmin=0, vmax=1, aspect="auto")
     for (k, j), median in np.ndenumerate(medians) if has_numbers else ():
         colour = "white" if shades[k, j] > 0.6 else "black"
@@ -47,7 +52,7 @@ def heat_map(result: style.Plottable, *, ax: Axes | None = None) -> Figure:
     shares = partition.sizes / partition.sizes.sum()
     names = map(style.label_text, partition.classes)
     ax.set_yticks(range(n_clusters), list(map("{} ({:.1%})".format, names, shares)))
-    columns = list(map(style.label_text, fit.table.names))
+    columns = list(map(style.label_text, source.names))
     ax.set_xticks(range(p), columns, rotation=45, ha="right", rotation_mode="anchor")
     ax.set_ylabel(partition.noun)
     figure.colorbar(image, ax=ax, ticks=[0, 1], format=lambda end, _: "high" if end else "low")

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +9,7 @@ import pandas as pd
 
 from msal_numpyro.errors import InputError
 from msal_numpyro.messages import Option
-from msal_numpyro.posterior import of_rows, shares, votes
+from msal_numpyro.posterior import of_rows, shares, unusual, votes
 from msal_numpyro.posterior.agreement import Agreement, agreement_of
 from msal_numpyro.posterior.merging import Merging
 from msal_numpyro.posterior.partition import Partition, cluster_names
@@ -21,6 +20,7 @@ from msal_numpyro.runtime.threads import in_threads
 from msal_numpyro.tables.labels import Label, as_array
 from msal_numpyro.tables.new_rows import NewRows
 from msal_numpyro.tables.observed import Observed
+from msal_numpyro.tables.source import Source
 
 # Two seeds whose labels have this ARI differ in about one row of 25, or in one small cluster.
 MIN_STABILITY = 0.88
@@ -77,17 +77,26 @@ class Consensus(Partition):
     def counts_by_group(self) -> shares.GroupCounts:
         return self.votes.group_counts
 
-    @cached_property
-    def profile_draws(self) -> tuple[np.ndarray, np.ndarray]:
+    @property
+    def source(self) -> Source:
+        return self.fit.table.source or self.fit.table.as_source()
+
+    @property
+    def imputations(self) -> np.ndarray:
+        return self.votes.imputations
+
+    def weight_draws(self) -> np.ndarray:
+        return np.vstack([*of_rows.weight_draws(self.imputations, len(self.classes))])
+
+    def quartile_draws(self, columns: list[int]) -> np.ndarray:
         table = self.fit.table
-        x = np.repeat(table.rows.x, table.rows.informative_copies, 0)
-        # A rounded value stands for any in its interval.
-        if any(table.steps):
-            x += np.random.default_rng(0).uniform(-0.5, 0.5, x.shape) * table.steps
-        k = len(self.classes)
-        quartiles = of_rows.quartile_draws(x, self.votes.imputations, k)
-        weights = of_rows.weight_draws(self.votes.imputations, k).reshape(-1, k)
-        return weights, np.clip(quartiles, *table.limit_array)
+        chosen = self.source.columns(columns)
+        x = np.repeat(chosen.values, table.rows.informative_copies, 0).astype(float)
+        # A rounded value stands for any in its interval, within the range that was recorded.
+        steps = pd.Series(table.steps, table.names).reindex(chosen.names, fill_value=0).to_numpy()
+        jitter = steps * np.random.default_rng(0).uniform(-0.5, 0.5, (len(x), 1))
+        x = np.clip(x + jitter, np.fmin.reduce(x), np.fmax.reduce(x))
+        return of_rows.quartile_draws(x, self.imputations, len(self.classes))
 
     def weights_and_means(self) -> tuple[np.ndarray, np.ndarray]:
         rows = self.fit.modelled
@@ -100,7 +109,7 @@ class Consensus(Partition):
 
     def outliers(self) -> np.ndarray:
         rows = self.fit.table.rows
-        return np.zeros(len(rows.x), bool) if rows.stray is None else rows.stray
+        return unusual.far_rows(self.fit, rows) | (False if rows.stray is None else rows.stray)
 
     def predict(self, new: NewRows) -> np.ndarray:
         rows = self.fit.table.transform.of_rows(new.rows)
@@ -177,6 +186,9 @@ def named_consensus(
 
     problems = [problem for problem in fit.diagnostics.problems if not problem.cause]
     problems += shares.in_one_group(consensus.probabilities, fit.table, names, "cluster")
+    labels = consensus.probabilities[consensus.sample].argmax(1)
+    rows = fit.table.rows.take(consensus.sample)
+    problems += unusual.heaped_clusters(rows, labels, names, fit.table.names)
     if (wanted := consensus.merging.n_clusters or 0) > len(names):
         problems.append(Problem("fewer_clusters", {"found": len(names), "wanted": wanted}))
     if consensus.stability < MIN_STABILITY:

@@ -27,18 +27,24 @@ def describe(partition: Partition, spelling: Spelling = str) -> Description:
     decided = _decisions(fit) if merging.keeps_two else {}
     decided["n_clusters"] = _merged(partition, merging)
     rows = {"rows": [f"{size:,}" for size in partition.sizes]}
+    names = partition.source.names
+    shown = list(range(len(names)))[: report.MAX_COLUMNS_SHOWN]
     if isinstance(partition, Consensus):
         made_of = f"the consensus of {len(partition.runs)} runs"
         lines = _how_sure(partition)
+        if len(names) > 1 and len(partition.classes) > 1:
+            best = profile.by_separation(partition, partition.source)[: report.MAX_COLUMNS_SHOWN]
+            listed = ", ".join(names[j] for j in best)
+            lines.append(f"Columns that separate the clusters, best first: {listed}")
+            shown = sorted(best)
         decided = _of_consensus(partition, decided)
         rows["stability"] = [f"{value:.2f}" for value in partition.cluster_stability]
     else:
         members = (fit.classes[group] for group in partition.members)
         rows["made of components"] = [", ".join(map(str, names)) for names in members]
     if Addition.OFFSET not in fit.additions:
-        shown = fit.table.names[: report.MAX_COLUMNS_SHOWN]
-        for name, column in zip(shown, profile.medians(partition).T, strict=False):
-            rows[f"median {name}"] = [f"{value:.4g}" for value in column]
+        for j, column in zip(shown, profile.medians(partition, shown).T, strict=True):
+            rows[f"median {names[j]}"] = [f"{value:.4g}" for value in column]
     lines += report.as_read(fit)
     for keyword, text in decided.items():
         lines += [spelled(Message(text, " [", Option(keyword), "]"), spelling)] if text else []
@@ -65,15 +71,22 @@ def _of_consensus(consensus: Consensus, of_fit: dict[str, str]) -> dict[str, str
     sizes = [run.draws.pi.shape[1] for run in consensus.runs]
     components = " to ".join(map(str, sorted({min(sizes), max(sizes)})))
     smoothing = ", and the runs' rows are smoothed with noise" * choices.is_smoothed
+    source = consensus.source
+    is_scaled = not choices.common_unit
+    if source.projection:
+        is_scaled = not np.isin(source.projection.scale, [1, np.inf]).all()
+    reduced = f"the first {counted(len(consensus.fit.table.names), 'principal component')}"
     decided = of_fit | {
         "regularisation": of_fit["regularisation"] + smoothing,
-        "standardise": "Columns: taken to share a unit" * choices.common_unit,
+        "standardise": f"Columns: {'standardised' if is_scaled else 'taken to share a unit'}",
+        "reduce": f"Clustered: {reduced if source.projection else 'the columns themselves'}",
         "n_components": f"Components in a run: {components}, fitted to {n_rows:,} random rows",
         "set_aside": _strays(consensus.fit, choices.set_aside),
         "max_rows": "",
     }
-    if choices.is_smoothed and not choices.common_unit:
-        decided["standardise"] = "Columns: standardised"
+    if source.left_out:
+        reasons = ", ".join(f"{name} ({reason})" for name, reason in source.left_out.items())
+        decided = {"variables": f"Left out: {reasons}"} | decided
     if consensus.merging.n_clusters is None:
         decided["n_clusters"] = f"Number of clusters: {len(consensus.classes)}, chosen"
     return decided
@@ -90,12 +103,14 @@ def _decisions(fit: Fit) -> dict[str, str]:
     censored += [f"{name} row by row" for name in fit.table.limits_by_row]
     rows = fit.table.rows
     used = rows.fitted_copies[[] if rows.stray is None else rows.stray]
+    transform = str((fit.table.source or fit.table).transform)
     further = " further" if fit.table.reading.get("arcsinh") else ""
     decided = {
-        "transform": f"Transformed{further}: {str(fit.table.transform) or 'no column'}",
+        "transform": f"Transformed{further}: {transform or 'no column'}",
         "limits": f"Censored: {', '.join(censored) or 'no column'}",
         "rounding": report.rounded(fit),
         "standardise": "",
+        "reduce": "",
         "set_aside": _strays(fit, set_aside=not np.all(used)),
         "family": f"Components: {fit.params.mixing.title}",
         "covariance": f"Covariance: {fit.variant.scales.name}",

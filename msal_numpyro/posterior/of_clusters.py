@@ -27,8 +27,8 @@ _BRACKET = 12
 _BISECTIONS = 9
 
 
-def quartiles(fit: Fit, members: list[int]) -> np.ndarray:
-    """Return (3, draws, p): the quartiles of one cluster's columns, as they would be recorded."""
+def quartiles(fit: Fit, members: list[int], columns: list[int]) -> np.ndarray:
+    """Return (3, draws, columns): one cluster's quartiles, as they would be recorded."""
     draws = prediction.evenly(flattened(fit.pooled_draws), _QUARTILE_DRAWS)
     draws = take(draws, np.s_[:, members])
     # Any outliers count as further components.
@@ -61,8 +61,9 @@ def quartiles(fit: Fit, members: list[int]) -> np.ndarray:
         fraction = -at_low / np.maximum(excess(high) - at_low, 1e-300)
         return low + np.clip(fraction, 0, 1) * (high - low)
 
-    found = np.stack([of_column(j) for j in range(draws.mu.shape[-1])], -1)
-    return np.clip(fit.table.transform.inverse(found), *fit.table.limit_array)
+    found = np.stack([of_column(j) for j in columns], -1)
+    found = fit.table.transform.of_columns(columns).inverse(found)
+    return np.clip(found, *fit.table.limit_array[:, columns])
 
 
 def weight_draws(fit: Fit) -> np.ndarray:

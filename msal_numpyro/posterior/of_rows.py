@@ -2,13 +2,14 @@
 
 Each imputation of the labels gives some draws, as Rubin's (1981) Bayesian bootstrap of its rows
 would. Together they hold the error of sampling, the doubt about single rows, and the disagreement
-between runs. In an imputation in which a cluster has no value of a column, its draws are NaN.
+between runs. A cluster that has no value of a column has NaN there.
 """
 
 import numpy as np
 
 # With this many draws, each end of a 95% interval has about 25 beyond it.
 _DRAWS = 1000
+_QUARTILES = np.array([0.25, 0.5, 0.75])[:, None, None]
 
 
 def weight_draws(imputations: np.ndarray, n_clusters: int) -> np.ndarray:
@@ -32,21 +33,22 @@ def mean_draws(x: np.ndarray, imputations: np.ndarray, n_clusters: int) -> np.nd
 
 def quartile_draws(x: np.ndarray, imputations: np.ndarray, n_clusters: int) -> np.ndarray:
     """Return (3, draws, k, p): draws of the three quartiles."""
-    n_draws = _draws_of_each(imputations)
-    rng = np.random.default_rng(0)
-    draws = np.full((3, len(imputations), n_draws, n_clusters, x.shape[1]), np.nan)
-    for number, k in np.ndindex(len(imputations), n_clusters):
-        # Missing cells are sorted to the end. One more row of them stands for an empty cluster.
-        ordered = np.sort(np.vstack([x[imputations[number] == k], np.full(x.shape[1], np.nan)]), 0)
-        counts = np.count_nonzero(~np.isnan(ordered), 0)
-        # The fractions of a sample that lie between the true quartiles are Dirichlet distributed.
-        gammas = rng.gamma((counts + 1) / 4, size=(4, n_draws, len(counts))).cumsum(0)
-        last = np.maximum(counts - 1, 0)
-        rank = np.clip(gammas[:3] / gammas[3] * (counts + 1) - 1, 0, last)
-        below = ordered[rank.astype(int), np.arange(len(counts))]
-        above = ordered[np.ceil(rank).astype(int), np.arange(len(counts))]
-        draws[:, number, :, k] = below + rank % 1 * (above - below)
-    return draws.reshape(3, -1, *draws.shape[3:])
+    # The fraction of a sample below a true quantile has the error of a Brownian bridge.
+    steps = np.random.default_rng(0).normal(0, 0.5, (4, _DRAWS, 1))
+    bridge = np.cumsum(steps - steps.mean(0), 0)[:3]
+    draws = np.full((3, _DRAWS, n_clusters, x.shape[1]), np.nan)
+    for k in range(n_clusters):
+        having = [labels for labels in imputations if (labels == k).any()]
+        for number, labels in enumerate(having):
+            share = np.s_[:, number :: len(having)]
+            ordered = np.sort(x[labels == k], 0)  # Missing cells go to the end.
+            counts = np.maximum(np.count_nonzero(~np.isnan(ordered), 0), 1)
+            rank = _QUARTILES * (counts - 1) + np.sqrt(counts) * bridge[share]
+            rank = np.sort(np.clip(rank, 0, counts - 1), 0)
+            below = ordered[rank.astype(int), np.arange(len(counts))]
+            above = ordered[np.ceil(rank).astype(int), np.arange(len(counts))]
+            draws[*share, k] = below + rank % 1 * (above - below)
+    return draws
 
 
 def _draws_of_each(imputations: np.ndarray) -> int:

@@ -15,6 +15,7 @@ from msal_numpyro.posterior.merging import Merging, joined_components
 from msal_numpyro.posterior.record import Fit
 from msal_numpyro.tables.labels import Label, as_array, component_names
 from msal_numpyro.tables.new_rows import NewRows
+from msal_numpyro.tables.source import Source
 
 # With this many draws, the variance among them is known to about a third.
 _IMPUTATIONS = 20
@@ -71,12 +72,28 @@ class Partition:
             raise InputError("This needs a fit with groups=, such as each row's sample.")
         return self.counts_by_group()
 
+    @property
+    def source(self) -> Source:
+        """The columns in which the clusters are described."""
+        return self.fit.table.as_source()
+
     @cached_property
-    def profile_draws(self) -> tuple[np.ndarray, np.ndarray]:
-        """Draws of the weights, (draws, k), and of the columns' quartiles, (3, draws, k, p)."""
+    def imputations(self) -> np.ndarray:
+        """Some draws of the labels, as in `Votes`."""
+        rng = np.random.default_rng(0)
+        copies = self.fit.table.rows.informative_copies
+        return np.array(
+            [shares.drawn(self.probabilities, copies, rng) for _ in range(_IMPUTATIONS)]
+        )
+
+    def weight_draws(self) -> np.ndarray:
+        """Return (draws, k)."""
+        return self.by_cluster(of_clusters.weight_draws(self.fit))
+
+    def quartile_draws(self, columns: list[int]) -> np.ndarray:
+        """Return (3, draws, k, columns): the quartiles of some columns of `source`."""
         self.fit.require_plain("give its clusters' quartiles", of_components=True)
-        quartiles = [of_clusters.quartiles(self.fit, group) for group in self.members]
-        return self.by_cluster(of_clusters.weight_draws(self.fit)), np.stack(quartiles, 2)
+        return np.stack([of_clusters.quartiles(self.fit, one, columns) for one in self.members], 2)
 
     def weights_and_means(self) -> tuple[np.ndarray, np.ndarray]:
         """Return draws of the weights and means, (chains, draws, k) and (chains, draws, k, p)."""

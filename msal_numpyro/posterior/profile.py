@@ -1,20 +1,32 @@
-"""The table of each cluster's weight, and of its median and spread in each column."""
-
-import warnings
+"""Each cluster's weight, median and spread, and the columns that tell the clusters apart."""
 
 import numpy as np
 import pandas as pd
 
 from msal_numpyro.posterior.consensus import Consensus
 from msal_numpyro.posterior.partition import Partition
+from msal_numpyro.tables.scales import subsample_of_counted, winsorised
+from msal_numpyro.tables.source import Source
+
+# A wide table's columns are taken this many at a time, which bounds the memory.
+_CHUNK_COLUMNS = 200
 
 
-def profile_table(partition: Partition, prob: float) -> pd.DataFrame:
-    """Return the means of the draws, with their equal-tailed intervals if there are several."""
-    weights, (lower, median, upper) = partition.profile_draws
-    columns = partition.fit.table.names
-    rows = [("weight", "")] + [(name, one) for name in ("median", "spread") for one in columns]
-    parts = [_estimates(draws, prob) for draws in (weights[..., None], median, upper - lower)]
+def profile_table(
+    partition: Partition, prob: float, columns: list[int] | None = None
+) -> pd.DataFrame:
+    """Return estimates and intervals for some columns of `partition.source`, or for all."""
+    names = partition.source.names
+    columns = columns or list(range(len(names)))
+    weights = partition.weight_draws()
+    medians = []
+    spreads = []
+    for chunk in _chunks(columns):
+        lower, median, upper = partition.quartile_draws(chunk)
+        medians.append(_estimates(median, prob))
+        spreads.append(_estimates(upper - lower, prob))
+    parts = [_estimates(weights[..., None], prob), *medians, *spreads]
+    rows = [("weight", "")] + [(one, names[j]) for one in ("median", "spread") for j in columns]
     if isinstance(partition, Consensus):
         rows.append(("stability", ""))
         parts.append(np.tile(partition.cluster_stability[:, None], (3, 1, 1)))
@@ -22,16 +34,41 @@ def profile_table(partition: Partition, prob: float) -> pd.DataFrame:
     index = pd.MultiIndex.from_tuples(keys, names=[partition.noun, "statistic", "column"])
     values = np.concatenate(parts, -1).reshape(3, -1).T
     table = pd.DataFrame(values, index, ["estimate", "lower", "upper"])
-    return table if len(median) > 1 else table[["estimate"]]
+    return table if len(weights) > 1 else table[["estimate"]]
 
 
-def medians(partition: Partition) -> np.ndarray:
-    """Return (k, p): the estimate of each cluster's median in each column."""
-    return _estimates(partition.profile_draws[1][1], 0)[0]
+def medians(partition: Partition, columns: list[int]) -> np.ndarray:
+    """Return (k, columns): the estimate of each cluster's median in some columns."""
+    return partition.quartile_draws(columns)[1].mean(0)
+
+
+def by_separation(partition: Partition, source: Source) -> list[int]:
+    """Return the columns by the fraction of their variance that lies between the clusters."""
+    rows = partition.fit.table.rows
+    sample = subsample_of_counted(len(rows.x), rows.counts)
+    source = source._replace(values=source.values[sample])
+    probabilities = partition.probabilities[sample]
+    sizes = np.maximum(probabilities.sum(0), 1e-300)
+    fractions: list[float] = []
+    for chunk in map(source.columns, _chunks(list(range(len(source.names))))):
+        x = winsorised(chunk.transform.forward(chunk.values))
+        x -= x.mean(0)
+        between = (1 / sizes) @ (probabilities.T @ x) ** 2
+        fractions.extend(between / np.maximum(np.sum(x**2, 0), 1e-300))
+    return np.argsort(np.negative(fractions), kind="stable").tolist()
+
+
+def shown_columns(partition: Partition, source: Source, most: int) -> list[int]:
+    """Return all the columns or, of more than `most`, those that separate the clusters best."""
+    if len(source.names) <= most:
+        return list(range(len(source.names)))
+    return by_separation(partition, source)[:most]
+
+
+def _chunks(columns: list[int]) -> list[list[int]]:
+    return [columns[j : j + _CHUNK_COLUMNS] for j in range(0, len(columns), _CHUNK_COLUMNS)]
 
 
 def _estimates(draws: np.ndarray, prob: float) -> np.ndarray:
-    """Return the mean and the ends of the interval, over the draws that are not NaN."""
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        ends = np.nanquantile(draws, [(1 - prob) / 2, (1 + prob) / 2], 0)
-        return np.array([np.nanmean(draws, 0), *ends])
+    """Return the mean, and the ends of the equal-tailed interval."""
+    return np.array([draws.mean(0), *np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], 0)])

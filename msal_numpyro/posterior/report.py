@@ -122,7 +122,7 @@ def extent(fit: Fit) -> str:
     """Return the numbers of rows, columns and any groups."""
     rows = fit.table.rows
     n_rows = fit.table.total_rows + int(np.sum(rows.copies - rows.fitted_copies))
-    parts = [counted(n_rows, "row"), counted(len(fit.table.names), "column")]
+    parts = [counted(n_rows, "row"), counted(len((fit.table.source or fit.table).names), "column")]
     return ", ".join(parts + [counted(len(fit.table.groups), "group")] * bool(fit.table.groups))
 
 
@@ -133,7 +133,8 @@ def as_read(fit: Fit) -> list[str]:
     if cofactor := reading.get("arcsinh"):
         steps.append(f"arcsinh(x / {cofactor:g}) of every channel but scatter")
     lines = [f"On reading: {', then '.join(steps)}"] if steps else []
-    if count := int(np.isnan(fit.table.rows.x).sum(1) @ fit.table.rows.copies):
+    x = fit.table.source.values if fit.table.source else fit.table.rows.x
+    if count := isinstance(x, np.ndarray) and int(np.isnan(x).sum(1) @ fit.table.rows.copies):
         lines.append(f"{counted(count, 'missing cell')}, taken as missing at random")
     return lines
 

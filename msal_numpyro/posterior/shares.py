@@ -70,6 +70,12 @@ def counted(probabilities: np.ndarray, copies: np.ndarray) -> np.ndarray:
     return np.array([expected, expected - copies @ probabilities**2])
 
 
+def drawn(probabilities: np.ndarray, copies: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Return a random cluster for each copy of each row."""
+    cumulative = np.repeat(np.cumsum(probabilities[:, :-1], 1), copies, 0)
+    return (cumulative < rng.random((len(cumulative), 1))).sum(1).astype(np.uint8)
+
+
 def rows_by_group(rows: Observed) -> list[np.ndarray]:
     """Return the positions of each group's rows. Rows without groups are one."""
     if rows.group is None:

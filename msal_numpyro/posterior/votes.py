@@ -78,7 +78,6 @@ def cast_votes(runs: list[Run], rows: Observed) -> tuple[list[Run], Votes]:
     identity = np.eye(max(max(run.cluster_of) for run in runs) + 1)
     copies = rows.informative_copies
     groups = shares.rows_by_group(rows)
-    repeated = np.repeat(np.arange(len(copies)), copies)
     rng = np.random.default_rng(0)
     total = np.zeros((len(copies), len(identity)))
     imputations = []
@@ -96,8 +95,7 @@ def cast_votes(runs: list[Run], rows: Observed) -> tuple[list[Run], Votes]:
             found = _in_groups(own, run.group_factors, rows.group) @ identity[run.cluster_of]
             total += run.weight / len(by_draw) * found
             counts.append([shares.counted(found[index], copies[index]) for index in groups])
-            below = np.cumsum(found[:, :-1], 1)[repeated] < rng.random((len(repeated), 1))
-            imputations.append(below.sum(1, np.uint8))
+            imputations.append(shares.drawn(found, copies, rng))
     return learned, Votes(
         total, np.array(imputations), GroupCounts(*np.moveaxis(np.array(counts), 2, 0))
     )

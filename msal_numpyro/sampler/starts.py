@@ -78,9 +78,11 @@ def varied_partitions(
     return distinct(data, found)
 
 
-def quick_partitions(data: SearchData, rng: np.random.Generator) -> list[np.ndarray]:
-    """Return a partition by k-means of the standardised rows, and one of the whitened rows."""
-    x = winsorised(data.x)
+def quick_partitions(
+    data: SearchData, spreads: np.ndarray, rng: np.random.Generator
+) -> list[np.ndarray]:
+    """Return a partition by k-means of columns with these spreads, and one of the whitened rows."""
+    x = winsorised(data.x) * spreads
     return [partitions.k_means(view, data.n_components, 1, rng)[0] for view in (x, _whitened(x))]
 
 

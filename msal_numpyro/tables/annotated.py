@@ -3,6 +3,7 @@
 AnnData is recognised by its attributes, so the package `anndata` is never imported.
 """
 
+from collections import Counter
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, TypeGuard
 
@@ -10,8 +11,14 @@ import numpy as np
 import pandas as pd
 
 from msal_numpyro.errors import InputError
-from msal_numpyro.tables.limits import MAX_COLUMNS, check_memory
-from msal_numpyro.tables.table import as_frame, column_number
+from msal_numpyro.tables.frame_labels import FrameLabels
+from msal_numpyro.tables.limits import (
+    MAX_COLUMNS,
+    MAX_UNREDUCED_COLUMNS,
+    check_limits,
+    check_memory,
+)
+from msal_numpyro.tables.table import Matrix, as_frame, column_number, sparse_table
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -58,16 +65,29 @@ def column_or_values(data: object, argument: str, given: object) -> object:
 
 
 def measurements(
-    data: object, layer: str | None, variables: object, without: Iterable[str | None] = ()
+    data: object,
+    layer: str | None,
+    variables: object,
+    without: Iterable[str | None] = (),
+    max_columns: int = MAX_COLUMNS,
 ) -> object:
     """Return the table to fit.
 
     Args:
         data, layer, variables: as in `fit`.
         without: the names of a frame's columns that describe the rows and are not measurements.
+        max_columns: if this is over the usual limit, a wide sparse matrix stays sparse.
     """
     if is_anndata(data):
-        return anndata_frame(data, layer, variables)
+        values, labels = anndata_matrix(data, layer, variables, max_columns)
+        if _stays_sparse(values, max_columns):
+            return sparse_table(values, labels)
+        check_memory(
+            5 * np.prod(values.shape, dtype=float), "Checking the table", "Use fewer rows."
+        )
+        return pd.DataFrame(values.toarray() if hasattr(values, "toarray") else values, *labels)
+    if _stays_sparse(data, max_columns) and layer is None and variables is None:
+        return sparse_table(data, FrameLabels())
     if layer is not None:
         raise InputError(f"layer= is for an AnnData, and data is a {type(data).__name__}.")
     without = [name for name in without if name is not None]
@@ -81,8 +101,15 @@ def measurements(
     return frame.drop(columns=without, errors="ignore")
 
 
-def anndata_frame(adata: "AnnData", layer: str | None, variables: object) -> pd.DataFrame:
-    """Return some variables of an AnnData as a frame. `fit` describes the arguments."""
+def _stays_sparse(values: Matrix, max_columns: int) -> bool:
+    is_sparse = hasattr(values, "tocsr")
+    return is_sparse and max_columns > MAX_COLUMNS and values.shape[1] > MAX_UNREDUCED_COLUMNS
+
+
+def anndata_matrix(
+    adata: "AnnData", layer: str | None, variables: object, max_columns: int
+) -> tuple[Matrix, FrameLabels]:
+    """Return some variables of an AnnData, with their labels. `fit` describes the arguments."""
     if layer is not None and layer not in adata.layers:
         raise InputError(f"layer={layer!r} is not among the layers {list(adata.layers)}.")
     matrix = adata.X if layer is None else adata.layers[layer]
@@ -93,17 +120,10 @@ def anndata_frame(adata: "AnnData", layer: str | None, variables: object) -> pd.
     positions = list(range(adata.n_vars))
     if variables is not None:
         positions = _positions(variables, adata.var_names)
-    if len(positions) > MAX_COLUMNS:
-        raise InputError(
-            f"{len(positions):,} variables are more than the limit of {MAX_COLUMNS}. Choose some "
-            'with variables=, or pass an embedding such as adata.obsm["X_pca"].'
-        )
-    check_memory(5 * adata.n_obs * len(positions), "Checking the table", "Use fewer rows.")
+    check_limits(adata.n_obs, len(positions), 1, max_columns)
     # A matrix on disk gives up its columns only in rising order.
     rising, order = np.unique(positions, return_inverse=True)
-    values = matrix[:, rising]
-    values = values.toarray() if hasattr(values, "toarray") else np.asarray(values)
-    return pd.DataFrame(values[:, order], adata.obs_names, adata.var_names[positions])
+    return matrix[:, rising][:, order], FrameLabels(adata.obs_names, adata.var_names[positions])
 
 
 def _positions(variables: object, columns: pd.Index) -> list[int]:
@@ -115,6 +135,8 @@ def _positions(variables: object, columns: pd.Index) -> list[int]:
         if len(wanted) != len(names):
             raise InputError(f"variables is a mask of {len(wanted)} for {len(names)} variables.")
         return np.flatnonzero(np.array(wanted)).tolist()
-    if repeated := [one for one in wanted if names.count(str(one)) > 1]:
+    counts = Counter(names)
+    if repeated := [one for one in wanted if counts[str(one)] > 1]:
         raise InputError(f"The names {repeated} occur more than once. Make them unique.")
-    return [column_number(one, names, "variables") for one in wanted]
+    positions = {name: j for j, name in enumerate(names)}
+    return [positions.get(str(one)) or column_number(one, names, "variables") for one in wanted]

@@ -10,6 +10,7 @@ from msal_numpyro.errors import DataWarning, InputError, warn
 from msal_numpyro.tables import annotated
 from msal_numpyro.tables.input_table import InputTable
 from msal_numpyro.tables.labels import Label
+from msal_numpyro.tables.limits import MAX_COLUMNS
 from msal_numpyro.tables.names import positions_among
 
 if TYPE_CHECKING:
@@ -29,9 +30,12 @@ def fitted_positions(adata: "AnnData", fitted: InputTable) -> np.ndarray | None:
     positions, by_name = _alignment(adata, fitted)
     if positions is None:
         return None
-    x = fitted.rows.uncensored()[positions]
-    shared = [name for name in fitted.names if fitted.named and name in adata.var_names]
-    is_as_wide = not fitted.named and adata.n_vars == x.shape[1]
+    # Of a wide table, the first columns are enough to tell.
+    source = fitted.source or fitted.as_source()._replace(values=fitted.rows.uncensored())
+    is_as_wide = not source.named and adata.n_vars == len(source.names)
+    source = source.columns(range(min(len(source.names), MAX_COLUMNS)))
+    x = source.values[positions]
+    shared = [name for name in source.names if source.named and name in adata.var_names]
     if any(_are_same(x, np.asarray(values)) for values in _embeddings(adata, x.shape[1])):
         return positions
     if not shared and not is_as_wide:
@@ -42,8 +46,10 @@ def fitted_positions(adata: "AnnData", fitted: InputTable) -> np.ndarray | None:
             )
         return positions
 
-    now = annotated.anndata_frame(adata, fitted.layer, shared or None).to_numpy(float)
-    x = x[:, [fitted.names.index(name) for name in shared] or slice(None)]
+    now = np.asarray(
+        annotated.measurements(adata, fitted.layer, shared or range(x.shape[1])), float
+    )
+    x = x[:, [source.names.index(name) for name in shared] or slice(None)]
     if _are_same(x, now):
         return positions
     if all(map(_keeps_order, x.T, now.T)):

@@ -6,7 +6,7 @@ import numpy as np
 
 from msal_numpyro.errors import InputError
 from msal_numpyro.messages import Option, RowNumber
-from msal_numpyro.problems import Problem
+from msal_numpyro.problems import CLUSTER, Problem
 from msal_numpyro.tables.point_masses import find_point_masses
 
 # If a column's range is above this or below its inverse, its variance is near float64's limits.
@@ -20,6 +20,7 @@ _MIN_SINGULAR_VALUE_RATIO = 3e-7
 _OUTLIER_DISTANCE = 100
 # A problem is saved with the fit, so it lists no more rows than this.
 _MAX_ROWS_LISTED = 100
+_LEAVE_OUT = " Leave it out, as ", CLUSTER, " does if other columns remain."
 
 
 def check_row_count(num_rows: int, n_components: int, argument: str = "n_components") -> None:
@@ -41,7 +42,9 @@ def check_more_rows_than_columns(num_rows: int, p: int, simpler: str) -> None:
             f"Too few rows: the correlations of {p} columns need at least {p + 2} rows, but the "
             f"data has {num_rows}. Use ",
             Option("covariance", simpler),
-            ", or fewer columns.",
+            ", or fewer columns. By default, ",
+            CLUSTER,
+            " reduces such a table.",
         )
 
 
@@ -49,9 +52,9 @@ def check_ranges(lowest: np.ndarray, highest: np.ndarray, names: Sequence[str]) 
     """Require that each column has values, and that they vary on a scale that float64 can hold."""
     for name, low, high in zip(names, lowest.tolist(), highest.tolist(), strict=True):
         if not low <= high:
-            raise InputError(f"Column {name!r} has no values: every cell is missing. Leave it out.")
+            raise InputError(f"Column {name!r} has no values: every cell is missing.", *_LEAVE_OUT)
         if high - low <= 4 * np.finfo(float).eps * abs(high):
-            raise InputError(f"Column {name!r} is constant (every value is {low:g}). Leave it out.")
+            raise InputError(f"Column {name!r} is constant (every value is {low:g}).", *_LEAVE_OUT)
         if not 1 / _MAX_RANGE < high - low < _MAX_RANGE:
             raise InputError(
                 f"Column {name!r} runs from {low:g} to {high:g}, so its variance does not fit in "
@@ -98,8 +101,8 @@ def check_rank(standardised: np.ndarray, names: Sequence[str]) -> None:
     ]
     if singular[-1] < _MIN_SINGULAR_VALUE_RATIO * singular[0] and len(involved) > 1:
         raise InputError(
-            f"The columns {involved} are collinear: one is a linear function of the others. "
-            "Leave one of them out."
+            f"The columns {involved} are collinear: one is a linear function of the others.",
+            *_LEAVE_OUT,
         )
 
 

@@ -10,7 +10,8 @@ from msal_numpyro.tables import censoring
 from msal_numpyro.tables.frame_labels import FrameLabels
 from msal_numpyro.tables.labels import Label
 from msal_numpyro.tables.observed import Observed
-from msal_numpyro.tables.transforms import Transform, read_transform
+from msal_numpyro.tables.source import Source
+from msal_numpyro.tables.transforms import Transform, stated_transform
 
 # These fields are among a fit's settings, under the same names.
 _SETTINGS = ("limits", "reading", "limits_by_row", "groups", "group_column", "layer")
@@ -30,6 +31,7 @@ class InputTable:
         groups, group_column: the names of the groups, and of any column that held them.
         layer: the layer of an AnnData that was fitted.
         reading: what `read_table` or the command did to the file's values.
+        source: the user's own columns, if these are fewer.
     """
 
     rows: Observed
@@ -45,13 +47,12 @@ class InputTable:
     group_column: str | None = None
     layer: str | None = None
     reading: dict[str, Any] = field(default_factory=dict)
+    source: Source | None = None
 
     @classmethod
     def from_settings(cls, settings: Mapping[str, Any], **fields: Any) -> "InputTable":
         """Invert `as_settings`, given the other fields."""
-        # The settings leave nothing open, so no rows are needed to settle the transform.
-        blank = np.empty((1, len(fields["names"])))
-        transform = read_transform(settings.get("transform"), fields["names"], blank, blank[0])
+        transform = stated_transform(settings.get("transform"), fields["names"])
         stated = {name: settings[name] for name in _SETTINGS if name in settings}
         stated.setdefault("group_column", stated.get("reading", {}).get("groups"))
         return cls(transform=transform, **stated, **fields)
@@ -61,6 +62,10 @@ class InputTable:
         settings = {name: getattr(self, name) for name in _SETTINGS}
         settings["transform"] = self.transform.as_argument()
         return {name: value for name, value in settings.items() if value}
+
+    def as_source(self) -> Source:
+        """Return the fitted columns themselves."""
+        return Source(self.rows.x, self.names, self.named, self.transform)
 
     @property
     def limit_array(self) -> np.ndarray:

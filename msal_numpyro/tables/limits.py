@@ -12,11 +12,15 @@ import psutil
 
 from msal_numpyro.errors import InputError
 from msal_numpyro.messages import Message, Option
+from msal_numpyro.problems import CLUSTER
 
 # One process takes this many rows, which keeps row numbers well within 32-bit integers.
 MAX_ROWS = 500_000_000
 # The work on each scale matrix grows as the cube of the columns, and more would take days.
 MAX_COLUMNS = 500
+# `cluster` takes this many columns, and clusters the principal components of over this many.
+MAX_WIDE_COLUMNS = 50_000
+MAX_UNREDUCED_COLUMNS = 48
 # Relabelling and the search for a start compare all pairs of components, so more are impractical.
 MAX_COMPONENTS = 100
 # A consensus compares all pairs of its runs, and has long settled by this number.
@@ -28,11 +32,16 @@ _MEMBERSHIPS = Path("/proc/self/cgroup")
 _CGROUPS = Path("/sys/fs/cgroup")
 
 
-def check_limits(rows: int, columns: int, components: int) -> None:
+def check_limits(rows: int, columns: int, components: int, max_columns: int = MAX_COLUMNS) -> None:
     """Refuse a problem with too many rows, columns or components."""
+    of_columns = Message(
+        "Check for a transposed table, or choose some with ", Option("variables"), "."
+    )
+    if max_columns < columns <= MAX_WIDE_COLUMNS:
+        of_columns = Message(of_columns, " By default, ", CLUSTER, " reduces such a table.")
     for name, count, maximum, remedy in (
         ("rows", rows, MAX_ROWS, "Share them among processes with mesh=."),
-        ("columns", columns, MAX_COLUMNS, "Reduce them first, or check for a transposed table."),
+        ("columns", columns, max_columns, of_columns),
         ("components", components, MAX_COMPONENTS, Message("Lower ", Option("n_components"), ".")),
     ):
         if count > maximum:

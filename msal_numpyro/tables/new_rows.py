@@ -3,16 +3,19 @@
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from msal_numpyro.errors import DataWarning, InputError, warn
 from msal_numpyro.messages import RowNumber
 from msal_numpyro.tables import annotated, censoring, per_row
+from msal_numpyro.tables.frame_labels import FrameLabels
 from msal_numpyro.tables.input_table import InputTable
-from msal_numpyro.tables.limits import MAX_COMPONENTS, check_memory
+from msal_numpyro.tables.limits import MAX_COLUMNS, MAX_COMPONENTS, MAX_WIDE_COLUMNS, check_memory
 from msal_numpyro.tables.new_limits import limits_for_rows
 from msal_numpyro.tables.observed import Observed
 from msal_numpyro.tables.scales import centre_and_scale, subsample_index
-from msal_numpyro.tables.table import Table, matching
+from msal_numpyro.tables.source import Source
+from msal_numpyro.tables.table import Table, as_frame, matching
 
 # Beyond this many of a column's standard deviations, a squared distance may overflow.
 _MAX_DISTANCE = 1e100
@@ -66,15 +69,40 @@ def read_new_rows(
 
 
 def _in_fitted_columns(fitted: InputTable, data: object) -> Table:
+    source = fitted.source or fitted.as_source()
+    # Rows whose columns have names need not have those that were left out.
+    if (
+        source.left_out
+        and source.named
+        and (annotated.is_anndata(data) or as_frame(data) is not None)
+    ):
+        source = fitted.as_source()
+    max_columns = MAX_WIDE_COLUMNS if source.projection else MAX_COLUMNS
+    layer = variables = None
     if annotated.is_anndata(data):
-        wanted = fitted.names if fitted.named else None
-        if absent := [name for name in wanted or () if name not in data.var_names]:
-            raise InputError(f"The AnnData lacks the fitted variables {absent}.")
-        data = annotated.measurements(data, fitted.layer, wanted)
+        layer = fitted.layer
+        variables = source.names if source.named else None
+        if absent := [name for name in variables or () if name not in data.var_names]:
+            raise InputError(f"The AnnData lacks the fitted variables {absent!s:.300}.")
+    data = annotated.measurements(data, layer, variables, (), max_columns)
     if shape := getattr(data, "shape", ()):  # Check before the table is copied.
-        numbers = shape[0] * (4 * len(fitted.names) + MAX_COMPONENTS // 4)
+        numbers = shape[0] * (4 * len(source.names) + MAX_COMPONENTS // 4)
         check_memory(numbers, f"{shape[0]:,} new rows", "Pass them in smaller batches.")
-    return matching(data, fitted.names, fitted.named)
+    table = matching(data, source.names, source.named)
+    if source.projection:
+        return source_scores(source, table)
+    kept = [j for j, name in enumerate(source.names) if name not in source.left_out]
+    return table if len(kept) == len(source.names) else table.of_columns(kept)
+
+
+def source_scores(source: Source, table: Table) -> Table:
+    """Return the principal components of a table that has the columns of the source."""
+    assert source.projection is not None
+    if isinstance(table.values, np.ndarray):
+        source.transform.check(table.values)
+    scores = source.projection.scores(source.transformed(table.values))
+    names = tuple(f"PC{j + 1}" for j in range(scores.shape[1]))
+    return Table(scores, names, True, FrameLabels(table.frame_labels.rows, pd.Index(names)))
 
 
 def _groups(fitted: InputTable, data: object, groups: object) -> object:

@@ -166,11 +166,12 @@ def given_resolutions(rounding: object, names: tuple[str, ...]) -> np.ndarray:
     )
 
 
-def spread_given_others(sample: np.ndarray) -> np.ndarray:
+def spread_given_others(sample: np.ndarray, rows_per_column: int = 3) -> np.ndarray:
     """Return each column's residual standard deviation in a regression on the others."""
     complete = sample[~np.isnan(sample).any(1)]
     p = sample.shape[1]
-    if len(complete) < 3 * p:  # With so few rows, the regression would fit too well.
+    # With fewer rows, the regression would fit too well.
+    if len(complete) < max(rows_per_column * p, p + 2):
         return np.full(p, np.inf)
     covariance = np.atleast_2d(np.cov(complete.T))
     # A tiny ridge keeps the inverse finite when columns are collinear.

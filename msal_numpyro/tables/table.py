@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Mapping
 from decimal import Decimal
 from numbers import Real
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,9 @@ import pandas as pd
 from msal_numpyro.errors import InputError
 from msal_numpyro.messages import Option, RowNumber
 from msal_numpyro.tables.frame_labels import FrameLabels
+
+# An array of shape (n, p), or one of SciPy's sparse matrices. No one type covers both.
+Matrix: TypeAlias = Any
 
 
 class Table(NamedTuple):
@@ -30,12 +33,21 @@ class Table(NamedTuple):
     named: bool
     frame_labels: FrameLabels = FrameLabels()
 
+    def of_columns(self, positions: list[int]) -> "Table":
+        """Return some of the columns."""
+        rows, columns = self.frame_labels
+        labels = FrameLabels(rows, None if columns is None else columns[positions])
+        names = tuple(self.names[j] for j in positions)
+        return Table(self.values[:, positions], names, self.named, labels)
+
 
 def as_table(data: object, *, allow_no_rows: bool = False) -> Table:
     """Copy the data into a `Table`, refusing text, infinite values and empty tables.
 
     `allow_no_rows` is for one of several processes, whose part of a table may be empty.
     """
+    if isinstance(data, Table):
+        return data
     frame = as_frame(data)
     if frame is None:
         values = _as_matrix(data)
@@ -60,19 +72,30 @@ def as_table(data: object, *, allow_no_rows: bool = False) -> Table:
     return Table(values, names, True, FrameLabels(frame.index, frame.columns))
 
 
+def sparse_table(matrix: Matrix, labels: FrameLabels) -> Table:
+    """Return a `Table` whose values stay a sparse matrix."""
+    if not np.isfinite((matrix := matrix.tocsr()).data).all():
+        raise InputError("A sparse matrix cannot have missing or infinite cells.")
+    if labels.columns is None:
+        return Table(matrix, tuple(f"x{j + 1}" for j in range(matrix.shape[1])), False)
+    return Table(matrix, _names(pd.DataFrame(columns=labels.columns)), True, labels)
+
+
 def matching(data: object, names: tuple[str, ...], named: bool) -> Table:
     """Return new rows in the fitted columns: by name if both have names, or else by position."""
     if isinstance(data, pd.Series) and len(names) > 1:  # This is one row of a frame.
         data = data.to_frame().T.infer_objects()
     if (frame := as_frame(data)) is not None and named:
-        present = [str(name) for name in frame.columns]
-        if absent := [name for name in names if name not in present]:
-            raise InputError(f"The new data lacks the fitted columns {absent}; it has {present}.")
-        wanted = frame.loc[:, [name in names for name in present]]
-        order = [_names(wanted).index(name) for name in names]
-        return as_table(wanted.iloc[:, order])
+        present = pd.Index([str(name) for name in frame.columns])
+        if absent := pd.Index(names).difference(present, sort=False).tolist():
+            raise InputError(
+                f"The new data lacks the fitted columns {absent!s:.300}; it has "
+                f"{present.tolist()!s:.300}."
+            )
+        wanted = frame.loc[:, present.isin(names)]
+        return as_table(wanted.iloc[:, pd.Index(_names(wanted)).get_indexer(pd.Index(names))])
     table = as_table(data)
-    if len(table.values) == len(names) > 1 and np.asarray(data).ndim == 1:
+    if table.values.shape == (len(names), 1) and len(names) > 1 and np.ndim(data) == 1:  # type: ignore[arg-type]
         # A flat list with one value for each column is one row.
         return Table(table.values.T, names, False)
     if (width := table.values.shape[1]) != len(names):
@@ -86,7 +109,7 @@ def column_number(feature: object, names: tuple[str, ...], argument: str) -> int
         return names.index(str(feature))
     if isinstance(feature, int | np.integer) and 0 <= feature < len(names):
         return int(feature)
-    raise InputError(f"{argument} has {feature!r}, which is not among the columns {names}.")
+    raise InputError(f"{argument} has {feature!r}, which is not among the columns {names!s:.300}.")
 
 
 def as_frame(data: object) -> pd.DataFrame | None:

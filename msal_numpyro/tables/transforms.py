@@ -22,6 +22,8 @@ _MIN_FACTOR = 10
 _MIN_FACTOR_OVER_NOISE = 50
 # The quantiles of fewer values say little about a column's range.
 _MIN_VALUES = 10
+# A function that all of more columns than this share is described without their names.
+_MAX_NAMES_LISTED = 16
 _EXAMPLE = 'such as "log", "auto" or {"lead": "log", "CD3": ("arcsinh", 150)}'
 
 
@@ -123,6 +125,11 @@ class Transform:
         pairs = zip(self.names, self.columns, strict=True)
         return {name: column.as_argument() for name, column in pairs if column != Identity()}
 
+    def of_columns(self, positions: Sequence[int]) -> "Transform":
+        """Return the transform of some of the columns."""
+        names = tuple(self.names[j] for j in positions)
+        return Transform(names, tuple(self.columns[j] for j in positions))
+
     def forward(self, x: np.ndarray) -> np.ndarray:
         return self._apply("forward", x) if self.changes.any() else x
 
@@ -178,6 +185,8 @@ class Transform:
         for name, column in zip(self.names, self.columns, strict=True):
             if column != Identity():
                 by_function.setdefault(column, []).append(name)
+        if len(self.names) > _MAX_NAMES_LISTED and len(set(self.columns)) == len(by_function) == 1:
+            return f"{self.columns[0]} of every column"
         return "; ".join(f"{one} of {', '.join(names)}" for one, names in by_function.items())
 
     def _apply(self, method: str, x: np.ndarray) -> np.ndarray:
@@ -195,9 +204,16 @@ def read_transform(
     choices: list[object] = [given] * len(names)
     if isinstance(given, Mapping):
         choices = [None] * len(names)
+        positions = {name: j for j, name in enumerate(names)}
         for key, choice in given.items():
-            choices[column_number(key, tuple(names), "transform")] = choice
+            choices[positions.get(key) or column_number(key, tuple(names), "transform")] = choice
     return Transform(tuple(names), tuple(map(_function, choices, sample.T, lowest)))
+
+
+def stated_transform(given: object, names: Sequence[str]) -> Transform:
+    """Invert `Transform.as_argument`, which leaves nothing open and so needs no rows."""
+    blank = np.empty((1, len(names)))
+    return read_transform(given, names, blank, blank[0])
 
 
 def in_one_unit(transform: Transform) -> Transform:

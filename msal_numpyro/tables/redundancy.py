@@ -1,0 +1,42 @@
+"""Find the columns that tell nothing, or nothing that the other columns do not."""
+
+import numpy as np
+
+from msal_numpyro.tables.rounding import spread_given_others
+from msal_numpyro.tables.scales import centre_and_scale
+
+# A column is redundant if the others give it to within this fraction of its spread in a cluster,
+# as they do a rounded copy in other units. A mixture would spend its components on that residual.
+_MAX_RESIDUAL = 0.01
+# With under three rows a column, only an exact relation can be told from chance.
+_MAX_RESIDUAL_OF_FEW_ROWS = 1e-5
+
+
+def uninformative_columns(x: np.ndarray) -> dict[int, str]:
+    """Return the reason for each column that is empty or constant, by its position."""
+    lowest = np.fmin.reduce(x, initial=np.inf)
+    highest = np.fmax.reduce(x, initial=-np.inf)
+    varies = highest - lowest > 4 * np.finfo(float).eps * np.abs(highest)
+    return {
+        j: "constant" if lowest[j] < np.inf else "empty" for j in np.flatnonzero(~varies).tolist()
+    }
+
+
+def redundant_columns(x: np.ndarray, within: np.ndarray) -> dict[int, list[int]]:
+    """Return the columns that are linear functions of earlier ones, with the positions of those.
+
+    Args:
+        x: (n, p), some rows, in which each column varies.
+        within: (p,), each column's spread within clusters, as a fraction of its whole spread.
+    """
+    centre, scale = centre_and_scale(x)
+    x = (x - centre) / np.where(scale > 0, scale * within, np.nan)
+    kept = np.flatnonzero(scale > 0).tolist()
+    x = x[~np.isnan(x[:, kept]).any(1)]
+    limit = _MAX_RESIDUAL if len(x) >= 3 * len(kept) else _MAX_RESIDUAL_OF_FEW_ROWS
+    found = {}
+    while len(kept) > 1 and (is_given := spread_given_others(x[:, kept], 1) < limit).any():
+        j = kept.pop(np.flatnonzero(is_given)[-1])
+        slopes = np.linalg.lstsq(x[:, kept] - x[:, kept].mean(0), x[:, j] - x[:, j].mean())[0]
+        found[j] = np.compress(np.abs(slopes) > _MAX_RESIDUAL * np.abs(slopes).max(), kept).tolist()
+    return found

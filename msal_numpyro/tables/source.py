@@ -1,0 +1,59 @@
+"""The user's own columns, where `cluster` has fitted fewer: some of them, or a projection."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from msal_numpyro.tables.table import Matrix
+from msal_numpyro.tables.transforms import Transform
+
+
+class Projection(NamedTuple):
+    """Principal components: the scores are `(x - centre) / scale @ axes`."""
+
+    centre: np.ndarray
+    scale: np.ndarray
+    axes: np.ndarray
+
+    def scores(self, x: Matrix) -> np.ndarray:
+        """Return (n, components). A row with no value at all has NaN."""
+        weights = self.axes / self.scale[:, None]
+        if not isinstance(x, np.ndarray):
+            return x @ weights - self.centre @ weights
+        # Missing cells would shrink a score, so it is divided by the part of its axis that is seen.
+        seen = ~np.isnan(x) @ self.axes**2
+        return np.nan_to_num(x - self.centre) @ weights / np.where(seen > 0, seen, np.nan)
+
+
+class Source(NamedTuple):
+    """A table's columns as the user gave them.
+
+    Attributes:
+        values: in the user's units.
+        names, named: as in `Table`.
+        left_out: the reason for leaving out each column that was not fitted.
+    """
+
+    values: Matrix
+    names: tuple[str, ...]
+    named: bool
+    transform: Transform
+    left_out: dict[str, str] = {}  # noqa: RUF012
+    projection: Projection | None = None
+
+    def columns(self, positions: Sequence[int]) -> "Source":
+        """Return some of the columns, which are dense."""
+        values = self.values[:, positions]
+        values = values if isinstance(values, np.ndarray) else values.toarray()
+        transform = self.transform.of_columns(positions)
+        return Source(values, transform.names, self.named, transform)
+
+    def transformed(self, values: Matrix) -> Matrix:
+        """Return values of all these columns on their transformed scale."""
+        if isinstance(values, np.ndarray):
+            return self.transform.forward(values)
+        # All the columns of a sparse matrix have one transform, which leaves 0 as it is.
+        values = values.astype(float)
+        values.data = self.transform.columns[0].forward(values.data)
+        return values
