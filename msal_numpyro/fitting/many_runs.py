@@ -7,7 +7,8 @@ import numpy as np
 
 from msal_numpyro.fitting.extension import options_of
 from msal_numpyro.fitting.pool import Pool, Request, restored_pool
-from msal_numpyro.fitting.short_run import Outcome, ShortRuns
+from msal_numpyro.fitting.run_model import RunModels
+from msal_numpyro.fitting.short_run import Outcome, ShortRun
 from msal_numpyro.posterior.consensus import Consensus, compared, consensus_of
 from msal_numpyro.runtime.checkpoint import Step
 from msal_numpyro.runtime.compiling import jax_settings
@@ -34,16 +35,16 @@ def sample_runs(
 ) -> Consensus:
     """Make `n_runs` runs, or as many as are needed, and add them to any `earlier` ones."""
     options, merging, choices = pool.request
-    maker = ShortRuns(pool)
+    models = RunModels(pool)
     session.progress.stage("runs", unit="runs")
-    session.progress.waiting_for(maker.compile_ahead())
+    session.progress.waiting_for(ShortRun(models, 0).compile_ahead())
     old = earlier.runs if earlier else []
     rows = pool.data.local.take(pool.sample)
     outcomes: list[Outcome] = []
     more = n_runs or max(FIRST_RUNS, options.num_chains)
     while more:
         first = len(old) + len(outcomes)
-        outcomes += _runs(maker, range(first, first + more), session)
+        outcomes += _runs(models, range(first, first + more), session)
         runs = old + [outcome.run for outcome in outcomes]
         agreement = compared(runs, rows, merging.n_clusters)
         work = sum(outcome.work for outcome in outcomes)
@@ -58,7 +59,8 @@ def sample_runs(
         typical = earlier.typical
         fit = earlier.fit
     else:
-        fit = maker.fit_of(outcomes[typical - len(old)])
+        outcome = outcomes[typical - len(old)]
+        fit = models.fit(outcome.positions, outcome.draws)
     session.progress.stage("labelling")
     return consensus_of(
         fit, typical, runs, agreement, pool.table_rows[pool.sample], merging, choices
@@ -86,14 +88,15 @@ def extend(
         return sample_runs(pool, session, runs, consensus)
 
 
-def _runs(maker: ShortRuns, numbers: range, session: Session) -> list[Outcome]:
+def _runs(models: RunModels, numbers: range, session: Session) -> list[Outcome]:
     """Make these runs on all cores, apart from any that a checkpoint holds."""
     session.progress.expect(len(numbers))
     found: list[Outcome] = []
     while len(found) < len(numbers) and (step := session.journal.replay()):
         found.append(step.draws)
     session.progress.advance(len(found))
-    for outcome in in_threads(jax_settings()(maker.run), numbers[len(found) :]):
+    runs = [ShortRun(models, number) for number in numbers[len(found) :]]
+    for outcome in in_threads(jax_settings()(ShortRun.outcome), runs):
         found.append(session.journal.record(Step([], outcome), []).draws)
         session.progress.advance(1)
     return found

@@ -1,5 +1,6 @@
 """Prepare a table for `cluster`: decide what was left open, and find the rows for its runs."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -13,23 +14,28 @@ from msal_numpyro.fitting.intake import Intake, intake_of, read_given
 from msal_numpyro.fitting.options import Options
 from msal_numpyro.messages import Option
 from msal_numpyro.model.variants.scales import WITH_FEWER_ROWS
+from msal_numpyro.numerics.partitions import k_means, within_variance
 from msal_numpyro.posterior.consensus import Choices
 from msal_numpyro.posterior.merging import Merging
 from msal_numpyro.runtime.hosts import Peers
 from msal_numpyro.tables import checks, neighbours
 from msal_numpyro.tables.input_table import InputTable
 from msal_numpyro.tables.labels import Label
-from msal_numpyro.tables.limits import MAX_COLUMNS, MAX_WIDE_COLUMNS
+from msal_numpyro.tables.limits import MAX_COLUMNS, MAX_COMPONENTS, MAX_WIDE_COLUMNS
 from msal_numpyro.tables.new_rows import source_scores
 from msal_numpyro.tables.observed import Observed
 from msal_numpyro.tables.rounding import given_resolutions
-from msal_numpyro.tables.scales import subsample_index
+from msal_numpyro.tables.scales import subsample_index, winsorised
 from msal_numpyro.tables.transforms import in_one_unit
 
 # From this many rows on, a cluster's fine shape shows, and it takes several components to follow.
 _LONG_TABLE_ROWS = 2000
 # A run takes no more rows than this, which hold about 30 of a population of 1%.
 MAX_RUN_ROWS = 3000
+# A run on a long table fits this many components, or half as many again as the clusters given.
+_MANY_COMPONENTS = 20
+# By chance, k-means' variance seldom falls by this much more than it should.
+_STEEP_FALL = 1.4
 # Added noise breaks ties and spreads point masses, so these problems do not arise.
 _OF_EXACT_VALUES = ("point_mass", "undeclared_limit", "repeated_rows", "coarse_values")
 
@@ -71,6 +77,12 @@ class Pool:
     def sample(self) -> np.ndarray:
         """The rows on which the runs are merged and compared."""
         return np.union1d(subsample_index(len(self.table_rows), MAX_RUN_ROWS), self.always)
+
+    @property
+    def spreads(self) -> np.ndarray:
+        """(p,): the spread that each column has in k-means, and against any added noise."""
+        scale = self.data.scale
+        return scale / scale.mean() if self.request.choices.common_unit else np.ones_like(scale)
 
 
 def prepare_pool(data: object, request: Request, automatic: Automatic) -> Pool:
@@ -116,14 +128,31 @@ def prepare_pool(data: object, request: Request, automatic: Automatic) -> Pool:
     is_narrow = len(table.names) <= reduction.MAX_NARROW_COLUMNS
     if automatic.covariance == "auto":
         options = replace(options, covariance="full" if is_narrow else "tied")
-    choices = choices._replace(is_smoothed=is_smoothed)
     pool = _pool(intake._replace(table=table), Request(options, merging, choices))
     common_unit = bool(source) or not automatic.standardise
     if automatic.standardise == "auto" and not source and (is_smoothed or not is_narrow):
         common_unit = reduction.share_a_unit(pool.data.scale, table.transform)
-    return replace(
-        pool, request=Request(options, merging, choices._replace(common_unit=common_unit))
+    choices = choices._replace(common_unit=common_unit)
+    pool = replace(pool, request=Request(options, merging, choices))
+    return _smoothed(pool) if is_smoothed else pool
+
+
+def _smoothed(pool: Pool) -> Pool:
+    """Decide how many components the runs on a long table fit."""
+    data = pool.data
+    least = max(pool.request.merging.n_clusters or 0, len(data.overview.classes))
+    size = max(_MANY_COMPONENTS, math.ceil(1.5 * least))
+    x = winsorised(data.local.x[pool.sample]) * pool.spreads
+    # In a smooth density, twice as many centres divide the variance around them by 2^(2 / p). If
+    # it falls much faster, there are more separate clusters than centres.
+    rng = np.random.default_rng(0)
+    few, more = (within_variance(x, k_means(x, n, 1, rng)[0]) for n in (size, 2 * size))
+    size *= (
+        2 if few > _STEEP_FALL * 2 ** (2 / x.shape[1]) * more and size < MAX_COMPONENTS / 2 else 1
     )
+    request = pool.request._replace(choices=pool.request.choices._replace(n_smoothed=size))
+    problems = tuple(problem for problem in data.problems if problem.code not in _OF_EXACT_VALUES)
+    return replace(pool, request=request, data=replace(data, problems=problems))
 
 
 def restored_pool(table: InputTable, classes: list[Label], request: Request) -> Pool:
@@ -145,8 +174,8 @@ def _pool(intake: Intake, request: Request) -> Pool:
         raise InputError(f"labels names {n_classes} classes, which is more than ", wanted, ".")
     checks.check_row_count(data.overview.num_rows, merging.n_clusters or 1, "n_clusters")
     checks.check_row_count(data.overview.num_rows, min(choices.n_components or [1]))
-    passed_over = _OF_EXACT_VALUES * choices.is_smoothed + ("outlying_rows",) * choices.set_aside
-    data = replace(data, problems=tuple(p for p in data.problems if p.code not in passed_over))
+    if choices.set_aside:
+        data = replace(data, problems=tuple(p for p in data.problems if p.code != "outlying_rows"))
 
     rare = neighbours.small_populations(data.local.x) if len(data.local.x) > MAX_RUN_ROWS else []
     always = np.unique(np.concatenate([gathering.first_of_each(data.local.known), *rare]))

@@ -15,7 +15,7 @@ from msal_numpyro.model.prior import within_spread
 from msal_numpyro.tables import redundancy
 from msal_numpyro.tables.input_table import InputTable
 from msal_numpyro.tables.limits import MAX_UNREDUCED_COLUMNS
-from msal_numpyro.tables.scales import subsample_index, subsample_of_counted
+from msal_numpyro.tables.scales import centre_and_scale, subsample_index, subsample_of_counted
 from msal_numpyro.tables.source import Projection, Source
 from msal_numpyro.tables.table import Matrix, Table
 from msal_numpyro.tables.transforms import Transform, read_transform
@@ -54,9 +54,13 @@ def n_principal_components(shape: tuple[int, ...], reduce: object) -> int:
 
 def share_a_unit(scale: np.ndarray, transform: Transform) -> bool:
     """Guess from the columns' standard deviations, on their transformed scale."""
-    low, high = np.quantile(scale, [0.1, 0.9])
+    return len(set(map(type, transform.columns))) == 1 and _are_alike(scale)
+
+
+def _are_alike(scale: np.ndarray) -> bool:
+    low, high = np.quantile(scale[scale > 0] if scale.any() else scale, [0.1, 0.9])
     limit = _NARROW_UNIT_RATIO if len(scale) <= MAX_NARROW_COLUMNS else _WIDE_UNIT_RATIO
-    return bool(len(set(map(type, transform.columns))) == 1 and high <= limit * low)
+    return bool(high <= limit * low)
 
 
 def projected(table: Table, n_components: int, transform: object, standardise: object) -> Source:
@@ -118,11 +122,11 @@ def without_redundant(table: InputTable, options: Options) -> InputTable:
 
 
 def _transform_of(table: Table, given: object) -> Transform:
-    """Settle the transform of a wide table. "auto" takes one function for all the columns."""
+    """Settle the transform of a wide table. If its columns share a unit, "auto" keeps that so."""
     values: Matrix = table.values
     is_dense = isinstance(values, np.ndarray)
-    if is_dense and given != "auto":
-        sample = values[subsample_index(len(values))]
+    sample = values[subsample_index(values.shape[0])]
+    if is_dense and not (given == "auto" and _are_alike(centre_and_scale(sample)[1])):
         transform = read_transform(given, table.names, sample, np.fmin.reduce(values))
         transform.check(values)
         return transform

@@ -53,6 +53,11 @@ def k_means(
     return labels
 
 
+def within_variance(x: np.ndarray, labels: np.ndarray) -> float:
+    """Return the mean over the columns of the variance within the parts."""
+    return sum(x[labels == g].var(0).mean() * np.mean(labels == g) for g in np.unique(labels))
+
+
 def ward(x: np.ndarray, n_components: int) -> np.ndarray:
     """Return (n,) labels from Ward's tree.
 

@@ -33,7 +33,7 @@ class Choices(NamedTuple):
 
     Attributes:
         n_components: the candidates, if any were given.
-        is_smoothed: whether each run fits many components to rows with added noise.
+        n_smoothed: how many components a run fits to rows with added noise; 0 if it adds none.
         common_unit: whether the columns are taken to share a unit, and so are not standardised.
     """
 
@@ -41,7 +41,7 @@ class Choices(NamedTuple):
     regularisation: float
     set_aside: bool
     max_rows: int | None
-    is_smoothed: bool = False
+    n_smoothed: int = 0
     common_unit: bool = False
 
 
@@ -128,7 +128,7 @@ class Consensus(Partition):
         rows = self.fit.modelled.take(self.sample)
 
         def cut(run: Run) -> Run:
-            (members,) = votes.clusters_of(run.draws, rows, [merging], self.choices.common_unit)
+            members = votes.clusters_of(run.draws, rows, merging, self.choices.common_unit)
             return run._replace(members=members)
 
         runs = list(in_threads(cut, self.runs))

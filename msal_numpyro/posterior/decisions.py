@@ -33,7 +33,8 @@ def describe(partition: Partition, spelling: Spelling = str) -> Description:
         made_of = f"the consensus of {len(partition.runs)} runs"
         lines = _how_sure(partition)
         if len(names) > 1 and len(partition.classes) > 1:
-            best = profile.by_separation(partition, partition.source)[: report.MAX_COLUMNS_SHOWN]
+            ranked = profile.by_separation(partition, partition.source)
+            best = [j for j in ranked if names[j] not in partition.source.left_out][: len(shown)]
             listed = ", ".join(names[j] for j in best)
             lines.append(f"Columns that separate the clusters, best first: {listed}")
             shown = sorted(best)
@@ -70,7 +71,7 @@ def _of_consensus(consensus: Consensus, of_fit: dict[str, str]) -> dict[str, str
     n_rows = consensus.fit.table.total_rows
     sizes = [run.draws.pi.shape[1] for run in consensus.runs]
     components = " to ".join(map(str, sorted({min(sizes), max(sizes)})))
-    smoothing = ", and the runs' rows are smoothed with noise" * choices.is_smoothed
+    smoothing = ", and the runs' rows are smoothed with noise" * bool(choices.n_smoothed)
     source = consensus.source
     is_scaled = not choices.common_unit
     if source.projection:

@@ -62,7 +62,9 @@ def by_rows(
     positions = np.arange(len(rows.x))
     patterns = [positions[index] for index, _, _ in density.patterns(rows.x, rows.censored)]
     order = np.concatenate(patterns)
-    points = max(points, 1 if rows.censored is None else _COST_OF_CENSORED_ROW)
+    if rows.censored is not None:
+        n_censored = int(rows.censored.any(1).sum())
+        points = max(points, _COST_OF_CENSORED_ROW * n_censored // max(len(order), 1))
     found = in_chunks(
         lambda chunk: function(rows.take(order[chunk])),
         len(order),

@@ -80,7 +80,7 @@ class Valleys:
     def _measure(self, counts: np.ndarray) -> Valley:
         """`counts` is (2, pairs, G): the rows of each component on each side of each pair."""
         totals = counts.sum(-1)
-        densities, distance = self._along_discriminant(counts)
+        densities, distance, spreads = self._along_discriminant(counts)
         total = densities.sum(0)
         place = np.arange(_GRID_POINTS)
         left, right = np.sort(densities.argmax(-1), 0)[..., None]
@@ -94,18 +94,19 @@ class Valleys:
         masses = np.sum(excess, 1, where=place < bottom), np.sum(excess, 1, where=place > bottom)
         excess_mass = np.where(ratios.min(1) < 1, np.minimum(*masses), 0)
         linkage = np.sum(counts[0] @ self._distances * counts[1], 1) / totals.prod(0)
-        return Valley(ratios.min(1), excess_mass, distance, linkage * totals.min(0) ** _SIZE_POWER)
+        # Projection dilutes the peak of a tight clump, so a dip beside one counts for more.
+        ratio = ratios.min(1) ** np.maximum(spreads.max(0) / spreads.min(0) - 1, 1)
+        return Valley(ratio, excess_mass, distance, linkage * totals.min(0) ** _SIZE_POWER)
 
-    def _along_discriminant(self, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return each side's rows along the grid, (2, pairs, points), and the means' distance."""
+    def _along_discriminant(self, counts: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Return each side's rows on a grid, (2, pairs, points), their distance, and spreads."""
         params = self._params
         totals = counts.sum(-1)
         means = counts @ params.centre / totals[..., None]
         gaps = params.centre - means[:, :, None]
-        scatter = np.tensordot(counts.sum(0), params.dispersion, 1)
-        scatter += np.sum((counts[..., None] * gaps).mT @ gaps, 0)
+        scatter = np.tensordot(counts, params.dispersion, 1) + (counts[..., None] * gaps).mT @ gaps
         difference = means[1] - means[0]
-        within = scatter / totals.sum(0)[:, None, None]
+        within = scatter.sum(0) / totals.sum(0)[:, None, None]
         direction = np.linalg.solve(within, difference[..., None])[..., 0]
         distance = np.sqrt(np.maximum(np.sum(direction * difference, 1), 1e-300))
         direction /= distance[:, None]
@@ -113,7 +114,10 @@ class Valleys:
         step = (distance + 2 * _MARGIN) / (_GRID_POINTS - 1)
         grid = step[:, None] * np.arange(_GRID_POINTS) - _MARGIN
         n_rows = np.minimum(totals.sum(0), _MAX_ROWS_FOR_BANDWIDTH)
-        bandwidth = np.maximum(_BANDWIDTH_FACTOR * n_rows**-0.2, step)
+        # A side that is much the tighter takes the bandwidth of its own rows, or it would vanish.
+        spreads = np.sqrt(np.einsum("pj,spjk,pk->sp", direction, scatter, direction) / totals)
+        bandwidth = _BANDWIDTH_FACTOR * np.minimum(n_rows**-0.2, spreads * totals**-0.2)
+        bandwidth = np.maximum(bandwidth, step)
 
         # From here on, the first axis runs over each component g of each side of each pair.
         side, pair, g = np.nonzero(counts)
@@ -121,10 +125,10 @@ class Valleys:
         location = np.sum((params.mu[g] - means[0, pair]) * along, 1, keepdims=True)
         mean = location + self._w[g] * np.sum(params.alpha[g] * along, 1, keepdims=True)
         scale = (along[:, None] @ params.sigma[g] @ along[..., None])[:, 0]
-        sd = np.sqrt(self._w[g] * scale + bandwidth[pair, None] ** 2)[..., None]
+        sd = np.sqrt(self._w[g] * scale + bandwidth[side, pair, None] ** 2)[..., None]
         standard = (grid[pair, None] - mean[..., None]) / sd
         # The bound keeps the density above 0, however deep the valley.
         normal = np.exp(-np.minimum(standard**2 / 2, 200)) / (sd * np.sqrt(2 * np.pi))
         densities = np.zeros((2, *grid.shape))
         np.add.at(densities, (side, pair), normal.mean(1) * (self._sizes[g] * step[pair])[:, None])
-        return densities, distance
+        return densities, distance, spreads

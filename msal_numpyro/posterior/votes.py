@@ -56,21 +56,16 @@ class Votes(NamedTuple):
 
 
 def clusters_of(
-    draws: Parameters, rows: Observed, mergings: list[Merging], common_unit: bool
-) -> list[list[list[int]]]:
-    """Return the components of each cluster under each of some rules, as these rows tell."""
-    expected = prediction.memberships(draws, rows)[:, 0]
+    draws: Parameters, rows: Observed, merging: Merging, common_unit: bool
+) -> list[list[int]]:
+    """Return the components of each cluster. With too few components, each is a cluster."""
     params = each(lambda value: value.mean(0), draws)
+    expected = prediction.memberships(take(params, None), rows)[:, 0]
     known = np.isin(range(len(params.pi)), () if rows.known is None else rows.known)
-    # A run with too few components leaves each as a cluster.
-    possible = [
-        one._replace(n_clusters=one.n_clusters and min(one.n_clusters, len(known)))
-        for one in mergings
-    ]
-    found = {
-        one: joined_components(params, expected, known, one, common_unit) for one in set(possible)
-    }
-    return [found[one] for one in possible]
+    merging = merging._replace(
+        n_clusters=merging.n_clusters and min(merging.n_clusters, len(known))
+    )
+    return joined_components(params, expected, known, merging, common_unit)
 
 
 def cast_votes(runs: list[Run], rows: Observed) -> tuple[list[Run], Votes]:

@@ -34,9 +34,14 @@ def redundant_columns(x: np.ndarray, within: np.ndarray) -> dict[int, list[int]]
     kept = np.flatnonzero(scale > 0).tolist()
     x = x[~np.isnan(x[:, kept]).any(1)]
     limit = _MAX_RESIDUAL if len(x) >= 3 * len(kept) else _MAX_RESIDUAL_OF_FEW_ROWS
-    found = {}
+    dropped = []
     while len(kept) > 1 and (is_given := spread_given_others(x[:, kept], 1) < limit).any():
-        j = kept.pop(np.flatnonzero(is_given)[-1])
-        slopes = np.linalg.lstsq(x[:, kept] - x[:, kept].mean(0), x[:, j] - x[:, j].mean())[0]
-        found[j] = np.compress(np.abs(slopes) > _MAX_RESIDUAL * np.abs(slopes).max(), kept).tolist()
-    return found
+        dropped.append(kept.pop(np.flatnonzero(is_given)[-1]))
+    if not dropped:
+        return {}
+    x -= x.mean(0)
+    slopes = np.abs(np.linalg.lstsq(x[:, kept], x[:, dropped])[0])
+    is_involved = slopes > _MAX_RESIDUAL * slopes.max(0)
+    return {
+        j: np.compress(one, kept).tolist() for j, one in zip(dropped, is_involved.T, strict=True)
+    }
