@@ -20,14 +20,15 @@ from sklearn.metrics import adjusted_rand_score
 
 import msal_numpyro as msal
 from benchmarks.records import RESULTS, Records, markdown, rewrite_manual
-from msal_numpyro.fitting import search, warmup
+from msal_numpyro.fitting import search
 from msal_numpyro.runtime import mixture_kernel
 from msal_numpyro.sampler import starts
 from msal_numpyro.sampler.moves.marginal import default_steps
 
 # Two fits whose log-likelihoods differ by more than this are taken to be in different modes.
 OTHER_MODE = 5.0
-SEEDS = (0, 1, 2)
+# The moves are tried on few tables, and so with more seeds.
+SEEDS = {"moves": (0, 1, 2), "search": (0, 1)}
 
 Switch = Callable[[], AbstractContextManager]
 
@@ -44,7 +45,6 @@ FEW_STARTS = partial(
 )
 NO_SPLITS = partial(mock.patch.object, search, "SPLIT_MERGE_ROUNDS", 0)
 NO_SHORT = partial(mock.patch.object, search, "SHORTLIST", 1)
-NO_RESTART = partial(mock.patch.object, warmup, "MIN_SWEEPS_TO_COMPARE", 10**9)
 DEFAULT = "nothing"
 SWITCHES: dict[str, dict[str, list[Switch]]] = {
     "moves": {
@@ -56,12 +56,11 @@ SWITCHES: dict[str, dict[str, list[Switch]]] = {
     },
     "search": {
         DEFAULT: [],
-        "shortlist and restarts": [NO_SHORT, NO_RESTART],
-        "those and starts": [NO_SHORT, NO_RESTART, FEW_STARTS],
-        "those and splits": [NO_SHORT, NO_RESTART, NO_SPLITS],
-        "all four": [NO_SHORT, NO_RESTART, FEW_STARTS, NO_SPLITS],
+        "the shortlist": [NO_SHORT],
+        "that and most starts": [NO_SHORT, FEW_STARTS],
+        "that and splitting": [NO_SHORT, NO_SPLITS],
+        "all three": [NO_SHORT, FEW_STARTS, NO_SPLITS],
     },
-    "long": {DEFAULT: [], "restarts": [NO_RESTART]},
 }
 
 
@@ -117,7 +116,7 @@ def main(folder: Path, parts: list[str]) -> None:
     narrow = [path for path in every if pd.read_csv(path, nrows=1).shape[1] <= 5]
     for part in parts:
         paths = narrow if part == "moves" else every
-        for seed, (name, switches), path in product(SEEDS, SWITCHES[part].items(), paths):
+        for seed, (name, switches), path in product(SEEDS[part], SWITCHES[part].items(), paths):
             records.ensure(f"{part}: {name}: {path.stem}: {seed}", measure, path, switches, seed)
     rewrite_manual(tables(records))
 

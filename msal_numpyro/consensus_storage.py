@@ -29,7 +29,6 @@ def stored(consensus: Consensus) -> tuple[dict[str, Any], xr.Dataset]:
         "runs": [run._replace(draws=run.draws.pi.shape[1])._asdict() for run in consensus.runs],  # type: ignore[arg-type]
         "typical": consensus.typical,
         "stability": consensus.stability,
-        "classes": consensus.classes.tolist(),
     }
     draws = each(lambda *parts: np.concatenate(parts, 1), *(run.draws for run in consensus.runs))
     dims = consensus.fit.variant.dims() | {"sigma": FULL.dims}
@@ -46,7 +45,7 @@ def stored(consensus: Consensus) -> tuple[dict[str, Any], xr.Dataset]:
 
 
 def restored(
-    fit: Fit, merging: Merging, record: dict[str, Any], arrays: dict[str, np.ndarray]
+    fit: Fit, merging: Merging, names: list, record: dict[str, Any], arrays: dict[str, np.ndarray]
 ) -> Consensus:
     """Invert `stored`."""
     draws = replace(fit.params, **{name: arrays[name] for name in as_dict(fit.params)})  # type: ignore[arg-type]
@@ -60,7 +59,7 @@ def restored(
         fit,
         runs,
         record["typical"],
-        record["classes"],
+        names,
         merging=merging,
         choices=Choices(**record["choices"]),
         sample=arrays["sample"],

@@ -4,7 +4,7 @@ import mimetypes
 import os
 from collections.abc import Iterable, Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -12,13 +12,13 @@ import pandas as pd
 from msal_numpyro.errors import InputError
 from msal_numpyro.files import replacing, user_path
 from msal_numpyro.posterior import comparison, unusual
-from msal_numpyro.posterior.count_regression import fold_changes
 from msal_numpyro.posterior.decisions import describe
 from msal_numpyro.posterior.diagnostics import Diagnostics
+from msal_numpyro.posterior.markers import marker_table
 from msal_numpyro.posterior.partition import Partition
 from msal_numpyro.tables import annotating
 from msal_numpyro.tables.arguments import check_probability
-from msal_numpyro.tables.design import read_design
+from msal_numpyro.tables.further import further_columns
 from msal_numpyro.tables.new_rows import read_new_rows
 
 if TYPE_CHECKING:
@@ -163,15 +163,39 @@ class Labelling:
         Raises:
             InputError: a condition has only one group, or the design confounds the conditions.
         """
-        prob = check_probability("prob", prob)
-        groups = self.partition.fit.table.groups
-        counts = self.partition.group_counts
-        has_rows = comparison.groups_with_rows(counts, groups)
-        design = read_design(groups, has_rows, conditions, pairs, covariates, reference)
-        compared = counts.expected[:, design.groups], counts.sizes[design.groups]
-        changes = fold_changes(*compared, design, prob)
-        index = self.partition.index
-        return comparison.comparison_table(changes, design, groups, index, "log2({1} / {0})")
+        design = comparison.design_of(
+            self.partition, conditions, pairs=pairs, covariates=covariates, reference=reference
+        )
+        return comparison.fold_change_table(self.partition, design, check_probability("prob", prob))
+
+    def compare_markers(
+        self,
+        data: object,
+        conditions: pd.Series | Mapping,
+        prob: float = 0.95,
+        *,
+        pairs: pd.Series | Mapping | None = None,
+        covariates: pd.DataFrame | None = None,
+        reference: object = None,
+    ) -> pd.DataFrame:
+        """Estimate the change in each column's median within each cluster, between conditions.
+
+        Args:
+            data: a table of the rows that were clustered, in the same order. Its numeric columns
+                are tested as they are, whether they were fitted or not, so transform them first.
+            conditions, prob, pairs, covariates, reference: as for `compare`.
+
+        Returns:
+            A frame like that of `compare`, with a row for each cluster and column. The estimate
+            is the change in a sample's median, and the p-values are adjusted over all those rows.
+            A sample with under three values in a cluster is left out of its tests, and
+            `attrs["left_out"]` counts those by cluster. If too few remain, the row is NaN.
+        """
+        design = comparison.design_of(
+            self.partition, conditions, pairs=pairs, covariates=covariates, reference=reference
+        )
+        columns = further_columns(self.partition.fit.table, data)
+        return marker_table(self.partition, columns, design, check_probability("prob", prob))
 
     def annotate(self, adata: "AnnData", key: str = "msal", *, groups: object = None) -> None:
         """Write the labels into an AnnData, as scanpy's tools do.
@@ -202,13 +226,18 @@ class Labelling:
         )
 
     def plot(
-        self, features: str | int | Iterable[str | int] | None = None, *, ax: "Axes | None" = None
+        self,
+        features: str | int | Iterable[str | int] | None = None,
+        *,
+        data: object = None,
+        ax: "Axes | None" = None,
     ) -> "Figure":
         """Draw the rows by cluster, as `plots.clusters` does.
 
         Args:
             features: the columns to show, by name or position. None shows up to five, and a
                 projection of more.
+            data: a table of the same rows, to take the columns from if they were not fitted.
             ax: the matplotlib axes to draw on, for a picture with one panel.
 
         Returns:
@@ -216,16 +245,24 @@ class Labelling:
         """
         from msal_numpyro import plots
 
-        return plots.clusters(self, features, ax=ax)
+        return plots.clusters(self, features, data=data, ax=ax)
 
     def report(
-        self, path: str | os.PathLike[str], *, conditions: pd.Series | Mapping | None = None
+        self,
+        path: str | os.PathLike[str],
+        *,
+        conditions: pd.Series | Mapping | None = None,
+        pairs: pd.Series | Mapping | None = None,
+        covariates: pd.DataFrame | None = None,
+        reference: object = None,
+        markers: object = None,
     ) -> None:
         """Write one HTML page that needs no other file: the decisions, warnings, tables and plots.
 
         Args:
             path: the file. An earlier one is replaced only once the new one is complete.
-            conditions: as for `compare`, to add the comparison.
+            conditions, pairs, covariates, reference: as for `compare`, to add the comparison.
+            markers: the `data` of `compare_markers`, to add the markers that change.
         """
         from msal_numpyro.pages import pictures, report
 
@@ -234,10 +271,16 @@ class Labelling:
                 f"The report is a web page, so give it a name that ends in .html, not {path}. "
                 "A browser can print it as a PDF."
             )
-        comparison = None if conditions is None else self.compare(conditions)
-        content = report.page(
-            self.partition, pictures.pictures(self.partition, comparison), comparison
-        )
+        study = pictures.Comparisons()
+        design: dict[str, Any] = {"pairs": pairs, "covariates": covariates, "reference": reference}
+        if conditions is not None:
+            changes = (
+                None if markers is None else self.compare_markers(markers, conditions, **design)
+            )
+            study = pictures.Comparisons(self.compare(conditions, **design), changes)
+        elif any(given is not None for given in (markers, *design.values())):
+            raise InputError("markers, pairs, covariates and reference all need conditions.")
+        content = report.page(self.partition, pictures.pictures(self.partition, study), study)
         with replacing(path) as temporary:
             temporary.write_bytes(content)
 

@@ -324,6 +324,12 @@ _WORDING: Mapping[type[MSALWarning], Mapping[str, Callable[..., Sequence[object]
             f"{noun.capitalize()} {name!r} lies almost wholly ({fraction:.0%}) in group {group!r}. "
             "That is often a batch effect: check whether it is another group's population, shifted."
         ],
+        "cluster_in_one_condition": lambda noun, name, fraction, factor, level, neighbour, column: [
+            f"{noun.capitalize()} {name!r} lies almost wholly ({fraction:.0%}) in the {factor} "
+            f"{level!r}. It may be the same population as {noun} {neighbour!r}, shifted in "
+            f"{column!r}. If so, neither change in abundance is real: give the two one name, or "
+            "leave that column out of the clustering."
+        ],
         "heaped_cluster": lambda name, column, value, fraction: [
             f"Cluster {name!r} may be made by one repeated value: {fraction:.0%} of its rows have "
             f"{value:g} in column {column!r}, and it is otherwise like another cluster. If that "

@@ -1,6 +1,8 @@
 """What the user gets back: a fit's components, or clusters. Each can be made from the other."""
 
 import os
+from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -10,10 +12,10 @@ import pandas as pd
 from msal_numpyro.errors import InputError
 from msal_numpyro.labelling import Labelling
 from msal_numpyro.mixture import Mixture
-from msal_numpyro.posterior import profile
+from msal_numpyro.posterior import naming, profile
 from msal_numpyro.posterior.consensus import Consensus
 from msal_numpyro.posterior.merging import METHODS, Merging
-from msal_numpyro.posterior.partition import merged, of_components
+from msal_numpyro.posterior.partition import Partition, merged, of_components
 from msal_numpyro.tables.arguments import check_choice, check_count, check_probability
 
 if TYPE_CHECKING:
@@ -178,6 +180,18 @@ class Clusters(Labelling):
         again.diagnostics.warn()
         return Clusters(again)
 
+    def rename(self, names: Mapping | pd.Series) -> "Clusters":
+        """Name the clusters, and join those that are given the same name. Nothing is sampled.
+
+        Args:
+            names: a dict or a Series from label to name. A cluster that it lacks keeps its label.
+
+        Returns:
+            New clusters, in which the probabilities of the joined ones are added. The names
+            survive `save` and `extend`, but `merge` starts again from numbers.
+        """
+        return Clusters(naming.renamed(self.partition, names))
+
     def extend(
         self,
         num_samples: int | None = None,
@@ -199,15 +213,18 @@ class Clusters(Labelling):
         """
         from msal_numpyro.fitting import extension, many_runs  # These import JAX.
 
-        partition = self.partition
-        if isinstance(partition, Consensus):
-            partition = many_runs.extend(partition, runs, num_samples, progress_bar)
+        earlier = self.partition
+        assert earlier.merging is not None
+        merging = earlier.merging._replace(is_named=False)
+        partition: Partition
+        if isinstance(earlier, Consensus):
+            unnamed = replace(earlier, merging=merging)
+            partition = many_runs.extend(unnamed, runs, num_samples, progress_bar)
         elif runs is not None:
             raise InputError("These clusters are of a single fit, which has no runs to add to.")
         else:
-            assert partition.merging is not None
-            longer = extension.extend(partition, num_samples, progress_bar)
-            partition = merged(longer, partition.merging)
+            partition = merged(extension.extend(earlier, num_samples, progress_bar), merging)
+        partition = naming.named_like(partition, earlier)
         partition.diagnostics.warn()
         return Clusters(partition)
 

@@ -49,7 +49,11 @@ def save(partition: Partition, path: str | os.PathLike[str]) -> None:
     """Write a fit with any clusters of it. A failure leaves an earlier file as it was."""
     fit = partition.fit
     merging = partition.merging
-    clusters = merging and {"members": partition.members, **merging._asdict()}
+    clusters = merging and {
+        "members": partition.members,
+        "names": partition.classes.tolist(),
+        **merging._asdict(),
+    }
     # The estimate of sigma is a full matrix for each component, whatever its structure.
     dims = fit.variant.dims() | {"sigma": FULL.dims}
     variables = {name: (dims[name], value) for name, value in as_dict(fit.params).items()}
@@ -210,10 +214,11 @@ def _restore(tree: xr.DataTree) -> Partition:
     if not (clusters := record.get("clusters")):
         return of_components(mended)
     members = clusters.pop("members")
+    names = clusters.pop("names", None)
     if "consensus" in record:
         of_runs = record["consensus"], arrays("consensus")
-        return consensus_storage.restored(fit, Merging(**clusters), *of_runs)
-    return merged(mended, Merging(**clusters), members if mended is fit else None)
+        return consensus_storage.restored(fit, Merging(**clusters), names, *of_runs)
+    return merged(mended, Merging(**clusters), members if mended is fit else None, names)
 
 
 def _prior(kind: type[_Prior], fields: Record | None) -> _Prior | None:

@@ -11,7 +11,7 @@ import pyarrow as pa
 from msal_numpyro.cli import roles
 from msal_numpyro.errors import DataWarning, InputError, warn
 from msal_numpyro.files import expanded
-from msal_numpyro.tables.limits import MAX_COLUMNS, check_limits
+from msal_numpyro.tables.limits import MAX_COLUMNS, MAX_WIDE_COLUMNS, check_limits
 from msal_numpyro.tables.reading.grid import BLANK, as_text
 from msal_numpyro.tables.reading.request import Request
 from msal_numpyro.tables.reading.spelling import as_float
@@ -34,12 +34,16 @@ def open_table(options: Namespace, path: str) -> TableFile:
     settings = {name: getattr(options, name) for name in names}
     if options.command != "predict":
         settings |= {"compensate": options.compensate, "arcsinh": options.arcsinh}
-        if not options.columns:
+        if not options.columns and not options.panel:
             # Allow twice the columns that can be fitted, since some may not be measurements.
             n_excluded = len(",".join(options.exclude or []).split(","))
-            settings["max_numbers_in_row"] = 2 * MAX_COLUMNS + n_excluded
+            settings["max_numbers_in_row"] = 2 * _max_columns(options) + n_excluded
     given = {name: value for name, value in settings.items() if value is not None}
     return TableFile(Request(path, **given))
+
+
+def _max_columns(options: Namespace) -> int:
+    return MAX_WIDE_COLUMNS if getattr(options, "reduce", False) else MAX_COLUMNS
 
 
 def _column_names(file: TableFile) -> list[str]:
@@ -59,7 +63,9 @@ def named_in(
     return list(dict.fromkeys(found))
 
 
-def for_fit(file: TableFile, options: Namespace) -> tuple[Measurements, dict[str, str]]:
+def for_fit(
+    file: TableFile, options: Namespace, of_panel: list[str]
+) -> tuple[Measurements, dict[str, str]]:
     """Return the columns to fit, and the reason for leaving out each other one."""
     names = _column_names(file)
     # Of several files, only some may have a column that is to be excluded.
@@ -70,7 +76,9 @@ def for_fit(file: TableFile, options: Namespace) -> tuple[Measurements, dict[str
             if name not in names:
                 raise InputError(f"--{option} names {name!r}, but the columns are {names}.")
             reasons[name] = role
-    if asked := named_in(options.columns, names, "--columns"):
+    if asked := named_in(options.columns, names, "--columns") or named_in(
+        of_panel, names, "--panel"
+    ):
         reasons = {name: "not asked for" for name in names if name not in asked} | reasons
     else:
         reasons = file.grid.omitted | reasons
@@ -95,7 +103,7 @@ def for_fit(file: TableFile, options: Namespace) -> tuple[Measurements, dict[str
     used = [name for name in frame if name not in reasons]
     if not used:
         raise InputError(f"No column is left to fit: {reasons}. Choose some with --columns.")
-    check_limits(len(frame), len(used), components=1)
+    check_limits(len(frame), len(used), 1, _max_columns(options))
     if not asked:
         _warn_of_guesses(frame, reasons)
     measurements = _checked(file, frame[used].copy(), sides)

@@ -1,10 +1,11 @@
-"""The commands `cluster`, `fit`, `predict` and `summary`. Each returns an exit code.
+"""The commands `cluster`, `fit`, `rename`, `predict` and `summary`. Each returns an exit code.
 
 Each checks what it can before it uses `fit` or `load`, whose import takes seconds.
 """
 
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from contextlib import chdir
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,14 +16,15 @@ import pandas as pd
 import msal_numpyro as msal
 from msal_numpyro.cli import columns, folder, formats, output
 from msal_numpyro.cli.censoring import limits_argument, stated_limits
-from msal_numpyro.cli.parser import NOT_CONVERGED, cluster_arguments, fit_arguments
+from msal_numpyro.cli.parser import NOT_CONVERGED, cluster_arguments, fit_arguments, make_parser
 from msal_numpyro.cli.samples import Samples
-from msal_numpyro.cli.sheets import Study, read_study
+from msal_numpyro.cli.sheets import Study, read_names, read_study
 from msal_numpyro.cli.wording import for_command, showing_warnings
 from msal_numpyro.errors import ConvergenceWarning, InputError, MSALWarning, warn
 from msal_numpyro.files import expanded, real_path
 from msal_numpyro.tables.design import read_design
 from msal_numpyro.tables.labels import read_groups
+from msal_numpyro.tables.transforms import Arcsinh
 
 # A NetCDF-4 file is an HDF5 file, and so starts with these bytes.
 _HDF5_SIGNATURE = b"\x89HDF"
@@ -35,6 +37,53 @@ def run_cluster(options: Namespace) -> int:
         return msal.cluster(data, options.clusters, **arguments)
 
     return _fit_and_write(options, expanded(options.tables), cluster_arguments(options), work)
+
+
+def run_rename(options: Namespace) -> int:
+    """Name saved clusters. The command that made them is repeated, with them in place of a fit."""
+    source = _fit_file(options.fit)
+    names = read_names(options)
+    saved = msal.load(source)
+    if not isinstance(saved, msal.Clusters):
+        raise InputError(f"{source} is a fit of components. Only clusters can be renamed.")
+    # The sheet has the numbers that the clusters had at first, so that it can be corrected.
+    clusters = msal.Clusters(saved.partition.unnamed()).rename(names)
+    out = real_path(options.out or source.parent)
+    own = output.earlier_files(out) if out == real_path(source.parent) else []
+    own += [folder.FIT_FILE] if real_path(source) == out / folder.FIT_FILE else []
+    if (command := saved.result.settings.get("command")) is None:
+        targets = [
+            out / name for name in output.file_names(["fit"], True, False) if name not in own
+        ]
+        output.check_targets(targets, [options.names], options.overwrite)
+        with folder.held(out), folder.replacing_fit(out, []) as staging:
+            formats.write_table(output.label_columns(clusters), staging / "labels.csv")
+            output.write_results(clusters, None, [], [], staging)
+        warn(
+            MSALWarning(
+                "The fit does not record which files it was read from, so labels.csv has "
+                "only the labels, and nothing was compared."
+            )
+        )
+        return 0
+
+    def work(data: pd.DataFrame, _: dict[str, Any]) -> "msal.Clusters":
+        if output.digest_of(data) != command["table"]:
+            raise InputError(
+                "The files have changed since they were clustered. Cluster them again."
+            )
+        return clusters
+
+    first = make_parser().parse_args(command["words"])
+    vars(first).update(
+        out=out, overwrite=options.overwrite, quiet=options.quiet, words=command["words"]
+    )
+    if not Path(command["directory"]).is_dir() or "-" in first.tables:
+        raise InputError(
+            f"The tables that were read in {command['directory']} cannot be read again."
+        )
+    with chdir(command["directory"]):
+        return _fit_and_write(first, command["files"], {}, work, own)
 
 
 def run_fit(options: Namespace) -> int:
@@ -59,14 +108,19 @@ def _fit_and_write(
     paths: list[str],
     arguments: dict[str, Any],
     work: "Callable[[pd.DataFrame, dict[str, Any]], msal.Result | msal.Clusters]",
+    own: Collection[str] = (),
 ) -> int:
-    """Read the files, have `work` fit them, and replace the results in the directory."""
+    """Read the files, have `work` fit them, and replace the results in the directory.
+
+    The files named in `own` may be replaced without `--overwrite`.
+    """
     say = (lambda *_: None) if options.quiet else output.say
     formats.check_directory_name(options.out)
     directory = real_path(options.out)
     folder.recover(directory)
-    targets = [directory / name for name in output.file_names(paths, options.groups is not None)]
-    inputs = [*map(Path, paths), options.checkpoint, options.conditions]
+    names = output.file_names(paths, options.groups is not None, options.write_fcs)
+    targets = [directory / name for name in names if name not in own]
+    inputs = [*map(Path, paths), options.checkpoint, options.conditions, options.panel]
     output.check_targets(targets, inputs, options.overwrite)
 
     samples = Samples(paths, options)
@@ -87,24 +141,45 @@ def _fit_and_write(
 
     with folder.held(directory), showing_warnings(samples):
         earlier = output.earlier_files(directory)
-        output.check_targets([directory / name for name in earlier], inputs, options.overwrite)
+        others = [directory / name for name in earlier if name not in own]
+        output.check_targets(others, inputs, options.overwrite)
+        table = output.digest_of(data)
         result = work(data, arguments)
-        comparison = study and result.compare(study.conditions, **study.design)
+        if options.command == "cluster":
+            command = {"words": options.words, "directory": str(Path.cwd()), "files": paths}
+            result.partition.fit.settings["command"] = command | {"table": table}
+        comparisons = _comparisons(result, study, samples) if study else []
         with folder.replacing_fit(directory, earlier) as staging:
-            output.write_results(result, samples, comparison, origin, staging)
-            written = [path.name for path in targets if (staging / path.name).exists()]
+            output.write_rows(result, samples, options.write_fcs, staging)
+            output.write_results(result, samples, comparisons, origin, staging)
+            written = [name for name in names if (staging / name).exists()]
             # Another program may have written there during a long fit.
             output.check_targets(targets, inputs, options.overwrite)
-        possible = [directory / name for name in output.file_names(paths, True)]
+        possible = [directory / name for name in output.file_names(paths, True, True)]
         if kept := [path.name for path in possible if path.name not in written and path.exists()]:
             warn(MSALWarning(f"{kept} in {options.out} are not of this fit, and were left alone."))
     # The messages were already shown as warnings, so the printed fit leaves them out.
     say(f"\n{_described(result, samples, with_problems=False)}")
-    if comparison is not None:
-        changes = comparison.rename_axis(columns=None).to_string(float_format="{:.3g}".format)
-        say(f"\n{comparison.columns.name}; {comparison.attrs['design']}:\n{changes}")
+    if comparisons:
+        changes = comparisons[0].rename_axis(columns=None).to_string(float_format="{:.3g}".format)
+        say(f"\n{comparisons[0].columns.name}; {comparisons[0].attrs['design']}:\n{changes}")
     say(f"\nWrote {', '.join(written)} in {options.out}.")
     return 0 if result.converged else NOT_CONVERGED
+
+
+def _comparisons(
+    result: "msal.Result | msal.Clusters", study: Study, samples: Samples
+) -> list[pd.DataFrame]:
+    """Return the changes in abundance, and then those of any markers that the panel has tested."""
+    found = [result.compare(study.conditions, **study.design)]
+    if samples.panel.tested:
+        markers = samples.tested()
+        # If all the fitted markers had one transform, the others are measured on its scale too.
+        if len(functions := set(result.partition.source.transform.columns)) == 1:
+            function = functions.pop()
+            markers = markers.apply(function.forward) if isinstance(function, Arcsinh) else markers
+        found.append(result.compare_markers(markers, study.conditions, **study.design))
+    return found
 
 
 def _of_rows(samples: Samples, options: Namespace) -> dict[str, Any]:

@@ -15,27 +15,41 @@ import msal_numpyro as msal
 from msal_numpyro.cli.columns import every_column
 from msal_numpyro.cli.folder import FIT_FILE
 from msal_numpyro.cli.formats import write_table
-from msal_numpyro.cli.samples import Samples, group_names
+from msal_numpyro.cli.samples import Samples
 from msal_numpyro.cli.stopping import discard_output
 from msal_numpyro.cli.wording import for_command
 from msal_numpyro.errors import InputError
 from msal_numpyro.files import MAX_NAME_BYTES, real_path
+from msal_numpyro.tables.reading.fcs_copy import write_with_clusters
+from msal_numpyro.tables.reading.several import group_names
 
 _PLOTS = (
     *("clusters", "heat_map", "uncertainty", "predictive_check"),
-    *("intervals", "criteria", "merged"),
+    *("intervals", "criteria", "merged", "stability"),
 )
 FIT_FILES = (
     *(FIT_FILE, "report.html", "labels.csv", "summary.csv"),
     *(f"{name}.png" for name in _PLOTS),
 )
-_GROUP_FILES = ("abundance.csv", "abundance.png", "comparison.csv", "comparison.png")
+_GROUP_FILES = (
+    "abundance.csv",
+    "abundance.png",
+    "comparison.csv",
+    "comparison.png",
+    "by_condition.png",
+    "markers.csv",
+    "markers.png",
+)
+# Each comparison has a file, and two columns there that name its conditions.
+_COMPARISONS = ("comparison.csv", "log2_of", "over"), ("markers.csv", "median_of", "less")
 
 
-def file_names(paths: list[str], has_groups: bool) -> list[str]:
+def file_names(paths: list[str], has_groups: bool, with_copies: bool) -> list[str]:
     """Return each file that a fit of these tables may write."""
     of_groups = _GROUP_FILES if has_groups or len(paths) > 1 else ()
-    return list(dict.fromkeys([*FIT_FILES, *_labels_files(group_names(paths)), *of_groups]))
+    groups = group_names(paths)
+    copies = _copies(groups) if with_copies else []
+    return list(dict.fromkeys([*FIT_FILES, *_labels_files(groups), *of_groups, *copies]))
 
 
 def earlier_files(directory: Path) -> list[str]:
@@ -47,6 +61,11 @@ def earlier_files(directory: Path) -> list[str]:
         recorded = msal.load(directory / FIT_FILE).partition.fit.settings.get("files", {})
     paths = [path for path in directory.iterdir() if path.name in recorded and path.is_file()]
     return [path.name for path in paths if _digest(path) == recorded[path.name]]
+
+
+def digest_of(data: pd.DataFrame) -> str:
+    """Return what tells this table of numbers from any other."""
+    return hashlib.sha256(data.to_numpy(float).tobytes()).hexdigest()
 
 
 def _digest(path: Path) -> str:
@@ -124,35 +143,47 @@ def beside(rows: pd.DataFrame, added: pd.DataFrame) -> pd.DataFrame:
     return pd.concat([rows, added.add_prefix(prefix).reset_index(drop=True)], axis=1)
 
 
+def write_rows(
+    result: "msal.Result | msal.Clusters", samples: Samples, with_copies: bool, directory: Path
+) -> None:
+    """Write each file's labelled rows and, if they are wanted, the copies of the FCS files."""
+    added = label_columns(result)
+    for number, name in enumerate(_labels_files(samples.names)):
+        rows = every_column(samples.files[number], samples.parts[number])
+        write_table(beside(rows, added.iloc[samples.rows_of(number)]), directory / name)
+    for number, name in enumerate(_copies(samples.names) if with_copies else ()):
+        sample = samples.files[number].sample
+        assert sample is not None
+        positions = result.probabilities[samples.rows_of(number)].argmax(1)
+        write_with_clusters(sample, positions, result.classes.tolist(), directory / name)
+
+
 def write_results(
     result: "msal.Result | msal.Clusters",
-    samples: Samples,
-    comparison: pd.DataFrame | None,
+    samples: Samples | None,
+    comparisons: list[pd.DataFrame],
     origin: list[str],
     directory: Path,
 ) -> None:
-    """Write the fit, each file's labelled rows, the tables, the plots and the report."""
+    """Write the tables, the plots, the report, and last the fit, which lists all the files."""
     import matplotlib
 
     matplotlib.use("Agg")
     from msal_numpyro.pages import pictures, report
 
-    added = label_columns(result)
-    for number, name in enumerate(_labels_files(samples.names)):
-        rows = every_column(samples.files[number], samples.parts[number])
-        write_table(beside(rows, added.iloc[samples.rows_of(number)]), directory / name)
     write_table(result.summary().reset_index(), directory / "summary.csv")
     if result.partition.fit.table.groups:
         write_table(result.abundance().reset_index(), directory / "abundance.csv")
-    if comparison is not None:
+    for comparison, (name, of, over) in zip(comparisons, _COMPARISONS, strict=False):
         reference, *others = comparison.attrs["levels"]
         table = comparison.reset_index()
-        table = table.assign(log2_of=table.get("condition", others[0]), over=reference)
-        write_table(table, directory / "comparison.csv")
+        table = table.assign(**{of: table.get("condition", others[0]), over: reference})
+        write_table(table.assign(design=comparison.attrs["design"]), directory / name)
 
-    drawn = pictures.pictures(result.partition, comparison)
+    study = pictures.Comparisons(*comparisons)
+    drawn = pictures.pictures(result.partition, study)
     spelling = partial(for_command, grid=samples)
-    page = report.page(result.partition, drawn, comparison, spelling, origin)
+    page = report.page(result.partition, drawn, study, spelling, origin)
     (directory / "report.html").write_bytes(page)
     if isinstance(result, msal.Result) and "merge" in result.settings:
         drawn += pictures.rendered({"merged": result.merge(result.settings["merge"]).plot})
@@ -166,3 +197,7 @@ def write_results(
 
 def _labels_files(groups: list) -> list[str]:
     return ["labels.csv"] if len(groups) == 1 else [f"labels_{name}.csv" for name in groups]
+
+
+def _copies(groups: list) -> list[str]:
+    return [f"{name}_clusters.fcs" for name in groups]

@@ -39,8 +39,22 @@ def make_parser() -> ArgumentParser:
     _add_fit_options(command("fit", "Fit the mixture that you specify to a table."))
     predict = command("predict", "Label the rows of a table with a saved fit.")
     summary = command("summary", "Print a saved fit's estimates and diagnostics.")
-    for reader in (predict, summary):
+    rename = command("rename", "Name and join saved clusters, and write their results again.")
+    for reader in (predict, summary, rename):
         reader.add_argument("fit", type=user_path, help="fit.nc, or the directory that holds it")
+    _add_sheet(
+        rename.add_argument,
+        "names",
+        "a table of two columns: each cluster's number, and its name",
+        required=True,
+    )
+    rename.add_argument(
+        "--out", type=user_path, metavar="DIR", help="default: the fit's own directory"
+    )
+    rename.add_argument(
+        "--overwrite", action="store_true", help="replace files in DIR that are not this fit's own"
+    )
+    rename.add_argument("--quiet", action="store_true", help="print only warnings and errors")
     predict.add_argument("table", type=_table, help=_TABLE_FORMATS)
     _add_table_options(predict)
     formats = ".csv, .tsv, .csv.gz, .xlsx or .parquet; default: CSV on standard output"
@@ -188,6 +202,9 @@ def _add_common_options(parser: ArgumentParser, out: str) -> Callable[..., objec
 
     add = parser.add_argument_group("columns (names, separated by commas)").add_argument
     add("--columns", action="append", metavar="A,B", help="default: all numeric measurements")
+    _add_sheet(
+        add, "panel", 'a table of markers and their classes: "type" is fitted, and "state" compared'
+    )
     add("--exclude", action="append", metavar="A,B", help="leave these out")
     add("--labels", metavar="NAME", help="a column of known classes; empty, NA or ? is unknown")
     add("--counts", metavar="NAME", help="a column that says how often each row was seen")
@@ -195,9 +212,14 @@ def _add_common_options(parser: ArgumentParser, out: str) -> Callable[..., objec
 
     _add_comparison_options(parser)
 
-    add = parser.add_argument_group("FCS files (msal predict repeats these)").add_argument
+    add = parser.add_argument_group("FCS files (msal predict repeats the first two)").add_argument
     add("--compensate", action="store_true", help="apply the file's spillover matrix")
     add("--arcsinh", type=float, metavar="COFACTOR", help="transform all channels but scatter")
+    add(
+        "--write-fcs",
+        action="store_true",
+        help="write a copy of each file, with a channel of clusters",
+    )
 
     add = parser.add_argument_group("model").add_argument
     add(
@@ -232,9 +254,9 @@ def _add_comparison_options(parser: ArgumentParser) -> None:
     add("--covariates", action="append", metavar="A,B", help="its columns to adjust for")
 
 
-def _add_sheet(add: Callable[..., object], flag: str, purpose: str) -> None:
+def _add_sheet(add: Callable[..., object], flag: str, purpose: str, required: bool = False) -> None:
     """Add the option that names a further sheet, and those for reading it."""
-    add(f"--{flag}", type=user_path, metavar="SHEET", help=purpose)
+    add(f"--{flag}", type=user_path, metavar="SHEET", help=purpose, required=required)
     for name in SHEET_OPTIONS:
         kind = {"header": _header, "keep_lines": _lines}.get(name, str)
         add(f"--{flag}-{name.replace('_', '-')}", type=kind, help=SUPPRESS)

@@ -1,6 +1,5 @@
 """The one or more files that a command fits, as one table."""
 
-import os
 from argparse import Namespace
 from pathlib import Path
 
@@ -9,8 +8,10 @@ import pandas as pd
 
 from msal_numpyro.cli import columns
 from msal_numpyro.cli.columns import Measurements
+from msal_numpyro.cli.panel import Panel, read_panel
 from msal_numpyro.errors import InputError
 from msal_numpyro.tables.labels import Label
+from msal_numpyro.tables.reading.several import group_names
 
 
 class Samples:
@@ -19,6 +20,7 @@ class Samples:
     Attributes:
         files, parts: each file, and its own measurements.
         names: each file's name as a group.
+        panel: the markers of any panel sheet.
         measurements: those of all files.
         left_out: the reason for leaving out each other column.
     """
@@ -26,19 +28,24 @@ class Samples:
     def __init__(self, paths: list[str], options: Namespace) -> None:
         self.names = group_names(paths)
         self.files = [columns.open_table(options, path) for path in paths]
+        self.panel = read_panel(options, self.files[0]) if options.panel else Panel([], [])
         self.parts: list[Measurements] = []
         self.left_out: dict[str, str] = {}
         for file in self.files:
             try:
-                part, left_out = columns.for_fit(file, options)
+                part, left_out = columns.for_fit(file, options, self.panel.clustered)
             except InputError as error:
                 if len(paths) == 1 or str(error).startswith(file.request.name):
                     raise
                 raise InputError(f"{file.request.name}: ", error) from None
             self.parts.append(part)
-            where = f", in {file.request.name}" if len(paths) > 1 else ""
+            where = f", in {file.request.name}" if len(paths) > 1 and not options.panel else ""
             self.left_out = {name: why + where for name, why in left_out.items()} | self.left_out
         self._check_channels()
+        if options.write_fcs and (
+            others := [file.request.name for file in self.files if not file.sample]
+        ):
+            raise InputError(f"--write-fcs copies FCS files, and {others[0]} is not one.")
         used = [name for name in self.parts[0].data if name not in self.left_out]
         if not used:
             raise InputError(f"No column can be fitted in every file: {self.left_out}.")
@@ -53,6 +60,11 @@ class Samples:
             if any(name in part.sides for part in self.parts)
         }
         self.measurements = Measurements(data, sides)
+
+    def tested(self) -> pd.DataFrame:
+        """Return the panel's markers that are to be compared between conditions."""
+        parts = [columns.for_prediction(file, self.panel.tested, True).data for file in self.files]
+        return pd.concat(parts, ignore_index=True)
 
     def rows_of(self, number: int) -> slice:
         """Return the positions of one file's rows among all."""
@@ -75,7 +87,10 @@ class Samples:
 
     def columns_left_out(self) -> str:
         """Return a sentence that names each column that was left out, with the reason."""
-        reasons = [f"{name!r} ({why})" for name, why in self.left_out.items()]
+        names_of: dict[str, list[str]] = {}
+        for name, why in self.left_out.items():
+            names_of.setdefault(why, []).append(repr(name))
+        reasons = [f"{', '.join(names)} ({why})" for why, names in names_of.items()]
         return f"Left out {', '.join(reasons)}."
 
     def groups(self, column: str | None) -> np.ndarray | None:
@@ -99,23 +114,13 @@ class Samples:
     def _check_channels(self) -> None:
         for file, part in zip(self.files, self.parts, strict=True):
             for other in self.files:
-                if absent := [name for name in part.data if name not in other.grid.columns]:
+                if absent := [
+                    name
+                    for name in (*part.data, *self.panel.tested)
+                    if name in file.grid.columns and name not in other.grid.columns
+                ]:
                     raise InputError(
                         f"{other.request.name} lacks the channel {absent[0]!r}, which "
                         f"{file.request.name} has. All files need the same channels, in any "
                         "order. Choose common ones with --columns, or use --exclude."
                     )
-
-
-def group_names(paths: list[str]) -> list[str]:
-    """Name each file by its stem, with as many of its folders as it takes to tell them apart."""
-    if folders := [path for path in paths if os.path.isdir(path)]:
-        example = os.path.join(folders[0], "*.fcs")
-        raise InputError(f"{folders[0]} is a directory. Name the files in it, as in {example}.")
-    parts = [Path(path).absolute().with_suffix("").parts[1:] for path in paths]
-    for depth in range(1, max(map(len, parts)) + 1):
-        names = ["_".join(one[-depth:]) for one in parts]
-        # The names become those of files, which may not differ only in case.
-        if len({name.casefold() for name in names}) == len(names):
-            return names
-    raise InputError(f"The files need different names, apart from their suffixes; got {paths}.")

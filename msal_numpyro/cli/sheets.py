@@ -11,6 +11,7 @@ from msal_numpyro.cli.columns import UNKNOWN, named_in
 from msal_numpyro.cli.parser import SHEET_OPTIONS
 from msal_numpyro.cli.wording import showing_warnings
 from msal_numpyro.errors import DataWarning, InputError, warn
+from msal_numpyro.messages import Message, Option
 from msal_numpyro.tables.labels import Label
 from msal_numpyro.tables.names import is_numeral, near_match, positions_among, simplified
 from msal_numpyro.tables.reading.grid import as_text
@@ -64,10 +65,42 @@ def read_study(options: Namespace, group_of: Mapping[Label, Label]) -> Study:
         if unmatched:
             text += f" Its rows for {unmatched!s:.200} match no sample."
         warn(DataWarning(text))
+    for other, column in (
+        others.drop(columns=name, errors="ignore").items() if pairs is None else ()
+    ):
+        if _looks_paired(column[conditions.index], conditions):
+            warn(
+                DataWarning(
+                    Message(
+                        f"The sheet's column {other!r} looks like a pairing of the samples, "
+                        "but the comparison is unpaired. If it is one, pass ",
+                        Option("pairs", other),
+                        ".",
+                    )
+                )
+            )
     source = (
         f"In {path.name}, the samples are in the column {key!r}, and their conditions in {name!r}."
     )
     return Study(conditions, pairs, covariates, options.reference, source)
+
+
+def read_names(options: Namespace) -> pd.Series:
+    """Read the sheet of `--names`. A cluster whose name is empty keeps its number."""
+    sheet = read_cells(options, "names").dropna(how="all")
+    if sheet.shape[1] != 2 or is_numeral(sheet.columns[0]):
+        raise InputError(
+            f"{options.names} needs a header, such as cluster,name, and then two columns: each "
+            f"cluster's number, and its name. Its header is {list(sheet)}."
+        )
+    return sheet.set_index(sheet.columns[0]).iloc[:, 0].dropna()
+
+
+def _looks_paired(column: pd.Series, conditions: pd.Series) -> bool:
+    """Return whether most samples share their value with others, all of other conditions."""
+    counts = pd.crosstab(column.to_numpy(), conditions.to_numpy()).to_numpy()
+    n_paired = counts[counts.sum(1) > 1].sum()
+    return bool(counts.max(initial=0) == 1 and n_paired > len(column) / 2)
 
 
 def _samples(

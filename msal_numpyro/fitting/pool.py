@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -23,9 +24,8 @@ from msal_numpyro.tables.input_table import InputTable
 from msal_numpyro.tables.labels import Label
 from msal_numpyro.tables.limits import MAX_COLUMNS, MAX_COMPONENTS, MAX_WIDE_COLUMNS
 from msal_numpyro.tables.new_rows import source_scores
-from msal_numpyro.tables.observed import Observed
 from msal_numpyro.tables.rounding import given_resolutions
-from msal_numpyro.tables.scales import subsample_index, winsorised
+from msal_numpyro.tables.scales import balanced_index, winsorised
 from msal_numpyro.tables.transforms import in_one_unit
 
 # From this many rows on, a cluster's fine shape shows, and it takes several components to follow.
@@ -73,10 +73,19 @@ class Pool:
     rare: list[np.ndarray]
     always: np.ndarray
 
-    @property
+    @cached_property
     def sample(self) -> np.ndarray:
         """The rows on which the runs are merged and compared."""
-        return np.union1d(subsample_index(len(self.table_rows), MAX_RUN_ROWS), self.always)
+        return self.some_rows(MAX_RUN_ROWS, np.random.default_rng(0))
+
+    def some_rows(self, size: int, rng: np.random.Generator) -> np.ndarray:
+        """Return `size` random rows, and those that every run takes."""
+        n_rows = len(self.table_rows)
+        group = self.data.local.group
+        # In a long table, one very large sample must not crowd out the others' populations.
+        if group is not None and size == MAX_RUN_ROWS:
+            return np.union1d(balanced_index(group, size, rng), self.always)
+        return np.union1d(rng.choice(n_rows, min(size, n_rows), replace=False), self.always)
 
     @property
     def spreads(self) -> np.ndarray:
@@ -91,7 +100,7 @@ def prepare_pool(data: object, request: Request, automatic: Automatic) -> Pool:
     max_columns = MAX_WIDE_COLUMNS if automatic.reduce else MAX_COLUMNS
     given = read_given(data, options, False, max_columns)
     n_rows, p = given.table.values.shape
-    n_rows = n_rows if given.counts is None else given.counts.sum()
+    n_rows = n_rows if given.counts is None else int(given.counts.sum())
     is_long = min(n_rows, choices.max_rows or n_rows) >= _LONG_TABLE_ROWS
     is_smoothed = bool(is_long and merging.method == "valley" and not choices.n_components)
     options = replace(options, limits=_stated(options.limits) if is_smoothed else options.limits)
@@ -190,8 +199,11 @@ def _with_used(table: InputTable, choices: Choices) -> InputTable:
         used = np.where(rows.stray & (True if rows.known is None else rows.known < 0), 0, used)
     if choices.max_rows is not None and used.sum() > choices.max_rows:
         positions = np.repeat(np.arange(len(used)), used)
-        copies = Observed(table.transform.forward(rows.x), known=rows.known).take(positions)
-        chosen = positions[gathering.sample_index(copies, choices.max_rows)]
+        group = np.zeros_like(used) if rows.group is None else rows.group
+        chosen = balanced_index(group[positions], choices.max_rows, np.random.default_rng(0))
+        rare = neighbours.small_populations(table.transform.forward(rows.x)[positions])
+        known = gathering.first_of_each(None if rows.known is None else rows.known[positions])
+        chosen = positions[np.unique(np.concatenate([chosen, known, *rare]))]
         used = np.bincount(chosen, minlength=len(used))
     return replace(table, rows=rows._replace(used=used))
 

@@ -11,6 +11,8 @@ from msal_numpyro.fitting.search import Search
 from msal_numpyro.fitting.starting import posterior_of
 from msal_numpyro.fitting.summary import summarise
 from msal_numpyro.model.hierarchy import LearnedPrior
+from msal_numpyro.model.parameters import take
+from msal_numpyro.posterior import prediction, shares
 from msal_numpyro.posterior.record import Fit
 from msal_numpyro.runtime.driver import Driver
 from msal_numpyro.runtime.mixture_kernel import MixtureKernel
@@ -54,7 +56,22 @@ class RunModels:
         sampled = ConvergenceRule(candidate).check(Chains([], 0, 1, draws))
         fit = summarise(candidate, sampled.draws, sampled.diagnostics)
         regularisation = self.pool.request.choices.regularisation
-        return replace(fit, settings=fit.settings | {"regularisation": regularisation})
+        fit = replace(fit, settings=fit.settings | {"regularisation": regularisation})
+        return self._with_group_weights(fit) if table.groups else fit
+
+    def _with_group_weights(self, fit: Fit) -> Fit:
+        """Add draws of each group's weights given its rows, with the concentration held at 1."""
+        assert fit.draws is not None
+        common = prediction.memberships(take(fit.params, None), self.pool.data.local).sum(1)
+        counts = shares.count_by_group([(common, fit.params.pi)], self.pool.data.local).expected[0]
+        counts = np.pad(counts, ((0, len(fit.table.groups) - len(counts)), (0, 0)))
+        gammas = np.random.default_rng(0).gamma(counts + fit.draws.params.pi[:, :, None])
+        gammas += np.finfo(float).tiny
+        sites = {
+            "group_pi": gammas / gammas.sum(-1, keepdims=True),
+            "group_concentration": np.ones(gammas.shape[:2]),
+        }
+        return replace(fit, draws=fit.draws._replace(sites=fit.sites | sites))
 
     def _regularised_prior(self, n_components: int) -> LearnedPrior:
         """Raise the floor by the part of each column's variance that the other columns explain.
@@ -64,12 +81,9 @@ class RunModels:
         data = self.pool.data
         prior = default_prior(data, n_components)
         residual = data.scale * spread_given_others((data.sample.x - data.centre) / data.scale)
-        explained = np.diag(prior.scale_matrix) - FL[0] * np.nan_to_num(residual, posinf=0) ** 2
+        explained = np.diag(prior.scale_matrix) - np.nan_to_num(residual, posinf=0) ** 2
         floor = self.pool.request.choices.regularisation * explained
         return prior._replace(floor=np.maximum(prior.floor, floor))
-
-
-FL = [1]
 
 
 def plain_search(candidate: Candidate, rng: np.random.Generator) -> Search:

@@ -92,9 +92,8 @@ class ShortRun:
         self._options, self._merging, self._choices = pool.request
         self._unforced = self._merging._replace(n_clusters=None)
         self._rng = np.random.default_rng([self._options.seed or 0, number])
-        n_rows = len(pool.table_rows)
-        size = min(math.ceil(_FRACTION_OF_ROWS * n_rows), MAX_RUN_ROWS)
-        self._positions = np.union1d(self._rng.choice(n_rows, size, replace=False), pool.always)
+        size = min(math.ceil(_FRACTION_OF_ROWS * len(pool.table_rows)), MAX_RUN_ROWS)
+        self._positions = pool.some_rows(size, self._rng)
         self._rows = pool.data.local.take(self._positions)
         self._work = 0.0
 

@@ -1,19 +1,12 @@
-"""Start the chains around the best mode, and let their moves adapt.
+"""Start the chains a few posterior standard deviations from the best mode, and let moves adapt.
 
-1. Start each chain a few posterior standard deviations from the best mode.
-2. Run them while their moves adapt.
-3. If one ends clearly below the best chain, start it again near that one, and run it as long.
-
-A long table takes these steps on its subsample, and then steps 2 and 3 again on all its rows.
+A long table does so on its subsample, and then adapts again on all its rows.
 """
-
-from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 
 from msal_numpyro.fitting.run_length import WARMUP_SWEEPS
-from msal_numpyro.fitting.search import EVIDENCE_ERROR, Mode, Search
+from msal_numpyro.fitting.search import Mode, Search
 from msal_numpyro.runtime.driver import Driver, State, picked
 from msal_numpyro.sampler.chain import Chain, Draws
 from msal_numpyro.sampler.moves.adaptation import Adaptation
@@ -22,7 +15,7 @@ from msal_numpyro.sampler.sweep import Schedule
 # Sweeps of a subsample are cheap enough to run this many more, and so learn the slow directions.
 _FURTHER_SWEEPS = 700
 # After a shorter warm-up, the chains are still too unsettled to show which mode they are in.
-MIN_SWEEPS_TO_COMPARE = 100
+_MIN_SWEEPS_TO_COMPARE = 100
 
 
 def adapting(driver: Driver, chains: list[State], sweeps: int) -> tuple[list[State], Draws]:
@@ -36,8 +29,10 @@ def warm_up(
     """Warm up on the rows that were searched. Return the chains, and the modes that they met."""
     n_rows = len(best.labels)
     chains = [search.chain_near(best.params, n_rows) for _ in range(num_chains)]
-    run = partial(adapting, search.driver, sweeps=sweeps)
-    return _with_restarts(search, run, chains, sweeps, n_rows)
+    if not sweeps:
+        return chains, []
+    chains, draws = adapting(search.driver, chains, sweeps)
+    return chains, search.modes_of(chains, draws) if sweeps >= _MIN_SWEEPS_TO_COMPARE else []
 
 
 def warm_up_long(
@@ -50,40 +45,12 @@ def warm_up_long(
         thinned = picked(draws.components, np.s_[:, ::2])
         chains = search.driver.kernel.with_slow_directions(chains, thinned) or chains
     chains = [_narrowed(chain, min(len(best.labels) / n_rows, 1)) for chain in chains]
-    chains, met = _with_restarts(
-        search, partial(_recentring, driver, sweeps), chains, sweeps, n_rows
+    if not sweeps:
+        return chains, modes
+    chains, draws = _recentring(driver, sweeps, chains)
+    return chains, modes + (
+        search.modes_of(chains, draws) if sweeps >= _MIN_SWEEPS_TO_COMPARE else []
     )
-    return chains, modes + met
-
-
-def find_stuck(log_posterior: np.ndarray) -> tuple[int, np.ndarray]:
-    """Return the best chain, and those clearly below it, from values of shape (chains, draws).
-
-    Chains are compared by their medians, because the density spikes in a draw whose location lies
-    on a row. A chain is stuck if its median trails the best by more than the typical interquartile
-    range within a chain, plus the error allowed for the log evidence.
-    """
-    level = np.median(log_posterior, 1)
-    spread = np.median(np.subtract(*np.quantile(log_posterior, [0.75, 0.25], 1)))
-    is_stuck = level < level.max() - EVIDENCE_ERROR - spread
-    return int(level.argmax()), np.flatnonzero(is_stuck)
-
-
-def _with_restarts(
-    search: Search, run: Callable, chains: list[Chain], sweeps: int, n_rows: int
-) -> tuple:
-    if sweeps < MIN_SWEEPS_TO_COMPARE:
-        return run(chains)[0] if sweeps else chains, []
-    chains, draws = run(chains)
-    modes = search.modes_of(chains, draws)
-    later = draws.log_likelihood[:, draws.log_likelihood.shape[1] // 2 :]
-    best, stuck = find_stuck(later + [[mode.log_occam_factor] for mode in modes])
-    if len(stuck):
-        near = [search.chain_near(modes[best].params, n_rows).components for _ in stuck]
-        again, _ = run([chains[best]._replace(components=components) for components in near])
-        for index, chain in zip(stuck, again, strict=True):
-            chains[index] = chain
-    return chains, modes
 
 
 def _narrowed(chain: Chain, factor: float) -> Chain:

@@ -11,6 +11,10 @@ _MEANINGS = {
     "GAL": "The generalised asymmetric Laplace distribution, which may be skewed, and has any "
     "peak from a sharp one to the normal distribution's.",
     "Skew-t": "A distribution that may be skewed, and whose tails may be very heavy.",
+    "Run": "One short fit of the mixture, from its own start and to its own random rows.",
+    "Stability": "The agreement to expect with another seed: 1 if the clusters would be the same.",
+    "ARI": "The adjusted Rand index of two labellings: 1 if they are the same, and 0 by chance.",
+    "Principal component": "A weighted sum of the columns along which the rows vary most.",
     "Chains": "Separate runs of the sampler. Each draws many plausible values of the parameters.",
     "R-hat": "How far the chains disagree. It is 1 if they agree, and should be at most 1.01.",
     "ESS": "The effective sample size: how many independent draws the chains are worth. It should "

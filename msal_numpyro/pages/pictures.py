@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 from msal_numpyro import plots
 from msal_numpyro.errors import MSALWarning, warn
+from msal_numpyro.posterior.consensus import Consensus
 from msal_numpyro.posterior.partition import Partition
 from msal_numpyro.posterior.record import Addition
 
@@ -20,8 +21,13 @@ CAPTIONS = {
     "clusters": "The rows by label. The contours enclose 50%, 80% and 95% of each fitted cluster, "
     "or only 80% if there are many.",
     "heat_map": "Each cluster's median in each column. Darker is higher within that column.",
+    "stability": "How sure the clusters are. Left: how many clusters each run found. Right: the "
+    "share of its rows that each cluster would keep in common with its match under another seed.",
     "abundance": "Each cluster's share of each group, with its 95% interval.",
     "comparison": "The change in each cluster's share, with its 95% interval.",
+    "by_condition": "Each cluster's share of each sample. A line joins the samples of a pair.",
+    "markers": "The change in each column's median within each cluster. A sign marks those whose "
+    "adjusted p-value is under 0.05, and grey those with too few rows to test.",
     "uncertainty": "The larger and darker a row, the likelier its label is to be wrong.",
     "predictive_check": "A check of the model: the data's line should stay near the grey band. "
     "The bins at the ends also hold all values beyond them.",
@@ -42,26 +48,38 @@ class Picture(NamedTuple):
     png: bytes
 
 
-def pictures(partition: Partition, comparison: pd.DataFrame | None = None) -> list[Picture]:
-    """Draw each plot that applies to a fit or to its clusters, and to any `compare` of them."""
+class Comparisons(NamedTuple):
+    """The tables of any `compare`, and of any `compare_markers` with the same design."""
+
+    abundances: pd.DataFrame | None = None
+    markers: pd.DataFrame | None = None
+
+
+def pictures(partition: Partition, comparisons: Comparisons) -> list[Picture]:
+    """Draw each plot that applies to a fit or to its clusters."""
     fit = partition.fit
-    additions = fit.additions
     is_fit = partition.noun == "component"
+    has_view = Addition.OFFSET not in fit.additions
+    has_several = len(partition.classes) > 1
+    is_consensus = isinstance(partition, Consensus)
+    # A run that was fitted to smoothed rows is meant to be wider than the data.
+    is_smoothed = isinstance(partition, Consensus) and partition.choices.n_smoothed
     applies = {
-        "clusters": Addition.OFFSET not in additions,
-        "heat_map": not is_fit and Addition.OFFSET not in additions,
+        "clusters": has_view,
+        "heat_map": has_view and has_several and not is_fit,
+        "stability": is_consensus,
         "abundance": bool(fit.table.groups),
-        "comparison": comparison is not None,
-        "uncertainty": Addition.OFFSET not in additions,
-        "predictive_check": not additions,
+        "uncertainty": has_view and has_several,
+        "predictive_check": not fit.additions and not is_smoothed,
         "intervals": is_fit and fit.draws is not None,
         "criteria": fit.selection is not None,
     }
-    drawings = {
-        name: partial(getattr(plots, name), comparison if name == "comparison" else partition)
-        for name in CAPTIONS
-        if applies[name]
-    }
+    drawings = {name: partial(getattr(plots, name), partition) for name in applies if applies[name]}
+    if comparisons.abundances is not None:
+        drawings["comparison"] = partial(plots.comparison, comparisons.abundances)
+        drawings["by_condition"] = partial(plots.by_condition, partition, comparisons.abundances)
+    if comparisons.markers is not None:
+        drawings["markers"] = partial(plots.markers, comparisons.markers)
     return rendered(drawings)
 
 

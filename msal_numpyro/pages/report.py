@@ -8,8 +8,9 @@ import pandas as pd
 from msal_numpyro.messages import Spelling
 from msal_numpyro.pages import glossary
 from msal_numpyro.pages.markup import bullets, element, escaped, table, warnings
-from msal_numpyro.pages.pictures import CAPTIONS, Picture
-from msal_numpyro.posterior.comparison import abundance_table
+from msal_numpyro.pages.pictures import CAPTIONS, Comparisons, Picture
+from msal_numpyro.posterior.comparison import FALSE_DISCOVERY_RATE, abundance_table
+from msal_numpyro.posterior.consensus import Consensus
 from msal_numpyro.posterior.decisions import describe
 from msal_numpyro.posterior.partition import Partition
 from msal_numpyro.posterior.profile import profile_table, shown_columns
@@ -37,6 +38,16 @@ _CONDITIONAL = (
     "well the model suits the data."
 )
 _NOT_CONVERGED = "The sampler did not converge, so treat the intervals as rough."
+_RUNS_AGREE = "The runs agree: another seed should give nearly the same clusters."
+_RUNS_DISAGREE = "The runs disagree: another seed may give other clusters."
+_OF_CONSENSUS = (
+    "These are the consensus of several short runs, and not one posterior. The intervals include "
+    "the runs' disagreement, and take the number of clusters as right."
+)
+_MARKERS = (
+    "Each sample's median of each column was tested within each cluster, with the same design. At "
+    "a false discovery rate of 5%, {0} of the {1} tests find a change. The {2} largest are listed."
+)
 _TERMS = "The terms are explained at the end."
 _KEYWORDS = f"In square brackets is the setting that would change each decision. {_TERMS}"
 _COMPARISON = (
@@ -46,14 +57,15 @@ _COMPARISON = (
 )
 # The tables' intervals have this probability, as the captions say.
 _PROBABILITY = 0.95
-# The table of medians has at most this many columns, those that separate the clusters best.
+# Longer tables of medians, or of markers that change, would fill more than a page.
 _MAX_COLUMNS = 40
+_MAX_MARKERS = 30
 
 
 def page(
     partition: Partition,
     drawn: list[Picture],
-    comparison: pd.DataFrame | None,
+    comparisons: Comparisons,
     spelling: Spelling = str,
     origin: Sequence[str] = (),
 ) -> bytes:
@@ -68,7 +80,7 @@ def page(
         parts.append(element("p", " ".join(origin)))
     parts += [
         element("p", _verdict(partition)),
-        warnings(problems + _omissions(partition, comparison)),
+        warnings(problems + _omissions(partition, comparisons)),
     ]
     parts += [element("h2", "What was decided"), bullets(lines)]
     parts += [element("p", _KEYWORDS if partition.noun == "cluster" else _TERMS)]
@@ -85,16 +97,14 @@ def page(
         columns = [f"{partition.noun} {name}" for name in partition.classes]
         frame = pd.DataFrame(by_group, abundance.index.unique("group"), columns)
         parts += [element("h2", "Shares of each group"), figures.pop("abundance"), table(frame)]
-    if comparison is not None:
-        levels = list(map(repr, comparison.attrs["levels"]))
-        members = [", ".join(map(str, groups)) for groups in comparison.attrs["groups"]]
-        text = _COMPARISON.format(levels[0], " or ".join(levels[1:]), comparison.attrs["design"])
-        parts += [element("h2", "Comparison"), element("p", text)]
-        parts += [bullets(map("{}: {}".format, levels, members))]
-        changes = _with_intervals(comparison, "{:+.2f}").to_frame("log2 fold change")
-        changes["adjusted p-value"] = comparison["p_adjusted"].map("{:.2g}".format)
-        parts += [figures.pop("comparison"), table(changes)]
-    parts += [element("h2", "Checks"), *figures.values()]
+    if comparisons.abundances is not None:
+        parts += _changes(
+            comparisons.abundances, figures.pop("by_condition") + figures.pop("comparison")
+        )
+    if comparisons.markers is not None:
+        parts += _markers(comparisons.markers, figures.pop("markers"))
+    if figures:
+        parts += [element("h2", "Checks"), *figures.values()]
     parts += [element("h2", "Terms"), glossary.explaining(" ".join([title, *lines, *problems]))]
     seed = partition.fit.settings["seed"]
     parts += [element("footer", f"msal-numpyro {__version__}, seed {seed}")]
@@ -103,29 +113,66 @@ def page(
 
 def _verdict(partition: Partition) -> str:
     """Say how far the figures can be trusted."""
+    converged = partition.diagnostics.converged
     if partition.fit.draws is None:
         return "This is a fit by maximum likelihood (EM), which gives no intervals."
-    return f"{_CONVERGED if partition.diagnostics.converged else _NOT_CONVERGED} {_CONDITIONAL}"
+    if isinstance(partition, Consensus):
+        return f"{_RUNS_AGREE if converged else _RUNS_DISAGREE} {_OF_CONSENSUS}"
+    return f"{_CONVERGED if converged else _NOT_CONVERGED} {_CONDITIONAL}"
 
 
-def _omissions(partition: Partition, comparison: pd.DataFrame | None) -> list[str]:
-    """Return a warning if the comparison leaves out any of the groups."""
-    if comparison is None:
+def _omissions(partition: Partition, comparisons: Comparisons) -> list[str]:
+    """Return the comparison's own warnings, and one if it leaves out any of the groups."""
+    if (comparison := comparisons.abundances) is None:
         return []
     compared = [name for groups in comparison.attrs["groups"] for name in groups]
     omitted = [str(name) for name in partition.fit.table.groups if name not in compared]
     text = (
         f"The comparison leaves out the groups without a condition or rows: {', '.join(omitted)}."
     )
-    return [text] if omitted else []
+    return comparison.attrs["warnings"] + ([text] if omitted else [])
+
+
+def _changes(comparison: pd.DataFrame, figures: str) -> list[str]:
+    """Return the section on the changes in abundance."""
+    levels = list(map(repr, comparison.attrs["levels"]))
+    members = [", ".join(map(str, groups)) for groups in comparison.attrs["groups"]]
+    text = _COMPARISON.format(levels[0], " or ".join(levels[1:]), comparison.attrs["design"])
+    parts = [element("h2", "Comparison"), element("p", text)]
+    parts += [bullets(map("{}: {}".format, levels, members)), figures]
+    return [*parts, _tested(comparison, "log2 fold change", "{:+.2f}")]
+
+
+def _markers(changes: pd.DataFrame, figure: str) -> list[str]:
+    """Return the section on the columns whose medians change."""
+    found = changes[changes["p_adjusted"] < FALSE_DISCOVERY_RATE]
+    largest = found.sort_values("estimate", key=abs, ascending=False)[:_MAX_MARKERS]
+    text = _MARKERS.format(len(found), changes["p_value"].count(), len(largest))
+    if left_out := changes.attrs["left_out"]:
+        text += f" Samples with too few rows were left out; by cluster, they number {left_out}."
+    parts = [element("h2", "Markers that change"), element("p", text), figure]
+    return [*parts, _tested(largest, "change in the median", "{:+.3g}")] if len(found) else parts
+
+
+def _tested(changes: pd.DataFrame, title: str, number: str) -> str:
+    frame = _with_intervals(changes[["estimate", "lower", "upper"]], number).to_frame(title)
+    frame["adjusted p-value"] = changes["p_adjusted"].map("{:.2g}".format)
+    names = [", ".join(map(str, row)) for row in changes.index.to_frame().to_numpy(object)]
+    return table(frame.set_axis(pd.Index(names, name=", ".join(changes.index.names))))
 
 
 def _profile(partition: Partition) -> pd.DataFrame:
     """Return the sizes, weights, medians and spreads as text, with a column for each cluster."""
     columns = shown_columns(partition, partition.source, _MAX_COLUMNS)
     profile = profile_table(partition, _PROBABILITY, columns)
-    cells = _with_intervals(profile, "{:.4g}").to_numpy().reshape(len(partition.classes), -1)
+    cells = (
+        _with_intervals(profile, "{:.4g}")
+        .to_numpy(object, copy=True)
+        .reshape(len(partition.classes), -1)
+    )
     rows = [f"{statistic} {column}" for _, statistic, column in profile.index[: cells.shape[1]]]
+    if isinstance(partition, Consensus):
+        cells[:, -1] = [f"{value:.2f}" for value in partition.cluster_stability]
     frame = pd.DataFrame(cells.T, rows, [f"{partition.noun} {name}" for name in partition.classes])
     sizes = pd.DataFrame([[f"{size:,}" for size in partition.sizes]], ["rows"], frame.columns)
     return pd.concat([sizes, frame])

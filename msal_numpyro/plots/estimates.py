@@ -13,7 +13,9 @@ from scipy.optimize import linear_sum_assignment
 from msal_numpyro.errors import InputError
 from msal_numpyro.model.parameters import as_dict, rescaled, take
 from msal_numpyro.plots import style
+from msal_numpyro.plots.runs import stability
 from msal_numpyro.posterior import report
+from msal_numpyro.posterior.consensus import Consensus
 from msal_numpyro.posterior.peakedness import nearly_normal
 from msal_numpyro.posterior.record import Fit
 from msal_numpyro.tables.arguments import check_probability
@@ -88,12 +90,16 @@ def criteria(selection: _Selection | style.Plottable, *, ax: Axes | None = None)
 
     Args:
         selection: what `select` returned, or a result whose model was chosen among several.
+            `cluster` has no one criterion, so its result is drawn by `stability`.
         ax: axes to draw in. By default a new figure is made.
 
     Returns:
         The matplotlib figure.
     """
-    best = style.record_of(getattr(selection, "best", selection)).fit  # type: ignore[arg-type]
+    partition = style.record_of(getattr(selection, "best", selection))  # type: ignore[arg-type]
+    if isinstance(partition, Consensus):
+        return stability(partition, ax=ax)
+    best = partition.fit
     if best.selection is None:
         raise InputError(
             "This fit was not chosen among several. Use select, or leave out n_components."

@@ -1,25 +1,22 @@
 """Plots of each cluster's profile over the columns, and of its share of each group."""
 
 import numpy as np
-import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from msal_numpyro.errors import InputError
 from msal_numpyro.plots import style
 from msal_numpyro.posterior import profile
 from msal_numpyro.posterior.comparison import abundance_table
 from msal_numpyro.tables.arguments import check_probability
+from msal_numpyro.tables.further import further_columns
 
 # More groups than this are drawn without their names, which would overlap.
 _MAX_NAMED_GROUPS = 40
 # With more columns than this, the cells are too narrow to hold their numbers.
 _MAX_NUMBERED_COLUMNS = 16
-# A heat map of more columns than this would be wider than a page.
-_MAX_COLUMNS = 40
 
 
-def heat_map(result: style.Plottable, *, ax: Axes | None = None) -> Figure:
+def heat_map(result: style.Plottable, data: object = None, *, ax: Axes | None = None) -> Figure:
     """Draw each cluster's median in each column, as cytometrists do to name their populations.
 
     The shade runs from a column's 1st to its 99th percentile, on the scale of any transform. Of
@@ -27,6 +24,7 @@ def heat_map(result: style.Plottable, *, ax: Axes | None = None) -> Figure:
 
     Args:
         result: clusters, or a fit.
+        data: a table of the same rows, whose columns are shown in place of the fitted ones.
         ax: axes to draw in. By default a new figure is made.
 
     Returns:
@@ -34,9 +32,14 @@ def heat_map(result: style.Plottable, *, ax: Axes | None = None) -> Figure:
     """
     partition = style.record_of(result)
     fit = partition.fit
-    shown = profile.shown_columns(partition, partition.source, _MAX_COLUMNS)
-    source = partition.source.columns(shown)
-    medians = profile.medians(partition, shown)
+    source = partition.source if data is None else further_columns(fit.table, data)
+    shown = profile.shown_columns(partition, source, style.MAX_HEAT_MAP_COLUMNS)
+    source = source.columns(shown)
+    medians = (
+        profile.medians(partition, shown)
+        if data is None
+        else profile.medians_by_label(partition, source)
+    )
     n_clusters, p = medians.shape
     has_numbers = p <= _MAX_NUMBERED_COLUMNS
     inches = 3.2 + p * (0.7 if has_numbers else 0.25), 1.8 + 0.35 * n_clusters
@@ -77,7 +80,7 @@ def abundance(result: style.Plottable, *, prob: float = 0.95) -> Figure:
     height = 1.0 + 0.2 * min(len(groups), _MAX_NAMED_GROUPS)
     figure, panels = style.panels(len(partition.classes), n_columns, (2.8, height))
     for k, (name, ax) in enumerate(zip(partition.classes, panels, strict=True)):
-        _intervals(ax, table.iloc[k :: len(partition.classes)], style.numbered(k).colour)
+        style.draw_intervals(ax, table.iloc[k :: len(partition.classes)], style.numbered(k).colour)
         shows_names = is_named and k % n_columns == 0
         names = [style.label_text(group) if shows_names else "" for group in groups]
         ax.set_yticks(*((range(len(groups)), names) if is_named else ([], [])))
@@ -87,37 +90,3 @@ def abundance(result: style.Plottable, *, prob: float = 0.95) -> Figure:
         ax.xaxis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
     figure.supxlabel(f"share of the group's rows, with its {prob:.0%} interval", fontsize="medium")
     return figure
-
-
-def comparison(table: pd.DataFrame, *, ax: Axes | None = None) -> Figure:
-    """Draw each cluster's log2 fold change with its interval. A filled point excludes zero.
-
-    Args:
-        table: what `compare` returned.
-        ax: axes to draw in. By default a new figure is made.
-
-    Returns:
-        The matplotlib figure.
-    """
-    if not isinstance(table, pd.DataFrame) or "levels" not in table.attrs:
-        raise InputError("plots.comparison takes the table that compare(conditions) returns.")
-    figure, ax = style.one_panel(ax, (6, 1.3 + 0.3 * len(table)))
-    colour = style.numbered(0).colour
-    _intervals(ax, table, colour)
-    differs = np.flatnonzero((table["lower"] > 0) | (table["upper"] < 0))
-    ax.plot(table["estimate"].iloc[differs], differs, "o", color=colour)
-    ax.axvline(0, color="0.5", lw=0.8, zorder=0)
-    names = table.index.to_frame().astype(str).agg(", ".join, axis=1)
-    ax.set_yticks(range(len(table)), list(map(style.label_text, names)))
-    reference, *others = map(style.label_text, table.attrs["levels"])
-    label = f"log2 fold change, {' or '.join(others)} over {reference}"
-    ax.set(xlabel=label, ylabel=", ".join(table.index.names))
-    return figure
-
-
-def _intervals(ax: Axes, table: pd.DataFrame, colour: str) -> None:
-    """Draw each row's interval on a line of its own, with the first on top."""
-    lines = np.arange(len(table))
-    ax.hlines(lines, table["lower"], table["upper"], colour, lw=2)
-    ax.plot(table["estimate"], lines, "o", mfc="white", mec=colour, ms=5)
-    ax.set_ylim(len(table) - 0.5, -0.5)

@@ -31,7 +31,7 @@ def predictive_check(
     """
     fit = style.record_of(result).fit
     fit.require_plain("simulate rows")
-    columns = style.chosen_columns(fit, features, _MAX_DEFAULT_COLUMNS)
+    columns = style.chosen_columns(fit.table.names, features, _MAX_DEFAULT_COLUMNS)
     rng = np.random.default_rng(check_seed(seed))
     rows = fit.table.rows.take(style.shown_rows(fit))
     x = fit.table.transform.forward(rows.x)
@@ -64,7 +64,7 @@ def predictive_check(
         ax.stairs(middle, edges, color="0.45", ls="--", label="their median")
         ax.stairs(in_data, edges, color="black", lw=1.5, label="data")
         ax.set_ylabel("rows")
-    if note := style.omitted_columns_note(fit, features, columns):
+    if note := style.omitted_columns_note(len(fit.table.names), features, columns):
         figure.supxlabel(note)
     legend = panels[0].get_legend_handles_labels()
     figure.legend(*legend, loc="outside upper center", ncols=3, fontsize="small")

@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 
 from msal_numpyro.errors import InputError
 from msal_numpyro.model import density
-from msal_numpyro.model.parameters import take
+from msal_numpyro.model.parameters import Parameters, take
 from msal_numpyro.plots import style
 from msal_numpyro.plots.view import View, choose_view, separating_plane
 from msal_numpyro.posterior.partition import Partition
@@ -32,7 +32,11 @@ _GRID_POINTS = 120  # The grid has the square of this, so it is kept coarser tha
 
 
 def clusters(
-    result: style.Plottable, features: style.Features = None, *, ax: Axes | None = None
+    result: style.Plottable,
+    features: style.Features = None,
+    *,
+    data: object = None,
+    ax: Axes | None = None,
 ) -> Figure:
     """Draw the rows by label, with the contours that hold 50%, 80% and 95% of each cluster.
 
@@ -44,6 +48,8 @@ def clusters(
         result: a fit, or clusters.
         features: the columns to draw, by name or position. The default is all of up to five
             columns, or the first two if `ax` is given. More than five are shown in `projection`.
+        data: a table of the same rows, to take the columns from. They are drawn as they are,
+            with no contours.
         ax: axes to draw in, which hold one or two columns. By default a new figure is made.
 
     Returns:
@@ -51,7 +57,7 @@ def clusters(
     """
     partition = style.record_of(result)
     max_default = style.MAX_GRID_COLUMNS if ax is None else 2
-    view = choose_view(partition.fit, features, max_default, partition.members)
+    view = choose_view(partition, features, max_default, data)
     if len(view.names) <= 2:
         return _single_panel(view, partition, ax)
     if ax is not None:
@@ -76,7 +82,11 @@ def projection(result: style.Plottable, *, ax: Axes | None = None) -> Figure:
 
 
 def uncertainty(
-    result: style.Plottable, features: style.Features = None, *, ax: Axes | None = None
+    result: style.Plottable,
+    features: style.Features = None,
+    *,
+    data: object = None,
+    ax: Axes | None = None,
 ) -> Figure:
     """Draw each row larger and darker the likelier it is that its label is wrong.
 
@@ -84,13 +94,14 @@ def uncertainty(
         result: a fit, or clusters.
         features: one or two columns, by name or position. The default is the first two or, of
             more than five, their `projection`.
+        data: as for `clusters`.
         ax: axes to draw in. By default a new figure is made.
 
     Returns:
         The matplotlib figure.
     """
     partition = style.record_of(result)
-    view = choose_view(partition.fit, features, 2, partition.members)
+    view = choose_view(partition, features, 2, data)
     if len(view.names) > 2:
         raise InputError(f"This plot takes one or two features, but {len(view.names)} were given.")
     figure, ax = style.one_panel(ax)
@@ -123,7 +134,7 @@ def _single_panel(view: View, partition: Partition, ax: Axes | None) -> Figure:
     has_points = len(view.names) == 2
     draw = _scatter if has_points else _histogram
     draw(ax, view, partition)
-    handles = _legend(partition, has_points)
+    handles = _legend(partition, has_points, view.params is not None)
     ncols = 1 + len(handles) // 20
     ax.legend(handles=handles, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, ncols=ncols)
     if view.note:
@@ -156,7 +167,7 @@ def _grid_of_pairs(view: View, partition: Partition) -> Figure:
             ax.set_ylabel("")
             ax.tick_params(which="both", labelleft=False)
     # The upper triangle is empty, so a legend there covers nothing.
-    handles = _legend(partition, has_points=True)
+    handles = _legend(partition, has_points=True, has_model=view.params is not None)
     figure.legend(handles=handles, loc="upper right", frameon=False, ncols=1 + len(handles) // 16)
     return figure
 
@@ -171,12 +182,16 @@ def _scatter(ax: Axes, view: View, partition: Partition) -> None:
         colour, marker, _ = style.numbered(k)
         points = view.in_units(view.x[labels == k])
         ax.plot(*points, marker, ms=size, mfc="none", mec=colour, mew=size / 5, alpha=0.7)
+    if view.params is None:
+        return
     ax.add_line(_location_markers(*view.in_units(view.params.mu[_with_locations(partition)])))
     probabilities = _CONTOUR_PROBABILITIES if len(partition.members) <= _FEW_CLUSTERS else (0.8,)
-    for k in np.unique(labels):
+    # The most typical run of a consensus may lack a cluster that the others have.
+    for k in (k for k in np.unique(labels) if partition.members[k]):
         group = take(view.params, partition.members[k])
-        of_cluster = view._replace(params=replace(group, pi=group.pi / group.pi.sum()))
-        _contours(ax, of_cluster, probabilities, style.numbered(k))
+        _contours(
+            ax, view, replace(group, pi=group.pi / group.pi.sum()), probabilities, style.numbered(k)
+        )
     ax.autoscale_view()
 
 
@@ -187,6 +202,13 @@ def _histogram(ax: Axes, view: View, partition: Partition) -> None:
     edges = style.bin_edges(values)
     bars = np.histogram(values, edges)[0] / len(values) / np.diff(edges)
     ax.stairs(bars, function.inverse(edges), fill=True, color="0.85")
+    ax.set_ylabel("density" if function == Identity() else "density on this scale")
+    if view.params is None:
+        for k, weights in enumerate(partition.probabilities[view.rows][~np.isnan(view.x[:, 0])].T):
+            bars = np.histogram(values, edges, weights=weights)[0] / len(values) / np.diff(edges)
+            colour, _, line = style.numbered(k)
+            ax.stairs(bars, function.inverse(edges), color=colour, ls=line, lw=1.8)
+        return
     # A component's density has a sharp peak at its location, which an even grid would miss.
     locations = np.clip(view.params.mu[:, 0], edges[0], edges[-1])
     grid = np.sort(np.r_[np.linspace(edges[0], edges[-1], _CURVE_POINTS), locations])
@@ -196,16 +218,17 @@ def _histogram(ax: Axes, view: View, partition: Partition) -> None:
     for k, members in enumerate(partition.members):
         colour, _, line = style.numbered(k)
         ax.plot(grid, weighted_densities[members].sum(0), color=colour, ls=line, lw=1.8)
-    ax.set_ylabel("density" if function == Identity() else "density on this scale")
 
 
-def _contours(ax: Axes, view: View, probabilities: tuple[float, ...], look: style.Style) -> None:
+def _contours(
+    ax: Axes, view: View, params: Parameters, probabilities: tuple[float, ...], look: style.Style
+) -> None:
     """Draw highest-density regions, whose levels are quantiles of simulated rows' densities."""
 
     def log_density(rows: np.ndarray) -> np.ndarray:
-        return density.normalise(density.log_joint(view.params, rows))[1]
+        return density.normalise(density.log_joint(params, rows))[1]
 
-    one_draw = take(view.params, None)
+    one_draw = take(params, None)
     x, _ = simulate(one_draw, np.zeros(_CONTOUR_DRAWS, int), np.random.default_rng(0))
     at_rows = log_density(x)
     levels = np.quantile(at_rows, 1 - np.array(probabilities))
@@ -237,7 +260,7 @@ def _location_markers(x: np.ndarray, y: np.ndarray) -> Line2D:
     return Line2D(x, y, zorder=3, label="location", **look)  # type: ignore[arg-type]
 
 
-def _legend(partition: Partition, has_points: bool) -> list[Line2D]:
+def _legend(partition: Partition, has_points: bool, has_model: bool) -> list[Line2D]:
     handles = []
     for k, name in enumerate(partition.classes):
         colour, marker, line = style.numbered(k)
@@ -246,8 +269,8 @@ def _legend(partition: Partition, has_points: bool) -> list[Line2D]:
         handles.append(
             Line2D([], [], color=colour, marker=marker, mfc="none", ls=line, label=label)
         )
-    if not has_points:
+    if has_model and not has_points:
         handles.append(Line2D([], [], color="black", lw=0.8, label="mixture"))
-    elif _with_locations(partition).any():
+    elif has_model and _with_locations(partition).any():
         handles.append(_location_markers(*np.empty((2, 0))))
     return handles

@@ -6,9 +6,10 @@ from typing import Literal, NamedTuple, Protocol, TypeAlias, cast
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FixedLocator, NullLocator
+from matplotlib.ticker import FixedLocator, LogFormatter, NullLocator
 
 from msal_numpyro.errors import InputError
 from msal_numpyro.posterior.partition import Partition
@@ -23,6 +24,8 @@ _Line: TypeAlias = Literal["solid", "dashed", "dotted", "dashdot"]
 
 # A grid of pairs of more columns than this has panels too small to read.
 MAX_GRID_COLUMNS = 5
+# A heat map of more columns than this would be wider than a page.
+MAX_HEAT_MAP_COLUMNS = 40
 # More points than this hide each other and slow the drawing.
 _MAX_POINTS = 3000
 # These are Okabe and Ito's colours, which colour-blind readers can tell apart.
@@ -107,17 +110,20 @@ def set_axis(ax: Axes, axis: str, label: str, function: Identity) -> None:
     getattr(ax, f"set_{axis}label")(label)
     if name != "linear":
         getattr(ax, f"set_{axis}scale")(name, **options)
+    ticks = getattr(ax, f"{axis}axis")
+    if name == "log":
+        # Labels such as 3 x 10^1 are so wide that they would overprint each other.
+        ticks.set_major_formatter("{x:g}")
+        ticks.set_minor_formatter(LogFormatter(minor_thresholds=(1, 0.2)))
     if isinstance(function, Arcsinh):
         # matplotlib's own ticks crowd together around zero.
         decades = 10.0 ** (np.ceil(np.log10(3 * function.cofactor)) + np.arange(12))
-        ticks = getattr(ax, f"{axis}axis")
         ticks.set_major_locator(FixedLocator([*-decades[::-1], 0, *decades]))
         ticks.set_minor_locator(NullLocator())
 
 
-def chosen_columns(fit: Fit, features: Features, max_default: int) -> list[int]:
+def chosen_columns(names: tuple[str, ...], features: Features, max_default: int) -> list[int]:
     """Return the positions of the `features` or, by default, of the first few columns."""
-    names = fit.table.names
     if features is None:
         return list(range(min(len(names), max_default)))
     features = [features] if isinstance(features, str | int | np.integer) else features
@@ -127,9 +133,8 @@ def chosen_columns(fit: Fit, features: Features, max_default: int) -> list[int]:
     return columns
 
 
-def omitted_columns_note(fit: Fit, features: Features, columns: list[int]) -> str:
+def omitted_columns_note(total: int, features: Features, columns: list[int]) -> str:
     """Return a caption if the plot, and not the user, has left some columns out."""
-    total = len(fit.table.names)
     omitted = features is None and len(columns) < total
     return f"The first {len(columns)} of {total} columns" if omitted else ""
 
@@ -155,3 +160,11 @@ def bin_edges(values: np.ndarray) -> np.ndarray:
     step = np.median(gaps) if len(gaps) else width
     width = max(round(width / step), 1) * step
     return np.arange(values[values >= low].min() - step / 2, high + width, width)
+
+
+def draw_intervals(ax: Axes, table: pd.DataFrame, colour: str) -> None:
+    """Draw each row's interval on a line of its own, with the first on top."""
+    lines = np.arange(len(table))
+    ax.hlines(lines, table["lower"], table["upper"], colour, lw=2)
+    ax.plot(table["estimate"], lines, "o", mfc="white", mec=colour, ms=5)
+    ax.set_ylim(len(table) - 0.5, -0.5)

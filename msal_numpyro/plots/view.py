@@ -8,7 +8,9 @@ import numpy as np
 from msal_numpyro.model.parameters import Parameters, marginal, take
 from msal_numpyro.plots import style
 from msal_numpyro.posterior import prediction
+from msal_numpyro.posterior.partition import Partition
 from msal_numpyro.posterior.record import Fit
+from msal_numpyro.tables.further import further_columns
 from msal_numpyro.tables.transforms import Identity
 
 # The means of fewer than three clusters give fewer than two directions. Differences between the
@@ -24,7 +26,8 @@ class View(NamedTuple):
     Attributes:
         rows: the positions in the table of the rows to draw.
         x: their coordinates, with a column for each axis, on the scale of any transform.
-        params: the parameters of the mixture's marginal distribution on those axes.
+        params: the parameters of the mixture's marginal distribution on those axes, or None if
+            any of them was not fitted.
         names: a label for each axis.
         functions: each axis's transform, whose inverse gives the data's own units.
         note: a caption, which may be empty.
@@ -32,7 +35,7 @@ class View(NamedTuple):
 
     rows: np.ndarray
     x: np.ndarray
-    params: Parameters
+    params: Parameters | None
     names: list[str]
     functions: list[Identity]
     note: str
@@ -41,7 +44,7 @@ class View(NamedTuple):
         """Return the same view with only these axes."""
         names = [self.names[j] for j in axes]
         functions = [self.functions[j] for j in axes]
-        params = marginal(self.params, axes)
+        params = self.params and marginal(self.params, axes)
         return View(self.rows, self.x[:, axes], params, names, functions, self.note)
 
     def in_units(self, points: np.ndarray) -> list[np.ndarray]:
@@ -50,19 +53,28 @@ class View(NamedTuple):
 
 
 def choose_view(
-    fit: Fit, features: style.Features, max_default: int, members: list[list[int]]
+    partition: Partition, features: style.Features, max_default: int, data: object
 ) -> View:
     """View the `features`. The default is the first few columns or, of many, a separating plane."""
+    fit = partition.fit
     fit.require_plain("draw its components over the rows", of_components=True)
-    if features is None and len(fit.table.names) > style.MAX_GRID_COLUMNS:
-        return separating_plane(fit, members)
-    columns = style.chosen_columns(fit, features, max_default)
+    source = fitted = fit.table.as_source()
+    if data is not None:
+        source = further_columns(fit.table, data)
+    elif features is not None:
+        source = partition.source
+    elif len(fitted.names) > style.MAX_GRID_COLUMNS:
+        return separating_plane(fit, partition.members)
+    columns = style.chosen_columns(source.names, features, max_default)
+    note = style.omitted_columns_note(len(source.names), features, columns)
+    source = source.columns(columns)
+    params = None
+    if data is None and set(source.names) <= set(fitted.names):
+        params = marginal(_pooled(fit), list(map(fitted.names.index, source.names)))
     rows = style.shown_rows(fit)
-    note = style.omitted_columns_note(fit, features, columns)
-    names = list(map(style.label_text, fit.table.names))
-    x = fit.table.transform.forward(fit.table.rows.x[rows])
-    functions = list(fit.table.transform.columns)
-    return View(rows, x, _pooled(fit), names, functions, note).on_axes(columns)
+    x = source.transform.forward(source.values[rows])
+    names = list(map(style.label_text, source.names))
+    return View(rows, x, params, names, list(source.transform.columns), note)
 
 
 def _pooled(fit: Fit) -> Parameters:
@@ -84,6 +96,7 @@ def separating_plane(fit: Fit, members: list[list[int]]) -> View:
     sd = np.sqrt(np.diag(within))
     correlation_root = np.linalg.cholesky(within / np.outer(sd, sd))
     whitener = np.linalg.inv(correlation_root) / sd
+    members = [group for group in members if group]
     offsets = [params.pi[g] @ (means[g] - centre) / np.sqrt(params.pi[g].sum()) for g in members]
     scatter = whitener @ np.transpose(offsets) @ offsets @ whitener.T
     differences = whitener @ (covariances - within) @ whitener.T

@@ -26,6 +26,7 @@ class Agreement(NamedTuple):
         weights: (runs,), which sum to 1.
         stability: the ARI to expect between two consensuses of as many runs.
         cluster_stability: (k,), the Jaccard index to expect between a cluster and its best match.
+        resampled: the labels by each of the bootstrap's consensuses.
     """
 
     typicality: np.ndarray
@@ -33,6 +34,7 @@ class Agreement(NamedTuple):
     weights: np.ndarray
     stability: float
     cluster_stability: np.ndarray
+    resampled: list[np.ndarray]
 
 
 def agreement_of(runs: list[np.ndarray], is_known: np.ndarray, n_clusters: int | None) -> Agreement:
@@ -74,14 +76,23 @@ def agreement_of(runs: list[np.ndarray], is_known: np.ndarray, n_clusters: int |
     for copies in rng.multinomial(len(runs), np.ones(len(runs)) / len(runs), 2 * _RESAMPLED_PAIRS):
         typical = np.where(copies > 0, similarity @ copies / len(runs) - shortfall, -np.inf)
         resampled.append(_votes(runs, matches[typical.argmax()], copies).argmax(1))
-    stability = np.mean(list(map(adjusted_rand_index, resampled[::2], resampled[1::2])))
-    return Agreement(
-        typicality,
-        [position[one] for one in cluster_of],
-        weights / weights.sum(),
-        float(np.clip(stability, 0, 1)),
-        np.mean([_best_jaccard(consensus, other) for other in resampled], 0),
-    )
+    cluster_of = [position[one] for one in cluster_of]
+    stability = _stability(consensus, resampled, len(position))
+    return Agreement(typicality, cluster_of, weights / weights.sum(), *stability, resampled)
+
+
+def stability_of_joined(
+    labels: np.ndarray, resampled: list[np.ndarray], k: int
+) -> tuple[float, np.ndarray]:
+    """Return both stabilities of k clusters that the user has joined, and would join again."""
+    joined = [_cross_table(other, labels).argmax(1)[other] for other in resampled]
+    return _stability(labels, joined, k)
+
+
+def _stability(labels: np.ndarray, resampled: list[np.ndarray], k: int) -> tuple[float, np.ndarray]:
+    overall = np.mean(list(map(adjusted_rand_index, resampled[::2], resampled[1::2])))
+    jaccard = np.mean([_best_jaccard(labels, other) for other in resampled], 0)
+    return float(np.clip(overall, 0, 1)), np.pad(jaccard, (0, k - len(jaccard)))
 
 
 def adjusted_rand_index(labels: np.ndarray, other: np.ndarray) -> float:
@@ -123,7 +134,7 @@ def _votes(runs: list[np.ndarray], cluster_of: list[np.ndarray], weights: np.nda
 def _best_jaccard(labels: np.ndarray, other: np.ndarray) -> np.ndarray:
     in_both = _cross_table(labels, other)
     in_either = in_both.sum(1, keepdims=True) + in_both.sum(0) - in_both
-    return np.max(in_both / in_either, 1)
+    return np.max(in_both / np.maximum(in_either, 1), 1)
 
 
 def _cross_table(labels: np.ndarray, other: np.ndarray) -> np.ndarray:

@@ -6,11 +6,15 @@ import numpy as np
 import pandas as pd
 
 from msal_numpyro.errors import DataWarning, warn
-from msal_numpyro.posterior.count_regression import Changes
+from msal_numpyro.posterior.count_regression import Changes, fold_changes
 from msal_numpyro.posterior.partition import Partition
 from msal_numpyro.posterior.shares import GroupCounts, share_draws
-from msal_numpyro.tables.design import Design
+from msal_numpyro.posterior.shifts import shifted_clusters
+from msal_numpyro.tables.design import Design, read_design
 from msal_numpyro.tables.labels import Label
+
+# The report marks a change whose adjusted p-value is below this usual limit.
+FALSE_DISCOVERY_RATE = 0.05
 
 
 def groups_with_rows(counts: GroupCounts, groups: Sequence[Label]) -> np.ndarray:
@@ -38,6 +42,29 @@ def abundance_table(partition: Partition, prob: float) -> pd.DataFrame:
     return pd.DataFrame(columns, index)[np.repeat(groups_with_rows(counts, groups), len(clusters))]
 
 
+def design_of(partition: Partition, conditions: object, **design: object) -> Design:
+    """Check the arguments of `compare`."""
+    groups = partition.fit.table.groups
+    return read_design(
+        groups, groups_with_rows(partition.group_counts, groups), conditions, **design
+    )
+
+
+def fold_change_table(partition: Partition, design: Design, prob: float) -> pd.DataFrame:
+    """Return the table of `compare`, and warn of any cluster that may be another one, shifted."""
+    counts = partition.group_counts
+    changes = fold_changes(
+        counts.expected[:, design.groups], counts.sizes[design.groups], design, prob
+    )
+    groups = partition.fit.table.groups
+    table = comparison_table(changes, design, groups, partition.index, "log2({1} / {0})")
+    problems = shifted_clusters(partition, design)
+    for problem in problems:
+        problem.warn()
+    table.attrs["warnings"] = [str(problem.message) for problem in problems]
+    return table
+
+
 def comparison_table(
     changes: Changes, design: Design, groups: Sequence[Label], index: pd.Index, title: str
 ) -> pd.DataFrame:
@@ -62,4 +89,6 @@ def comparison_table(
         for number in range(len(design.levels))
     ]
     table.attrs["design"] = str(design)
+    if design.pairs is not None:
+        table.attrs["pairs"] = {groups[s]: str(design.pairs[s]) for s in design.groups}
     return table

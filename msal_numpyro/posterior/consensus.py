@@ -10,9 +10,9 @@ import pandas as pd
 from msal_numpyro.errors import InputError
 from msal_numpyro.messages import Option
 from msal_numpyro.posterior import of_rows, shares, unusual, votes
-from msal_numpyro.posterior.agreement import Agreement, agreement_of
+from msal_numpyro.posterior.agreement import Agreement, agreement_of, stability_of_joined
 from msal_numpyro.posterior.merging import Merging
-from msal_numpyro.posterior.partition import Partition, cluster_names
+from msal_numpyro.posterior.partition import Partition, cluster_names, regrouped
 from msal_numpyro.posterior.record import Fit
 from msal_numpyro.posterior.votes import Run, Votes
 from msal_numpyro.problems import Cause, Problem
@@ -99,7 +99,7 @@ class Consensus(Partition):
         return of_rows.quartile_draws(x, self.imputations, len(self.classes))
 
     def weights_and_means(self) -> tuple[np.ndarray, np.ndarray]:
-        rows = self.fit.modelled
+        rows = _rows(self.fit)
         x = np.repeat(rows.x, rows.informative_copies, 0)
         k = len(self.classes)
         weights = of_rows.weight_draws(self.votes.imputations, k)
@@ -125,15 +125,42 @@ class Consensus(Partition):
                 ".",
             )
         merging = Merging(n_clusters, self.merging.method or "valley", keeps_two=True)
-        rows = self.fit.modelled.take(self.sample)
+        rows = _rows(self.fit).take(self.sample)
 
         def cut(run: Run) -> Run:
             members = votes.clusters_of(run.draws, rows, merging, self.choices.common_unit)
             return run._replace(members=members)
 
-        runs = list(in_threads(cut, self.runs))
-        found = compared(runs, rows, n_clusters)
-        return consensus_of(self.fit, self.typical, runs, found, self.sample, merging, self.choices)
+        return replace(self, merging=merging, runs=list(in_threads(cut, self.runs))).unnamed()
+
+    def unnamed(self) -> "Consensus":
+        merging = self.merging._replace(is_named=False)
+        found = compared(self.runs, _rows(self.fit).take(self.sample), merging.n_clusters)
+        return consensus_of(
+            self.fit, self.typical, self.runs, found, self.sample, merging, self.choices
+        )
+
+    def joined(self, target: np.ndarray, names: list[Label]) -> "Consensus":
+        runs = [run._replace(cluster_of=target[run.cluster_of].tolist()) for run in self.runs]
+        runs, cast = votes.cast_votes(runs, _rows(self.fit))
+        stability = self.stability
+        of_clusters = self.cluster_stability
+        if len(names) < len(self.classes):
+            found = compared(runs, _rows(self.fit).take(self.sample), self.merging.n_clusters)
+            labels = cast.probabilities[self.sample].argmax(1)
+            stability, of_clusters = stability_of_joined(labels, found.resampled, len(names))
+        return named_consensus(
+            self.fit,
+            runs,
+            self.typical,
+            names,
+            merging=self.merging._replace(is_named=True),
+            choices=self.choices,
+            sample=self.sample,
+            votes=cast,
+            stability=stability,
+            cluster_stability=of_clusters,
+        )
 
 
 def compared(runs: list[Run], rows: Observed, n_clusters: int | None) -> Agreement:
@@ -157,7 +184,7 @@ def consensus_of(
         run._replace(cluster_of=cluster_of.tolist(), weight=float(weight))
         for run, cluster_of, weight in zip(runs, *agreement[1:3], strict=True)
     ]
-    runs, cast = votes.cast_votes(runs, fit.modelled)
+    runs, cast = votes.cast_votes(runs, _rows(fit))
     return named_consensus(
         fit,
         runs,
@@ -176,9 +203,9 @@ def named_consensus(
     fit: Fit, runs: list[Run], typical: int, names: list[Label] | None, **fields: Any
 ) -> Consensus:
     """Return a `Consensus` with these fields, and its problems. Any `names` are the user's."""
-    members: list[list[int]] = [[] for _ in fields["cluster_stability"]]
-    for group, k in zip(runs[typical].members, runs[typical].cluster_of, strict=True):
-        members[k] = sorted(members[k] + group)
+    members = regrouped(
+        runs[typical].members, runs[typical].cluster_of, len(fields["cluster_stability"])
+    )
     known = fit.known_components
     names = names or cluster_names([fit.classes[one][known[one]].tolist() for one in members])
     fields |= {"runs": runs, "typical": typical, "members": members, "classes": as_array(names)}
@@ -189,7 +216,8 @@ def named_consensus(
     labels = consensus.probabilities[consensus.sample].argmax(1)
     rows = fit.table.rows.take(consensus.sample)
     problems += unusual.heaped_clusters(rows, labels, names, fit.table.names)
-    if (wanted := consensus.merging.n_clusters or 0) > len(names):
+    wanted = consensus.merging.n_clusters or 0
+    if wanted > len(names) and not consensus.merging.is_named:
         problems.append(Problem("fewer_clusters", {"found": len(names), "wanted": wanted}))
     if consensus.stability < MIN_STABILITY:
         stability = consensus.cluster_stability
@@ -202,3 +230,8 @@ def named_consensus(
         }
         problems.append(Problem(Cause.RUNS_DISAGREE.code, fields))
     return replace(consensus, diagnostics=replace(fit.diagnostics, problems=tuple(problems)))
+
+
+def _rows(fit: Fit) -> Observed:
+    """Return the transformed rows, without the weights that one run has learned of their groups."""
+    return fit.table.transform.of_rows(fit.table.rows)

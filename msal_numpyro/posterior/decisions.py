@@ -43,6 +43,9 @@ def describe(partition: Partition, spelling: Spelling = str) -> Description:
     else:
         members = (fit.classes[group] for group in partition.members)
         rows["made of components"] = [", ".join(map(str, names)) for names in members]
+    if merging.is_named:
+        del decided["n_clusters"]
+        lines.append(f"Number of clusters: {len(partition.classes)}, as you named and joined them")
     if Addition.OFFSET not in fit.additions:
         for j, column in zip(shown, profile.medians(partition, shown).T, strict=True):
             rows[f"median {names[j]}"] = [f"{value:.4g}" for value in column]

@@ -35,12 +35,14 @@ class Merging(NamedTuple):
         keeps_two: whether the last two clusters stay apart unless they also overlap much. More
             than one component was chosen, and classes often differ without a valley.
         shallow: the least ratio of a dip that is no valley, in place of `SHALLOW` or `DEEP`.
+        is_named: whether the user has since named the clusters, and perhaps joined some.
     """
 
     n_clusters: int | None
     method: str | None
     keeps_two: bool = False
     shallow: float | None = None
+    is_named: bool = False
 
 
 def joined_components(
@@ -62,7 +64,7 @@ def joined_components(
     Returns:
         The components of each cluster, with the heaviest cluster first.
     """
-    n_clusters, method, keeps_two, shallow = merging
+    n_clusters, method, keeps_two, shallow, _ = merging
     shallow = shallow or (DEEP if n_clusters else SHALLOW)
     if n_clusters is not None and not known.sum() <= n_clusters <= len(known):
         raise InputError(

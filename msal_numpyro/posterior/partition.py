@@ -1,5 +1,6 @@
 """A fit's components, singly or joined into clusters: what labels, tables and plots are of."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import compress
@@ -130,7 +131,19 @@ class Partition:
         """Return the same components as another number of clusters."""
         assert self.merging is not None
         method = self.merging.method or "valley"
-        return merged(self.fit, self.merging._replace(n_clusters=n_clusters, method=method))
+        merging = self.merging._replace(n_clusters=n_clusters, method=method, is_named=False)
+        return merged(self.fit, merging)
+
+    def unnamed(self) -> "Partition":
+        """Return the clusters as they were before the user named them."""
+        assert self.merging is not None
+        return merged(self.fit, self.merging._replace(is_named=False))
+
+    def joined(self, target: np.ndarray, names: list[Label]) -> "Partition":
+        """Return clusters of these names. `target` has the new position of each old cluster."""
+        assert self.merging is not None
+        members = regrouped(self.members, target, len(names))
+        return merged(self.fit, self.merging._replace(is_named=True), members, names)
 
     def by_cluster(self, of_components: np.ndarray) -> np.ndarray:
         """Add up the last axis, of components, into one of clusters."""
@@ -143,11 +156,24 @@ def of_components(fit: Fit) -> Partition:
     return Partition(fit=fit, members=members, classes=fit.classes, diagnostics=fit.diagnostics)
 
 
-def merged(fit: Fit, merging: Merging, members: list[list[int]] | None = None) -> Partition:
-    """Join the components into clusters, unless their `members` are known already."""
+def regrouped(members: list[list[int]], target: Iterable[int], k: int) -> list[list[int]]:
+    """Return the components of k clusters, given the one that each list of `members` goes to."""
+    found: list[list[int]] = [[] for _ in range(k)]
+    for group, position in zip(members, target, strict=True):
+        found[position] = sorted(found[position] + group)
+    return found
+
+
+def merged(
+    fit: Fit,
+    merging: Merging,
+    members: list[list[int]] | None = None,
+    names: list[Label] | None = None,
+) -> Partition:
+    """Join the components into clusters, unless their `members` and `names` are known already."""
     members = members or _members(fit, merging)
     known = fit.known_components
-    names = cluster_names([fit.classes[group][known[group]].tolist() for group in members])
+    names = names or cluster_names([fit.classes[group][known[group]].tolist() for group in members])
     # A rival mode that rearranges the components may well give the same clusters.
     is_merged = len(members) < fit.n_components
     passed_over = (*_OF_COMPONENTS, "rival_mode") if is_merged else _OF_COMPONENTS

@@ -42,6 +42,14 @@ def medians(partition: Partition, columns: list[int]) -> np.ndarray:
     return partition.quartile_draws(columns)[1].mean(0)
 
 
+def medians_by_label(partition: Partition, source: Source) -> np.ndarray:
+    """Return (k, columns): the medians of any columns among the rows that have each label."""
+    copies = partition.fit.table.rows.copies
+    labels = np.repeat(partition.probabilities.argmax(1), copies)
+    by_label = pd.DataFrame(np.repeat(source.values, copies, 0)).groupby(labels)
+    return by_label.median().reindex(range(len(partition.classes))).to_numpy()
+
+
 def by_separation(partition: Partition, source: Source) -> list[int]:
     """Return the columns by the fraction of their variance that lies between the clusters."""
     rows = partition.fit.table.rows

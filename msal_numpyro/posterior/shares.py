@@ -20,9 +20,9 @@ _EM_TOLERANCE = 0.005
 # With this many draws, each end of a 95% interval has 50 beyond it.
 _SHARE_DRAWS = 2000
 # A cluster with this fraction of its abundance in one group is reported.
-_IN_ONE_GROUP = 0.9
+IN_ONE_GROUP = 0.9
 # Fewer rows than this may all lie in one group by chance.
-_MIN_ROWS_IN_ONE_GROUP = 10
+MIN_ROWS_IN_ONE_GROUP = 10
 
 
 class GroupCounts(NamedTuple):
@@ -131,7 +131,7 @@ def in_one_group(
     # Shares are compared and not counts, so that a large group does not stand out by its size.
     shares = counts / np.maximum(counts.sum(1, keepdims=True), 1)
     fractions = shares / np.maximum(shares.sum(0), 1e-300)
-    is_confined = (fractions.max(0) >= _IN_ONE_GROUP) & (counts.sum(0) >= _MIN_ROWS_IN_ONE_GROUP)
+    is_confined = (fractions.max(0) >= IN_ONE_GROUP) & (counts.sum(0) >= MIN_ROWS_IN_ONE_GROUP)
     return [
         Problem(
             "cluster_in_one_group",

@@ -1,5 +1,7 @@
 """Arguments that hold one entry for each row, and are taken by position."""
 
+from typing import TypeVar
+
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -13,6 +15,7 @@ from msal_numpyro.tables.table import Table
 
 # A little above this, float64 no longer holds every whole number.
 _MAX_COUNT = 1e15
+_Values = TypeVar("_Values")
 
 
 def read_counts(counts: ArrayLike, num_rows: int) -> np.ndarray:
@@ -64,11 +67,7 @@ def new_groups(
     """
     if not pd.api.types.is_list_like(groups):
         groups = [groups] * n_rows
-    if isinstance(groups, pd.Series | pd.DataFrame) and misaligned("groups", groups, index):
-        is_shuffled = groups.index.is_unique and set(groups.index) == set(pd.Index(index))
-        if is_shuffled:
-            groups = groups.reindex(index)
-        Problem("misaligned_index", {"argument": "groups", "aligned": is_shuffled}).warn()
+    groups = aligned("groups", groups, index)
     group, names = read_groups(groups, n_rows)
     assert group is not None
     positions = positions_among(names, fitted)
@@ -76,6 +75,15 @@ def new_groups(
         if position < 0 and (near := near_match(name, fitted)) is not None:
             warn(DataWarning(f"The group {name!a} was taken as new, though the fit has {near!a}."))
     return group, positions
+
+
+def aligned(name: str, values: _Values, index: pd.Index | None) -> _Values:
+    """Put a pandas object that has `index` in another order into that order, with a warning."""
+    if not (isinstance(values, pd.Series | pd.DataFrame) and misaligned(name, values, index)):
+        return values
+    is_shuffled = values.index.is_unique and set(values.index) == set(pd.Index(index))
+    Problem("misaligned_index", {"argument": name, "aligned": is_shuffled}).warn()
+    return values.reindex(index) if is_shuffled else values  # type: ignore[return-value]
 
 
 def misaligned(name: str, values: object, index: pd.Index | None) -> list[Problem]:

@@ -10,7 +10,7 @@ import pytest
 
 import msal_numpyro as msal
 from msal_numpyro.fitting import extension
-from msal_numpyro.fitting.dataset import prepare, restore
+from msal_numpyro.fitting.dataset import prepare
 from msal_numpyro.fitting.options import Options
 from msal_numpyro.model.parameters import as_dict
 from msal_numpyro.posterior.partition import of_components
@@ -161,7 +161,9 @@ def test_the_table_is_rebuilt_as_the_fit_had_it(options, tmp_path):
     table = msal.datasets.load_faithful()
     msal.fit(table, 3, num_warmup=0, num_samples=1, **options).save(tmp_path / "fit.nc")
     fit = msal.load(tmp_path / "fit.nc").partition.fit
-    rebuilt = restore(fit.table, 3, extension._options(fit, None))
+    rebuilt = surveyed(
+        restored_intake(fit.table, [0, 1, 2]), extension.options_of(fit, None), Peers(None)
+    )
     original = prepare(table, Options(**options), Peers(None))
     for name in ("local", "sample", "overview", "centre", "scale", "rounding"):
         np.testing.assert_equal(getattr(rebuilt, name), getattr(original, name))

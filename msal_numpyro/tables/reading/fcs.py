@@ -38,50 +38,59 @@ MIN_EVENTS_TO_TELL = 20
 
 
 class Sample:
-    """The events of an FCS file, with the amplification undone."""
+    """The events of an FCS file, with the amplification undone.
+
+    Attributes:
+        values: (channels, events).
+        names, detectors: each channel's name as a column, and as the instrument knows it.
+        is_as_stored: for each channel, whether it had no amplification to undo.
+    """
 
     def __init__(self, content: bytes, request: Request) -> None:
         keywords = read_keywords(content)
-        self._keywords = keywords
+        self.keywords = keywords
         channels = channel_storage(keywords)
-        self._values = read_events(content, keywords, channels, request.say)
+        self.values = read_events(content, keywords, channels, request.say)
         if keywords.get("$NEXTDATA", "").strip("0"):
             request.say("the file holds several data sets; the first is read. Export the others.")
         numbers = range(1, len(channels) + 1)
         markers = [keywords.get(f"$P{number}S", "") for number in numbers]
-        self._detectors = [keywords.get(f"$P{number}N", f"P{number}") for number in numbers]
+        self.detectors = [keywords.get(f"$P{number}N", f"P{number}") for number in numbers]
         # A channel is named after its marker, with the detector added if the marker recurs.
         names = [
             f"{marker} ({detector})" if marker and markers.count(marker) > 1 else marker or detector
-            for detector, marker in zip(self._detectors, markers, strict=True)
+            for detector, marker in zip(self.detectors, markers, strict=True)
         ]
-        self._names = distinct(names)
+        self.names = distinct(names)
         self._omitted: dict[str, str] = {}
         self._sides: dict[str, np.ndarray] = {}
         self._scatter: set[str] = set()
         self._dead: set[str] = set()
-        for index, (name, channel) in enumerate(zip(self._names, channels, strict=True)):
+        self.is_as_stored = np.ones(len(channels), bool)
+        for index, (name, channel) in enumerate(zip(self.names, channels, strict=True)):
             labels = [keywords.get(f"$P{index + 1}{suffix}", "") for suffix in ("N", "S", "TYPE")]
             if any(BOOKKEEPING.fullmatch(label.replace("_", " ")) for label in labels):
                 self._omitted[name] = "time or event numbers"
                 continue
             if any(map(SCATTER.search, labels)):
                 self._scatter.add(name)
-            sides = _saturation(self._values[index], channel)
+            sides = _saturation(self.values[index], channel)
             if sides.any():
                 self._sides[name] = sides
-            if _is_dead(self._values[index], sides):
+            if _is_dead(self.values[index], sides):
                 self._dead.add(name)
-            self._values[index] = self._linear(index, channel, request)
+            linear = self._linear(index, channel, request)
+            self.is_as_stored[index] = np.array_equal(linear, self.values[index], equal_nan=True)
+            self.values[index] = linear
 
     def grid(self, compensate: bool, cofactor: float | None) -> Grid:
         """Return the channels, after compensation and then arcsinh if those are asked for."""
-        values = self._values.copy()
+        values = self.values.copy()
         if compensate:
             positions, spillover = self._spillover()
             values[positions] = np.linalg.solve(spillover.T, values[positions])
         columns = {}
-        for name, column in zip(self._names, values, strict=True):
+        for name, column in zip(self.names, values, strict=True):
             if cofactor and name not in self._omitted and name not in self._scatter:
                 column = np.arcsinh(column / cofactor)
             columns[name] = pa.chunked_array([column])
@@ -89,24 +98,24 @@ class Sample:
 
     def _linear(self, index: int, channel: Storage, request: Request) -> np.ndarray:
         """Undo a channel's logarithmic amplifier ($PnE), or else its linear gain ($PnG)."""
-        stored = self._values[index]
+        stored = self.values[index]
         prefix = f"$P{index + 1}"
-        decades, value_at_zero = self._keywords.numbers(f"{prefix}E", 2)
+        decades, value_at_zero = self.keywords.numbers(f"{prefix}E", 2)
         if not decades:
-            return stored / (self._keywords.number(f"{prefix}G") or 1)
+            return stored / (self.keywords.number(f"{prefix}G") or 1)
         if not channel.is_integer:
             # Floats are linear by the standard. Programs that convert a file leave $PnE behind.
             is_in_range = (stored >= 0) & (stored < channel.range)
             could_be_logarithms = (is_in_range & (stored == stored.round())).all()
             if len(stored) >= MIN_EVENTS_TO_TELL and could_be_logarithms:
                 request.say(
-                    f"channel {self._names[index]!r} is marked as logarithmic ({prefix}E) but "
+                    f"channel {self.names[index]!r} is marked as logarithmic ({prefix}E) but "
                     "stored as floats, so it is taken to be linear already. Check its scale."
                 )
             return stored
         if not channel.range or decades > np.log10(np.finfo(np.float32).max):
             raise InputError(
-                f"channel {self._names[index]!r} is logarithmic, but {prefix}E and {prefix}R give "
+                f"channel {self.names[index]!r} is logarithmic, but {prefix}E and {prefix}R give "
                 "it no usable scale. Export the file again."
             )
         # The standard says to read the common but invalid "4,0" as "4,1".
@@ -114,9 +123,9 @@ class Sample:
 
     def _spillover(self) -> tuple[list[int], np.ndarray]:
         """Return the channels that the matrix covers, and the matrix, with a row for each dye."""
-        stated = next(filter(None, map(self._keywords.get, SPILLOVER_KEYWORDS)), None)
+        stated = next(filter(None, map(self.keywords.get, SPILLOVER_KEYWORDS)), None)
         if not stated:
-            note = " (its $COMP does not name the channels)" if "$COMP" in self._keywords else ""
+            note = " (its $COMP does not name the channels)" if "$COMP" in self.keywords else ""
             raise InputError(
                 f"the file has no spillover matrix{note}, so ",
                 Option("compensate", True),
@@ -124,10 +133,10 @@ class Sample:
             )
         count, *fields = (field.strip() for field in stated.split(","))
         # The standard names the detectors. Some instruments give numbers or markers instead.
-        numbers = [str(index + 1) for index in range(len(self._names))]
+        numbers = [str(index + 1) for index in range(len(self.names))]
         known = {
             label: index
-            for labels in (self._names, numbers, self._detectors)
+            for labels in (self.names, numbers, self.detectors)
             for index, label in enumerate(labels)
         }
         try:

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 
 from msal_numpyro.errors import InputError
 from msal_numpyro.messages import Message, Option, RowNumber
-from msal_numpyro.tables.limits import check_limits
+from msal_numpyro.tables.limits import MAX_COLUMNS, MAX_WIDE_COLUMNS, check_limits
 from msal_numpyro.tables.reading import layout, workbook
 from msal_numpyro.tables.reading.delimited import Row, split_columns
 from msal_numpyro.tables.reading.numbers import Cells
@@ -102,7 +102,9 @@ def collect_grid(
             ".",
         )
     if (n_numbers := sum(map(is_number, data[-1].cells))) > request.max_numbers_in_row:
-        check_limits(rows=1, columns=n_numbers, components=1)
+        check_limits(
+            1, n_numbers, 1, MAX_WIDE_COLUMNS if n_numbers > MAX_WIDE_COLUMNS else MAX_COLUMNS
+        )
     if header is None:  # A last column that is blank in the sample may have values further down.
         width = max(width, min(len(row.cells) for row in data))
     names = _names(header, data, width, request) if header else None

@@ -1,7 +1,7 @@
 """Recognise the kind of file, pass it to its reader, and make the frame."""
 
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 
@@ -22,12 +22,13 @@ from msal_numpyro.tables.reading.missing import mask_missing_codes
 from msal_numpyro.tables.reading.parquet import parquet_grid
 from msal_numpyro.tables.reading.request import Request, listed
 from msal_numpyro.tables.reading.separators import choose_separator
+from msal_numpyro.tables.reading.several import stacked
 from msal_numpyro.tables.reading.source import STANDARD_INPUT, ZIP_SIGNATURE, read_content
 from msal_numpyro.tables.reading.workbook import sheet_rows
 
 
 def read_table(
-    path: str | os.PathLike[str],
+    path: str | os.PathLike[str] | Sequence[str | os.PathLike[str]],
     *,
     encoding: str | None = None,
     separator: str | None = None,
@@ -47,7 +48,8 @@ def read_table(
     the call of `fit` that treats them as censored.
 
     Args:
-        path: The file, which may be compressed, or "-" for standard input.
+        path: The file, which may be compressed, or "-" for standard input. A list of files gives
+            their rows in turn, with a last column `sample` that has each file's name.
         encoding: The codec of a text file that is neither Unicode nor Windows-1252.
         separator: One character, or "whitespace" for runs of spaces and tabs.
         decimal: The decimal mark, "." or ",".
@@ -79,11 +81,14 @@ def read_table(
         0    A     12  0.25
         1    B     30   NaN
     """
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"path must be a file's name, but got a {type(path).__name__}.")
+    is_several = isinstance(path, list | tuple)
+    paths: list = list(path) if is_several else [path]  # type: ignore[arg-type]
+    if not paths or not all(isinstance(one, str | os.PathLike) for one in paths):
+        raise InputError(f"path must be a file's name, or a list of them; got {path!r:.60}.")
+    paths = list(map(os.fspath, paths))
     texts = listed("text_columns", text_columns, str)
     request = Request(
-        os.fspath(path),
+        paths[0],
         encoding=encoding,
         separator=separator,
         decimal=decimal,
@@ -94,7 +99,11 @@ def read_table(
         compensate=compensate,
         arcsinh=arcsinh,
     )
-    file = TableFile(request)
+    frames = [_frame_of(TableFile(replace(request, name=name)), texts) for name in paths]
+    return stacked(frames, paths) if is_several else frames[0]
+
+
+def _frame_of(file: "TableFile", texts: list[str]) -> pd.DataFrame:
     omitted = {name: why for name, why in file.grid.omitted.items() if name not in texts}
     names = [name for name in file.grid.columns if name not in omitted]
     if unknown := [name for name in texts if name not in names]:
@@ -121,16 +130,23 @@ class TableFile:
 
     def __init__(self, request: Request) -> None:
         path = request.name
-        self._sample: fcs.Sample | None = None
+        self.sample: fcs.Sample | None = None
         self.request = replace(request, name="standard input" if path == STANDARD_INPUT else path)
         with self._naming_the_file():
             content = read_content(path)
             if fcs.SIGNATURE.match(content):
                 request.allow_only("an FCS file", ())
-                self._sample = fcs.Sample(content, self.request)
+                self.sample = fcs.Sample(content, self.request)
             else:
                 self.grid = _grid(content, self.request)
         self.set_treatment(request.missing, request.compensate, request.arcsinh)
+
+    @property
+    def detectors(self) -> dict[str, str]:
+        """The column of each of a cytometer's detectors."""
+        return (
+            dict(zip(self.sample.detectors, self.sample.names, strict=True)) if self.sample else {}
+        )
 
     def set_treatment(
         self, missing: Iterable[str | float], compensate: bool, arcsinh: float | None
@@ -140,8 +156,8 @@ class TableFile:
             self.request, missing=missing, compensate=compensate, arcsinh=arcsinh
         )
         with self._naming_the_file():
-            if self._sample:
-                self.grid = self._sample.grid(compensate, arcsinh)
+            if self.sample:
+                self.grid = self.sample.grid(compensate, arcsinh)
             elif compensate or arcsinh:
                 raise InputError(
                     Option("compensate", True),
@@ -184,7 +200,7 @@ class TableFile:
     def describe_censoring(self, sides: dict[str, np.ndarray]) -> str:
         """Return a sentence on how many cells are censored, with an example."""
         counts = ", ".join(f"{np.count_nonzero(sides[name]):,} in {name!r}" for name in sides)
-        if self._sample:
+        if self.sample:
             return f"saturated events are censored at the channel's range: {counts}."
         name, side = next(iter(sides.items()))
         row = int(np.flatnonzero(side)[0])

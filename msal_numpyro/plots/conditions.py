@@ -1,0 +1,122 @@
+"""Plots of what differs between conditions."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from msal_numpyro.errors import InputError
+from msal_numpyro.plots import style
+from msal_numpyro.posterior.comparison import FALSE_DISCOVERY_RATE, abundance_table
+
+
+def comparison(table: pd.DataFrame, *, ax: Axes | None = None) -> Figure:
+    """Draw each cluster's log2 fold change with its interval. A filled point excludes zero.
+
+    Args:
+        table: what `compare` returned.
+        ax: axes to draw in. By default a new figure is made.
+
+    Returns:
+        The matplotlib figure.
+    """
+    _check(table, of_markers=False)
+    figure, ax = style.one_panel(ax, (6, 1.3 + 0.3 * len(table)))
+    colour = style.numbered(0).colour
+    style.draw_intervals(ax, table, colour)
+    differs = np.flatnonzero((table["lower"] > 0) | (table["upper"] < 0))
+    ax.plot(table["estimate"].iloc[differs], differs, "o", color=colour)
+    ax.axvline(0, color="0.5", lw=0.8, zorder=0)
+    ax.set_yticks(range(len(table)), _names(table.index))
+    reference, *others = map(style.label_text, table.attrs["levels"])
+    label = f"log2 fold change, {' or '.join(others)} over {reference}"
+    ax.set(xlabel=label, ylabel=", ".join(table.index.names))
+    return figure
+
+
+def by_condition(result: style.Plottable, table: pd.DataFrame) -> Figure:
+    """Draw each cluster's share of each sample by condition, with a line for each pair.
+
+    Args:
+        result: clusters, or a fit, made with `groups=`.
+        table: what their `compare` returned.
+
+    Returns:
+        The matplotlib figure, with a panel for each cluster.
+    """
+    _check(table, of_markers=False)
+    partition = style.record_of(result)
+    shares = abundance_table(partition, 0.5)["estimate"]
+    position = {group: c for c, groups in enumerate(table.attrs["groups"]) for group in groups}
+    pair_of = table.attrs.get("pairs", dict(zip(position, range(len(position)), strict=True)))
+    # A pair is moved sideways as a whole, so that equal shares do not hide each other.
+    pair = pd.factorize(pd.Series(pair_of)[list(position)])[0]
+    x = np.array(list(position.values())) + 0.3 * ((pair + 0.5) / (pair.max() + 1) - 0.5)
+    levels = [style.label_text(level, 12) for level in table.attrs["levels"]]
+    k = len(partition.classes)
+    figure, panels = style.panels(k, min(k, 4), (1.2 + 0.7 * len(levels), 2.5))
+    for number, (name, ax) in enumerate(zip(partition.classes, panels, strict=True)):
+        y = shares.iloc[number::k].droplevel(1)[list(position)].to_numpy()
+        for one in np.unique(pair):
+            ax.plot(x[pair == one], y[pair == one], color="0.65", lw=0.8)
+        ax.plot(x, y, "o", color=style.numbered(number).colour, ms=4, clip_on=False)
+        ax.set_xticks(range(len(levels)), levels)
+        ax.set(xlim=(-0.5, len(levels) - 0.5), ylim=(0, None))
+        ax.set_title(f"{partition.noun} {style.label_text(name, 20)}", fontsize="medium")
+        ax.yaxis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
+    figure.supylabel("share of the sample's rows", fontsize="medium")
+    return figure
+
+
+def markers(table: pd.DataFrame, *, ax: Axes | None = None) -> Figure:
+    """Draw the change in each column's median in each cluster, with the sign of each discovery.
+
+    Args:
+        table: what `compare_markers` returned.
+        ax: axes to draw in. By default a new figure is made.
+
+    Returns:
+        The matplotlib figure.
+    """
+    _check(table, of_markers=True)
+    columns = table.index.unique("column")
+    # Of many columns, those with the least p-values are shown.
+    ranks = table["p_value"].groupby("column", sort=False).min().rank(method="first").to_numpy()
+    shown = ranks <= style.MAX_HEAT_MAP_COLUMNS
+    estimate = table["estimate"].to_numpy().reshape(-1, len(columns))[:, shown]
+    p_adjusted = table["p_adjusted"].to_numpy().reshape(-1, len(columns))[:, shown]
+    figure, ax = style.one_panel(ax, (3.5 + 0.3 * shown.sum(), 2 + 0.33 * len(estimate)))
+    limit = np.abs(np.nan_to_num(estimate)).max(initial=0) or 1
+    image = ax.imshow(estimate, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto")
+    ax.set_facecolor("0.6")
+    for k, j in np.argwhere(p_adjusted < FALSE_DISCOVERY_RATE):
+        colour = "white" if abs(estimate[k, j]) > 0.6 * limit else "black"
+        ax.text(
+            j,
+            k,
+            "+" if estimate[k, j] > 0 else "\N{MINUS SIGN}",
+            ha="center",
+            va="center",
+            color=colour,
+        )
+    rows = table.index[:: len(columns)].droplevel("column")
+    ax.set_yticks(range(len(rows)), _names(rows))
+    ax.set_xticks(
+        range(shown.sum()), _names(columns[shown]), rotation=45, ha="right", rotation_mode="anchor"
+    )
+    ax.set_ylabel(", ".join(rows.names))
+    reference, *others = map(style.label_text, table.attrs["levels"])
+    ax.set_title(f"Change in the median, {' or '.join(others)} less {reference}", fontsize="medium")
+    figure.colorbar(image, ax=ax)
+    return figure
+
+
+def _check(table: object, of_markers: bool) -> None:
+    is_comparison = isinstance(table, pd.DataFrame) and "levels" in table.attrs
+    if not is_comparison or ("column" in table.index.names) != of_markers:  # type: ignore[attr-defined]
+        call = "compare_markers(data, conditions)" if of_markers else "compare(conditions)"
+        raise InputError(f"This plot takes the table that {call} returns.")
+
+
+def _names(index: pd.Index) -> list[str]:
+    return [style.label_text(", ".join(map(str, row))) for row in index.to_frame().to_numpy(object)]

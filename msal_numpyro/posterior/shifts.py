@@ -1,0 +1,51 @@
+"""Find clusters that lie almost wholly in one condition or batch.
+
+A population whose markers are shifted in some samples becomes two clusters, and so looks like a
+huge change in abundance.
+"""
+
+import numpy as np
+import pandas as pd
+
+from msal_numpyro.posterior.partition import Partition
+from msal_numpyro.posterior.shares import IN_ONE_GROUP, MIN_ROWS_IN_ONE_GROUP
+from msal_numpyro.problems import Problem
+from msal_numpyro.tables.design import Design
+from msal_numpyro.tables.labels import plain_label
+from msal_numpyro.tables.scales import winsorised
+
+
+def shifted_clusters(partition: Partition, design: Design) -> list[Problem]:
+    """Return a problem for each such cluster, which names the nearest one that is rarer there."""
+    counts = partition.group_counts.expected.mean(0)[design.groups]
+    shares = pd.DataFrame(counts / counts.sum(1, keepdims=True))
+    factors = {"condition": np.array(design.levels, object)[design.condition]}
+    # A batch may be known by a number, but a measurement such as age has mostly different values.
+    for name, values in design.covariates.items():
+        if values.dtype.kind not in "fiu" or 2 * values.nunique() <= len(values):
+            factors[str(name)] = values.to_numpy()
+    names = partition.classes.tolist()
+    problems = []
+    for factor, levels in factors.items():
+        by_level = shares.groupby(levels, sort=False).mean()
+        fractions = by_level / by_level.sum()
+        is_confined = (fractions.max() >= IN_ONE_GROUP) & (counts.sum(0) >= MIN_ROWS_IN_ONE_GROUP)
+        for k in np.flatnonzero(is_confined & (len(by_level) > 1)).tolist():
+            level = fractions[k].idxmax()
+            is_rarer = fractions.loc[level].to_numpy() < 1 / len(by_level)
+            neighbour, column = _nearest(partition, k, is_rarer)
+            fields = {"noun": partition.noun, "name": names[k], "fraction": fractions[k].max()}
+            fields |= {"factor": factor, "level": plain_label(level)}
+            fields |= {"neighbour": names[neighbour], "column": column}
+            problems.append(Problem("cluster_in_one_condition", fields))
+    return problems
+
+
+def _nearest(partition: Partition, k: int, candidates: np.ndarray) -> tuple[int, str]:
+    """Return the candidate whose mean is nearest to cluster k's, and where they differ most."""
+    probabilities = partition.probabilities
+    x = winsorised(partition.fit.modelled.x)
+    means = probabilities.T @ x / np.maximum(probabilities.sum(0), 1)[:, None]
+    gaps = np.abs(means - means[k])
+    neighbour = int(np.where(candidates, np.linalg.norm(gaps, axis=1), np.inf).argmin())
+    return neighbour, partition.fit.table.names[gaps[neighbour].argmax()]
