@@ -1,5 +1,4 @@
 import io
-from unittest import mock
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -62,14 +61,14 @@ def test_the_predictive_check_counts_the_most_extreme_rows_too(fitted):
         assert data.get_data().values.sum() == len(fitted.labels)
 
 
-@pytest.mark.parametrize("converged", [True, False])
-def test_the_chosen_fit_is_drawn_as_converged_if_its_clusters_are(frame, converged):
-    clusters = msal.fit(frame, [1, 2], method="em").merge(2)
-    clusters.result.selection["converged"] = not converged
-    with mock.patch.object(msal.Clusters, "converged", converged):
-        lines = plots.criteria(clusters).axes[0].lines
-    hollow = {x for line in lines if line.get_mfc() == "white" for x in line.get_xdata()}
-    assert hollow == ({1} if converged else {2})
+def test_a_consensus_is_drawn_by_its_support_and_stability(frame, fitted):
+    clusters = msal.cluster(frame, runs=4)
+    left, right = plots.criteria(clusters).axes
+    assert [bar.get_height() for bar in left.patches] == clusters.support.tolist()
+    stability = clusters.summary().xs("stability", level=1)["estimate"]
+    np.testing.assert_array_equal(right.lines[0].get_xdata(), stability)
+    with pytest.raises(msal.InputError, match="no runs"):
+        plots.stability(fitted)
 
 
 def test_many_columns_are_projected_and_none_is_left_out_in_silence():

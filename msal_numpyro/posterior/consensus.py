@@ -142,7 +142,7 @@ class Consensus(Partition):
 
     def joined(self, target: np.ndarray, names: list[Label]) -> "Consensus":
         runs = [run._replace(cluster_of=target[run.cluster_of].tolist()) for run in self.runs]
-        runs, cast = votes.cast_votes(runs, _rows(self.fit))
+        cast = votes.joined(self.votes, target, self.fit.table.rows)
         stability = self.stability
         of_clusters = self.cluster_stability
         if len(names) < len(self.classes):

@@ -77,7 +77,11 @@ def _change(
     influence = weights * (np.linalg.inv(_information(x, weights))[:, c] @ x.T)
     of_counting = np.sum(influence**2 / mean, 1, keepdims=True)
     of_dispersion = np.sum(influence**2, 1, keepdims=True)
-    of_labels = np.var(np.sum(influence * counts / mean, -1, keepdims=True), 0)
+    # A labelling in which a cluster is small or absent says little or nothing of its change.
+    size = counts.sum(-1, keepdims=True) / y.sum(-1, keepdims=True) + np.finfo(float).eps
+    errors = np.sum(influence * counts / mean, -1, keepdims=True) / size
+    errors -= np.average(errors, 0, np.minimum(size, 1))
+    of_labels = np.average(errors**2, 0, np.minimum(size, 1))
     variance = of_counting + dispersion * of_dispersion
 
     # At the true dispersion Pearson's statistic is chi-squared, so each quantile of that gives a

@@ -96,6 +96,20 @@ def cast_votes(runs: list[Run], rows: Observed) -> tuple[list[Run], Votes]:
     )
 
 
+def joined(votes: Votes, target: np.ndarray, rows: Observed) -> Votes:
+    """Add up the votes for clusters that have the same position in `target`."""
+    is_member = np.eye(target.max() + 1)[target]
+    probabilities = votes.probabilities @ is_member
+    expected, variance = (counts @ is_member for counts in votes.group_counts)
+    # A row that was in doubt between two joined clusters is so no longer.
+    copies = rows.informative_copies
+    remaining = [shares.counted(probabilities[i], copies[i])[1] for i in shares.rows_by_group(rows)]
+    variance = np.where(is_member.sum(0) > 1, np.minimum(variance, remaining), variance)
+    return Votes(
+        probabilities, target.astype(np.uint8)[votes.imputations], GroupCounts(expected, variance)
+    )
+
+
 def votes_for_new_rows(runs: list[Run], rows: Observed, fitted_group: list[int]) -> np.ndarray:
     """Return (n, k). `fitted_group` is as in `NewRows`."""
     identity = np.eye(max(max(run.cluster_of) for run in runs) + 1)

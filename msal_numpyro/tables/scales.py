@@ -20,7 +20,7 @@ def subsample_index(num_rows: int, size: int = SUBSAMPLE_ROWS) -> np.ndarray:
 
 
 def balanced_index(group: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
-    """Return the positions of `size` random rows, as evenly from the groups as their sizes allow."""
+    """Return the positions of `size` random rows, as evenly from all groups as is possible."""
     shuffled = rng.permutation(len(group))
     turn = pd.Series(shuffled).groupby(group[shuffled]).cumcount().to_numpy()
     return np.sort(shuffled[np.argsort(turn, kind="stable")[:size]])

@@ -45,7 +45,7 @@ def test_limits_and_counts_are_passed_only_if_there_are_some(given_to_fit, monke
     monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(b"x,y\n1.5,2\n2.5,7\n")))
     data, settings = given_to_fit("-")
     assert data.to_dict("list") == {"x": [1.5, 2.5], "y": [2, 7]}
-    assert not {"limits", "counts"} & set(settings) and not data.attrs
+    assert settings["limits"] is None and "counts" not in settings and not data.attrs
 
 
 def test_limits_and_counts(given_to_fit, capsys):
@@ -149,7 +149,7 @@ def test_the_next_sample_is_treated_like_the_fitted_one(given_to_fit, saved, cap
     assert "'Time' (time or event numbers)" in said.out and "1 in 'x3'" in said.err
 
     result = msal.load(saved)
-    result.settings["reading"] = data.attrs["reading"]
+    result.partition.fit.table.reading.update(data.attrs["reading"])
     result.predict_proba = mock.Mock(return_value=np.eye(2))
     Path("new.csv").write_text("x1,x2,x3\n1,2,3\n")
     with mock.patch.object(msal, "load", return_value=result):
@@ -162,7 +162,7 @@ def test_the_next_sample_is_treated_like_the_fitted_one(given_to_fit, saved, cap
 
 def test_censored_cells_are_written_back_as_they_were(saved, capsys):
     result = msal.load(saved)
-    result.settings["reading"] = {"missing": ["-999"]}
+    result.partition.fit.table.reading["missing"] = ["-999"]
     result.predict_proba = mock.Mock(return_value=np.eye(2))
     Path("new.csv").write_text("x1,x2,x3\n<1,2,3\n4,5,-999\n")
     with mock.patch.object(msal, "load", return_value=result):
@@ -184,7 +184,7 @@ def test_a_dead_channel_is_left_out(given_to_fit, capsys, bits):
     events = np.c_[ROW * 7 % 31 + 1, ROW == 3]
     Path("t.fcs").write_bytes(fcs_bytes(events, [{"N": "FL1"}, {"N": "FL2"}], bits=bits))
     data, settings = given_to_fit("t.fcs", "--quiet")
-    assert list(data) == ["FL1"] and "limits" not in settings
+    assert list(data) == ["FL1"] and settings["limits"] is None
     assert "Left out 'FL2' (a dead channel" in capsys.readouterr().err
     assert main(["fit", "t.fcs", "--columns", "FL1,FL2"]) == 2
     assert "'FL2' cannot be fitted (a dead channel" in capsys.readouterr().err

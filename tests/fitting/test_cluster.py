@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from sklearn.datasets import make_moons
 from sklearn.metrics import adjusted_rand_score
 
 import msal_numpyro as msal
@@ -38,24 +39,45 @@ def test_a_mistyped_cell_neither_destroys_the_clusters_nor_counts_as_one(mistype
     np.testing.assert_allclose(clusters.uncertainty, 1 - clusters.probabilities.max(1), atol=1e-12)
 
 
-def test_a_stray_that_is_kept_gets_a_component_but_no_cluster():
+def test_a_stray_that_is_kept_gets_no_cluster():
     x, z = two_normals()
     x[3, 0] *= 100
     with pytest.warns(msal.DataWarning, match="row 3"):
         clusters = brief_clusters(x, set_aside=False, transform=None)
-    assert (clusters.n_clusters, clusters.result.n_components) == (2, 3)
+    assert clusters.n_clusters == 2
     assert adjusted_rand_score(z[4:], clusters.labels[4:]) == 1 and clusters.is_outlier[3]
 
 
-def test_the_summary_has_the_quartiles_of_the_fitted_distribution(mistyped):
-    clusters = mistyped[2]
+def test_the_summary_has_the_quartiles_of_each_clusters_rows(mistyped):
+    x, _, clusters = mistyped
     summary = clusters.summary(0.9)
-    assert list(summary) == ["estimate", "lower", "upper"] and len(summary) == 2 * (1 + 2 + 2)
+    assert list(summary) == ["estimate", "lower", "upper"] and len(summary) == 2 * (1 + 2 + 2 + 1)
     assert summary.xs("weight", level="statistic")["estimate"].sum() == pytest.approx(1)
-    exact = clusters.result.quantile([0.25, 0.5, 0.75], "x2", component=1, prob=0.9)
-    np.testing.assert_allclose(summary.loc[(1, "median", "x2")], exact.loc[0.5], atol=0.01)
+    values = x[clusters.labels == 1, 1]
+    exact = stats.quantile_test(values).confidence_interval(0.9)
+    median = summary.loc[(1, "median", "x2")]
+    np.testing.assert_allclose(median, [np.median(values), *exact], atol=0.1)
+    spread = summary.loc[(1, "spread", "x2"), "estimate"]
+    assert spread == pytest.approx(stats.iqr(values), rel=0.1)
+
+
+def test_the_quartiles_of_a_single_fits_clusters_are_those_of_its_distribution(fitted):
+    summary = fitted.merge(2).summary(0.9)
+    exact = fitted.quantile([0.25, 0.5, 0.75], "b", component=1, prob=0.9)
+    np.testing.assert_allclose(summary.loc[(1, "median", "b")], exact.loc[0.5], atol=0.01)
     spread = exact["estimate"][0.75] - exact["estimate"][0.25]
-    assert summary.loc[(1, "spread", "x2"), "estimate"] == pytest.approx(spread, rel=0.03)
+    assert summary.loc[(1, "spread", "b"), "estimate"] == pytest.approx(spread, rel=0.03)
+
+
+def test_arviz_gets_the_weights_and_means_with_a_chain_for_each_run(mistyped, fitted):
+    x, _, clusters = mistyped
+    posterior = clusters.idata.posterior
+    assert posterior["mean"].dims == ("chain", "draw", "cluster", "feature")
+    assert posterior.sizes["chain"] == 8
+    values = x[clusters.labels == 1, 1]
+    draws = posterior["mean"].sel(cluster=1, feature="x2")
+    np.testing.assert_allclose([draws.mean(), draws.std()], [values.mean(), stats.sem(values)], 0.1)
+    np.testing.assert_allclose(fitted.merge(1).to_arviz().posterior["weight"], 1)
 
 
 def test_clusters_come_back_whole_and_can_be_extended(mistyped, tmp_path):
@@ -66,9 +88,10 @@ def test_clusters_come_back_whole_and_can_be_extended(mistyped, tmp_path):
         assert copy.diagnostics == clusters.diagnostics
         np.testing.assert_array_equal(copy.is_outlier, clusters.is_outlier)
         np.testing.assert_array_equal(copy.predict(x), clusters.labels)
-    longer = copy.extend(100)
-    assert longer.diagnostics.num_samples == clusters.diagnostics.num_samples + 100
-    assert "1 set aside" in repr(longer) and longer.result.partition.fit.table.total_rows == 99
+    longer = copy.extend(runs=3)
+    assert "consensus of 11 runs" in repr(longer) and "1 set aside" in repr(longer)
+    assert "consensus of 10 runs" in repr(copy.extend(20))
+    np.testing.assert_array_equal(longer.probabilities, msal.cluster(x, runs=11).probabilities)
 
 
 def test_one_log_normal_population_is_one_cluster():
@@ -81,12 +104,55 @@ def test_one_log_normal_population_is_one_cluster():
 
 def test_clusters_converge_though_their_components_trade_rows():
     x, z = two_normals(rows=150)
-    clusters = msal.cluster(x, n_components=4, num_samples=1000)
+    clusters = msal.cluster(x, n_components=4)
     assert adjusted_rand_score(z, clusters.labels) == 1
     assert clusters.converged and not clusters.result.converged
-    with warnings.catch_warnings(record=True, action="always") as heard:
-        short = msal.cluster(x, 2, num_samples=20)
-    assert not short.converged and "clusters.extend()" in str(heard[0].message)
+    assert clusters.stability == 1 and clusters.support.to_dict() == {2: 1}
+
+
+def test_clusters_that_the_table_does_not_have_are_in_doubt():
+    x = np.random.default_rng(0).normal(size=(360, 2)) + 30 * (np.arange(360) >= 300)[:, None]
+    with pytest.warns(msal.ConvergenceWarning, match="runs disagree, most of all on cluster"):
+        first, second = (msal.cluster(x, 6, runs=8, seed=seed) for seed in range(2))
+    assert first.diagnostics.cause == "runs disagree"
+    assert first.stability == pytest.approx(
+        adjusted_rand_score(first.labels, second.labels), abs=0.3
+    )
+    stability = first.summary().xs(("stability", ""), level=(1, 2))["estimate"]
+    apart = first.labels[-1]
+    assert stability[apart] == 1 and apart not in first.diagnostics.problems[-1].fields["clusters"]
+    assert first.uncertainty[:300].mean() > 0.1 > 100 * first.uncertainty[300:].mean()
+
+
+def test_the_same_runs_are_cut_into_another_number():
+    z = np.arange(240) % 3
+    x = np.random.default_rng(0).normal(size=(240, 2)) + np.array([[0, 0], [8, 0], [30, 0]])[z]
+    clusters = msal.cluster(x)
+    two = clusters.merge(2)
+    assert adjusted_rand_score(z, clusters.labels) == adjusted_rand_score(z == 2, two.labels) == 1
+    assert two.support.equals(clusters.support) and two.merge().n_clusters == 3
+    np.testing.assert_array_equal(two.predict(x), two.labels)
+    with pytest.raises(msal.InputError, match="cannot be cut into 50"):
+        clusters.merge(50)
+
+
+def test_the_labels_do_not_depend_on_a_columns_unit():
+    x = two_normals(rows=100)[0] / 2 + np.random.default_rng(1).normal(size=(200, 2))
+    with warnings.catch_warnings(action="ignore"):
+        first, second = (msal.cluster(x * unit, 2) for unit in ([1, 1], [1e6, 1e-3]))
+    np.testing.assert_allclose(first.probabilities, second.probabilities, atol=1e-6)
+
+
+def test_two_half_moons_take_more_components_than_clusters():
+    x, z = make_moons(500, noise=0.06, random_state=0)
+    assert adjusted_rand_score(z, msal.cluster(x, 2).labels) > 0.98
+
+
+def test_a_dense_clump_within_a_cluster_is_found():
+    rng = np.random.default_rng(0)
+    x = np.r_[rng.normal(size=(1300, 2)), rng.normal([1.1, -0.9], 0.08, (60, 2))]
+    labels = msal.cluster(x).labels
+    assert np.mean(labels[1300:] == 1) > 0.8 and np.mean(labels[:1300] == 0) > 0.98
 
 
 def test_each_decision_can_be_overruled():
@@ -95,15 +161,21 @@ def test_each_decision_can_be_overruled():
     assert "log of x1, x2" in decided and "x1 at or below 10" in decided
     overruled = {"transform": None, "limits": None, "regularisation": 0, "merge": None}
     with warnings.catch_warnings(action="ignore"):
-        text = repr(msal.cluster(x, family="sal", n_components=3, **overruled, **BRIEF))
-    for line in ("3 clusters of 3 SAL", "Transformed: no", "Censored: no", "Regularisation: 0 "):
+        text = repr(msal.cluster(x, family="sal", n_components=3, runs=2, **overruled))
+    for line in (
+        "3 clusters by the consensus of 2",
+        "Components: SAL",
+        "Transformed: no",
+        "Censored: no",
+        "Regularisation: 0 ",
+    ):
         assert line in text
 
 
 @pytest.mark.integration
 def test_many_columns_share_a_covariance_unless_told_otherwise():
     z = np.arange(200) % 2
-    x = np.random.default_rng(0).normal(size=(200, 36)) + 2 * z[:, None]
+    x = np.random.default_rng(0).normal(size=(200, 18)) + 2 * z[:, None]
     clusters = brief_clusters(x, 2)
     assert "Covariance: tied" in repr(clusters) and adjusted_rand_score(z, clusters.labels) == 1
     assert brief_clusters(x[:, :2], 2).result.covariance == "full"
@@ -141,9 +213,9 @@ def test_a_subsample_is_fitted_and_the_weights_come_from_all_rows():
     rng = np.random.default_rng(0)
     z = rng.random(6000) < 0.3
     clusters = brief_clusters(rng.normal(size=(6000, 2)) + 8 * z[:, None], max_rows=300)
-    assert clusters.result.partition.fit.table.total_rows == 300 and (clusters.labels == z).all()
+    assert clusters.result.partition.fit.table.total_rows == 240 and (clusters.labels == z).all()
     weight = clusters.summary().loc[(1, "weight", "")]
-    exact = stats.beta(z.sum() + 4, (~z).sum() + 4).interval(0.95)
+    exact = stats.beta(z.sum() + 0.5, (~z).sum() + 0.5).interval(0.95)
     np.testing.assert_allclose(weight[["lower", "upper"]], exact, atol=0.002)
 
 
@@ -158,6 +230,10 @@ def test_a_subsample_is_fitted_and_the_weights_come_from_all_rows():
         ({"covariance": ["full", "tied"]}, "covariance"),
         ({"regularisation": -1}, "regularisation"),
         ({"max_rows": 3}, "max_rows"),
+        ({"runs": 1}, "runs"),
+        ({"reduce": 2}, "reduce"),
+        ({"reduce": "pca"}, "reduce"),
+        ({"standardise": "yes"}, "standardise"),
         ({"limits": "all"}, "limits"),
         ({"groups": "sample"}, "names no column"),
     ],
@@ -175,19 +251,43 @@ def test_a_small_population_of_a_long_table_is_found():
     assert np.mean(result.labels[z == 2] == 2) > 0.9 and np.sum(result.labels == 2) < 110
 
 
+@pytest.mark.integration
+def test_cluster_finds_60_rows_in_15000():
+    z = np.r_[np.arange(14_940) % 3, [3] * 60]
+    x = np.random.default_rng(0).normal(size=(15_000, 2)) + 9 * np.c_[z % 2, z // 2]
+    clusters = msal.cluster(x)
+    assert clusters.n_clusters == 4 and clusters.converged
+    np.testing.assert_array_equal(clusters.labels == 3, z == 3)
+
+
+@pytest.mark.integration
+def test_a_very_large_sample_does_not_crowd_out_the_others():
+    rng = np.random.default_rng(0)
+    group = np.repeat([0, 1, 2], [200_000, 1000, 1000])
+    z = np.where(group > 0, 1 + np.arange(len(group)) % 2, 0)
+    x = rng.normal(size=(len(z), 2)) + np.array([[0, 0], [5, 0], [5, 5]])[z]
+    with warnings.catch_warnings(action="ignore"):
+        clusters = msal.cluster(x, 3, groups=group)
+    used = np.bincount(group, clusters.result.partition.fit.table.rows.used)
+    assert used.min() > 950 and adjusted_rand_score(z, clusters.labels) > 0.99
+
+
 @pytest.mark.slow
 def test_the_summarys_intervals_cover_skewed_clusters(figures):
     gamma = stats.gamma(4)
     truth = [0.5, *[gamma.median()] * 2, *[np.ptp(gamma.interval(0.5))] * 2]
     held = []
+    widths = []
     for seed in range(60):
         rng = np.random.default_rng(seed)
         z = rng.random(300) < 0.5
         with warnings.catch_warnings(action="ignore"):
             clusters = msal.cluster(rng.gamma(4, size=(300, 2)) + 10 + 20 * z[:, None], 2)
-        table = clusters.summary().loc[clusters.labels[z.argmin()]]
+        table = clusters.summary().loc[clusters.labels[z.argmin()]][:-1]
         expected = np.add(truth, [0, 10, 10, 0, 0])
         held.append((table["lower"] < expected) & (expected < table["upper"]))
+        widths.append(table["upper"] - table["lower"])
+    print(np.mean(widths, 0))
     coverage = np.mean(held, 0)
     figures(weight=coverage[0], medians=coverage[1:3].mean(), spreads=coverage[3:].mean())
     assert np.mean(held) > 0.88

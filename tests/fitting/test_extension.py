@@ -10,7 +10,7 @@ import pytest
 
 import msal_numpyro as msal
 from msal_numpyro.fitting import extension
-from msal_numpyro.fitting.dataset import prepare
+from msal_numpyro.fitting.dataset import prepare, restored_intake, surveyed
 from msal_numpyro.fitting.options import Options
 from msal_numpyro.model.parameters import as_dict
 from msal_numpyro.posterior.partition import of_components

@@ -45,6 +45,8 @@ def test_abundances_cover_each_groups_weights(grouped):
     np.testing.assert_allclose(estimate.sum(1), 1)
     assert np.mean((lower < weights) & (weights < upper)) > 0.9 and (upper - lower).max() < 0.25
     assert clusters.result.idata.posterior["group_pi"].dims[2:] == ("group", "component")
+    of_run = clusters.result.idata.posterior["group_pi"].mean(("chain", "draw")).to_numpy()
+    np.testing.assert_allclose(of_run[:, clusters.result.predict(CENTRES)], weights, atol=0.1)
 
 
 def test_the_comparison_is_the_second_level_over_the_first(grouped):
@@ -88,7 +90,8 @@ def test_a_population_that_is_a_little_shifted_in_some_groups_is_one_cluster():
 
 
 def test_the_likelihood_has_the_groups_weights(grouped):
-    idata = grouped[3].result.to_arviz(log_likelihood=True, posterior_predictive=True, thin=50)
+    result = msal.fit(grouped[0], 3, groups="sample", num_samples=200)
+    idata = result.to_arviz(log_likelihood=True, posterior_predictive=True, thin=50)
     np.testing.assert_allclose(
         idata.log_likelihood["x"].sum("row"), idata.sample_stats["total_log_likelihood"]
     )

@@ -10,9 +10,9 @@ from scipy import integrate, stats
 import msal_numpyro as msal
 from benchmarks.studies import TRUTH, with_tails
 from msal_numpyro.model import density
-from msal_numpyro.model.parameters import marginal, take
+from msal_numpyro.model.parameters import Parameters, marginal, take
 from msal_numpyro.posterior import margins
-from msal_numpyro.posterior.merging import joined_components
+from msal_numpyro.posterior.merging import Merging, joined_components
 from tests.conftest import brief_fit
 
 
@@ -94,21 +94,27 @@ def memberships(means):
     return heights / heights.sum(1, keepdims=True)
 
 
+def overlapping(shares, known, size):
+    G = len(known)
+    params = Parameters(np.ones(G) / G, np.zeros((G, 1)), np.zeros((G, 1)), np.ones((G, 1, 1)))
+    return joined_components(params, shares, known, Merging(size, "overlap"))
+
+
 def test_the_most_overlapping_components_are_joined_first():
     shares, unknown = memberships([0, 20, 1, 21.4, 40]), np.zeros(5, bool)
-    found = [sorted(joined_components(shares, None, unknown, size)) for size in (4, None)]
+    found = [sorted(overlapping(shares, unknown, size)) for size in (4, None)]
     assert found == [[[0, 2], [1], [3], [4]], [[0, 2], [1, 3], [4]]]
     known = np.array([True, False, True, False, False])
-    assert sorted(joined_components(shares, None, known, None)) == [[0], [1, 3], [2], [4]]
+    assert sorted(overlapping(shares, known, None)) == [[0], [1, 3], [2], [4]]
     with pytest.raises(msal.InputError, match="2 known classes"):
-        joined_components(shares, None, known, 1)
+        overlapping(shares, known, 1)
 
 
 @settings(max_examples=20)
 @given(st.lists(st.floats(0, 30), min_size=1, max_size=6), st.data())
 def test_every_component_is_in_one_cluster(means, data):
     size = data.draw(st.integers(1, len(means)))
-    groups = joined_components(memberships(means), None, np.zeros(len(means), bool), size)
+    groups = overlapping(memberships(means), np.zeros(len(means), bool), size)
     assert len(groups) == size
     assert sorted(g for group in groups for g in group) == list(range(len(means)))
 

@@ -13,6 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import msal_numpyro as msal
+from msal_numpyro.posterior.partition import of_components
 from msal_numpyro.tables.frame_labels import FrameLabels, from_bytes, to_bytes
 from msal_numpyro.tables.labels import as_array, read_labels
 from tests.saved.make_labels import table
@@ -129,11 +130,12 @@ def test_the_categoricals_of_release_0_1_open():
 @settings(max_examples=6)
 @given(known=st.lists(LABELS, min_size=2, max_size=2), kind=st.sampled_from(list(TYPED)))
 def test_a_fit_keeps_any_classes_and_labels(known, kind, tmp_path_factory):
-    fit = msal.load(SAVED / "format_2.nc")
+    fit = msal.load(SAVED / "format_2.nc").partition.fit
     distinct = read_labels(pd.Series([*known, "one", "two"], dtype=object), 4)[1]
     labels = FrameLabels(TYPED[kind].take(np.arange(40) % 3), TYPED[kind][:2])
     names = tuple(map(str, known))
-    fit = replace(fit, classes=as_array(distinct[:2]), feature_names=names, _frame_labels=labels)
+    table = replace(fit.table, names=names, frame_labels=labels)
+    fit = msal.Result(of_components(replace(fit, classes=as_array(distinct[:2]), table=table)))
     path = tmp_path_factory.mktemp("fit") / "fit.nc"
     fit.save(path)
     loaded = msal.load(path)

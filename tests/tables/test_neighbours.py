@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from benchmarks.studies import random_truth, simulate
-from msal_numpyro.tables.neighbours import find_strays, rows_of_small_populations
+from msal_numpyro.tables.neighbours import find_strays, small_populations
 
 
 def two_clusters(n, p, rng):
@@ -40,7 +40,7 @@ def test_a_far_cluster_missing_cells_and_ties_are_no_strays():
 def test_a_small_population_is_found_and_a_tail_is_not(p):
     rng = np.random.default_rng(0)
     x = two_clusters(60_000, p, rng)
-    assert not len(rows_of_small_populations(x))
+    assert not len(small_populations(x))
     x[:40] = rng.normal(size=(40, p)) + 5 + 9 * np.r_[1, -1, np.zeros(p - 2)]
-    found = rows_of_small_populations(x)
+    (found,) = small_populations(x)
     assert len(found) >= 15 and found.max() < 40

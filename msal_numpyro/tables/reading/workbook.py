@@ -3,6 +3,7 @@
 import datetime
 import io
 import re
+import warnings
 import zipfile
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -60,7 +61,13 @@ def sheet_rows(content: bytes, request: Request) -> Iterator[Row]:
 
     try:
         book = openpyxl.load_workbook(io.BytesIO(content), read_only=True)
-        with closing(book), zipfile.ZipFile(io.BytesIO(content)) as archive:
+        with (
+            closing(book),
+            zipfile.ZipFile(io.BytesIO(content)) as archive,
+            warnings.catch_warnings(),
+        ):
+            # openpyxl warns of what it would lose if it saved the workbook, which it never does.
+            warnings.filterwarnings("ignore", ".* is not supported and will be removed")
             sheet = _choose_sheet(book.worksheets, request.sheet)
             # The XML is searched directly, since openpyxl reports a request to recalculate even
             # for a workbook that makes none.
