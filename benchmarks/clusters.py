@@ -1,172 +1,265 @@
 """`cluster` beside its peers: `python -m benchmarks.clusters SET FILE...`.
 
 Each CSV file has numeric columns, a column `class`, and perhaps a column `sample` of groups.
-Columns `batch` and `donor` are ignored. Every call is made in a new process. The study resumes from
-benchmarks/results/clusters.jsonl, and rewrites its tables in the manual. The figures of mclust, and
-of `fit` on the same tables, are those of `benchmarks.tables`. Any that are absent are measured,
-and those tables must have `class` as their last column and no other that is not numeric.
+Columns `batch` and `donor` are ignored. Every timed call is made in a new process, after a call
+with another seed has left the programs in the cache. The study resumes from
+benchmarks/results/clusters.jsonl, and rewrites its tables in the manual. mclust takes the figures
+that `benchmarks.tables` has recorded, where it has.
 """
 
 import argparse
 import json
+import os
 import tempfile
+import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.optimize import linear_sum_assignment
+from sklearn.cluster import KMeans
 from sklearn.metrics import adjusted_rand_score
+from sklearn.preprocessing import scale
 
-from benchmarks import flowsom
+import msal_numpyro as msal
+from benchmarks import flowsom, mclust
 from benchmarks.records import RESULTS, Records, machine, markdown, rewrite_manual
-from benchmarks.tables import MODES, measure, tables_of, wins_losses_and_ties
-from benchmarks.waiting import timed_process
+from benchmarks.studies import random_truth, simulate, with_tails
+from benchmarks.tables import MODES, wins_losses_and_ties
+from benchmarks.waiting import seconds_of_imports, timed_process
 
-# Each set of tables has its peer.
-SETS = {"published": "mclust", "packaged": "mclust", "cytometry": "FlowSOM", "many": "FlowSOM"}
-
-_SCRIPT = """
+# Each set of tables has its title and its peer.
+SETS = {
+    "packaged": ("tables that packages ship", "mclust"),
+    "published": ("published tables", "mclust"),
+    "further": ("further published tables", "mclust"),
+    "wide": ("wide tables", "mclust"),
+    "cytometry": ("gated cytometry samples", "FlowSOM"),
+    "many": ("studies of many samples", "FlowSOM"),
+}
+_OTHER_COLUMNS = ["class", "batch", "donor"]
+_SCRIPT = f"""
 import json, sys, warnings
 import pandas as pd
 import msal_numpyro as msal
 
-call, path, given = sys.argv[1:]
-table = pd.read_csv(path).drop(columns=["class", "batch", "donor"], errors="ignore")
+table = pd.read_csv(sys.argv[1]).drop(columns={_OTHER_COLUMNS}, errors="ignore")
 warnings.simplefilter("ignore")
-groups = "sample" if "sample" in table else None
-result = getattr(msal, call)(table, int(given) or None, groups=groups)
-found = {"G": len(result.classes), "converged": result.converged, "labels": result.labels.tolist()}
-print(json.dumps(found | {"components": getattr(result, "result", result).n_components}))
+found = msal.cluster(table, int(sys.argv[2]) or None, groups="sample" if "sample" in table else None)
+figures = found.stability, found.converged, found.uncertainty.mean()
+print(json.dumps([found.labels.tolist(), *figures]))
 """
 
 
-def ours(call: str, path: Path, given: bool, cache: Path) -> dict[str, Any]:
-    """Run `cluster` or `fit` on one table."""
+def moved(labels: np.ndarray, other: np.ndarray) -> float:
+    """Return the fraction of rows that change cluster, under the best matching of clusters."""
+    counts = pd.crosstab(labels, other).to_numpy()
+    return 1 - counts[linear_sum_assignment(-counts)].sum() / len(labels)
+
+
+def ours(path: Path, given: bool, cache: Path) -> dict[str, Any]:
+    """Cluster one table with the seed 1 here, and then with the seed 0 in a new process."""
+    table = pd.read_csv(path)
+    classes = table["class"]
+    table = table.drop(columns=_OTHER_COLUMNS, errors="ignore")
+    n_clusters = given * classes.nunique()
+    with warnings.catch_warnings(action="ignore"):
+        groups = "sample" if "sample" in table else None
+        other = msal.cluster(table, n_clusters or None, groups=groups, seed=1)
+    seconds, printed = timed_process("-c", _SCRIPT, path, n_clusters, cache=cache)
+    labels, stability, converged, uncertainty = json.loads(printed)
+    return {
+        "shape": table.drop(columns="sample", errors="ignore").shape,
+        "classes": classes.nunique(),
+        "clusters": [len(set(labels)), other.n_clusters],
+        "ari": np.mean([adjusted_rand_score(classes, one) for one in (labels, other.labels)]),
+        "agreement": adjusted_rand_score(labels, other.labels),
+        "stability": [stability, other.stability],
+        "converged": [converged, other.converged],
+        "moved": moved(np.array(labels), other.labels),
+        "uncertainty": (uncertainty + other.uncertainty.mean()) / 2,
+        "seconds": seconds,
+    }
+
+
+def peers(name: str, path: Path, scratch: Path) -> dict[str, Any]:
+    """Return the peer's figures in each mode, the imports' time, and the ARI of k-means."""
     table = pd.read_csv(path).drop(columns=["sample", "batch", "donor"], errors="ignore")
     classes = table.pop("class")
-    seconds, printed = timed_process(
-        "-c", _SCRIPT, call, path, given * classes.nunique(), cache=cache
+    k = classes.nunique()
+    found: dict[str, Any] = {"imports": seconds_of_imports()}
+    if SETS[name][1] == "FlowSOM":
+        # FlowSOM cannot choose, so with nothing given it takes 10 clusters, or 40 in many columns.
+        labels, seconds = flowsom.fit(path, 10 if table.shape[1] < 20 else 40, k)
+        for mode, pair in zip(MODES, (labels[:2], labels[2:]), strict=True):
+            ari = np.mean([adjusted_rand_score(classes, one) for one in pair])
+            found[mode] = {"ari": ari, "agreement": adjusted_rand_score(*pair), "seconds": seconds}
+        return found
+
+    # Neither peer takes missing cells or constant columns.
+    table = table.fillna(table.median()).loc[:, table.nunique() > 1]
+    found["k-means"] = adjusted_rand_score(
+        classes, KMeans(k, n_init=10, random_state=0).fit_predict(scale(table))
     )
-    record = json.loads(printed)
-    record["ari"] = adjusted_rand_score(classes, record.pop("labels"))
-    return record | {"seconds": seconds, "shape": table.shape, "classes": classes.nunique()}
+    table.assign(classes=classes).to_csv(scratch / "table.csv", index=False)
+    recorded = Records(RESULTS / f"{name}.jsonl")
+    for mode in MODES:
+        if fit := recorded.get(f"{mode} {path.stem}"):
+            found[mode] = fit.get("mclust", {})
+        elif answer := mclust.fit(scratch / "table.csv", len(table), k * (mode == "given")):
+            found[mode] = {"ari": adjusted_rand_score(classes, answer[0]), "seconds": answer[1]}
+    return found
 
 
-def by_flowsom(python: str, paths: list[Path], modes: tuple[str, ...]) -> dict[str, Any]:
-    """FlowSOM cannot choose, so with nothing given it takes 10 clusters, or 40 in many columns."""
-    jobs = []
-    for path in paths:
-        table = pd.read_csv(path)
-        numbers = {"given": table["class"].nunique(), "chosen": 10 if table.shape[1] < 20 else 40}
-        jobs += [(f"{mode} {path.stem}", str(path), numbers[mode]) for mode in modes]
-    return flowsom.fit_all(python, jobs)
+def first_use(n_rows: int, p: int, scratch: Path) -> dict[str, Any]:
+    """Time a process with an empty cache, on four simulated clusters, and then a second one."""
+    path = scratch / "table.csv"
+    pd.DataFrame(simulate(with_tails(random_truth(4, p, 0), 4), n_rows, 0)[0]).to_csv(
+        path, index=False
+    )
+    rounds = []
+    for _ in range(2):
+        with tempfile.TemporaryDirectory() as cache:
+            times = [timed_process("-c", _SCRIPT, path, 0, cache=cache)[0] for _ in range(2)]
+        rounds.append([*times, seconds_of_imports()])
+    return dict(zip(("first", "later", "imports"), np.mean(rounds, 0), strict=True))
 
 
 def runs(records: Records, name: str, mode: str) -> pd.DataFrame:
-    """Return a row for each table of a set, with the peer's figures and those of `fit` beside."""
+    """Return a row for each table of a set, with the peer's figures beside."""
     rows = {}
     prefix = f"cluster {name} {mode} "
-    fits = Records(RESULTS / f"{name}.jsonl") if SETS[name] == "mclust" else {}
     for table in (key.removeprefix(prefix) for key in records if key.startswith(prefix)):
-        if SETS[name] == "mclust":
-            fit = fits[f"{mode} {table}"]
-            peer = fit.get("mclust", {})
-        else:
-            fit = records.get(f"fit {name} {mode} {table}", {})
-            peer = records[f"FlowSOM {name}"][f"{mode} {table}"]
-        rows[table] = records[prefix + table] | {
-            "peer": peer.get("ari", np.nan),
-            "peer_seconds": peer.get("seconds", np.nan),
-            "fit_seconds": fit.get("seconds", np.nan),
-        }
-    return pd.DataFrame(rows).T.infer_objects()
+        others = records[f"peers {name} {table}"]
+        peer = dict.fromkeys(("ari", "agreement", "seconds"), np.nan) | others.get(mode, {})
+        rows[table] = records[prefix + table] | {f"peer_{key}": x for key, x in peer.items()}
+        rows[table] |= {"imports": others["imports"], "k-means": others.get("k-means")}
+    found = pd.DataFrame(rows).T.infer_objects()
+    return found.assign(waits=found["seconds"] / found["imports"].median()) if rows else found
 
 
 def beside_peer(found: pd.DataFrame) -> str:
     """Return the two means, and the wins, losses and ties. No answer counts as an ARI of 0."""
-    ours = found["ari"].to_numpy()
-    theirs = found["peer"].fillna(0).to_numpy()
-    wins, losses, ties = wins_losses_and_ties(ours - theirs)
-    return f"{ours.mean():.2f} / {theirs.mean():.2f} ({wins}, {losses}, {ties})"
+    theirs = found["peer_ari"].fillna(0)
+    wins, losses, ties = wins_losses_and_ties(found["ari"] - theirs)
+    return f"{found['ari'].mean():.2f} / {theirs.mean():.2f} ({wins}, {losses}, {ties})"
 
 
-def accuracy(found: pd.DataFrame, peer: str) -> str:
+def accuracy(given: pd.DataFrame, chosen: pd.DataFrame, peer: str) -> str:
     """Return a row for each table, and a paragraph on them all."""
+
+    def cells(run: pd.Series) -> list[str]:
+        theirs = "none" if np.isnan(run["peer_ari"]) else f"{run['peer_ari']:.2f}"
+        star = "" if all(run["converged"]) else "*"
+        return [f"{run['ari']:.2f} / {theirs}", f"{run['agreement']:.2f}{star}"]
+
     rows = [
         [
             *(name, "{:,} x {}".format(*run["shape"]), run["classes"]),
-            f"{run['G']}{'' if run['converged'] else '*'} ({run['components']})",
-            *(f"{run['ari']:.2f}", f"{run['seconds']:.0f}"),
-            "no answer" if np.isnan(run["peer"]) else f"{run['peer']:.2f}",
-            "" if np.isnan(run["peer"]) else f"{run['peer_seconds']:.1f}",
+            *(*cells(given.loc[name]), *cells(run)),
+            *(" or ".join(map(str, sorted(set(run["clusters"])))), f"{run['seconds']:.0f}"),
         ]
-        for name, run in found.iterrows()
+        for name, run in chosen.iterrows()
     ]
-    header = ["table", "rows x columns", "classes", "clusters (components)", "ARI", "seconds"]
+    header = ["table", "rows x columns", "classes", f"given: ARI / {peer}'s", "agreement"]
+    header += ["nothing given", "agreement", "clusters", "seconds"]
+    both = pd.concat([given, chosen])
     text = (
-        f"Mean ARI, ours / {peer}'s, with wins, losses and ties: {beside_peer(found)}. "
-        f"Of our {len(found)} runs, {found['converged'].sum()} converge."
+        f"A process takes a median of {given['waits'].median():.1f} times the imports with the "
+        f"number given, and {chosen['waits'].median():.1f} without; the slowest takes "
+        f"{both['waits'].max():.1f}."
     )
-    if len(answered := found.dropna(subset="peer")) < len(found):
-        text += f" On the {len(answered)} where {peer} answers: {beside_peer(answered)}."
-    text += f" The median time is {found['seconds'].median():.0f} s"
-    text += f", {(found['seconds'] / found['peer_seconds']).median():.0f} times {peer}'s"
-    if (ratios := found["seconds"] / found["fit_seconds"]).notna().all():
-        text += f" and {ratios.median():.2f} times that of `fit(x)` (at most {ratios.max():.1f})"
-    return markdown([*header, f"{peer}'s ARI", "seconds"], rows) + f"\n\n{text}."
+    if peer == "FlowSOM":
+        agreements = (one["peer_agreement"].mean() for one in (given, chosen))
+        text += " FlowSOM's seeds agree at {:.2f} and {:.2f}.".format(*agreements)
+    else:
+        answered = given.dropna(subset="peer_ari")
+        text += f" With the number given, k-means has a mean ARI of {given['k-means'].mean():.2f}."
+        if len(answered) < len(given):
+            text += f" On the {len(answered)} that mclust answers: {beside_peer(answered)}."
+    return f"{markdown(header, rows)}\n\n{text}"
+
+
+def honesty(found: pd.DataFrame) -> str:
+    """Compare what the results say of another seed with what that seed gave."""
+    rows = []
+    for title, is_in in {
+        "under 0.8": found["agreement"] < 0.8,
+        "0.8 to 0.95": found["agreement"].between(0.8, 0.95),
+        "over 0.95": found["agreement"] > 0.95,
+        "any": found["agreement"].notna(),
+    }.items():
+        part = found[is_in]
+        verdicts = np.array(part["converged"].tolist())
+        figures = part["agreement"].mean(), np.mean(part["stability"].tolist())
+        shares = part["moved"].mean(), part["uncertainty"].mean()
+        rows.append(
+            [
+                title,
+                *map("{:.2f}".format, figures),
+                f"{verdicts.sum()} of {verdicts.size}",
+                *map("{:.1%}".format, shares),
+            ]
+        )
+    header = ["the seeds agree at", "mean agreement", "mean `stability`", "calls that `converged`"]
+    return markdown([*header, "rows that move", "mean `uncertainty`"], rows)
 
 
 def tables(records: Records) -> dict[str, str]:
     """Return the manual's tables, by the names of their places in it."""
-    found = {(name, mode): runs(records, name, mode) for name in SETS for mode in MODES}
-    found = {key: frame for key, frame in found.items() if len(frame)}
-    places = {f"cluster {n} {mode}": accuracy(frame, SETS[n]) for (n, mode), frame in found.items()}
-    titles = {
-        "packaged": "tables that packages ship",
-        "published": "published tables, used in development",
-        "cytometry": "gated cytometry samples, used in development",
-    }
-    rows = [
-        [
-            f"{len(chosen)} {title}",
-            SETS[name],
-            *(beside_peer(one) for one in (given, chosen)),
-            f"{given['converged'].sum() + chosen['converged'].sum()} of {2 * len(chosen)}",
-            f"{chosen['seconds'].median():.0f} / {chosen['peer_seconds'].median():.1f}",
-        ]
-        for name, title in titles.items()
-        if (given := found.get((name, "given"))) is not None
-        and (chosen := found.get((name, "chosen"))) is not None
-    ]
+    places = {}
+    headline = []
+    of_tables = []
+    for name, (title, peer) in SETS.items():
+        chosen, given = (runs(records, name, mode) for mode in MODES)
+        if not len(given):
+            continue
+        places[f"cluster {name}"] = accuracy(given, chosen, peer)
+        of_tables += [given, chosen] * (name in ("published", "further"))
+        headline.append(
+            [
+                *(f"{len(chosen)} {title}", peer, beside_peer(given), beside_peer(chosen)),
+                f"{given['agreement'].mean():.2f}, {chosen['agreement'].mean():.2f}",
+                f"{chosen['seconds'].median():.0f} / {chosen['peer_seconds'].median():.1f}",
+            ]
+        )
     header = ["data", "peer", "number given: ARI, ours / peer's (wins, losses, ties)"]
-    header += ["nothing given", "converged", "median seconds, ours / peer's"]
-    return places | {"cluster headline": markdown(header, rows)}
+    header += ["nothing given", "agreement between seeds", "median seconds, ours / peer's"]
+    places["cluster headline"] = markdown(header, headline)
+    if of_tables:
+        places["cluster honesty"] = honesty(pd.concat(of_tables))
+    firsts = [
+        [
+            key.removeprefix("first use "),
+            *(f"{x[one]:.1f} s ({x[one] / x['imports']:.1f})" for one in ("first", "later")),
+        ]
+        for key, x in records.items()
+        if key.startswith("first use")
+    ]
+    return places | {
+        "cluster first use": markdown(
+            ["rows x columns", "first use ever (over the imports)", "a later process"], firsts
+        )
+    }
 
 
-def main(cache: Path) -> None:
+def main(scratch: Path) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("set", choices=SETS)
     parser.add_argument("files", type=Path, nargs="+")
-    parser.add_argument("--flowsom", default=".cache/flowsom/bin/python", help="its Python")
-    parser.add_argument("--cache", type=Path, default=cache, help="of programs; default: empty")
+    parser.add_argument("--cache", type=Path, default=scratch, help="of programs; default: empty")
     options = parser.parse_args()
-    name = options.set
-    modes = ("given",) if name == "many" else MODES
+    os.environ["MSAL_CACHE_DIR"] = str(options.cache)
     records = Records(RESULTS / "clusters.jsonl")
     records.ensure("machine", machine)
-    fits = Records(RESULTS / f"{name}.jsonl") if SETS[name] == "mclust" else None
+    for n_rows, p in ((400, 7), (20_000, 10)):
+        records.ensure(f"first use {n_rows:,} x {p}", first_use, n_rows, p, scratch)
     for path in options.files:
-        for mode in modes:
-            key = f"{name} {mode} {path.stem}"
-            records.ensure(f"cluster {key}", ours, "cluster", path, mode == "given", options.cache)
-            if fits is not None:
-                fits.ensure(f"{mode} {path.stem}", measure, path, mode == "given", options.cache)
-            elif mode == "chosen":
-                records.ensure(f"fit {key}", ours, "fit", path, False, options.cache)
-    if fits is not None:
-        rewrite_manual(tables_of(name, fits))
-    else:
-        records.ensure(f"FlowSOM {name}", by_flowsom, options.flowsom, options.files, modes)
+        records.ensure(f"peers {options.set} {path.stem}", peers, options.set, path, scratch)
+        for mode in MODES:
+            key = f"cluster {options.set} {mode} {path.stem}"
+            records.ensure(key, ours, path, mode == "given", options.cache)
     rewrite_manual(tables(records))
 
 

@@ -6,37 +6,33 @@ Its dependencies would downgrade ours, so it lives in an environment of its own:
 
 import json
 import subprocess
+import time
+from pathlib import Path
 from typing import Any
 
+PYTHON = ".cache/flowsom/bin/python"
 # FlowSOM needs transformed values, and the usual cofactor of mass cytometry is 5.
 _SCRIPT = """
 import json, sys, time
 import numpy as np, pandas as pd
 from flowsom.models import FlowSOMEstimator
-from sklearn.metrics import adjusted_rand_score
 
-found = {}
-for name, path, n_clusters in json.load(sys.stdin):
-    table = pd.read_csv(path).drop(columns=["sample", "batch", "donor"], errors="ignore")
-    classes = table.pop("class")
-    x = np.arcsinh(table.to_numpy(float) / 5) if "cytof" in name else table.to_numpy(float)
-    scores, times = [], []
-    for seed in range(3):
-        began = time.perf_counter()
+path, *numbers = sys.argv[1:]
+table = pd.read_csv(path).drop(columns=["class", "sample", "batch", "donor"], errors="ignore")
+x = np.arcsinh(table.to_numpy(float) / 5) if "cytof" in path else table.to_numpy(float)
+found = []
+for n_clusters in map(int, numbers):
+    for seed in range(2):
         labels = FlowSOMEstimator(n_clusters=n_clusters, seed=seed).fit_predict(x)
-        times.append(time.perf_counter() - began)
-        scores.append(adjusted_rand_score(classes, labels))
-    found[name] = {"G": n_clusters, "ari": np.mean(scores), "seconds": min(times)}
+        found.append({"labels": labels.tolist(), "ended": time.time()})
 print(json.dumps(found))
 """
 
 
-def fit_all(python: str, jobs: list[tuple[str, str, int]]) -> dict[str, Any]:
-    """Return each job's mean ARI over three seeds, and its seconds once Numba has compiled it.
-
-    A job is a name, a file, and a number of clusters.
-    """
-    run = subprocess.run(
-        [python, "-c", _SCRIPT], input=json.dumps(jobs), capture_output=True, text=True, check=True
-    )
-    return json.loads(run.stdout.splitlines()[-1])
+def fit(path: Path, *numbers: int) -> tuple[list[list[int]], float]:
+    """Return the labels of two seeds for each number of clusters, and the seconds to the first."""
+    began = time.time()
+    command = [PYTHON, "-c", _SCRIPT, str(path), *map(str, numbers)]
+    printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    found: list[dict[str, Any]] = json.loads(printed.splitlines()[-1])
+    return [one["labels"] for one in found], found[0]["ended"] - began

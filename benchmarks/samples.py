@@ -45,6 +45,16 @@ def measure(n_samples: int, n_events: int) -> dict[str, Any]:
     }
 
 
+def rare_population() -> dict[str, Any]:
+    """Cluster a million rows, of which 200 lie well apart."""
+    x, _ = simulate(replace(TRUTH, pi=SHARES), 1_000_000, 0)
+    x[:200] = TRUTH.centre.max(0) + np.random.default_rng(0).normal(5, 1, (200, 8))
+    with warnings.catch_warnings(action="ignore"):
+        labels = msal.cluster(x).labels
+    is_in = labels == np.bincount(labels[:200]).argmax()
+    return {"found": is_in[:200].sum(), "others": is_in[200:].sum()}
+
+
 def tables(records: Records) -> dict[str, str]:
     """Return the manual's table, by the name of its place."""
     header = ["samples x events", "seconds", "peak memory", "clusters", "ARI", "converged"]
@@ -54,12 +64,16 @@ def tables(records: Records) -> dict[str, str]:
             *(f"{run['ari']:.3f}", run["converged"], f"{run['coverage']:.0%}"),
         ]
         for size, run in records.items()
+        if size != "rare"
     ]
-    return {"samples": markdown([*header, "abundances covered"], rows)}
+    rare = "Of 200 rows that lie well apart among a million, one cluster has {found}, and {others} more."
+    table = markdown([*header, "abundances covered"], rows)
+    return {"samples": f"{table}\n\n{rare.format(**records['rare'])}"}
 
 
 if __name__ == "__main__":
     found = Records(RESULTS / "samples.jsonl")
     for n_samples, n_events in SIZES:
         found.ensure(f"{n_samples} x {n_events:,}", in_new_process, measure, n_samples, n_events)
+    found.ensure("rare", in_new_process, rare_population)
     rewrite_manual(tables(found))

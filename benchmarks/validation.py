@@ -72,6 +72,12 @@ SAMPLER = [
         _LARGEST,
         is_one_row=True,
     ),
+    Check(
+        "fitting/test_regressions.py::test_the_slopes_agree_with_nuts",
+        "The same for a mixture of two skewed regressions",
+        _LARGEST,
+        is_one_row=True,
+    ),
 ]
 DEFAULT_FIT = [
     Check(
@@ -155,6 +161,11 @@ DEFAULT_FIT = [
         "posterior/test_comparison.py::test_intervals_of_fitted_clusters_cover_changes_and_shares",
         "A 5% cluster that doubles, {gap} scales from the next; 300 fits of 12 samples",
         "`compare` covers in {changes:.1%}, and `abundance` in {shares:.1%}.",
+    ),
+    Check(
+        "fitting/test_regressions.py::test_the_intervals_of_regressions_hold_their_level",
+        "Regressions with {model}, 30 data sets",
+        "{covered} of {intervals} intervals cover.",
     ),
     Check(
         "fitting/test_fit.py::test_memory_is_flat_over_200_fits",

@@ -70,7 +70,14 @@ class Labelling:
         """(n,): the probability that each row's label is wrong."""
         return np.maximum(1 - self.probabilities.max(1), 0)
 
-    def predict(self, data: object, *, limits: object = None, groups: object = None) -> np.ndarray:
+    def predict(
+        self,
+        data: object,
+        *,
+        limits: object = None,
+        groups: object = None,
+        predictors: object = None,
+    ) -> np.ndarray:
         """Assign new rows to their likeliest clusters.
 
         Args:
@@ -82,25 +89,33 @@ class Labelling:
                 of a column. A fitted group has its own weights, and those of a new one are learned
                 from its rows. The default is the fit's column of groups if `data` has it, and
                 otherwise the common weights.
+            predictors: after a fit with predictors, those of the new rows. By default they are
+                taken from the columns of `data`.
 
         Returns:
             (n,), labels from `classes`.
         """
-        return self.classes[self.predict_proba(data, limits=limits, groups=groups).argmax(1)]
+        found = self.predict_proba(data, limits=limits, groups=groups, predictors=predictors)
+        return self.classes[found.argmax(1)]
 
     def predict_proba(
-        self, data: object, *, limits: object = None, groups: object = None
+        self,
+        data: object,
+        *,
+        limits: object = None,
+        groups: object = None,
+        predictors: object = None,
     ) -> np.ndarray:
         """Give new rows' probabilities of each cluster, averaged over the posterior.
 
         Args:
-            data, limits, groups: the new rows, their limits and their groups, as for `predict`.
+            data, limits, groups, predictors: as for `predict`.
 
         Returns:
             (n, k), with the columns in the order of `classes`.
         """
         fit = self.partition.fit
-        new = read_new_rows(fit.table, data, limits, groups)
+        new = read_new_rows(fit.table, data, limits, groups, predictors=predictors)
         probabilities = self.partition.predict(new)
         unusual.warn_if_far(fit, new.rows)
         return probabilities

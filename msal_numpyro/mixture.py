@@ -13,8 +13,10 @@ from msal_numpyro.errors import InputError
 from msal_numpyro.labelling import Labelling
 from msal_numpyro.model.parameters import Parameters, flattened, marginal, take
 from msal_numpyro.model.prior import Prior
+from msal_numpyro.model.row_weights import with_row_weights
 from msal_numpyro.posterior import margins, prediction, report
 from msal_numpyro.posterior.criteria import pointwise
+from msal_numpyro.posterior.effects import effects_table
 from msal_numpyro.posterior.partition import memberships_of
 from msal_numpyro.posterior.record import Fit
 from msal_numpyro.tables.arguments import (
@@ -161,6 +163,35 @@ class Mixture(Labelling):
         """
         return report.summary(self._fit, check_probability("prob", prob))
 
+    def effects(self, prob: float = 0.95) -> pd.DataFrame:
+        """Tabulate how the predictors change the odds of the components, after `predictors=`.
+
+        Args:
+            prob: the probability of the equal-tailed intervals.
+
+        Returns:
+            A frame of `estimate`, `lower` and `upper`, indexed by component and predictor. Each is
+            a log odds ratio against the first component: for one unit of a number, or for a
+            category, named as in "sex: male", against the column's first.
+        """
+        return effects_table(self._fit, check_probability("prob", prob))
+
+    def get_samples(self, group_by_chain: bool = False) -> dict[str, np.ndarray]:
+        """Give the draws as NumPyro's `MCMC` does, for its `Predictive` and `log_likelihood`.
+
+        Args:
+            group_by_chain: keep the chains on a first axis of their own.
+
+        Returns:
+            The draws of each site of the model, on the scale of any transform. z and w are among
+            them only after `keep_latent=True`.
+        """
+        if self._fit.draws is None:
+            raise InputError('EM gives no posterior draws. Fit with method="gibbs".')
+        sites = self._fit.variant.to_sites(self._fit.draws.params) | self._fit.sites
+        join = np.array if check_flag("group_by_chain", group_by_chain) else np.concatenate
+        return {name: join(draws) for name, draws in sites.items()}
+
     def predict_outlier_proba(self, data: object, *, limits: object = None) -> np.ndarray:
         """Give new rows' probabilities of being outliers, for a fit with `contaminated=True`.
 
@@ -184,7 +215,7 @@ class Mixture(Labelling):
             (n,), one value for each row.
         """
         rows = self._new_rows(data, limits).rows
-        log_density = pointwise(self.params, self._fit.table.transform.of_rows(rows))[:, 0]
+        log_density = pointwise(self.params, self._modelled(rows))[:, 0]
         return log_density + self._fit.table.transform.log_jacobian(rows)
 
     def impute(self, data: object, *, return_sd: bool = False, limits: object = None) -> Tabular:
@@ -203,7 +234,7 @@ class Mixture(Labelling):
             `return_sd`, a pair of those: the means and the standard deviations.
         """
         table, rows, _ = self._new_rows(data, limits, imputing=True)
-        moments = self._moments(rows, self._fit.table.transform.of_rows(rows))
+        moments = self._moments(rows, self._modelled(rows))
         filled = np.where(np.isnan(table.values), moments[:, 0], table.values)
         mean = _labelled(filled, table.frame_labels)
         sd = _labelled(moments[:, 1], table.frame_labels)
@@ -300,10 +331,15 @@ class Mixture(Labelling):
         self._fit.require_plain("take new rows")
         return read_new_rows(self._fit.table, data, limits, imputing=imputing)
 
+    def _modelled(self, rows: Observed) -> Observed:
+        """Return new rows as the mixture takes them. Only their predictors set their weights."""
+        rows = self._fit.table.transform.of_rows(rows)._replace(group=None)
+        return with_row_weights(rows, self._fit.sites)
+
     @cached_property
     def _imputations(self) -> np.ndarray:
         """(n, 2, p): each cell's posterior mean, and then its standard deviation."""
-        self._fit.require_plain("impute cells (keep_latent=True keeps their draws as x_latent)")
+        self._fit.require_terms("impute cells (keep_latent=True keeps their draws as x_latent)")
         return self._moments(self._fit.table.rows, self._fit.modelled)
 
     def _moments(self, recorded: Observed, modelled: Observed) -> np.ndarray:

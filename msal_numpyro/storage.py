@@ -38,6 +38,12 @@ _VERSION_ATTRIBUTE = "msal_format_version"
 _RECORD_ATTRIBUTE = "msal_record"
 # A variable cannot have the name of a dimension, so this field of `Observed` takes another.
 _FIELD_NAMES = {"group": "group_number"}
+# These of its fields have other dimensions than the table has.
+_FIELD_DIMS = {
+    "log_weight": ("component",),
+    "offset": ("component", "feature"),
+    "predictors": ("term",),
+}
 # These variables hold the fields of `FrameLabels`, in the same order.
 _FRAME_LABELS = ("row_labels", "column_labels")
 
@@ -67,7 +73,8 @@ def save(partition: Partition, path: str | os.PathLike[str]) -> None:
     # The first field is the data, which has a group of its own for ArviZ.
     for name in Observed._fields[1:]:
         if (value := getattr(fit.table.rows, name)) is not None:
-            variables[_FIELD_NAMES.get(name, name)] = ("row", "feature")[: value.ndim], value
+            of_row = _FIELD_DIMS.get(name, ("feature",)[: value.ndim - 1])
+            variables[_FIELD_NAMES.get(name, name)] = ("row", *of_row), value
     for name, labels in zip(_FRAME_LABELS, fit.table.frame_labels, strict=True):
         if labels is not None:
             variables[name] = (f"{name}_byte",), to_bytes(labels)

@@ -5,6 +5,7 @@ fresh table. If the sweep is right they stay in that distribution. The chains ar
 the z-scores need no estimate of autocorrelation.
 """
 
+from dataclasses import replace
 from functools import cache, partial
 from unittest import mock
 
@@ -21,7 +22,7 @@ from msal_numpyro.sampler.cells import Bounded, Unbounded
 from msal_numpyro.sampler.chain import Chain, FixedRows, ProgramKey
 from msal_numpyro.sampler.kernel import first_state
 from msal_numpyro.sampler.moves.adaptation import initial_adaptation, to_coordinates
-from msal_numpyro.sampler.moves.marginal import Steps
+from msal_numpyro.sampler.moves.marginal import Steps, default_steps
 from msal_numpyro.sampler.reading.structure import find_structure
 from msal_numpyro.sampler.segments import mixture_segment
 from msal_numpyro.sampler.sweep import Schedule
@@ -75,6 +76,7 @@ class ThroughModel:
 
     def __init__(self, case, values, given, rng):
         options = case.settings | {"prior": case.prior, "groups": GROUPS if case.groups else None}
+        options |= {"offset": case.offset} if case.offsets else {}
         kernel = SALGibbs(sal_mixture, moves=case.moves, guard=case.guard)
         structure = find_structure(sal_mixture, (), options | _chain_number(0, given))
         kernel._structure = lambda *_: structure
@@ -105,7 +107,8 @@ class AsInFit:
         self._program = program_of_fit(ProgramKey(case.variant, cells, True, True, 2, None))
         adaptation = _adaptation(case, padding.capacity, padding.widened, rng)
         every_move = Steps(joint=2, location=1, shape=2, line=1)
-        schedule = jax.tree.map(np.int32, Schedule(1, every_move, False))
+        steps = every_move if case.family != "normal" else default_steps(2, case.variant.mixing)
+        schedule = jax.tree.map(np.int32, Schedule(1, steps, False))
         self._shared = adaptation, padding.model(case.prior, case.guard), schedule
         components = components_of(case, values)
         start = Chain(components, None, None, weights_among(values) or None)
@@ -178,7 +181,8 @@ def statistics(case, values, given):
     sigma = case.matrices(values["sigma"])
     whitener = np.linalg.inv(np.linalg.cholesky(sigma))
     mu, alpha = ((whitener @ values[name][..., None])[..., 0] for name in ("mu", "alpha"))
-    gap = (of_rows(whitener, z) @ x[..., None])[..., 0] - of_rows(mu, z)
+    centred = x - case.offset[np.arange(ROWS), z]
+    gap = (of_rows(whitener, z) @ centred[..., None])[..., 0] - of_rows(mu, z)
     log_distance = np.log(np.sum(gap**2, -1))
     residual = np.tanh((gap - w * of_rows(alpha, z)) / np.sqrt(w))
     skewness = np.sum(alpha**2, -1)
@@ -245,6 +249,8 @@ def _of_hierarchy(case, values, sigma, skewness):
 
 def _adaptation(case, capacity, widened, rng):
     """Return proposals shaped by the prior, and two slow directions, so that all moves happen."""
+    # A normal family takes no moves, so any proposals of the right shape will do.
+    case = replace(case, family="sal") if case.family == "normal" else case
     components = widened(components_of(case, draw_parameters(case, 500, rng)))
     seen = np.moveaxis(to_coordinates(case.variant, components), 0, -1)
     seen = np.clip(seen, *np.quantile(seen, [0.1, 0.9], -1, keepdims=True))

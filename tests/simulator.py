@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from msal_numpyro import LearnedPrior, Prior
-from msal_numpyro.model.group_weights import GROUP_CONCENTRATION_RANGE
 from msal_numpyro.model.hierarchy import POOLING_RANGE, SKEWNESS_PRIOR, VOLUME_SPREAD
+from msal_numpyro.model.row_weights import GROUP_CONCENTRATION_RANGE
 from msal_numpyro.model.variant import variant_named
 from msal_numpyro.model.variants.gamma import TAIL_SHAPE_RANGE
 from msal_numpyro.model.variants.inverse_gamma import DEGREES_OF_FREEDOM_RANGE
@@ -21,6 +21,8 @@ ROWS = 7
 _LIMITS = (-0.5, 1.5)
 # The groups differ in size, and the last has a single row.
 GROUPS = np.array([0, 1, 0, 0, 1, 2, 0])
+# Each row has an offset for each of up to four components and six columns.
+_OFFSETS = 2 * np.random.default_rng(0).normal(size=(ROWS, 4, 6))
 _RESOLUTIONS = np.array([2.5, 0, 1, 4, 2, 0, 3])
 
 
@@ -40,12 +42,18 @@ class Case:
     missing: bool = False
     censored: bool = False
     groups: bool = False
+    offsets: bool = False
     guard: float = 0.0
 
     @property
     def settings(self):
         """The arguments of `sal_mixture` that name the variant."""
         return {name: getattr(self, name) for name in ("covariance", "family", "contaminated")}
+
+    @property
+    def offset(self):
+        """(rows, G, p): each component's offset in each row."""
+        return self.offsets * _OFFSETS[:, : self.n_components, : self.p]
 
     @property
     def variant(self):
@@ -98,8 +106,10 @@ def draw_parameters(case, count, rng):
     if case.family == "skew_t":
         values["degrees_of_freedom"] = _log_uniform(DEGREES_OF_FREEDOM_RANGE, shape, rng)
     if case.learned:
-        return values | _under_learned_prior(case, spread_of(case, values), rng)
-    return values | _under_fixed_prior(case, count, rng)
+        values |= _under_learned_prior(case, spread_of(case, values), rng)
+    else:
+        values |= _under_fixed_prior(case, count, rng)
+    return values | {"alpha": 0 * values["alpha"]} if case.family == "normal" else values
 
 
 def draw_rows(case, values, rng):
@@ -191,6 +201,8 @@ def _draw_true_rows(case, values, rng):
     if case.family == "skew_t":
         nu = of_rows(values["degrees_of_freedom"], z)
         w = nu / rng.chisquare(nu)
+    elif case.family == "normal":
+        w = np.ones(shape)
     else:
         k = of_rows(values["tail_shape"], z) if case.family == "gal" else np.ones(shape)
         w = rng.gamma(k) / k
@@ -201,7 +213,7 @@ def _draw_true_rows(case, values, rng):
     if case.contaminated:
         rows["outlier"] = (rng.random(shape) < of_rows(values["outlier_share"], z)).astype(int)
         gap *= np.where(rows["outlier"], np.sqrt(of_rows(values["inflation"], z)), 1)[..., None]
-    return rows | {"x_latent": of_rows(values["mu"], z) + gap}
+    return rows | {"x_latent": of_rows(values["mu"], z) + case.offset[np.arange(ROWS), z] + gap}
 
 
 def _recorded(case, values, rng):

@@ -15,11 +15,13 @@ from nbclient import NotebookClient
 from benchmarks import (
     ablation,
     clusters,
+    comparisons,
     cytometry,
     reading,
     samples,
     scaling,
     speed,
+    study,
     tables,
     validation,
 )
@@ -77,6 +79,8 @@ TABLES = {
     "published": partial(tables.tables_of, "published"),
     "packaged": partial(tables.tables_of, "packaged"),
     "clusters": clusters.tables,
+    "comparisons": comparisons.tables,
+    "study": study.tables,
     "samples": samples.tables,
     "speed": speed.tables,
     "scaling": scaling.tables,

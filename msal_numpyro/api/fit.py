@@ -2,24 +2,27 @@
 
 import os
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from numpy.typing import ArrayLike
 
 from msal_numpyro.api.selection import Selection
-from msal_numpyro.errors import InputError
+from msal_numpyro.errors import InputError, MSALWarning, warn
 from msal_numpyro.fitting.candidate import candidate_for
-from msal_numpyro.fitting.dataset import prepare
+from msal_numpyro.fitting.dataset import Dataset, prepare, without_predictors
 from msal_numpyro.fitting.em_fit import fit_by_em
 from msal_numpyro.fitting.identity import agreed_peers, session_for
 from msal_numpyro.fitting.options import Options, is_several, several
 from msal_numpyro.fitting.selection import choose, choose_by_em
+from msal_numpyro.fitting.selection_table import Choice
 from msal_numpyro.messages import Option
 from msal_numpyro.model.hierarchy import LearnedPrior
 from msal_numpyro.model.prior import Prior
 from msal_numpyro.posterior.partition import of_components
 from msal_numpyro.posterior.record import Fit
 from msal_numpyro.results import Result
+from msal_numpyro.runtime.session import Session
 from msal_numpyro.tables.arguments import check_choice, check_count, check_flag
 
 if TYPE_CHECKING:
@@ -54,6 +57,7 @@ def fit(
     groups: object = None,
     layer: str | None = None,
     variables: object = None,
+    predictors: object = None,
 ) -> Result:
     """Fit a mixture of shifted asymmetric Laplace distributions.
 
@@ -80,8 +84,8 @@ def fit(
         checkpoint: a file in which to save progress, and from which the same call resumes.
         mesh: a `jax.sharding.Mesh` over whose devices the rows are sharded.
         family: "sal"; "gal", which learns how peaked each component is (`params.tail_shape`);
-            "skew_t", which learns how heavy its tails are (`params.degrees_of_freedom`); or
-            several, to choose among.
+            "skew_t", which learns how heavy its tails are (`params.degrees_of_freedom`);
+            "normal", which has no skewness; or several, to choose among.
         limits: such as `{"lead": (0.05, None)}`. A value at or beyond a limit is censored there.
             A blank is missing, not censored: fill it with the limit if it is a non-detect. "auto",
             for all columns or for some, censors a point mass at the end of a column's range.
@@ -94,6 +98,9 @@ def fit(
             frame or of `adata.obs`.
         layer: the layer of an AnnData to fit, in place of `X`.
         variables: the variables of an AnnData or columns of a frame to fit, as names or a mask.
+        predictors: a frame of numbers and categories on which the weights depend, or the names of
+            such columns of `data`. See `Result.effects`. Several candidates are compared without
+            them, and the best is then fitted with them.
 
     Returns:
         The fit. Each of its `diagnostics.problems` has been given as a warning.
@@ -133,6 +140,7 @@ def fit(
         groups=groups,
         layer=layer,
         variables=variables,
+        predictors=predictors,
     )
     if n_components is None and isinstance(prior, Prior | LearnedPrior):
         n_components = prior.n_components
@@ -172,6 +180,7 @@ def select(
     groups: object = None,
     layer: str | None = None,
     variables: object = None,
+    predictors: object = None,
 ) -> Selection:
     """Fit several models and choose one.
 
@@ -183,7 +192,7 @@ def select(
         loo: add each candidate's leave-one-out log predictive density to the table.
         seed, method, prior, covariance, contaminated, labels, rounding, relabel, num_chains,
             num_warmup, num_samples, keep_latent, progress_bar, checkpoint, mesh, family, limits,
-            counts, transform, groups, layer, variables: as in `fit`.
+            counts, transform, groups, layer, variables, predictors: as in `fit`.
 
     Returns:
         The best fit, a table of all the candidates, and their fits.
@@ -222,6 +231,7 @@ def select(
         groups=groups,
         layer=layer,
         variables=variables,
+        predictors=predictors,
     )
     return _select(data, n_components, criterion, loo, options)
 
@@ -230,13 +240,17 @@ def _fit(data: object, n_components: int, options: Options) -> Fit:
     request = {"n_components": n_components}
     with agreed_peers(options, request) as peers:
         dataset = prepare(data, options, peers)
+        if options.predictors is not None and n_components == 1:
+            raise InputError(
+                Option("predictors"), " needs at least two components, to choose between."
+            )
         candidate = candidate_for(dataset, options, n_components, options.variants[0])
         if options.method == "em":
             return fit_by_em(candidate)
         with session_for(dataset, options, request) as session:
-            from msal_numpyro.fitting.pipeline import fit_candidate  # This imports JAX.
+            from msal_numpyro.fitting import pipeline  # This imports JAX.
 
-            return fit_candidate(candidate, session)
+            return pipeline.fit_candidate(candidate, session)
 
 
 def _select(
@@ -263,8 +277,27 @@ def _select(
             choice = choose_by_em(dataset, options, numbers, criterion)
         else:
             with session_for(dataset, options, request) as session:
-                choice = choose(dataset, options, numbers, criterion, loo, session)
+                choice = choose(
+                    without_predictors(dataset), options, numbers, criterion, loo, session
+                )
+                if options.predictors is not None:
+                    choice = _with_predictors(choice, dataset, options, session)
     choice.best.diagnostics.warn()
     fits = {key: Result(of_components(record)) for key, record in choice.fits.items()}
     best = next(fits[key] for key, record in choice.fits.items() if record is choice.best)
     return Selection(best, choice.best.selection, fits, criterion)
+
+
+def _with_predictors(
+    choice: Choice, dataset: Dataset, options: Options, session: Session
+) -> Choice:
+    """Fit the chosen candidate again, with the predictors."""
+    from msal_numpyro.fitting import pipeline  # This imports JAX.
+
+    chosen = choice.best
+    if chosen.n_components == 1:
+        warn(MSALWarning("One component was chosen, so the predictors have nothing to predict."))
+        return choice
+    candidate = candidate_for(dataset, options, chosen.n_components, chosen.variant)
+    best = replace(pipeline.fit_candidate(candidate, session), selection=chosen.selection)
+    return Choice(best, {key: best if one is chosen else one for key, one in choice.fits.items()})

@@ -51,7 +51,8 @@ def fit_model(
         The fit, with your sites in `idata` and in `summary()`. They are relabelled with the
         components, unless the model tells its components apart: then these keep its numbers.
         With weights of your own, `params.pi` is their mean over the rows. Under an offset, weights
-        for each row or an outcome, the methods for new rows raise `InputError`.
+        for each row or an outcome, the methods for new rows raise `InputError`; give your model
+        and `get_samples()` to NumPyro's `Predictive` instead.
 
     Raises:
         InputError: the data or an argument cannot be used.

@@ -2,6 +2,7 @@
 
 import re
 from argparse import Namespace
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -76,6 +77,7 @@ def for_fit(
             if name not in names:
                 raise InputError(f"--{option} names {name!r}, but the columns are {names}.")
             reasons[name] = role
+    reasons |= dict.fromkeys(named_in(options.predictors, names, "--predictors"), "a predictor")
     if asked := named_in(options.columns, names, "--columns") or named_in(
         of_panel, names, "--panel"
     ):
@@ -156,6 +158,15 @@ def known_labels(file: TableFile, name: str) -> list[str | None] | list[int | No
     if all(re.fullmatch("0|-?[1-9][0-9]{0,14}", label) for label in set(labels) if label):
         return [int(label) if label else None for label in labels]
     return labels
+
+
+def predictors(file: TableFile, lists: list[str], categories: Collection[str] = ()) -> pd.DataFrame:
+    """Return the columns of --predictors. Those in `categories` are not taken as numbers."""
+    frame = file.frame(named_in(lists, list(file.grid.columns), "--predictors"))[0]
+    for name, column in frame.items():
+        if column.dtype.kind not in "fi" or name in categories:
+            frame[name] = pd.Series(known_labels(file, str(name)), dtype=object)
+    return frame
 
 
 def counts(file: TableFile, name: str) -> np.ndarray:

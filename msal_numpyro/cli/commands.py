@@ -193,6 +193,8 @@ def _of_rows(samples: Samples, options: Namespace) -> dict[str, Any]:
     if options.counts is not None:
         counts = [columns.counts(file, options.counts) for file in samples.files]
         arguments["counts"] = np.concatenate(counts)
+    if options.predictors:
+        arguments["predictors"] = columns.predictors(samples.files[0], options.predictors)
     if (groups := samples.groups(options.groups)) is not None:
         arguments["groups"] = groups
     texts = options.limits or []
@@ -251,6 +253,9 @@ def run_predict(options: Namespace) -> int:
     measurements = columns.for_prediction(file, list(given.names), given.named)
     stated = reading.get("limits", {}) | stated_limits(options.limits, list(measurements.data))
     arguments: dict[str, Any] = {**limits_argument(stated, measurements)}
+    if names := [one.name for one in fit.table.predictors]:
+        categories = [one.name for one in fit.table.predictors if one.levels]
+        arguments["predictors"] = columns.predictors(file, names, categories)
     if (column := fit.table.group_column) in file.grid.columns:
         arguments["groups"] = columns.known_labels(file, column)
     elif fit.table.groups:
@@ -299,6 +304,9 @@ def _described(
         merged = describe(result.merge(result.settings["merge"]).partition, for_command)
         parts.append(merged._replace(lines=merged.lines[:1], problems=[]))
     texts = [part.as_text() for part in parts]
+    if result.partition.fit.table.predictors:
+        effects = result.effects().to_string(float_format="{:.3g}".format)
+        texts.append(f"Log odds ratios against component {result.classes[0]}:\n{effects}")
     if result.selection is not None:
         texts.append(result.selection.to_string(index=False, float_format="{:.2f}".format))
     return "\n\n".join(texts)

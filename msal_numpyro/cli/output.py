@@ -28,7 +28,7 @@ _PLOTS = (
     *("intervals", "criteria", "merged", "stability"),
 )
 FIT_FILES = (
-    *(FIT_FILE, "report.html", "labels.csv", "summary.csv"),
+    *(FIT_FILE, "report.html", "labels.csv", "summary.csv", "effects.csv"),
     *(f"{name}.png" for name in _PLOTS),
 )
 _GROUP_FILES = (
@@ -130,7 +130,8 @@ def label_columns(
         added["is_outlier"] = result.is_outlier
     if isinstance(result, msal.Result) and (outliers := result.outlier_probabilities) is not None:
         if new is not None:
-            outliers = result.predict_outlier_proba(new, limits=arguments.get("limits"))
+            beside_new = pd.concat([new, arguments.get("predictors")], axis=1)
+            outliers = result.predict_outlier_proba(beside_new, limits=arguments.get("limits"))
         added["outlier_probability"] = outliers
     return pd.DataFrame(added)
 
@@ -172,6 +173,8 @@ def write_results(
     from msal_numpyro.pages import pictures, report
 
     write_table(result.summary().reset_index(), directory / "summary.csv")
+    if isinstance(result, msal.Result) and result.partition.fit.table.predictors:
+        write_table(result.effects().reset_index(), directory / "effects.csv")
     if result.partition.fit.table.groups:
         write_table(result.abundance().reset_index(), directory / "abundance.csv")
     for comparison, (name, of, over) in zip(comparisons, _COMPARISONS, strict=False):

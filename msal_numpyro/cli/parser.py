@@ -135,9 +135,9 @@ def _add_cluster_options(cluster: ArgumentParser) -> None:
     help_of_tables = f"{_TABLE_FORMATS}. Of several, each is a group with its own weights"
     cluster.add_argument("tables", nargs="+", type=_table, metavar="table", help=help_of_tables)
     cluster.add_argument("--clusters", type=int, metavar="K", help="default: chosen")
-    cluster.set_defaults(method="gibbs")
+    cluster.set_defaults(method="gibbs", predictors=None)
     add = _add_common_options(cluster, "msal-clusters")
-    add("--family", default="gal", choices=("gal", "sal", "skew_t"), help="default: gal")
+    add("--family", default="gal", choices=("gal", "sal", "skew_t", "normal"), help="default: gal")
     structures = "auto", *_COVARIANCES
     add("--covariance", default="auto", choices=structures, help="auto: tied beyond 16 columns")
     add("--merge", default="valley", choices=("valley", "overlap", "none"), help="default: valley")
@@ -166,7 +166,8 @@ def _add_fit_options(fit: ArgumentParser) -> None:
     add(
         "--family",
         default="sal",
-        help="the clusters' distribution, such as sal (default); a list, such as sal,gal, chooses",
+        help="the clusters' distribution, sal (default), gal, skew_t or normal; "
+        "a list, such as sal,gal, chooses",
     )
     add(
         "--merge",
@@ -176,6 +177,7 @@ def _add_fit_options(fit: ArgumentParser) -> None:
         metavar="K",
         help="also join the components into K clusters; default: chosen",
     )
+    add("--predictors", action="append", metavar="A,B", help="columns on which the weights depend")
     add("--contaminated", action="store_true", help="allow for outliers")
     add(
         "--criterion",

@@ -39,7 +39,7 @@ FLAGS = {
         *("arcsinh", "checkpoint", "compensate", "contaminated", "counts", "covariance"),
         *("criterion", "decimal", "encoding", "family", "header", "labels", "limits", "method"),
         *("missing", "rounding", "seed", "separator", "sheet", "transform", "regularisation"),
-        *("groups", "pairs", "reference", "runs", "standardise", "reduce"),
+        *("groups", "pairs", "predictors", "reference", "runs", "standardise", "reduce"),
     )
 }
 # The command cannot go on from a saved fit, so the forecast holds only for the library.

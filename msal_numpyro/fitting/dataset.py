@@ -64,6 +64,13 @@ def prepare(data: object, options: Options, peers: Peers) -> Dataset:
     return surveyed(intake, options, peers)
 
 
+def without_predictors(data: Dataset) -> Dataset:
+    """Return the table with the same weights for all its rows."""
+    table = replace(data.table, rows=data.table.rows._replace(predictors=None), predictors=[])
+    local, sample = (rows._replace(predictors=None) for rows in (data.local, data.sample))
+    return replace(data, table=table, local=local, sample=sample)
+
+
 def restored_intake(table: InputTable, classes: list[Label]) -> Intake:
     """Return the table of a finished fit, whose `known` indexes these classes, as it was read."""
     return Intake(replace(table, rows=table.rows._replace(resolution=None)), classes, [])

@@ -14,6 +14,7 @@ from msal_numpyro.fitting.candidate import Candidate, default_prior
 from msal_numpyro.fitting.dataset import restored_intake, surveyed
 from msal_numpyro.fitting.options import Options
 from msal_numpyro.fitting.problems_of_estimate import estimate_of, examined
+from msal_numpyro.fitting.regression import regression_model
 from msal_numpyro.fitting.run_length import WARMUP_SWEEPS, Plan, check_plan, make_plan
 from msal_numpyro.fitting.sampling import Chains, ConvergenceRule, Sampled, sample
 from msal_numpyro.fitting.starting import driver_for
@@ -74,6 +75,8 @@ def extend(partition: Partition, num_samples: int | None, progress_bar: bool | N
     with opened(Peers(None), options.progress_bar) as session:
         model = user_fit.model_of(fit)
         candidate = user_fit.candidate_of(model, options) if model else _candidate(fit, options)
+        if fit.table.predictors:
+            model, candidate = regression_model(candidate)
         candidate = replace(candidate, data=replace(candidate.data, problems=inherited))
         old = _standardised_draws(fit, candidate)
         last = [picked(old, (k % len(old.counts), -1)) for k in range(options.num_chains)]
@@ -90,7 +93,7 @@ def extend(partition: Partition, num_samples: int | None, progress_bar: bool | N
         longer = summarise(
             candidate, draws, examined(candidate, estimate_of(candidate, draws), found, [])
         )
-        longer = user_fit.under_model(longer, model, candidate) if model else longer
+        longer = user_fit.under_model(longer, model, candidate) if model and fit.user else longer
     settings = fit.settings | {"extensions": number}
     return with_group_problems(replace(longer, settings=settings, selection=fit.selection))
 

@@ -4,6 +4,7 @@ import json
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from msal_numpyro.errors import InputError
 from msal_numpyro.fitting.options import Options
@@ -14,6 +15,12 @@ from msal_numpyro.tables.input_table import InputTable
 from msal_numpyro.tables.labels import Label, read_groups, read_labels
 from msal_numpyro.tables.limits import MAX_COLUMNS, check_limits, check_memory
 from msal_numpyro.tables.observed import Observed
+from msal_numpyro.tables.predictors import (
+    described,
+    design_matrix,
+    named_predictors,
+    predictor_frame,
+)
 from msal_numpyro.tables.scales import subsample_of_counted
 from msal_numpyro.tables.table import Table, as_table
 from msal_numpyro.tables.transforms import Transform, read_transform
@@ -34,6 +41,7 @@ class Given(NamedTuple):
         by_row: `labels`, `counts` and `groups`, with any column's name replaced by its values.
         counts: those counts, checked.
         reading: how `read_table` read the frame.
+        predictors: those of `fit`, as a frame.
     """
 
     table: Table
@@ -41,6 +49,7 @@ class Given(NamedTuple):
     counts: np.ndarray | None
     group_column: str | None
     reading: dict
+    predictors: pd.DataFrame | None
 
 
 def read_given(
@@ -52,19 +61,23 @@ def read_given(
     by_row = {name: getattr(options, name) for name in ("labels", "counts", "groups")}
     columns = {name: annotated.column_name(data, given) for name, given in by_row.items()}
     by_row = {name: annotated.column_or_values(data, name, given) for name, given in by_row.items()}
-    measured = annotated.measurements(
-        data, options.layer, options.variables, columns.values(), max_columns
-    )
+    others = [*columns.values(), *named_predictors(options.predictors)]
+    measured = annotated.measurements(data, options.layer, options.variables, others, max_columns)
     table = _table(measured, options, shard, max_columns)
     n_rows = table.values.shape[0]
     counts = None if by_row["counts"] is None else per_row.read_counts(by_row["counts"], n_rows)
     reading = _how_it_was_read(data) or {}
-    return Given(table, by_row, counts, columns["groups"] or reading.get("groups"), reading)
+    predictors = None
+    if options.predictors is not None:
+        predictors = predictor_frame(data, options.predictors, table.frame_labels.rows, n_rows)
+    return Given(
+        table, by_row, counts, columns["groups"] or reading.get("groups"), reading, predictors
+    )
 
 
 def intake_of(given: Given, options: Options) -> Intake:
     """Check the rows' labels and groups, censor the cells, and settle the transform."""
-    table, by_row, counts, group_column, reading = given
+    table, by_row, counts, group_column, reading, frame = given
     n_rows, p = table.values.shape
     names = table.names
     index = table.frame_labels.rows
@@ -89,7 +102,9 @@ def intake_of(given: Given, options: Options) -> Intake:
     transform = read_transform(options.transform, names, x[sample], lowest)
     transform.check(x)
 
-    rows = Observed(x, None, known, censored, counts, group)
+    predictors = [] if frame is None else described(frame)
+    design = None if frame is None else design_matrix(predictors, frame)
+    rows = Observed(x, None, known, censored, counts, group, predictors=design)
     recorded = InputTable(
         rows=rows._replace(stray=_strays(rows, transform)),
         names=names,
@@ -102,6 +117,7 @@ def intake_of(given: Given, options: Options) -> Intake:
         group_column=group_column,
         layer=options.layer,
         reading=reading,
+        predictors=predictors,
     )
     problems = [
         problem for name in by_row for problem in per_row.misaligned(name, by_row[name], index)
@@ -109,6 +125,8 @@ def intake_of(given: Given, options: Options) -> Intake:
     problems += [
         p for name in by_row for p in per_row.among_measurements(name, by_row[name], table)
     ]
+    for name, column in () if frame is None else frame.items():
+        problems += per_row.among_measurements(f"the predictor {name!r}", column, table)
     problems += censoring.misaligned_limits(stated, index)
     problems += censoring.blanks_with_limits(table.values, names, limits)
     return Intake(recorded, distinct, problems)

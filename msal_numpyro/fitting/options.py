@@ -61,6 +61,7 @@ class Options:
     groups: object = None
     layer: str | None = None
     variables: object = None
+    predictors: object = None
     covariances: list[str] = field(init=False)
     families: list[str] = field(init=False)
 
@@ -94,6 +95,13 @@ class Options:
             )
         if self.groups is not None and self.mesh is not None:
             raise InputError("groups= cannot go with mesh=.")
+        if self.predictors is not None and (self.groups is not None or self.mesh is not None):
+            raise InputError(
+                Option("predictors"),
+                " cannot go with ",
+                Option("groups"),
+                " or a mesh. A column of groups can be one of the predictors.",
+            )
         if self.method == "em":
             self._refuse_for_em()
 
@@ -121,7 +129,7 @@ class Options:
     def _refuse_for_em(self) -> None:
         optional = (
             *("prior", "labels", "num_warmup", "num_samples"),
-            *("checkpoint", "mesh", "limits", "groups"),
+            *("checkpoint", "mesh", "limits", "groups", "predictors"),
         )
         given = {name: getattr(self, name) is not None for name in optional} | {
             "covariance": self.covariances != [DEFAULT_SCALES],

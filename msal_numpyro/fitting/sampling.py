@@ -7,7 +7,7 @@ import numpy as np
 
 from msal_numpyro.fitting.candidate import Candidate
 from msal_numpyro.fitting.run_length import DIRECTIONS_GAIN, MAX_DRAWS, Plan
-from msal_numpyro.model.group_weights import GROUP_DIMS
+from msal_numpyro.model.row_weights import GROUP_DIMS
 from msal_numpyro.posterior import relabel
 from msal_numpyro.posterior.diagnostics import Diagnostics, diagnose, explain
 from msal_numpyro.posterior.draws import PosteriorDraws

@@ -40,6 +40,7 @@ class Entry(NamedTuple):
         fit, error: its fit, or what stopped it from having one.
         score: its value of the criterion; larger is better.
         terms: under the predictive criterion, each row's two terms of that score.
+        search_penalty: what its components cost under that criterion.
         is_screened: whether it has had only a short run.
     """
 
@@ -50,6 +51,7 @@ class Entry(NamedTuple):
     terms: np.ndarray | None = None
     is_screened: bool = False
     error: Exception | None = None
+    search_penalty: float = 0.0
 
     @classmethod
     def of(cls, candidate: Candidate, fit: Fit, criterion: str) -> "Entry":
@@ -68,7 +70,7 @@ class Entry(NamedTuple):
         terms = predictive_terms(fit.pooled_draws, data.sample) * data.overview.length
         terms[:, 0] += data.log_jacobian - penalty
         terms /= len(terms)
-        return entry._replace(score=terms.sum(), terms=terms)
+        return entry._replace(score=terms.sum(), terms=terms, search_penalty=penalty)
 
     @property
     def key(self) -> Key:
@@ -143,6 +145,9 @@ def _row(entry: Entry, best: Entry, loo: bool) -> dict[str, object]:
     notes.append("as good" * _is_as_good(entry, best))
     if entry.terms is not None:
         row |= {
+            "elpd": entry.terms[:, 0].sum() + entry.search_penalty,
+            "overlap_penalty": -entry.terms[:, 1].sum(),
+            "search_penalty": entry.search_penalty,
             "predictive": entry.score,
             "behind": float(best.score - entry.score),
             "behind_se": entry.standard_error(best),

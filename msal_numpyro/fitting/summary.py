@@ -8,9 +8,9 @@ from msal_numpyro.errors import FitError
 from msal_numpyro.fitting.candidate import Candidate
 from msal_numpyro.fitting.problems_of_estimate import estimate_of
 from msal_numpyro.model.censoring import ROUGH_NODES
-from msal_numpyro.model.group_weights import mean_group_pi
 from msal_numpyro.model.hierarchy import LearnedPrior, as_fixed
 from msal_numpyro.model.parameters import Parameters, rescaled
+from msal_numpyro.model.row_weights import with_row_weights
 from msal_numpyro.posterior.criteria import pointwise
 from msal_numpyro.posterior.diagnostics import Diagnostics
 from msal_numpyro.posterior.draws import PosteriorDraws
@@ -32,7 +32,7 @@ def summarise(candidate: Candidate, draws: PosteriorDraws, diagnostics: Diagnost
     draws = draws.rescaled(candidate.variant, centre, candidate.scale, candidate.log_jacobian)
     # A move that was never taken has no acceptance rate.
     statistics = {name: x for name, x in draws.statistics.items() if not np.isnan(x).all()}
-    rows = candidate.data.local.with_weights(mean_group_pi(draws.sites))
+    rows = with_row_weights(candidate.data.local, draws.sites)
     fit = record_of(candidate, params, rows, diagnostics)
     fit = replace(fit, draws=draws._replace(statistics=statistics))
     prior = candidate.prior
@@ -62,9 +62,10 @@ def record_of(
     )
     if data.peers.count > 1:
         diagnostics = diagnostics.with_fields(extendable=False)
-    # Each group beyond the first adds its own weights.
+    # Each group beyond the first adds its own weights, and each regressor its own coefficients.
     n_parameters = variant.count_free(n_components, p)
-    n_parameters += max(len(data.table.groups) - 1, 0) * (n_components - 1)
+    n_terms = sum(len(one.terms) for one in data.table.predictors)
+    n_parameters += (max(len(data.table.groups) - 1, 0) + n_terms) * (n_components - 1)
     settings = {
         "n_components": n_components,
         "covariance": variant.scales.name,

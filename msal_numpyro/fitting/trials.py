@@ -2,8 +2,8 @@
 
 from msal_numpyro.fitting.candidate import Candidate, candidate_for
 from msal_numpyro.fitting.dataset import Dataset
+from msal_numpyro.fitting.finishing import sampled_fit
 from msal_numpyro.fitting.options import Options
-from msal_numpyro.fitting.pipeline import sampled_fit
 from msal_numpyro.fitting.run_length import DIRECTIONS_GAIN, make_plan
 from msal_numpyro.fitting.sampling import Chains, ConvergenceRule, lengthened
 from msal_numpyro.fitting.search import Mode, Search

@@ -7,8 +7,8 @@ import numpy as np
 
 from msal_numpyro.fitting.candidate import Candidate, candidate_for
 from msal_numpyro.fitting.dataset import prepare
+from msal_numpyro.fitting.finishing import sampled_fit
 from msal_numpyro.fitting.options import Options
-from msal_numpyro.fitting.pipeline import sampled_fit
 from msal_numpyro.fitting.run_length import WARMUP_SWEEPS, make_plan
 from msal_numpyro.fitting.sampling import Chains
 from msal_numpyro.fitting.search import START_SWEEPS
@@ -84,6 +84,12 @@ def candidate_of(model: UserModel, options: Options) -> Candidate:
 
 def fit_user_model(model: UserModel, candidate: Candidate, session: Session) -> Fit:
     """Start, sample and summarise."""
+    fit = sampled_model(model, candidate, session)
+    return with_group_problems(under_model(fit, model, candidate))
+
+
+def sampled_model(model: UserModel, candidate: Candidate, session: Session) -> Fit:
+    """Return the draws as a plain mixture's record."""
     options = candidate.options
     plan = make_plan(candidate)
     check_memory(
@@ -103,9 +109,7 @@ def fit_user_model(model: UserModel, candidate: Candidate, session: Session) -> 
     states, met = warm_up(search, modes[0], options.num_chains, warmup_sweeps)
     session.progress.stage("sampling")
     started = Started(driver, Chains(states, warmup_sweeps, plan.sweeps), search, modes + met)
-    return with_group_problems(
-        under_model(sampled_fit(candidate, started, plan)[0], model, candidate)
-    )
+    return sampled_fit(candidate, started, plan)[0]
 
 
 def model_of(fit: Fit) -> UserModel | None:
@@ -144,7 +148,8 @@ def under_model(fit: Fit, model: UserModel, candidate: Candidate) -> Fit:
     )
 
     # The criteria are those at the posterior means of the user's sites.
-    rows = model.rows_given(fit.params.pi, {name: x.mean((0, 1)) for name, x in sites.items()})
+    means = {name: x.mean((0, 1)) for name, x in sites.items()}
+    rows = model.rows_given(fit.params.pi, means)
     n_free = fit.criteria.n_parameters + sum(
         model.unconstrained[k].size for k in model.in_likelihood
     )
@@ -163,6 +168,9 @@ def under_model(fit: Fit, model: UserModel, candidate: Candidate) -> Fit:
     described = {"site_dims": dims, "model": {"sites": list(model.start), "additions": additions}}
     return replace(
         fit,
+        table=replace(fit.table, rows=model.with_terms(fit.table.rows, rows, means))
+        if additions
+        else fit.table,
         draws=fit.draws._replace(sites=sites),
         criteria=criteria_of(candidate, fit.params, rows, n_free),
         diagnostics=replace(fit.diagnostics, problems=tuple(problems)),

@@ -6,6 +6,7 @@ import numpy as np
 
 from msal_numpyro.fitting.candidate import Candidate
 from msal_numpyro.fitting.search import SHORT_RUN, START_SWEEPS, Mode, Search
+from msal_numpyro.model import density
 from msal_numpyro.model.parameters import Parameters, take
 from msal_numpyro.posterior.evidence import ModeEstimate
 from msal_numpyro.runtime.driver import Driver, picked
@@ -13,6 +14,7 @@ from msal_numpyro.runtime.user_kernel import UserChain
 from msal_numpyro.sampler import starts
 from msal_numpyro.sampler.reading.user_model import Sites, UserModel
 from msal_numpyro.sampler.sweep import Schedule
+from msal_numpyro.tables.observed import Observed
 
 # Two orders of the components differ little at first, so each is run for this many sweeps.
 _SWAP_SWEEPS = 100
@@ -34,6 +36,10 @@ class UserSearch(Search):
         self._is_symmetric = candidate.relabel != "none"
         self._best: Mode | None = None
         self._inherited = model.moves_rows
+        # A new partition numbers its components anew, so it inherits only the mean of their slopes.
+        self._averaged = {
+            name: axis for name, axis in candidate.site_axes.items() if axis is not None
+        }
         self._subtract_offset(model.start)
 
     def main_modes(self) -> list[Mode]:
@@ -54,6 +60,7 @@ class UserSearch(Search):
             modes[0] = swapped
         self._best = modes[0]
         self._inherited = frozenset(self._model.start)
+        self._averaged = {}
         return modes
 
     def chain_at(self, params: Parameters) -> UserChain:
@@ -61,14 +68,20 @@ class UserSearch(Search):
         chain: UserChain = super().chain_at(params)
         if self._best is None or not self._inherited:
             return chain
-        best = self._best.chain.blocks[1].z
+        best = dict(self._best.chain.blocks[1].z)
+        for name, axis in self._averaged.items():
+            best[name] = np.zeros_like(best[name]) + np.mean(best[name], axis, keepdims=True)
         return chain.with_sites({name: best[name] for name in self._inherited})
 
     def mode_at(self, estimate: ModeEstimate, sites: Sites, chain: UserChain | None) -> Mode:
         """Return the mode at this estimate, and at these means of the user's sites."""
         terms = self._model.terms({name: sites[name] for name in self._model.start})
         rows = self._model.rows_given(estimate.params.pi, sites)
-        log_joint = starts.capped_log_joint(self.data._replace(x=rows.edges()), estimate.params)
+
+        def capped(params: Parameters, rows: Observed) -> np.ndarray:
+            return starts.capped_log_joint(self.data._replace(x=rows.edges(), known=None), params)
+
+        log_joint = density.by_component(capped, estimate.params, rows)
         log_joint += np.transpose(rows.log_weight - np.log(estimate.params.pi))
         mode = Mode.of(
             estimate._replace(prior=terms.prior), log_joint, chain, float(terms.log_prior)

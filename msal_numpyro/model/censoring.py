@@ -72,12 +72,12 @@ def given_exact_cells(
 
     # The last cell is never drawn, so with only one after the exact cells nothing is simulated.
     nodes = nodes or (_NODES_FOR_ONE if len(x) == n_exact + 1 else _NODES_FOR_SEVERAL)
-    w, log_weight = nodes_and_log_weights(
-        _w_given_cells(params, white, skew, n_exact),
-        _w_given_cells(params, white, skew, n_recorded),
-        nodes,
-        max_power=2 if moments else 0,
-    )
+    if params.mixing.is_skewed:
+        of_w = [_w_given_cells(params, white, skew, n) for n in (n_exact, n_recorded)]
+        w, log_weight = nodes_and_log_weights(of_w[0], of_w[1], nodes, 2 if moments else 0)
+    else:
+        w = np.ones((nodes, *white[..., 0, :].shape))
+        log_weight = np.log(w / nodes)
     # A cell's offset is its mean less its centre, given w and the cells drawn so far.
     drift = root[..., n_exact:] @ skew[..., n_exact:, :]
     offsets = {j: w * drift[..., j, :] for j in range(n_exact, len(x))}

@@ -3,13 +3,21 @@
 Parameters may carry leading axes of draws. Rows are on the last axis of every result.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from msal_numpyro.model.censoring import given_exact_cells
 from msal_numpyro.model.geometry import quadratic_forms
-from msal_numpyro.model.parameters import Components, Parameters, each, factored, marginal, parts_of
+from msal_numpyro.model.parameters import (
+    Components,
+    Parameters,
+    each,
+    factored,
+    marginal,
+    parts_of,
+    take,
+)
 from msal_numpyro.numerics.density import GIGKernel, QuadraticForms
 from msal_numpyro.tables.observed import Observed
 
@@ -119,6 +127,22 @@ def normalise(
     total = mass.sum(axis, keepdims=True)
     mass /= total
     return mass, np.squeeze(top + np.log(total), axis)
+
+
+def by_component(
+    function: Callable[[Parameters, Observed], np.ndarray],
+    params: Parameters,
+    rows: Observed,
+    axis: int = -2,
+) -> np.ndarray:
+    """Apply a function that knows of no offsets. Its value has the components on this axis."""
+    if rows.offset is None:
+        return function(params, rows)
+    leading = (slice(None),) * (params.pi.ndim - 1)
+    components = range(params.pi.shape[-1])
+    return np.concatenate(
+        [function(take(params, (*leading, [g])), rows.less_offset(g)) for g in components], axis
+    )
 
 
 def for_rows(log_mass: np.ndarray, pi: np.ndarray, rows: Observed) -> np.ndarray:

@@ -15,19 +15,21 @@ from numpyro import handlers
 from msal_numpyro.distributions.recorded import Recorded
 from msal_numpyro.distributions.rows import RowNormal
 from msal_numpyro.errors import InputError
-from msal_numpyro.model.group_weights import GROUP_CONCENTRATION_RANGE
 from msal_numpyro.model.hierarchy import LearnedPrior, block_prior, hyperpriors
 from msal_numpyro.model.parameters import Hyperparameters
 from msal_numpyro.model.prior import Prior, sigma_prior
+from msal_numpyro.model.row_weights import GROUP_CONCENTRATION_RANGE
 from msal_numpyro.model.variant import Variant, variant_named
 from msal_numpyro.model.variants.scales import Scales
 from msal_numpyro.numerics.linalg import cholesky, invert
 
 # Under these keys, the sites' `infer` dicts keep what a trace would otherwise lose: the
-# `LearnedPrior`, the rows' groups, and the table as it was given, with its names.
+# `LearnedPrior`, the rows' groups, the table as it was given, with its names, and whether the
+# offset differs between the components.
 GROUPS_MARK = "groups"
 LEARNED_MARK = "learned_prior"
 TABLE_MARK = "table"
+OFFSET_MARK = "offset_by_component"
 
 _Sample = Callable[[str, dist.Distribution], Array]
 
@@ -58,7 +60,8 @@ def sal_mixture(
         covariance: "full", "tied", "diag" or "spherical". The site `sigma` then has the shape
             (G, p, p), (p, p), (G, p) or (G,).
         weights: mixing weights, (G,) or (n, G), in place of the site `pi`.
-        offset: added to each row's location; broadcasts to (n, p).
+        offset: added to each row's location; broadcasts to (n, p). With three axes it broadcasts
+            to (n, G, p), and each component has its own, as in a mixture of regressions.
         labels: the known component of each row, or -1.
         rounding: the resolution of each column or cell, 0 where exact. With it, or with missing
             cells, the true rows are the site `x_latent`. Under `jit`, where NaN cannot be seen,
@@ -67,7 +70,8 @@ def sal_mixture(
         mask: False for rows to leave out.
         family: "sal", in which w is Exponential(1). "gal" adds the site `tail_shape`, and w is
             Gamma(tail_shape, tail_shape). "skew_t" adds the site `degrees_of_freedom`, and w is
-            InverseGamma(degrees_of_freedom / 2, degrees_of_freedom / 2).
+            InverseGamma(degrees_of_freedom / 2, degrees_of_freedom / 2). In "normal", w is 1 and
+            alpha is 0.
         limits: the lower and the upper limit of each column or cell; None or NaN for none. A
             cell at or beyond one is censored, and the true rows are the site `x_latent`.
         groups: the number of each row's group, from 0; known when the model is traced. Each group
@@ -76,10 +80,11 @@ def sal_mixture(
     Returns:
         z, of shape (n,): each row's component, on which further sites may depend.
     """
-    infer = {TABLE_MARK: x}
+    infer = {TABLE_MARK: x, OFFSET_MARK: jnp.ndim(offset) == 3}
     if rounding is None and (limits is not None or _has_missing_cells(x)):
         rounding = 0.0
     x, num_rows = _rows(x, num_rows, prior)
+    offset = _checked_offset(offset, num_rows, prior)
     variant = variant_named(
         {"covariance": covariance, "contaminated": contaminated, "family": family}
     )
@@ -124,7 +129,8 @@ def marginal_sal_mixture(
         prior, num_rows, covariance, weights, offset: as for `sal_mixture`.
         priors: distributions to replace those of any of the sites pi, sigma, mu, alpha,
             tail_shape and degrees_of_freedom. For all but pi, give that of one component.
-        family: "sal"; "gal", with the site `tail_shape`; or "skew_t", with `degrees_of_freedom`.
+        family: "sal"; "gal", with the site `tail_shape`; "skew_t", with `degrees_of_freedom`; or
+            "normal".
     """
     if _has_missing_cells(x):
         raise InputError("x has NaN cells. Missing values need sal_mixture or fit.")
@@ -135,7 +141,8 @@ def marginal_sal_mixture(
         raise InputError(f"priors may name {', '.join(names)}; got {sorted(unknown)}.")
     x, num_rows = _rows(x, num_rows, prior)
     weights, mu, alpha, sigma, family_params = sample_parameters(prior, variant, weights, replaced)
-    locations = mu + jnp.expand_dims(offset, -2) if jnp.ndim(offset) else mu + offset
+    offset = _checked_offset(offset, num_rows, prior)
+    locations = mu + (offset[:, None] if offset.ndim == 2 else offset)
     components = variant.mixing.marginal(locations, alpha, sigma, family_params)
     with numpyro.plate("row", num_rows):
         numpyro.sample("x", dist.MixtureSameFamily(dist.Categorical(weights), components), obs=x)
@@ -150,6 +157,8 @@ def row_distribution(
     part = variant.outliers.part_of_rows(of_rows, values.get("outlier"))
     # An outlier lies this many times as far from its location as an ordinary row would.
     outlier_scale = jnp.sqrt(jnp.atleast_1d(part.inflation))
+    if jnp.ndim(offset) == 3:
+        offset = jnp.asarray(offset)[jnp.arange(len(z)), z]
     mean = offset + mu[z] + (outlier_scale * w)[..., None] * alpha[z]
     return RowNormal(mean, outlier_scale * jnp.sqrt(w), sigma, z)
 
@@ -167,6 +176,8 @@ def sample_parameters(
     """
 
     def sample(name: str, default: dist.Distribution) -> Array:
+        if name == "alpha" and not variant.mixing.is_skewed:
+            return jnp.asarray(numpyro.sample(name, no_skewness(prior.n_features)))
         chosen = replaced.get(name, default)
         if chosen.event_shape != default.event_shape:
             raise InputError(
@@ -187,6 +198,11 @@ def sample_parameters(
     else:
         parameters = _conjugate(prior, variant.scales, components, sample)
     return jnp.asarray(weights), *parameters, family_params
+
+
+def no_skewness(p: int) -> dist.Distribution:
+    """Return the distribution of alpha in a family that holds it at 0."""
+    return dist.Delta(jnp.zeros(p), event_dim=1)
 
 
 def _conjugate(
@@ -256,7 +272,8 @@ def _sample_z(weights: Array) -> Array:
         raise InputError(
             "The site 'z' has neither a value nor a random key. SALGibbs does not keep z and w, so "
             "ArviZ and NumPyro cannot work out the pointwise log-likelihood from its draws. Use "
-            "msal_numpyro.to_arviz(mcmc, log_likelihood=True), which integrates them out."
+            "to_arviz with log_likelihood=True, or give NumPyro marginal_sal_mixture in place of "
+            "sal_mixture. Both integrate them out."
         ) from None
 
 
@@ -278,6 +295,20 @@ def _rows(
     if x.ndim != 2 or x.shape[1] != prior.n_features:
         raise InputError(f"The prior is for {prior.n_features} columns; x has shape {x.shape}.")
     return x, len(x)
+
+
+def _checked_offset(offset: ArrayLike, num_rows: int, prior: Prior | LearnedPrior) -> Array:
+    """Return an offset for each component as (n, G, p), and any other as it is."""
+    offset = jnp.asarray(offset if isinstance(offset, jax.Array) else np.asarray(offset))
+    shapes = (num_rows, prior.n_features), (num_rows, prior.n_components, prior.n_features)
+    try:
+        whole = jnp.broadcast_to(offset, shapes[offset.ndim > 2])
+    except ValueError:
+        raise InputError(
+            f"offset has the shape {offset.shape}. It must broadcast to {shapes[0]} or, for each "
+            f"component to have its own, to {shapes[1]}."
+        ) from None
+    return whole if offset.ndim == 3 else offset
 
 
 def _has_missing_cells(x: ArrayLike | None) -> bool:

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from msal_numpyro.model.group_weights import GROUP_DIMS
 from msal_numpyro.model.lazy import linalg
 from msal_numpyro.model.parameters import (
     Components,
@@ -17,10 +16,12 @@ from msal_numpyro.model.parameters import (
     each,
     invert_lower,
 )
+from msal_numpyro.model.row_weights import GROUP_DIMS
 from msal_numpyro.model.variants.exponential import ExponentialMixing
 from msal_numpyro.model.variants.gamma import GammaMixing
 from msal_numpyro.model.variants.inverse_gamma import InverseGammaMixing
 from msal_numpyro.model.variants.mixing import Mixing, Site
+from msal_numpyro.model.variants.normal import NoMixing
 from msal_numpyro.model.variants.outliers import Contaminated, NoOutliers
 from msal_numpyro.model.variants.scales import FULL, SCALES, Scales
 from msal_numpyro.numerics.density import Array
@@ -30,7 +31,8 @@ if TYPE_CHECKING:
     from numpyro.distributions import Distribution
 
 FAMILIES: dict[str, Mixing] = {
-    mixing.name: mixing for mixing in (ExponentialMixing(), GammaMixing(), InverseGammaMixing())
+    mixing.name: mixing
+    for mixing in (ExponentialMixing(), GammaMixing(), InverseGammaMixing(), NoMixing())
 }
 OUTLIER_MODELS = (NoOutliers(), Contaminated())
 
@@ -67,7 +69,7 @@ class Variant(NamedTuple):
 
     def count_free(self, n_components: int, p: int) -> int:
         """Return the number of free parameters."""
-        of_each = 2 * p + len(self.sites)
+        of_each = (1 + self.mixing.is_skewed) * p + len(self.sites)
         return n_components - 1 + n_components * of_each + self.scales.count(n_components, p)
 
     def dims(self, learned: bool = False) -> dict[str, tuple[str, ...]]:
@@ -95,6 +97,9 @@ class Variant(NamedTuple):
         family_params = {
             name: np.full(mu.shape[:-1], site.start) for name, site in self.sites.items()
         } | family_params
+        if not self.mixing.is_skewed:
+            mu = mu + alpha
+            alpha = alpha - alpha
         return Parameters(
             pi, mu, alpha, sigma, **family_params, mixing=self.mixing, outliers=self.outliers
         )
@@ -126,11 +131,16 @@ class Variant(NamedTuple):
         }
         return replace(each(lambda value: value.mean((0, 1)), draws), **family_params)
 
+    def free_sites(self, params: Parameters) -> dict[str, Array]:
+        """Return `to_sites`, without an alpha that is held at 0."""
+        sites = self.to_sites(params)
+        return {name: x for name, x in sites.items() if name != "alpha" or self.mixing.is_skewed}
+
     def scalars(self, params: Parameters) -> np.ndarray:
         """Return every element once, on the first axis: of a scale matrix, the upper triangle."""
         leading = params.pi.shape[:-1]
         columns = []
-        for name, value in self.to_sites(params).items():
+        for name, value in self.free_sites(params).items():
             if "other_feature" in self.dims()[name]:
                 value = value[(..., *np.triu_indices(value.shape[-1]))]
             columns.append(value.reshape(*leading, -1))
@@ -141,7 +151,7 @@ class Variant(NamedTuple):
     ) -> list[str]:
         """Return names such as "mu[0, waiting]", in the order of `scalars`."""
         names = []
-        for name in as_dict(params):
+        for name in self.free_sites(params):
             dims = self.dims()[name]
             axes = [[str(label) for label in classes]] if "component" in dims else []
             if "other_feature" in dims:

@@ -64,13 +64,14 @@ def pictures(partition: Partition, comparisons: Comparisons) -> list[Picture]:
     is_consensus = isinstance(partition, Consensus)
     # A run that was fitted to smoothed rows is meant to be wider than the data.
     is_smoothed = isinstance(partition, Consensus) and partition.choices.n_smoothed
+    is_checkable = not fit.additions or fit.table.rows.log_weight is not None
     applies = {
         "clusters": has_view,
         "heat_map": has_view and has_several and not is_fit,
         "stability": is_consensus,
         "abundance": bool(fit.table.groups),
         "uncertainty": has_view and has_several,
-        "predictive_check": not fit.additions and not is_smoothed,
+        "predictive_check": is_checkable and not is_smoothed,
         "intervals": is_fit and fit.draws is not None,
         "criteria": fit.selection is not None,
     }

@@ -12,6 +12,7 @@ from msal_numpyro.pages.pictures import CAPTIONS, Comparisons, Picture
 from msal_numpyro.posterior.comparison import FALSE_DISCOVERY_RATE, abundance_table
 from msal_numpyro.posterior.consensus import Consensus
 from msal_numpyro.posterior.decisions import describe
+from msal_numpyro.posterior.effects import effects_table
 from msal_numpyro.posterior.partition import Partition
 from msal_numpyro.posterior.profile import profile_table, shown_columns
 from msal_numpyro.version import __version__
@@ -33,16 +34,17 @@ figure { margin: 1.5em 0; break-inside: avoid } img { max-width: 100% }
 figcaption, footer { color: #555; font-size: .9em }
 </style>"""
 _CONVERGED = "The sampler converged: a longer run should hardly change these figures."
-_CONDITIONAL = (
-    "The intervals take the model and the number of clusters as right. The checks below show how "
-    "well the model suits the data."
-)
+_CONDITIONAL = "The intervals take the model and the number of clusters as right."
 _NOT_CONVERGED = "The sampler did not converge, so treat the intervals as rough."
 _RUNS_AGREE = "The runs agree: another seed should give nearly the same clusters."
 _RUNS_DISAGREE = "The runs disagree: another seed may give other clusters."
 _OF_CONSENSUS = (
     "These are the consensus of several short runs, and not one posterior. The intervals include "
     "the runs' disagreement, and take the number of clusters as right."
+)
+_EFFECTS = (
+    "How the log odds of each component against component {!r} change with one unit of a "
+    "predictor, or with a category in place of the first. In brackets are 95% intervals."
 )
 _MARKERS = (
     "Each sample's median of each column was tested within each cluster, with the same design. At "
@@ -90,6 +92,14 @@ def page(
         parts += [element("p", note), table(_profile(partition)), figures.pop("heat_map", "")]
     else:
         parts.append(table(estimates))
+    if partition.fit.table.predictors:
+        effects = effects_table(partition.fit, _PROBABILITY)
+        text = _EFFECTS.format(partition.fit.classes.tolist()[0])
+        parts += [
+            element("h2", "Predictors"),
+            element("p", text),
+            _tested(effects, "log odds ratio", "{:+.3g}"),
+        ]
     if partition.fit.table.groups:
         abundance = abundance_table(partition, _PROBABILITY)
         shares = _with_intervals(abundance, "{:.1%}")
@@ -156,7 +166,8 @@ def _markers(changes: pd.DataFrame, figure: str) -> list[str]:
 
 def _tested(changes: pd.DataFrame, title: str, number: str) -> str:
     frame = _with_intervals(changes[["estimate", "lower", "upper"]], number).to_frame(title)
-    frame["adjusted p-value"] = changes["p_adjusted"].map("{:.2g}".format)
+    if "p_adjusted" in changes:
+        frame["adjusted p-value"] = changes["p_adjusted"].map("{:.2g}".format)
     names = [", ".join(map(str, row)) for row in changes.index.to_frame().to_numpy(object)]
     return table(frame.set_axis(pd.Index(names, name=", ".join(changes.index.names))))
 

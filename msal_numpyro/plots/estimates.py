@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from scipy.optimize import linear_sum_assignment
 
 from msal_numpyro.errors import InputError
-from msal_numpyro.model.parameters import as_dict, rescaled, take
+from msal_numpyro.model.parameters import rescaled, take
 from msal_numpyro.plots import style
 from msal_numpyro.plots.runs import stability
 from msal_numpyro.posterior import report
@@ -164,7 +164,7 @@ def _labels(fit: Fit, names: pd.Index) -> list[str]:
         if j >= i
     ]
     labels = []
-    for site in as_dict(fit.params):
+    for site in fit.variant.free_sites(fit.params):
         dims = fit.variant.dims()[site]
         axes = [[f"component {style.label_text(name, 18)}" for name in fit.classes]]
         axes *= "component" in dims

@@ -30,15 +30,17 @@ def predictive_check(
         The matplotlib figure, with a panel for each column.
     """
     fit = style.record_of(result).fit
-    fit.require_plain("simulate rows")
+    fit.require_terms("simulate rows")
     columns = style.chosen_columns(fit.table.names, features, _MAX_DEFAULT_COLUMNS)
     rng = np.random.default_rng(check_seed(seed))
-    rows = fit.table.rows.take(style.shown_rows(fit))
+    shown = style.shown_rows(fit)
+    rows = fit.table.rows.take(shown)
     x = fit.table.transform.forward(rows.x)
     draws = flattened(fit.pooled_draws)
     # All the rows of one table come from the same posterior draw.
     draw_of_row = np.repeat(rng.integers(len(draws.pi), size=_SIMULATED_TABLES), len(x))
-    tables = simulate(draws, draw_of_row, rng)[0].reshape(_SIMULATED_TABLES, *x.shape)
+    like = fit.modelled.take(np.tile(shown, _SIMULATED_TABLES))
+    tables = simulate(draws, draw_of_row, rng, like)[0].reshape(_SIMULATED_TABLES, *x.shape)
     # Simulated values are censored where the data were. Of limits that were given for each row,
     # only those of the censored cells are known, so a column's typical one stands for them all.
     limits = fit.table.limit_array

@@ -1,7 +1,7 @@
 """The likelihood of the table as it was recorded, and the criteria that choose among fits."""
 
 import math
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
@@ -69,6 +69,14 @@ def _log_joint(
     params: Parameters, rows: Observed, points: int, floor: float, nodes: int
 ) -> np.ndarray:
     """Return (..., G, n), with each rounded row averaged over this many points of its cell."""
+    of_cells = partial(_of_cells, points=points, floor=floor, nodes=nodes)
+    return density.for_rows(density.by_component(of_cells, params, rows), params.pi, rows)
+
+
+def _of_cells(
+    params: Parameters, rows: Observed, points: int, floor: float, nodes: int
+) -> np.ndarray:
+    """Return the same, for rows that have no offsets, weights or labels."""
     is_averaged = _is_rounded(rows) & (points > 0)
     log_joint = np.empty((*params.pi.shape, len(rows.x)))
     if not is_averaged.all():
@@ -80,7 +88,7 @@ def _log_joint(
         log_joint[..., is_averaged] = _averaged(
             params, rows.take(is_averaged), points, floor, nodes
         )
-    return density.for_rows(log_joint, params.pi, rows)
+    return log_joint
 
 
 def _averaged(

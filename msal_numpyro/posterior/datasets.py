@@ -1,14 +1,15 @@
 """Draws as the xarray data sets that ArviZ expects, for a `Result` or for a user's own run."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from msal_numpyro.errors import InputError
-from msal_numpyro.model.group_weights import GROUP_DIMS
-from msal_numpyro.model.parameters import Parameters, flattened, take
+from msal_numpyro.model.parameters import Parameters, take
+from msal_numpyro.model.row_weights import COEFFICIENTS, GROUP_DIMS, with_row_weights
 from msal_numpyro.posterior.criteria import pointwise
 from msal_numpyro.posterior.draws import COMPONENT_STATISTICS
 from msal_numpyro.posterior.inference_data import InferenceData, from_groups
@@ -16,6 +17,7 @@ from msal_numpyro.posterior.partition import Partition
 from msal_numpyro.posterior.prediction import simulate
 from msal_numpyro.posterior.record import Fit
 from msal_numpyro.tables.limits import check_memory
+from msal_numpyro.tables.observed import Observed
 
 _DRAW = ("chain", "draw")
 # Arrays by name, each with the names of its dimensions.
@@ -88,6 +90,7 @@ def named_draws(fit: Fit, thin: int = 1) -> NamedDraws:
         dims={
             **dims,
             **(GROUP_DIMS if table.groups else {}),
+            **({COEFFICIENTS: ("term", "component")} if table.predictors else {}),
             **(fit.user.dims if fit.user else {}),
         },
     )
@@ -126,30 +129,34 @@ def log_likelihood_draws(fit: Fit, thin: int) -> np.ndarray:
         return run_model.mixture_log_likelihood(fit.user.function, named_draws(fit, thin).sites)
     fit.require_plain("work out the pointwise log-likelihood once it has been saved")
     rows = fit.modelled
-    if "group_pi" in fit.sites:
-        # Each draw has its own weights of the groups.
-        group_pi = fit.sites["group_pi"][:, ::thin]
-        values = np.empty((*group_pi.shape[:2], len(rows.x)))
-        for index in np.ndindex(group_pi.shape[:2]):
-            values[index] = pointwise(take(draws, index), rows.with_weights(group_pi[index]))[:, 0]
+    if rows.log_weight is not None:
+        values = [pointwise(draw, given)[:, 0] for draw, given in _with_rows(fit, thin)]
+        by_draw = np.reshape(values, (*draws.pi.shape[:2], -1))
     else:
-        values = np.moveaxis(pointwise(draws, rows)[:, 0], 0, -1)
-    return rows.fitted_copies * (values + fit.table.transform.log_jacobian(fit.table.rows))
+        by_draw = np.moveaxis(pointwise(draws, rows)[:, 0], 0, -1)
+    return rows.fitted_copies * (by_draw + fit.table.transform.log_jacobian(fit.table.rows))
 
 
 def predictive_draws(fit: Fit, thin: int, rng: np.random.Generator) -> np.ndarray:
     """Return a new table of the same length for each draw."""
     n, p = fit.table.rows.x.shape
-    fit.require_plain("simulate rows")
-    draws = _thinned(fit, thin, 5 * p + 5 + 2 * fit.n_components, "The posterior predictive draws")
-    flat = flattened(draws)
-    weights = None
-    if "group_pi" in fit.sites:
-        weights = fit.sites["group_pi"][:, ::thin, fit.table.rows.group].reshape(
-            -1, fit.n_components
-        )
-    x, _ = simulate(flat, np.repeat(np.arange(len(flat.pi)), n), rng, weights)
-    return fit.table.transform.inverse(x).reshape(*draws.pi.shape[:2], n, p)
+    fit.require_terms("simulate rows")
+    draws = _thinned(fit, thin, 3 * p, "The posterior predictive draws")
+    first = np.zeros(n, int)
+    tables = [
+        simulate(take(draw, None), first, rng, rows)[0] for draw, rows in _with_rows(fit, thin)
+    ]
+    return fit.table.transform.inverse(np.reshape(tables, (*draws.pi.shape[:2], n, p)))
+
+
+def _with_rows(fit: Fit, thin: int) -> Iterator[tuple[Parameters, Observed]]:
+    """Yield every `thin`-th draw of each chain, and the rows with the weights of that draw."""
+    assert fit.draws is not None
+    rows = fit.table.transform.of_rows(fit.table.rows)
+    n_chains, n_draws = fit.draws.log_likelihood.shape
+    for chain, draw in product(range(n_chains), range(0, n_draws, thin)):
+        sites = {name: value[chain, draw][None, None] for name, value in fit.sites.items()}
+        yield take(fit.draws.params, (chain, draw)), with_row_weights(rows, sites)
 
 
 def dataset(source: NamedDraws, variables: Variables) -> xr.Dataset:

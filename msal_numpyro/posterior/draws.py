@@ -59,6 +59,8 @@ class PosteriorDraws(NamedTuple):
         if "shared_scale" in sites:
             units = variant.scales.one_site(np.outer(scale, scale))
             sites["shared_scale"] = units * sites["shared_scale"]
+        if "x_latent" in sites:
+            sites["x_latent"] = shift + scale * sites["x_latent"]
         params = rescaled(self.params, shift, scale)
         return PosteriorDraws(params, self.log_likelihood + log_jacobian, self.statistics, sites)
 

@@ -27,12 +27,17 @@ def marker_table(partition: Partition, data: Source, design: Design, prob: float
     rows = partition.fit.table.rows
     copies = rows.informative_copies
     k = len(partition.classes)
-    values = pd.DataFrame(np.repeat(data.columns(range(len(data.names))).values, copies, 0))
-    group = np.repeat(np.asarray(rows.group), copies)
+    row_of_copy = np.repeat(np.arange(len(copies)), copies)
+    is_compared = np.isin(np.asarray(rows.group), design.groups)[row_of_copy]
+    compared = row_of_copy[is_compared]
+    data = data._replace(values=data.values[compared])
+    values = pd.DataFrame(data.columns(range(len(data.names))).values)
+    group = np.asarray(rows.group)[compared]
     cells = pd.MultiIndex.from_product([range(k), design.groups])
     medians = []
     counts = []
-    for labels in partition.imputations[:: max(len(partition.imputations) // _IMPUTATIONS, 1)]:
+    step = max(len(partition.imputations) // _IMPUTATIONS, 1)
+    for labels in partition.imputations[::step, is_compared]:
         by_cell = values.groupby([labels, group])
         medians.append(by_cell.median().reindex(cells))
         counts.append(by_cell.count().reindex(cells, fill_value=0))

@@ -8,8 +8,9 @@ from itertools import compress
 import numpy as np
 import pandas as pd
 
-from msal_numpyro.errors import InputError
+from msal_numpyro.errors import DataWarning, InputError, warn
 from msal_numpyro.model.parameters import take
+from msal_numpyro.model.row_weights import with_row_weights
 from msal_numpyro.posterior import of_clusters, prediction, shares
 from msal_numpyro.posterior.diagnostics import MIN_ROWS, Diagnostics
 from msal_numpyro.posterior.merging import Merging, joined_components
@@ -198,8 +199,15 @@ def memberships_of(fit: Fit, new: NewRows) -> np.ndarray:
     """Return `Fit.memberships` for new rows."""
     fit.require_plain("take new rows")
     rows = fit.table.transform.of_rows(new.rows)
+    if fit.table.predictors and rows.predictors is None:
+        warn(
+            DataWarning(
+                "The new rows have no predictors, so they get the fitted rows' mean weights. "
+                "Pass predictors=, or a frame that has their columns."
+            )
+        )
     if rows.group is None or "group_pi" not in fit.sites:
-        return prediction.memberships(fit.ensemble, rows)
+        return prediction.memberships(fit.ensemble, with_row_weights(rows, fit.sites))
     # A new group has the position -1, and starts from the common weights.
     weights = np.vstack([fit.sites["group_pi"].mean((0, 1)), fit.params.pi])[new.fitted_group]
     found = prediction.memberships(fit.ensemble, rows.with_weights(weights))

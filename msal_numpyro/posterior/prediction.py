@@ -126,7 +126,11 @@ def impute(draws: Parameters, observed: Observed) -> np.ndarray:
 
 def _responsibilities(draws: Parameters, rows: Observed) -> np.ndarray:
     """Return (parts, draws, G, n): each row's probabilities in each draw."""
-    parts = density.log_parts(draws, rows.edges(), censored=rows.censored, nodes=ROUGH_NODES)
+
+    def log_parts(draws: Parameters, rows: Observed) -> np.ndarray:
+        return density.log_parts(draws, rows.edges(), censored=rows.censored, nodes=ROUGH_NODES)
+
+    parts = density.by_component(log_parts, draws, rows)
     return density.normalise(density.for_rows(parts, draws.pi, rows), (0, -2))[0]
 
 
@@ -134,13 +138,19 @@ def _missing_moments(
     draws: Parameters, rows: Observed, seen: np.ndarray, censored: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the missing cells' means and standard deviations, for rows with one pattern."""
-    found = [
-        given_exact_cells(part, rows.edges(), np.asarray(rows.censored), moments=True)[1:]
-        if censored
-        else _regression(part, rows.x, seen)
-        for part in parts_of(draws)
-    ]
-    means, variances = (np.array(moment) for moment in zip(*found, strict=True))
+
+    def moments(draws: Parameters, rows: Observed) -> np.ndarray:
+        found = [
+            given_exact_cells(part, rows.edges(), np.asarray(rows.censored), moments=True)[1:]
+            if censored
+            else _regression(part, rows.x, seen)
+            for part in parts_of(draws)
+        ]
+        return np.array(found).swapaxes(0, 1)
+
+    means, variances = density.by_component(moments, draws, rows, axis=-3)
+    if rows.offset is not None:
+        means = means + np.moveaxis(rows.offset[..., np.isnan(rows.x[0])], 0, -1)
     weights = _responsibilities(draws, rows)[:, :, :, None] / len(draws.pi)
     # A component that a label rules out adds nothing, even if its variance is infinite.
     variances = np.where(weights > 0, variances, 0)
@@ -172,22 +182,27 @@ def simulate(
     draws: Parameters,
     which: np.ndarray,
     rng: np.random.Generator,
-    weights: np.ndarray | None = None,
+    rows: Observed | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return a new row from each of the draws numbered in `which`, and those rows' components.
 
-    `weights` may give each new row its own weights, (rows, G), in place of pi.
+    The new rows take any weights and offsets of the given `rows`.
     """
-    cumulative = np.cumsum(draws.pi, 1)[which] if weights is None else np.cumsum(weights, 1)
-    z = np.sum(cumulative[:, :-1] < rng.random((len(which), 1)), 1)
+    weights = draws.pi[which]
+    if rows is not None and rows.log_weight is not None:
+        weights = density.normalise(rows.log_weight, 1)[0]
+    z = np.sum(np.cumsum(weights, 1)[:, :-1] < rng.random((len(which), 1)), 1)
+    location = draws.mu[which, z]
+    if rows is not None and rows.offset is not None:
+        location = location + rows.offset[np.arange(len(z)), z]
     values = {name: value[which, z] for name, value in draws.family_params.items()}
     w = draws.mixing.draw(values, len(z), rng)[:, None]
     outlier_scale = np.sqrt(draws.outliers.draw_inflation(values, len(z), rng))[:, None]
     noise = rng.normal(size=(len(z), draws.mu.shape[-1]))
     root = np.linalg.cholesky(draws.sigma)
     noise = in_chunks(
-        lambda rows: np.einsum("nij,nj->ni", root[which[rows], z[rows]], noise[rows]),
+        lambda part: np.einsum("nij,nj->ni", root[which[part], z[part]], noise[part]),
         len(z),
         root[0, 0].size,
     )
-    return draws.mu[which, z] + outlier_scale * (w * draws.alpha[which, z] + np.sqrt(w) * noise), z
+    return location + outlier_scale * (w * draws.alpha[which, z] + np.sqrt(w) * noise), z

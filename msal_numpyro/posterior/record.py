@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from msal_numpyro.errors import InputError
-from msal_numpyro.model.group_weights import mean_group_pi
 from msal_numpyro.model.hierarchy import LearnedPrior
 from msal_numpyro.model.parameters import Parameters, take
 from msal_numpyro.model.prior import Prior
+from msal_numpyro.model.row_weights import with_row_weights
 from msal_numpyro.model.variant import Variant
 from msal_numpyro.posterior import prediction
 from msal_numpyro.posterior.diagnostics import Diagnostics
@@ -104,8 +104,8 @@ class Fit:
 
     @property
     def modelled(self) -> Observed:
-        """The rows as the mixture takes them: transformed, and with their groups' weights."""
-        return self.table.transform.of_rows(self.table.rows).with_weights(mean_group_pi(self.sites))
+        """The rows as the mixture takes them: transformed, and with any weights of their own."""
+        return with_row_weights(self.table.transform.of_rows(self.table.rows), self.sites)
 
     @property
     def pooled_draws(self) -> Parameters:
@@ -133,6 +133,11 @@ class Fit:
             return self.stated_memberships
         return prediction.memberships(self.ensemble, self.modelled)
 
+    def require_terms(self, purpose: str) -> None:
+        """Refuse a user's model that an earlier release saved without its offsets and weights."""
+        if self.table.rows.log_weight is None:
+            self.require_plain(purpose)
+
     def require_plain(self, purpose: str, of_components: bool = False) -> None:
         """Refuse what a user's model makes meaningless.
 
@@ -146,5 +151,5 @@ class Fit:
             raise InputError(
                 f"This fit cannot {purpose}: its model has {' and '.join(reasons)}, so a row does "
                 "not follow the mixture in params alone. labels and probabilities hold for the "
-                "fitted rows. For anything else, use your model with the draws in idata."
+                "fitted rows. For anything else, give your model and get_samples() to NumPyro."
             )

@@ -93,6 +93,8 @@ def describe_components(partition: Partition, spelling: Spelling = str) -> Descr
     ]
     if sites := fit.user and fit.user.names:
         lines.append(f"Your sites, in summary() and idata: {', '.join(sites)}")
+    if names := [one.name for one in fit.table.predictors]:
+        lines.append(f"The weights depend on {', '.join(names)}: see effects(). pi is their mean")
     if fit.selection is not None:
         lines.append(_choice(fit.selection))
     lines += as_read(fit)
@@ -111,9 +113,9 @@ def describe_components(partition: Partition, spelling: Spelling = str) -> Descr
         lines.append(
             f"The clusters are less peaked than SAL allows: try {spelling(Option('family', 'gal'))}"
         )
-    if names := fit.classes[nearly_normal(fit.params)].tolist():
+    if normal := fit.classes[nearly_normal(fit.params)].tolist():
         lines.append(
-            f"Nearly normal: {names}. Their means are identified, but mu and alpha are not"
+            f"Nearly normal: {normal}. Their means are identified, but mu and alpha are not"
         )
     return Description(title, lines, _components(partition), messages(found, spelling))
 
@@ -183,7 +185,8 @@ def _components(partition: Partition) -> pd.DataFrame:
     numbers = {"pi": params.pi}
     # Where the tails are too heavy for a mean to exist, it is infinite.
     means = params.mu + moments_of_w(params)[0][..., 0] * params.alpha
-    for label, values in (("mean", means), ("mu", params.mu), ("alpha", params.alpha)):
+    of_skew = {"mu": params.mu, "alpha": params.alpha} if params.mixing.is_skewed else {}
+    for label, values in ({"mean": means} | of_skew).items():
         for j, name in enumerate(fit.table.names[:MAX_COLUMNS_SHOWN]):
             numbers[f"{label} {name}"] = values[:, j]
     for name, site in fit.variant.sites.items():

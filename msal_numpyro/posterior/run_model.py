@@ -13,8 +13,8 @@ from numpyro.infer.gibbs import prototype_trace
 
 from msal_numpyro.errors import InputError, ModelStructureError
 from msal_numpyro.model.density import TINY
-from msal_numpyro.model.group_weights import GROUP_DIMS
 from msal_numpyro.model.parameters import take
+from msal_numpyro.model.row_weights import GROUP_DIMS
 from msal_numpyro.numerics.numpyro_internals import arguments_of
 from msal_numpyro.posterior.criteria import pointwise
 from msal_numpyro.runtime.compiling import jax_settings
@@ -119,7 +119,8 @@ def mixture_log_likelihood(
     flat = _flat(draws)
     others = {name: value for name, value in flat.items() if name not in of_kernel}
     try:
-        structure = find_structure(handlers.condition(model, picked(others, 0)), (), {})
+        first = jax.device_put(picked(others, 0))
+        structure = find_structure(handlers.condition(model, first), (), {})
     except ModelStructureError as error:
         raise InputError(f"z and w cannot be integrated out of this model. {error}") from None
 
@@ -134,6 +135,7 @@ def mixture_log_likelihood(
     for index in range(len(pi)):
         given = jax.device_get(conditional_at(picked(others, index)))
         rows = rows_less_offset(given.x, given.offset, given.present, given.low, given.high)
+        rows = rows._replace(offset=given.component_offset)
         if given.log_weight is not None:
             rows = rows._replace(log_weight=given.log_weight + np.log(np.maximum(pi[index], TINY)))
         terms.append(np.where(given.present, pointwise(take(params, index), rows)[:, 0], 0))

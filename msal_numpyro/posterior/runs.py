@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 from numpyro.infer import MCMC
 
 from msal_numpyro.errors import InputError, MSALWarning, warn
-from msal_numpyro.model.group_weights import GROUP_DIMS
 from msal_numpyro.model.parameters import Hyperparameters
+from msal_numpyro.model.row_weights import GROUP_DIMS
 from msal_numpyro.model.variant import Variant, variant_with
 from msal_numpyro.model.variants.scales import SCALES
 from msal_numpyro.posterior import relabel as relabelling

@@ -8,10 +8,10 @@ import numpy as np
 from jax.sharding import Mesh
 from jax.stages import Compiled
 
-from msal_numpyro.model.group_weights import GROUP_DIMS
 from msal_numpyro.model.hierarchy import LearnedPrior
 from msal_numpyro.model.parameters import Components
 from msal_numpyro.model.prior import Prior
+from msal_numpyro.model.row_weights import GROUP_DIMS
 from msal_numpyro.model.variant import Variant
 from msal_numpyro.runtime import compiling
 from msal_numpyro.runtime.hosts import Peers

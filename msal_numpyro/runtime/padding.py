@@ -8,10 +8,10 @@ import math
 
 import numpy as np
 
-from msal_numpyro.model.group_weights import STARTING_GROUP_CONCENTRATION
 from msal_numpyro.model.hierarchy import LearnedPrior, hyper_as_matrix, hyper_as_sites
 from msal_numpyro.model.parameters import Components, Hyperparameters
 from msal_numpyro.model.prior import Prior
+from msal_numpyro.model.row_weights import STARTING_GROUP_CONCENTRATION
 from msal_numpyro.model.variant import Variant
 from msal_numpyro.sampler.chain import Chain, Draws, Model
 from msal_numpyro.sampler.conjugate import Conjugate

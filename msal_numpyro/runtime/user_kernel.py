@@ -13,8 +13,8 @@ from jax.stages import Compiled
 from numpyro.infer import NUTS, Gibbs
 from numpyro.infer.gibbs import GibbsState
 
-from msal_numpyro.model.group_weights import GROUP_DIMS
 from msal_numpyro.model.parameters import Components, factored, hyper_among
+from msal_numpyro.model.row_weights import GROUP_DIMS
 from msal_numpyro.runtime import compiling
 from msal_numpyro.runtime.driver import picked
 from msal_numpyro.sampler.chain import Draws

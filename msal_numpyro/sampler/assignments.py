@@ -74,12 +74,15 @@ def draw_assignments(
 
     def of_block(done: Assignments, block: Rows, first: Array) -> Assignments:
         x = block.x.T
-        white_x = None if target.scales.per_component else matmul(components.whitener[0], x)
+        is_shared = not target.scales.per_component and block.offset is None
+        white_x = matmul(components.whitener[0], x) if is_shared else None
 
         def consider(g: Array, state: tuple[_Choice, Array]) -> tuple[_Choice, Array]:
             chosen, nearest = state
             component = one_of(components, g)
-            forms = quadratic_forms(component, x, white_x)
+            forms = quadratic_forms(
+                component, x if block.offset is None else block.x_in(g).T, white_x
+            )
             log_weight = log_weight_of(target, block, component.pi, g)
             log_weight += jnp.where(forms.delta < target.guard, _GUARD_PENALTY, 0)
             for number, part in enumerate(target.variant.outliers.parts(component.family_params)):
@@ -123,6 +126,8 @@ def draw_w(
     rows = rows._replace(z=assignments.choice, w=assignments.delta)
     if rows.outlier is not None:
         rows = rows._replace(z=rows.z % capacity, outlier=rows.z >= capacity)
+    if not target.variant.mixing.is_skewed:
+        return rows._replace(w=jnp.ones_like(rows.w))
     skewness = jnp.sum(jnp.sum(components.whitener * components.alpha[:, None], -1) ** 2, -1)
 
     def of_block(w: Array, block: Rows, first: Array) -> Array:

@@ -88,7 +88,7 @@ class Bounded(Exact):
                 high = block.high.T
                 part = target.variant.outliers.part_of_rows(component.family_params, block.outlier)
                 skew = component.alpha[:, None] * block.w * part.inflation**0.5
-                centre = component.mu[:, None] + skew
+                centre = _location(component, g, block) + skew
                 block_stream = streams.branch(stream, index[0])
 
                 def of_column(number: Array, cells: Array) -> Array:
@@ -178,6 +178,7 @@ class Unbounded(Bounded):
                     )
                     log_weight = log_weight_of(target, block, component.pi, h)
                     log_weight += jnp.log(part.probability)
+                    cells = block._replace(x=cells.T).x_in(h).T
                     return log_weight + target.log_density_in_part(component, cells, block.outlier)
 
                 log_ratio = log_joint(other, moved) - log_joint(g, block.x.T)
@@ -218,7 +219,13 @@ def _centre_and_sd(
     part = target.variant.outliers.part_of_rows(component.family_params, block.outlier)
     factor = part.inflation**0.5
     sd = jnp.sum(component.whitener**2, 0) ** -0.5
-    return component.mu[:, None] + factor * component.alpha[:, None], factor * sd[:, None]
+    return _location(component, g, block) + factor * component.alpha[:, None], factor * sd[:, None]
+
+
+def _location(component: Components, g: Array, block: Rows) -> Array:
+    """Return component g's location with any offset of its own, as (width, rows or 1)."""
+    mu = component.mu[:, None]
+    return mu if block.offset is None else mu + item(block.offset.transpose(1, 2, 0), g)
 
 
 def _put(x: Array, index: Array, is_member: Array, cells: Array) -> Array:

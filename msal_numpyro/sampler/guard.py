@@ -5,7 +5,7 @@ from jax import Array
 
 from msal_numpyro.model.geometry import quadratic_forms
 from msal_numpyro.model.parameters import Components
-from msal_numpyro.sampler.rows import Members, Rows, fold_members, rows_at
+from msal_numpyro.sampler.rows import Members, Rows, fold_members
 from msal_numpyro.sampler.target import Target, one_of, where
 
 # The least squared Mahalanobis distance that the paper allows.
@@ -38,7 +38,7 @@ def apply_guard(
         component = one_of(drawn, g)
 
         def lower(nearest: Array, index: Array, is_member: Array) -> Array:
-            delta = quadratic_forms(component, rows_at(rows.x, index).T).delta
+            delta = quadratic_forms(component, rows.x_in(g, index).T).delta
             return jnp.minimum(nearest, jnp.min(jnp.where(is_member, delta, jnp.inf)))
 
         return fold_members(lower, jnp.array(jnp.inf, rows.x.dtype), members, g)

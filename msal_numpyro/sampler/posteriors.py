@@ -7,9 +7,9 @@ from typing import Any, Protocol
 import jax.numpy as jnp
 from jax import Array
 
-from msal_numpyro.model.group_weights import GROUP_DIMS
 from msal_numpyro.model.hierarchy import hyper_as_matrix, hyper_as_sites
 from msal_numpyro.model.parameters import Components, Hyperparameters, factored
+from msal_numpyro.model.row_weights import GROUP_DIMS
 from msal_numpyro.sampler.cells import Exact, Unbounded
 from msal_numpyro.sampler.guard import default_threshold
 from msal_numpyro.sampler.moves.marginal import Steps, default_steps
@@ -105,6 +105,7 @@ class ModelPosterior:
             low=low,
             high=high,
             group=conditional.group,
+            offset=conditional.component_offset,
         )
         return padded_to_blocks(rows)
 

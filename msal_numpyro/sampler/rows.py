@@ -35,6 +35,7 @@ class Rows(NamedTuple):
         log_weight: (rows, G), what else a user's model says of z, besides pi and x.
         low, high: (rows, width), the interval in which each cell lies, unless all are exact.
         group: the number of each row's group, if groups have their own weights.
+        offset: (rows, G, width), a further offset in each component, which x still holds.
     """
 
     x: Array
@@ -47,6 +48,14 @@ class Rows(NamedTuple):
     low: Array | None = None
     high: Array | None = None
     group: Array | None = None
+    offset: Array | None = None
+
+    def x_in(self, g: Array, index: Array | None = None) -> Array:
+        """Return x less component g's own offset, for the rows at `index` or for all."""
+        x, offset = (
+            (self.x, self.offset) if index is None else rows_at((self.x, self.offset), index)
+        )
+        return x if offset is None else x - lax.dynamic_index_in_dim(offset, g, 1, False)
 
 
 class Members(NamedTuple):

@@ -40,14 +40,17 @@ def gather_statistics(
         c = target.prior.intercept_at(target.variant.mixing.spread(component.family_params))
 
         def add(sums: tuple[Array, Array], index: Array, is_member: Array) -> tuple[Array, Array]:
-            x, w, outlier = rows_at((rows.x, rows.w, rows.outlier), index)
+            x = rows.x_in(g, index)
+            w, outlier = rows_at((rows.w, rows.outlier), index)
             # An outlier, shrunk towards mu, counts as an ordinary row.
             inflation = target.variant.outliers.part_of_rows(
                 component.family_params, outlier
             ).inflation
             shrink = jnp.ones_like(w) * inflation**-0.5
             residual = shrink * (x - component.mu).T - w * component.alpha[:, None]
-            u = jnp.concatenate([shrink[None], (w - c * shrink)[None], residual])
+            # In a family with no skewness the rows say nothing of alpha, whose draw is discarded.
+            of_alpha = w - c * shrink if target.variant.mixing.is_skewed else 0 * w
+            u = jnp.concatenate([shrink[None], of_alpha[None], residual])
             terms = jnp.stack([w, 1 / w, jnp.zeros_like(w) if outlier is None else outlier])
             gram = sums[0] + matmul(jnp.where(is_member, u / w, 0), u.T)
             return gram, sums[1] + jnp.sum(jnp.where(is_member, terms, 0), 1)

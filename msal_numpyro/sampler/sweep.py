@@ -98,12 +98,14 @@ class Sweep:
         )
         target = weights.given_to(target)
         drawn = fused(target.prior.draw, shared[1], target, components, statistics)
+        if not target.variant.mixing.is_skewed:
+            drawn = drawn._replace(alpha=components.alpha)
         components, nearest = fused(apply_guard, target, rows, members, drawn, components)
 
         # The moves below rescale w or integrate it out without updating `rows.w`, so that array
         # must not be used until it is drawn again.
         rates = dict(position.acceptance)
-        if adaptation is not None:
+        if adaptation is not None and target.variant.mixing.is_skewed:
             components, rates["rescale"] = fused(
                 rescale, shared[2], target, components, statistics, nearest
             )

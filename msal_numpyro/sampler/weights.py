@@ -7,8 +7,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax, nn
 
-from msal_numpyro.model.group_weights import GROUP_CONCENTRATION_RANGE
 from msal_numpyro.model.parameters import Components
+from msal_numpyro.model.row_weights import GROUP_CONCENTRATION_RANGE
 from msal_numpyro.numerics import streams
 from msal_numpyro.numerics.density import Array as AnyArray
 from msal_numpyro.sampler.conjugate import update_weights
@@ -44,7 +44,7 @@ class CommonWeights(NamedTuple):
 
 
 class GroupWeights(NamedTuple):
-    """Each group has its own weights, drawn around pi as `model/group_weights.py` states.
+    """Each group has its own weights, drawn around pi as `model/row_weights.py` states.
 
     Attributes:
         group_pi: (groups, G). Unused groups have no rows, and so change nothing.

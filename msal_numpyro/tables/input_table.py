@@ -10,11 +10,12 @@ from msal_numpyro.tables import censoring
 from msal_numpyro.tables.frame_labels import FrameLabels
 from msal_numpyro.tables.labels import Label
 from msal_numpyro.tables.observed import Observed
+from msal_numpyro.tables.predictors import Predictor
 from msal_numpyro.tables.source import Source
 from msal_numpyro.tables.transforms import Transform, stated_transform
 
 # These fields are among a fit's settings, under the same names.
-_SETTINGS = ("limits", "reading", "limits_by_row", "groups", "group_column", "layer")
+_SETTINGS = ("limits", "reading", "limits_by_row", "groups", "group_column", "layer", "predictors")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -31,6 +32,7 @@ class InputTable:
         groups, group_column: the names of the groups, and of any column that held them.
         layer: the layer of an AnnData that was fitted.
         reading: what `read_table` or the command did to the file's values.
+        predictors: the columns on which the weights depend.
         source: the user's own columns, if these are fewer.
     """
 
@@ -47,6 +49,7 @@ class InputTable:
     group_column: str | None = None
     layer: str | None = None
     reading: dict[str, Any] = field(default_factory=dict)
+    predictors: list[Predictor] = field(default_factory=list)
     source: Source | None = None
 
     @classmethod
@@ -55,6 +58,7 @@ class InputTable:
         transform = stated_transform(settings.get("transform"), fields["names"])
         stated = {name: settings[name] for name in _SETTINGS if name in settings}
         stated.setdefault("group_column", stated.get("reading", {}).get("groups"))
+        stated["predictors"] = list(map(Predictor._make, stated.get("predictors", ())))
         return cls(transform=transform, **stated, **fields)
 
     def as_settings(self) -> dict[str, object]:

@@ -13,6 +13,7 @@ from msal_numpyro.tables.input_table import InputTable
 from msal_numpyro.tables.limits import MAX_COLUMNS, MAX_COMPONENTS, MAX_WIDE_COLUMNS, check_memory
 from msal_numpyro.tables.new_limits import limits_for_rows
 from msal_numpyro.tables.observed import Observed
+from msal_numpyro.tables.predictors import design_matrix, predictor_frame
 from msal_numpyro.tables.scales import centre_and_scale, subsample_index
 from msal_numpyro.tables.source import Source
 from msal_numpyro.tables.table import Table, as_frame, matching
@@ -36,7 +37,12 @@ class NewRows(NamedTuple):
 
 
 def read_new_rows(
-    fitted: InputTable, data: object, limits: object, groups: object = None, imputing: bool = False
+    fitted: InputTable,
+    data: object,
+    limits: object,
+    groups: object = None,
+    imputing: bool = False,
+    predictors: object = None,
 ) -> NewRows:
     """Check the arguments of `predict`. Blank cells need no comment if they are for `imputing`."""
     table = _in_fitted_columns(fitted, data)
@@ -55,7 +61,7 @@ def read_new_rows(
             RowNumber(int(row), within=True),
             ", too far from the fitted data for its density to be computed.",
         )
-    rows = Observed(x, censored=censored)
+    rows = Observed(x, censored=censored, predictors=_design(fitted, data, predictors, table))
     steps = np.array(fitted.steps)
     # In a rounded column, a censored interval must end where it did in the fit.
     if censored is not None and steps.any():
@@ -103,6 +109,19 @@ def source_scores(source: Source, table: Table) -> Table:
     scores = source.projection.scores(source.transformed(table.values))
     names = tuple(f"PC{j + 1}" for j in range(scores.shape[1]))
     return Table(scores, names, True, FrameLabels(table.frame_labels.rows, pd.Index(names)))
+
+
+def _design(fitted: InputTable, data: object, given: object, table: Table) -> np.ndarray | None:
+    """Return the new rows' regressors, which may be in columns of theirs, or None."""
+    names = [one.name for one in fitted.predictors]
+    if given is not None and not names:
+        raise InputError("predictors= needs a fit that was made with predictors=.")
+    if given is None and any(annotated.named_column(data, name) is not None for name in names):
+        given = names
+    if given is None:
+        return None
+    frame = predictor_frame(data, given, table.frame_labels.rows, len(table.values))
+    return design_matrix(fitted.predictors, frame)
 
 
 def _groups(fitted: InputTable, data: object, groups: object) -> object:

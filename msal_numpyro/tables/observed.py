@@ -21,6 +21,8 @@ class Observed(NamedTuple):
         stray: of shape (n,), true for the rows that lie far from all others.
         used: how many copies of each row were fitted, if that was not all of them.
         log_weight: of shape (n, G), the logarithm of each row's own weights, in place of pi.
+        offset: of shape (n, G, p), what is added to each component's location in each row.
+        predictors: of shape (n, terms), the regressors on which the weights depend.
     """
 
     x: np.ndarray
@@ -32,6 +34,8 @@ class Observed(NamedTuple):
     stray: np.ndarray | None = None
     used: np.ndarray | None = None
     log_weight: np.ndarray | None = None
+    offset: np.ndarray | None = None
+    predictors: np.ndarray | None = None
 
     @property
     def copies(self) -> np.ndarray:
@@ -68,6 +72,14 @@ class Observed(NamedTuple):
         if group_pi is None or self.group is None:
             return self
         return self._replace(log_weight=np.log(group_pi)[self.group])
+
+    def less_offset(self, g: int) -> "Observed":
+        """Return the rows as component g sees them."""
+        return (
+            self
+            if self.offset is None
+            else self._replace(x=self.x - self.offset[:, g], offset=None)
+        )
 
     def standardised(self, centre: np.ndarray, scale: np.ndarray) -> "Observed":
         """Return the rows in the units (x - centre) / scale."""

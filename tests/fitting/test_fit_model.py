@@ -154,16 +154,13 @@ def test_a_saved_fit_keeps_the_users_sites_and_refuses_the_same(result, tmp_path
         lambda fit: fit.predict(FRAME),
         lambda fit: fit.score_samples(FRAME),
         lambda fit: fit.impute(FRAME),
-        lambda fit: fit.imputed,
         lambda fit: fit.sample(3),
         lambda fit: fit.cdf(0, "a"),
         lambda fit: fit.quantile(0.5, "a", component=0),
         lambda fit: fit.merge().predict(FRAME),
-        lambda fit: fit.to_arviz(posterior_predictive=True),
         lambda fit: fit.plot(),
         msal.plots.projection,
         msal.plots.uncertainty,
-        msal.plots.predictive_check,
     ]
     for fit in (result, loaded):
         for call in meaningless:

@@ -37,6 +37,7 @@ AS_IN_FIT = {
     "gal, tied": Case(3, 3, covariance="tied", family="gal", learned=True, **EVERYTHING),
     "gal, diag": Case(3, 3, covariance="diag", family="gal", learned=True),
     "skew-t, spherical": Case(3, 3, covariance="spherical", family="skew_t", learned=True),
+    "normal": Case(2, 3, family="normal", learned=True, **RECORDING),
     "fixed prior, tied": Case(3, 3, covariance="tied"),
     "fixed prior, diag": Case(3, 3, covariance="diag", family="skew_t", contaminated=True),
     "fixed prior, spherical": Case(3, 3, covariance="spherical", family="gal"),
@@ -50,6 +51,8 @@ THROUGH_MODEL = {
     "gal, everything": Case(2, family="gal", learned=True, **EVERYTHING),
     "skew-t": Case(2, family="skew_t"),
     "groups": Case(2, 3, groups=True),
+    "normal": Case(2, family="normal", **EVERYTHING),
+    "offsets": Case(2, 3, covariance="tied", family="gal", offsets=True, **EVERYTHING),
     "tied": Case(2, covariance="tied", learned=True),
     "diag": Case(2, covariance="diag", family="gal"),
     "spherical": Case(2, covariance="spherical", learned=True),
@@ -76,8 +79,13 @@ def test_the_family_of_cluster_keeps_the_joint_distribution(largest_score):
 
 
 @pytest.mark.integration
+def test_the_normal_family_keeps_the_joint_distribution(largest_score):
+    assert largest_score(AS_IN_FIT["normal"], AsInFit) < LIMIT
+
+
+@pytest.mark.integration
 def test_all_options_together_keep_the_joint_distribution(largest_score):
-    case = Case(2, family="skew_t", groups=True, **EVERYTHING)
+    case = Case(2, family="skew_t", groups=True, offsets=True, **EVERYTHING)
     assert largest_score(case, ThroughModel) < LIMIT
 
 
@@ -163,8 +171,13 @@ def groups_are_counted_as_one(patch):
     return Case(2, moves=False, groups=True), ThroughModel
 
 
+def cells_forget_their_components_offset(patch):
+    patch(cells, "_location", lambda component, *_: component.mu[:, None])
+    return Case(2, moves=False, missing=True, offsets=True), ThroughModel
+
+
 def unused_components_count_as_in_use(patch):
-    patch(Target, "in_use", lambda _, components: jnp.ones(len(components.mu), bool))
+    patch(Target, "masked", lambda _, values, padding=0: values)
     patch(geweke, "program_of_fit", geweke.program_of_fit.__wrapped__)
     return Case(1), AsInFit
 
@@ -182,6 +195,7 @@ def unused_components_count_as_in_use(patch):
         inflation_ignores_the_rows,
         exchange_of_cells_accepts_too_often,
         groups_are_counted_as_one,
+        cells_forget_their_components_offset,
         unused_components_count_as_in_use,
     ],
 )

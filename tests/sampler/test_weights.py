@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from msal_numpyro.model.group_weights import GROUP_CONCENTRATION_RANGE
 from msal_numpyro.model.parameters import Components
+from msal_numpyro.model.row_weights import GROUP_CONCENTRATION_RANGE
 from msal_numpyro.numerics import streams
 from msal_numpyro.sampler import weights
 from msal_numpyro.sampler.rows import Rows

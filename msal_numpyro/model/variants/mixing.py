@@ -49,6 +49,7 @@ class Mixing(ABC):
         statement: the distribution of the site `w`, as a user's model must state it.
         sites: the family's own parameters, named as in `Parameters`, the model and a saved fit.
         has_power_tails: whether the tails fall as a power, so that lone far rows are expected.
+        is_skewed: false if w never varies. alpha is then 0, and no parameter.
     """
 
     name: ClassVar[str]
@@ -56,6 +57,7 @@ class Mixing(ABC):
     statement: ClassVar[str]
     sites: ClassVar[Mapping[str, Site]]
     has_power_tails: ClassVar[bool] = False
+    is_skewed: ClassVar[bool] = True
 
     @abstractmethod
     def priors(self) -> dict[str, "Distribution"]:

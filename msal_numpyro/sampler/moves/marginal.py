@@ -57,6 +57,8 @@ def default_steps(p: int, mixing: Mixing) -> Steps:
     each row tells its own w well and the plain sweep mixes as fast without the moves, unless the
     mixing distribution has parameters of its own. `python -m benchmarks.ablation` measures this.
     """
+    if not mixing.is_skewed:
+        return Steps(joint=0, location=0, shape=0, line=0)
     if p <= _MAX_NARROW_COLUMNS:
         return Steps(joint=2, location=1, shape=2, line=1)
     return Steps(joint=1 if mixing.sites else 0, location=0, shape=2, line=0)
@@ -68,8 +70,8 @@ def log_likelihood(
     """Return that of component g's own rows; minus infinity if one of them breaks the guard."""
 
     def add(total: Array, index: Array, is_member: Array) -> Array:
-        x, outlier = rows_at((rows.x, rows.outlier), index)
-        density = target.log_density_in_part(component, x.T, outlier)
+        x = rows.x_in(g, index)
+        density = target.log_density_in_part(component, x.T, rows_at(rows.outlier, index))
         return total + jnp.sum(jnp.where(is_member, density, 0))
 
     return target.total(fold_members(add, jnp.zeros(()), members, g))

@@ -15,9 +15,9 @@ from numpyro.infer import init_to_sample
 from numpyro.infer.gibbs import GIBBS_SITES_KWARG
 
 from msal_numpyro.errors import InputError
-from msal_numpyro.model.group_weights import GROUP_CONCENTRATION_RANGE
 from msal_numpyro.model.hierarchy import starting_hyper
-from msal_numpyro.model.mixture import row_distribution, sample_parameters
+from msal_numpyro.model.mixture import no_skewness, row_distribution, sample_parameters
+from msal_numpyro.model.row_weights import GROUP_CONCENTRATION_RANGE
 from msal_numpyro.model.variants.scales import Scales
 from msal_numpyro.numerics.linalg import cholesky
 from msal_numpyro.sampler.conjugate import Conjugate
@@ -95,6 +95,8 @@ def random_values(structure: Structure, rng: np.random.Generator) -> dict[str, n
         "group_pi": rng.dirichlet(np.ones(n_components), structure.shapes.get("group_pi", (0,))[0]),
         "group_concentration": np.array(rng.uniform(2, 20)),
     }
+    if not variant.mixing.is_skewed:
+        values |= {"alpha": np.zeros((n_components, p)), "w": np.ones(n_rows)}
     return {name: values[name] for name in structure.shapes}
 
 
@@ -122,6 +124,8 @@ def _errors(trace_at: TraceAt, structure: Structure, values: dict[str, Array]) -
     implied = _implied_by_variant(conditional, values)
     if isinstance(prior := conditional.target.prior, Conjugate):
         implied |= _implied_by_conjugate(prior, structure.variant.scales, values)
+        if not structure.variant.mixing.is_skewed:
+            implied["alpha"] = no_skewness(conditional.x.shape[1])
     else:
         implied = _implied_by_learned(trace, structure, values) | implied
     if "pi" not in values:
@@ -190,7 +194,10 @@ def _implied_by_variant(
         of_rows["z"] = dist.Categorical(values["group_pi"][conditional.group])
     sigma = target.variant.scales.matrices(values["sigma"], n_components, p)
     true_rows = "x_latent" if "x_latent" in values else "x"
-    of_rows[true_rows] = row_distribution(target.variant, values, sigma, conditional.offset)
+    offset = conditional.offset
+    if conditional.component_offset is not None:
+        offset = offset[:, None] + conditional.component_offset
+    of_rows[true_rows] = row_distribution(target.variant, values, sigma, offset)
     return implied | {name: one.mask(conditional.present) for name, one in of_rows.items()}
 
 

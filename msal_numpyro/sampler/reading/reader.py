@@ -17,9 +17,9 @@ from jax.typing import ArrayLike
 from numpyro import handlers
 
 from msal_numpyro.distributions.recorded import Recorded
-from msal_numpyro.model.group_weights import STARTING_GROUP_CONCENTRATION
 from msal_numpyro.model.hierarchy import LearnedPrior
 from msal_numpyro.model.mixture import GROUPS_MARK, LEARNED_MARK
+from msal_numpyro.model.row_weights import STARTING_GROUP_CONCENTRATION
 from msal_numpyro.model.variant import Variant
 from msal_numpyro.model.variants.scales import Scales
 from msal_numpyro.numerics.columns import Columns
@@ -47,12 +47,14 @@ class Structure(NamedTuple):
     Attributes:
         shapes: those of the sites that the kernel owns.
         learned: whether the model has a `LearnedPrior`.
+        offset_by_component: whether a row's offset may depend on its component.
         outcomes: the user's sites whose density depends on z, row by row.
     """
 
     shapes: dict[str, tuple[int, ...]]
     variant: Variant
     learned: bool
+    offset_by_component: bool = False
     outcomes: tuple[str, ...] = ()
 
 
@@ -65,6 +67,7 @@ class Conditional(NamedTuple):
         log_weight: (n, G), what the user's weights and outcomes say of z; None if there are none.
         low, high: (n, p), the interval in which each true cell lies; None if all are exact.
         group: (n,), the number of each row's group; None if the rows have no groups.
+        component_offset: (n, G, p), a further offset in each component, or None.
     """
 
     target: Target
@@ -75,6 +78,7 @@ class Conditional(NamedTuple):
     low: Array | None
     high: Array | None
     group: Array | None
+    component_offset: Array | None
 
 
 def runner(
@@ -108,7 +112,19 @@ def read(trace_at: TraceAt, structure: Structure) -> Conditional:
     x = jnp.asarray(trace["x"]["value"], values["mu"].dtype).reshape(n_rows, p)
     recorded = distribution_at(trace["x"])
     low, high = recorded.ends(x) if isinstance(recorded, Recorded) else (None, None)
-    offset = jnp.asarray(distribution_at(trace["x_latent" if "x_latent" in values else "x"]).mean)
+
+    def offset_in(g: Array | int) -> Array:
+        given = trace_at(values | {"z": jnp.full(n_rows, g)})
+        return jnp.asarray(distribution_at(given["x_latent" if "x_latent" in values else "x"]).mean)
+
+    component_offset = None
+    if structure.offset_by_component:
+        # The offsets' mean is taken off the rows, so that a start need not know their components.
+        component_offset = jax.vmap(offset_in, out_axes=1)(jnp.arange(n_components))
+        offset = component_offset.mean(1)
+        component_offset -= offset[:, None]
+    else:
+        offset = offset_in(0)
     present = jnp.broadcast_to(_mask_of(trace["z"]["fn"]), (n_rows,))
 
     def outcome_terms(g: Array) -> Array:
@@ -128,7 +144,7 @@ def read(trace_at: TraceAt, structure: Structure) -> Conditional:
         log_weight = of_outcomes if log_weight is None else log_weight + of_outcomes
     family_priors = {name: distribution_at(trace[name]) for name in variant.sites}
     target = Target(variant, n_components, Columns(p, p), prior, concentration, family_priors)
-    return Conditional(target, x, offset, present, log_weight, low, high, group)
+    return Conditional(target, x, offset, present, log_weight, low, high, group, component_offset)
 
 
 def probe_values(structure: Structure) -> dict[str, Array]:
@@ -230,7 +246,9 @@ def _conjugate(
 
     slope = per_component(distribution_at(shifted["alpha"]).mean - alpha.mean)[:, :1]
     mu_precision = 1 / per_component(mu.variance)[:, :1]
-    alpha_precision = 1 / per_component(alpha.variance)[:, :1]
+    # An alpha that is held at 0 is still drawn, and any prior will do for that.
+    alpha_variance = 1.0 if isinstance(alpha, dist.Delta) else alpha.variance
+    alpha_precision = 1 / per_component(alpha_variance)[:, :1]
     cross = -slope * alpha_precision
     precision = jnp.concatenate([mu_precision - slope * cross, cross, cross, alpha_precision], 1)
     mean = jnp.stack([per_component(mu.mean), per_component(alpha.mean) + slope * mu.mean], 1)

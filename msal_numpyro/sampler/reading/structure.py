@@ -12,8 +12,9 @@ from numpyro.infer.gibbs import latent_sample_sites, prototype_trace
 
 from msal_numpyro.distributions.recorded import Recorded
 from msal_numpyro.errors import ModelStructureError
-from msal_numpyro.model.group_weights import GROUP_DIMS
+from msal_numpyro.model.mixture import OFFSET_MARK
 from msal_numpyro.model.parameters import Hyperparameters
+from msal_numpyro.model.row_weights import GROUP_DIMS
 from msal_numpyro.model.variant import FAMILIES, OUTLIER_MODELS, variant_with
 from msal_numpyro.model.variants.scales import SCALES
 from msal_numpyro.numerics.numpyro_internals import dependencies
@@ -38,7 +39,7 @@ EXPECTED = {
     "mu": "normal, with a covariance that is a multiple of sigma",
     "alpha": "normal, with a covariance that is a multiple of sigma and a mean linear in mu",
     "z": "Categorical, over pi if there is such a site",
-    **dict.fromkeys(("x", "x_latent"), "Normal(offset + mu[z] + w alpha[z], w sigma[z])"),
+    **dict.fromkeys(("x", "x_latent"), "Normal(offset[z] + mu[z] + w alpha[z], w sigma[z])"),
     "w": " or ".join(mixing.statement for mixing in FAMILIES.values()),
     **{
         name: " or ".join(site.priors)
@@ -129,6 +130,8 @@ def find_structure(
 def _from_trace(trace: Trace) -> Structure:
     latent = latent_sites(trace)
     variant = variant_with(latent)
+    if isinstance(distribution_at(trace.get("w", {})), dist.Delta):
+        variant = variant._replace(mixing=FAMILIES["normal"])
     learned = learned_prior_of(trace) is not None
     of_prior = Hyperparameters._fields if learned else ()
     of_groups = ("pi", *GROUP_DIMS) if "group_pi" in kernel_sites(trace) else ()
@@ -145,6 +148,8 @@ def _from_trace(trace: Trace) -> Structure:
         )
 
     classes = _CLASSES | ({"x": (Recorded,)} if "x_latent" in latent else {})
+    if not variant.mixing.is_skewed:
+        classes |= dict.fromkeys(("alpha", "w"), (dist.Delta,))
     for name, site in variant.sites.items():
         classes[name] = tuple(getattr(dist, class_name) for class_name in site.priors)
     for name in (*latent, "x"):
@@ -158,7 +163,9 @@ def _from_trace(trace: Trace) -> Structure:
         (scales for scales in SCALES.values() if scales.correlated == correlated),
         key=lambda scales: abs(len(scales.dims) - len(shapes["sigma"])),
     )
-    structure = Structure(shapes, variant._replace(scales=scales), learned)
+    # A model that is written out by hand may have any offset, so it is read for each component.
+    by_component = (trace["x"].get("infer") or {}).get(OFFSET_MARK, True)
+    structure = Structure(shapes, variant._replace(scales=scales), learned, by_component)
     _check_shapes(shapes | {"x": jnp.shape(trace["x"]["value"])}, structure)
     return structure
 

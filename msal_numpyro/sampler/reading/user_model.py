@@ -58,7 +58,7 @@ class Terms(NamedTuple):
     """What the model says of the mixture, at some values of the user's sites.
 
     Attributes:
-        x, offset, present, low, high: as in `Conditional`.
+        x, offset, component_offset, present, low, high: as in `Conditional`.
         log_weight: (n, G), what the user's weights and outcomes say of each row's component.
         weights: (n, G), the user's weights; equal ones if the model has the site pi.
         known, group: (n,), each row's known component or -1, and its group if it has one.
@@ -68,6 +68,7 @@ class Terms(NamedTuple):
 
     x: AnyArray
     offset: AnyArray
+    component_offset: AnyArray
     present: AnyArray
     low: AnyArray
     high: AnyArray
@@ -81,8 +82,9 @@ class Terms(NamedTuple):
 
     @property
     def rows(self) -> Observed:
-        """The rows less their offset. Given each row's weights, these follow a plain mixture."""
-        return rows_less_offset(self.x, self.offset, self.present, self.low, self.high)
+        """The rows less the offset that the components share, with any that they do not."""
+        rows = rows_less_offset(self.x, self.offset, self.present, self.low, self.high)
+        return rows._replace(offset=self.component_offset)
 
 
 class UserModel:
@@ -120,7 +122,9 @@ class UserModel:
         terms: Terms = self.terms({name: self._arbitrary[name] for name in self.start})
         with np.errstate(divide="ignore"):
             of_weights = np.log(terms.weights) * ("pi" not in self.structure.shapes)
-        self.has_offset = bool(self.moves_rows or terms.offset.any())
+        self.has_offset = bool(
+            self.moves_rows or terms.offset.any() or np.any(terms.component_offset)
+        )
         self.has_row_weights = bool(np.ptp(terms.weights, 0).any())
         without_outcome = density.restrict(of_weights.T, terms.known)
         self.has_outcome = not np.allclose(terms.log_weight.T, without_outcome, 0, 1e-9)
@@ -136,6 +140,14 @@ class UserModel:
             pi = sites["group_pi"][terms.group]
         of_pi = np.log(np.maximum(pi, density.TINY)) if "pi" in self.structure.shapes else 0
         return terms.rows._replace(log_weight=terms.log_weight + of_pi)
+
+    def with_terms(self, recorded: Observed, given: Observed, sites: Sites) -> Observed:
+        """Return the `recorded` rows with the weights and offsets of those `given` these sites."""
+        terms: Terms = self.terms({name: sites[name] for name in self.start})
+        shared = np.nan_to_num(terms.offset) + np.nan_to_num(self.first_terms.x - terms.x)
+        by_component = np.zeros((len(self.fixed), 1)) if given.offset is None else given.offset
+        offset = shared[:, None] + np.nan_to_num(by_component) if self.has_offset else None
+        return recorded._replace(log_weight=np.asarray(given.log_weight), offset=offset)
 
     def unconstrain(self, values: Sites) -> Sites:
         """Return the user's sites as NUTS holds them."""
@@ -283,6 +295,7 @@ class UserModel:
         return Terms(
             x=found.x,
             offset=found.offset,
+            component_offset=found.component_offset,
             present=found.present,
             low=found.low,
             high=found.high,
