@@ -33,24 +33,26 @@ plugins:
             show_source: false
 nav:
   - index.md
-  - Using it:
-      - guide.md
+  - Cluster a table:
       - clusters.md
-      - samples.md
-      - diagnostics.md
       - tables.md
+  - Analyse a study:
+      - samples.md
       - cytometry.md
-      - extending.md
+  - Fit a model:
+      - guide.md
+      - diagnostics.md
       - scaling.md
-      - other-packages.md
+  - Extend it:
+      - extending.md
   - Reference:
       - api.md
+      - other-packages.md
       - method.md
       - format.md
       - references.md
   - Evidence:
       - accuracy.md
-      - real-tables.md
       - validation.md
       - performance.md
       - paper.md

@@ -46,7 +46,8 @@ import msal_numpyro as msal
 
 table = pd.read_csv(sys.argv[1]).drop(columns={_OTHER_COLUMNS}, errors="ignore")
 warnings.simplefilter("ignore")
-found = msal.cluster(table, int(sys.argv[2]) or None, groups="sample" if "sample" in table else None)
+groups = "sample" if "sample" in table else None
+found = msal.cluster(table, int(sys.argv[2]) or None, groups=groups)
 figures = found.stability, found.converged, found.uncertainty.mean()
 print(json.dumps([found.labels.tolist(), *figures]))
 """

@@ -111,17 +111,22 @@ def waits(records: dict[str, Any]) -> str:
     return f"{table}\n\nOf the {len(records)} tables, {compiled} compiled a program."
 
 
+def in_mode(records: Records, mode: str) -> dict[str, Any]:
+    """Return the record of each table that was fitted in this mode."""
+    return {key.removeprefix(f"{mode} "): x for key, x in records.items() if key.startswith(mode)}
+
+
 def tables_of(name: str, records: Records) -> dict[str, str]:
     """Return the manual's tables, by the names of their places in it."""
-    tables = {}
-    for mode in MODES:
-        keys = [key for key in records if key.startswith(mode)]
-        found = {key.removeprefix(f"{mode} "): records[key] for key in keys}
-        if found:
-            tables[f"{name} {mode}"] = accuracy(found)
-        if found and mode == "chosen":
-            tables[f"{name} waits"] = waits(found)
-    return tables
+    lines = [
+        f"- With the number {mode}: {outcome(list(found.values()))}"
+        for mode in MODES
+        if (found := in_mode(records, mode))
+    ]
+    tables = {f"{name} outcome": "\n".join(lines)}
+    return tables | (
+        {"published waits": waits(in_mode(records, "chosen"))} if name == "published" else {}
+    )
 
 
 def parsed() -> argparse.Namespace:
@@ -157,10 +162,9 @@ def main(scratch: Path) -> None:
             settings = options.family, options.seed, options.alone
             record = records.ensure(f"{mode} {path.stem}", measure, *arguments, *settings)
             print(record, file=sys.stderr, flush=True)
-    tables = tables_of(options.record, records)
-    print(*tables.values(), sep="\n\n")
+        print(accuracy(in_mode(records, mode)), waits(in_mode(records, mode)), sep="\n\n")
     if options.record:
-        rewrite_manual(tables)
+        rewrite_manual(tables_of(options.record, records))
 
 
 if __name__ == "__main__":
