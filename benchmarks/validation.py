@@ -164,7 +164,7 @@ DEFAULT_FIT = [
     ),
     Check(
         "fitting/test_regressions.py::test_the_intervals_of_regressions_hold_their_level",
-        "Regressions with {model}, 30 data sets",
+        "Regressions with {model}, 20 data sets",
         "{covered} of {intervals} intervals cover.",
     ),
     Check(

@@ -184,7 +184,7 @@ class Mixture(Labelling):
 
         Returns:
             The draws of each site of the model, on the scale of any transform. z and w are among
-            them only after `keep_latent=True`.
+            them only after `keep_latent=True`. Any `coefficients` are of standardised predictors.
         """
         if self._fit.draws is None:
             raise InputError('EM gives no posterior draws. Fit with method="gibbs".')

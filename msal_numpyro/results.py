@@ -184,11 +184,13 @@ class Clusters(Labelling):
         """Name the clusters, and join those that are given the same name. Nothing is sampled.
 
         Args:
-            names: a dict or a Series from label to name. A cluster that it lacks keeps its label.
+            names: a dict or a Series from label to name. A cluster that it lacks keeps its label,
+                as text if any name is text.
 
         Returns:
-            New clusters, in which the probabilities of the joined ones are added. The names
-            survive `save` and `extend`, but `merge` starts again from numbers.
+            New clusters, in which the probabilities of the joined ones are added, in the order of
+            their `classes`. The names survive `save` and `extend`, but `merge` starts again
+            from numbers.
         """
         return Clusters(naming.renamed(self.partition, names))
 

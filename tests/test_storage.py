@@ -102,8 +102,8 @@ def test_clusters_of_format_4_open():
 def test_a_consensus_of_format_5_opens():
     """Made by saved/make_consensus.py. Never make it again."""
     clusters = msal.load(SAVED / "format_5.nc")
-    assert clusters.labels.tolist() == ["T"] * 20 + [1] * 15 + ["T"] * 10
-    assert clusters.predict(12 * np.eye(3, 4)).tolist() == ["T", 1, "T"]
+    assert clusters.labels.tolist() == ["T"] * 20 + ["1"] * 15 + ["T"] * 10
+    assert clusters.predict(12 * np.eye(3, 4)).tolist() == ["T", "1", "T"]
     assert clusters.stability == 1 and clusters.merge(3).n_clusters == 3
     assert clusters.abundance()["estimate"][0, "T"] == pytest.approx(15 / 23, abs=0.01)
 

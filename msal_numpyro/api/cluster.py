@@ -21,7 +21,7 @@ from msal_numpyro.runtime.forking import check_not_forked
 from msal_numpyro.tables.arguments import check_choice, check_count, check_flag
 from msal_numpyro.tables.limits import MAX_COLUMNS, MAX_COMPONENTS, MAX_RUNS
 
-# A subsample of fewer rows than this could not be told from a mistake for `n_clusters`.
+# A smaller `max_rows` was probably meant for `n_clusters`.
 _MIN_MAX_ROWS = 100
 
 
@@ -77,7 +77,8 @@ def cluster(
         covariance: one of `fit`'s structures, or "auto": "full" up to 16 columns, then "tied".
         regularisation: this multiple of the variance within clusters is added to each component's
             sums of squares and, from 2,000 rows on, as noise to each run's rows. That keeps
-            components from forming around very fine structure.
+            components from forming around very fine structure. There is no noise if
+            `n_components` or another `merge` is given.
         n_components: the number of components, or candidates for it. By default a run chooses it,
             or takes at least 20 if the table has 2,000 rows or more.
         merge: "valley" or "overlap", as for `Result.merge`; None keeps each component apart.

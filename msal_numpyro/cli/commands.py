@@ -176,9 +176,17 @@ def _comparisons(
     if samples.panel.tested:
         markers = samples.tested()
         # If all the fitted markers had one transform, the others are measured on its scale too.
-        if len(functions := set(result.partition.source.transform.columns)) == 1:
-            function = functions.pop()
-            markers = markers.apply(function.forward) if isinstance(function, Arcsinh) else markers
+        transform = result.partition.source.transform
+        function = transform.columns[0]
+        if isinstance(function, Arcsinh) and len(set(transform.columns)) == 1:
+            markers = markers.apply(function.forward)
+        elif transform.changes.any():
+            warn(
+                MSALWarning(
+                    "The clustered markers were transformed, but the others are compared as "
+                    "they were read. To put all on one scale, pass --arcsinh."
+                )
+            )
         found.append(result.compare_markers(markers, study.conditions, **study.design))
     return found
 

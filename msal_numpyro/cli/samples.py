@@ -41,6 +41,11 @@ class Samples:
             self.parts.append(part)
             where = f", in {file.request.name}" if len(paths) > 1 and not options.panel else ""
             self.left_out = {name: why + where for name, why in left_out.items()} | self.left_out
+        self.left_out |= {
+            name: "only compared between conditions"
+            for name in self.panel.tested
+            if name in self.left_out
+        }
         self._check_channels()
         if options.write_fcs and (
             others := [file.request.name for file in self.files if not file.sample]

@@ -1,7 +1,7 @@
 """Read the sheet that gives each sample's condition, and perhaps its donor and covariates."""
 
 from argparse import Namespace
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,7 +34,7 @@ class Study(NamedTuple):
         return {"pairs": self.pairs, "covariates": self.covariates, "reference": self.reference}
 
 
-def read_cells(options: Namespace, flag: str) -> pd.DataFrame:
+def read_cells(options: Namespace, flag: str, blanks: Collection[str] = UNKNOWN) -> pd.DataFrame:
     """Return the sheet that the option `flag` names, as text, with None in its empty cells."""
     given = {name: getattr(options, f"{flag}_{name}") for name in SHEET_OPTIONS}
     given = {"header": True} | {name: value for name, value in given.items() if value is not None}
@@ -44,7 +44,7 @@ def read_cells(options: Namespace, flag: str) -> pd.DataFrame:
     cells = pd.DataFrame(
         {name: as_text(x).to_pandas().str.strip() for name, x in grid.columns.items()}
     )
-    return cells.astype(object).mask(cells.map(lambda cell: str(cell).lower() in UNKNOWN), None)
+    return cells.astype(object).mask(cells.map(lambda cell: str(cell).lower() in blanks), None)
 
 
 def read_study(options: Namespace, group_of: Mapping[Label, Label]) -> Study:
@@ -87,7 +87,7 @@ def read_study(options: Namespace, group_of: Mapping[Label, Label]) -> Study:
 
 def read_names(options: Namespace) -> pd.Series:
     """Read the sheet of `--names`. A cluster whose name is empty keeps its number."""
-    sheet = read_cells(options, "names").dropna(how="all")
+    sheet = read_cells(options, "names", [""]).dropna(how="all")
     if sheet.shape[1] != 2 or is_numeral(sheet.columns[0]):
         raise InputError(
             f"{options.names} needs a header, such as cluster,name, and then two columns: each "

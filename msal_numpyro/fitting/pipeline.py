@@ -12,7 +12,7 @@ from msal_numpyro.runtime.session import Session
 
 
 def fit_candidate(candidate: Candidate, session: Session) -> Fit:
-    """Take all the steps."""
+    """Start, sample and summarise one candidate."""
     if candidate.data.table.predictors:
         return user_fit.sampled_model(*regression_model(candidate), session)
     plan = make_plan(candidate)

@@ -34,8 +34,10 @@ _LONG_TABLE_ROWS = 2000
 MAX_RUN_ROWS = 3000
 # A run on a long table fits this many components, or half as many again as the clusters given.
 _MANY_COMPONENTS = 20
-# By chance, k-means' variance seldom falls by this much more than it should.
-_STEEP_FALL = 1.4
+# When k-means gets twice the centres, its variance seldom falls this much more by chance.
+_MAX_VARIANCE_RATIO = 1.4
+# This many copies of a counted row show a small population, and more would only take time.
+_MAX_COPIES_SEARCHED = 30
 # Added noise breaks ties and spreads point masses, so these problems do not arise.
 _OF_EXACT_VALUES = ("point_mass", "undeclared_limit", "repeated_rows", "coarse_values")
 
@@ -103,7 +105,8 @@ def prepare_pool(data: object, request: Request, automatic: Automatic) -> Pool:
     n_rows = n_rows if given.counts is None else int(given.counts.sum())
     is_long = min(n_rows, choices.max_rows or n_rows) >= _LONG_TABLE_ROWS
     is_smoothed = bool(is_long and merging.method == "valley" and not choices.n_components)
-    options = replace(options, limits=_stated(options.limits) if is_smoothed else options.limits)
+    if is_smoothed and choices.regularisation:
+        options = replace(options, limits=_stated(options.limits))
 
     source = None
     if n_principal := reduction.n_principal_components((n_rows, p), automatic.reduce):
@@ -156,11 +159,11 @@ def _smoothed(pool: Pool) -> Pool:
     # it falls much faster, there are more separate clusters than centres.
     rng = np.random.default_rng(0)
     few, more = (within_variance(x, k_means(x, n, 1, rng)[0]) for n in (size, 2 * size))
-    size *= (
-        2 if few > _STEEP_FALL * 2 ** (2 / x.shape[1]) * more and size < MAX_COMPONENTS / 2 else 1
-    )
+    if few > _MAX_VARIANCE_RATIO * 2 ** (2 / x.shape[1]) * more and size < MAX_COMPONENTS / 2:
+        size *= 2
     request = pool.request._replace(choices=pool.request.choices._replace(n_smoothed=size))
-    problems = tuple(problem for problem in data.problems if problem.code not in _OF_EXACT_VALUES)
+    cured = _OF_EXACT_VALUES if request.choices.regularisation else ()
+    problems = tuple(problem for problem in data.problems if problem.code not in cured)
     return replace(pool, request=request, data=replace(data, problems=problems))
 
 
@@ -201,7 +204,10 @@ def _with_used(table: InputTable, choices: Choices) -> InputTable:
         positions = np.repeat(np.arange(len(used)), used)
         group = np.zeros_like(used) if rows.group is None else rows.group
         chosen = balanced_index(group[positions], choices.max_rows, np.random.default_rng(0))
-        rare = neighbours.small_populations(table.transform.forward(rows.x)[positions])
+        copy_number = np.arange(len(positions)) - np.repeat(np.cumsum(used) - used, used)
+        few = np.flatnonzero(copy_number < _MAX_COPIES_SEARCHED)
+        x = table.transform.forward(rows.x)[positions[few]]
+        rare = [few[population] for population in neighbours.small_populations(x)]
         known = gathering.first_of_each(None if rows.known is None else rows.known[positions])
         chosen = positions[np.unique(np.concatenate([chosen, known, *rare]))]
         used = np.bincount(chosen, minlength=len(used))

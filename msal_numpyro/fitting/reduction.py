@@ -45,7 +45,7 @@ def n_principal_components(shape: tuple[int, ...], reduce: object) -> int:
         needed = p * (p + 1) // 2 if p > MAX_NARROW_COLUMNS else p + 2
         reduce = p > MAX_UNREDUCED_COLUMNS or (n_rows < needed and p > 1)
     if reduce is True:
-        return max(min(_PRINCIPAL_COMPONENTS, n_rows // _ROWS_PER_COMPONENT, p - 1), 1)
+        return min(_PRINCIPAL_COMPONENTS, max(n_rows // _ROWS_PER_COMPONENT, 1), p - 1)
     assert isinstance(reduce, int)
     if reduce >= (limit := min(n_rows - 1, p)):
         raise InputError(Option("reduce"), f" must be under {limit} for this table; got {reduce}.")

@@ -34,7 +34,7 @@ from msal_numpyro.tables.scales import winsorised
 _FRACTION_OF_ROWS = 0.8
 # Merging makes the exact number of components unimportant, so the larger ones are spaced out.
 _CANDIDATES = (1, 2, 3, 4, 6, 8, 12, 18, 24)
-# A run goes beyond this many, which need another program, only if each is a cluster of its own.
+# More than this many need a second compilation, and are tried only if each is a cluster.
 _USUAL_COMPONENTS = 12
 # The score can dip and rise again, so a run tries this many candidates beyond its best.
 _PATIENCE = 2
@@ -47,7 +47,7 @@ _SETTLING_DRAWS = 12
 # A run ends with this many draws of one sweep, and votes with this many of them.
 _DRAWS = 16
 _VOTING_DRAWS = 4
-# A deep valley around a smaller fraction of an equal share parts outliers, and not a cluster.
+# A part with under this fraction of an equal share of the rows counts as outliers.
 _MIN_SHARE = 0.2
 
 
@@ -236,8 +236,8 @@ class ShortRun:
         n_rows = data.overview.num_rows
         rows = self._rows.standardised(data.centre, trial.candidate.scale)
         predictive, certainty = n_rows * predictive_terms(take(trial.draws, None), rows).mean(0)
-        of_search = trial.size * (len(data.scale) + np.log(n_rows))
-        return predictive + _PENALTY * (certainty - of_search)
+        search_penalty = trial.size * (len(data.scale) + np.log(n_rows))
+        return predictive + _PENALTY * (certainty - search_penalty)
 
     def _voting(self, trial: _Trial) -> Parameters:
         """Return the draws that label rows, on the scale of the data or of its transform."""

@@ -140,8 +140,8 @@ def marginal_sal_mixture(
     if unknown := set(replaced) - set(names):
         raise InputError(f"priors may name {', '.join(names)}; got {sorted(unknown)}.")
     x, num_rows = _rows(x, num_rows, prior)
-    weights, mu, alpha, sigma, family_params = sample_parameters(prior, variant, weights, replaced)
     offset = _checked_offset(offset, num_rows, prior)
+    weights, mu, alpha, sigma, family_params = sample_parameters(prior, variant, weights, replaced)
     locations = mu + (offset[:, None] if offset.ndim == 2 else offset)
     components = variant.mixing.marginal(locations, alpha, sigma, family_params)
     with numpyro.plate("row", num_rows):

@@ -26,8 +26,8 @@ GROUP_DIMS: dict[str, tuple[str, ...]] = {
     "group_concentration": (),
 }
 COEFFICIENTS = "coefficients"
-# A log odds ratio then has the prior Normal(0, 2.5), for a category or for one standard deviation
-# of a number. That allows any likely effect, and keeps a predictor that separates fully finite.
+# The prior of a log odds ratio, for a category or for one standard deviation of a number, then has
+# the standard deviation 2.5. That keeps the estimates finite under complete separation.
 COEFFICIENT_SCALE = 2.5 / 2**0.5
 # The weights that predictors give are averaged over this many draws, as the densities are.
 _WEIGHT_DRAWS = 128

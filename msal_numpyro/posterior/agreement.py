@@ -21,7 +21,7 @@ class Agreement(NamedTuple):
     """How some runs make up a consensus of k clusters, of which the largest comes first.
 
     Attributes:
-        typicality: (runs,), each run's mean ARI with the others.
+        typicality: (runs,), each run's mean ARI with all runs, less 1 for each cluster it lacks.
         cluster_of: for each run, the position in the consensus of each of its own clusters.
         weights: (runs,), which sum to 1.
         stability: the ARI to expect between two consensuses of as many runs.
@@ -60,7 +60,7 @@ def agreement_of(runs: list[np.ndarray], is_known: np.ndarray, n_clusters: int |
         cluster_of = [_matched(run, reference, importance) for run in runs]
         total = _votes(runs, cluster_of, weights)
         sizes = np.bincount(total.argmax(1), importance, reference.max() + 1)
-        is_kept = sizes >= (1 if n_clusters else MIN_ROWS)
+        is_kept = sizes >= (1 if n_clusters else min(MIN_ROWS, sizes.max()))
         if is_kept.all():
             break
         if n_clusters and weights.max() < _MAX_WEIGHT:

@@ -142,9 +142,9 @@ class Consensus(Partition):
 
     def joined(self, target: np.ndarray, names: list[Label]) -> "Consensus":
         runs = [run._replace(cluster_of=target[run.cluster_of].tolist()) for run in self.runs]
-        cast = votes.joined(self.votes, target, self.fit.table.rows)
+        cast = votes.added_up(self.votes, target, self.fit.table.rows)
         stability = self.stability
-        of_clusters = self.cluster_stability
+        of_clusters = self.cluster_stability[np.argsort(target)]
         if len(names) < len(self.classes):
             found = compared(runs, _rows(self.fit).take(self.sample), self.merging.n_clusters)
             labels = cast.probabilities[self.sample].argmax(1)

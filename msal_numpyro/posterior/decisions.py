@@ -74,7 +74,9 @@ def _of_consensus(consensus: Consensus, of_fit: dict[str, str]) -> dict[str, str
     n_rows = consensus.fit.table.total_rows
     sizes = [run.draws.pi.shape[1] for run in consensus.runs]
     components = " to ".join(map(str, sorted({min(sizes), max(sizes)})))
-    smoothing = ", and the runs' rows are smoothed with noise" * bool(choices.n_smoothed)
+    smoothing = ", and the runs' rows are smoothed with noise" * bool(
+        choices.n_smoothed and choices.regularisation
+    )
     source = consensus.source
     is_scaled = not choices.common_unit
     if source.projection:

@@ -18,7 +18,7 @@ from msal_numpyro.tables.source import Source
 
 # A sample needs this many values of a cluster to have a median, as it does in diffcyt.
 MIN_VALUES = 3
-# The variance among this many labellings is known to about a half, and is the smaller part.
+# The variance among this many labellings has a relative error of 50%, but is the smaller part.
 _IMPUTATIONS = 8
 
 
@@ -47,7 +47,9 @@ def marker_table(partition: Partition, data: Source, design: Design, prob: float
     median = np.transpose(medians).reshape(shape)
     count = np.transpose(counts).reshape(shape).mean(-1)
     # This is the variance of a median of normal values. Only the weights depend on it.
-    spread = values.groupby(labels).var().reindex(range(k)).to_numpy().T
+    spread = (
+        values.groupby(partition.imputations[0, is_compared]).var().reindex(range(k)).to_numpy().T
+    )
     variance = np.pi / 2 * np.nan_to_num(spread)[..., None] / np.maximum(count, 1)
 
     x = design.matrix
@@ -96,9 +98,8 @@ def _change(
     if df < 1 or rank == np.linalg.matrix_rank(np.delete(x, c, 1)):
         return [np.nan] * len(Changes._fields)
     y = np.nanmean(medians, 1)
-    if not np.ptp(y):
+    if not variance.all():  # The column is constant in this cluster.
         return [0.0, 0.0, 0.0, 1.0]
-    variance = np.maximum(variance, np.finfo(float).eps * y.var())
 
     def weighted_fit(between: float) -> tuple[np.ndarray, float]:
         """Return the matrix that gives the coefficients, and the weighted mean squared residual."""
@@ -111,10 +112,14 @@ def _change(
         most = 2 * len(y) * y.var() / df
         between = optimize.brentq(lambda t: weighted_fit(t)[1] - 1, 0, most, xtol=1e-6 * most)
     solver, mean_square = weighted_fit(between)
+    # Medians of coarse values may tie, which must not pass for perfect precision.
+    if len(np.unique(y)) < len(y):
+        mean_square = max(mean_square, 1)
     estimate = solver[c] @ y
     # By Rubin's rules, the variance among the imputations is added to the estimate's own.
     by_imputation = solver[c] @ np.where(np.isnan(medians), y[:, None], medians)
-    error = np.sqrt(mean_square * solver[c] ** 2 @ (between + variance) + by_imputation.var())
+    of_labels = (1 + 1 / len(by_imputation)) * by_imputation.var(ddof=1)
+    error = np.sqrt(mean_square * solver[c] ** 2 @ (between + variance) + of_labels)
     margin = special.stdtrit(df, (1 + prob) / 2) * error
     p_value = 2 * special.stdtr(df, -abs(estimate) / max(error, np.finfo(float).tiny ** 0.5))
     return [estimate, estimate - margin, estimate + margin, p_value]

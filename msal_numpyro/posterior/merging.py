@@ -67,11 +67,9 @@ def joined_components(
     n_clusters, method, keeps_two, shallow, _ = merging
     shallow = shallow or (DEEP if n_clusters else SHALLOW)
     if n_clusters is not None and not known.sum() <= n_clusters <= len(known):
-        raise InputError(
-            Option("n_clusters"),
-            f" is {n_clusters}, but there are only {len(known)} component(s), of which "
-            f"{known.sum()} are known classes.",
-        )
+        is_few = n_clusters < known.sum()
+        there = f"{known.sum()} known classes" if is_few else f"only {len(known)} component(s)"
+        raise InputError(Option("n_clusters"), f" is {n_clusters}, but there are {there}.")
     members: list[tuple[int, ...]] = [(g,) for g in range(len(known))]
     valleys = Valleys(params, expected.sum(0), common_unit)
     expected = expected.copy()

@@ -31,9 +31,11 @@ def renamed(partition: Partition, names: object) -> Partition:
             raise InputError(
                 f"The name of cluster {label!r} must be text or a number, not {name!r}."
             )
-        new[k] = plain_label(name)
-    # A number and its digits are one name, since files and plots could not tell them apart.
-    return _joined(partition, [new[k] for k in positions_among(new, new)])
+        new[k] = name.strip() if isinstance(name, str) else plain_label(name)
+    # Labels of mixed types could not be sorted.
+    if any(isinstance(name, str) for name in new):
+        new = list(map(str, new))
+    return _with_names(partition, new)
 
 
 def named_like(partition: Partition, earlier: Partition) -> Partition:
@@ -41,9 +43,12 @@ def named_like(partition: Partition, earlier: Partition) -> Partition:
     if not (earlier.merging and earlier.merging.is_named):
         return partition
     shared = partition.probabilities.T @ earlier.probabilities
-    return _joined(partition, earlier.classes[shared.argmax(1)].tolist())
+    return _with_names(partition, earlier.classes[shared.argmax(1)].tolist())
 
 
-def _joined(partition: Partition, names: list[Label]) -> Partition:
+def _with_names(partition: Partition, names: list[Label]) -> Partition:
     distinct = list(dict.fromkeys(names))
+    # Numbers are sorted, so that the labels 0 to k - 1 still index the columns of probabilities.
+    if not isinstance(distinct[0], str):
+        distinct.sort()
     return partition.joined(np.array([distinct.index(name) for name in names]), distinct)

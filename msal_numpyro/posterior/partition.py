@@ -19,7 +19,7 @@ from msal_numpyro.tables.labels import Label, as_array, component_names
 from msal_numpyro.tables.new_rows import NewRows
 from msal_numpyro.tables.source import Source
 
-# With this many draws, the variance among them is known to about a third.
+# With this many draws, the variance among them has a relative error of about a third.
 _IMPUTATIONS = 20
 # These problems of a fit are about its single components, and not about clusters of them.
 _OF_COMPONENTS = (

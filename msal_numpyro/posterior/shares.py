@@ -72,6 +72,9 @@ def counted(probabilities: np.ndarray, copies: np.ndarray) -> np.ndarray:
 
 def drawn(probabilities: np.ndarray, copies: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Return a random cluster for each copy of each row."""
+    if copies.max() > 1:
+        counts = rng.multinomial(copies, probabilities / probabilities.sum(1, keepdims=True))
+        return np.repeat(np.indices(counts.shape, np.uint8)[1], counts.ravel())
     cumulative = np.repeat(np.cumsum(probabilities[:, :-1], 1), copies, 0)
     return (cumulative < rng.random((len(cumulative), 1))).sum(1).astype(np.uint8)
 

@@ -13,7 +13,7 @@ from msal_numpyro.tables.scales import subsample_index, subsample_of_counted, wi
 # A row is far if it is this many times as distant as the 99th percentile of the fitted rows. That
 # is six standard deviations for normal clusters in two columns, and more if the tails are heavy.
 _FAR = 2
-# Rows like the fitted ones are far less often than this, even if a few are mistyped.
+# Under this fraction of rows like the fitted ones are outliers, even if a few are mistyped.
 _MANY_FAR = 0.05
 # A cluster is heaped on a value that this share of its rows have, and at least this many.
 _HEAPED_SHARE = 0.6

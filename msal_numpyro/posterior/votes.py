@@ -96,7 +96,7 @@ def cast_votes(runs: list[Run], rows: Observed) -> tuple[list[Run], Votes]:
     )
 
 
-def joined(votes: Votes, target: np.ndarray, rows: Observed) -> Votes:
+def added_up(votes: Votes, target: np.ndarray, rows: Observed) -> Votes:
     """Add up the votes for clusters that have the same position in `target`."""
     is_member = np.eye(target.max() + 1)[target]
     probabilities = votes.probabilities @ is_member

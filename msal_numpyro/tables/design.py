@@ -170,7 +170,9 @@ def _check_estimable(design: Design) -> None:
     if is_confounded_by(*terms.values()):
         alone = [name for name, columns in terms.items() if is_confounded_by(columns)]
         culprits = " and with ".join(alone) or f"{' and '.join(terms)} together"
-        advice = Message(" Leave it out, or drop ", Option("pairs"), " if no pair spans them.")
+        advice = Message(
+            " No pair has samples of two conditions, so leave out ", Option("pairs"), "."
+        )
         raise InputError(
             f"The condition is confounded with {culprits}, so their effects cannot be told apart.",
             advice if "the pairs" in alone else " Leave that out of the design.",

@@ -28,8 +28,10 @@ def further_columns(fitted: InputTable, data: object) -> Source:
             f"data must have the {n_rows:,} rows that were clustered, in the same order, but has "
             f"{table.values.shape[0]:,}."
         )
-    positions = pd.Series(np.arange(n_rows), table.frame_labels.rows)
-    if table.frame_labels.rows is not None:
-        positions = per_row.aligned("data", positions, fitted.frame_labels.rows)
+    positions = pd.Series(np.arange(n_rows))
+    # An AnnData's names are text, even where a frame's were numbers.
+    given, expected = table.frame_labels.rows, fitted.frame_labels.rows
+    if given is not None and expected is not None and not given.equals(expected):
+        positions = per_row.aligned("table", positions.set_axis(given.map(str)), expected.map(str))
     values = table.values[positions.to_numpy()]
     return Source(values, table.names, table.named, stated_transform({}, table.names))

@@ -116,8 +116,8 @@ def _design(fitted: InputTable, data: object, given: object, table: Table) -> np
     names = [one.name for one in fitted.predictors]
     if given is not None and not names:
         raise InputError("predictors= needs a fit that was made with predictors=.")
-    if given is None and any(annotated.named_column(data, name) is not None for name in names):
-        given = names
+    if given is None:
+        given = [name for name in names if annotated.named_column(data, name) is not None] or None
     if given is None:
         return None
     frame = predictor_frame(data, given, table.frame_labels.rows, len(table.values))

@@ -80,7 +80,8 @@ def named_predictors(given: object) -> list[str]:
     """Return the names of the data's columns that `predictors=` gives, if it does."""
     names = [given] if isinstance(given, str) else given
     is_names = isinstance(names, list | tuple) and all(isinstance(name, str) for name in names)
-    return list(names) if is_names else []  # type: ignore[call-overload]
+    # A list in which a name repeats has each row's category.
+    return list(names) if is_names and len(set(names)) == len(names) else []  # type: ignore[call-overload, arg-type]
 
 
 def described(frame: pd.DataFrame) -> list[Predictor]:

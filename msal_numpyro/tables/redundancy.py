@@ -23,7 +23,7 @@ def uninformative_columns(x: np.ndarray) -> dict[int, str]:
 
 
 def redundant_columns(x: np.ndarray, within: np.ndarray) -> dict[int, list[int]]:
-    """Return the columns that are linear functions of earlier ones, with the positions of those.
+    """Return the columns that are linear functions of others, with the positions of those.
 
     Args:
         x: (n, p), some rows, in which each column varies.
@@ -31,7 +31,8 @@ def redundant_columns(x: np.ndarray, within: np.ndarray) -> dict[int, list[int]]
     """
     centre, scale = centre_and_scale(x)
     x = (x - centre) / np.where(scale > 0, scale * within, np.nan)
-    kept = np.flatnonzero(scale > 0).tolist()
+    # The last of some columns that give each other is dropped, so those with gaps go to the end.
+    kept = [j for j in np.argsort(np.isnan(x).sum(0), kind="stable").tolist() if scale[j] > 0]
     x = x[~np.isnan(x[:, kept]).any(1)]
     limit = _MAX_RESIDUAL if len(x) >= 3 * len(kept) else _MAX_RESIDUAL_OF_FEW_ROWS
     dropped = []
@@ -43,5 +44,6 @@ def redundant_columns(x: np.ndarray, within: np.ndarray) -> dict[int, list[int]]
     slopes = np.abs(np.linalg.lstsq(x[:, kept], x[:, dropped])[0])
     is_involved = slopes > _MAX_RESIDUAL * slopes.max(0)
     return {
-        j: np.compress(one, kept).tolist() for j, one in zip(dropped, is_involved.T, strict=True)
+        j: sorted(np.compress(one, kept).tolist())
+        for j, one in zip(dropped, is_involved.T, strict=True)
     }

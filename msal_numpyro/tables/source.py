@@ -8,6 +8,9 @@ import numpy as np
 from msal_numpyro.tables.table import Matrix
 from msal_numpyro.tables.transforms import Transform
 
+# A row that has less of an axis than this is shrunk towards the centre, and not extrapolated.
+_MIN_SEEN = 0.5
+
 
 class Projection(NamedTuple):
     """Principal components: the scores are `(x - centre) / scale @ axes`."""
@@ -23,7 +26,11 @@ class Projection(NamedTuple):
             return x @ weights - self.centre @ weights
         # Missing cells would shrink a score, so it is divided by the part of its axis that is seen.
         seen = ~np.isnan(x) @ self.axes**2
-        return np.nan_to_num(x - self.centre) @ weights / np.where(seen > 0, seen, np.nan)
+        return (
+            np.nan_to_num(x - self.centre)
+            @ weights
+            / np.where(seen > 0, np.maximum(seen, _MIN_SEEN), np.nan)
+        )
 
 
 class Source(NamedTuple):

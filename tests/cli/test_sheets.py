@@ -32,7 +32,8 @@ def test_two_columns_that_could_name_the_samples_are_refused():
 
 def test_numbered_samples_are_not_mistaken_for_numbered_batches():
     columns = {"batch": [1, 2, 1, 2], "sample": [4, 3, 2, 1], "condition": list("bbaa")}
-    study = read(columns, names={n: n for n in range(1, 5)})
+    with pytest.warns(msal.DataWarning, match="'batch' looks like a pairing"):
+        study = read(columns, names={n: n for n in range(1, 5)})
     assert study.conditions.to_dict() == {1: "a", 2: "a", 3: "b", 4: "b"}
 
 
@@ -49,7 +50,7 @@ def test_the_column_of_conditions_can_be_named():
     with pytest.raises(msal.InputError, match="'Ctrl', 'ctrl'"):
         read(columns | {"arm": ["Ctrl", *ARMS[1:]]}, "--condition-column", "arm")
     with pytest.warns(msal.DataWarning, match=r"Took the sheet's column 'sex'.*\['arm'\]"):
-        read(columns | {"arm": list("aabbcc")})
+        read(columns | {"arm": list("ababcc")})
 
 
 @pytest.mark.parametrize(("written", "name"), [("001", "1"), ("a.FCS", "a"), ("e\u0301", "é")])

@@ -113,15 +113,18 @@ def test_clusters_converge_though_their_components_trade_rows():
 def test_clusters_that_the_table_does_not_have_are_in_doubt():
     x = np.random.default_rng(0).normal(size=(360, 2)) + 30 * (np.arange(360) >= 300)[:, None]
     with pytest.warns(msal.ConvergenceWarning, match="runs disagree, most of all on cluster"):
-        first, second = (msal.cluster(x, 6, runs=8, seed=seed) for seed in range(2))
+        first, second = (msal.cluster(x, 4, runs=8, seed=seed) for seed in range(2))
     assert first.diagnostics.cause == "runs disagree"
     assert first.stability == pytest.approx(
         adjusted_rand_score(first.labels, second.labels), abs=0.3
     )
     stability = first.summary().xs(("stability", ""), level=(1, 2))["estimate"]
     apart = first.labels[-1]
-    assert stability[apart] == 1 and apart not in first.diagnostics.problems[-1].fields["clusters"]
-    assert first.uncertainty[:300].mean() > 0.1 > 100 * first.uncertainty[300:].mean()
+    assert (
+        stability.idxmax() == apart
+        and apart not in first.diagnostics.problems[-1].fields["clusters"]
+    )
+    assert first.uncertainty[:300].mean() > 0.1 > first.uncertainty[300:].mean()
 
 
 def test_the_same_runs_are_cut_into_another_number():

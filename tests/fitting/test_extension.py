@@ -10,6 +10,7 @@ import pytest
 
 import msal_numpyro as msal
 from msal_numpyro.fitting import extension
+from msal_numpyro.fitting.candidate import candidate_for
 from msal_numpyro.fitting.dataset import prepare, restored_intake, surveyed
 from msal_numpyro.fitting.options import Options
 from msal_numpyro.model.parameters import as_dict
@@ -165,7 +166,9 @@ def test_the_table_is_rebuilt_as_the_fit_had_it(options, tmp_path):
         restored_intake(fit.table, [0, 1, 2]), extension.options_of(fit, None), Peers(None)
     )
     original = prepare(table, Options(**options), Peers(None))
-    for name in ("local", "sample", "overview", "centre", "scale", "rounding"):
+    original = candidate_for(original, Options(), 3, fit.variant).data
+    np.testing.assert_equal(rebuilt.overview[1:], original.overview[1:])
+    for name in ("local", "sample", "centre", "scale", "rounding"):
         np.testing.assert_equal(getattr(rebuilt, name), getattr(original, name))
     np.testing.assert_equal(rebuilt.table.rows, original.table.rows)
 

@@ -140,14 +140,16 @@ def test_limits_for_each_row_hold_for_the_fitted_table_alone(by_row, source, tmp
         result.save(tmp_path / "fit.nc")
         result = msal.load(tmp_path / "fit.nc")
     if source.startswith("saved"):
-        del result.settings["limits_by_row"]
+        result.partition.fit.table.limits_by_row.clear()
     np.testing.assert_array_equal(result.predict(table), result.labels)
     np.testing.assert_allclose(result.predict_proba(table), result.probabilities, atol=1e-12)
     assert result.score_samples(table).sum() == pytest.approx(result.log_likelihood)
     np.testing.assert_allclose(result.impute(table)["b"], result.imputed["b"])
     for method in (result.predict, result.score_samples, result.impute, result.merge(2).predict):
-        with pytest.warns(msal.DataWarning, match=r"limit for each row in the columns \['a'\]"):
+        # Taken as exact, the censored cells may also be warned of as far from every cluster.
+        with pytest.warns(msal.DataWarning) as heard:
             method(table[::-1])
+        assert "limit for each row in the columns ['a']" in str(heard[0].message)
     again = result.predict(table[::-1], limits={"a": (lower[::-1], 6)})
     np.testing.assert_array_equal(again, result.labels[::-1])
     with pytest.warns(msal.DataWarning, match="another index"):

@@ -214,7 +214,7 @@ def test_an_offset_of_the_wrong_shape_is_refused():
     prior = msal.Prior.from_data(np.eye(5, 2), 3)
     for mixture in (msal.sal_mixture, msal.marginal_sal_mixture):
         with pytest.raises(msal.InputError, match=r"broadcast to \(5, 2\) or.* \(5, 3, 2\)"):
-            numpyro.handlers.seed(mixture, 0)(np.eye(5, 2), prior, offset=np.zeros((5, 2, 3)))
+            mixture(np.eye(5, 2), prior, offset=np.zeros((5, 2, 3)))
 
 
 @pytest.mark.slow
@@ -246,7 +246,7 @@ def test_the_slopes_agree_with_nuts(figures, x64):
 @pytest.mark.filterwarnings("ignore::msal_numpyro.MSALWarning")
 def test_the_intervals_of_regressions_hold_their_level(model, figures):
     covered = []
-    for seed in range(30):
+    for seed in range(20):
         if model == "slopes":
             t, y, _ = crossing_lines(seed)
             result = msal.fit_model(

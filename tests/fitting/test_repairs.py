@@ -50,6 +50,11 @@ def test_a_redundant_column_is_left_out(table, reason, tmp_path):
     np.testing.assert_array_equal(clusters.extend(runs=1).labels, clusters.labels)
 
 
+def test_of_two_copies_the_one_with_gaps_is_left_out():
+    table = BLOBS.assign(c=2 * BLOBS.a, a=BLOBS.a.mask(BLOBS.index < 100))
+    assert "Left out: a (given by c)" in repr(msal.cluster(table, runs=2))
+
+
 def test_no_cluster_is_without_rows():
     with warnings.catch_warnings(action="ignore"):
         clusters = msal.cluster(BLOBS, 7, runs=4)

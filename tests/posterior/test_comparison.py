@@ -51,7 +51,8 @@ def test_a_change_is_not_pulled_towards_the_common_weights():
 
 def test_small_samples_without_a_rare_cluster_show_no_fall():
     result, labels = fit_counts([[24, 16, 0]] * 6 + [[177, 120, 3]] * 4)
-    change = result.compare(two_conditions(6, 4)).loc[labels[2]]
+    with pytest.warns(msal.DataWarning, match="almost wholly"):
+        change = result.compare(two_conditions(6, 4)).loc[labels[2]]
     assert change["lower"] < 0 < change["estimate"] < change["upper"] < np.inf
 
 
@@ -180,9 +181,9 @@ def simulated_studies(n_studies, n_side, sizes, fold, rng, is_paired=False):
     return rng.multinomial(n, np.concatenate([shares, 0 * shares[..., :1]], -1)).reshape(-1, 5)
 
 
-def coverage(n_studies, n_side, sizes, fold, is_paired):
+def coverage(n_studies, n_side, sizes, fold, is_paired, seed):
     """Return how often each cluster's interval covers. One fit holds many studies' samples."""
-    rng = np.random.default_rng([n_side, is_paired, int(10 * fold), *(sizes or ())])
+    rng = np.random.default_rng([seed, n_side, is_paired, int(10 * fold), *(sizes or ())])
     counts = simulated_studies(n_studies, n_side, sizes, fold, rng, is_paired)
     # A last sample, which is never compared, has enough rows of every cluster to place it.
     counts = np.r_[counts, [[300] * 5]]
@@ -191,20 +192,30 @@ def coverage(n_studies, n_side, sizes, fold, is_paired):
     x = rng.normal(40 * cluster)
     with warnings.catch_warnings(action="ignore"):
         options = {"counts": copies.ravel(), "groups": sample, "transform": None, "limits": None}
-        clusters = msal.cluster(x, 5, n_components=5, max_rows=3000, labels=cluster, **options)
+        clusters = msal.cluster(
+            x, 5, n_components=5, max_rows=3000, labels=cluster, runs=2, **options
+        )
     covered = []
     for groups in np.arange(len(counts) - 1).reshape(n_studies, -1):
         pairs = pd.Series(groups % n_side, groups) if is_paired else None
-        table = clusters.compare(two_conditions(n_side, n_side).set_axis(groups), pairs=pairs)
+        table = clusters.compare(
+            two_conditions(n_side, n_side).set_axis(groups), pairs=pairs
+        ).sort_index()
         covered.append((table["lower"] < np.log2(fold)) & (np.log2(fold) < table["upper"]))
     return np.mean(covered, 0)[:4]
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::msal_numpyro.DataWarning")
 @pytest.mark.parametrize(("sizes", "n_side"), list(product(SIZES, [3, 10])))
 def test_intervals_cover_the_true_change(sizes, n_side, figures):
     cases = product([1, 0.5], [False, True])
-    found = np.array([coverage(200, n_side, SIZES[sizes], *case) for case in cases])
+    found = np.array(
+        [
+            np.mean([coverage(25, n_side, SIZES[sizes], *case, seed) for seed in range(8)], 0)
+            for case in cases
+        ]
+    )
     figures(samples=n_side, sizes=sizes, none=found[:2].mean(0), halving=found[2:].mean(0))
     # With under about ten rows of a cluster in a condition, an interval may cover more.
     is_common = SHARES * n_side * min(SIZES[sizes] or [300]) >= 10
@@ -212,6 +223,7 @@ def test_intervals_cover_the_true_change(sizes, n_side, figures):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::msal_numpyro.DataWarning")
 @pytest.mark.parametrize("gap", [40, 4])
 def test_intervals_of_fitted_clusters_cover_changes_and_shares(gap, figures):
     changes = []

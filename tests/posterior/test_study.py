@@ -37,20 +37,22 @@ def clusters(cells):
 def test_everything_works_on_named_and_joined_clusters(clusters, cells, of_one_fit, tmp_path):
     if of_one_fit:
         clusters = msal.fit(cells, 3, groups="sample", variables=["a", "b"]).merge(3)
-    named = clusters.rename({0: "=T", "2": "=T"})
-    expected = np.array(["=T", 1, "=T"], object)[clusters.labels]
+    named = clusters.rename({0: "=T", "2": "=T "})
+    expected = np.array(["=T", "1", "=T"], object)[clusters.labels]
     joined = clusters.probabilities @ [[1, 0], [0, 1], [1, 0]]
     named.save(tmp_path / "named.nc")
     loaded = msal.load(tmp_path / "named.nc")
     for copy in (named, loaded, pickle.loads(pickle.dumps(named)), loaded.extend(16)):
-        assert copy.classes.tolist() == ["=T", 1] and "as you named" in repr(copy)
+        assert copy.classes.tolist() == ["=T", "1"] and "as you named" in repr(copy)
         np.testing.assert_allclose(copy.probabilities, joined, atol=0.01)
         np.testing.assert_array_equal(copy.predict(cells), expected)
         assert copy.abundance().loc[("s0", "=T"), "estimate"] == pytest.approx(0.7, abs=0.01)
     assert named.summary().loc[("=T", "weight", ""), "estimate"] == pytest.approx(0.7, abs=0.01)
-    assert named.compare(CONDITIONS).index.tolist() == ["=T", 1]
+    assert named.compare(CONDITIONS).index.tolist() == ["=T", "1"]
     assert named.idata.posterior["weight"].shape[-1] == 2
     assert named.rename({1: "B"}).classes.tolist() == ["=T", "B"]
+    turned = clusters.rename({0: 2, 1: 0, 2: 1})
+    np.testing.assert_array_equal(turned.probabilities.argmax(1), (clusters.labels + 2) % 3)
     np.testing.assert_array_equal(named.merge(3).labels, clusters.labels)
 
 
@@ -90,6 +92,12 @@ def test_markers_of_equal_samples_get_the_t_test_of_their_medians(clusters, cell
             table["p_adjusted"], stats.false_discovery_control(table["p_value"])
         )
     assert table.index.names == ["cluster", "column"] and len(table) == 9
+
+
+def test_tied_medians_of_a_coarse_marker_are_not_taken_as_exact(clusters, cells):
+    score = np.arange(1200) % 5 // 2 + (cells["sample"].map(CONDITIONS) == "treated")
+    change = clusters.compare_markers(score.rename("score"), CONDITIONS).loc[(0, "score")]
+    assert change["lower"] + 0.1 < change["estimate"] == pytest.approx(1)
 
 
 def test_markers_take_three_conditions_and_a_shuffled_frame(clusters, cells):

@@ -1,7 +1,8 @@
 """Recognise the kind of file, pass it to its reader, and make the frame."""
 
+import io
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
@@ -28,7 +29,7 @@ from msal_numpyro.tables.reading.workbook import sheet_rows
 
 
 def read_table(
-    path: str | os.PathLike[str] | Sequence[str | os.PathLike[str]],
+    path: str | os.PathLike[str] | Iterable[str | os.PathLike[str]],
     *,
     encoding: str | None = None,
     separator: str | None = None,
@@ -81,7 +82,7 @@ def read_table(
         0    A     12  0.25
         1    B     30   NaN
     """
-    is_several = isinstance(path, list | tuple)
+    is_several = isinstance(path, Iterable) and not isinstance(path, str | bytes | io.IOBase)
     paths: list = list(path) if is_several else [path]  # type: ignore[arg-type]
     if not paths or not all(isinstance(one, str | os.PathLike) for one in paths):
         raise InputError(f"path must be a file's name, or a list of them; got {path!r:.60}.")
