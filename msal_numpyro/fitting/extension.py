@@ -12,7 +12,7 @@ from msal_numpyro.errors import InputError, PriorWarning
 from msal_numpyro.fitting import user_fit
 from msal_numpyro.fitting.candidate import Candidate, default_prior
 from msal_numpyro.fitting.dataset import restored_intake, surveyed
-from msal_numpyro.fitting.options import Options
+from msal_numpyro.fitting.options import Options, options_of
 from msal_numpyro.fitting.problems_of_estimate import estimate_of, examined
 from msal_numpyro.fitting.regression import regression_model
 from msal_numpyro.fitting.run_length import WARMUP_SWEEPS, Plan, check_plan, make_plan
@@ -112,26 +112,6 @@ def _check_extendable(fit: Fit) -> None:
             "This fit was shared among hosts and holds only one host's rows, so it cannot be "
             "extended. Fit again with a larger num_samples."
         )
-
-
-def options_of(fit: Fit, progress_bar: bool | None) -> Options:
-    """Return the arguments of the fit, with its lengths left at their defaults."""
-    same = ("seed", "covariance", "family", "contaminated", "num_chains", "keep_latent")
-    return Options(
-        rounding=fit.settings.get("rounding") or _likely_rounding(fit),
-        progress_bar=progress_bar,
-        **{name: fit.settings[name] for name in same},
-    )
-
-
-def _likely_rounding(fit: Fit) -> object:
-    """Infer `rounding=` from the fit, since file formats 1 and 2 did not store it."""
-    if any(fit.table.steps):
-        return fit.table.steps
-    # Even if no column was rounded, repeated rows may have been given small intervals. A fit with
-    # counts does not store those intervals, so they have to be detected again.
-    rows = fit.table.rows
-    return None if rows.resolution is None and rows.counts is None else "auto"
 
 
 def _candidate(fit: Fit, options: Options) -> Candidate:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from msal_numpyro.fitting.extension import options_of
+from msal_numpyro.fitting.options import options_of
 from msal_numpyro.fitting.pool import Pool, Request, restored_pool
 from msal_numpyro.fitting.run_model import RunModels
 from msal_numpyro.fitting.short_run import Outcome, ShortRun

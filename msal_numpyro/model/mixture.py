@@ -272,8 +272,8 @@ def _sample_z(weights: Array) -> Array:
         raise InputError(
             "The site 'z' has neither a value nor a random key. SALGibbs does not keep z and w, so "
             "ArviZ and NumPyro cannot work out the pointwise log-likelihood from its draws. Use "
-            "to_arviz with log_likelihood=True, or give NumPyro marginal_sal_mixture in place of "
-            "sal_mixture. Both integrate them out."
+            "msal_numpyro.to_arviz(mcmc, log_likelihood=True), or give NumPyro "
+            "marginal_sal_mixture in place of sal_mixture. Both integrate them out."
         ) from None
 
 

@@ -7,7 +7,7 @@ gives the weights, and Knapp and Hartung's (2003) t test allows for the error of
 
 import numpy as np
 import pandas as pd
-from scipy import optimize, special
+from scipy import special
 
 from msal_numpyro.errors import DataWarning, warn
 from msal_numpyro.posterior.comparison import comparison_table
@@ -93,6 +93,8 @@ def _change(
         x: the samples' rows of the design matrix.
         c, prob: the coefficient's position, and the probability of the interval.
     """
+    from scipy.optimize import brentq  # This is slow to import.
+
     rank = np.linalg.matrix_rank(x) if len(x) else 0
     df = len(x) - rank
     if df < 1 or rank == np.linalg.matrix_rank(np.delete(x, c, 1)):
@@ -110,7 +112,7 @@ def _change(
     between = 0.0
     if weighted_fit(between)[1] > 1:
         most = 2 * len(y) * y.var() / df
-        between = optimize.brentq(lambda t: weighted_fit(t)[1] - 1, 0, most, xtol=1e-6 * most)
+        between = brentq(lambda t: weighted_fit(t)[1] - 1, 0, most, xtol=1e-6 * most)
     solver, mean_square = weighted_fit(between)
     # Medians of coarse values may tie, which must not pass for perfect precision.
     if len(np.unique(y)) < len(y):

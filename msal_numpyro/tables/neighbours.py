@@ -76,6 +76,8 @@ def small_populations(x: np.ndarray) -> list[np.ndarray]:
     Such a population shows as a peak of density with nothing denser nearby (Rodriguez and Laio,
     2014), among the rows that lie far from a few random ones.
     """
+    if len(x) <= 2 * _REMOTE_ROWS:
+        return []
     x = np.nan_to_num(_standardised(x))
     landmarks = x[subsample_index(len(x), _LANDMARKS)]
     chunks = np.array_split(x, len(x) // _CHUNK_ROWS + 1)

@@ -28,7 +28,7 @@ def test_fit_predict_and_summary(table, fitted, tmp_path, capsys):
     assert main(command) == 0
     said = capsys.readouterr().out
     assert "Using 'a', 'b'." in said
-    assert "'nr' (row numbers), 'patient_id' (identifiers), 'code' (text)" in said
+    assert "'nr' (row numbers), 'patient_id' (identifiers), 'code', 'label' (text)" in said
     assert len(list((tmp_path / "out").iterdir())) == 9
     rows = pd.read_csv("out/labels.csv", dtype={"code": str})
     np.testing.assert_array_equal(rows["msal_label"], fitted.labels)

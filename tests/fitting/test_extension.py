@@ -9,10 +9,9 @@ import pandas as pd
 import pytest
 
 import msal_numpyro as msal
-from msal_numpyro.fitting import extension
 from msal_numpyro.fitting.candidate import candidate_for
 from msal_numpyro.fitting.dataset import prepare, restored_intake, surveyed
-from msal_numpyro.fitting.options import Options
+from msal_numpyro.fitting.options import Options, options_of
 from msal_numpyro.model.parameters import as_dict
 from msal_numpyro.posterior.partition import of_components
 from msal_numpyro.runtime.driver import Driver
@@ -162,9 +161,7 @@ def test_the_table_is_rebuilt_as_the_fit_had_it(options, tmp_path):
     table = msal.datasets.load_faithful()
     msal.fit(table, 3, num_warmup=0, num_samples=1, **options).save(tmp_path / "fit.nc")
     fit = msal.load(tmp_path / "fit.nc").partition.fit
-    rebuilt = surveyed(
-        restored_intake(fit.table, [0, 1, 2]), extension.options_of(fit, None), Peers(None)
-    )
+    rebuilt = surveyed(restored_intake(fit.table, [0, 1, 2]), options_of(fit, None), Peers(None))
     original = prepare(table, Options(**options), Peers(None))
     original = candidate_for(original, Options(), 3, fit.variant).data
     np.testing.assert_equal(rebuilt.overview[1:], original.overview[1:])

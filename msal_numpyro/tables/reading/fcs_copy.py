@@ -4,7 +4,6 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-import flowio
 import numpy as np
 
 from msal_numpyro.tables.reading.fcs import Sample
@@ -15,6 +14,8 @@ _OF_STORAGE = re.compile(r"\$(DATATYPE|P\d+([EG]|DATATYPE))")
 
 def write_with_clusters(sample: Sample, clusters: np.ndarray, names: Sequence, path: Path) -> None:
     """Write the events, neither compensated nor transformed, with their positions in `names`."""
+    import flowio  # Only this option needs it.
+
     keywords = {
         key: text for key, text in sample.keywords.items() if not _OF_STORAGE.fullmatch(key)
     }
