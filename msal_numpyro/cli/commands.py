@@ -50,11 +50,13 @@ def run_rename(options: Namespace) -> int:
     is_named = saved.partition.merging and saved.partition.merging.is_named
     clusters = (msal.Clusters(saved.partition.unnamed()) if is_named else saved).rename(names)
     out = real_path(options.out or source.parent)
-    own = output.earlier_files(out) if out == real_path(source.parent) else []
-    own += [folder.FIT_FILE] if real_path(source) == out / folder.FIT_FILE else []
+    replaceable = output.earlier_files(out) if out == real_path(source.parent) else []
+    replaceable += [folder.FIT_FILE] if real_path(source) == out / folder.FIT_FILE else []
     if (command := saved.result.settings.get("command")) is None:
         targets = [
-            out / name for name in output.file_names(["fit"], True, False) if name not in own
+            out / name
+            for name in output.file_names(["fit"], True, False)
+            if name not in replaceable
         ]
         output.check_targets(targets, [options.names], options.overwrite)
         with folder.held(out), folder.replacing_fit(out, []) as staging:
@@ -84,7 +86,7 @@ def run_rename(options: Namespace) -> int:
             f"The tables that were read in {command['directory']} cannot be read again."
         )
     with chdir(command["directory"]):
-        return _fit_and_write(first, command["files"], {}, work, own)
+        return _fit_and_write(first, command["files"], {}, work, replaceable)
 
 
 def run_fit(options: Namespace) -> int:
@@ -109,18 +111,18 @@ def _fit_and_write(
     paths: list[str],
     arguments: dict[str, Any],
     work: "Callable[[pd.DataFrame, dict[str, Any]], msal.Result | msal.Clusters]",
-    own: Collection[str] = (),
+    replaceable: Collection[str] = (),
 ) -> int:
     """Read the files, have `work` fit them, and replace the results in the directory.
 
-    The files named in `own` may be replaced without `--overwrite`.
+    The files named in `replaceable` need no `--overwrite`.
     """
     say = (lambda *_: None) if options.quiet else output.say
     formats.check_directory_name(options.out)
     directory = real_path(options.out)
     folder.recover(directory)
     names = output.file_names(paths, options.groups is not None, options.write_fcs)
-    targets = [directory / name for name in names if name not in own]
+    targets = [directory / name for name in names if name not in replaceable]
     inputs = [*map(Path, paths), options.checkpoint, options.conditions, options.panel]
     output.check_targets(targets, inputs, options.overwrite)
 
@@ -142,7 +144,7 @@ def _fit_and_write(
 
     with folder.held(directory), showing_warnings(samples):
         earlier = output.earlier_files(directory)
-        others = [directory / name for name in earlier if name not in own]
+        others = [directory / name for name in earlier if name not in replaceable]
         output.check_targets(others, inputs, options.overwrite)
         table = output.digest_of(data)
         result = work(data, arguments)

@@ -178,6 +178,13 @@ def _column(sheet: pd.DataFrame, name: str, flag: str) -> pd.Series:
 
 def _typed(column: pd.Series) -> pd.Series:
     """Return a covariate as numbers if all of it is, and otherwise as categories."""
-    if column.dropna().str.replace(",", ".").map(is_numeral).all():
-        return column.str.replace(",", ".").astype(float)
+    numbers = pd.to_numeric(column.str.replace(",", "."), errors="coerce")
+    words = column[numbers.isna()].dropna()
+    if words.empty:
+        return numbers.astype(float)
+    if len(words) < numbers.count():
+        raise InputError(
+            f"The covariate {column.name!r} has {words.iloc[0]!r} among numbers. Correct it or, if "
+            "they are categories, write them all as text."
+        )
     return _column(column.to_frame(), str(column.name), "--covariates")

@@ -302,13 +302,13 @@ def _checked_offset(offset: ArrayLike, num_rows: int, prior: Prior | LearnedPrio
     offset = jnp.asarray(offset if isinstance(offset, jax.Array) else np.asarray(offset))
     shapes = (num_rows, prior.n_features), (num_rows, prior.n_components, prior.n_features)
     try:
-        whole = jnp.broadcast_to(offset, shapes[offset.ndim > 2])
+        by_row = jnp.broadcast_to(offset, shapes[offset.ndim > 2])
     except ValueError:
         raise InputError(
             f"offset has the shape {offset.shape}. It must broadcast to {shapes[0]} or, for each "
             f"component to have its own, to {shapes[1]}."
         ) from None
-    return whole if offset.ndim == 3 else offset
+    return by_row if offset.ndim == 3 else offset
 
 
 def _has_missing_cells(x: ArrayLike | None) -> bool:

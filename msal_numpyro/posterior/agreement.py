@@ -101,9 +101,9 @@ def adjusted_rand_index(labels: np.ndarray, other: np.ndarray) -> float:
     in_both, in_first, in_second, in_all = (
         np.sum(counts * (counts - 1)) for counts in (table, table.sum(1), table.sum(0), table.sum())
     )
-    by_chance = in_first * in_second / in_all
-    most = (in_first + in_second) / 2
-    return float((in_both - by_chance) / (most - by_chance)) if most > by_chance else 1.0
+    expected = in_first * in_second / in_all
+    maximum = (in_first + in_second) / 2
+    return float((in_both - expected) / (maximum - expected)) if maximum > expected else 1.0
 
 
 def _numbered(labels: np.ndarray) -> np.ndarray:
@@ -117,10 +117,10 @@ def _matched(run: np.ndarray, reference: np.ndarray, importance: np.ndarray) -> 
     found = shared.argmax(1)
     # The pair that shares the most rows is matched first, and then the best pair of those left.
     while shared.max() >= 1:
-        own, theirs = np.unravel_index(shared.argmax(), shared.shape)
-        found[own] = theirs
-        shared[own] = 0
-        shared[:, theirs] = 0
+        row, column = np.unravel_index(shared.argmax(), shared.shape)
+        found[row] = column
+        shared[row] = 0
+        shared[:, column] = 0
     return found
 
 

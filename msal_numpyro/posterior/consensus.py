@@ -116,10 +116,10 @@ class Consensus(Partition):
         return votes.votes_for_new_rows(self.runs, rows, new.fitted_group)
 
     def merged_again(self, n_clusters: int | None) -> "Consensus":
-        most = max(run.draws.pi.shape[1] for run in self.runs)
-        if n_clusters and n_clusters > most:
+        largest = max(run.draws.pi.shape[1] for run in self.runs)
+        if n_clusters and n_clusters > largest:
             raise InputError(
-                f"The runs have at most {most} component(s), so they cannot be cut into ",
+                f"The runs have at most {largest} component(s), so they cannot be cut into ",
                 f"{n_clusters} clusters. Cluster the table again, with ",
                 Option("n_clusters", n_clusters),
                 ".",

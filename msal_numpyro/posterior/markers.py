@@ -111,8 +111,8 @@ def _change(
 
     between = 0.0
     if weighted_fit(between)[1] > 1:
-        most = 2 * len(y) * y.var() / df
-        between = brentq(lambda t: weighted_fit(t)[1] - 1, 0, most, xtol=1e-6 * most)
+        largest = 2 * len(y) * y.var() / df
+        between = brentq(lambda t: weighted_fit(t)[1] - 1, 0, largest, xtol=1e-6 * largest)
     solver, mean_square = weighted_fit(between)
     # Medians of coarse values may tie, which must not pass for perfect precision.
     if len(np.unique(y)) < len(y):

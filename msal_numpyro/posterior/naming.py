@@ -31,7 +31,7 @@ def renamed(partition: Partition, names: object) -> Partition:
             raise InputError(
                 f"The name of cluster {label!r} must be text or a number, not {name!r}."
             )
-        new[k] = name.strip() if isinstance(name, str) else plain_label(name)
+        new[k] = " ".join(name.split()) if isinstance(name, str) else plain_label(name)
     # Labels of mixed types could not be sorted.
     if any(isinstance(name, str) for name in new):
         new = list(map(str, new))

@@ -66,11 +66,11 @@ def by_separation(partition: Partition, source: Source) -> list[int]:
     return np.argsort(np.negative(fractions), kind="stable").tolist()
 
 
-def shown_columns(partition: Partition, source: Source, most: int) -> list[int]:
-    """Return all the columns or, of more than `most`, those that separate the clusters best."""
-    if len(source.names) <= most:
+def shown_columns(partition: Partition, source: Source, max_columns: int) -> list[int]:
+    """Return all the columns or, of more than `max_columns`, those that separate the clusters best."""
+    if len(source.names) <= max_columns:
         return list(range(len(source.names)))
-    return by_separation(partition, source)[:most]
+    return by_separation(partition, source)[:max_columns]
 
 
 def _chunks(columns: list[int]) -> list[list[int]]:

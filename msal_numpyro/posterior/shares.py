@@ -102,8 +102,10 @@ def count_by_group(
     found = []
     for probabilities, weights in imputations:
         for index in groups:
-            own = probabilities[index] * group_factors(probabilities[index], weights, copies[index])
-            found.append(counted(own / own.sum(1, keepdims=True), copies[index]))
+            scaled = probabilities[index] * group_factors(
+                probabilities[index], weights, copies[index]
+            )
+            found.append(counted(scaled / scaled.sum(1, keepdims=True), copies[index]))
     counts = np.reshape(found, (-1, len(groups), 2, len(weights)))
     return GroupCounts(counts[:, :, 0], counts[:, :, 1])
 

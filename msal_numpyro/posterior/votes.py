@@ -86,8 +86,8 @@ def cast_votes(runs: list[Run], rows: Observed) -> tuple[list[Run], Votes]:
             factors = [shares.group_factors(mean[i], weights, copies[i]) for i in groups]
             run = run._replace(group_factors=np.array(factors).tolist())
         learned.append(run)
-        for own in by_draw:
-            found = _in_groups(own, run.group_factors, rows.group) @ identity[run.cluster_of]
+        for of_draw in by_draw:
+            found = _in_groups(of_draw, run.group_factors, rows.group) @ identity[run.cluster_of]
             total += run.weight / len(by_draw) * found
             counts.append([shares.counted(found[index], copies[index]) for index in groups])
             imputations.append(shares.drawn(found, copies, rng))
@@ -123,8 +123,8 @@ def votes_for_new_rows(runs: list[Run], rows: Observed, fitted_group: list[int])
             else shares.group_factors(mean[index], run.common_weights(), np.ones(len(index)))
             for g, index in zip(fitted_group, shares.rows_by_group(rows), strict=False)
         ]
-        for own in by_draw:
-            found = _in_groups(own, factors, rows.group) @ identity[run.cluster_of]
+        for of_draw in by_draw:
+            found = _in_groups(of_draw, factors, rows.group) @ identity[run.cluster_of]
             total += run.weight / len(by_draw) * found
     return total
 

@@ -30,7 +30,8 @@ def further_columns(fitted: InputTable, data: object) -> Source:
         )
     positions = pd.Series(np.arange(n_rows))
     # An AnnData's names are text, even where a frame's were numbers.
-    given, expected = table.frame_labels.rows, fitted.frame_labels.rows
+    given = table.frame_labels.rows
+    expected = fitted.frame_labels.rows
     if given is not None and expected is not None and not given.equals(expected):
         positions = per_row.aligned("table", positions.set_axis(given.map(str)), expected.map(str))
     values = table.values[positions.to_numpy()]

@@ -83,3 +83,10 @@ def test_advice_on_reading_names_the_options_of_this_sheet():
         read_study(make_parser().parse_args(arguments), NUMBERED)
     options = make_parser().parse_args([*arguments, "--conditions-sheet", "s"])
     assert read_study(options, NUMBERED).conditions.tolist() == ARMS
+
+
+def test_a_covariate_is_numbers_in_any_spelling_or_else_refused():
+    columns = {"file": list("123456"), "condition": ARMS, "age": ["3.15E+01", *"45678"]}
+    assert read(columns, "--covariates", "age").covariates["age"]["1"] == 31.5
+    with pytest.raises(msal.InputError, match="'about 30' among numbers"):
+        read(columns | {"age": ["about 30", *"45678"]}, "--covariates", "age")
