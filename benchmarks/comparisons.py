@@ -71,7 +71,7 @@ def analysed(n_side: int, is_paired: bool, seed: int) -> tuple[list[pd.DataFrame
         ],
         ignore_index=True,
     )
-    clusters = msal.cluster(cells, 9, groups="sample", variables=["a", "b"], seed=seed)
+    clusters = msal.cluster(cells, 9, groups="sample", variables=["a", "b"], runs=4, seed=seed)
     order = clusters.predict(8 * np.c_[np.arange(9) % 3, np.arange(9) // 3]).tolist()
     markers = cells.filter(like="marker")
     tests = []

@@ -61,7 +61,7 @@ def by_condition(result: style.Plottable, table: pd.DataFrame) -> Figure:
             ax.plot(x[pair == one], y[pair == one], color="0.65", lw=0.8)
         ax.plot(x, y, "o", color=style.numbered(number).colour, ms=4, clip_on=False)
         ax.set_xticks(range(len(levels)), levels)
-        ax.set(xlim=(-0.5, len(levels) - 0.5), ylim=(0, None))
+        ax.set(xlim=(-0.5, len(levels) - 0.5), ylim=(0, 1.1 * y.max() or 1))
         ax.set_title(f"{partition.noun} {style.label_text(name, 20)}", fontsize="medium")
         ax.yaxis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
     figure.supylabel("share of the sample's rows", fontsize="medium")

@@ -109,10 +109,12 @@ def _change(
         solver = np.linalg.pinv(x * root[:, None], rtol=1e-10) * root
         return solver, np.sum((root * (y - x @ solver @ y)) ** 2) / df
 
-    between = 0.0
+    # A few samples may put the variance between them far too low. Weights that unequal would give
+    # too many small p-values, so it is taken to be at least the mean variance within them.
+    between = variance.mean()
     if weighted_fit(between)[1] > 1:
         largest = 2 * len(y) * y.var() / df
-        between = brentq(lambda t: weighted_fit(t)[1] - 1, 0, largest, xtol=1e-6 * largest)
+        between = brentq(lambda t: weighted_fit(t)[1] - 1, between, largest, xtol=1e-6 * largest)
     solver, mean_square = weighted_fit(between)
     # Medians of coarse values may tie, which must not pass for perfect precision.
     if len(np.unique(y)) < len(y):

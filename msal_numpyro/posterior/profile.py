@@ -67,7 +67,7 @@ def by_separation(partition: Partition, source: Source) -> list[int]:
 
 
 def shown_columns(partition: Partition, source: Source, max_columns: int) -> list[int]:
-    """Return all the columns or, of more than `max_columns`, those that separate the clusters best."""
+    """Return all the columns or, of too many, those that separate the clusters best."""
     if len(source.names) <= max_columns:
         return list(range(len(source.names)))
     return by_separation(partition, source)[:max_columns]

@@ -177,7 +177,7 @@ def simulated_studies(n_studies, n_side, sizes, fold, rng, is_paired=False):
         n = np.broadcast_to(np.reshape(sizes, (2, 1)), shape)
     noise = 0.25 * rng.normal(size=(*shape, 4))
     noise += is_paired * 0.25 * rng.normal(size=(n_studies, 1, n_side, 4))
-    shares = SHARES * np.exp(noise) * np.array([1, fold])[:, None, None]
+    shares = np.minimum(SHARES * np.exp(noise), 0.7) * np.array([1, fold])[:, None, None]
     return rng.multinomial(n, np.concatenate([shares, 0 * shares[..., :1]], -1)).reshape(-1, 5)
 
 
