@@ -36,11 +36,13 @@ def marker_table(partition: Partition, data: Source, design: Design, prob: float
     cells = pd.MultiIndex.from_product([range(k), design.groups])
     medians = []
     counts = []
+    spreads = []
     step = max(len(partition.imputations) // _IMPUTATIONS, 1)
     for labels in partition.imputations[::step, is_compared]:
         by_cell = values.groupby([labels, group])
         medians.append(by_cell.median().reindex(cells))
         counts.append(by_cell.count().reindex(cells, fill_value=0))
+        spreads.append(values.groupby(labels).var())
 
     # The axes are the column, the cluster, the sample and the imputation.
     shape = len(data.names), k, len(design.groups), len(medians)
