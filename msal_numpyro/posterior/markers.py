@@ -49,9 +49,7 @@ def marker_table(partition: Partition, data: Source, design: Design, prob: float
     median = np.transpose(medians).reshape(shape)
     count = np.transpose(counts).reshape(shape).mean(-1)
     # This is the variance of a median of normal values. Only the weights depend on it.
-    spread = (
-        values.groupby(partition.imputations[0, is_compared]).var().reindex(range(k)).to_numpy().T
-    )
+    spread = pd.concat(spreads).groupby(level=0).mean().reindex(range(k)).to_numpy().T
     variance = np.pi / 2 * np.nan_to_num(spread)[..., None] / np.maximum(count, 1)
 
     x = design.matrix
