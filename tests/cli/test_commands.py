@@ -39,7 +39,9 @@ def test_fit_predict_and_summary(table, fitted, tmp_path, capsys):
     np.testing.assert_allclose(pd.read_csv("out/summary.csv")["estimate"], expected["estimate"])
 
     assert main(["predict", "out", "table.csv"]) == 0
-    assert pd.read_csv(io.StringIO(capsys.readouterr().out)).equals(pd.read_csv("out/labels.csv"))
+    predicted = pd.read_csv(io.StringIO(capsys.readouterr().out))
+    assert predicted.pop("msal_is_outlier").mean() < 0.01
+    assert predicted.equals(pd.read_csv("out/labels.csv"))
     assert main(["summary", "out/fit.nc"]) == 0
     assert "sigma[1, a, b]" in capsys.readouterr().out
 
