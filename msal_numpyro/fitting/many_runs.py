@@ -24,9 +24,10 @@ FIRST_RUNS = 8
 _FURTHER_RUNS = 4
 # They are added until the stability reaches this, which leaves a margin over the rule.
 _WANTED_STABILITY = 0.93
-# They stop once they have taken about this many seconds of one core, or at this number, beyond
-# which the consensus hardly changes.
-_BUDGET_SECONDS = 6.0
+# They stop once they have taken about this many seconds of one core. That keeps the wait
+# for a table with no clear clusters near that for any other.
+_BUDGET_SECONDS = 4.0
+# Beyond this many, the consensus hardly changes.
 _MAX_RUNS = 24
 
 

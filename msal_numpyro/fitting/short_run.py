@@ -27,6 +27,7 @@ from msal_numpyro.posterior.votes import Run
 from msal_numpyro.runtime.driver import State, picked
 from msal_numpyro.sampler import starts
 from msal_numpyro.sampler.chain import Draws
+from msal_numpyro.tables.observed import Observed
 from msal_numpyro.tables.scales import winsorised
 
 # Runs on this fraction of the rows differ by half as much as runs on new samples would. With all
@@ -36,17 +37,22 @@ _FRACTION_OF_ROWS = 0.8
 _CANDIDATES = (1, 2, 3, 4, 6, 8, 12, 18, 24)
 # More than this many need a second compilation, and are tried only if each is a cluster.
 _USUAL_COMPONENTS = 12
-# The score can dip and rise again, so a run tries this many candidates beyond its best.
+# The score can dip and rise again, so a run goes on to this many components beyond its best.
 _PATIENCE = 2
 # Merging undoes a needless split, so a run's score has only this part of the penalties of `fit`.
 _PENALTY = 2 / 3
-# Each start gets this many sweeps, and the best one then makes this many draws of three sweeps.
-# Longer runs find the same clusters, and shorter ones agree less.
+# The best starts get this many sweeps. Longer runs find the same clusters, and shorter agree less.
 _START_SWEEPS = 16
+# Half of those sweeps tell the poor starts, and only this many are run on (successive halving).
+_KEPT_STARTS = 2
+# The best start then makes this many draws of three sweeps, of which the later ones are scored.
 _SETTLING_DRAWS = 12
-# A run ends with this many draws of one sweep, and votes with this many of them.
+# A run ends with this many draws of one sweep, enough for its means to be steady.
 _DRAWS = 16
+# It votes with this many of them, since each costs a pass over the whole table.
 _VOTING_DRAWS = 4
+# Besides its sweeps, a trial takes about this many seconds for its starts and its score.
+_TRIAL_SECONDS = 0.025
 # A part with under this fraction of an equal share of the rows counts as outliers.
 _MIN_SHARE = 0.2
 
@@ -128,9 +134,8 @@ class ShortRun:
 
     def _overfitted(self) -> _Trial:
         """Start many components by k-means, and one more for each rare population."""
-        rows = self._rows
         spreads = self._pool.spreads
-        x = winsorised(rows.x) * spreads
+        x = winsorised(self._rows.x) * spreads
         size = self._choices.n_smoothed
         labels = partitions.k_means(x, size, 1, self._rng)[0]
         variance = self._choices.regularisation * partitions.within_variance(x, labels)
@@ -138,23 +143,29 @@ class ShortRun:
             labels[np.isin(self._positions, population)] = size + number
 
         noise = self._rng.normal(0, np.sqrt(variance) * self._pool.data.scale / spreads, x.shape)
-        if rows.resolution is not None:
-            noise += rows.resolution * self._rng.uniform(-0.5, 0.5, x.shape)
-        noisy = np.where(np.isnan(rows.uncensored()), rows.edges(), rows.x + noise)
-        rows = rows._replace(x=noisy, resolution=None)
-        candidate = self._models.candidate(rows, size + len(self._pool.rare))
+        candidate = self._models.candidate(self._jittered(noise), size + len(self._pool.rare))
         search = plain_search(candidate, self._rng)
         return self._settled(candidate, search, self._likeliest(search, [labels]))
+
+    def _jittered(self, noise: np.ndarray | float = 0.0) -> Observed:
+        """Return the rows as exact ones, with each rounded value anywhere in its interval."""
+        rows = self._rows
+        if rows.resolution is not None:
+            noise = noise + rows.resolution * self._rng.uniform(-0.5, 0.5, rows.x.shape)
+        x = np.where(np.isnan(rows.uncensored()), rows.edges(), rows.x + noise)
+        return rows._replace(x=x, resolution=None)
 
     def _grown(self) -> tuple[list[_Trial], _Trial]:
         """Try more and more components. Return all the trials, and the one that predicts best."""
         trials: list[_Trial] = []
         scores = []
+        # One point in each row's rounding cell scores as well as the mean over many, and sooner.
+        rows = self._jittered()
         for size in self._numbers():
             trials.append(self._trial(size, trials))
-            scores.append(self._score(trials[-1]))
+            scores.append(self._score(trials[-1], rows))
             best = trials[np.argmax(scores)]
-            if len(scores) - 1 - np.argmax(scores) >= _PATIENCE:
+            if size >= best.size + _PATIENCE:
                 break
             is_large = size >= _USUAL_COMPONENTS and not self._choices.n_components
             if is_large and len(self._clusters(best, self._unforced)) < size:
@@ -197,8 +208,7 @@ class ShortRun:
         search = plain_search(candidate, rng)
         found = starts.quick_partitions(search.data, self._pool.spreads, rng)
         if smaller := [one.params for one in earlier if one.size < size]:
-            split = starts.grown(search.data, smaller[-1], rng)
-            found += [split[k] for k in rng.permutation(len(split))[:2]]
+            found += starts.grown(search.data, smaller[-1], rng, at_most=2)
             found.append(starts.with_densest(search.data, smaller[-1], self._neighbourhoods))
         if size != self._merging.n_clusters and [size] != self._choices.n_components:
             return self._settled(candidate, search, self._likeliest(search, found))
@@ -217,24 +227,30 @@ class ShortRun:
         """Run a chain from each partition for a while, and return the one that fits best."""
         found = starts.distinct(search.data, found)
         chains = [search.chain_at(starts.from_partition(search.data, z, self._rng)) for z in found]
-        chains, draws = search.driver.advance(
-            chains, _START_SWEEPS // 2, SHORT_RUN._replace(sweeps=2)
-        )
-        self._work += len(found) * _START_SWEEPS * search.driver.kernel.sweep_seconds
-        return chains[np.median(draws.log_likelihood[:, -3:], 1).argmax()]
+        for n_kept in (_KEPT_STARTS, 1):
+            chains, draws = self._advanced(search, chains, _START_SWEEPS // 4, sweeps=2)
+            ranked = np.argsort(-np.median(draws.log_likelihood[:, -3:], 1))
+            chains = [chains[k] for k in ranked[:n_kept]]
+        return chains[0]
 
     def _settled(self, candidate: Candidate, search: Search, chain: State) -> _Trial:
-        schedule = SHORT_RUN._replace(sweeps=3)
-        (chain,), draws = search.driver.advance([chain], _SETTLING_DRAWS, schedule)
-        self._work += 3 * _SETTLING_DRAWS * search.driver.kernel.sweep_seconds
+        (chain,), draws = self._advanced(search, [chain], _SETTLING_DRAWS, sweeps=3)
+        self._work += _TRIAL_SECONDS
         later = picked(draws.components, np.s_[0, _SETTLING_DRAWS // 3 :])
         return _Trial(candidate, search, chain, candidate.variant.unfactored(later))
 
-    def _score(self, trial: _Trial) -> float:
+    def _advanced(
+        self, search: Search, chains: list[State], n_draws: int, sweeps: int
+    ) -> tuple[list[State], Draws]:
+        """Make draws of this many sweeps each, and count the work."""
+        self._work += len(chains) * n_draws * sweeps * search.driver.kernel.sweep_seconds
+        return search.driver.advance(chains, n_draws, SHORT_RUN._replace(sweeps=sweeps))
+
+    def _score(self, trial: _Trial, rows: Observed) -> float:
         """Return the predictive criterion of `Entry.of`, with its penalties reduced."""
         data = self._pool.data
         n_rows = data.overview.num_rows
-        rows = self._rows.standardised(data.centre, trial.candidate.scale)
+        rows = rows.standardised(data.centre, trial.candidate.scale)
         predictive, certainty = n_rows * predictive_terms(take(trial.draws, None), rows).mean(0)
         search_penalty = trial.size * (len(data.scale) + np.log(n_rows))
         return predictive + _PENALTY * (certainty - search_penalty)

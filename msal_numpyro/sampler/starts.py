@@ -129,14 +129,19 @@ def split_and_merge(
     return distinct(data, found)
 
 
-def grown(data: SearchData, params: Parameters, rng: np.random.Generator) -> list[np.ndarray]:
+def grown(
+    data: SearchData, params: Parameters, rng: np.random.Generator, at_most: int | None = None
+) -> list[np.ndarray]:
     """Return partitions that add components to `params`, which has fewer than `data` asks.
 
-    The first is added by `_births`, and any further one by halving the largest part.
+    The first is added by `_births`, and any further one by halving the largest part. With
+    `at_most`, only that many of the births are taken, at random.
     """
     log_joint = capped_log_joint(data._replace(known=None, censored=None), params)
     _, log_density = density.normalise(log_joint)
     found = _births(data, log_joint.argmax(0), log_density, len(params.pi), rng)
+    if at_most:
+        found = [found[k] for k in rng.permutation(len(found))[:at_most]]
     x = winsorised(data.x)
     for labels in found:
         for new in range(len(params.pi) + 1, data.n_components):
@@ -244,11 +249,17 @@ def _births(
 
 def _robust_moments(rows: np.ndarray, min_spread: np.ndarray) -> tuple[np.ndarray, ...]:
     """Return the median, the winsorised mean less the median, and the winsorised scatter matrix."""
-    median = np.median(rows, 0)
-    bound = _MAX_RESIDUAL * np.maximum(np.median(np.abs(rows - median), 0), min_spread)
+    median = _medians(rows)
+    bound = _MAX_RESIDUAL * np.maximum(_medians(np.abs(rows - median)), min_spread)
     residuals = np.clip(rows - median, -bound, bound)
     offset = residuals.mean(0)
     return median, offset, (residuals - offset).T @ (residuals - offset)
+
+
+def _medians(rows: np.ndarray) -> np.ndarray:
+    """On a few hundred rows, sorting is several times as quick as `np.median`."""
+    ordered = np.sort(rows, 0)
+    return (ordered[(len(rows) - 1) // 2] + ordered[len(rows) // 2]) / 2
 
 
 def _whitened(x: np.ndarray) -> np.ndarray:
