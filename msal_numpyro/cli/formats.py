@@ -1,17 +1,28 @@
 """Write a table in the format that its file's suffix names, without turning text into formulas."""
 
-import csv
+import bz2
+import gzip
+import lzma
 import sys
+from collections.abc import Callable
+from numbers import Real
 from pathlib import Path
 from typing import TextIO
 
+import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from msal_numpyro.errors import InputError
 from msal_numpyro.files import replacing
 from msal_numpyro.tables.reading.spelling import is_number
 
-_COMPRESSIONS = {".gz": "gzip", ".bz2": "bz2", ".xz": "xz"}
+_COMPRESSIONS: dict[str, Callable[..., TextIO]] = {
+    ".gz": gzip.open,
+    ".bz2": bz2.open,
+    ".xz": lzma.open,
+}
 _SUPPORTED = {".csv", ".tsv", ".tab", ".xlsx", ".parquet", ".pq"}
 # A file with one of these suffixes would mislead if it held CSV, so the name is refused.
 _UNSUPPORTED = {
@@ -20,13 +31,15 @@ _UNSUPPORTED = {
     *(".nc", ".h5", ".hdf5", ".npy", ".npz", ".pkl", ".mat", ".rds", ".rdata", ".sav", ".dta"),
     *(".zip", ".zst", ".7z", ".tar", ".tgz"),
 }
+# Rows are turned into text this many at a time, which bounds the memory.
+_CHUNK_ROWS = 20_000
 _MAX_SHEET_ROWS = 1_048_575  # Excel allows one more, which the header takes.
 _MAX_SHEET_COLUMNS = 16_384  # Excel's last column is XFD.
 _MAX_CELL_CHARACTERS = 32_767  # Excel allows no longer text in a cell.
 
 
-def file_format(path: Path) -> tuple[str, str | None]:
-    """Return the suffix and the compression. A suffix that names no known format will get CSV."""
+def file_format(path: Path) -> tuple[str, Callable[..., TextIO]]:
+    """Return the suffix, and what opens such a file. An unknown format will get CSV."""
     compression = _COMPRESSIONS.get(path.suffix.lower())
     suffix = (Path(path.stem) if compression else path).suffix.lower()
     if suffix in _UNSUPPORTED or (compression and suffix in (".xlsx", ".parquet", ".pq")):
@@ -34,7 +47,7 @@ def file_format(path: Path) -> tuple[str, str | None]:
             f"Cannot write the format of {path.name}. Give --out a name that ends in .csv, .tsv, "
             ".csv.gz, .xlsx or .parquet."
         )
-    return suffix, compression
+    return suffix, compression or open
 
 
 def check_directory_name(path: Path) -> None:
@@ -49,9 +62,9 @@ def check_directory_name(path: Path) -> None:
 def write_table(table: pd.DataFrame, path: Path | None) -> None:
     """Write the table to a file or, if `path` is None, as CSV to standard output."""
     if path is None:
-        _write_delimited(table, sys.stdout, ",", None)
+        _write_delimited(table, sys.stdout, ",")
         return
-    suffix, compression = file_format(path)
+    suffix, opener = file_format(path)
     with replacing(path) as temporary:
         if suffix == ".xlsx":
             _write_workbook(table, temporary)
@@ -60,27 +73,36 @@ def write_table(table: pd.DataFrame, path: Path | None) -> None:
             mixed = {name: str for name, dtype in table.dtypes.items() if dtype == "object"}
             table.astype(mixed).to_parquet(temporary, index=False)
         else:
-            separator = "\t" if suffix in (".tsv", ".tab") else ","
-            _write_delimited(table, temporary, separator, compression)
+            with opener(temporary, "wt", encoding="utf-8", newline="") as stream:
+                _write_delimited(table, stream, "\t" if suffix in (".tsv", ".tab") else ",")
 
 
-def _write_delimited(
-    table: pd.DataFrame, target: Path | TextIO, separator: str, compression: str | None
-) -> None:
-    safe = table.rename(columns=_escape_formula)
-    for position, dtype in enumerate(table.dtypes):
-        if dtype.kind not in "fiub":
-            safe.isetitem(position, table.iloc[:, position].map(_escape_formula))
-    style = {"quoting": csv.QUOTE_NONNUMERIC, "lineterminator": "\n", "sep": separator}
-    safe.to_csv(target, index=False, compression=compression, **style)
+def _write_delimited(table: pd.DataFrame, stream: TextIO, separator: str) -> None:
+    """Quote all but numbers. Arrow turns those into text several times as fast as pandas does."""
+    stream.write(separator.join(map(_field, table.columns)) + "\n")
+    for start in range(0, len(table), _CHUNK_ROWS):
+        columns = [_fields(column) for _, column in table[start : start + _CHUNK_ROWS].items()]
+        stream.write("\n".join(pc.binary_join_element_wise(*columns, separator).to_pylist()) + "\n")
 
 
-def _escape_formula(cell: object) -> object:
-    """Put an apostrophe before text that a spreadsheet would otherwise run as a formula."""
-    if not isinstance(cell, str):
-        return cell
-    formula = cell.lstrip().startswith(tuple("=+-@＝＋－＠")) and not is_number(cell)
-    return f"'{cell}" if formula or cell.startswith(("\t", "\r")) else cell
+def _fields(column: pd.Series) -> pa.Array:
+    if column.dtype.kind not in "fiu":
+        return pa.array(map(_field, column), pa.string())
+    fields = pa.array(column).cast(pa.string())
+    # Without its decimal point, a column of whole numbers would be read back as integers.
+    if column.dtype.kind == "f" and (column.dropna() % 1 == 0).all():
+        fields = pc.replace_substring_regex(fields, r"^(-?\d+)$", r"\1.0")
+    return fields.fill_null('""')
+
+
+def _field(cell: object) -> str:
+    """Quote text, with an apostrophe before any that a spreadsheet would run as a formula."""
+    if isinstance(cell, Real | np.bool_) and not pd.isna(cell):
+        return str(cell)
+    text = "" if pd.isna(cell) is True else str(cell)
+    is_formula = text.lstrip().startswith(tuple("=+-@＝＋－＠")) and not is_number(text)
+    prefix = "'" if is_formula or text.startswith(("\t", "\r")) else ""
+    return '"' + prefix + text.replace('"', '""') + '"'
 
 
 def _write_workbook(table: pd.DataFrame, path: Path) -> None:

@@ -1,11 +1,12 @@
 from pathlib import Path
 
+import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
 
 import msal_numpyro as msal
-from msal_numpyro.cli import main
+from msal_numpyro.cli import formats, main
 
 
 @pytest.fixture
@@ -39,3 +40,22 @@ def test_other_formats_are_refused(saved, new, name, capsys):
     assert main(["predict", saved, "new.csv", "--out", name]) == 2
     assert ".xlsx or .parquet" in capsys.readouterr().err
     assert not Path(name).exists()
+
+
+@pytest.mark.parametrize("name", ["table.csv", "table.tsv", "table.csv.xz"])
+def test_a_written_table_reads_back_with_its_values_and_types(tmp_path, monkeypatch, name):
+    monkeypatch.setattr(formats, "_CHUNK_ROWS", 3)
+    table = pd.DataFrame(
+        {
+            'a "b", c': [0.1, 1e-300, np.nan, -np.inf, 1 / 3],
+            "whole": [1.0, -2.0, np.nan, 1e22, 0.0],
+            "small": [1.0, 0.0, 1.0, 0.0, 1.0],
+            "count": [1, 2, 3, 4, 2**60 + 1],
+            "flag": [True, False, True, True, False],
+            "text": ['say "a"', "two\nlines", np.nan, "a,b\tc", "é"],
+        }
+    )
+    formats.write_table(table, tmp_path / name)
+    separator = "\t" if "tsv" in name else ","
+    found = pd.read_csv(tmp_path / name, sep=separator, float_precision="round_trip")
+    pd.testing.assert_frame_equal(found, table, check_exact=True)
