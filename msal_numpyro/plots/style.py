@@ -1,7 +1,7 @@
 """What the plots share: each cluster's style, the layout, and the choice of columns and rows."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Literal, NamedTuple, Protocol, TypeAlias, cast
 
 import matplotlib.pyplot as plt
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FixedLocator, LogFormatter, NullLocator
+from matplotlib.ticker import FixedLocator, LogLocator, MaxNLocator, NullLocator
 
 from msal_numpyro.errors import InputError
 from msal_numpyro.posterior.partition import Partition
@@ -104,6 +104,16 @@ def panels(
     return figure, figure.axes
 
 
+class _FewLogTicks(LogLocator):
+    """At most six round values. In a small panel, matplotlib's own overprint each other."""
+
+    def tick_values(self, vmin: float, vmax: float) -> Sequence[float]:
+        if vmax < 5 * vmin:
+            return [tick for tick in MaxNLocator(4).tick_values(vmin, vmax) if tick > 0]
+        multiples = (1, 2, 5) if vmax < 30 * vmin else (1, 3) if vmax < 300 * vmin else (1,)
+        return LogLocator(subs=multiples, numticks=6).tick_values(vmin, vmax)
+
+
 def set_axis(ax: Axes, axis: str, label: str, function: Identity) -> None:
     """Label the axis "x" or "y", and space its values as the column's transform does."""
     name, options = function.axis_scale()
@@ -112,9 +122,9 @@ def set_axis(ax: Axes, axis: str, label: str, function: Identity) -> None:
         getattr(ax, f"set_{axis}scale")(name, **options)
     ticks = getattr(ax, f"{axis}axis")
     if name == "log":
-        # Labels such as 3 x 10^1 are so wide that they would overprint each other.
+        ticks.set_major_locator(_FewLogTicks())
         ticks.set_major_formatter("{x:g}")
-        ticks.set_minor_formatter(LogFormatter(minor_thresholds=(1, 0.2)))
+        ticks.set_minor_locator(NullLocator())
     if isinstance(function, Arcsinh):
         # matplotlib's own ticks crowd together around zero.
         decades = 10.0 ** (np.ceil(np.log10(3 * function.cofactor)) + np.arange(12))
