@@ -186,11 +186,8 @@ class Mixture(Labelling):
             The draws of each site of the model, on the scale of any transform. z and w are among
             them only after `keep_latent=True`. Any `coefficients` are of standardised predictors.
         """
-        if self._fit.draws is None:
-            raise InputError('EM gives no posterior draws. Fit with method="gibbs".')
-        sites = self._fit.variant.to_sites(self._fit.draws.params) | self._fit.sites
         join = np.array if check_flag("group_by_chain", group_by_chain) else np.concatenate
-        return {name: join(draws) for name, draws in sites.items()}
+        return {name: join(draws) for name, draws in self._fit.site_draws.items()}
 
     def predict_outlier_proba(self, data: object, *, limits: object = None) -> np.ndarray:
         """Give new rows' probabilities of being outliers, for a fit with `contaminated=True`.
@@ -400,9 +397,8 @@ class Mixture(Labelling):
 
     def _like_data(self, values: np.ndarray, labels: FrameLabels) -> Tabular:
         """Return the values as a frame if the fitted data had named columns."""
-        if (
-            labels.columns is None and self._fit.table.named
-        ):  # A file of format 1 has no frame labels.
+        # A file of format 1 has no frame labels.
+        if labels.columns is None and self._fit.table.named:
             labels = labels._replace(columns=pd.Index(self.feature_names))
         return values if labels.columns is None else _labelled(values, labels)
 

@@ -242,5 +242,5 @@ def load(path: str | os.PathLike[str]) -> Result | Clusters:
     """
     from msal_numpyro import storage  # This imports xarray.
 
-    partition = storage.load(path)
+    partition = storage.restore(path)
     return Clusters(partition) if partition.merging else Result(partition)

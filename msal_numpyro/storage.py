@@ -97,7 +97,7 @@ def save(partition: Partition, path: str | os.PathLike[str]) -> None:
         temporary.write_bytes(content.getbuffer())
 
 
-def load(path: str | os.PathLike[str]) -> Partition:
+def restore(path: str | os.PathLike[str]) -> Partition:
     """Read a file that `save` wrote, in this or any earlier release."""
     path = user_path(path)
     if path.is_dir():

@@ -20,6 +20,7 @@ from msal_numpyro.cli.stopping import discard_output
 from msal_numpyro.cli.wording import for_command
 from msal_numpyro.errors import InputError
 from msal_numpyro.files import MAX_NAME_BYTES, real_path
+from msal_numpyro.tables.names import unused_prefix
 from msal_numpyro.tables.reading.fcs_copy import write_with_clusters
 from msal_numpyro.tables.reading.several import group_names
 
@@ -53,19 +54,18 @@ def file_names(paths: list[str], has_groups: bool, with_copies: bool) -> list[st
 
 
 def earlier_files(directory: Path) -> list[str]:
-    """Return the files that the fit in a directory recorded as its own, if they are unchanged."""
-    if not (directory / FIT_FILE).is_file():
-        return []
-    recorded = {}
-    with suppress(InputError):
-        recorded = msal.load(directory / FIT_FILE).partition.fit.settings.get("files", {})
+    """Return `files_of` the fit in a directory, if it has one that can be read."""
+    if (directory / FIT_FILE).is_file():
+        with suppress(InputError):
+            return files_of(msal.load(directory / FIT_FILE), directory)
+    return []
+
+
+def files_of(result: "msal.Result | msal.Clusters", directory: Path) -> list[str]:
+    """Return the files in a directory that a fit recorded as its own, if they are unchanged."""
+    recorded = result.partition.fit.settings.get("files", {})
     paths = [path for path in directory.iterdir() if path.name in recorded and path.is_file()]
     return [path.name for path in paths if _digest(path) == recorded[path.name]]
-
-
-def digest_of(data: pd.DataFrame) -> str:
-    """Return what tells this table of numbers from any other."""
-    return hashlib.sha256(data.to_numpy(float).tobytes()).hexdigest()
 
 
 def _digest(path: Path) -> str:
@@ -138,9 +138,7 @@ def label_columns(
 
 def beside(rows: pd.DataFrame, added: pd.DataFrame) -> pd.DataFrame:
     """Add columns to the user's table, under names that it does not use."""
-    prefix = ""
-    while any(prefix + name in rows for name in added):
-        prefix += "msal_"
+    prefix = unused_prefix(added.columns, rows.columns)
     return pd.concat([rows, added.add_prefix(prefix).reset_index(drop=True)], axis=1)
 
 

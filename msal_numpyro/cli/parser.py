@@ -15,6 +15,8 @@ BAD_INPUT = 2  # argparse exits with the same code on a bad option.
 NOT_CONVERGED = 3  # The files were written, so a script must be able to tell this from a failure.
 INTERRUPTED = 130  # Shells report Ctrl-C as 128 plus the number of SIGINT.
 SHEET_OPTIONS = ("encoding", "separator", "header", "sheet", "keep_lines")
+# The list of a longer range of numbers might not fit in memory.
+_MAX_RANGE = 10**7
 _ANSWERS = {"auto": "auto", "yes": True, "no": False}
 _COVARIANCES = ("full", "tied", "diag", "spherical")
 _TABLE_FORMATS = "CSV, TSV, whitespace-separated, xlsx, Parquet, ARFF or FCS; - for standard input"
@@ -304,25 +306,22 @@ def _transform(text: str) -> tuple[str, object]:
 
 
 def _component_counts(text: str) -> list[int]:
-    """Parse numbers and ranges, such as `2,4-6`, from 1 to 999."""
-    counts: list[int] = []
-    for part in text.split(","):
-        ends = re.fullmatch(r"\s*([1-9][0-9]{0,2})(?:-([1-9][0-9]{0,2}))?\s*", part)
-        if not ends or int(ends[2] or ends[1]) < int(ends[1]):
-            raise ArgumentTypeError(f"{text!r} is not a number such as 2, or a range such as 1-5")
-        counts += range(int(ends[1]), int(ends[2] or ends[1]) + 1)
-    return counts
+    return _numbers(text, "[1-9][0-9]{0,2}", "a number such as 2, or a range such as 1-5")
 
 
 def _lines(text: str) -> list[int]:
-    """Parse numbers and ranges. A range's end is capped, so that its list fits in memory."""
-    lines: list[int] = []
+    return _numbers(text, "[0-9]{1,9}", "a list of lines such as 2,40-45")
+
+
+def _numbers(text: str, pattern: str, expected: str) -> list[int]:
+    """Parse numbers of this pattern, and ranges of them, such as `2,4-6`."""
+    numbers: list[int] = []
     for part in text.split(","):
-        ends = re.fullmatch("([0-9]{1,9})(?:-([0-9]{1,7}))?", part)
-        if not ends or int(ends[2] or ends[1]) < int(ends[1]):
-            raise ArgumentTypeError(f"{text!r} is not a list of lines such as 2,40-45")
-        lines += range(int(ends[1]), int(ends[2] or ends[1]) + 1)
-    return lines
+        ends = re.fullmatch(rf"\s*({pattern})(?:-({pattern}))?\s*", part)
+        if not ends or not 0 <= int(ends[2] or ends[1]) - int(ends[1]) < _MAX_RANGE:
+            raise ArgumentTypeError(f"{text!r} is not {expected}")
+        numbers += range(int(ends[1]), int(ends[2] or ends[1]) + 1)
+    return numbers
 
 
 def _header(text: str) -> bool | int:

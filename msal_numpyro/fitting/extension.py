@@ -138,11 +138,10 @@ def _warmed_up(driver: Driver, states: list[State], old: Draws, plan: Plan, fit:
 
     # Old draws are kept only if a warm-up preceded them, which is not so after screening, and if
     # they have the statistics that the convergence rule needs, which file formats 1 and 2 lack.
-    assert fit.draws is not None
-    if not (fit.diagnostics.num_warmup and "at_guard" in fit.draws.statistics):
+    if not (fit.diagnostics.num_warmup and "at_guard" in fit.posterior.statistics):
         return Chains(states, plan.warmup_sweeps, plan.sweeps)
     unknown = np.full(old.log_likelihood.shape, np.nan)
-    statistics = {name: fit.draws.statistics.get(name, unknown) for name in warm.statistics}
+    statistics = {name: fit.posterior.statistics.get(name, unknown) for name in warm.statistics}
     kept = old._replace(statistics=statistics)
     return Chains(states, fit.diagnostics.num_warmup * plan.sweeps, plan.sweeps, kept)
 
@@ -165,10 +164,9 @@ def _plan(found: Diagnostics, candidate: Candidate, num_samples: int | None) -> 
 
 def _standardised_draws(fit: Fit, candidate: Candidate) -> Draws:
     """Return the fit's draws as the sampler made them. This inverts `summarise`."""
-    assert fit.draws is not None
     scale = candidate.scale
     shift = -candidate.data.centre / scale
-    draws = fit.draws.rescaled(fit.variant, shift, 1 / scale, -candidate.log_jacobian)
+    draws = fit.posterior.rescaled(fit.variant, shift, 1 / scale, -candidate.log_jacobian)
     derived = set(fit.user.dims) - {*fit.user.names, "x_latent"} if fit.user else set()
     dropped = derived | set(Hyperparameters._fields)
     blank = np.zeros(draws.params.pi.shape)

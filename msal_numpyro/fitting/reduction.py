@@ -28,12 +28,14 @@ _PRINCIPAL_COMPONENTS = 12
 # Each principal component needs about this many rows, to estimate a covariance from.
 _ROWS_PER_COMPONENT = 4
 # Columns are taken to share a unit if the 90th percentile of their standard deviations is at most
-# this multiple of the 10th. It is under 6 in transformed cytometry samples. A few columns in
-# different units may well have a ratio of 20, but many have over 40.
+# this multiple of the 10th. It is under 6 in transformed cytometry samples, and may well be 20 for
+# a few columns in different units.
 _NARROW_UNIT_RATIO = 8
+# For many columns it is up to 22 if they share a unit, and over 40 if they do not.
 _WIDE_UNIT_RATIO = 30
-# A column's spread within clusters is judged from this many of them, and from this many rows.
+# A column's spread within clusters is needed only roughly, so this many clusters will do.
 _CLUSTERS_FOR_SPREAD = 4
+# This many rows tell that spread to a few percent.
 _ROWS_FOR_SPREAD = 1000
 
 

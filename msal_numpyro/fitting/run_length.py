@@ -16,14 +16,16 @@ _LONG_WARMUP_SWEEPS = 150
 # Each of four chains makes this many draws before convergence is first checked. That is enough if
 # their autocorrelation is low.
 _FIRST_DRAWS = 500
+# Successive sweeps of a short table are much alike, so only every second is kept.
 _SWEEPS_PER_DRAW = 2
 # If a sweep is estimated to take longer than this, convergence is first checked after fewer draws.
-# The same goes for a long table, whose draws are nearly independent.
 _SLOW_SWEEP_SECONDS = 0.001
+# This many then meet the rule if they are nearly independent, as those of a long table are.
 _FEWER_FIRST_DRAWS = 250
 # A run is extended only if it is forecast to converge within the sweeps that one chain can make in
-# this many seconds, as `work_of_sweep` estimates them. A large problem is still allowed this many.
+# this many seconds, as `work_of_sweep` estimates them.
 _BUDGET_SECONDS = 16.0
+# A large problem is still allowed this many sweeps, or it could never be extended.
 _MIN_BUDGET_SWEEPS = 2000
 # Moves along the slow directions seldom speed up mixing by more than this factor.
 DIRECTIONS_GAIN = 3.0

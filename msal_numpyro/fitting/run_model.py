@@ -61,17 +61,16 @@ class RunModels:
 
     def _with_group_weights(self, fit: Fit) -> Fit:
         """Add draws of each group's weights given its rows, with the concentration held at 1."""
-        assert fit.draws is not None
         common = prediction.memberships(take(fit.params, None), self.pool.data.local).sum(1)
         counts = shares.count_by_group([(common, fit.params.pi)], self.pool.data.local).expected[0]
         counts = np.pad(counts, ((0, len(fit.table.groups) - len(counts)), (0, 0)))
-        gammas = np.random.default_rng(0).gamma(counts + fit.draws.params.pi[:, :, None])
+        gammas = np.random.default_rng(0).gamma(counts + fit.posterior.params.pi[:, :, None])
         gammas += np.finfo(float).tiny
         sites = {
             "group_pi": gammas / gammas.sum(-1, keepdims=True),
             "group_concentration": np.ones(gammas.shape[:2]),
         }
-        return replace(fit, draws=fit.draws._replace(sites=fit.sites | sites))
+        return replace(fit, draws=fit.posterior._replace(sites=fit.sites | sites))
 
     def _regularised_prior(self, n_components: int) -> LearnedPrior:
         """Raise the floor by the part of each column's variance that the other columns explain.

@@ -41,11 +41,13 @@ _SURE_RESPONSIBILITY = 0.9
 EVIDENCE_ERROR = 4.0
 # Each component beyond the first allows this many rounds of splitting and merging.
 SPLIT_MERGE_ROUNDS = 2
-# This many of the best distinct modes are run on, for this many sweeps, before they are ranked.
+# Short runs rank modes only roughly, so this many of the best distinct ones are run on.
 SHORTLIST = 4
+# They get this many sweeps, in which a chain reaches its mode's highest density.
 _SHORTLIST_SWEEPS = 100
-# Those sweeps can raise the log evidence by about this much, and by this much more for each row.
+# Those sweeps can raise the log evidence by about this much.
 _CLIMB = 20.0
+# The log evidence is a sum over rows, so it can rise by this much more for each.
 _CLIMB_PER_ROW = 0.05
 # Another mode is reported as a rival if its log evidence is within this much of the reported
 # mode's. The margin is wide because a short run may miss a mode's best locations: a mode and

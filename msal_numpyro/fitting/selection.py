@@ -14,8 +14,9 @@ from msal_numpyro.fitting.selection_table import Choice, Entry, Key, best_of, ch
 from msal_numpyro.model.variant import Variant
 from msal_numpyro.runtime.session import Session
 
-# Without a range of candidates, this many numbers are always tried, and none beyond the second.
+# Without a range of candidates, this many numbers are always tried.
 _FIRST_CANDIDATES = 3
+# None beyond this is tried, since more components would need a second compilation.
 _MAX_COMPONENTS = 12
 # The predictive criterion can dip and rise again, so go on this far past its best value.
 _PATIENCE = 2

@@ -134,9 +134,8 @@ def restarted(
 
 def under_model(fit: Fit, model: UserModel, candidate: Candidate) -> Fit:
     """Add the user's sites to a plain mixture's record, and correct it for what they do."""
-    assert fit.draws is not None
-    draws = fit.draws.params
-    derived = model.deterministic_sites(fit.variant.to_sites(draws) | fit.sites)
+    draws = fit.posterior.params
+    derived = model.deterministic_sites(fit.site_draws)
     sites = fit.sites | derived
     axes = {**model.plate_axes, **candidate.site_axes}
     dims = {
@@ -163,7 +162,7 @@ def under_model(fit: Fit, model: UserModel, candidate: Candidate) -> Fit:
         total = total + prediction.memberships(take(take(draws, index), None), given)
 
     problems = [Problem(p.code, p.fields | {"of_model": True}) for p in fit.diagnostics.problems]
-    if (divergent := np.mean(fit.draws.statistics.get("diverging", 0))) > _MANY_DIVERGENCES:
+    if (divergent := np.mean(fit.posterior.statistics.get("diverging", 0))) > _MANY_DIVERGENCES:
         problems.append(Problem("divergences", {"fraction": divergent}))
     described = {"site_dims": dims, "model": {"sites": list(model.start), "additions": additions}}
     return replace(
@@ -171,7 +170,7 @@ def under_model(fit: Fit, model: UserModel, candidate: Candidate) -> Fit:
         table=replace(fit.table, rows=model.with_terms(fit.table.rows, rows, means))
         if additions
         else fit.table,
-        draws=fit.draws._replace(sites=sites),
+        draws=fit.posterior._replace(sites=sites),
         criteria=criteria_of(candidate, fit.params, rows, n_free),
         diagnostics=replace(fit.diagnostics, problems=tuple(problems)),
         settings=fit.settings | described | {"relabel": candidate.relabel},

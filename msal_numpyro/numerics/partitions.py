@@ -134,7 +134,7 @@ def cheapest_assignment(cost: np.ndarray) -> np.ndarray:
 
 def best_match(labels: np.ndarray, reference: np.ndarray, n_components: int) -> np.ndarray:
     """Return (G,) new labels for the components of `labels`, to agree best with `reference`."""
-    return cheapest_assignment(-_cross_table(labels, reference, n_components)[None])[0]
+    return cheapest_assignment(-cross_table(labels, reference, n_components)[None])[0]
 
 
 def difference(labels: np.ndarray, other: np.ndarray, n_components: int) -> float:
@@ -142,9 +142,7 @@ def difference(labels: np.ndarray, other: np.ndarray, n_components: int) -> floa
 
     It is 0 if the partitions differ only in their names, and at most 1.
     """
-    in_both = _cross_table(labels, other, n_components)
-    in_either = in_both.sum(1, keepdims=True) + in_both.sum(0) - in_both
-    distance = (in_either - in_both) / np.maximum(in_either, 1)
+    distance = jaccard_distances(cross_table(labels, other, n_components))
     return float(max(distance.min(0).max(), distance.min(1).max()))
 
 
@@ -152,6 +150,13 @@ def _one_hot(labels: np.ndarray, n_components: int) -> np.ndarray:
     return (labels[:, None] == np.arange(n_components)[:, None]).astype(float)
 
 
-def _cross_table(labels: np.ndarray, other: np.ndarray, n_components: int) -> np.ndarray:
-    counts = np.bincount(labels * n_components + other, minlength=n_components**2)
-    return counts.reshape(n_components, n_components)
+def cross_table(labels: np.ndarray, other: np.ndarray, least_size: int = 1) -> np.ndarray:
+    """Return the square table of how many rows have each pair of labels."""
+    size = max(labels.max(initial=0) + 1, other.max(initial=0) + 1, least_size)
+    return np.bincount(labels * size + other, minlength=size**2).reshape(size, size)
+
+
+def jaccard_distances(in_both: np.ndarray) -> np.ndarray:
+    """Return the Jaccard distance of each pair of parts, given their `cross_table`."""
+    in_either = in_both.sum(1, keepdims=True) + in_both.sum(0) - in_both
+    return (in_either - in_both) / np.maximum(in_either, 1)

@@ -35,7 +35,7 @@ def warnings(messages: Iterable[str]) -> str:
 
 def table(frame: pd.DataFrame) -> str:
     """Return a frame as a table, with its index as the rows' headings."""
-    corner = frame.index.name or frame.columns.name or ""
+    corner = ", ".join(filter(None, frame.index.names)) or frame.columns.name or ""
     rows = ["".join(element("th", name) for name in (corner, *frame.columns))]
     for name, cells in zip(frame.index, frame.itertuples(index=False), strict=True):
         name = ", ".join(map(str, name)) if isinstance(name, tuple) else name

@@ -59,8 +59,9 @@ _COMPARISON = (
 )
 # The tables' intervals have this probability, as the captions say.
 _PROBABILITY = 0.95
-# Longer tables of medians, or of markers that change, would fill more than a page.
+# The medians of more columns would fill more than a page.
 _MAX_COLUMNS = 40
+# So would a longer list of the markers that change, beside its picture.
 _MAX_MARKERS = 30
 
 
@@ -168,8 +169,7 @@ def _tested(changes: pd.DataFrame, title: str, number: str) -> str:
     frame = _with_intervals(changes[["estimate", "lower", "upper"]], number).to_frame(title)
     if "p_adjusted" in changes:
         frame["adjusted p-value"] = changes["p_adjusted"].map("{:.2g}".format)
-    names = [", ".join(map(str, row)) for row in changes.index.to_frame().to_numpy(object)]
-    return table(frame.set_axis(pd.Index(names, name=", ".join(changes.index.names))))
+    return table(frame)
 
 
 def _profile(partition: Partition) -> pd.DataFrame:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from msal_numpyro.numerics.partitions import cross_table, jaccard_distances
 from msal_numpyro.posterior.diagnostics import MIN_ROWS
 
 # With this many pairs of resamples, the stability varies by under 0.02 from one set to another.
@@ -21,7 +22,7 @@ class Agreement(NamedTuple):
     """How some runs make up a consensus of k clusters, of which the largest comes first.
 
     Attributes:
-        typicality: (runs,), each run's mean ARI with all runs, less 1 for each cluster it lacks.
+        typicality: (runs,), each run's mean ARI with all runs, less if it cannot give all clusters.
         cluster_of: for each run, the position in the consensus of each of its own clusters.
         weights: (runs,), which sum to 1.
         stability: the ARI to expect between two consensuses of as many runs.
@@ -49,13 +50,19 @@ def agreement_of(runs: list[np.ndarray], is_known: np.ndarray, n_clusters: int |
     importance = np.where(is_known, len(is_known), 1)
     labels = [_numbered(run.argmax(1)) for run in runs]
     similarity = np.array([[adjusted_rand_index(one, other) for one in labels] for other in labels])
-    # A run that has fewer clusters than were asked for is the last choice as a reference.
-    shortfall = np.array([(n_clusters - 1 - one.max()) if n_clusters else 0 for one in labels])
+    matches = [[_matched(run, one, importance) for run in runs] for one in labels]
+    weights = np.ones(len(runs))
+    shortfall = np.zeros(len(runs))
+    if n_clusters:
+        # A run that has fewer clusters than were asked for is the last choice as a reference.
+        # Before it comes one with a cluster that the other runs would outvote.
+        winners = [_votes(runs, matched, weights).argmax(1) for matched in matches]
+        is_outvoted = np.array([len(np.unique(won)) < n_clusters for won in winners])
+        shortfall = n_clusters - 1 - np.max(labels, 1) + is_outvoted
     typicality = similarity.mean(1) - shortfall
 
     # A cluster that few runs have may win no rows. It is then dropped, unless the number is given.
     reference = labels[typicality.argmax()]
-    weights = np.ones(len(runs))
     while True:
         cluster_of = [_matched(run, reference, importance) for run in runs]
         total = _votes(runs, cluster_of, weights)
@@ -69,8 +76,6 @@ def agreement_of(runs: list[np.ndarray], is_known: np.ndarray, n_clusters: int |
             reference = _numbered(total[:, is_kept[: total.shape[1]]].argmax(1))
     position = np.argsort(np.argsort(-total.sum(0), kind="stable"))
     consensus = position[total.argmax(1)]
-
-    matches = [[_matched(run, one, importance) for run in runs] for one in labels]
     resampled = []
     rng = np.random.default_rng(0)
     for copies in rng.multinomial(len(runs), np.ones(len(runs)) / len(runs), 2 * _RESAMPLED_PAIRS):
@@ -85,19 +90,20 @@ def stability_of_joined(
     labels: np.ndarray, resampled: list[np.ndarray], k: int
 ) -> tuple[float, np.ndarray]:
     """Return both stabilities of k clusters that the user has joined, and would join again."""
-    joined = [_cross_table(other, labels).argmax(1)[other] for other in resampled]
+    joined = [cross_table(other, labels).argmax(1)[other] for other in resampled]
     return _stability(labels, joined, k)
 
 
 def _stability(labels: np.ndarray, resampled: list[np.ndarray], k: int) -> tuple[float, np.ndarray]:
     overall = np.mean(list(map(adjusted_rand_index, resampled[::2], resampled[1::2])))
-    jaccard = np.mean([_best_jaccard(labels, other) for other in resampled], 0)
-    return float(np.clip(overall, 0, 1)), np.pad(jaccard, (0, k - len(jaccard)))
+    nearest = [jaccard_distances(cross_table(labels, other, k))[:k].min(1) for other in resampled]
+    has_rows = np.bincount(labels, minlength=k) > 0
+    return float(np.clip(overall, 0, 1)), has_rows * (1 - np.mean(nearest, 0))
 
 
 def adjusted_rand_index(labels: np.ndarray, other: np.ndarray) -> float:
     """Return Hubert and Arabie's (1985) index. scikit-learn has it too, but is slow to import."""
-    table = _cross_table(labels, other)
+    table = cross_table(labels, other).astype(float)
     in_both, in_first, in_second, in_all = (
         np.sum(counts * (counts - 1)) for counts in (table, table.sum(1), table.sum(0), table.sum())
     )
@@ -129,15 +135,3 @@ def _votes(runs: list[np.ndarray], cluster_of: list[np.ndarray], weights: np.nda
     identity = np.eye(np.concatenate(cluster_of).max() + 1)
     voters = np.flatnonzero(weights)
     return np.sum([runs[r] @ (weights[r] * identity[cluster_of[r]]) for r in voters], 0)
-
-
-def _best_jaccard(labels: np.ndarray, other: np.ndarray) -> np.ndarray:
-    in_both = _cross_table(labels, other)
-    in_either = in_both.sum(1, keepdims=True) + in_both.sum(0) - in_both
-    return np.max(in_both / np.maximum(in_either, 1), 1)
-
-
-def _cross_table(labels: np.ndarray, other: np.ndarray) -> np.ndarray:
-    shape = labels.max() + 1, other.max() + 1
-    counts = np.bincount(labels * shape[1] + other, minlength=shape[0] * shape[1])
-    return counts.reshape(shape).astype(float)

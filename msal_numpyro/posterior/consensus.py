@@ -131,14 +131,14 @@ class Consensus(Partition):
             members = votes.clusters_of(run.draws, rows, merging, self.choices.common_unit)
             return run._replace(members=members)
 
-        return replace(self, merging=merging, runs=list(in_threads(cut, self.runs))).unnamed()
+        return self._voted_again(list(in_threads(cut, self.runs)), merging)
 
     def unnamed(self) -> "Consensus":
-        merging = self.merging._replace(is_named=False)
-        found = compared(self.runs, _rows(self.fit).take(self.sample), merging.n_clusters)
-        return consensus_of(
-            self.fit, self.typical, self.runs, found, self.sample, merging, self.choices
-        )
+        return self._voted_again(self.runs, self.merging._replace(is_named=False))
+
+    def _voted_again(self, runs: list[Run], merging: Merging) -> "Consensus":
+        found = compared(runs, _rows(self.fit).take(self.sample), merging.n_clusters)
+        return consensus_of(self.fit, self.typical, runs, found, self.sample, merging, self.choices)
 
     def joined(self, target: np.ndarray, names: list[Label]) -> "Consensus":
         runs = [run._replace(cluster_of=target[run.cluster_of].tolist()) for run in self.runs]

@@ -9,12 +9,12 @@ size, that gives Student's t test.
 Counts have the shape (clusters, samples), and all clusters are fitted at once.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
+from msal_numpyro.numerics.bisection import bisect
 from msal_numpyro.tables.design import Design
 
 # Newton's method takes a few steps, or some tens where a pair or a condition has no rows.
@@ -110,7 +110,9 @@ def _change(
         deviance = _deviance(raised, mean, dispersion)
         # Where a condition has no rows of a cluster, the counts set no limit on one side.
         farthest = fitted[:, c] + side * np.log(sizes.sum())
-        limit = _bisect(lambda b: p_value(b, raised, deviance) > 1 - prob, fitted[:, c], farthest)
+        limit, _ = bisect(
+            lambda b: p_value(b, raised, deviance) > 1 - prob, fitted[:, c], farthest, _BISECTIONS
+        )
         of_zero = p_value(np.zeros(len(y)), raised, deviance)
         return limit / np.log(2), np.where(side * fitted[:, c] < 0, of_zero, 1)
 
@@ -151,21 +153,11 @@ def _pearson(y: np.ndarray, mean: np.ndarray, dispersions: np.ndarray) -> np.nda
 def _dispersion_at(y: np.ndarray, mean: np.ndarray, targets: np.ndarray) -> np.ndarray:
     """Return (clusters, targets): the dispersion at which Pearson's statistic has each value."""
     low, high = (np.full((len(y), len(targets)), end) for end in _LOG_DISPERSIONS)
-    return np.exp(_bisect(lambda log: _pearson(y, mean, np.exp(log)) > targets, low, high))
+    return np.exp(
+        bisect(lambda log: _pearson(y, mean, np.exp(log)) > targets, low, high, _BISECTIONS)[0]
+    )
 
 
 def _deviance(y: np.ndarray, mean: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
     of_size = (y + 1 / dispersion) * (np.log1p(dispersion * y) - np.log1p(dispersion * mean))
     return 2 * np.sum(y * np.log(y / mean) - of_size, 1, keepdims=True)
-
-
-def _bisect(
-    holds: Callable[[np.ndarray], np.ndarray], inside: np.ndarray, outside: np.ndarray
-) -> np.ndarray:
-    """Return where a condition stops holding, on the way from `inside` to `outside`."""
-    for _ in range(_BISECTIONS):
-        middle = (inside + outside) / 2
-        is_inside = holds(middle)
-        inside = np.where(is_inside, middle, inside)
-        outside = np.where(is_inside, outside, middle)
-    return inside

@@ -80,12 +80,11 @@ def named_draws(fit: Fit, thin: int = 1) -> NamedDraws:
     named = NamedDraws({}, {}, {}, fit.classes, table.names, table.rows.x, group_names=table.groups)
     if fit.draws is None:
         return named
-    sites = fit.variant.to_sites(fit.draws.params) | fit.sites
     # ArviZ 0.23 would take a statistic called log_likelihood for the pointwise one.
     statistics = {"total_log_likelihood": fit.draws.log_likelihood} | fit.draws.statistics
     dims = fit.variant.dims(learned=True) | dict.fromkeys(COMPONENT_STATISTICS, ("component",))
     return named._replace(
-        sites={name: value[:, ::thin] for name, value in sites.items()},
+        sites={name: value[:, ::thin] for name, value in fit.site_draws.items()},
         statistics={name: value[:, ::thin] for name, value in statistics.items()},
         dims={
             **dims,
@@ -100,8 +99,7 @@ def for_arviz(
     fit: Fit, thin: int, log_likelihood: bool = False, rng: np.random.Generator | None = None
 ) -> InferenceData:
     """Return copies of the draws, with simulated tables if there is a random generator for them."""
-    if fit.draws is None:
-        raise InputError('EM gives no posterior draws for ArviZ. Fit with method="gibbs".')
+    _require_draws(fit)
     named = named_draws(fit, thin)._replace(
         log_likelihood=log_likelihood_draws(fit, thin) if log_likelihood else None,
         predictive=predictive_draws(fit, thin, rng) if rng else None,
@@ -111,8 +109,7 @@ def for_arviz(
 
 def clusters_for_arviz(partition: Partition) -> InferenceData:
     """Return the draws of the clusters' weights and means."""
-    if partition.fit.draws is None:
-        raise InputError('EM gives no posterior draws for ArviZ. Fit with method="gibbs".')
+    _require_draws(partition.fit)
     weights, means = partition.weights_and_means()
     dims = {"weight": ["cluster"], "mean": ["cluster", "feature"]}
     sites = {"weight": weights, "mean": means}
@@ -151,12 +148,11 @@ def predictive_draws(fit: Fit, thin: int, rng: np.random.Generator) -> np.ndarra
 
 def _with_rows(fit: Fit, thin: int) -> Iterator[tuple[Parameters, Observed]]:
     """Yield every `thin`-th draw of each chain, and the rows with the weights of that draw."""
-    assert fit.draws is not None
     rows = fit.table.transform.of_rows(fit.table.rows)
-    n_chains, n_draws = fit.draws.log_likelihood.shape
+    n_chains, n_draws = fit.posterior.log_likelihood.shape
     for chain, draw in product(range(n_chains), range(0, n_draws, thin)):
         sites = {name: value[chain, draw][None, None] for name, value in fit.sites.items()}
-        yield take(fit.draws.params, (chain, draw)), with_row_weights(rows, sites)
+        yield take(fit.posterior.params, (chain, draw)), with_row_weights(rows, sites)
 
 
 def dataset(source: NamedDraws, variables: Variables) -> xr.Dataset:
@@ -185,8 +181,12 @@ def _storable(name: object) -> str:
 
 
 def _thinned(fit: Fit, thin: int, numbers_per_row: int, what: str) -> Parameters:
-    assert fit.draws is not None
-    draws = take(fit.draws.params, np.s_[:, ::thin])
+    draws = take(fit.posterior.params, np.s_[:, ::thin])
     numbers = draws.pi[..., 0].size * len(fit.table.rows.x) * numbers_per_row
     check_memory(numbers, what, "Keep fewer draws with thin=.")
     return draws
+
+
+def _require_draws(fit: Fit) -> None:
+    if fit.draws is None:
+        raise InputError('EM gives no posterior draws for ArviZ. Fit with method="gibbs".')

@@ -6,6 +6,7 @@ import numpy as np
 
 from msal_numpyro.model.censoring import given_exact_cells
 from msal_numpyro.model.parameters import Parameters, parts_of
+from msal_numpyro.numerics.bisection import bisect
 from msal_numpyro.posterior.prediction import in_chunks
 from msal_numpyro.tables.limits import check_memory
 
@@ -33,16 +34,14 @@ def quantiles(draws: Parameters, levels: np.ndarray, *, pooled: bool) -> np.ndar
     _check_memory(len(levels), draws, copies=3 if pooled else 8)
     centre = np.mean(draws.mu)
     unit = np.sqrt(draws.sigma.min())
+
+    def is_below(position: np.ndarray) -> np.ndarray:
+        reached = cdf(draws, centre + unit * np.sinh(position))
+        return (reached.mean(1, keepdims=True) if pooled else reached) < levels[:, None]
+
     # The bisection is on an arcsinh scale, which spans any tail and resolves the narrowest peak.
-    high = np.full((len(levels), 1 if pooled else len(draws.pi)), 60.0)
-    low = -high
-    for _ in range(_BISECTIONS):
-        middle = (low + high) / 2
-        reached = cdf(draws, centre + unit * np.sinh(middle))
-        above = (reached.mean(1, keepdims=True) if pooled else reached) >= levels[:, None]
-        low = np.where(above, low, middle)
-        high = np.where(above, middle, high)
-    return centre + unit * np.sinh((low + high) / 2)
+    end = np.full((len(levels), 1 if pooled else len(draws.pi)), 60.0)
+    return centre + unit * np.sinh(np.mean(bisect(is_below, -end, end, _BISECTIONS), 0))
 
 
 def _check_memory(num_values: int, draws: Parameters, copies: int) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special
 
 from msal_numpyro.model.parameters import Parameters, each, flattened, parts_of, take
+from msal_numpyro.numerics.bisection import bisect
 from msal_numpyro.posterior import diagnostics, prediction
 from msal_numpyro.posterior.diagnostics import Diagnostics
 from msal_numpyro.posterior.record import Fit
@@ -52,11 +53,7 @@ def quartiles(fit: Fit, members: list[int], columns: list[int]) -> np.ndarray:
         heaviest = np.take_along_axis(extent[..., j], weights.argmax(1)[:, None], 1)
         low = np.tile((draws.centre[..., j] - heaviest).min(1), (3, 1))
         high = np.tile((draws.centre[..., j] + heaviest).max(1), (3, 1))
-        for _ in range(_BISECTIONS):
-            middle = (low + high) / 2
-            is_above = excess(middle) > 0
-            low = np.where(is_above, low, middle)
-            high = np.where(is_above, middle, high)
+        low, high = bisect(lambda x: excess(x) <= 0, low, high, _BISECTIONS)
         at_low = excess(low)
         fraction = -at_low / np.maximum(excess(high) - at_low, 1e-300)
         return low + np.clip(fraction, 0, 1) * (high - low)

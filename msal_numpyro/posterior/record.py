@@ -88,6 +88,18 @@ class Fit:
         return len(self.classes)
 
     @property
+    def posterior(self) -> PosteriorDraws:
+        """The draws, for whatever cannot do without them."""
+        if self.draws is None:
+            raise InputError('EM gives no posterior draws. Fit with method="gibbs".')
+        return self.draws
+
+    @property
+    def site_draws(self) -> dict[str, np.ndarray]:
+        """The draws of all the model's sites, by name."""
+        return self.variant.to_sites(self.posterior.params) | self.sites
+
+    @property
     def sites(self) -> dict[str, np.ndarray]:
         """The draws of the sites that are not among the parameters."""
         return self.draws.sites if self.draws else {}

@@ -10,7 +10,6 @@ import pandas as pd
 from msal_numpyro.messages import Option, Spelling, spelled
 from msal_numpyro.model.moments import moments_of_w
 from msal_numpyro.posterior.diagnostics import Diagnostics
-from msal_numpyro.posterior.draws import PosteriorDraws
 from msal_numpyro.posterior.partition import Partition
 from msal_numpyro.posterior.peakedness import CLEAR_GAIN, nearly_normal
 from msal_numpyro.posterior.record import Fit
@@ -28,7 +27,7 @@ def intervals(fit: Fit, prob: float) -> pd.DataFrame:
     names = fit.variant.scalar_names(fit.params, fit.classes.tolist(), fit.table.names)
     columns = {"estimate": fit.variant.scalars(fit.params)}
     if fit.draws is not None:
-        users, draws = _scalar_draws(fit, fit.draws)
+        users, draws = _scalar_draws(fit)
         columns["estimate"] = np.append(columns["estimate"], draws[len(names) :].mean((1, 2)))
         names += users
         lower, upper = np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], axis=(1, 2))
@@ -44,16 +43,14 @@ def summary(fit: Fit, prob: float) -> pd.DataFrame:
     if fit.draws is not None:
         from msal_numpyro.posterior import inference_data  # This imports xarray.
 
-        table["r_hat"], table["ess"] = inference_data.r_hat_and_ess(
-            _scalar_draws(fit, fit.draws)[1]
-        )
+        table["r_hat"], table["ess"] = inference_data.r_hat_and_ess(_scalar_draws(fit)[1])
     return table
 
 
-def _scalar_draws(fit: Fit, draws: PosteriorDraws) -> tuple[list[str], np.ndarray]:
+def _scalar_draws(fit: Fit) -> tuple[list[str], np.ndarray]:
     """Return the names of a user's own scalars, and the draws of all, in which those come last."""
-    users = draws.scalars(fit.user.names if fit.user else ())
-    return list(users), np.array([*fit.variant.scalars(draws.params), *users.values()])
+    users = fit.posterior.scalars(fit.user.names if fit.user else ())
+    return list(users), np.array([*fit.variant.scalars(fit.posterior.params), *users.values()])
 
 
 class Description(NamedTuple):

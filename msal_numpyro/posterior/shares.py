@@ -20,9 +20,9 @@ _EM_TOLERANCE = 0.005
 # With this many draws, each end of a 95% interval has 50 beyond it.
 _SHARE_DRAWS = 2000
 # A cluster with this fraction of its abundance in one group is reported.
-IN_ONE_GROUP = 0.9
+_CONFINED_FRACTION = 0.9
 # Fewer rows than this may all lie in one group by chance.
-MIN_ROWS_IN_ONE_GROUP = 10
+_MIN_CONFINED_ROWS = 10
 
 
 class GroupCounts(NamedTuple):
@@ -125,27 +125,30 @@ def share_draws(counts: GroupCounts) -> np.ndarray:
     return draws.reshape(-1, *expected.shape[1:])
 
 
+def confined(shares: np.ndarray, n_rows: np.ndarray) -> list[tuple[int, int, float]]:
+    """Return each cluster that lies almost wholly in one place, that place, and its fraction there.
+
+    Args:
+        shares: (places, k). These are compared, so that no place stands out by its size.
+        n_rows: (k,), the number of rows in each cluster.
+    """
+    fractions = shares / np.maximum(shares.sum(0), 1e-300)
+    is_confined = (fractions.max(0) >= _CONFINED_FRACTION) & (n_rows >= _MIN_CONFINED_ROWS)
+    clusters = np.flatnonzero(is_confined & (np.count_nonzero(shares.sum(1)) > 1)).tolist()
+    return [(k, int(fractions[:, k].argmax()), fractions[:, k].max()) for k in clusters]
+
+
 def in_one_group(
     probabilities: np.ndarray, table: InputTable, names: Sequence, noun: str
 ) -> list[Problem]:
     """Return a problem for each cluster that lies almost wholly in one of the groups."""
     copies = table.rows.informative_copies
     counts = np.array([copies[index] @ probabilities[index] for index in rows_by_group(table.rows)])
-    if np.count_nonzero(counts.sum(1)) < 2:
-        return []
-    # Shares are compared and not counts, so that a large group does not stand out by its size.
     shares = counts / np.maximum(counts.sum(1, keepdims=True), 1)
-    fractions = shares / np.maximum(shares.sum(0), 1e-300)
-    is_confined = (fractions.max(0) >= IN_ONE_GROUP) & (counts.sum(0) >= MIN_ROWS_IN_ONE_GROUP)
     return [
         Problem(
             "cluster_in_one_group",
-            {
-                "noun": noun,
-                "name": names[int(k)],
-                "group": table.groups[int(fractions[:, k].argmax())],
-                "fraction": fractions[:, k].max(),
-            },
+            {"noun": noun, "name": names[k], "group": table.groups[s], "fraction": fraction},
         )
-        for k in np.flatnonzero(is_confined)
+        for k, s, fraction in confined(shares, counts.sum(0))
     ]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from msal_numpyro.posterior.partition import Partition
-from msal_numpyro.posterior.shares import IN_ONE_GROUP, MIN_ROWS_IN_ONE_GROUP
+from msal_numpyro.posterior.shares import confined
 from msal_numpyro.problems import Problem
 from msal_numpyro.tables.design import Design
 from msal_numpyro.tables.labels import plain_label
@@ -28,15 +28,18 @@ def shifted_clusters(partition: Partition, design: Design) -> list[Problem]:
     problems = []
     for factor, levels in factors.items():
         by_level = shares.groupby(levels, sort=False).mean()
-        fractions = by_level / by_level.sum()
-        is_confined = (fractions.max() >= IN_ONE_GROUP) & (counts.sum(0) >= MIN_ROWS_IN_ONE_GROUP)
-        for k in np.flatnonzero(is_confined & (len(by_level) > 1)).tolist():
-            level = fractions[k].idxmax()
-            is_rarer = fractions.loc[level].to_numpy() < 1 / len(by_level)
-            neighbour, column = _nearest(partition, k, is_rarer)
-            fields = {"noun": partition.noun, "name": names[k], "fraction": fractions[k].max()}
-            fields |= {"factor": factor, "level": plain_label(level)}
-            fields |= {"neighbour": names[neighbour], "column": column}
+        for k, level, fraction in confined(by_level.to_numpy(), counts.sum(0)):
+            is_rarer = by_level.iloc[level] < by_level.mean()
+            neighbour, column = _nearest(partition, k, is_rarer.to_numpy())
+            fields = {
+                "noun": partition.noun,
+                "name": names[k],
+                "fraction": fraction,
+                "factor": factor,
+                "level": plain_label(by_level.index[level]),
+                "neighbour": names[neighbour],
+                "column": column,
+            }
             problems.append(Problem("cluster_in_one_condition", fields))
     return problems
 

@@ -15,8 +15,9 @@ from msal_numpyro.tables.scales import subsample_index, subsample_of_counted, wi
 _FAR = 2
 # Under this fraction of rows like the fitted ones are outliers, even if a few are mistyped.
 _MANY_FAR = 0.05
-# A cluster is heaped on a value that this share of its rows have, and at least this many.
+# A cluster is heaped on a value that this share of its rows have, which is a clear majority.
 _HEAPED_SHARE = 0.6
+# Fewer rows than this may share a rounded value by chance.
 _MIN_HEAPED_ROWS = 10
 # Clusters whose means differ by under this many standard deviations in a column are alike in it.
 _ALIKE = 1

@@ -19,8 +19,9 @@ _SIZE_POWER = 0.1
 _BANDWIDTH_FACTOR = 0.9
 # The bandwidth shrinks no further beyond this many rows, or each component's peak would be a mode.
 _MAX_ROWS_FOR_BANDWIDTH = 10_000
-# With this many quantiles of w and points on the line, a valley's depth is right to a few percent.
+# With this many quantiles of w, a valley's depth is right to a few percent.
 _NODES = 16
+# This many points on the line resolve it as finely.
 _GRID_POINTS = 80
 # A skewed cluster's peak may lie beyond its mean, so the grid goes this many deviations further.
 _MARGIN = 2

@@ -1,5 +1,6 @@
 """One run of a consensus, and how the runs together label rows."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -70,30 +71,21 @@ def clusters_of(
 
 def cast_votes(runs: list[Run], rows: Observed) -> tuple[list[Run], Votes]:
     """Label the rows. Return the runs too, with the weights that they learned of any groups."""
-    identity = np.eye(max(max(run.cluster_of) for run in runs) + 1)
     copies = rows.informative_copies
     groups = shares.rows_by_group(rows)
     rng = np.random.default_rng(0)
-    total = np.zeros((len(copies), len(identity)))
+    total = np.zeros(())
     imputations = []
     counts = []
     learned = []
-    for run in runs:
-        by_draw = [run.probabilities(rows, take(run.draws, [d])) for d in range(len(run.draws.pi))]
-        if rows.group is not None:
-            mean = np.mean(by_draw, 0)
-            weights = run.common_weights()
-            factors = [shares.group_factors(mean[i], weights, copies[i]) for i in groups]
-            run = run._replace(group_factors=np.array(factors).tolist())
+    for run, by_draw in _ballots(runs, rows, [] if rows.group is None else [-1] * len(groups)):
         learned.append(run)
-        for of_draw in by_draw:
-            found = _in_groups(of_draw, run.group_factors, rows.group) @ identity[run.cluster_of]
-            total += run.weight / len(by_draw) * found
+        total = total + run.weight * np.mean(by_draw, 0)
+        for found in by_draw:
             counts.append([shares.counted(found[index], copies[index]) for index in groups])
             imputations.append(shares.drawn(found, copies, rng))
-    return learned, Votes(
-        total, np.array(imputations), GroupCounts(*np.moveaxis(np.array(counts), 2, 0))
-    )
+    group_counts = GroupCounts(*np.moveaxis(np.array(counts), 2, 0))
+    return learned, Votes(total, np.array(imputations), group_counts)
 
 
 def added_up(votes: Votes, target: np.ndarray, rows: Observed) -> Votes:
@@ -112,26 +104,29 @@ def added_up(votes: Votes, target: np.ndarray, rows: Observed) -> Votes:
 
 def votes_for_new_rows(runs: list[Run], rows: Observed, fitted_group: list[int]) -> np.ndarray:
     """Return (n, k). `fitted_group` is as in `NewRows`."""
+    ballots = _ballots(runs, rows, fitted_group)
+    return sum((run.weight * np.mean(by_draw, 0) for run, by_draw in ballots), np.zeros(()))
+
+
+def _ballots(
+    runs: list[Run], rows: Observed, fitted_group: list[int]
+) -> Iterator[tuple[Run, np.ndarray]]:
+    """Yield each run with the weights of these rows' groups, and its votes, (draws, n, k)."""
     identity = np.eye(max(max(run.cluster_of) for run in runs) + 1)
-    total = np.zeros((len(rows.x), len(identity)))
+    copies = rows.informative_copies
+    groups = list(zip(fitted_group, shares.rows_by_group(rows), strict=False))
     for run in runs:
-        by_draw = [run.probabilities(rows, take(run.draws, [d])) for d in range(len(run.draws.pi))]
-        mean = np.mean(by_draw, 0)
+        n_draws = len(run.draws.pi)
+        by_draw = np.array([run.probabilities(rows, take(run.draws, [d])) for d in range(n_draws)])
         factors = [
             run.group_factors[g]
             if g >= 0
-            else shares.group_factors(mean[index], run.common_weights(), np.ones(len(index)))
-            for g, index in zip(fitted_group, shares.rows_by_group(rows), strict=False)
+            else shares.group_factors(
+                by_draw[:, i].mean(0), run.common_weights(), copies[i]
+            ).tolist()
+            for g, i in groups
         ]
-        for of_draw in by_draw:
-            found = _in_groups(of_draw, factors, rows.group) @ identity[run.cluster_of]
-            total += run.weight / len(by_draw) * found
-    return total
-
-
-def _in_groups(probabilities: np.ndarray, factors: list, group: np.ndarray | None) -> np.ndarray:
-    """Return the probabilities under the weights of each row's group, if it has one."""
-    if group is None:
-        return probabilities
-    scaled = probabilities * np.array(factors)[group]
-    return scaled / scaled.sum(1, keepdims=True)
+        if factors:
+            by_draw *= np.array(factors)[rows.group]
+            by_draw /= by_draw.sum(-1, keepdims=True)
+        yield run._replace(group_factors=factors), by_draw @ identity[run.cluster_of]

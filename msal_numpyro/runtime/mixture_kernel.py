@@ -100,8 +100,8 @@ class MixtureKernel:
             padding.capacity * (padding.width**2 + padding.group_capacity)
             + keep_latent * place.rows_per_device
         )
-        most = _MAX_SEGMENT_DRAWS if moves else _MAX_PLAIN_DRAWS
-        max_draws = int(np.clip(_DRAW_NUMBERS // numbers, _MIN_SEGMENT_SWEEPS, most))
+        limit = _MAX_SEGMENT_DRAWS if moves else _MAX_PLAIN_DRAWS
+        max_draws = int(np.clip(_DRAW_NUMBERS // numbers, _MIN_SEGMENT_SWEEPS, limit))
         self._key = ProgramKey(
             variant, cells, moves, keep_latent, max_draws, None if mesh is None else AXIS
         )

@@ -46,9 +46,8 @@ class Placement:
         self.rows_per_device = padded_length(num_rows, p)
         self._length = num_devices * self.rows_per_device
         self._places: slice | np.ndarray = slice(self.num_rows)
-        if (
-            num_devices > 1
-        ):  # Each device gets an equal share of the rows, at the start of its room.
+        # Each device gets an equal share of the rows, followed by its padding.
+        if num_devices > 1:
             device, place = np.divmod(np.arange(self.num_rows), num_rows)
             self._places = device * self.rows_per_device + place
 

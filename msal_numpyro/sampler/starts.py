@@ -12,6 +12,7 @@ from msal_numpyro.model import density
 from msal_numpyro.model.parameters import Parameters
 from msal_numpyro.model.variant import Variant
 from msal_numpyro.numerics import partitions
+from msal_numpyro.tables.neighbours import squared_distances
 from msal_numpyro.tables.scales import centre_and_scale, winsorised
 
 # Partitions whose components all differ by less than this Jaccard distance lead to the same mode.
@@ -89,8 +90,7 @@ def quick_partitions(
 def neighbourhoods(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return each row's nearest neighbours, and the log density that their distance suggests."""
     x = winsorised(x)
-    lengths = np.sum(x**2, 1)
-    squares = lengths + lengths[:, None] - 2 * x @ x.T
+    squares = squared_distances(x, x)
     count = min(_NEIGHBOURS, len(x) // 4)
     nearest = np.argpartition(squares, count, 1)[:, : count + 1]
     radius = np.take_along_axis(squares, nearest[:, -1:], 1)[:, 0]
@@ -101,7 +101,7 @@ def with_densest(
     data: SearchData, params: Parameters, found: tuple[np.ndarray, np.ndarray]
 ) -> np.ndarray:
     """Return a partition with a new component where the rows are denser than `params` allows."""
-    log_joint = capped_log_joint(data._replace(known=None, censored=None), params)
+    log_joint = _unrestricted(data, params)
     nearest, log_density = found
     excess = log_density - density.normalise(log_joint)[1][nearest].max(1)
     labels = log_joint.argmax(0)
@@ -118,7 +118,7 @@ def split_and_merge(
     in turn has its rows merged into the other components, and is then given new rows by
     `_births`.
     """
-    log_joint = capped_log_joint(data._replace(known=None, censored=None), params)
+    log_joint = _unrestricted(data, params)
     _, log_density = density.normalise(log_joint)
     components = np.arange(data.n_components)
     without = [np.where(components[:, None] == g, -np.inf, log_joint) for g in components]
@@ -137,7 +137,7 @@ def grown(
     The first is added by `_births`, and any further one by halving the largest part. With
     `at_most`, only that many of the births are taken, at random.
     """
-    log_joint = capped_log_joint(data._replace(known=None, censored=None), params)
+    log_joint = _unrestricted(data, params)
     _, log_density = density.normalise(log_joint)
     found = _births(data, log_joint.argmax(0), log_density, len(params.pi), rng)
     if at_most:
@@ -219,6 +219,11 @@ def capped_log_joint(data: SearchData, params: Parameters) -> np.ndarray:
     return density.restrict(log_joint, data.known)
 
 
+def _unrestricted(data: SearchData, params: Parameters) -> np.ndarray:
+    """New partitions ignore the known labels, and take a censored cell at its limit."""
+    return capped_log_joint(data._replace(known=None, censored=None), params)
+
+
 def _births(
     data: SearchData,
     labels: np.ndarray,
@@ -269,8 +274,7 @@ def _whitened(x: np.ndarray) -> np.ndarray:
 
 def _tightest_group(x: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """Return the quarter of these rows that lie closest around one of them."""
-    lengths = np.sum(x[rows] ** 2, 1)
-    distance = lengths + lengths[:, None] - 2 * x[rows] @ x[rows].T
+    distance = squared_distances(x[rows], x[rows])
     count = max(len(rows) // 4, 2)
     middle = np.sort(distance, 1)[:, count - 1].argmin()
     return rows[np.argsort(distance[middle])[:count]]

@@ -18,8 +18,9 @@ from msal_numpyro.problems import CLUSTER
 MAX_ROWS = 500_000_000
 # The work on each scale matrix grows as the cube of the columns, and more would take days.
 MAX_COLUMNS = 500
-# `cluster` takes this many columns, and clusters the principal components of over this many.
+# `cluster` takes this many columns, which is enough for all the genes of a cell.
 MAX_WIDE_COLUMNS = 50_000
+# It clusters the principal components of over this many. A mass cytometry panel has fewer.
 MAX_UNREDUCED_COLUMNS = 48
 # Relabelling and the search for a start compare all pairs of components, so more are impractical.
 MAX_COMPONENTS = 100

@@ -2,8 +2,9 @@
 
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
+from itertools import count
 
 import pandas as pd
 
@@ -56,3 +57,9 @@ def _as_text(name: object) -> str:
         with suppress(ValueError):
             return str(plain_label(pd.Timestamp(text)))
     return text
+
+
+def unused_prefix(names: Collection[str], taken: Collection[object]) -> str:
+    """Return what to put before the names of new columns, so that none of them is taken."""
+    prefixes = ("msal_" * repeats for repeats in count())
+    return next(one for one in prefixes if not any(one + name in taken for name in names))

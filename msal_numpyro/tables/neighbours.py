@@ -110,7 +110,10 @@ def _standardised(x: np.ndarray) -> np.ndarray:
         return np.clip((x - centre) / np.where(scale > 0, scale, np.inf), -1e100, 1e100)
 
 
+def squared_distances(rows: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Return the squared Euclidean distance from each of the rows to each of the others."""
+    return np.sum(rows**2, 1)[:, None] + np.sum(others**2, 1) - 2 * rows @ others.T
+
+
 def _distances(rows: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """Return the Euclidean distance from each of the rows to each of the others."""
-    squares = np.sum(rows**2, 1)[:, None] + np.sum(others**2, 1) - 2 * rows @ others.T
-    return np.sqrt(np.maximum(squares, 0))
+    return np.sqrt(np.maximum(squared_distances(rows, others), 0))

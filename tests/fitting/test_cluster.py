@@ -119,7 +119,7 @@ def test_clusters_that_the_table_does_not_have_are_in_doubt():
         adjusted_rand_score(first.labels, second.labels), abs=0.3
     )
     stability = first.summary().xs(("stability", ""), level=(1, 2))["estimate"]
-    apart = first.labels[-1]
+    apart = np.bincount(first.labels[300:]).argmax()
     assert (
         stability.idxmax() == apart
         and apart not in first.diagnostics.problems[-1].fields["clusters"]

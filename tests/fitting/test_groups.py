@@ -43,7 +43,10 @@ def test_abundances_cover_each_groups_weights(grouped):
     assert table.index.names == ["group", "cluster"] and table.index[0] == ("s0", 0)
     estimate, lower, upper = table.to_numpy().T.reshape(3, 6, 3)[..., order]
     np.testing.assert_allclose(estimate.sum(1), 1)
-    assert np.mean((lower < weights) & (weights < upper)) > 0.9 and (upper - lower).max() < 0.25
+    assert np.mean((lower < weights) & (weights < upper)) > 0.9
+    # Two of the clusters overlap, which should cost under half the width for known labels.
+    with_known_labels = 2 * 2.576 * np.sqrt(weights * (1 - weights) / 250)
+    assert np.mean(upper - lower) < 1.5 * with_known_labels.mean()
     assert clusters.result.idata.posterior["group_pi"].dims[2:] == ("group", "component")
     of_run = clusters.result.idata.posterior["group_pi"].mean(("chain", "draw")).to_numpy()
     np.testing.assert_allclose(of_run[:, clusters.result.predict(CENTRES)], weights, atol=0.1)

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from msal_numpyro.tables.names import unused_prefix
 from msal_numpyro.tables.reading.fcs import Sample
 
 # The copy holds linear floats, so these keywords of the original would no longer be true.
@@ -24,9 +25,7 @@ def write_with_clusters(sample: Sample, clusters: np.ndarray, names: Sequence, p
         # Undoing an amplifier changes the scale, so a viewer needs another range.
         if not sample.is_as_stored[number - 1]:
             keywords[f"$P{number}R"] = f"{np.ceil(np.fmax.reduce(values, initial=0)) + 2:.0f}"
-    channel = "cluster"
-    while channel in (*sample.detectors, *markers):
-        channel = f"msal_{channel}"
+    channel = unused_prefix(["cluster"], [*sample.detectors, *markers]) + "cluster"
     keywords[f"$P{len(markers) + 1}R"] = str(len(names) + 1)
     keywords |= {f"MSAL_CLUSTER_{k}": str(name) for k, name in enumerate(names)}
     events = np.column_stack([*sample.values, clusters]).ravel()

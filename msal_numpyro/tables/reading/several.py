@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from msal_numpyro.errors import DataWarning, InputError, warn
+from msal_numpyro.tables.names import unused_prefix
 
 
 def group_names(paths: list[str]) -> list[str]:
@@ -38,9 +39,7 @@ def stacked(frames: list[pd.DataFrame], paths: list[str]) -> pd.DataFrame:
         for name, value in frames[0].attrs.items()
         if all(frame.attrs.get(name) == value for frame in frames)
     }
-    name = "sample"
-    while name in table:
-        name = f"msal_{name}"
+    name = unused_prefix(["sample"], table.columns) + "sample"
     if name != "sample":
         warn(DataWarning(f'The files have a column "sample", so {name!r} names each row\'s file.'))
     table[name] = np.repeat(np.array(group_names(paths), object), list(map(len, frames)))

@@ -1,0 +1,177 @@
+"""What `cluster`, `fit` and `rename` share: read the files, compare conditions, write it all."""
+
+from argparse import Namespace
+from collections.abc import Callable, Collection
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import msal_numpyro as msal
+from msal_numpyro.cli import columns, folder, formats, output
+from msal_numpyro.cli.censoring import limits_argument, stated_limits
+from msal_numpyro.cli.parser import NOT_CONVERGED
+from msal_numpyro.cli.samples import Samples
+from msal_numpyro.cli.sheets import Study, read_study
+from msal_numpyro.cli.wording import for_command, showing_warnings
+from msal_numpyro.errors import InputError, MSALWarning, warn
+from msal_numpyro.files import real_path
+from msal_numpyro.tables.design import read_design
+from msal_numpyro.tables.labels import read_groups
+from msal_numpyro.tables.transforms import Arcsinh
+
+
+def fit_and_write(
+    options: Namespace,
+    paths: list[str],
+    arguments: dict[str, Any],
+    work: "Callable[[pd.DataFrame, dict[str, Any]], msal.Result | msal.Clusters]",
+    replaceable: Collection[str] = (),
+) -> int:
+    """Read the files, have `work` fit them, and replace the results in the directory.
+
+    The files named in `replaceable` need no `--overwrite`.
+    """
+    say = (lambda *_: None) if options.quiet else output.say
+    formats.check_directory_name(options.out)
+    directory = real_path(options.out)
+    folder.recover(directory)
+    names = output.file_names(paths, options.groups is not None, options.write_fcs)
+    targets = [directory / name for name in names if name not in replaceable]
+    inputs = [*map(Path, paths), options.checkpoint, options.conditions, options.panel]
+    output.check_targets(targets, inputs, options.overwrite)
+
+    samples = Samples(paths, options)
+    data = samples.measurements.data
+    source = f" from {len(paths)} files" if len(paths) > 1 else ""
+    say(f"Read {len(data):,} rows{source}. Using {', '.join(map(repr, data))}.")
+    if samples.left_out:
+        say(samples.columns_left_out())
+    arguments |= _of_rows(samples, options)
+    if labels := arguments.get("labels"):
+        say(f"{sum(label not in (None, -1) for label in labels):,} rows have a known class.")
+    origin = samples.origin()
+    with showing_warnings(samples):
+        study = _study(options, samples, arguments.get("groups"))
+    if study:
+        say(study.source)
+        origin.append(study.source)
+
+    with folder.held(directory), showing_warnings(samples):
+        earlier = output.earlier_files(directory)
+        others = [directory / name for name in earlier if name not in replaceable]
+        output.check_targets(others, inputs, options.overwrite)
+        result = work(data, arguments)
+        comparisons = _comparisons(result, study, samples) if study else []
+        with folder.replacing_fit(directory, earlier) as staging:
+            output.write_rows(result, samples, options.write_fcs, staging)
+            output.write_results(result, samples, comparisons, origin, staging)
+            written = [name for name in names if (staging / name).exists()]
+            # Another program may have written there during a long fit.
+            output.check_targets(targets, inputs, options.overwrite)
+        possible = [directory / name for name in output.file_names(paths, True, True)]
+        if kept := [path.name for path in possible if path.name not in written and path.exists()]:
+            warn(MSALWarning(f"{kept} in {options.out} are not of this fit, and were left alone."))
+    # The messages were already shown as warnings, so the printed fit leaves them out.
+    say(f"\n{described(result, samples, with_problems=False)}")
+    if comparisons:
+        changes = comparisons[0].rename_axis(columns=None).to_string(float_format="{:.3g}".format)
+        say(f"\n{comparisons[0].columns.name}; {comparisons[0].attrs['design']}:\n{changes}")
+    say(f"\nWrote {', '.join(written)} in {options.out}.")
+    return 0 if result.converged else NOT_CONVERGED
+
+
+def _comparisons(
+    result: "msal.Result | msal.Clusters", study: Study, samples: Samples
+) -> list[pd.DataFrame]:
+    """Return the changes in abundance, and then those of any markers that the panel has tested."""
+    found = [result.compare(study.conditions, **study.design)]
+    if samples.panel.tested:
+        markers = samples.tested()
+        # If all the fitted markers had one transform, the others are measured on its scale too.
+        transform = result.partition.source.transform
+        function = transform.columns[0]
+        if isinstance(function, Arcsinh) and len(set(transform.columns)) == 1:
+            markers = markers.apply(function.forward)
+        elif transform.changes.any():
+            warn(
+                MSALWarning(
+                    "The clustered markers were transformed, but the others are compared as "
+                    "they were read. To put all on one scale, pass --arcsinh."
+                )
+            )
+        found.append(result.compare_markers(markers, study.conditions, **study.design))
+    return found
+
+
+def _of_rows(samples: Samples, options: Namespace) -> dict[str, Any]:
+    """Return the library's arguments that describe the rows and their cells."""
+    data = samples.measurements.data
+    arguments: dict[str, Any] = {}
+    if options.labels is not None:
+        by_file = (columns.known_labels(file, options.labels) for file in samples.files)
+        arguments["labels"] = [label for labels in by_file for label in labels]
+    if options.counts is not None:
+        counts = [columns.counts(file, options.counts) for file in samples.files]
+        arguments["counts"] = np.concatenate(counts)
+    if options.predictors:
+        arguments["predictors"] = columns.predictors(samples.files[0], options.predictors)
+    if (groups := samples.groups(options.groups)) is not None:
+        arguments["groups"] = groups
+    texts = options.limits or []
+    if stated := stated_limits(
+        [text for text in texts if text not in ("auto", "none")], list(data)
+    ):
+        # The fit keeps these, so that `msal predict` applies them to new rows too.
+        data.attrs["reading"] = data.attrs.get("reading", {}) | {"limits": stated}
+    if options.groups is not None:
+        data.attrs["reading"] = data.attrs.get("reading", {}) | {"groups": options.groups}
+    limits: dict[str, object] = {**limits_argument(stated, samples.measurements).get("limits", {})}
+    is_auto = "auto" in texts or (options.command == "cluster" and "none" not in texts)
+    arguments["limits"] = (dict.fromkeys(data, "auto") if is_auto else {}) | limits or None
+    transform = dict(options.transform or ())
+    of_all = transform.pop("", "auto" if options.command == "cluster" else None)
+    arguments["transform"] = dict.fromkeys(data, of_all) | transform if transform else of_all
+    return arguments
+
+
+def _study(options: Namespace, samples: Samples, groups: object) -> Study | None:
+    """Read and check the sheet of conditions, which must not fail only after a long fit."""
+    if options.conditions is None:
+        for name in ("sample_column", "condition_column", "reference", "pairs", "covariates"):
+            if getattr(options, name) is not None:
+                raise InputError(f"--{name.replace('_', '-')} needs a sheet of --conditions.")
+        return None
+    if groups is None:
+        raise InputError("--conditions compares groups: give several files, or --groups.")
+    names = read_groups(groups, len(samples.measurements.data))[1]
+    aliases = samples.aliases() if len(samples.files) > 1 else {name: name for name in names}
+    study = read_study(options, aliases)
+    read_design(names, np.ones(len(names), bool), study.conditions, **study.design)
+    return study
+
+
+def described(
+    result: "msal.Result | msal.Clusters",
+    samples: Samples | None = None,
+    with_problems: bool = True,
+) -> str:
+    """Return what the result prints. A fit adds any merged clusters and its selection table."""
+    from msal_numpyro.posterior.decisions import describe  # This is slow to import.
+
+    description = describe(result.partition, partial(for_command, grid=samples))
+    parts = [description if with_problems else description._replace(problems=[])]
+    if not isinstance(result, msal.Result):
+        return parts[0].as_text()
+    if "merge" in result.settings:
+        merged = describe(result.merge(result.settings["merge"]).partition, for_command)
+        parts.append(merged._replace(lines=merged.lines[:1], problems=[]))
+    texts = [part.as_text() for part in parts]
+    if result.partition.fit.table.predictors:
+        effects = result.effects().to_string(float_format="{:.3g}".format)
+        texts.append(f"Log odds ratios against component {result.classes[0]}:\n{effects}")
+    if result.selection is not None:
+        texts.append(result.selection.to_string(index=False, float_format="{:.2f}".format))
+    return "\n\n".join(texts)
