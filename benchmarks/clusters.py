@@ -81,15 +81,16 @@ def ours(path: Path, given: bool, cache: Path) -> dict[str, Any]:
         "moved": moved(np.array(labels), other.labels),
         "uncertainty": (uncertainty + other.uncertainty.mean()) / 2,
         "seconds": seconds,
+        "imports": seconds_of_imports(),
     }
 
 
 def peers(name: str, path: Path, scratch: Path) -> dict[str, Any]:
-    """Return the peer's figures in each mode, the imports' time, and the ARI of k-means."""
+    """Return the peer's figures in each mode, and the ARI of k-means."""
     table = pd.read_csv(path).drop(columns=["sample", "batch", "donor"], errors="ignore")
     classes = table.pop("class")
     k = classes.nunique()
-    found: dict[str, Any] = {"imports": seconds_of_imports()}
+    found: dict[str, Any] = {}
     if SETS[name][1] == "FlowSOM":
         # FlowSOM cannot choose, so with nothing given it takes 10 clusters, or 40 in many columns.
         labels, seconds = flowsom.fit(path, 10 if table.shape[1] < 20 else 40, k)
@@ -135,7 +136,7 @@ def runs(records: Records, name: str, mode: str) -> pd.DataFrame:
         others = records[f"peers {name} {table}"]
         peer = dict.fromkeys(("ari", "agreement", "seconds"), np.nan) | others.get(mode, {})
         rows[table] = records[prefix + table] | {f"peer_{key}": x for key, x in peer.items()}
-        rows[table] |= {"imports": others["imports"], "k-means": others.get("k-means")}
+        rows[table]["k-means"] = others.get("k-means")
     found = pd.DataFrame(rows).T.infer_objects()
     return found.assign(waits=found["seconds"] / found["imports"].median()) if rows else found
 

@@ -152,10 +152,8 @@ DEFAULT_FIT = [
     Check(
         "posterior/test_comparison.py::test_intervals_cover_the_true_change",
         "`compare`: {samples} samples a side, of {sizes} events",
-        "At shares of 0.1%, 1%, 5% and 20%, intervals cover no change in {none[0]:.0%}, "
-        "{none[1]:.0%}, {none[2]:.0%} and {none[3]:.0%} of 400 studies, and a halving in "
-        "{halving[0]:.0%}, {halving[1]:.0%}, {halving[2]:.0%} and {halving[3]:.0%}."
-        " Half are paired.",
+        "No change: {none[0]:.0%}, {none[1]:.0%}, {none[2]:.0%}, {none[3]:.0%}. A halving: "
+        "{halving[0]:.0%}, {halving[1]:.0%}, {halving[2]:.0%}, {halving[3]:.0%}.",
     ),
     Check(
         "posterior/test_comparison.py::test_intervals_of_fitted_clusters_cover_changes_and_shares",

@@ -1,5 +1,6 @@
 """What a user waits for in a new process, and where that time goes."""
 
+import compileall
 import json
 import os
 import resource
@@ -30,6 +31,8 @@ ROUNDS = 3
 
 def timed_process(*arguments: object, cache: Path | str = "off") -> tuple[float, str]:
     """Run Python with this cache of programs. Return the seconds to its exit, and its output."""
+    # An installed package has its bytecode, as the peers do, where a checkout may lack it.
+    compileall.compile_dir(msal.__path__[0], quiet=1)
     command = [sys.executable, *map(str, arguments)]
     environment = os.environ | {"MSAL_CACHE_DIR": str(cache)}
     began = time.perf_counter()

@@ -42,7 +42,9 @@ class RunModels:
         prior = self._priors[n_components]
         overview = data.overview._replace(num_rows=len(rows.x))
         data = replace(data, local=rows._replace(group=None), overview=overview)
-        return Candidate(data, options, options.variants[0], classes, fixed, prior)
+        # A chain does not switch its labels within the few draws of a run of the usual length.
+        relabel = "assignment" if options.num_samples else "mean_pi"
+        return Candidate(data, options, options.variants[0], classes, fixed, prior, relabel)
 
     def fit(self, positions: np.ndarray, draws: Draws) -> Fit:
         """Return the record of a run that made these draws from the rows at these positions."""

@@ -35,7 +35,8 @@ from msal_numpyro.tables.scales import winsorised
 _FRACTION_OF_ROWS = 0.8
 # Merging makes the exact number of components unimportant, so the larger ones are spaced out.
 _CANDIDATES = (1, 2, 3, 4, 6, 8, 12, 18, 24)
-# More than this many need a second compilation, and are tried only if each is a cluster.
+# More than this many need a second compilation, and are tried only if each is a cluster and no
+# smaller number of clusters was given.
 _USUAL_COMPONENTS = 12
 # The score can dip and rise again, so a run goes on to this many components beyond its best.
 _PATIENCE = 2
@@ -52,7 +53,7 @@ _DRAWS = 16
 # It votes with this many of them, since each costs a pass over the whole table.
 _VOTING_DRAWS = 4
 # Besides its sweeps, a trial takes about this many seconds for its starts and its score.
-_TRIAL_SECONDS = 0.025
+_TRIAL_SECONDS = 0.045
 # A part with under this fraction of an equal share of the rows counts as outliers.
 _MIN_SHARE = 0.2
 
@@ -168,7 +169,8 @@ class ShortRun:
             if size >= best.size + _PATIENCE:
                 break
             is_large = size >= _USUAL_COMPONENTS and not self._choices.n_components
-            if is_large and len(self._clusters(best, self._unforced)) < size:
+            is_enough = size >= (self._merging.n_clusters or np.inf)
+            if is_large and (is_enough or len(self._clusters(best, self._unforced)) < size):
                 break
         return trials, best
 

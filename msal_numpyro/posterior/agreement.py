@@ -22,7 +22,7 @@ class Agreement(NamedTuple):
     """How some runs make up a consensus of k clusters, of which the largest comes first.
 
     Attributes:
-        typicality: (runs,), each run's mean ARI with all runs, less if it cannot give all clusters.
+        typicality: (runs,), each run's mean ARI with all runs, less if it has too few clusters.
         cluster_of: for each run, the position in the consensus of each of its own clusters.
         weights: (runs,), which sum to 1.
         stability: the ARI to expect between two consensuses of as many runs.
@@ -52,14 +52,18 @@ def agreement_of(runs: list[np.ndarray], is_known: np.ndarray, n_clusters: int |
     similarity = np.array([[adjusted_rand_index(one, other) for one in labels] for other in labels])
     matches = [[_matched(run, one, importance) for run in runs] for one in labels]
     weights = np.ones(len(runs))
-    shortfall = np.zeros(len(runs))
-    if n_clusters:
-        # A run that has fewer clusters than were asked for is the last choice as a reference.
-        # Before it comes one with a cluster that the other runs would outvote.
-        winners = [_votes(runs, matched, weights).argmax(1) for matched in matches]
-        is_outvoted = np.array([len(np.unique(won)) < n_clusters for won in winners])
-        shortfall = n_clusters - 1 - np.max(labels, 1) + is_outvoted
-    typicality = similarity.mean(1) - shortfall
+    n_found = np.max(labels, 1) + 1
+    winners = [_votes(runs, matched, weights).argmax(1) for matched in matches]
+    is_outvoted = np.array([len(np.unique(won)) < (n_clusters or 0) for won in winners])
+
+    def typicality_among(copies: np.ndarray) -> np.ndarray:
+        # The ARI hardly sees a small cluster. So a run with fewer clusters than were given, or than
+        # most runs found, is the last choice as a reference. Before it comes one whose consensus
+        # would lose a cluster that was asked for.
+        wanted = n_clusters or int(np.median(np.repeat(n_found, copies)))
+        return similarity @ copies / len(runs) - np.maximum(wanted - n_found, 0) - is_outvoted
+
+    typicality = typicality_among(np.ones(len(runs), int))
 
     # A cluster that few runs have may win no rows. It is then dropped, unless the number is given.
     reference = labels[typicality.argmax()]
@@ -79,7 +83,7 @@ def agreement_of(runs: list[np.ndarray], is_known: np.ndarray, n_clusters: int |
     resampled = []
     rng = np.random.default_rng(0)
     for copies in rng.multinomial(len(runs), np.ones(len(runs)) / len(runs), 2 * _RESAMPLED_PAIRS):
-        typical = np.where(copies > 0, similarity @ copies / len(runs) - shortfall, -np.inf)
+        typical = np.where(copies > 0, typicality_among(copies), -np.inf)
         resampled.append(_votes(runs, matches[typical.argmax()], copies).argmax(1))
     cluster_of = [position[one] for one in cluster_of]
     stability = _stability(consensus, resampled, len(position))

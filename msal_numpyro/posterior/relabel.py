@@ -18,7 +18,7 @@ def find_order(draws: Parameters, method: str, fixed: np.ndarray | None = None) 
     Args:
         draws: with the leading axes (chains, draws), or (draws,).
         method: "assignment" matches each draw to a reference; "pi" sorts each draw by weight;
-            "none" keeps the labels.
+            "mean_pi" sorts all draws alike, by mean weight; "none" keeps the labels.
         fixed: (G,), true for the components that keep their labels.
 
     Returns:
@@ -31,7 +31,8 @@ def find_order(draws: Parameters, method: str, fixed: np.ndarray | None = None) 
         index = np.s_[:] if len(free) == n_components else free
         # Draws of a single chain get an axis of chains, and the fixed components are left out.
         chains = each(lambda v: v.reshape(-1, *v.shape[len(leading) - 1 :])[:, :, index], draws)
-        found = _by_assignment(chains) if method == "assignment" else np.argsort(-chains.pi)
+        weights = chains.pi if method == "pi" else np.ones_like(chains.pi) * chains.pi.mean((0, 1))
+        found = _by_assignment(chains) if method == "assignment" else np.argsort(-weights)
         order[..., free] = free[found].reshape(*leading, -1)
     return order
 

@@ -52,3 +52,14 @@ def test_the_stability_is_near_the_agreement_to_expect_with_other_runs():
         and np.mean(stability >= MIN_STABILITY) < 0.2
     )
     assert all(one.cluster_stability[own[-1]] == 1 for one, own in zip(found, labels, strict=True))
+
+
+def test_a_small_cluster_that_most_runs_find_is_kept():
+    rng = np.random.default_rng(0)
+    truth = np.repeat(range(4), [400, 400, 40, 40])
+    # The three runs that join the small clusters are otherwise exact, and so have the best ARI.
+    coarse = [np.eye(3)[np.minimum(truth, 2)]] * 3
+    is_swapped = (truth < 2) & (rng.random((5, len(truth))) < 0.05)
+    fine = list(np.eye(4)[np.where(is_swapped, 1 - truth, truth)])
+    found = agreement_of(coarse + fine, np.zeros(len(truth), bool), None)
+    assert len(found.cluster_stability) == 4 and found.typicality.argmax() >= 3
