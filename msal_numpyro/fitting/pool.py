@@ -17,7 +17,7 @@ from msal_numpyro.messages import Option
 from msal_numpyro.model.variants.scales import WITH_FEWER_ROWS
 from msal_numpyro.numerics.partitions import k_means, within_variance
 from msal_numpyro.posterior.consensus import Choices
-from msal_numpyro.posterior.merging import Merging
+from msal_numpyro.posterior.merging import SHALLOW_IF_POOLED, Merging
 from msal_numpyro.runtime.hosts import Peers
 from msal_numpyro.tables import checks, neighbours
 from msal_numpyro.tables.input_table import InputTable
@@ -150,7 +150,7 @@ def prepare_pool(data: object, request: Request, automatic: Automatic) -> Pool:
 
 
 def _smoothed(pool: Pool) -> Pool:
-    """Decide how many components the runs on a long table fit."""
+    """Decide how many components the runs on a long table fit, and how they join them."""
     data = pool.data
     least = max(pool.request.merging.n_clusters or 0, len(data.overview.classes))
     size = max(_MANY_COMPONENTS, math.ceil(1.5 * least))
@@ -162,6 +162,8 @@ def _smoothed(pool: Pool) -> Pool:
     if few > _MAX_VARIANCE_RATIO * 2 ** (2 / x.shape[1]) * more and size < MAX_COMPONENTS / 2:
         size *= 2
     request = pool.request._replace(choices=pool.request.choices._replace(n_smoothed=size))
+    if len(data.table.groups) > 1:
+        request = request._replace(merging=request.merging._replace(shallow=SHALLOW_IF_POOLED))
     cured = _OF_EXACT_VALUES if request.choices.regularisation else ()
     problems = tuple(problem for problem in data.problems if problem.code not in cured)
     return replace(pool, request=request, data=replace(data, problems=problems))

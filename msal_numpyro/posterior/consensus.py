@@ -124,7 +124,8 @@ class Consensus(Partition):
                 Option("n_clusters", n_clusters),
                 ".",
             )
-        merging = Merging(n_clusters, self.merging.method or "valley", keeps_two=True)
+        method = self.merging.method or "valley"
+        merging = Merging(n_clusters, method, keeps_two=True, shallow=self.merging.shallow)
         rows = _rows(self.fit).take(self.sample)
 
         def cut(run: Run) -> Run:

@@ -19,6 +19,9 @@ LARGE_OVERLAP = 0.2
 # A dip to at least this fraction of the lower peak is no valley. Two equal normal clusters dip so
 # far when they are three standard deviations apart.
 SHALLOW = 0.75
+# Each sample's populations lie a little differently, so pooling many samples fills the valleys
+# between them. Nearly any dip that is left then counts.
+SHALLOW_IF_POOLED = 0.95
 # With the number of clusters given, a dip must go below this fraction to keep a pair apart. Any
 # value from 0.3 to 0.6 does about as well on gated cytometry samples.
 DEEP = 1 / 3
@@ -34,7 +37,7 @@ class Merging(NamedTuple):
         n_clusters, method: as in `Result.merge`. Without a method, none are joined.
         keeps_two: whether the last two clusters stay apart unless they also overlap much. More
             than one component was chosen, and classes often differ without a valley.
-        shallow: the least ratio of a dip that is no valley, in place of `SHALLOW` or `DEEP`.
+        shallow: replaces `SHALLOW`, which applies if no number is given.
         is_named: whether the user has since named the clusters, and perhaps joined some.
     """
 
@@ -65,7 +68,7 @@ def joined_components(
         The components of each cluster, with the heaviest cluster first.
     """
     n_clusters, method, keeps_two, shallow, _ = merging
-    shallow = shallow or (DEEP if n_clusters else SHALLOW)
+    shallow = DEEP if n_clusters else shallow or SHALLOW
     if n_clusters is not None and not known.sum() <= n_clusters <= len(known):
         is_few = n_clusters < known.sum()
         there = f"{known.sum()} known classes" if is_few else f"only {len(known)} component(s)"

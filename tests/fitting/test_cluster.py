@@ -264,6 +264,21 @@ def test_cluster_finds_60_rows_in_15000():
 
 
 @pytest.mark.integration
+def test_populations_that_each_sample_shows_apart_stay_apart_when_pooled(tmp_path):
+    rng = np.random.default_rng(2)
+    z = rng.integers(3, size=6000)
+    group = rng.integers(12, size=6000)
+    x = rng.normal(size=(6000, 2)) + np.array([[0, 0], [5, 0], [0, 10]])[z]
+    x[:, 0] += np.linspace(-2, 2, 12)[group]
+    with warnings.catch_warnings(action="ignore"):
+        clusters = msal.cluster(x, groups=group)
+        clusters.save(tmp_path / "clusters.msal")
+        loaded = msal.load(tmp_path / "clusters.msal")
+        for found in (clusters, loaded.extend(runs=12), loaded.merge(2).merge()):
+            assert found.n_clusters == 3 and adjusted_rand_score(z, found.labels) > 0.7
+
+
+@pytest.mark.integration
 def test_a_very_large_sample_does_not_crowd_out_the_others():
     rng = np.random.default_rng(0)
     group = np.repeat([0, 1, 2], [200_000, 1000, 1000])
