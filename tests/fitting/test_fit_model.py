@@ -310,9 +310,9 @@ def test_a_site_that_does_not_mix_fails_the_rule():
 def test_it_has_the_groups_checkpoints_and_extension_of_fit(tmp_path, monkeypatch):
     def grouped(x):
         shift = numpyro.sample("shift", dist.Normal(0, 1).expand([2]).to_event(1))
-        # NUTS cannot take a step into this narrow funnel.
-        width = numpyro.sample("width", dist.LogNormal(0, 8))
-        numpyro.sample("funnel", dist.Normal(0, width).expand([5]).to_event(1))
+        # The gradient gives no sign of this wall, so a path that meets it diverges.
+        free = numpyro.sample("free", dist.Normal(0, 1))
+        numpyro.factor("wall", -1e4 * (free > 0))
         sal_mixture(x, PRIOR, offset=BATCH * shift, groups=(np.arange(N) < 80) * Z)
 
     options = {"num_chains": 2, "num_warmup": 20, "num_samples": 50, "checkpoint": tmp_path / "c"}
