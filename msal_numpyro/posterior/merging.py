@@ -37,7 +37,8 @@ class Merging(NamedTuple):
         n_clusters, method: as in `Result.merge`. Without a method, none are joined.
         keeps_two: whether the last two clusters stay apart unless they also overlap much. More
             than one component was chosen, and classes often differ without a valley.
-        shallow: replaces `SHALLOW`, which applies if no number is given.
+        shallow: with no number of clusters given, a dip to at least this fraction of the lower
+            peak is no valley. None stands for `SHALLOW`.
         is_named: whether the user has since named the clusters, and perhaps joined some.
     """
 
