@@ -13,7 +13,6 @@ from scipy import special
 
 from msal_numpyro.model.moments import infinite_moments_of_w
 from msal_numpyro.model.parameters import Parameters, factored, marginal
-from msal_numpyro.model.quadrature import nodes_and_log_weights
 from msal_numpyro.numerics.density import GIGKernel, QuadraticForms
 
 # One censored cell needs no simulation, and these nodes give its probability to about 0.1%.
@@ -72,12 +71,9 @@ def given_exact_cells(
 
     # The last cell is never drawn, so with only one after the exact cells nothing is simulated.
     nodes = nodes or (_NODES_FOR_ONE if len(x) == n_exact + 1 else _NODES_FOR_SEVERAL)
-    if params.mixing.is_skewed:
-        of_w = [_w_given_cells(params, white, skew, n) for n in (n_exact, n_recorded)]
-        w, log_weight = nodes_and_log_weights(of_w[0], of_w[1], nodes, 2 if moments else 0)
-    else:
-        w = np.ones((nodes, *white[..., 0, :].shape))
-        log_weight = np.log(w / nodes)
+    of_w = _w_given_cells(params, white, skew, n_exact)
+    at_limits = _w_given_cells(params, white, skew, n_recorded)
+    w, log_weight = params.mixing.quadrature(of_w, at_limits, nodes, 2 if moments else 0)
     # A cell's offset is its mean less its centre, given w and the cells drawn so far.
     drift = root[..., n_exact:] @ skew[..., n_exact:, :]
     offsets = {j: w * drift[..., j, :] for j in range(n_exact, len(x))}

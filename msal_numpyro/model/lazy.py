@@ -7,7 +7,17 @@ yet they use the variants, whose files also hold JAX code. Those files import it
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-__all__ = ["dist", "distributions", "jax", "jnp", "linalg", "numpyro", "streams", "triangular"]
+__all__ = [
+    "dist",
+    "distributions",
+    "gig_draws",
+    "jax",
+    "jnp",
+    "linalg",
+    "numpyro",
+    "streams",
+    "triangular",
+]
 
 
 class _LazyModule:
@@ -30,13 +40,14 @@ if TYPE_CHECKING:
     import numpyro.distributions as dist
 
     from msal_numpyro import distributions
-    from msal_numpyro.numerics import linalg, streams, triangular
+    from msal_numpyro.numerics import gig_draws, linalg, streams, triangular
 else:
     jax = _LazyModule("jax")
     jnp = _LazyModule("jax.numpy")
     numpyro = _LazyModule("numpyro")
     dist = _LazyModule("numpyro.distributions")
     distributions = _LazyModule("msal_numpyro.distributions")
+    gig_draws = _LazyModule("msal_numpyro.numerics.gig_draws")
     linalg = _LazyModule("msal_numpyro.numerics.linalg")
     streams = _LazyModule("msal_numpyro.numerics.streams")
     triangular = _LazyModule("msal_numpyro.numerics.triangular")

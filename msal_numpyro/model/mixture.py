@@ -136,7 +136,8 @@ def marginal_sal_mixture(
         raise InputError("x has NaN cells. Missing values need sal_mixture or fit.")
     variant = variant_named({"covariance": covariance, "family": family})
     replaced = dict(priors or {})
-    names = ["pi", "sigma", "mu", "alpha", *variant.sites]
+    sites = ["pi", "sigma", "mu", "alpha", *variant.sites]
+    names = [name for name in sites if name not in variant.mixing.constants]
     if unknown := set(replaced) - set(names):
         raise InputError(f"priors may name {', '.join(names)}; got {sorted(unknown)}.")
     x, num_rows = _rows(x, num_rows, prior)
@@ -176,9 +177,7 @@ def sample_parameters(
     """
 
     def sample(name: str, default: dist.Distribution) -> Array:
-        if name == "alpha" and not variant.mixing.is_skewed:
-            return jnp.asarray(numpyro.sample(name, no_skewness(prior.n_features)))
-        chosen = replaced.get(name, default)
+        chosen = replaced.get(name, variant.mixing.site_prior(name, default))
         if chosen.event_shape != default.event_shape:
             raise InputError(
                 f"priors[{name!r}] needs the event shape {default.event_shape}, and has "
@@ -198,11 +197,6 @@ def sample_parameters(
     else:
         parameters = _conjugate(prior, variant.scales, components, sample)
     return jnp.asarray(weights), *parameters, family_params
-
-
-def no_skewness(p: int) -> dist.Distribution:
-    """Return the distribution of alpha in a family that holds it at 0."""
-    return dist.Delta(jnp.zeros(p), event_dim=1)
 
 
 def _conjugate(

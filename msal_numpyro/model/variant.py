@@ -69,7 +69,8 @@ class Variant(NamedTuple):
 
     def count_free(self, n_components: int, p: int) -> int:
         """Return the number of free parameters."""
-        of_each = (1 + self.mixing.is_skewed) * p + len(self.sites)
+        vectors = {"mu", "alpha"}.difference(self.mixing.constants)
+        of_each = len(vectors) * p + len(self.sites)
         return n_components - 1 + n_components * of_each + self.scales.count(n_components, p)
 
     def dims(self, learned: bool = False) -> dict[str, tuple[str, ...]]:
@@ -97,9 +98,7 @@ class Variant(NamedTuple):
         family_params = {
             name: np.full(mu.shape[:-1], site.start) for name, site in self.sites.items()
         } | family_params
-        if not self.mixing.is_skewed:
-            mu = mu + alpha
-            alpha = alpha - alpha
+        mu, alpha = self.mixing.identified(mu, alpha)
         return Parameters(
             pi, mu, alpha, sigma, **family_params, mixing=self.mixing, outliers=self.outliers
         )
@@ -132,9 +131,9 @@ class Variant(NamedTuple):
         return replace(each(lambda value: value.mean((0, 1)), draws), **family_params)
 
     def free_sites(self, params: Parameters) -> dict[str, Array]:
-        """Return `to_sites`, without an alpha that is held at 0."""
+        """Return `to_sites`, without those that are constant in this family."""
         sites = self.to_sites(params)
-        return {name: x for name, x in sites.items() if name != "alpha" or self.mixing.is_skewed}
+        return {name: x for name, x in sites.items() if name not in self.mixing.constants}
 
     def scalars(self, params: Parameters) -> np.ndarray:
         """Return every element once, on the first axis: of a scale matrix, the upper triangle."""

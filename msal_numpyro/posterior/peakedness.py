@@ -37,7 +37,7 @@ def gain_from_tails(params: Parameters, observed: Observed) -> float | None:
         complete &= ~observed.censored.any(1)
     x = observed.x[complete]
     n_components, p = params.mu.shape
-    if params.family_params or not params.mixing.is_skewed or len(x) < _MIN_ROWS:
+    if params.mixing.name != "sal" or params.family_params or len(x) < _MIN_ROWS:
         return None
     floor = density.nearest_row_distance(*x.shape)
     before = density.log_joint(params, x, floor)

@@ -182,7 +182,7 @@ def _components(partition: Partition) -> pd.DataFrame:
     numbers = {"pi": params.pi}
     # Where the tails are too heavy for a mean to exist, it is infinite.
     means = params.mu + moments_of_w(params)[0][..., 0] * params.alpha
-    of_skew = {"mu": params.mu, "alpha": params.alpha} if params.mixing.is_skewed else {}
+    of_skew = {} if "alpha" in params.mixing.constants else {"mu": params.mu, "alpha": params.alpha}
     for label, values in ({"mean": means} | of_skew).items():
         for j, name in enumerate(fit.table.names[:MAX_COLUMNS_SHOWN]):
             numbers[f"{label} {name}"] = values[:, j]

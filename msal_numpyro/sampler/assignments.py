@@ -10,7 +10,6 @@ from msal_numpyro.model.parameters import Components
 from msal_numpyro.numerics import streams
 from msal_numpyro.numerics.density import QuadraticForms
 from msal_numpyro.numerics.elementary import log, matmul, stored
-from msal_numpyro.numerics.gig_draws import draw_gig
 from msal_numpyro.sampler.rows import Rows, fold_rows, log_weight_of, put_rows, rows_at
 from msal_numpyro.sampler.target import Target, item, one_of, with_item
 
@@ -126,8 +125,6 @@ def draw_w(
     rows = rows._replace(z=assignments.choice, w=assignments.delta)
     if rows.outlier is not None:
         rows = rows._replace(z=rows.z % capacity, outlier=rows.z >= capacity)
-    if not target.variant.mixing.is_skewed:
-        return rows._replace(w=jnp.ones_like(rows.w))
     skewness = jnp.sum(jnp.sum(components.whitener * components.alpha[:, None], -1) ** 2, -1)
 
     def of_block(w: Array, block: Rows, first: Array) -> Array:
@@ -135,7 +132,7 @@ def draw_w(
         inflation = target.variant.outliers.part_of_rows(values, block.outlier).inflation
         forms = QuadraticForms(jnp.where(block.present, block.w, 1), 0, stored(row_skewness), 0)
         of_w = target.variant.mixing.conditional(values, forms.inflated(p, inflation), p)
-        drawn = draw_gig(streams.branch(stream, first), of_w.order, of_w.phi, of_w.chi)
+        drawn = target.variant.mixing.draw_conditional(streams.branch(stream, first), of_w)
         return put_rows(w, first, drawn)
 
     return rows._replace(w=fold_rows(of_block, jnp.ones_like(rows.w), rows, used))

@@ -48,8 +48,7 @@ def gather_statistics(
             ).inflation
             shrink = jnp.ones_like(w) * inflation**-0.5
             residual = shrink * (x - component.mu).T - w * component.alpha[:, None]
-            # In a family with no skewness the rows say nothing of alpha, whose draw is discarded.
-            of_alpha = w - c * shrink if target.variant.mixing.is_skewed else 0 * w
+            of_alpha = target.variant.mixing.regressor_of_alpha(w, c * shrink)
             u = jnp.concatenate([shrink[None], of_alpha[None], residual])
             terms = jnp.stack([w, 1 / w, jnp.zeros_like(w) if outlier is None else outlier])
             gram = sums[0] + matmul(jnp.where(is_member, u / w, 0), u.T)

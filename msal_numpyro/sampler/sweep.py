@@ -85,6 +85,7 @@ class Sweep:
         self, stream: streams.Stream, position: Position, schedule: Schedule
     ) -> Position:
         target = self._target
+        mixing = target.variant.mixing
         components, rows, adaptation = position[:3]
         shared = streams.split(stream, 5)
         cell_stream, exchange_stream = streams.split(self._on_device(streams.branch(stream, 5)), 2)
@@ -98,18 +99,17 @@ class Sweep:
         )
         target = weights.given_to(target)
         drawn = fused(target.prior.draw, shared[1], target, components, statistics)
-        if not target.variant.mixing.is_skewed:
-            drawn = drawn._replace(alpha=components.alpha)
+        drawn = drawn._replace(alpha=mixing.site_value("alpha", drawn.alpha))
         components, nearest = fused(apply_guard, target, rows, members, drawn, components)
 
         # The moves below rescale w or integrate it out without updating `rows.w`, so that array
         # must not be used until it is drawn again.
         rates = dict(position.acceptance)
-        if adaptation is not None and target.variant.mixing.is_skewed:
+        if adaptation is not None and "w" not in mixing.constants:
             components, rates["rescale"] = fused(
                 rescale, shared[2], target, components, statistics, nearest
             )
-        if adaptation is not None or target.variant.mixing.sites:
+        if adaptation is not None or mixing.sites:
             given = rows, members, adaptation, schedule.steps
             components, acceptance = fused(move_components, shared[3], target, components, *given)
             rates["joint"], rates["shape"] = target.masked(acceptance).sum(0) / target.n_components

@@ -114,3 +114,9 @@ def test_a_scalar_law_is_refused_for_a_vector(site, study):
     priors = {site: numpyro.distributions.HalfNormal(1)}
     with pytest.raises(msal.InputError, match=rf"priors\['{site}'\].*\(2,\)"):
         model(study[0], Prior.from_data(study[0], 2), covariance="diag", priors=priors)
+
+
+def test_a_prior_for_alpha_is_refused_where_alpha_is_constant(study):
+    priors = {"alpha": numpyro.distributions.Normal().expand([2]).to_event()}
+    with pytest.raises(msal.InputError, match=r"may name pi, sigma, mu; got \['alpha'\]"):
+        marginal_sal_mixture(study[0], Prior.from_data(study[0], 2), priors=priors, family="normal")

@@ -12,7 +12,15 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
 
-from msal_numpyro.numerics.density import Array, GIGKernel, QuadraticForms, given_rows
+from msal_numpyro.model.lazy import dist, gig_draws
+from msal_numpyro.model.quadrature import nodes_and_log_weights
+from msal_numpyro.numerics.density import (
+    Array,
+    GIGKernel,
+    QuadraticForms,
+    functions_for,
+    given_rows,
+)
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
@@ -49,7 +57,7 @@ class Mixing(ABC):
         statement: the distribution of the site `w`, as a user's model must state it.
         sites: the family's own parameters, named as in `Parameters`, the model and a saved fit.
         has_power_tails: whether the tails fall as a power, so that lone far rows are expected.
-        is_skewed: false if w never varies. alpha is then 0, and no parameter.
+        constants: the model's sites that do not vary in this family, with their values.
     """
 
     name: ClassVar[str]
@@ -57,7 +65,7 @@ class Mixing(ABC):
     statement: ClassVar[str]
     sites: ClassVar[Mapping[str, Site]]
     has_power_tails: ClassVar[bool] = False
-    is_skewed: ClassVar[bool] = True
+    constants: ClassVar[Mapping[str, float]] = {}
 
     @abstractmethod
     def priors(self) -> dict[str, "Distribution"]:
@@ -103,6 +111,16 @@ class Mixing(ABC):
         """
         return given_rows(self.kernel(values), forms, n_features)
 
+    def draw_conditional(self, stream: Array, conditional: GIGKernel) -> Array:
+        """Return a draw of each row's w from its `conditional`, in JAX."""
+        return gig_draws.draw_gig(stream, conditional.order, conditional.phi, conditional.chi)
+
+    def quadrature(
+        self, of_w: GIGKernel, at_limits: GIGKernel, n_nodes: int, max_power: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return a rule for integrals over w, in NumPy, as `nodes_and_log_weights` describes."""
+        return nodes_and_log_weights(of_w, at_limits, n_nodes, max_power)
+
     def log_density(self, values: Values, forms: QuadraticForms, n_features: Array) -> Array:
         """Return each row's log density with w integrated out."""
         return self.conditional(values, forms, n_features).log_integral()
@@ -113,3 +131,24 @@ class Mixing(ABC):
         None leaves the caller to integrate over w.
         """
         return None
+
+    def identified(self, mu: Array, alpha: Array) -> tuple[Array, Array]:
+        """Return the mu and alpha that this family would state for the same distribution."""
+        return mu, alpha
+
+    def regressor_of_alpha(self, w: Array, centre: Array) -> Array:
+        """Return the regressor whose coefficient is alpha, in the regression of x on w."""
+        return w - centre
+
+    def site_prior(self, name: str, usual: "Distribution") -> "Distribution":
+        """Return the `usual` prior of a site, or a point mass if it is one of the `constants`."""
+        if name not in self.constants:
+            return usual
+        value = np.full(usual.event_shape, self.constants[name])
+        return dist.Delta(value, event_dim=usual.event_dim)
+
+    def site_value(self, name: str, drawn: Array) -> Array:
+        """Return the value `drawn` for a site, unless it is one of the `constants`."""
+        if name not in self.constants:
+            return drawn
+        return functions_for(drawn).xp.full_like(drawn, self.constants[name])

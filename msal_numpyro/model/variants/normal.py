@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple
 import numpy as np
 from scipy import special
 
-from msal_numpyro.model.lazy import dist
+from msal_numpyro.model.lazy import dist, jnp
 from msal_numpyro.model.variants.mixing import Mixing, Site, Values
-from msal_numpyro.numerics.density import Array, QuadraticForms
+from msal_numpyro.numerics.density import Array, GIGKernel, QuadraticForms
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
@@ -35,7 +35,7 @@ class NoMixing(Mixing):
     title = "Normal"
     statement = "Delta(1)"
     sites: ClassVar[Mapping[str, Site]] = {}
-    is_skewed = False
+    constants: ClassVar[Mapping[str, float]] = {"w": 1.0, "alpha": 0.0}
 
     def priors(self) -> dict[str, "Distribution"]:
         return {}
@@ -53,6 +53,16 @@ class NoMixing(Mixing):
         constant = n_features * (math.log(2 * math.pi) / 2) + forms.log_root_det
         return PointMass(-constant - forms.delta / 2)
 
+    def draw_conditional(self, stream: Array, conditional: GIGKernel) -> Array:
+        return jnp.ones_like(conditional.log_factor)
+
+    def quadrature(
+        self, of_w: GIGKernel, at_limits: GIGKernel, n_nodes: int, max_power: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        # One node would be exact in w, but each node is also a point of the GHK simulator.
+        w = np.ones((n_nodes, *of_w.log_factor.shape))
+        return w, np.log(w / n_nodes)
+
     def moments(self, values: Values) -> tuple[Array, Array]:
         return 1.0, 0.0
 
@@ -68,3 +78,10 @@ class NoMixing(Mixing):
 
     def cdf(self, values: Values, gap: Array, alpha: Array, variance: Array) -> np.ndarray:
         return special.ndtr(gap / np.sqrt(variance))
+
+    def identified(self, mu: Array, alpha: Array) -> tuple[Array, Array]:
+        return mu + alpha, self.site_value("alpha", alpha)
+
+    def regressor_of_alpha(self, w: Array, centre: Array) -> Array:
+        # The rows then say nothing of alpha, so mu and sigma are drawn as if it were not there.
+        return jnp.zeros_like(w)

@@ -56,8 +56,9 @@ def default_steps(p: int, mixing: Mixing) -> Steps:
     In a narrow table a location sticks to its nearest rows, and every move pays. In a wider one,
     each row tells its own w well and the plain sweep mixes as fast without the moves, unless the
     mixing distribution has parameters of its own. `python -m benchmarks.ablation` measures this.
+    The moves work by integrating w out, so they gain nothing where w is constant.
     """
-    if not mixing.is_skewed:
+    if "w" in mixing.constants:
         return Steps(joint=0, location=0, shape=0, line=0)
     if p <= _MAX_NARROW_COLUMNS:
         return Steps(joint=2, location=1, shape=2, line=1)

@@ -16,7 +16,7 @@ from numpyro.infer.gibbs import GIBBS_SITES_KWARG
 
 from msal_numpyro.errors import InputError
 from msal_numpyro.model.hierarchy import starting_hyper
-from msal_numpyro.model.mixture import no_skewness, row_distribution, sample_parameters
+from msal_numpyro.model.mixture import row_distribution, sample_parameters
 from msal_numpyro.model.row_weights import GROUP_CONCENTRATION_RANGE
 from msal_numpyro.model.variants.scales import Scales
 from msal_numpyro.numerics.linalg import cholesky
@@ -95,9 +95,7 @@ def random_values(structure: Structure, rng: np.random.Generator) -> dict[str, n
         "group_pi": rng.dirichlet(np.ones(n_components), structure.shapes.get("group_pi", (0,))[0]),
         "group_concentration": np.array(rng.uniform(2, 20)),
     }
-    if not variant.mixing.is_skewed:
-        values |= {"alpha": np.zeros((n_components, p)), "w": np.ones(n_rows)}
-    return {name: values[name] for name in structure.shapes}
+    return {name: variant.mixing.site_value(name, values[name]) for name in structure.shapes}
 
 
 def _refuse_errors(structure: Structure, errors: dict[str, ArrayLike]) -> None:
@@ -123,9 +121,8 @@ def _errors(trace_at: TraceAt, structure: Structure, values: dict[str, Array]) -
     trace = trace_at(values)
     implied = _implied_by_variant(conditional, values)
     if isinstance(prior := conditional.target.prior, Conjugate):
-        implied |= _implied_by_conjugate(prior, structure.variant.scales, values)
-        if not structure.variant.mixing.is_skewed:
-            implied["alpha"] = no_skewness(conditional.x.shape[1])
+        for name, usual in _implied_by_conjugate(prior, structure.variant.scales, values).items():
+            implied[name] = structure.variant.mixing.site_prior(name, usual)
     else:
         implied = _implied_by_learned(trace, structure, values) | implied
     if "pi" not in values:

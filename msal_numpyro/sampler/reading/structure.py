@@ -148,8 +148,7 @@ def _from_trace(trace: Trace) -> Structure:
         )
 
     classes = _CLASSES | ({"x": (Recorded,)} if "x_latent" in latent else {})
-    if not variant.mixing.is_skewed:
-        classes |= dict.fromkeys(("alpha", "w"), (dist.Delta,))
+    classes |= dict.fromkeys(variant.mixing.constants, (dist.Delta,))
     for name, site in variant.sites.items():
         classes[name] = tuple(getattr(dist, class_name) for class_name in site.priors)
     for name in (*latent, "x"):
