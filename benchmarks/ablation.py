@@ -57,8 +57,8 @@ SWITCHES: dict[str, dict[str, list[Switch]]] = {
     "search": {
         DEFAULT: [],
         "the shortlist": [NO_SHORT],
-        "that and most starts": [NO_SHORT, FEW_STARTS],
-        "that and splitting": [NO_SHORT, NO_SPLITS],
+        "shortlist and most starts": [NO_SHORT, FEW_STARTS],
+        "shortlist and splitting": [NO_SHORT, NO_SPLITS],
         "all three": [NO_SHORT, FEW_STARTS, NO_SPLITS],
     },
 }

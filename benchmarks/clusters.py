@@ -227,7 +227,7 @@ def tables(records: Records) -> dict[str, str]:
             ]
         )
     header = ["data", "peer", "number given: ARI, ours / peer's (wins, losses, ties)"]
-    header += ["nothing given", "agreement between seeds", "median seconds, ours / peer's"]
+    header += ["nothing given", "seeds' agreement: given, not", "median seconds, ours / peer's"]
     places["cluster headline"] = markdown(header, headline)
     if of_tables:
         places["cluster honesty"] = honesty(pd.concat(of_tables))

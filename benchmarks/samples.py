@@ -66,7 +66,7 @@ def tables(records: Records) -> dict[str, str]:
         for size, run in records.items()
         if size != "rare"
     ]
-    rare = "Of 200 far rows among a million, one cluster has {found}, and {others} other rows."
+    rare = "One cluster holds {found} of 200 rare rows among a million, and {others} others."
     table = markdown([*header, "abundances covered"], rows)
     return {"samples": f"{table}\n\n{rare.format(**records['rare'])}"}
 

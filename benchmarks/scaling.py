@@ -55,9 +55,9 @@ def tables(records: Records) -> dict[str, str]:
         if size == LARGEST:
             quality = ["a few sweeps only", "", ""]
         rows.append([f"{size:,}", *cost, *quality])
-    header = ["rows", "draws", "time", "peak memory", "converged", "largest error in mu"]
+    header = ["rows", "chains x (warm-up + kept)", "time", "peak memory", "converged"]
     return {
-        "sizes": markdown([*header, "coverage"], rows),
+        "sizes": markdown([*header, "largest error in mu", "coverage"], rows),
         "billion rows": extrapolated(records),
         "scaling machine": f"Measured on {records['machine']}.",
     }

@@ -94,7 +94,7 @@ def tables(records: Records) -> dict[str, str]:
         if case != "FlowSOM"
     ]
     header = ["call", "clusters", "ARI", "B cells, log2 change", "their pS6"]
-    table = markdown([*header, "time over the imports", "memory"], rows)
+    table = markdown([*header, "time / the imports'", "memory"], rows)
     peer = "FlowSOM's mean ARI over two seeds is {:.2f} with 8 clusters, and {:.2f} with 10."
     return {"study": f"{table}\n\n{peer.format(*records['FlowSOM'])}"}
 

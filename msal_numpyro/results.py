@@ -123,8 +123,9 @@ class Clusters(Labelling):
     def is_outlier(self) -> np.ndarray:
         """(n,): true for the rows that lie far from every cluster. They have a label all the same.
 
-        Those are the stray rows, any row or two that a component has to itself, and the likely
-        outliers of a contaminated fit.
+        After `cluster`, those are the stray rows and the rows that `outliers` marks. After
+        `Result.merge`, they are the stray rows, any row or two that a component has to itself, and
+        the likely outliers of a contaminated fit.
         """
         return self.partition.outliers()
 

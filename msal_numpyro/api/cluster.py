@@ -74,11 +74,12 @@ def cluster(
             does not list as they are.
         set_aside: leave stray rows out of the runs. They are labelled and marked either way.
         family: the components' distribution, as for `fit`.
-        covariance: one of `fit`'s structures, or "auto": "full" up to 16 columns, then "tied".
-        regularisation: this multiple of the variance within clusters is added to each component's
-            sums of squares and, from 2,000 rows on, as noise to each run's rows. That keeps
-            components from forming around very fine structure. There is no noise if
-            `n_components` or another `merge` is given.
+        covariance: one of `fit`'s structures, or "auto": "full" if up to 16 columns or principal
+            components are clustered, and otherwise "tied".
+        regularisation: it keeps components from forming around very fine structure. Their sums of
+            squares gain this multiple of the within-cluster variance that other columns explain.
+            From 2,000 rows on, each run's rows also get noise, with this multiple of the variance
+            around k-means centres, unless `n_components` or another `merge` is given.
         n_components: the number of components, or candidates for it. By default a run chooses it,
             or takes at least 20 if the table has 2,000 rows or more.
         merge: "valley" or "overlap", as for `Result.merge`; None keeps each component apart.
