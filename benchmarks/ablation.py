@@ -1,4 +1,4 @@
-"""Switch heuristics of `fit` off, singly and together: `python -m benchmarks.ablation FOLDER`.
+"""Switch heuristics of `fit` and `cluster` off: `python -m benchmarks.ablation FOLDER [PART...]`.
 
 The folder is that of `benchmarks.tables`. The study resumes from benchmarks/results/ablation.jsonl,
 and rewrites its tables in docs/method.md.
@@ -19,7 +19,9 @@ import pandas as pd
 from sklearn.metrics import adjusted_rand_score
 
 import msal_numpyro as msal
+from benchmarks.planted import planted_table
 from benchmarks.records import RESULTS, Records, markdown, rewrite_manual
+from msal_numpyro.clustering import merging, short_run, splitting, subsampling, valleys
 from msal_numpyro.fitting import search
 from msal_numpyro.runtime import mixture_kernel
 from msal_numpyro.sampler import starts
@@ -64,6 +66,41 @@ SWITCHES: dict[str, dict[str, list[Switch]]] = {
 }
 
 
+def patched(module: object, name: str, value: object) -> Switch:
+    return partial(mock.patch.object, module, name, value)
+
+
+def in_one_cell(x: np.ndarray) -> np.ndarray:
+    return np.zeros(len(x), int)
+
+
+OF_CLUSTER: dict[str, Switch] = {
+    DEFAULT: ExitStack,
+    "even sampling of cells": patched(subsampling, "cells", in_one_cell),
+    "splitting at gaps": patched(splitting, "clear_gap", lambda _: None),
+    "further starts": patched(short_run, "_QUICK_SWEEP_SECONDS", 0),
+    "pruning": patched(short_run.ShortRun, "_next_size", lambda _: 0),
+    "shoulders as valleys": patched(valleys, "_CONVEX_POWER", -8),
+    "clusters apart by overlap": patched(merging, "_MIN_OVERLAP", 0),
+    "refusing lopsided sizes": patched(short_run, "_MIN_ENTROPY", 0),
+}
+# Each switch of `cluster` is also tried on this many planted tables, which the benchmark lacks.
+_PLANTED = range(100, 112)
+
+
+def measure_cluster(table: Path | int, switch: Switch) -> list[float]:
+    """Return the ARI with the number given, and without; or whether planted clusters were found."""
+    if isinstance(table, int):
+        planted = planted_table(table)
+        x, n_clusters, score = planted.x, len(planted.shapes), planted.is_found_by
+    else:
+        x = pd.read_csv(table)
+        classes = x.pop(x.columns[-1])
+        n_clusters, score = classes.nunique(), partial(adjusted_rand_score, classes)
+    with warnings.catch_warnings(action="ignore"), switch():
+        return [score(msal.cluster(x, k, runs=4).labels) for k in (n_clusters, None)]
+
+
 def measure(path: Path, switches: list[Switch], seed: int) -> dict[str, Any]:
     """Fit one table with some heuristics off."""
     table = pd.read_csv(path)
@@ -103,10 +140,21 @@ def compared(fits: pd.DataFrame) -> str:
 
 def tables(records: Records) -> dict[str, str]:
     """Return the manual's tables, by the names of their places in it."""
-    keys = [key.split(": ") for key in records]
+    of_fit = {key: one for key, one in records.items() if not key.startswith("cluster")}
+    keys = [key.split(": ") for key in of_fit]
     index = pd.MultiIndex.from_tuples(keys, names=["part", "switch", "table", "seed"])
-    fits = pd.DataFrame(records.values(), index)
-    return {f"ablation {part}": compared(fits.loc[part]) for part in index.unique("part")}
+    fits = pd.DataFrame(of_fit.values(), index)
+    places = {f"ablation {part}": compared(fits.loc[part]) for part in index.unique("part")}
+    rows = []
+    for name in OF_CLUSTER:
+        real, planted = (
+            [one for key, one in records.items() if key.startswith(f"cluster: {name}: {kind}")]
+            for kind in ("real", "planted")
+        )
+        rows.append([name, *map("{:.3f}".format, np.mean(real, 0)), *np.sum(planted, 0)])
+    header = ["switched off", "number given: mean ARI", "nothing given"]
+    header += [f"planted tables found, of {len(_PLANTED)}: given", "not given"]
+    return places | {"ablation cluster": markdown(header, rows)}
 
 
 def main(folder: Path, parts: list[str]) -> None:
@@ -114,7 +162,12 @@ def main(folder: Path, parts: list[str]) -> None:
     every = sorted(folder.glob("*.csv"))
     # A SAL fit takes the moves only on a table of up to four columns, besides that of classes.
     narrow = [path for path in every if pd.read_csv(path, nrows=1).shape[1] <= 5]
-    for part in parts:
+    if "cluster" in parts:
+        named = {f"real {path.stem}": path for path in every}
+        named |= {f"planted {seed}": seed for seed in _PLANTED}
+        for (name, switch), (title, table) in product(OF_CLUSTER.items(), named.items()):
+            records.ensure(f"cluster: {name}: {title}", measure_cluster, table, switch)
+    for part in filter(SWITCHES.__contains__, parts):
         paths = narrow if part == "moves" else every
         for seed, (name, switches), path in product(SEEDS[part], SWITCHES[part].items(), paths):
             records.ensure(f"{part}: {name}: {path.stem}: {seed}", measure, path, switches, seed)
@@ -122,4 +175,4 @@ def main(folder: Path, parts: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]), sys.argv[2:] or list(SWITCHES))
+    main(Path(sys.argv[1]), sys.argv[2:] or [*SWITCHES, "cluster"])

@@ -35,9 +35,15 @@ SETS = {
     "published": ("published tables", "mclust"),
     "further": ("further published tables", "mclust"),
     "wide": ("wide tables", "mclust"),
+    "long": ("tables with many rows or classes", "mclust"),
     "cytometry": ("gated cytometry samples", "FlowSOM"),
+    "further cytometry": ("further gated samples", "FlowSOM"),
     "many": ("studies of many samples", "FlowSOM"),
 }
+# Cytometrists ask for about this many clusters, and then name and join them.
+_SURPLUS = 30
+# A long table is also clustered on this many of its rows, which should give the same clusters.
+_FEWER_ROWS = 1900
 _OTHER_COLUMNS = ["class", "batch", "donor"]
 _SCRIPT = f"""
 import json, sys, warnings
@@ -57,6 +63,39 @@ def moved(labels: np.ndarray, other: np.ndarray) -> float:
     """Return the fraction of rows that change cluster, under the best matching of clusters."""
     counts = pd.crosstab(labels, other).to_numpy()
     return 1 - counts[linear_sum_assignment(-counts)].sum() / len(labels)
+
+
+def mean_f1(classes: pd.Series, labels: np.ndarray) -> float:
+    """Return the classes' mean F1, each matched with one cluster (Weber and Robinson, 2016)."""
+    counts = pd.crosstab(classes, np.asarray(labels)).to_numpy()
+    f1 = 2 * counts / (counts.sum(0) + counts.sum(1, keepdims=True))
+    return f1[linear_sum_assignment(-f1)].sum() / len(f1)
+
+
+def populations(path: Path) -> dict[str, Any]:
+    """Return the mean F1 of two seeds, with the number of classes given and with a surplus."""
+    table = pd.read_csv(path)
+    classes = table.pop("class")
+    numbers = classes.nunique(), _SURPLUS
+    with warnings.catch_warnings(action="ignore"):
+        labels = [msal.cluster(table, k, seed=seed).labels for k in numbers for seed in range(2)]
+    found = {"ours": labels, "peer": flowsom.fit(path, *numbers)[0]}
+    return {
+        name: np.reshape([mean_f1(classes, one) for one in of_calls], (2, 2)).mean(1)
+        for name, of_calls in found.items()
+    }
+
+
+def on_fewer_rows(path: Path) -> float:
+    """Return the mean ARI of two random parts of a table, with the number given."""
+    found = []
+    for seed in range(2):
+        table = pd.read_csv(path).sample(_FEWER_ROWS, random_state=seed)
+        classes = table.pop("class")
+        with warnings.catch_warnings(action="ignore"):
+            labels = msal.cluster(table, classes.nunique(), seed=seed).labels
+        found.append(adjusted_rand_score(classes, labels))
+    return np.mean(found)
 
 
 def ours(path: Path, given: bool, cache: Path) -> dict[str, Any]:
@@ -231,6 +270,29 @@ def tables(records: Records) -> dict[str, str]:
     places["cluster headline"] = markdown(header, headline)
     if of_tables:
         places["cluster honesty"] = honesty(pd.concat(of_tables))
+    of_samples = {
+        key.removeprefix("populations "): np.transpose([one["ours"], one["peer"]])
+        for key, one in records.items()
+        if key.startswith("populations")
+    }
+    if of_samples:
+        of_samples["mean"] = np.mean(list(of_samples.values()), 0)
+        places["cluster populations"] = markdown(
+            ["sample", "number given: F1, ours / FlowSOM's", f"{_SURPLUS} clusters"],
+            [
+                [name, *("{:.2f} / {:.2f}".format(*x) for x in f1)]
+                for name, f1 in of_samples.items()
+            ],
+        )
+    if fewer := [key.removeprefix("fewer rows ") for key in records if key.startswith("fewer")]:
+        aris = [
+            (records[f"cluster long given {one}"]["ari"], records[f"fewer rows {one}"])
+            for one in fewer
+        ]
+        places["cluster fewer rows"] = markdown(
+            ["table", "number given: ARI on all rows", f"on {_FEWER_ROWS:,} of them"],
+            [[name, *map("{:.2f}".format, pair)] for name, pair in zip(fewer, aris, strict=True)],
+        )
     firsts = [
         [
             key.removeprefix("first use "),
@@ -262,6 +324,10 @@ def main(scratch: Path) -> None:
         for mode in MODES:
             key = f"cluster {options.set} {mode} {path.stem}"
             records.ensure(key, ours, path, mode == "given", options.cache)
+        if options.set.endswith("cytometry"):
+            records.ensure(f"populations {path.stem}", populations, path)
+        if options.set == "long" and records[key]["shape"][0] > _FEWER_ROWS:
+            records.ensure(f"fewer rows {path.stem}", on_fewer_rows, path)
     rewrite_manual(tables(records))
 
 

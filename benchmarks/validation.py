@@ -144,7 +144,7 @@ DEFAULT_FIT = [
         "Coverage of `mu` is {coverage:.0%}.",
     ),
     Check(
-        "fitting/test_cluster.py::test_the_summarys_intervals_cover_skewed_clusters",
+        "clustering/test_cluster.py::test_the_summarys_intervals_cover_skewed_clusters",
         "`cluster` on two gamma clusters of 300 rows in all, 60 data sets",
         "The summary covers the weight in {weight:.0%}, the medians in {medians:.0%} and the "
         "spreads in {spreads:.0%}.",

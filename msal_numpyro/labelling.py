@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from msal_numpyro.clustering.decisions import describe
 from msal_numpyro.errors import InputError
 from msal_numpyro.files import replacing, user_path
 from msal_numpyro.posterior import comparison, unusual
-from msal_numpyro.posterior.decisions import describe
 from msal_numpyro.posterior.diagnostics import Diagnostics
 from msal_numpyro.posterior.markers import marker_table
-from msal_numpyro.posterior.partition import Partition
+from msal_numpyro.posterior.partition import Labelled, Partition
 from msal_numpyro.tables import annotating
 from msal_numpyro.tables.arguments import check_probability
 from msal_numpyro.tables.further import further_columns
@@ -28,6 +28,20 @@ if TYPE_CHECKING:
 
 # A name that suggests any other type of file, or a compressed one, would mislead.
 _PAGE_TYPES = (("text/html", None), (None, None))
+
+
+def predicted(
+    partition: Partition,
+    data: object,
+    limits: object = None,
+    groups: object = None,
+    predictors: object = None,
+) -> Labelled:
+    """Return the clusters of new rows. `Labelling.predict` describes the arguments."""
+    new = read_new_rows(partition.fit.table, data, limits, groups, predictors=predictors)
+    found = partition.predict(new)
+    unusual.warn_if_far(partition.fit, new.rows)
+    return found
 
 
 class Labelling:
@@ -62,13 +76,14 @@ class Labelling:
 
     @cached_property
     def labels(self) -> np.ndarray:
-        """(n,): each row's likeliest label."""
-        return self.classes[self.probabilities.argmax(1)]
+        """(n,): each row's likeliest label, or the name that `rename` gave to that."""
+        return self.classes[self.partition.labels]
 
     @cached_property
     def uncertainty(self) -> np.ndarray:
         """(n,): the probability that each row's label is wrong."""
-        return np.maximum(1 - self.probabilities.max(1), 0)
+        labels, probabilities = self.partition.fitted
+        return np.maximum(1 - probabilities[np.arange(len(labels)), labels], 0)
 
     def predict(
         self,
@@ -95,8 +110,7 @@ class Labelling:
         Returns:
             (n,), labels from `classes`.
         """
-        found = self.predict_proba(data, limits=limits, groups=groups, predictors=predictors)
-        return self.classes[found.argmax(1)]
+        return self.classes[predicted(self.partition, data, limits, groups, predictors).labels]
 
     def predict_proba(
         self,
@@ -114,11 +128,7 @@ class Labelling:
         Returns:
             (n, k), with the columns in the order of `classes`.
         """
-        fit = self.partition.fit
-        new = read_new_rows(fit.table, data, limits, groups, predictors=predictors)
-        probabilities = self.partition.predict(new)
-        unusual.warn_if_far(fit, new.rows)
-        return probabilities
+        return predicted(self.partition, data, limits, groups, predictors).probabilities
 
     def outliers(self, data: object, *, limits: object = None) -> np.ndarray:
         """Mark the new rows that lie far from every cluster, and whose labels thus mean little.
@@ -230,14 +240,14 @@ class Labelling:
         table = fit.table
         positions = annotating.fitted_positions(adata, table)
         if positions is not None:
-            found = self.probabilities[positions]
+            found = Labelled(self.partition.labels[positions], self.probabilities[positions])
         else:
             if groups is None and table.groups and table.group_column not in adata.obs:
                 groups = annotating.column_of_groups(adata, table.groups)
-            found = self.predict_proba(adata, groups=groups)
+            found = predicted(self.partition, adata, groups=groups)
         settings = {name: fit.settings[name] for name in ("family", "n_components", "seed")}
         annotating.write_labels(
-            adata, key, self.classes, found, settings | {"converged": self.converged}
+            adata, key, self.classes, *found, settings | {"converged": self.converged}
         )
 
     def plot(

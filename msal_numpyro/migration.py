@@ -16,8 +16,8 @@ _LOG_LIKELIHOOD_ERROR = 0.1
 _LARGE_PRIOR_SHARE = 0.25
 
 
-def upgraded(record: dict[str, Any], version: int) -> dict[str, Any]:
-    """Add to a file's JSON record whatever the formats after its `version` brought."""
+def upgrade(record: dict[str, Any], groups: dict[str, dict[str, np.ndarray]], version: int) -> None:
+    """Add to a file's JSON record and its arrays whatever the formats after `version` brought."""
     if version < 2:  # There was only one family.
         record["settings"] = {"family": "sal"} | record["settings"]
     if version < 3:  # Problems and close candidates were saved only as text.
@@ -28,7 +28,32 @@ def upgraded(record: dict[str, Any], version: int) -> dict[str, Any]:
             for key, (*_, note) in zip(table["index"], table["data"], strict=True)
             if note.endswith("as good")
         ]
-    return record
+    if version < 6 and (clusters := record.get("clusters")):  # Names took the place of numbers.
+        names = clusters.setdefault("names", None)
+        clusters["merging"] = {name: clusters[name] for name in ("n_clusters", "method")}
+        clusters["naming"] = None
+        if clusters.get("is_named"):
+            clusters["naming"] = {"target": list(range(len(names))), "names": names}
+        if "consensus" in record:
+            _with_ballots(record, groups["consensus"])
+            groups["posterior"].pop("group_concentration", None)  # These were all 1.
+
+
+def _with_ballots(record: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+    """Restate a consensus in which each cluster of a run voted for one cluster."""
+    choices = record["consensus"]["choices"]
+    del choices["n_smoothed"]
+    for name in ("regularisation", "common_unit"):
+        record["clusters"]["merging"][name] = choices.pop(name)
+    ballots = []
+    for run in record["consensus"]["runs"]:
+        run["size"] = run["draws"]
+        ballot = np.zeros((run["size"], len(arrays["cluster_stability"])))
+        for members, cluster in zip(run["members"], run["cluster_of"], strict=True):
+            ballot[members, cluster] = run["weight"]
+        ballots.append(ballot)
+    arrays["ballots"] = np.vstack(ballots)
+    arrays["sample_weights"] = np.ones(len(arrays["sample"]))
 
 
 def with_its_transform(fit: Fit) -> Fit:

@@ -2,21 +2,23 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from msal_numpyro.clustering.consensus import Consensus
+from msal_numpyro.clustering.merged import Merged, merged
+from msal_numpyro.clustering.merging import METHODS, Merging
+from msal_numpyro.clustering.naming import Clustering, renamed
 from msal_numpyro.errors import InputError
 from msal_numpyro.labelling import Labelling
 from msal_numpyro.mixture import Mixture
-from msal_numpyro.posterior import naming, profile
-from msal_numpyro.posterior.consensus import Consensus
-from msal_numpyro.posterior.merging import METHODS, Merging
-from msal_numpyro.posterior.partition import Partition, merged, of_components
+from msal_numpyro.posterior import profile
+from msal_numpyro.posterior.partition import of_components
 from msal_numpyro.tables.arguments import check_choice, check_count, check_probability
+from msal_numpyro.tables.limits import MAX_RUNS
 
 if TYPE_CHECKING:
     from msal_numpyro.posterior.inference_data import InferenceData
@@ -67,8 +69,7 @@ class Result(Mixture):
             n_clusters: how many clusters to leave. None lets the method decide.
             method: "overlap" joins until no cluster would lose a fifth of its rows to any other.
                 "valley" joins clusters that have no valley of density between them, and so also
-                the many pieces of a long or curved one. Given a number, it heeds only deep
-                valleys, and so may not give the clusters that it finds without one.
+                the many pieces of a long or curved one.
 
         Returns:
             The clusters. Two known classes are never in the same one.
@@ -90,6 +91,8 @@ class Clusters(Labelling):
     >>> msal.fit(table, 2, method="em").merge(1).members
     [[0, 1]]
     """
+
+    partition: Clustering
 
     @property
     def n_clusters(self) -> int:
@@ -137,7 +140,8 @@ class Clusters(Labelling):
     def to_arviz(self) -> "InferenceData":
         """Give ArviZ the draws of each cluster's `weight`, and of its `mean` in each column.
 
-        The means are on the scale of any transform. After `cluster`, each run is a chain.
+        The means are on the scale of any transform. After `cluster`, the draws are independent ones
+        given the labels, so their R-hat says nothing; `stability` tells how well the runs agree.
 
         Returns:
             An `InferenceData` under ArviZ 0.x, and a `DataTree` from 1.0 on.
@@ -150,10 +154,11 @@ class Clusters(Labelling):
         """Tabulate each cluster's weight, and its median and spread in each column.
 
         The spread is the interquartile range. Both are in the data's units, and a quartile beyond
-        a limit of detection is taken at that limit.
+        a limit of detection is taken at that limit. After `cluster`, the estimates are those of the
+        rows that have each label.
 
         Args:
-            prob: the probability of the equal-tailed posterior intervals.
+            prob: the probability of the equal-tailed intervals.
 
         Returns:
             A frame of `estimate`, `lower` and `upper`, indexed by cluster, statistic ("weight",
@@ -190,46 +195,55 @@ class Clusters(Labelling):
 
         Returns:
             New clusters, in which the probabilities of the joined ones are added, in the order of
-            their `classes`. The names survive `save` and `extend`, but `merge` starts again
-            from numbers.
+            their `classes`. Each row has the new name of its old label, even if a joined cluster
+            is now likelier. The names survive `save` and `extend`, but `merge` starts again from
+            numbers.
         """
-        return Clusters(naming.renamed(self.partition, names))
+        return Clusters(renamed(self.partition, names))
 
     def extend(
         self,
-        num_samples: int | None = None,
+        number: int | None = None,
+        /,
         *,
         runs: int | None = None,
+        num_samples: int | None = None,
         progress_bar: bool | None = None,
     ) -> "Clusters":
         """Add runs to the consensus. Clusters that were merged from a single fit extend that fit.
 
+        Named clusters stay as they are, apart from their borders.
+
         Args:
-            num_samples: for a single fit, as in `Result.extend`. A consensus adds enough runs to
-                make that many draws.
+            number: `runs` or, for a single fit, `num_samples`.
             runs: how many runs to add. By default at least eight, and more until the consensus
                 is stable or as much work is spent as `cluster` allows.
+            num_samples: for a single fit, as in `Result.extend`.
             progress_bar: by default, shown in a terminal or a notebook.
 
         Returns:
             New clusters, whose problems have been given as warnings.
         """
-        from msal_numpyro.fitting import extension, many_runs  # These import JAX.
+        from msal_numpyro.clustering import many_runs  # These import JAX.
+        from msal_numpyro.fitting import extension
 
         earlier = self.partition
-        assert earlier.merging is not None
-        merging = earlier.merging._replace(is_named=False)
-        partition: Partition
-        if isinstance(earlier, Consensus):
-            unnamed = replace(earlier, merging=merging)
-            partition = many_runs.extend(unnamed, runs, num_samples, progress_bar)
-        elif runs is not None:
-            raise InputError("These clusters are of a single fit, which has no runs to add to.")
+        longer: Clustering
+        if isinstance(earlier, Consensus) and num_samples is None:
+            runs = number if runs is None else runs
+            runs = None if runs is None else check_count("runs", runs, maximum=MAX_RUNS)
+            longer = many_runs.extend(earlier, runs, progress_bar)
+        elif isinstance(earlier, Merged) and runs is None:
+            num_samples = number if num_samples is None else num_samples
+            fit = extension.extend(earlier, num_samples, progress_bar, earlier.of_longer)
+            longer = earlier.of_longer(fit)
         else:
-            partition = merged(extension.extend(earlier, num_samples, progress_bar), merging)
-        partition = naming.named_like(partition, earlier)
-        partition.diagnostics.warn()
-        return Clusters(partition)
+            raise InputError(
+                "The result of cluster is extended by runs=, and clusters of a single fit, which "
+                "has no runs, by num_samples=."
+            )
+        longer.diagnostics.warn()
+        return Clusters(longer)
 
 
 def load(path: str | os.PathLike[str]) -> Result | Clusters:
@@ -244,4 +258,4 @@ def load(path: str | os.PathLike[str]) -> Result | Clusters:
     from msal_numpyro import storage  # This imports xarray.
 
     partition = storage.restore(path)
-    return Clusters(partition) if partition.merging else Result(partition)
+    return Clusters(partition) if isinstance(partition, Clustering) else Result(partition)

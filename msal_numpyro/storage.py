@@ -3,6 +3,7 @@
 import io
 import json
 import os
+from collections import defaultdict
 from dataclasses import asdict, fields
 from typing import Any, TypeVar
 
@@ -10,21 +11,23 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from msal_numpyro import consensus_storage
+from msal_numpyro.clustering import saving
+from msal_numpyro.clustering.consensus import Consensus
+from msal_numpyro.clustering.merged import merged
+from msal_numpyro.clustering.merging import Merging
+from msal_numpyro.clustering.naming import Clustering
 from msal_numpyro.errors import InputError
 from msal_numpyro.files import replacing, user_path
-from msal_numpyro.migration import upgraded, with_its_transform
+from msal_numpyro.migration import upgrade, with_its_transform
 from msal_numpyro.model.hierarchy import LearnedPrior
 from msal_numpyro.model.parameters import as_dict
 from msal_numpyro.model.prior import Prior
 from msal_numpyro.model.variant import variant_named
 from msal_numpyro.model.variants.scales import FULL
-from msal_numpyro.posterior.consensus import Consensus
 from msal_numpyro.posterior.datasets import dataset, named_draws
 from msal_numpyro.posterior.diagnostics import Diagnostics
 from msal_numpyro.posterior.draws import PosteriorDraws
-from msal_numpyro.posterior.merging import Merging
-from msal_numpyro.posterior.partition import Partition, merged, of_components
+from msal_numpyro.posterior.partition import Partition, of_components
 from msal_numpyro.posterior.record import Addition, Criteria, Fit, UserSites
 from msal_numpyro.problems import Problem
 from msal_numpyro.tables.frame_labels import FrameLabels, from_bytes, to_bytes
@@ -33,7 +36,7 @@ from msal_numpyro.tables.labels import as_array
 from msal_numpyro.tables.observed import Observed
 
 # Increase this whenever an earlier release could not read the files that this one writes.
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 _VERSION_ATTRIBUTE = "msal_format_version"
 _RECORD_ATTRIBUTE = "msal_record"
 # A variable cannot have the name of a dimension, so this field of `Observed` takes another.
@@ -54,12 +57,20 @@ _Prior = TypeVar("_Prior", Prior, LearnedPrior)
 def save(partition: Partition, path: str | os.PathLike[str]) -> None:
     """Write a fit with any clusters of it. A failure leaves an earlier file as it was."""
     fit = partition.fit
-    merging = partition.merging
-    clusters = merging and {
-        "members": partition.members,
-        "names": partition.classes.tolist(),
-        **merging._asdict(),
-    }
+    clusters = None
+    if isinstance(partition, Clustering):
+        parts, target = partition.naming or (partition, None)
+        naming = target is not None and {
+            "target": target.tolist(),
+            "names": partition.classes.tolist(),
+        }
+        clusters = {
+            "members": parts.members,
+            "names": parts.classes.tolist(),
+            "merging": parts.merging._asdict(),
+            "naming": naming or None,
+        }
+        partition = parts
     # The estimate of sigma is a full matrix for each component, whatever its structure.
     dims = fit.variant.dims() | {"sigma": FULL.dims}
     variables = {name: (dims[name], value) for name, value in as_dict(fit.params).items()}
@@ -67,7 +78,7 @@ def save(partition: Partition, path: str | os.PathLike[str]) -> None:
     groups = named.groups()
     record = _record(fit) | {"clusters": clusters}
     if isinstance(partition, Consensus):
-        record["consensus"], groups["consensus"] = consensus_storage.stored(partition)
+        record["consensus"], groups["consensus"] = saving.stored(partition)
     else:
         variables["memberships"] = ("row", "part", "component"), fit.memberships
     # The first field is the data, which has a group of its own for ArviZ.
@@ -79,7 +90,7 @@ def save(partition: Partition, path: str | os.PathLike[str]) -> None:
         if labels is not None:
             variables[name] = (f"{name}_byte",), to_bytes(labels)
     if fit.table.source:
-        record["source"], groups["source"] = consensus_storage.stored_source(fit.table.source)
+        record["source"], groups["source"] = saving.stored_source(fit.table.source)
     groups["estimates"] = dataset(named, variables)
     root = xr.Dataset(
         attrs={_VERSION_ATTRIBUTE: FORMAT_VERSION, _RECORD_ATTRIBUTE: json.dumps(record)}
@@ -151,16 +162,14 @@ def _tupled(value: Any) -> Any:
 
 
 def _restore(tree: xr.DataTree) -> Partition:
-    def arrays(group: str) -> dict[str, np.ndarray]:
-        variables = tree[group].data_vars if group in tree.children else {}
-        return {str(name): value.to_numpy() for name, value in variables.items()}
-
-    record = upgraded(
-        json.loads(tree.attrs[_RECORD_ATTRIBUTE]), int(tree.attrs[_VERSION_ATTRIBUTE])
-    )
-    estimates = arrays("estimates")
-    draws = arrays("posterior")
-    statistics = arrays("sample_stats")
+    groups: defaultdict[str, dict[str, np.ndarray]] = defaultdict(dict)
+    for group, node in tree.children.items():
+        groups[group] = {str(name): value.to_numpy() for name, value in node.data_vars.items()}
+    record = json.loads(tree.attrs[_RECORD_ATTRIBUTE])
+    upgrade(record, groups, int(tree.attrs[_VERSION_ATTRIBUTE]))
+    estimates = groups["estimates"]
+    draws = groups["posterior"]
+    statistics = groups["sample_stats"]
     # Once these other arrays are taken out, the group holds only the parameters.
     memberships = estimates.pop("memberships", None)
     row_details = [
@@ -185,14 +194,13 @@ def _restore(tree: xr.DataTree) -> Partition:
     log_likelihood = statistics.pop("total_log_likelihood", np.zeros(0))
     table = InputTable.from_settings(
         settings,
-        rows=Observed(arrays("observed_data")["x"], *row_details),
+        rows=Observed(groups["observed_data"]["x"], *row_details),
         names=tuple(record["feature_names"]),
         named=record["named"],
         frame_labels=FrameLabels(*labels),
         total_rows=record["total_rows"],
         steps=diagnostics["rounding"],
-        source=record.get("source")
-        and consensus_storage.restored_source(record["source"], arrays("source")),
+        source=record.get("source") and saving.restored_source(record["source"], groups["source"]),
     )
     model = settings.get("model")
     fit = Fit(
@@ -220,12 +228,17 @@ def _restore(tree: xr.DataTree) -> Partition:
     mended = with_its_transform(fit)
     if not (clusters := record.get("clusters")):
         return of_components(mended)
-    members = clusters.pop("members")
-    names = clusters.pop("names", None)
+    merging = Merging(**clusters["merging"])
+    parts: Clustering
     if "consensus" in record:
-        of_runs = record["consensus"], arrays("consensus")
-        return consensus_storage.restored(fit, Merging(**clusters), names, *of_runs)
-    return merged(mended, Merging(**clusters), members if mended is fit else None, names)
+        of_runs = record["consensus"], groups["consensus"]
+        parts = saving.restored(fit, merging, clusters["names"], *of_runs)
+    else:
+        parts = merged(
+            mended, merging, clusters["members"] if mended is fit else None, clusters["names"]
+        )
+    naming = clusters["naming"]
+    return parts.named(np.array(naming["target"]), naming["names"]) if naming else parts
 
 
 def _prior(kind: type[_Prior], fields: Record | None) -> _Prior | None:

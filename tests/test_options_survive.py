@@ -42,8 +42,9 @@ def table():
 def check_survival(call, options, steps, path):
     frame = table()
     with warnings.catch_warnings(action="ignore"):
-        short = {"num_chains": 2, "num_warmup": 40, "num_samples": 20, "variables": ["a", "b"]}
-        first = last = call(frame, 2, **short | options)
+        short = {"num_chains": 2, "num_warmup": 40, "num_samples": 20}
+        short = {"runs": 4} if call is msal.cluster else short
+        first = last = call(frame, 2, variables=["a", "b"], **short | options)
         for step in steps:
             if step == "save":
                 last.save(path)

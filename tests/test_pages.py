@@ -9,7 +9,6 @@ import pandas as pd
 import pytest
 
 import msal_numpyro as msal
-from tests.conftest import BRIEF
 
 HOSTILE = ["<script>document.title='run'</script>", '"><img src=x onerror=alert(1)> & $a$']
 
@@ -34,7 +33,7 @@ def clusters(study):
     labels = np.where(np.arange(500) < 10, np.array(HOSTILE)[z], None)
     groups = [f"<b>{i % 5}" for i in range(500)]
     with warnings.catch_warnings(action="ignore"):
-        return msal.cluster(pd.DataFrame(x, columns=HOSTILE), labels=labels, groups=groups, **BRIEF)
+        return msal.cluster(pd.DataFrame(x, columns=HOSTILE), labels=labels, groups=groups, runs=4)
 
 
 def test_the_notebook_views_hold_what_is_printed_as_text(clusters, study):

@@ -99,9 +99,12 @@ def test_clusters_of_format_4_open():
     assert clusters.predict(rows).tolist() == [0, 1]
 
 
-def test_a_consensus_of_format_5_opens():
-    """Made by saved/make_consensus.py. Never make it again."""
-    clusters = msal.load(SAVED / "format_5.nc")
+@pytest.mark.parametrize("version", [5, 6])
+def test_a_saved_consensus_opens(version):
+    """Made by saved/make_consensus.py. Never make them again."""
+    clusters = msal.load(SAVED / f"format_{version}.nc")
+    assert "group_concentration" not in clusters.result.idata.posterior
+    np.testing.assert_array_equal(clusters.extend(2).labels, clusters.labels)
     assert clusters.labels.tolist() == ["T"] * 20 + ["1"] * 15 + ["T"] * 10
     assert clusters.predict(12 * np.eye(3, 4)).tolist() == ["T", "1", "T"]
     assert clusters.stability == 1 and clusters.merge(3).n_clusters == 3

@@ -7,15 +7,15 @@ from numbers import Real
 import numpy as np
 from numpy.typing import ArrayLike
 
+from msal_numpyro.clustering.consensus import Choices
+from msal_numpyro.clustering.merging import METHODS, Merging
+from msal_numpyro.clustering.pool import Automatic, Request, prepare_pool
 from msal_numpyro.errors import InputError
 from msal_numpyro.fitting.identity import session_for
 from msal_numpyro.fitting.options import Options, several
-from msal_numpyro.fitting.pool import Automatic, Request, prepare_pool
 from msal_numpyro.messages import Option
 from msal_numpyro.model.variant import FAMILIES
 from msal_numpyro.model.variants.scales import DEFAULT_SCALES, SCALES
-from msal_numpyro.posterior.consensus import Choices
-from msal_numpyro.posterior.merging import METHODS, Merging
 from msal_numpyro.results import Clusters
 from msal_numpyro.runtime.forking import check_not_forked
 from msal_numpyro.tables.arguments import check_choice, check_count, check_flag
@@ -33,7 +33,7 @@ def cluster(
     standardise: bool | str = "auto",
     reduce: bool | int | str | None = "auto",
     transform: object = "auto",
-    limits: object = "auto",
+    limits: object = None,
     set_aside: bool = True,
     family: str = "gal",
     covariance: str = "auto",
@@ -48,9 +48,6 @@ def cluster(
     layer: str | None = None,
     variables: object = None,
     seed: int | None = 0,
-    num_chains: int = 4,
-    num_warmup: int | None = None,
-    num_samples: int | None = None,
     progress_bar: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> Clusters:
@@ -67,27 +64,22 @@ def cluster(
         runs: the number of runs. By default eight, and more until their consensus is stable or a
             budget of work is spent.
         standardise: whether to scale each column by its own spread. "auto" does so unless the
-            table is long or wide, and its columns seem to share a unit.
+            table has over 16 columns, and they seem to share a unit.
         reduce: a number of principal components to cluster; True for up to 12; False or None for
             the columns themselves. "auto" reduces a table that is too wide for its rows.
-        transform, limits: as for `fit`. None turns either off. A dict leaves the columns that it
-            does not list as they are.
+        transform: as for `fit`, or None for none. A dict leaves the columns that it does not list
+            as they are.
         set_aside: leave stray rows out of the runs. They are labelled and marked either way.
         family: the components' distribution, as for `fit`.
         covariance: one of `fit`'s structures, or "auto": "full" if up to 16 columns or principal
             components are clustered, and otherwise "tied".
-        regularisation: it keeps components from forming around very fine structure. Their sums of
-            squares gain this multiple of the within-cluster variance that other columns explain.
-            From 2,000 rows on, each run's rows also get noise, with this multiple of the variance
-            around k-means centres, unless `n_components` or another `merge` is given.
-        n_components: the number of components, or candidates for it. By default a run chooses it,
-            or takes at least 20 if the table has 2,000 rows or more.
+        regularisation: how much very fine structure is blurred. A point mass gets noise with this
+            multiple of its column's variance within clusters, and valleys are smoothed.
+        n_components: the number of components, or candidates for it. By default a run chooses it.
         merge: "valley" or "overlap", as for `Result.merge`; None keeps each component apart.
         max_rows: the runs take their rows from at most this many, or from all if it is None.
             Every row is labelled.
-        groups, labels, counts, rounding, layer, variables: as for `fit`.
-        num_chains: the least number of runs, if it is over eight and `runs` is not given.
-        num_warmup, num_samples: further sweeps of each run to discard, and its draws to keep.
+        groups, labels, counts, limits, rounding, layer, variables: as for `fit`.
         seed, progress_bar, checkpoint: as for `fit`.
 
     Returns:
@@ -116,20 +108,18 @@ def cluster(
         max_rows = check_count("max_rows", max_rows, least=_MIN_MAX_ROWS)
     if not isinstance(regularisation, Real) or not 0 <= regularisation < np.inf:
         raise InputError(Option("regularisation"), f" must be 0 or more; got {regularisation!r}.")
-    merging = Merging(n_clusters, check_choice("merge", merge, (*METHODS, None)), keeps_two=True)
+    method = check_choice("merge", merge, (*METHODS, None))
+    merging = Merging(n_clusters, method, float(regularisation))
     if merging.method is None and n_components is None:
         n_components = n_clusters
     numbers = None if n_components is None else _candidates(n_components, merging)
-    choices = Choices(numbers, float(regularisation), check_flag("set_aside", set_aside), max_rows)
+    choices = Choices(numbers, check_flag("set_aside", set_aside), max_rows)
     is_auto = check_choice("covariance", covariance, ("auto", *SCALES)) == "auto"
     options = Options(
         seed=seed,
         covariance=DEFAULT_SCALES if is_auto else covariance,
         labels=labels,
         rounding=rounding,
-        num_chains=num_chains,
-        num_warmup=num_warmup,
-        num_samples=num_samples,
         progress_bar=progress_bar,
         checkpoint=checkpoint,
         family=check_choice("family", family, tuple(FAMILIES)),
@@ -143,9 +133,9 @@ def cluster(
     check_not_forked()
     automatic = Automatic(covariance, standardise, reduce or False)
     pool = prepare_pool(data, Request(options, merging, choices), automatic)
-    request = {"runs": runs, **merging._asdict(), **pool.request.choices._asdict()}
+    request = {"runs": runs, **pool.request.merging._asdict(), **choices._asdict()}
     with session_for(pool.data, pool.request.options, request) as session:
-        from msal_numpyro.fitting.many_runs import sample_runs  # This imports JAX.
+        from msal_numpyro.clustering.many_runs import sample_runs  # This imports JAX.
 
         consensus = sample_runs(pool, session, runs)
     consensus.diagnostics.warn()

@@ -129,8 +129,7 @@ def _of_rows(samples: Samples, options: Namespace) -> dict[str, Any]:
     if options.groups is not None:
         data.attrs["reading"] = data.attrs.get("reading", {}) | {"groups": options.groups}
     limits: dict[str, object] = {**limits_argument(stated, samples.measurements).get("limits", {})}
-    is_auto = "auto" in texts or (options.command == "cluster" and "none" not in texts)
-    arguments["limits"] = (dict.fromkeys(data, "auto") if is_auto else {}) | limits or None
+    arguments["limits"] = (dict.fromkeys(data, "auto") if "auto" in texts else {}) | limits or None
     transform = dict(options.transform or ())
     of_all = transform.pop("", "auto" if options.command == "cluster" else None)
     arguments["transform"] = dict.fromkeys(data, of_all) | transform if transform else of_all
@@ -159,7 +158,7 @@ def described(
     with_problems: bool = True,
 ) -> str:
     """Return what the result prints. A fit adds any merged clusters and its selection table."""
-    from msal_numpyro.posterior.decisions import describe  # This is slow to import.
+    from msal_numpyro.clustering.decisions import describe  # This is slow to import.
 
     description = describe(result.partition, partial(for_command, grid=samples))
     parts = [description if with_problems else description._replace(problems=[])]

@@ -51,8 +51,8 @@ def run_rename(options: Namespace) -> int:
     if not isinstance(saved, msal.Clusters):
         raise InputError(f"{source} is a fit of components. Only clusters can be renamed.")
     # The sheet has the numbers that the clusters had at first, so that it can be corrected.
-    is_named = saved.partition.merging and saved.partition.merging.is_named
-    clusters = (msal.Clusters(saved.partition.unnamed()) if is_named else saved).rename(names)
+    naming = saved.partition.naming
+    clusters = (msal.Clusters(naming.parts) if naming else saved).rename(names)
     out = real_path(options.out or source.parent)
     replaceable = output.files_of(saved, out) if out == real_path(source.parent) else []
     replaceable += [folder.FIT_FILE] if real_path(source) == out / folder.FIT_FILE else []

@@ -115,8 +115,13 @@ def label_columns(
 
     `arguments` are the `limits` and the `groups` for predicting `new`, if it has any.
     """
-    probabilities = result.probabilities if new is None else result.predict_proba(new, **arguments)
-    added = {"label": result.classes[probabilities.argmax(1)]}
+    from msal_numpyro.labelling import predicted  # This is slow to import.
+
+    partition = result.partition
+    labels, probabilities = (
+        partition.fitted if new is None else predicted(partition, new, **arguments)
+    )
+    added = {"label": result.classes[labels]}
     if isinstance(result, msal.Result) and "merge" in result.settings:
         clusters = result.merge(result.settings["merge"])
         added["cluster"] = clusters.classes[clusters.partition.by_cluster(probabilities).argmax(1)]
@@ -153,7 +158,7 @@ def write_rows(
     for number, name in enumerate(_copies(samples.names) if with_copies else ()):
         sample = samples.files[number].sample
         assert sample is not None
-        positions = result.probabilities[samples.rows_of(number)].argmax(1)
+        positions = result.partition.labels[samples.rows_of(number)]
         write_with_clusters(sample, positions, result.classes.tolist(), directory / name)
 
 

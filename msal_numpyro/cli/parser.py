@@ -73,6 +73,9 @@ def fit_arguments(options: Namespace) -> dict[str, Any]:
     if options.merge is not None and options.merge > max(options.components or [100]):
         raise InputError(f"--merge {options.merge} needs at least that many components.")
     return _common_arguments(options) | {
+        "num_chains": options.chains,
+        "num_warmup": options.warmup,
+        "num_samples": options.samples,
         "covariance": _covariances(options.covariance),
         "family": [name.strip() for name in options.family.split(",")],
         "contaminated": options.contaminated,
@@ -106,9 +109,6 @@ def _common_arguments(options: Namespace) -> dict[str, Any]:
     return {
         "rounding": _rounding(options.rounding),
         "seed": options.seed,
-        "num_chains": options.chains,
-        "num_warmup": options.warmup,
-        "num_samples": options.samples,
         "checkpoint": options.checkpoint,
         "progress_bar": False if options.quiet else None,
     }
@@ -151,8 +151,8 @@ def _add_cluster_options(cluster: ArgumentParser) -> None:
     of_width = "cluster N principal components; or yes, no or auto (default), for a wide table"
     add("--reduce", default="auto", type=_reduce, metavar="N", help=of_width)
     add("--keep-strays", action="store_true", help="fit the stray rows too")
-    of_floor = "rows' worth of variance to add to each component's scatter; default: 0.5"
-    add("--regularisation", type=float, metavar="ROWS", help=of_floor)
+    of_smoothing = "how much fine structure and point masses are blurred; default: 0.5"
+    add("--regularisation", type=float, metavar="AMOUNT", help=of_smoothing)
     add(
         "--max-rows",
         type=int,
@@ -164,6 +164,9 @@ def _add_cluster_options(cluster: ArgumentParser) -> None:
 def _add_fit_options(fit: ArgumentParser) -> None:
     fit.add_argument("table", type=_table, help=_TABLE_FORMATS)
     add = _add_common_options(fit, "msal-fit")
+    add("--chains", type=int, default=4, metavar="N", help="default: 4")
+    add("--warmup", type=int, metavar="N", help="draws of each chain to discard")
+    add("--samples", type=int, metavar="N", help="draws of each chain; default: until converged")
     add("--covariance", default="full", help="full (default), tied, diag, spherical; or several")
     add(
         "--family",
@@ -241,9 +244,6 @@ def _add_common_options(parser: ArgumentParser, out: str) -> Callable[..., objec
         "for all. The default is auto for cluster, and none for fit",
     )
     add("--rounding", default="auto", help="auto (default), off, or resolutions such as 0.1,1")
-    add("--chains", type=int, default=4, metavar="N", help="default: 4")
-    add("--warmup", type=int, metavar="N", help="draws of each chain to discard")
-    add("--samples", type=int, metavar="N", help="draws of each chain; default: until converged")
     return add
 
 
@@ -272,8 +272,8 @@ def _add_table_options(parser: ArgumentParser) -> None:
         action="append",
         metavar="NAME=LOW:HIGH",
         help="values at or beyond these are censored, as in lead=0.05: or age=:90; once for each "
-        "column, or without NAME= for all. In a fit, auto censors point masses at the ends of the "
-        "columns, as cluster does unless this is none",
+        "column, or without NAME= for all. In a fit or a clustering, auto censors point masses at "
+        "the ends of the columns",
     )
     add = parser.add_argument_group("reading (worked out from the file by default)").add_argument
     add("--encoding", help="such as cp1250")

@@ -4,6 +4,7 @@ A draw is all that a chain needs, since the latent variables are drawn afresh fr
 are tuned again in a warm-up that is discarded, so a saved fit need not hold their state.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -22,8 +23,7 @@ from msal_numpyro.fitting.summary import summarise, with_group_problems
 from msal_numpyro.fitting.warmup import adapting
 from msal_numpyro.model.parameters import Hyperparameters, factored, hyper_among
 from msal_numpyro.posterior.diagnostics import Diagnostics, forecast
-from msal_numpyro.posterior.merging import Merging
-from msal_numpyro.posterior.partition import Partition, merged
+from msal_numpyro.posterior.partition import Partition
 from msal_numpyro.posterior.record import Fit
 from msal_numpyro.runtime.driver import Driver, State, picked
 from msal_numpyro.runtime.forking import check_not_forked
@@ -45,15 +45,20 @@ _MIN_DRAWS_TO_LEARN = 100
 class ClusterRule(ConvergenceRule):
     """The stopping rule of merged components: only their clusters need converge."""
 
-    merging: Merging
+    clusters_of: Callable[[Fit], Partition]
 
     def verdict(self, sampled: Sampled) -> Diagnostics:
         fit = summarise(self.candidate, sampled.draws, sampled.diagnostics)
-        return merged(fit, self.merging).diagnostics
+        return self.clusters_of(fit).diagnostics
 
 
-def extend(partition: Partition, num_samples: int | None, progress_bar: bool | None) -> Fit:
-    """Return a longer fit of the components or the clusters. `Result.extend` has the arguments."""
+def extend(
+    partition: Partition,
+    num_samples: int | None,
+    progress_bar: bool | None,
+    clusters_of: Callable[[Fit], Partition] | None = None,
+) -> Fit:
+    """Return a longer fit, as `Result.extend` does. Only any `clusters_of` it need converge."""
     fit = partition.fit
     _check_extendable(fit)
     num_samples = None if num_samples is None else check_count("num_samples", num_samples)
@@ -87,8 +92,7 @@ def extend(partition: Partition, num_samples: int | None, progress_bar: bool | N
             states = [driver.kernel.start(draw.components) for draw in last]
         plan = _plan(partition.diagnostics, candidate, num_samples)
         chains = _warmed_up(driver, states, old, plan, fit)
-        merging = partition.merging
-        rule = ClusterRule(candidate, merging) if merging else ConvergenceRule(candidate)
+        rule = ClusterRule(candidate, clusters_of) if clusters_of else ConvergenceRule(candidate)
         draws, found, _ = sample(driver, chains, plan._replace(may_learn=not chains.draws), rule)[1]
         longer = summarise(
             candidate, draws, examined(candidate, estimate_of(candidate, draws), found, [])

@@ -14,17 +14,21 @@ from msal_numpyro.model.parameters import (
     Parameters,
     each,
     factored,
+    invert_lower,
     marginal,
     parts_of,
     take,
 )
 from msal_numpyro.numerics.density import GIGKernel, QuadraticForms
+from msal_numpyro.tables.neighbours import squared_distances
 from msal_numpyro.tables.observed import Observed
 
 # This stands in for 0 under a logarithm. It is near the smallest normal float64.
 TINY = 1e-300
 # Whitened rows are made this many numbers at a time, so that they stay in the processor's cache.
 _BLOCK_NUMBERS = 2**17
+# Up to this many entries of a draw's locations, it is quicker to take all draws together.
+_FEW_LOCATIONS = 100
 
 
 def log_joint(
@@ -85,8 +89,30 @@ def _floored_forms(components: Components, columns: np.ndarray, floor: float) ->
     return forms._replace(delta=np.maximum(forms.delta, floor))
 
 
+def _tied_forms(params: Parameters, x: np.ndarray, floor: float) -> QuadraticForms:
+    """Return the forms of components that share a sigma, for which the rows are whitened once."""
+    whitener = invert_lower(np.linalg.cholesky(params.sigma[0]))
+    # Lengths are measured from the middle of the mixture, where they lose the fewest digits.
+    middle = params.mu.mean(0)
+    rows, mu, alpha = (one @ whitener.T for one in (x - middle, params.mu - middle, params.alpha))
+    return QuadraticForms(
+        delta=np.maximum(squared_distances(mu, rows), floor),
+        tilt=alpha @ rows.T - np.sum(alpha * mu, 1, keepdims=True),
+        skewness=np.sum(alpha**2, 1, keepdims=True),
+        log_root_det=np.full((len(mu), 1), -np.log(np.diag(whitener)).sum()),
+    )
+
+
 def _log_density(params: Parameters, x: np.ndarray, floor: float) -> np.ndarray:
     """Return (..., G, n) for complete rows, working through a few components at a time."""
+    # With many components to a draw, a shared sigma saves most of the work.
+    if params.mu.shape[-2] * x.shape[1] > _FEW_LOCATIONS and not np.diff(params.sigma, 1, -3).any():
+        result = np.empty((*params.pi.shape, len(x)))
+        for index in np.ndindex(params.pi.shape[:-1]):
+            draw = take(params, index)
+            values = {name: value[:, None] for name, value in draw.family_params.items()}
+            result[index] = draw.mixing.log_density(values, _tied_forms(draw, x, floor), x.shape[1])
+        return result
     # Each component of each draw gets its own place on one axis.
     flat = each(lambda value: value.reshape(-1, *value.shape[params.pi.ndim :]), params)
     pi, mu, alpha, whitener, family_params, _ = factored(flat)

@@ -53,11 +53,6 @@ def k_means(
     return labels
 
 
-def within_variance(x: np.ndarray, labels: np.ndarray) -> float:
-    """Return the mean over the columns of the variance within the parts."""
-    return sum(x[labels == g].var(0).mean() * np.mean(labels == g) for g in np.unique(labels))
-
-
 def ward(x: np.ndarray, n_components: int) -> np.ndarray:
     """Return (n,) labels from Ward's tree.
 
@@ -146,14 +141,24 @@ def difference(labels: np.ndarray, other: np.ndarray, n_components: int) -> floa
     return float(max(distance.min(0).max(), distance.min(1).max()))
 
 
+def membership(members: list, n_components: int) -> np.ndarray:
+    """Return (G, k): 1 where a component is among a cluster's `members`, and otherwise 0."""
+    is_member = np.zeros((n_components, len(members)))
+    for k, group in enumerate(members):
+        is_member[list(group), k] = 1
+    return is_member
+
+
 def _one_hot(labels: np.ndarray, n_components: int) -> np.ndarray:
     return (labels[:, None] == np.arange(n_components)[:, None]).astype(float)
 
 
-def cross_table(labels: np.ndarray, other: np.ndarray, least_size: int = 1) -> np.ndarray:
-    """Return the square table of how many rows have each pair of labels."""
+def cross_table(
+    labels: np.ndarray, other: np.ndarray, least_size: int = 1, weights: np.ndarray | None = None
+) -> np.ndarray:
+    """Return the square table of how many rows have each pair of labels, or of their weights."""
     size = max(labels.max(initial=0) + 1, other.max(initial=0) + 1, least_size)
-    return np.bincount(labels * size + other, minlength=size**2).reshape(size, size)
+    return np.bincount(labels * size + other, weights, size**2).reshape(size, size)
 
 
 def jaccard_distances(in_both: np.ndarray) -> np.ndarray:

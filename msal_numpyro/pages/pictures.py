@@ -11,8 +11,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from msal_numpyro import plots
+from msal_numpyro.clustering.consensus import Consensus
 from msal_numpyro.errors import MSALWarning, warn
-from msal_numpyro.posterior.consensus import Consensus
 from msal_numpyro.posterior.partition import Partition
 from msal_numpyro.posterior.record import Addition
 
@@ -62,8 +62,6 @@ def pictures(partition: Partition, comparisons: Comparisons) -> list[Picture]:
     has_view = Addition.OFFSET not in fit.additions
     has_several = len(partition.classes) > 1
     is_consensus = isinstance(partition, Consensus)
-    # A run that was fitted to smoothed rows is meant to be wider than the data.
-    is_smoothed = isinstance(partition, Consensus) and partition.choices.n_smoothed
     is_checkable = not fit.additions or fit.table.rows.log_weight is not None
     applies = {
         "clusters": has_view,
@@ -71,7 +69,7 @@ def pictures(partition: Partition, comparisons: Comparisons) -> list[Picture]:
         "stability": is_consensus,
         "abundance": bool(fit.table.groups),
         "uncertainty": has_view and has_several,
-        "predictive_check": is_checkable and not is_smoothed,
+        "predictive_check": is_checkable,
         "intervals": is_fit and fit.draws is not None,
         "criteria": fit.selection is not None,
     }

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 
 import pandas as pd
 
+from msal_numpyro.clustering.consensus import Consensus
+from msal_numpyro.clustering.decisions import describe
 from msal_numpyro.messages import Spelling
 from msal_numpyro.pages import glossary
 from msal_numpyro.pages.markup import bullets, element, escaped, table, warnings
 from msal_numpyro.pages.pictures import CAPTIONS, Comparisons, Picture
 from msal_numpyro.posterior.comparison import FALSE_DISCOVERY_RATE, abundance_table
-from msal_numpyro.posterior.consensus import Consensus
-from msal_numpyro.posterior.decisions import describe
 from msal_numpyro.posterior.effects import effects_table
 from msal_numpyro.posterior.partition import Partition
 from msal_numpyro.posterior.profile import profile_table, shown_columns

@@ -10,12 +10,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.optimize import linear_sum_assignment
 
+from msal_numpyro.clustering.consensus import Consensus
 from msal_numpyro.errors import InputError
 from msal_numpyro.model.parameters import rescaled, take
 from msal_numpyro.plots import style
 from msal_numpyro.plots.runs import stability
 from msal_numpyro.posterior import report
-from msal_numpyro.posterior.consensus import Consensus
 from msal_numpyro.posterior.peakedness import nearly_normal
 from msal_numpyro.posterior.record import Fit
 from msal_numpyro.tables.arguments import check_probability

@@ -175,7 +175,7 @@ def _grid_of_pairs(view: View, partition: Partition) -> Figure:
 def _scatter(ax: Axes, view: View, partition: Partition) -> None:
     for axis, name, function in zip("xy", view.names, view.functions, strict=True):
         style.set_axis(ax, axis, name, function)
-    labels = partition.probabilities[view.rows].argmax(1)
+    labels = partition.labels[view.rows]
     # Many points are drawn smaller, so that they hide neither each other nor the contours.
     size = 3.5 if len(labels) < 1000 else 2
     for k in range(len(partition.members)):

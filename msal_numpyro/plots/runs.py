@@ -4,9 +4,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
+from msal_numpyro.clustering.consensus import MIN_CLUSTER_STABILITY, Consensus
 from msal_numpyro.errors import InputError
 from msal_numpyro.plots import style
-from msal_numpyro.posterior.consensus import MIN_CLUSTER_STABILITY, Consensus
 
 
 def stability(clusters: style.Plottable, *, ax: Axes | None = None) -> Figure:

@@ -122,7 +122,7 @@ def _change(
     estimate = solver[c] @ y
     # By Rubin's rules, the variance among the imputations is added to the estimate's own.
     by_imputation = solver[c] @ np.where(np.isnan(medians), y[:, None], medians)
-    of_labels = (1 + 1 / len(by_imputation)) * by_imputation.var(ddof=1)
+    of_labels = (1 + 1 / len(by_imputation)) * by_imputation.var(ddof=len(by_imputation) > 1)
     error = np.sqrt(mean_square * solver[c] ** 2 @ (between + variance) + of_labels)
     margin = special.stdtrit(df, (1 + prob) / 2) * error
     p_value = 2 * special.stdtr(df, -abs(estimate) / max(error, np.finfo(float).tiny ** 0.5))

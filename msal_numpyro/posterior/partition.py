@@ -1,9 +1,9 @@
 """A fit's components, singly or joined into clusters: what labels, tables and plots are of."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import compress
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,21 +13,24 @@ from msal_numpyro.model.parameters import take
 from msal_numpyro.model.row_weights import with_row_weights
 from msal_numpyro.posterior import of_clusters, prediction, shares
 from msal_numpyro.posterior.diagnostics import MIN_ROWS, Diagnostics
-from msal_numpyro.posterior.merging import Merging, joined_components
 from msal_numpyro.posterior.record import Fit
-from msal_numpyro.tables.labels import Label, as_array, component_names
 from msal_numpyro.tables.new_rows import NewRows
 from msal_numpyro.tables.source import Source
 
 # With this many draws, the variance among them has a relative error of about a third.
 _IMPUTATIONS = 20
-# These problems of a fit are about its single components, and not about clusters of them.
-_OF_COMPONENTS = (
-    "large_prior_share",
-    "sigma_hidden_by_skewness",
-    "search_limit",
-    "cluster_in_one_group",
-)
+
+
+class Labelled(NamedTuple):
+    """Some rows' clusters, by their positions, (n,), and their probabilities of each, (n, k)."""
+
+    labels: np.ndarray
+    probabilities: np.ndarray
+
+    @classmethod
+    def likeliest(cls, probabilities: np.ndarray) -> "Labelled":
+        """Give each row its likeliest cluster."""
+        return cls(probabilities.argmax(1), probabilities)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -37,19 +40,17 @@ class Partition:
     Attributes:
         members: the positions of each cluster's components.
         classes: (k,), the clusters' labels.
-        merging: how the components were joined, or None if each stands for itself.
+        cluster_stability: (k,), if several runs have made the clusters.
     """
+
+    # This is the word for one of its parts.
+    noun: ClassVar[str] = "component"
 
     fit: Fit
     members: list[list[int]]
     classes: np.ndarray
     diagnostics: Diagnostics
-    merging: Merging | None = None
-
-    @property
-    def noun(self) -> str:
-        """The word for one of its parts."""
-        return "cluster" if self.merging else "component"
+    cluster_stability: np.ndarray | None = None
 
     @property
     def index(self) -> pd.Index:
@@ -57,15 +58,25 @@ class Partition:
         return pd.Index(self.classes.tolist(), name=self.noun)
 
     @cached_property
+    def fitted(self) -> Labelled:
+        """The clusters of the table's own rows."""
+        return self._fitted()
+
+    @property
+    def labels(self) -> np.ndarray:
+        """(n,): the position of each row's cluster."""
+        return self.fitted.labels
+
+    @property
     def probabilities(self) -> np.ndarray:
         """(n, k): each row's probability of each cluster."""
-        return self.by_cluster(self.fit.memberships.sum(1))
+        return self.fitted.probabilities
 
     @property
     def sizes(self) -> np.ndarray:
         """(k,): the number of rows with each label, each counted as often as it was seen."""
         copies = self.fit.table.rows.copies
-        return np.bincount(self.probabilities.argmax(1), copies, len(self.classes)).astype(int)
+        return np.bincount(self.labels, copies, len(self.classes)).astype(int)
 
     @cached_property
     def group_counts(self) -> shares.GroupCounts:
@@ -81,21 +92,23 @@ class Partition:
 
     @cached_property
     def imputations(self) -> np.ndarray:
-        """Some draws of the labels, as in `Votes`."""
+        """(draws, copies): draws of the label of each of the rows' `informative_copies`."""
         rng = np.random.default_rng(0)
         copies = self.fit.table.rows.informative_copies
         return np.array(
             [shares.drawn(self.probabilities, copies, rng) for _ in range(_IMPUTATIONS)]
         )
 
-    def weight_draws(self) -> np.ndarray:
-        """Return (draws, k)."""
-        return self.by_cluster(of_clusters.weight_draws(self.fit))
+    def weights(self, prob: float) -> np.ndarray:
+        """Return (3, k): the estimate of each weight, and the ends of its interval."""
+        return _estimates(self.by_cluster(of_clusters.weight_draws(self.fit)), prob)
 
-    def quartile_draws(self, columns: list[int]) -> np.ndarray:
-        """Return (3, draws, k, columns): the quartiles of some columns of `source`."""
+    def medians_and_spreads(self, columns: list[int], prob: float) -> np.ndarray:
+        """Return (3, 2, k, columns): the same for the median and the IQR in some of `source`."""
         self.fit.require_plain("give its clusters' quartiles", of_components=True)
-        return np.stack([of_clusters.quartiles(self.fit, one, columns) for one in self.members], 2)
+        quartiles = [of_clusters.quartiles(self.fit, one, columns) for one in self.members]
+        lower, median, upper = np.stack(quartiles, 2)
+        return _estimates(np.stack([median, upper - lower], 1), prob)
 
     def weights_and_means(self) -> tuple[np.ndarray, np.ndarray]:
         """Return draws of the weights and means, (chains, draws, k) and (chains, draws, k, p)."""
@@ -124,75 +137,25 @@ class Partition:
         stray = self.fit.table.rows.stray
         return found if stray is None else found | stray
 
-    def predict(self, new: NewRows) -> np.ndarray:
-        """Return (n, k): the new rows' probabilities of each cluster."""
-        return self.by_cluster(memberships_of(self.fit, new).sum(1))
-
-    def merged_again(self, n_clusters: int | None) -> "Partition":
-        """Return the same components as another number of clusters."""
-        assert self.merging is not None
-        method = self.merging.method or "valley"
-        merging = self.merging._replace(n_clusters=n_clusters, method=method, is_named=False)
-        return merged(self.fit, merging)
-
-    def unnamed(self) -> "Partition":
-        """Return the clusters as they were before the user named them."""
-        assert self.merging is not None
-        return merged(self.fit, self.merging._replace(is_named=False))
-
-    def joined(self, target: np.ndarray, names: list[Label]) -> "Partition":
-        """Return clusters of these names. `target` has the new position of each old cluster."""
-        assert self.merging is not None
-        members = regrouped(self.members, target, len(names))
-        return merged(self.fit, self.merging._replace(is_named=True), members, names)
+    def predict(self, new: NewRows) -> Labelled:
+        """Return the clusters of new rows."""
+        return self._predicted(new)
 
     def by_cluster(self, of_components: np.ndarray) -> np.ndarray:
         """Add up the last axis, of components, into one of clusters."""
         return np.stack([of_components[..., group].sum(-1) for group in self.members], -1)
+
+    def _fitted(self) -> Labelled:
+        return Labelled.likeliest(self.by_cluster(self.fit.memberships.sum(1)))
+
+    def _predicted(self, new: NewRows) -> Labelled:
+        return Labelled.likeliest(self.by_cluster(memberships_of(self.fit, new).sum(1)))
 
 
 def of_components(fit: Fit) -> Partition:
     """Return the partition in which each component stands for itself."""
     members = [[g] for g in range(fit.n_components)]
     return Partition(fit=fit, members=members, classes=fit.classes, diagnostics=fit.diagnostics)
-
-
-def regrouped(members: list[list[int]], target: Iterable[int], k: int) -> list[list[int]]:
-    """Return the components of k clusters, given the one that each list of `members` goes to."""
-    found: list[list[int]] = [[] for _ in range(k)]
-    for group, position in zip(members, target, strict=True):
-        found[position] = sorted(found[position] + group)
-    return found
-
-
-def merged(
-    fit: Fit,
-    merging: Merging,
-    members: list[list[int]] | None = None,
-    names: list[Label] | None = None,
-) -> Partition:
-    """Join the components into clusters, unless their `members` and `names` are known already."""
-    members = members or _members(fit, merging)
-    known = fit.known_components
-    names = names or cluster_names([fit.classes[group][known[group]].tolist() for group in members])
-    # A rival mode that rearranges the components may well give the same clusters.
-    is_merged = len(members) < fit.n_components
-    passed_over = (*_OF_COMPONENTS, "rival_mode") if is_merged else _OF_COMPONENTS
-    problems = [p for p in fit.diagnostics.problems if not p.cause and p.code not in passed_over]
-    probabilities = np.stack([fit.memberships[..., group].sum((1, 2)) for group in members], 1)
-    problems += shares.in_one_group(probabilities, fit.table, names, "cluster")
-    diagnostics = of_clusters.diagnose_clusters(fit, members, names).with_problems(*problems)
-    classes = as_array(names)
-    return Partition(
-        fit=fit, members=members, classes=classes, diagnostics=diagnostics, merging=merging
-    )
-
-
-def cluster_names(known: list[list[Label]]) -> list[Label]:
-    """Name each cluster after the known class in it, if any, or else by the next unused name."""
-    classes = [name for names in known for name in names]
-    unused = (name for name in component_names(classes, len(known)) if name not in classes)
-    return [names[0] if names else next(unused) for names in known]
 
 
 def memberships_of(fit: Fit, new: NewRows) -> np.ndarray:
@@ -211,7 +174,8 @@ def memberships_of(fit: Fit, new: NewRows) -> np.ndarray:
     # A new group has the position -1, and starts from the common weights.
     weights = np.vstack([fit.sites["group_pi"].mean((0, 1)), fit.params.pi])[new.fitted_group]
     found = prediction.memberships(fit.ensemble, rows.with_weights(weights))
-    concentration = np.median(fit.sites["group_concentration"])
+    # A run of `cluster` draws no concentration, and its common weights count as one row.
+    concentration = np.median(fit.sites.get("group_concentration", 1))
     for index in compress(shares.rows_by_group(rows), np.less(new.fitted_group, 0)):
         common = found[index].sum(1)
         factors = shares.group_factors(common, fit.params.pi, np.ones(len(index)), concentration)
@@ -219,16 +183,6 @@ def memberships_of(fit: Fit, new: NewRows) -> np.ndarray:
     return found
 
 
-def _members(fit: Fit, merging: Merging) -> list[list[int]]:
-    if merging.method == "valley":
-        fit.require_plain("look for valleys between its components", of_components=True)
-    # The rows that were not fitted would add nothing but time.
-    copies = fit.table.rows.fitted_copies
-    probabilities = fit.memberships[copies > 0].sum(1)
-    # A population that is shifted in some groups takes two components. Given the group they are
-    # never confused, however close they lie, so their overlap is measured without it.
-    if fit.table.groups and not fit.additions:
-        rows = fit.modelled.take(copies > 0)._replace(log_weight=None)
-        probabilities = prediction.memberships(fit.ensemble, rows).sum(1)
-    counted = probabilities * copies[copies > 0, None]
-    return joined_components(fit.params, counted, fit.known_components, merging)
+def _estimates(draws: np.ndarray, prob: float) -> np.ndarray:
+    """Return the mean, and the ends of the equal-tailed interval."""
+    return np.array([draws.mean(0), *np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], 0)])

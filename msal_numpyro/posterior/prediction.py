@@ -65,11 +65,13 @@ def by_rows(
     if rows.censored is not None:
         n_censored = int(rows.censored.any(1).sum())
         points = max(points, _COST_OF_CENSORED_ROW * n_censored // max(len(order), 1))
+    # Each chunk also tabulates a Bessel function for each component, which more rows repay.
+    min_rows = max(_MIN_CHUNK_ROWS, _CHUNK_NUMBERS // 2 // max(params.pi.size, rows.x.shape[1]))
     found = in_chunks(
         lambda chunk: function(rows.take(order[chunk])),
         len(order),
         params.mu.size * points,
-        max(_MIN_CHUNK_ROWS // points, 1),
+        max(min_rows // points, 1),
     )
     return found if len(patterns) == 1 else found[np.argsort(order)]
 

@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 
-from msal_numpyro.posterior.consensus import Consensus
 from msal_numpyro.posterior.partition import Partition
 from msal_numpyro.tables.scales import subsample_of_counted, winsorised
 from msal_numpyro.tables.source import Source
@@ -18,34 +17,28 @@ def profile_table(
     """Return estimates and intervals for some columns of `partition.source`, or for all."""
     names = partition.source.names
     columns = columns or list(range(len(names)))
-    weights = partition.weight_draws()
-    medians = []
-    spreads = []
-    for chunk in _chunks(columns):
-        lower, median, upper = partition.quartile_draws(chunk)
-        medians.append(_estimates(median, prob))
-        spreads.append(_estimates(upper - lower, prob))
-    parts = [_estimates(weights[..., None], prob), *medians, *spreads]
+    by_chunk = [partition.medians_and_spreads(chunk, prob) for chunk in _chunks(columns)]
+    parts = [partition.weights(prob)[..., None], *np.concatenate(by_chunk, -1).swapaxes(0, 1)]
     rows = [("weight", "")] + [(one, names[j]) for one in ("median", "spread") for j in columns]
-    if isinstance(partition, Consensus):
+    if partition.cluster_stability is not None:
         rows.append(("stability", ""))
         parts.append(np.tile(partition.cluster_stability[:, None], (3, 1, 1)))
     keys = [(cluster, *row) for cluster in partition.index for row in rows]
     index = pd.MultiIndex.from_tuples(keys, names=[partition.noun, "statistic", "column"])
     values = np.concatenate(parts, -1).reshape(3, -1).T
     table = pd.DataFrame(values, index, ["estimate", "lower", "upper"])
-    return table if len(weights) > 1 else table[["estimate"]]
+    return table if partition.fit.draws else table[["estimate"]]
 
 
 def medians(partition: Partition, columns: list[int]) -> np.ndarray:
     """Return (k, columns): the estimate of each cluster's median in some columns."""
-    return partition.quartile_draws(columns)[1].mean(0)
+    return partition.medians_and_spreads(columns, 0)[0, 0]
 
 
 def medians_by_label(partition: Partition, source: Source) -> np.ndarray:
     """Return (k, columns): the medians of any columns among the rows that have each label."""
     copies = partition.fit.table.rows.copies
-    labels = np.repeat(partition.probabilities.argmax(1), copies)
+    labels = np.repeat(partition.labels, copies)
     by_label = pd.DataFrame(np.repeat(source.values, copies, 0)).groupby(labels)
     return by_label.median().reindex(range(len(partition.classes))).to_numpy()
 
@@ -75,8 +68,3 @@ def shown_columns(partition: Partition, source: Source, max_columns: int) -> lis
 
 def _chunks(columns: list[int]) -> list[list[int]]:
     return [columns[j : j + _CHUNK_COLUMNS] for j in range(0, len(columns), _CHUNK_COLUMNS)]
-
-
-def _estimates(draws: np.ndarray, prob: float) -> np.ndarray:
-    """Return the mean, and the ends of the equal-tailed interval."""
-    return np.array([draws.mean(0), *np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], 0)])

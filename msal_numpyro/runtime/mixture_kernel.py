@@ -63,6 +63,7 @@ class MixtureKernel:
         peers, mesh: the processes and the devices that share the rows.
         keep_latent: whether each draw includes z and w.
         moves: whether the sweep has the moves that adapt, which only a long run repays.
+        capacity: the number of components that the program holds, or 0 for just enough.
     """
 
     def __init__(
@@ -72,12 +73,13 @@ class MixtureKernel:
         mesh: Mesh | None = None,
         keep_latent: bool = False,
         moves: bool = True,
+        capacity: int = 0,
     ) -> None:
         rows, variant, unbounded, prior, guard, n_groups = posterior
         n_rows, p = rows.x.shape
         self.is_sharded = mesh is not None
         self._place = place = Placement(n_rows, p, mesh, peers)
-        self._padding = padding = Padding(variant, prior.n_components, p, n_groups)
+        self._padding = padding = Padding(variant, prior.n_components, p, n_groups, capacity)
         self.steps = default_steps(p, variant.mixing) if moves else PLAIN_STEPS
         self.sweep_seconds = work_of_sweep(place.longest_shard, prior.n_components, p, variant)
 

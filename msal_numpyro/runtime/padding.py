@@ -68,14 +68,16 @@ class Padding:
         capacity, width: the numbers of components and of columns that the program's arrays have.
     """
 
-    def __init__(self, variant: Variant, n_components: int, p: int, n_groups: int = 0) -> None:
+    def __init__(
+        self, variant: Variant, n_components: int, p: int, n_groups: int = 0, capacity: int = 0
+    ) -> None:
         self._n_groups = int(n_groups)
         self._variant = variant
         self._n_components = n_components
         self._p = p
         self.width = _width(p)
         step = _CAPACITY_STEP if self.width <= _MAX_WIDTH_FOR_STEP else 2
-        self.capacity = math.ceil(n_components / step) * step
+        self.capacity = capacity or math.ceil(n_components / step) * step
 
     def columns(self, values: np.ndarray) -> np.ndarray:
         """Pad an array of shape (n, p) with columns of zeros."""

@@ -25,8 +25,6 @@ _TIED = 1e9
 _MAX_RESIDUAL = 30
 # Starts are only ranked, so this few nodes will do for the integral over censored cells.
 _NODES = 12
-# The distance to this many neighbours tells the density around a row to about a quarter.
-_NEIGHBOURS = 20
 
 
 class SearchData(NamedTuple):
@@ -61,52 +59,22 @@ def varied_partitions(
     n_components = data.n_components
     if n_components == 1:
         return [np.zeros(len(x), int)]
-    views = [x, _whitened(x)]
-    plain, whitened = (partitions.k_means(v, n_components, 1 if few else 4, rng) for v in views)
+    views = [x, whitened(x)]
+    plain, white = (partitions.k_means(v, n_components, 1 if few else 4, rng) for v in views)
     trees = np.array([partitions.ward(view, n_components) for view in views])
     random = partitions.nearest_centre(x, partitions.seed_centres(x, n_components, 4, rng))
-    seeds = np.concatenate([plain[:1], whitened[:1], trees, random[2:]])
+    seeds = np.concatenate([plain[:1], white[:1], trees, random[2:]])
     found = list(partitions.gaussian_mixture(x, seeds[:3], n_components, _TIED))
     found += list(partitions.gaussian_mixture(x, seeds[2:3] if few else seeds, n_components, 1))
     if not few:
         found += list(partitions.gaussian_mixture(x, seeds[[0, 2]], n_components, 1, diagonal=True))
-        found += [*plain, *whitened, *trees, *random[:2]]
+        found += [*plain, *white, *trees, *random[:2]]
     if data.known is not None:
         centres = partitions.seed_centres(x, n_components, 1, rng)
         for g in np.unique(data.known[data.known >= 0]):
             centres[0, g] = x[data.known == g].mean(0)
         found.insert(0, partitions.nearest_centre(x, centres)[0])
     return distinct(data, found)
-
-
-def quick_partitions(
-    data: SearchData, spreads: np.ndarray, rng: np.random.Generator
-) -> list[np.ndarray]:
-    """Return a partition by k-means of columns with these spreads, and one of the whitened rows."""
-    x = winsorised(data.x) * spreads
-    return [partitions.k_means(view, data.n_components, 1, rng)[0] for view in (x, _whitened(x))]
-
-
-def neighbourhoods(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return each row's nearest neighbours, and the log density that their distance suggests."""
-    x = winsorised(x)
-    squares = squared_distances(x, x)
-    count = min(_NEIGHBOURS, len(x) // 4)
-    nearest = np.argpartition(squares, count, 1)[:, : count + 1]
-    radius = np.take_along_axis(squares, nearest[:, -1:], 1)[:, 0]
-    return nearest, -x.shape[1] / 2 * np.log(np.maximum(radius, 1e-12))
-
-
-def with_densest(
-    data: SearchData, params: Parameters, found: tuple[np.ndarray, np.ndarray]
-) -> np.ndarray:
-    """Return a partition with a new component where the rows are denser than `params` allows."""
-    log_joint = _unrestricted(data, params)
-    nearest, log_density = found
-    excess = log_density - density.normalise(log_joint)[1][nearest].max(1)
-    labels = log_joint.argmax(0)
-    labels[nearest[excess.argmax()]] = len(params.pi)
-    return labels
 
 
 def split_and_merge(
@@ -129,19 +97,14 @@ def split_and_merge(
     return distinct(data, found)
 
 
-def grown(
-    data: SearchData, params: Parameters, rng: np.random.Generator, at_most: int | None = None
-) -> list[np.ndarray]:
+def grown(data: SearchData, params: Parameters, rng: np.random.Generator) -> list[np.ndarray]:
     """Return partitions that add components to `params`, which has fewer than `data` asks.
 
-    The first is added by `_births`, and any further one by halving the largest part. With
-    `at_most`, only that many of the births are taken, at random.
+    The first is added by `_births`, and any further one by halving the largest part.
     """
     log_joint = _unrestricted(data, params)
     _, log_density = density.normalise(log_joint)
     found = _births(data, log_joint.argmax(0), log_density, len(params.pi), rng)
-    if at_most:
-        found = [found[k] for k in rng.permutation(len(found))[:at_most]]
     x = winsorised(data.x)
     for labels in found:
         for new in range(len(params.pi) + 1, data.n_components):
@@ -246,7 +209,7 @@ def _births(
     for g in dict.fromkeys(worst_first[:2] + largest):
         rows = np.flatnonzero(labels == g)
         can_whiten = p > 1 and len(rows) > 4 * p
-        for view in [x[rows], _whitened(x[rows])] if can_whiten else [x[rows]]:
+        for view in [x[rows], whitened(x[rows])] if can_whiten else [x[rows]]:
             groups.append(rows[partitions.k_means(view, 2, 1, rng)[0] == 1])
     groups.append(_tightest_group(x, np.argsort(log_density)[: max(n_rows // 20, 4)]))
     return [np.where(np.isin(np.arange(n_rows), group), new, labels) for group in groups]
@@ -267,7 +230,8 @@ def _medians(rows: np.ndarray) -> np.ndarray:
     return (ordered[(len(rows) - 1) // 2] + ordered[len(rows) // 2]) / 2
 
 
-def _whitened(x: np.ndarray) -> np.ndarray:
+def whitened(x: np.ndarray) -> np.ndarray:
+    """Return the rows with the identity as their covariance."""
     values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(x.T)))
     return (x - x.mean(0)) @ vectors / np.sqrt(np.maximum(values, 1e-12))
 

@@ -91,7 +91,13 @@ def check_key(adata: "AnnData", key: str) -> None:
     if is_ours and len(taken) == len(places):
         probabilities = np.asarray(adata.obsm[places["obsm"]])
         classes = np.asarray(record.get("classes", np.arange(probabilities.shape[1])), str)
-        is_ours = (adata.obs[key].astype(str) == classes[probabilities.argmax(1)]).all()
+        written = classes[probabilities.argmax(1)]
+        # A row keeps its label when other clusters are joined, and may then not have the likeliest.
+        exceptions = record.get("not_likeliest", {})
+        is_exception = adata.obs_names.isin(exceptions.get("cells", []))
+        stated = dict(zip(exceptions.get("cells", []), exceptions.get("labels", []), strict=True))
+        written[is_exception] = [stated[cell] for cell in adata.obs_names[is_exception]]
+        is_ours = (adata.obs[key].astype(str) == written).all()
     if taken and not is_ours:
         raise InputError(
             f"annotate would replace {' and '.join(taken)}, which it did not write, or which has "
@@ -100,13 +106,21 @@ def check_key(adata: "AnnData", key: str) -> None:
 
 
 def write_labels(
-    adata: "AnnData", key: str, classes: np.ndarray, probabilities: np.ndarray, params: dict
+    adata: "AnnData",
+    key: str,
+    classes: np.ndarray,
+    labels: np.ndarray,
+    probabilities: np.ndarray,
+    params: dict,
 ) -> None:
     """Write the labels, their probabilities and the fit's main settings, as scanpy's tools do."""
     names = [str(name) for name in classes]
-    adata.obs[key] = pd.Categorical.from_codes(probabilities.argmax(1), names)
+    adata.obs[key] = pd.Categorical.from_codes(labels, names)
     adata.obsm[f"{key}_probabilities"] = probabilities.copy()
     adata.uns[key] = {"params": params, "classes": names}
+    if (differs := labels != probabilities.argmax(1)).any():
+        kept = adata.obs[key][differs]
+        adata.uns[key]["not_likeliest"] = {"cells": list(kept.index), "labels": list(kept)}
     # These are scanpy's colours for an earlier set of categories.
     adata.uns.pop(f"{key}_colors", None)
 

@@ -1,7 +1,6 @@
 """Robust centres and scales of columns, and the subsample on which they are computed."""
 
 import numpy as np
-import pandas as pd
 
 # This many rows give a column's scale to a few percent, and keep the search for a start quick.
 SUBSAMPLE_ROWS = 4096
@@ -17,13 +16,6 @@ def subsample_index(num_rows: int, size: int = SUBSAMPLE_ROWS) -> np.ndarray:
     if num_rows <= size:
         return np.arange(num_rows)
     return np.sort(np.random.default_rng(0).choice(num_rows, size, replace=False))
-
-
-def balanced_index(group: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
-    """Return the positions of `size` random rows, as evenly from all groups as is possible."""
-    shuffled = rng.permutation(len(group))
-    turn = pd.Series(shuffled).groupby(group[shuffled]).cumcount().to_numpy()
-    return np.sort(shuffled[np.argsort(turn, kind="stable")[:size]])
 
 
 def subsample_of_counted(

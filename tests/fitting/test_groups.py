@@ -31,7 +31,7 @@ def grouped():
     weights = np.r_[rng.dirichlet([130, 50, 20], 3), rng.dirichlet([50, 60, 90], 3)]
     frame, _ = samples(weights, 250, rng)
     with warnings.catch_warnings(action="ignore", category=msal.ConvergenceWarning):
-        clusters = msal.cluster(frame, 3, groups="sample", num_samples=200)
+        clusters = msal.cluster(frame, 3, groups="sample")
     # The clusters are put in the order of `CENTRES`.
     order = clusters.predict(CENTRES)
     return frame, weights, order, clusters
@@ -48,6 +48,7 @@ def test_abundances_cover_each_groups_weights(grouped):
     with_known_labels = 2 * 2.576 * np.sqrt(weights * (1 - weights) / 250)
     assert np.mean(upper - lower) < 1.5 * with_known_labels.mean()
     assert clusters.result.idata.posterior["group_pi"].dims[2:] == ("group", "component")
+    assert "group_concentration" not in clusters.result.idata.posterior
     of_run = clusters.result.idata.posterior["group_pi"].mean(("chain", "draw")).to_numpy()
     np.testing.assert_allclose(of_run[:, clusters.result.predict(CENTRES)], weights, atol=0.1)
 
@@ -88,7 +89,7 @@ def test_a_population_that_is_a_little_shifted_in_some_groups_is_one_cluster():
     x = np.random.default_rng(0).normal(size=(4200, 2)) + 12 * is_far[:, None]
     x[:, 0] += 2.5 * (~is_far & (group < 3))
     with warnings.catch_warnings(action="ignore", category=msal.ConvergenceWarning):
-        clusters = msal.cluster(x, groups=group, n_components=3, **BRIEF)
+        clusters = msal.cluster(x, groups=group, n_components=3)
     np.testing.assert_array_equal(clusters.labels, is_far)
 
 
@@ -107,8 +108,8 @@ def test_groups_survive_saving_extending_and_a_checkpoint(grouped, tmp_path):
     clusters.save(tmp_path / "fit.nc")
     loaded = msal.load(tmp_path / "fit.nc")
     pd.testing.assert_frame_equal(loaded.abundance(), clusters.abundance())
-    np.testing.assert_allclose(loaded.extend(40).abundance(), clusters.abundance(), atol=0.02)
-    options = BRIEF | {"groups": "sample", "checkpoint": tmp_path / "state"}
+    np.testing.assert_allclose(loaded.extend(4).abundance(), clusters.abundance(), atol=0.02)
+    options = {"runs": 4, "groups": "sample", "checkpoint": tmp_path / "state"}
     first, resumed = (msal.cluster(frame, 3, **options) for _ in range(2))
     pd.testing.assert_frame_equal(first.abundance(), resumed.abundance())
 

@@ -9,10 +9,10 @@ from scipy import integrate, stats
 
 import msal_numpyro as msal
 from benchmarks.studies import TRUTH, with_tails
+from msal_numpyro.clustering.merging import Merging, joined_components
 from msal_numpyro.model import density
 from msal_numpyro.model.parameters import Parameters, marginal, take
 from msal_numpyro.posterior import margins
-from msal_numpyro.posterior.merging import Merging, joined_components
 from tests.conftest import brief_fit
 
 
@@ -97,7 +97,9 @@ def memberships(means):
 def overlapping(shares, known, size):
     G = len(known)
     params = Parameters(np.ones(G) / G, np.zeros((G, 1)), np.zeros((G, 1)), np.ones((G, 1, 1)))
-    return joined_components(params, shares, known, Merging(size, "overlap"))
+    x = np.zeros((len(shares), 1))
+    merging = Merging(size, "overlap")
+    return joined_components(params, x, shares, np.ones(len(x)), known, merging).members
 
 
 def test_the_most_overlapping_components_are_joined_first():

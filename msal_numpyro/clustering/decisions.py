@@ -3,10 +3,11 @@
 import numpy as np
 import pandas as pd
 
+from msal_numpyro.clustering.consensus import Consensus
+from msal_numpyro.clustering.merging import Merging
+from msal_numpyro.clustering.naming import Clustering
 from msal_numpyro.messages import Message, Option, RowNumber, Spelling, spelled
 from msal_numpyro.posterior import profile, report
-from msal_numpyro.posterior.consensus import Consensus
-from msal_numpyro.posterior.merging import Merging
 from msal_numpyro.posterior.partition import Partition
 from msal_numpyro.posterior.record import Addition, Fit
 from msal_numpyro.posterior.report import Description, counted
@@ -18,19 +19,18 @@ _MAX_ROWS_LISTED = 3
 def describe(partition: Partition, spelling: Spelling = str) -> Description:
     """Return what a fit or its clusters print, with options and rows written in this `spelling`."""
     fit = partition.fit
-    merging = partition.merging
-    if merging is None:
+    if not isinstance(partition, Clustering):
         return report.describe_components(partition, spelling)
     made_of = counted(fit.n_components, f"{fit.params.mixing.title} component")
     lines = [report.status(partition.diagnostics)]
-    # Only `cluster` keeps two clusters apart, and it has made the other decisions too.
-    decided = _decisions(fit) if merging.keeps_two else {}
-    decided["n_clusters"] = _merged(partition, merging)
+    # Only `cluster` regularises a fit, and it has made the other decisions too.
+    decided = _decisions(fit) if "regularisation" in fit.settings else {}
+    decided["n_clusters"] = _merged(partition, partition.merging)
     rows = {"rows": [f"{size:,}" for size in partition.sizes]}
     names = partition.source.names
     shown = list(range(len(names)))[: report.MAX_COLUMNS_SHOWN]
     if isinstance(partition, Consensus):
-        made_of = f"the consensus of {len(partition.runs)} runs"
+        made_of = f"the consensus of {len(partition.made_of.runs)} runs"
         lines = _how_sure(partition)
         if len(names) > 1 and len(partition.classes) > 1:
             ranked = profile.by_separation(partition, partition.source)
@@ -43,7 +43,7 @@ def describe(partition: Partition, spelling: Spelling = str) -> Description:
     else:
         members = (fit.classes[group] for group in partition.members)
         rows["made of components"] = [", ".join(map(str, names)) for names in members]
-    if merging.is_named:
+    if partition.naming:
         del decided["n_clusters"]
         lines.append(f"Number of clusters: {len(partition.classes)}, as you named and joined them")
     if Addition.OFFSET not in fit.additions:
@@ -70,24 +70,20 @@ def _how_sure(consensus: Consensus) -> list[str]:
 
 def _of_consensus(consensus: Consensus, of_fit: dict[str, str]) -> dict[str, str]:
     """Return the decisions, given those that the most typical run's fit tells."""
-    choices = consensus.choices
+    runs = consensus.made_of
     n_rows = consensus.fit.table.total_rows
-    sizes = [run.draws.pi.shape[1] for run in consensus.runs]
+    sizes = [run.size for run in runs.runs]
     components = " to ".join(map(str, sorted({min(sizes), max(sizes)})))
-    smoothing = ", and the runs' rows are smoothed with noise" * bool(
-        choices.n_smoothed and choices.regularisation
-    )
     source = consensus.source
-    is_scaled = not choices.common_unit
+    is_scaled = not consensus.merging.common_unit
     if source.projection:
         is_scaled = not np.isin(source.projection.scale, [1, np.inf]).all()
     reduced = f"the first {counted(len(consensus.fit.table.names), 'principal component')}"
     decided = of_fit | {
-        "regularisation": of_fit["regularisation"] + smoothing,
         "standardise": f"Columns: {'standardised' if is_scaled else 'taken to share a unit'}",
         "reduce": f"Clustered: {reduced if source.projection else 'the columns themselves'}",
         "n_components": f"Components in a run: {components}, fitted to {n_rows:,} random rows",
-        "set_aside": _strays(consensus.fit, choices.set_aside),
+        "set_aside": _strays(consensus.fit, runs.choices.set_aside),
         "max_rows": "",
     }
     if source.left_out:

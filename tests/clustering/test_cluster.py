@@ -9,7 +9,7 @@ from sklearn.datasets import make_moons
 from sklearn.metrics import adjusted_rand_score
 
 import msal_numpyro as msal
-from tests.conftest import BRIEF, fit_and_listen
+from tests.conftest import fit_and_listen
 
 
 def two_normals(seed=0, rows=50):
@@ -19,7 +19,7 @@ def two_normals(seed=0, rows=50):
 
 def brief_clusters(x, n_clusters=None, **options):
     with warnings.catch_warnings(action="ignore", category=msal.ConvergenceWarning):
-        return msal.cluster(x, n_clusters, **BRIEF | options)
+        return msal.cluster(x, n_clusters, **{"runs": 4} | options)
 
 
 @pytest.fixture(scope="module")
@@ -69,7 +69,7 @@ def test_the_quartiles_of_a_single_fits_clusters_are_those_of_its_distribution(f
     assert summary.loc[(1, "spread", "b"), "estimate"] == pytest.approx(spread, rel=0.03)
 
 
-def test_arviz_gets_the_weights_and_means_with_a_chain_for_each_run(mistyped, fitted):
+def test_arviz_gets_the_weights_and_means_of_the_labelled_rows(mistyped, fitted):
     x, _, clusters = mistyped
     posterior = clusters.idata.posterior
     assert posterior["mean"].dims == ("chain", "draw", "cluster", "feature")
@@ -90,7 +90,9 @@ def test_clusters_come_back_whole_and_can_be_extended(mistyped, tmp_path):
         np.testing.assert_array_equal(copy.predict(x), clusters.labels)
     longer = copy.extend(runs=3)
     assert "consensus of 11 runs" in repr(longer) and "1 set aside" in repr(longer)
-    assert "consensus of 10 runs" in repr(copy.extend(20))
+    assert "consensus of 10 runs" in repr(copy.extend(2))
+    with pytest.raises(msal.InputError, match="runs="):
+        copy.extend(num_samples=20)
     np.testing.assert_array_equal(longer.probabilities, msal.cluster(x, runs=11).probabilities)
 
 
@@ -160,16 +162,15 @@ def test_a_dense_clump_within_a_cluster_is_found():
 
 def test_each_decision_can_be_overruled():
     x = np.maximum(np.exp(two_normals(rows=100)[0] / 2), 10)
-    decided = repr(brief_clusters(x))
-    assert "log of x1, x2" in decided and "x1 at or below 10" in decided
-    overruled = {"transform": None, "limits": None, "regularisation": 0, "merge": None}
+    assert "log of x1, x2" in repr(brief_clusters(x))
+    overruled = {"transform": None, "limits": "auto", "regularisation": 0, "merge": None}
     with warnings.catch_warnings(action="ignore"):
         text = repr(msal.cluster(x, family="sal", n_components=3, runs=2, **overruled))
     for line in (
         "3 clusters by the consensus of 2",
         "Components: SAL",
         "Transformed: no",
-        "Censored: no",
+        "x1 at or below 10",
         "Regularisation: 0 ",
     ):
         assert line in text
@@ -201,7 +202,7 @@ def test_a_stray_is_set_aside_unless_its_class_is_known(mistyped):
     assert "1 set aside" in repr(brief_clusters(x, labels=labels))
     labels[3] = 2
     with warnings.catch_warnings(action="ignore"):
-        clusters = msal.cluster(x, labels=labels, **BRIEF)
+        clusters = msal.cluster(x, labels=labels, runs=4)
     assert "1 kept in the fit" in repr(clusters)
     assert np.flatnonzero(clusters.labels == 2).tolist() == [3]
 

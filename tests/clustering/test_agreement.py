@@ -6,17 +6,35 @@ from hypothesis import given
 from hypothesis import strategies as st
 from sklearn.metrics import adjusted_rand_score
 
-from msal_numpyro.posterior.agreement import adjusted_rand_index, agreement_of
-from msal_numpyro.posterior.consensus import MIN_STABILITY
+from msal_numpyro.clustering.agreement import Comparison, adjusted_rand_index, stabilities
+from msal_numpyro.clustering.consensus import MIN_STABILITY
+from msal_numpyro.clustering.subsampling import Subsample
+from msal_numpyro.clustering.votes import Run, Sample
+from msal_numpyro.model.parameters import Parameters
+from msal_numpyro.tables.observed import Observed
 
 TRUTH = np.repeat([0, 1, 2], [300, 200, 100])
-UNKNOWN = np.zeros(600, bool)
+
+
+class Stated(Sample):
+    """A sample whose probabilities a run states outright, in the place of its locations."""
+
+    def probabilities(self, params):
+        return params.mu.T
 
 
 def consensus(runs, n_clusters=None):
-    found = agreement_of(runs, UNKNOWN, n_clusters)
-    votes = sum(run @ np.eye(9)[to] for run, to in zip(runs, found.cluster_of, strict=True))
-    return found, votes.argmax(1)
+    """Return the labels, their stability, and each cluster's."""
+    n = len(runs[0])
+    sample = Stated(Subsample(np.arange(n), np.ones(n)), Observed(np.zeros((n, 1))))
+    records = []
+    for probabilities in runs:
+        stated = probabilities.T[None]
+        params = Parameters(stated.mean(-1), stated, stated, stated)
+        records.append(Run(params, 0, [[g] for g in range(stated.shape[1])]))
+    found = Comparison(records, sample).agreement(n_clusters)
+    k = found.labels.max() + 1
+    return found.labels, *stabilities(found.labels, found.resampled, np.ones(n), k)
 
 
 def noisy_runs(rng):
@@ -36,22 +54,23 @@ def test_the_index_is_scikit_learns(pairs):
 def test_a_cluster_that_one_run_splits_or_joins_is_outvoted():
     split = np.where(np.arange(600) < 100, 3, TRUTH)
     runs = [np.eye(labels.max() + 1)[labels] for labels in (split, TRUTH // 2, *[2 - TRUTH] * 6)]
-    found, labels = consensus(runs)
-    np.testing.assert_array_equal(labels, TRUTH)
-    assert found.stability > MIN_STABILITY
+    labels, stability, _ = consensus(runs)
+    assert adjusted_rand_score(labels, TRUTH) == 1 and stability > MIN_STABILITY
 
 
 def test_the_stability_is_near_the_agreement_to_expect_with_other_runs():
     rng = np.random.default_rng(0)
-    found, labels = zip(*(consensus(noisy_runs(rng), 3) for _ in range(60)), strict=True)
+    labels, stability, of_each = zip(
+        *(consensus(noisy_runs(rng), 3) for _ in range(60)), strict=True
+    )
     agreement = np.mean(list(map(adjusted_rand_index, labels[1:], labels[:-1])))
-    stability = np.array([one.stability for one in found])
+    stability = np.array(stability)
     # Resamples share runs, so the bootstrap is somewhat hopeful where the runs differ this much.
     assert (
         agreement < stability.mean() < agreement + 0.15
         and np.mean(stability >= MIN_STABILITY) < 0.2
     )
-    assert all(one.cluster_stability[own[-1]] == 1 for one, own in zip(found, labels, strict=True))
+    assert all(one[own[-1]] == 1 for one, own in zip(of_each, labels, strict=True))
 
 
 def test_a_small_cluster_that_most_runs_find_is_kept():
@@ -61,5 +80,10 @@ def test_a_small_cluster_that_most_runs_find_is_kept():
     coarse = [np.eye(3)[np.minimum(truth, 2)]] * 3
     is_swapped = (truth < 2) & (rng.random((5, len(truth))) < 0.05)
     fine = list(np.eye(4)[np.where(is_swapped, 1 - truth, truth)])
-    found = agreement_of(coarse + fine, np.zeros(len(truth), bool), None)
-    assert len(found.cluster_stability) == 4 and found.typicality.argmax() >= 3
+    assert adjusted_rand_score(consensus(coarse + fine)[0][800:], truth[800:]) == 1
+
+
+def test_a_given_number_is_not_spent_on_a_few_rows():
+    runs = [np.eye(4)[np.where(np.arange(600) < 2, 3, TRUTH)]] * 4
+    assert adjusted_rand_score(consensus(runs, 3)[0][3:], TRUTH[3:]) == 1
+    assert len(set(consensus(runs, 4)[0])) == 3

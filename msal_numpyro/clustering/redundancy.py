@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from msal_numpyro.clustering.splitting import clear_gap
 from msal_numpyro.tables.rounding import spread_given_others
 from msal_numpyro.tables.scales import centre_and_scale
 
@@ -10,6 +11,8 @@ from msal_numpyro.tables.scales import centre_and_scale
 _MAX_RESIDUAL = 0.01
 # With under three rows a column, only an exact relation can be told from chance.
 _MAX_RESIDUAL_OF_FEW_ROWS = 1e-5
+# Columns are parts of a whole if their total has under this fraction of the largest one's spread.
+_MAX_SPREAD_OF_TOTAL = 0.2
 
 
 def uninformative_columns(x: np.ndarray) -> dict[int, str]:
@@ -22,15 +25,31 @@ def uninformative_columns(x: np.ndarray) -> dict[int, str]:
     }
 
 
-def redundant_columns(x: np.ndarray, within: np.ndarray) -> dict[int, list[int]]:
+def remainder_of_whole(x: np.ndarray) -> int | None:
+    """Return the column that varies most, if the columns are parts of a nearly constant total.
+
+    What is left of such a total is an error of measurement, which may well differ between batches.
+    """
+    x = x[~np.isnan(x).any(1)]
+    if len(x) < 2 or x.min() < 0:
+        return None
+    spreads = x.std(0)
+    return int(spreads.argmax()) if x.sum(1).std() < _MAX_SPREAD_OF_TOTAL * spreads.max() else None
+
+
+def redundant_columns(x: np.ndarray, within: np.ndarray, steps: np.ndarray) -> dict[int, list[int]]:
     """Return the columns that are linear functions of others, with the positions of those.
+
+    A column is kept if its residual, however small, has a gap that rounding does not explain.
 
     Args:
         x: (n, p), some rows, in which each column varies.
         within: (p,), each column's spread within clusters, as a fraction of its whole spread.
+        steps: (p,), the widest interval to which each column was rounded.
     """
     centre, scale = centre_and_scale(x)
-    x = (x - centre) / np.where(scale > 0, scale * within, np.nan)
+    unit = np.where(scale > 0, scale * within, np.nan)
+    x = (x - centre) / unit
     # The last of some columns that give each other is dropped, so those with gaps go to the end.
     kept = [j for j in np.argsort(np.isnan(x).sum(0), kind="stable").tolist() if scale[j] > 0]
     x = x[~np.isnan(x[:, kept]).any(1)]
@@ -41,9 +60,11 @@ def redundant_columns(x: np.ndarray, within: np.ndarray) -> dict[int, list[int]]
     if not dropped:
         return {}
     x -= x.mean(0)
-    slopes = np.abs(np.linalg.lstsq(x[:, kept], x[:, dropped])[0])
-    is_involved = slopes > _MAX_RESIDUAL * slopes.max(0)
-    return {
-        j: sorted(np.compress(one, kept).tolist())
-        for j, one in zip(dropped, is_involved.T, strict=True)
-    }
+    found = {}
+    for j, slopes in zip(dropped, np.linalg.lstsq(x[:, kept], x[:, dropped])[0].T, strict=True):
+        residual = x[:, j] - x[:, kept] @ slopes
+        rounding = steps[j] / unit[j] + np.abs(slopes) @ (steps / unit)[kept]
+        if np.ptp(residual) < rounding + _MAX_RESIDUAL_OF_FEW_ROWS or clear_gap(residual) is None:
+            is_involved = np.abs(slopes) > _MAX_RESIDUAL * np.abs(slopes).max()
+            found[j] = sorted(np.compress(is_involved, kept).tolist())
+    return found

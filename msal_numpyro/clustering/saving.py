@@ -7,39 +7,44 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
+from msal_numpyro.clustering.consensus import Choices, Consensus, Runs, checked
+from msal_numpyro.clustering.merging import Merging
+from msal_numpyro.clustering.subsampling import Subsample
+from msal_numpyro.clustering.votes import Run
 from msal_numpyro.model.parameters import as_dict, each, take
 from msal_numpyro.model.variants.scales import FULL
-from msal_numpyro.posterior.consensus import Choices, Consensus, named_consensus
 from msal_numpyro.posterior.datasets import default_dims
-from msal_numpyro.posterior.merging import Merging
 from msal_numpyro.posterior.record import Fit
-from msal_numpyro.posterior.shares import GroupCounts
-from msal_numpyro.posterior.votes import Run, Votes
 from msal_numpyro.tables.source import Projection, Source
 from msal_numpyro.tables.transforms import stated_transform
 
-_OF_GROUPS = "imputation", "group", "cluster"
+# These fields of a run are no arrays.
+_PLAIN = "n_found", "members", "group_factors"
 _SPARSE = "data", "indices", "indptr"
 
 
 def stored(consensus: Consensus) -> tuple[dict[str, Any], xr.Dataset]:
     """Return what JSON can hold, and the arrays. All the runs' components share one axis."""
+    runs, typical, fit, chosen, _, choices = consensus.made_of
     record = {
-        "choices": consensus.choices._asdict(),
-        "runs": [run._replace(draws=run.draws.pi.shape[1])._asdict() for run in consensus.runs],  # type: ignore[arg-type]
-        "typical": consensus.typical,
+        "choices": choices._asdict(),
+        "runs": [
+            {"size": run.size} | {name: getattr(run, name) for name in _PLAIN} for run in runs
+        ],
+        "typical": typical,
         "stability": consensus.stability,
     }
-    draws = each(lambda *parts: np.concatenate(parts, 1), *(run.draws for run in consensus.runs))
-    dims = consensus.fit.variant.dims() | {"sigma": FULL.dims}
-    probabilities, imputations, counts = consensus.votes
+    # A run has one draw, or several if an earlier release made it.
+    n_draws = max(len(run.draws.pi) for run in runs)
+    repeated = [take(run.draws, np.arange(n_draws) % len(run.draws.pi)) for run in runs]
+    draws = each(lambda *parts: np.concatenate(parts, 1), *repeated)
+    dims = fit.variant.dims() | {"sigma": FULL.dims}
     variables = {name: (("draw", *dims[name]), value) for name, value in as_dict(draws).items()} | {
-        "probabilities": (("row", "cluster"), probabilities),
-        "imputations": (("imputation", "copy"), imputations),
-        "expected_counts": (_OF_GROUPS, counts.expected),
-        "variance_of_counts": (_OF_GROUPS, counts.variance),
+        "ballots": (("component", "cluster"), np.vstack([run.ballot for run in runs])),
+        "probabilities": (("row", "cluster"), consensus.votes),
         "cluster_stability": (("cluster",), consensus.cluster_stability),
-        "sample": (("compared_row",), consensus.sample),
+        "sample": (("compared_row",), chosen.positions),
+        "sample_weights": (("compared_row",), chosen.weights),
     }
     return record, xr.Dataset(variables)
 
@@ -49,24 +54,17 @@ def restored(
 ) -> Consensus:
     """Invert `stored`."""
     draws = replace(fit.params, **{name: arrays[name] for name in as_dict(fit.params)})  # type: ignore[arg-type]
-    ends = np.cumsum([run["draws"] for run in record["runs"]])
-    runs = [
-        Run(**run | {"draws": take(draws, np.s_[:, end - run["draws"] : end])})
-        for run, end in zip(record["runs"], ends, strict=True)
-    ]
-    counts = GroupCounts(arrays["expected_counts"], arrays["variance_of_counts"])
-    return named_consensus(
-        fit,
-        runs,
-        record["typical"],
-        names,
-        merging=merging,
-        choices=Choices(**record["choices"]),
-        sample=arrays["sample"],
-        votes=Votes(arrays["probabilities"], arrays["imputations"], counts),
-        stability=record["stability"],
-        cluster_stability=arrays["cluster_stability"],
-    )
+    runs = []
+    start = 0
+    for run in record["runs"]:
+        own = slice(start, start + run["size"])
+        plain = {name: run[name] for name in _PLAIN}
+        runs.append(Run(take(draws, np.s_[:, own]), ballot=arrays["ballots"][own], **plain))
+        start = own.stop
+    chosen = Subsample(arrays["sample"], arrays["sample_weights"])
+    made_of = Runs(runs, record["typical"], fit, chosen, merging, Choices(**record["choices"]))
+    stability = record["stability"], arrays["cluster_stability"]
+    return checked(made_of, arrays["probabilities"], *stability, names)
 
 
 def stored_source(source: Source) -> tuple[dict[str, Any], xr.Dataset]:

@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from msal_numpyro.clustering.merging import Merging, joined_components
+from msal_numpyro.clustering.valleys import Valleys
 from msal_numpyro.model import density
 from msal_numpyro.model.parameters import take
 from msal_numpyro.model.variant import variant_named
-from msal_numpyro.posterior.merging import Merging, joined_components
 from msal_numpyro.posterior.prediction import simulate
-from msal_numpyro.posterior.valleys import Valleys
 
 ROWS = 5000
 
@@ -22,21 +22,52 @@ def normals(means, pi=None):
     return variant.parameters(*arrays, tail_shape=np.full(count, 60.0))
 
 
-def joined(params, n_clusters=None, known=()):
+def rows_of(params):
     x, _ = simulate(take(params, None), np.zeros(ROWS, int), np.random.default_rng(1))
-    probabilities = density.normalise(density.log_joint(params, x))[0].T
+    return x, density.normalise(density.log_joint(params, x))[0].T, np.ones(ROWS)
+
+
+def joined(params, n_clusters=None, known=()):
     known = np.isin(range(len(params.pi)), known)
-    return sorted(joined_components(params, probabilities, known, Merging(n_clusters, "valley")))
+    merging = Merging(n_clusters, "valley")
+    return sorted(joined_components(params, *rows_of(params), known, merging).members)
+
+
+def ratio(params, x, probabilities, weights):
+    valleys = Valleys(params, x, probabilities, weights, 0)
+    return valleys.between([(0,), (1,)], np.array([[0, 1]])).ratio[0]
 
 
 @pytest.mark.parametrize("distance", [1.5, 3, 4, 6])
-def test_the_depth_is_that_of_the_smoothed_density(distance):
+@pytest.mark.parametrize("missing", [0, 0.5])
+def test_the_depth_is_that_of_the_smoothed_density(distance, missing):
     params = normals([[0, 0], [0.6 * distance, 0.8 * distance]])
-    valley = Valleys(params, np.full(2, ROWS / 2), None).between([((0,), (1,))])
+    x, *rest = rows_of(params)
+    x[: int(missing * ROWS), 0] = np.nan
     grid = np.linspace(0, distance / 2, 200)
     sd = np.hypot(1, 0.9 * ROWS**-0.2)
     smoothed = stats.norm.pdf(grid, 0, sd) + stats.norm.pdf(grid, distance, sd)
-    assert valley.ratio[0] == pytest.approx(smoothed[-1] / smoothed.max(), abs=0.06)
+    assert ratio(params, x, *rest) == pytest.approx(min(smoothed / smoothed[0]), abs=0.1)
+
+
+@pytest.mark.parametrize("shape", [stats.uniform(-3, 6), stats.t(4), stats.gamma(2, -1.5)])
+def test_a_valley_that_only_the_components_have_is_none(shape):
+    params = normals([-0.5, 4], [0.9, 0.1])
+    x = shape.rvs((ROWS, 1), random_state=0)
+    probabilities = density.normalise(density.log_joint(params, x))[0].T
+    assert ratio(params, x, probabilities, np.ones(ROWS)) > 0.9 > ratio(params, *rows_of(params))
+
+
+def test_rows_count_by_their_weights():
+    params = normals([0, 2])
+    x, probabilities, _ = rows_of(params)
+    # Thinning the middle makes a valley, unless the rows that are left stand for the others.
+    weights = np.where(abs(x[:, 0] - 1) < 0.5, 4.0, 1.0)
+    kept = np.random.default_rng(0).random(ROWS) < 1 / weights
+    rows = x[kept], probabilities[kept]
+    assert (
+        ratio(params, *rows, weights[kept]) > 0.9 > 0.6 > ratio(params, *rows, np.ones(kept.sum()))
+    )
 
 
 def test_a_ridge_is_one_cluster_and_a_valley_parts_it_from_another():

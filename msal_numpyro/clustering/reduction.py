@@ -8,16 +8,23 @@ from dataclasses import replace
 
 import numpy as np
 
+from msal_numpyro.clustering import redundancy
+from msal_numpyro.clustering.dithering import CLUSTERS_FOR_SPREAD
 from msal_numpyro.errors import InputError
 from msal_numpyro.fitting.options import Options
 from msal_numpyro.messages import Option
 from msal_numpyro.model.prior import within_spread
-from msal_numpyro.tables import redundancy
 from msal_numpyro.tables.input_table import InputTable
 from msal_numpyro.tables.limits import MAX_UNREDUCED_COLUMNS
-from msal_numpyro.tables.scales import centre_and_scale, subsample_index, subsample_of_counted
+from msal_numpyro.tables.scales import (
+    SUBSAMPLE_ROWS,
+    centre_and_scale,
+    subsample_index,
+    subsample_of_counted,
+)
 from msal_numpyro.tables.source import Projection, Source
 from msal_numpyro.tables.table import Matrix, Table
+from msal_numpyro.tables.ties import find_resolution
 from msal_numpyro.tables.transforms import Transform, read_transform
 
 # Beyond this many columns, covariances of their own let the components follow the noise in single
@@ -28,15 +35,8 @@ _PRINCIPAL_COMPONENTS = 12
 # Each principal component needs about this many rows, to estimate a covariance from.
 _ROWS_PER_COMPONENT = 4
 # Columns are taken to share a unit if the 90th percentile of their standard deviations is at most
-# this multiple of the 10th. It is under 6 in transformed cytometry samples, and may well be 20 for
-# a few columns in different units.
-_NARROW_UNIT_RATIO = 8
-# For many columns it is up to 22 if they share a unit, and over 40 if they do not.
-_WIDE_UNIT_RATIO = 30
-# A column's spread within clusters is needed only roughly, so this many clusters will do.
-_CLUSTERS_FOR_SPREAD = 4
-# This many rows tell that spread to a few percent.
-_ROWS_FOR_SPREAD = 1000
+# this multiple of the 10th. It is up to 22 in tables that share one, and over 40 in others.
+_UNIT_RATIO = 30
 
 
 def n_principal_components(shape: tuple[int, ...], reduce: object) -> int:
@@ -61,8 +61,7 @@ def share_a_unit(scale: np.ndarray, transform: Transform) -> bool:
 
 def _are_alike(scale: np.ndarray) -> bool:
     low, high = np.quantile(scale[scale > 0] if scale.any() else scale, [0.1, 0.9])
-    limit = _NARROW_UNIT_RATIO if len(scale) <= MAX_NARROW_COLUMNS else _WIDE_UNIT_RATIO
-    return bool(high <= limit * low)
+    return bool(high <= _UNIT_RATIO * low)
 
 
 def projected(table: Table, n_components: int, transform: object, standardise: object) -> Source:
@@ -88,20 +87,32 @@ def projected(table: Table, n_components: int, transform: object, standardise: o
     return source._replace(projection=Projection(centre, scale, axes))
 
 
-def without_redundant(table: InputTable, options: Options) -> InputTable:
-    """Leave out the columns that are constant in the fitted rows, or that follow from others."""
+def without_redundant(table: InputTable, usable: np.ndarray, options: Options) -> InputTable:
+    """Leave out the columns that are constant in the `usable` rows, or that follow from others."""
     names = table.names
     rows = table.rows
-    reasons = redundancy.uninformative_columns(rows.x[rows.fitted_copies > 0])
-    sample = rows.take(subsample_of_counted(len(rows.x), rows.used, _ROWS_FOR_SPREAD)).uncensored()
+    reasons = redundancy.uninformative_columns(rows.x[usable > 0])
+    sample = rows.take(subsample_of_counted(len(rows.x), usable, SUBSAMPLE_ROWS // 4)).uncensored()
+    centre, scale = centre_and_scale(sample)
+    scale = np.where(scale > 0, scale, 1)
+    half_step = scale * list(map(find_resolution, ((sample - centre) / scale).T)) / 2
+    is_positive = np.fmin.reduce(sample - half_step) > 0
+
+    def logs(x: np.ndarray) -> np.ndarray:
+        return np.log(np.where(is_positive, x, 1))
+
     # A total is linear in its parts, and a ratio or a product is linear in their logarithms.
-    logs = np.log(np.where(np.fmin.reduce(sample) > 0, sample, 1))
-    for view in (sample, logs, table.transform.forward(sample)):
+    for view in (np.asarray, logs, table.transform.forward):
         kept = [j for j in range(len(names)) if j not in reasons]
         if options.variants[0].scales.correlated and len(kept) > 1:
-            within = within_spread(view[:, kept], _CLUSTERS_FOR_SPREAD, n_starts=1)
-            for j, others in redundancy.redundant_columns(view[:, kept], within).items():
+            x = view(sample)[:, kept]
+            within = within_spread(x, CLUSTERS_FOR_SPREAD, n_starts=1)
+            steps = 2 * np.fmax.reduce(view(sample + half_step)[:, kept] - x)
+            for j, others in redundancy.redundant_columns(x, within, steps).items():
                 reasons[kept[j]] = f"given by {', '.join(names[kept[k]] for k in others)}"
+    kept = [j for j in range(len(names)) if j not in reasons]
+    if kept and (remainder := redundancy.remainder_of_whole(sample[:, kept])) is not None:
+        reasons[kept[remainder]] = "the rest of a nearly constant total"
     kept = [j for j in range(len(names)) if j not in reasons]
     # A table in which nothing varies is refused later, with the name of a column.
     if not reasons or not kept:

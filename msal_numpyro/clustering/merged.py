@@ -1,0 +1,105 @@
+"""Clusters that are merged from the components of a single fit."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from msal_numpyro.clustering import subsampling
+from msal_numpyro.clustering.dithering import dithered
+from msal_numpyro.clustering.merging import SAMPLE_ROWS, Merging, joined_components
+from msal_numpyro.clustering.naming import Clustering, Naming, cluster_names
+from msal_numpyro.errors import InputError
+from msal_numpyro.messages import Option
+from msal_numpyro.numerics.partitions import best_match, membership
+from msal_numpyro.posterior import of_clusters, prediction, shares
+from msal_numpyro.posterior.record import Fit
+from msal_numpyro.tables.labels import Label, as_array
+
+# These problems of a fit are about its single components, and not about clusters of them.
+_OF_COMPONENTS = (
+    "large_prior_share",
+    "sigma_hidden_by_skewness",
+    "search_limit",
+    "cluster_in_one_group",
+)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Merged(Clustering):
+    """Clusters whose draws are those of one posterior."""
+
+    def merged_again(self, n_clusters: int | None) -> "Merged":
+        method = self.merging.method or "valley"
+        return merged(self.fit, self.merging._replace(n_clusters=n_clusters, method=method))
+
+    def named(self, target: np.ndarray, names: list[Label]) -> "Merged":
+        naming = Naming(self, target)
+        return merged(self.fit, self.merging, naming.members, names, naming)
+
+    def of_longer(self, fit: Fit) -> "Merged":
+        """Return the clusters of an extension of the fit. Named ones keep their components."""
+        if self.naming is None:
+            return merged(fit, self.merging)
+        # The components may have changed their order.
+        before, after = (one.memberships.sum(1).argmax(1) for one in (self.fit, fit))
+        position = best_match(before, after, fit.n_components)
+        parts = self.naming.parts
+        members = [sorted(position[group].tolist()) for group in parts.members]
+        return merged(fit, self.merging, members, parts.classes.tolist()).named_like(self)
+
+
+def merged(
+    fit: Fit,
+    merging: Merging,
+    members: list[list[int]] | None = None,
+    names: list[Label] | None = None,
+    naming: Naming | None = None,
+) -> Merged:
+    """Join the components into clusters, unless their `members` and `names` are known already."""
+    members = members or _members(fit, merging)
+    known = fit.known_components
+    names = names or cluster_names([fit.classes[group][known[group]].tolist() for group in members])
+    # A rival mode that rearranges the components may well give the same clusters.
+    is_merged = len(members) < fit.n_components
+    passed_over = (*_OF_COMPONENTS, "rival_mode") if is_merged else _OF_COMPONENTS
+    problems = [p for p in fit.diagnostics.problems if not p.cause and p.code not in passed_over]
+    probabilities = fit.memberships.sum(1) @ membership(members, fit.n_components)
+    problems += shares.in_one_group(probabilities, fit.table, names, "cluster")
+    return Merged(
+        fit=fit,
+        members=members,
+        classes=as_array(names),
+        diagnostics=of_clusters.diagnose_clusters(fit, members, names).with_problems(*problems),
+        merging=merging,
+        naming=naming,
+    )
+
+
+def check_number(n_clusters: int | None, n_known: int, n_components: int) -> None:
+    """Refuse a number of clusters that merging cannot reach."""
+    if n_clusters is not None and not n_known <= n_clusters <= n_components:
+        is_few = n_clusters < n_known
+        there = f"{n_known} known classes" if is_few else f"only {n_components} component(s)"
+        raise InputError(Option("n_clusters"), f" is {n_clusters}, but there are {there}.")
+
+
+def _members(fit: Fit, merging: Merging) -> list[list[int]]:
+    known = fit.known_components
+    check_number(merging.n_clusters, known.sum(), fit.n_components)
+    if merging.method == "valley":
+        fit.require_plain("look for valleys between its components", of_components=True)
+    positions = np.flatnonzero(fit.table.rows.fitted_copies)
+    copies = fit.table.rows.fitted_copies[positions]
+    priority = subsampling.priorities(fit.memberships[positions].sum(1).argmax(1), copies, None)
+    rng = np.random.default_rng(0)
+    taken, weights = subsampling.drawn(
+        subsampling.chances(priority, copies, SAMPLE_ROWS), copies, rng
+    )
+    rows = fit.modelled.take(positions[taken])
+    probabilities = fit.memberships[positions[taken]].sum(1)
+    # A population that is shifted in some groups takes two components. Given the group they are
+    # never confused, however close they lie, so their overlap is measured without it.
+    if fit.table.groups and not fit.additions:
+        probabilities = prediction.memberships(fit.ensemble, rows._replace(log_weight=None)).sum(1)
+    x = dithered(rows, merging.regularisation, rng).uncensored()
+    return joined_components(fit.params, x, probabilities, weights, known, merging).members

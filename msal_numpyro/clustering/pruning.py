@@ -1,0 +1,45 @@
+"""Reduce a mixture to fewer components, as the start of a smaller one."""
+
+import numpy as np
+
+from msal_numpyro.model.parameters import Parameters
+
+
+def pruned(params: Parameters, size: int, n_known: int) -> np.ndarray:
+    """Return (G,): which of `size` parts each component goes to.
+
+    The pair that loses the least likelihood is joined, again and again (Runnalls, 2007). No two of
+    the first `n_known` components are joined, and those keep their positions.
+    """
+    weights = np.maximum(params.pi, np.finfo(float).eps)
+    means = params.centre
+    covariances = params.dispersion
+    log_det = np.linalg.slogdet(covariances).logabsdet
+
+    def pooled(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        share = (weights[first] / (weights[first] + weights[second]))[..., None, None]
+        gap = means[first] - means[second]
+        between = share * (1 - share) * gap[..., :, None] * gap[..., None, :]
+        return share * covariances[first] + (1 - share) * covariances[second] + between
+
+    def loss(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        together = np.linalg.slogdet(pooled(first, second)).logabsdet
+        losses = sum(weights[one] * (together - log_det[one]) for one in (first, second))
+        return np.where(second < n_known, np.inf, losses)
+
+    part = np.arange(len(weights))
+    losses = np.full((len(part), len(part)), np.inf)
+    changed = np.triu_indices(len(part), 1)
+    for _ in range(len(part) - size):
+        losses[changed] = loss(*changed)
+        first, second = pair = np.array(np.unravel_index(losses.argmin(), losses.shape))
+        covariances[first] = pooled(first, second)
+        means[first] = np.average(means[pair], 0, weights[pair])
+        weights[first] += weights[second]
+        log_det[first] = np.linalg.slogdet(covariances[first]).logabsdet
+        part[part == second] = first
+        losses[second] = np.inf
+        losses[:, second] = np.inf
+        others = np.setdiff1d(part, first)
+        changed = np.minimum(first, others), np.maximum(first, others)
+    return np.unique(part, return_inverse=True)[1]

@@ -1,0 +1,75 @@
+"""Take random rows so that small groups and small populations have more than their share.
+
+Each row has a priority, to which its chance of being taken is proportional. It then stands for as
+many rows of the table as the inverse of that chance (Horvitz and Thompson, 1952).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from msal_numpyro.numerics.partitions import nearest_centre, seed_centres
+from msal_numpyro.posterior.prediction import in_chunks
+from msal_numpyro.tables.scales import subsample_index, winsorised
+
+# With this many cells, a population that lies apart has one to itself.
+_CELLS = 100
+
+
+class Subsample(NamedTuple):
+    """The positions of some rows, and the number of the table's rows that each stands for."""
+
+    positions: np.ndarray
+    weights: np.ndarray
+
+
+def cells(x: np.ndarray) -> np.ndarray:
+    """Return each row's nearest centre. Half of the centres lie among the most remote rows."""
+    rng = np.random.default_rng(0)
+    x = winsorised(x)
+    some = x[subsample_index(len(x))]
+    centres = seed_centres(some, _CELLS // 2, 1, rng)
+
+    def nearest(chunk: slice) -> np.ndarray:
+        return nearest_centre(x[chunk], centres)[0]
+
+    def remoteness(chunk: slice) -> np.ndarray:
+        return np.sum((x[chunk] - centres[0, nearest(chunk)]) ** 2, 1)
+
+    remote = np.argsort(-in_chunks(remoteness, len(x), _CELLS))[: len(some) // 4 + 1]
+    centres = np.hstack([centres, seed_centres(x[remote], _CELLS // 2, 1, rng)])
+    return in_chunks(nearest, len(x), _CELLS).astype(int)
+
+
+def priorities(cell: np.ndarray, copies: np.ndarray, group: np.ndarray | None) -> np.ndarray:
+    """Return (n,): each group has the same priority, and half of it goes evenly to the cells.
+
+    Args:
+        cell, group: (n,), each row's part of the space, and its group or None.
+        copies: (n,), how often each row was seen, which is at least once.
+    """
+    group = np.zeros_like(cell) if group is None else group
+    share = 1 / np.bincount(group, copies)[group]
+    share /= share @ copies
+    masses = np.bincount(cell, share * copies)
+    return share * (1 + 1 / (np.count_nonzero(masses) * masses[cell]))
+
+
+def chances(priority: np.ndarray, copies: np.ndarray, size: int, at_most: float = 1) -> np.ndarray:
+    """Return chances in proportion to the priority, but capped, that take up to `size` copies."""
+    order = np.argsort(-priority)
+    remaining = priority @ copies - np.cumsum((priority * copies)[order])
+    # At each of these factors, one more row reaches the cap.
+    factors = at_most / priority[order]
+    totals = at_most * np.cumsum(copies[order]) + factors * remaining
+    if size >= at_most * copies.sum():
+        return np.full(len(priority), float(at_most))
+    return np.minimum(np.interp(size, np.r_[0, totals], np.r_[0, factors]) * priority, at_most)
+
+
+def drawn(chance: np.ndarray, copies: np.ndarray, rng: np.random.Generator) -> Subsample:
+    """Take each copy of each row with its chance, by systematic sampling in a random order."""
+    order = rng.permutation(len(chance))
+    taken = np.diff(np.floor(np.cumsum((chance * copies)[order]) + rng.random()), prepend=0)
+    positions = np.sort(np.repeat(order, taken.astype(int)))
+    return Subsample(positions, 1 / chance[positions])

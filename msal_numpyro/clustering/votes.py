@@ -1,0 +1,104 @@
+"""One run of a consensus, and how the runs together label rows."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from msal_numpyro.clustering.dithering import dithered
+from msal_numpyro.clustering.merging import Joined, Merging, joined_components
+from msal_numpyro.clustering.subsampling import Subsample
+from msal_numpyro.model.parameters import Parameters, take
+from msal_numpyro.numerics.partitions import membership
+from msal_numpyro.posterior import prediction, shares
+from msal_numpyro.tables.input_table import InputTable
+from msal_numpyro.tables.observed import Observed
+
+
+class Run(NamedTuple):
+    """What is kept of one short run.
+
+    Attributes:
+        draws: its mixture, with a first axis of draws. The known classes are the first components.
+        n_found: the number of clusters that it finds when none is given.
+        members: the components of each of its own clusters.
+        ballot: (G, k), how each component votes for the clusters of the consensus. A row sums to
+            the run's share of the vote.
+        group_factors: (groups, its own clusters), each group's weights over the common ones.
+    """
+
+    draws: Parameters
+    n_found: int
+    members: list[list[int]]
+    ballot: np.ndarray = np.zeros((0, 0))
+    group_factors: list[list[float]] = []  # noqa: RUF012
+
+    @property
+    def size(self) -> int:
+        """The number of its components, G."""
+        return self.draws.pi.shape[1]
+
+
+class Sample(NamedTuple):
+    """The rows on which components are merged and runs compared.
+
+    Attributes:
+        chosen: their positions in the table, and their weights.
+        rows: those rows, transformed and dithered.
+    """
+
+    chosen: Subsample
+    rows: Observed
+
+    @property
+    def n_known(self) -> int:
+        """The number of known classes."""
+        return 0 if self.rows.known is None else int(self.rows.known.max()) + 1
+
+    def probabilities(self, params: Parameters) -> np.ndarray:
+        """Return (n, G): the rows' probabilities of a mixture's components."""
+        return prediction.memberships(take(params, None), self.rows)[:, 0]
+
+    def joined(self, params: Parameters, probabilities: np.ndarray, merging: Merging) -> Joined:
+        """Return a mixture's clusters, given those `probabilities`."""
+        known = np.isin(range(len(params.pi)), () if self.rows.known is None else self.rows.known)
+        x = self.rows.uncensored()
+        return joined_components(params, x, probabilities, self.chosen.weights, known, merging)
+
+
+def sample_of(table: InputTable, chosen: Subsample, regularisation: float) -> Sample:
+    """Return the sample of these rows of a table."""
+    rows = table.transform.of_rows(table.rows.take(chosen.positions))
+    return Sample(chosen, dithered(rows, regularisation, np.random.default_rng(0)))
+
+
+def cast_votes(
+    runs: list[Run], rows: Observed, fitted_group: list[int]
+) -> tuple[list[Run], np.ndarray]:
+    """Return the runs with the weights of these rows' groups, and the probabilities, (n, k).
+
+    `fitted_group` is as in `NewRows`.
+    """
+    copies = rows.informative_copies
+    groups = list(zip(fitted_group, shares.rows_by_group(rows), strict=False))
+    total = np.zeros((len(rows.x), runs[0].ballot.shape[1]))
+    learned = []
+    for run in runs:
+        draws = [take(run.draws, [d]) for d in range(len(run.draws.pi))]
+        by_draw = [prediction.memberships(draw, rows)[:, 0] for draw in draws]
+        is_member = membership(run.members, run.size)
+        common = run.draws.pi.mean(0) @ is_member
+        factors = [
+            run.group_factors[g]
+            if g >= 0
+            else shares.group_factors(
+                np.mean([one[i] @ is_member for one in by_draw], 0), common, copies[i]
+            ).tolist()
+            for g, i in groups
+        ]
+        for probabilities in by_draw:
+            if factors:
+                probabilities *= (factors @ is_member.T)[rows.group]
+                probabilities /= probabilities.sum(1, keepdims=True)
+            total += probabilities @ (run.ballot / len(by_draw))
+        learned.append(run._replace(group_factors=factors))
+    return learned, total
