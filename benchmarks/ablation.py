@@ -70,19 +70,19 @@ def patched(module: object, name: str, value: object) -> Switch:
     return partial(mock.patch.object, module, name, value)
 
 
-def in_one_cell(x: np.ndarray) -> np.ndarray:
+def in_one_stratum(x: np.ndarray) -> np.ndarray:
     return np.zeros(len(x), int)
 
 
 OF_CLUSTER: dict[str, Switch] = {
     DEFAULT: ExitStack,
-    "even sampling of cells": patched(subsampling, "cells", in_one_cell),
+    "favouring sparse regions": patched(subsampling, "strata", in_one_stratum),
     "splitting at gaps": patched(splitting, "clear_gap", lambda _: None),
     "further starts": patched(short_run, "_QUICK_SWEEP_SECONDS", 0),
     "pruning": patched(short_run.ShortRun, "_next_size", lambda _: 0),
     "shoulders as valleys": patched(valleys, "_CONVEX_POWER", -8),
     "clusters apart by overlap": patched(merging, "_MIN_OVERLAP", 0),
-    "refusing lopsided sizes": patched(short_run, "_MIN_ENTROPY", 0),
+    "refusing unbalanced sizes": patched(short_run, "_MIN_ENTROPY", 0),
 }
 # Each switch of `cluster` is also tried on this many planted tables, which the benchmark lacks.
 _PLANTED = range(100, 112)

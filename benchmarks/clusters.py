@@ -4,7 +4,8 @@ Each CSV file has numeric columns, a column `class`, and perhaps a column `sampl
 Columns `batch` and `donor` are ignored. Every timed call is made in a new process, after a call
 with another seed has left the programs in the cache. The study resumes from
 benchmarks/results/clusters.jsonl, and rewrites its tables in the manual. mclust takes the figures
-that `benchmarks.tables` has recorded, where it has.
+that `benchmarks.tables` has recorded, where it has. Two sets are not timed: `long` clusters each
+table at two sizes, and `populations` gives the F1 of gated samples.
 """
 
 import argparse
@@ -35,7 +36,6 @@ SETS = {
     "published": ("published tables", "mclust"),
     "further": ("further published tables", "mclust"),
     "wide": ("wide tables", "mclust"),
-    "long": ("tables with many rows or classes", "mclust"),
     "cytometry": ("gated cytometry samples", "FlowSOM"),
     "further cytometry": ("further gated samples", "FlowSOM"),
     "many": ("studies of many samples", "FlowSOM"),
@@ -86,16 +86,17 @@ def populations(path: Path) -> dict[str, Any]:
     }
 
 
-def on_fewer_rows(path: Path) -> float:
-    """Return the mean ARI of two random parts of a table, with the number given."""
+def at_two_sizes(path: Path) -> list[float]:
+    """Return the mean ARI of two seeds: given and not, on all rows and then on some of them."""
+    whole = pd.read_csv(path)
     found = []
     for seed in range(2):
-        table = pd.read_csv(path).sample(_FEWER_ROWS, random_state=seed)
-        classes = table.pop("class")
-        with warnings.catch_warnings(action="ignore"):
-            labels = msal.cluster(table, classes.nunique(), seed=seed).labels
-        found.append(adjusted_rand_score(classes, labels))
-    return np.mean(found)
+        for table in (whole, whole.sample(min(_FEWER_ROWS, len(whole)), random_state=seed)):
+            x, classes = table.drop(columns="class"), table["class"]
+            with warnings.catch_warnings(action="ignore"):
+                calls = [msal.cluster(x, k, seed=seed) for k in (classes.nunique(), None)]
+            found.append([adjusted_rand_score(classes, one.labels) for one in calls])
+    return [len(whole), *np.reshape(found, (2, 4)).mean(0)]
 
 
 def ours(path: Path, given: bool, cache: Path) -> dict[str, Any]:
@@ -120,7 +121,6 @@ def ours(path: Path, given: bool, cache: Path) -> dict[str, Any]:
         "moved": moved(np.array(labels), other.labels),
         "uncertainty": (uncertainty + other.uncertainty.mean()) / 2,
         "seconds": seconds,
-        "imports": seconds_of_imports(),
     }
 
 
@@ -175,6 +175,7 @@ def runs(records: Records, name: str, mode: str) -> pd.DataFrame:
         others = records[f"peers {name} {table}"]
         peer = dict.fromkeys(("ari", "agreement", "seconds"), np.nan) | others.get(mode, {})
         rows[table] = records[prefix + table] | {f"peer_{key}": x for key, x in peer.items()}
+        rows[table]["imports"] = records[f"imports {name} {table}"]
         rows[table]["k-means"] = others.get("k-means")
     found = pd.DataFrame(rows).T.infer_objects()
     return found.assign(waits=found["seconds"] / found["imports"].median()) if rows else found
@@ -284,15 +285,14 @@ def tables(records: Records) -> dict[str, str]:
                 for name, f1 in of_samples.items()
             ],
         )
-    if fewer := [key.removeprefix("fewer rows ") for key in records if key.startswith("fewer")]:
-        aris = [
-            (records[f"cluster long given {one}"]["ari"], records[f"fewer rows {one}"])
-            for one in fewer
-        ]
-        places["cluster fewer rows"] = markdown(
-            ["table", "number given: ARI on all rows", f"on {_FEWER_ROWS:,} of them"],
-            [[name, *map("{:.2f}".format, pair)] for name, pair in zip(fewer, aris, strict=True)],
-        )
+    places["cluster long"] = markdown(
+        ["table", "rows", "ARI: given", "nothing given", f"on {_FEWER_ROWS:,} rows: given", "not"],
+        [
+            [key.removeprefix("long "), f"{one[0]:,}", *map("{:.2f}".format, one[1:])]
+            for key, one in records.items()
+            if key.startswith("long ")
+        ],
+    )
     firsts = [
         [
             key.removeprefix("first use "),
@@ -310,7 +310,7 @@ def tables(records: Records) -> dict[str, str]:
 
 def main(scratch: Path) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("set", choices=SETS)
+    parser.add_argument("set", choices=[*SETS, "long", "populations"])
     parser.add_argument("files", type=Path, nargs="+")
     parser.add_argument("--cache", type=Path, default=scratch, help="of programs; default: empty")
     options = parser.parse_args()
@@ -320,14 +320,15 @@ def main(scratch: Path) -> None:
     for n_rows, p in ((400, 7), (20_000, 10)):
         records.ensure(f"first use {n_rows:,} x {p}", first_use, n_rows, p, scratch)
     for path in options.files:
+        if options.set not in SETS:
+            measure = at_two_sizes if options.set == "long" else populations
+            records.ensure(f"{options.set} {path.stem}", measure, path)
+            continue
         records.ensure(f"peers {options.set} {path.stem}", peers, options.set, path, scratch)
+        records.ensure(f"imports {options.set} {path.stem}", seconds_of_imports)
         for mode in MODES:
             key = f"cluster {options.set} {mode} {path.stem}"
             records.ensure(key, ours, path, mode == "given", options.cache)
-        if options.set.endswith("cytometry"):
-            records.ensure(f"populations {path.stem}", populations, path)
-        if options.set == "long" and records[key]["shape"][0] > _FEWER_ROWS:
-            records.ensure(f"fewer rows {path.stem}", on_fewer_rows, path)
     rewrite_manual(tables(records))
 
 

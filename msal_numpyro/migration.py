@@ -28,10 +28,11 @@ def upgrade(record: dict[str, Any], groups: dict[str, dict[str, np.ndarray]], ve
             for key, (*_, note) in zip(table["index"], table["data"], strict=True)
             if note.endswith("as good")
         ]
-    if version < 6 and (clusters := record.get("clusters")):  # Names took the place of numbers.
+    if version < 6 and (clusters := record.get("clusters")):
         names = clusters.setdefault("names", None)
         clusters["merging"] = {name: clusters[name] for name in ("n_clusters", "method")}
         clusters["naming"] = None
+        # Renamed clusters were saved under their new names alone.
         if clusters.get("is_named"):
             clusters["naming"] = {"target": list(range(len(names))), "names": names}
         if "consensus" in record:
@@ -47,7 +48,7 @@ def _with_ballots(record: dict[str, Any], arrays: dict[str, np.ndarray]) -> None
         record["clusters"]["merging"][name] = choices.pop(name)
     ballots = []
     for run in record["consensus"]["runs"]:
-        run["size"] = run["draws"]
+        run["size"] = run["draws"]  # The number of components was saved under this key.
         ballot = np.zeros((run["size"], len(arrays["cluster_stability"])))
         for members, cluster in zip(run["members"], run["cluster_of"], strict=True):
             ballot[members, cluster] = run["weight"]

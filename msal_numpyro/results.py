@@ -172,7 +172,7 @@ class Clusters(Labelling):
         """Cut the same components into another number of clusters, with no sampling.
 
         Args:
-            n_clusters: how many clusters to leave. None lets the valleys decide.
+            n_clusters: how many clusters to leave. None lets the method of merging decide.
 
         Returns:
             New clusters, whose problems have been given as warnings.

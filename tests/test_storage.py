@@ -12,7 +12,7 @@ import pytest
 import xarray as xr
 
 import msal_numpyro as msal
-from msal_numpyro.migration import upgraded
+from msal_numpyro.migration import upgrade
 from msal_numpyro.problems import Problem
 from msal_numpyro.storage import FORMAT_VERSION
 from tests.conftest import brief_fit
@@ -104,7 +104,8 @@ def test_a_saved_consensus_opens(version):
     """Made by saved/make_consensus.py. Never make them again."""
     clusters = msal.load(SAVED / f"format_{version}.nc")
     assert "group_concentration" not in clusters.result.idata.posterior
-    np.testing.assert_array_equal(clusters.extend(2).labels, clusters.labels)
+    longer = clusters.extend(2)
+    assert longer.converged and (longer.labels == clusters.labels).all()
     assert clusters.labels.tolist() == ["T"] * 20 + ["1"] * 15 + ["T"] * 10
     assert clusters.predict(12 * np.eye(3, 4)).tolist() == ["T", "1", "T"]
     assert clusters.stability == 1 and clusters.merge(3).n_clusters == 3
@@ -140,7 +141,8 @@ def test_old_diagnostics_come_back_whole_with_their_messages_as_problems(name, c
 def test_format_2_is_migrated_by_the_order_of_its_messages(cause, rival_mode, codes):
     old = {"cause": cause, "rival_mode": rival_mode, "at_pole": False, "prior_shares": [0.1, 0.3]}
     table = {"index": [2, 3], "data": [[2, ""], [3, "short run, as good"]]}
-    record = upgraded({"diagnostics": old | {"messages": list("abc")}, "selection": table}, 2)
+    record = {"diagnostics": old | {"messages": list("abc")}, "selection": table}
+    upgrade(record, {}, 2)
     problems = [Problem(**problem) for problem in record["diagnostics"]["problems"]]
     assert [(p.code, p.message) for p in problems] == list(zip(codes, "abc", strict=True))
     assert record["as_good"] == [3]

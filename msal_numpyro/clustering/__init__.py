@@ -1,8 +1,15 @@
 """Clusters: components that are joined, and the consensus of several short runs.
 
-`pool` repairs the table, with `reduction` and `redundancy`, and `subsampling` takes each run's
-rows. A `short_run` starts from many components (`splitting`) and goes down to fewer (`pruning`).
-`merging` joins those of its best mixture that have no valley between them (`valleys`). `many_runs`
-adds runs until their `agreement` is stable, and their `votes` label every row. The record is a
-`consensus`, or else `merged` if the components are those of one fit.
+A table goes through these modules in turn.
+
+- `pool` repairs it. `reduction` and `redundancy` choose its columns.
+- `subsampling` takes each run's rows, and `dithering` breaks their ties.
+- `short_run` fits mixtures to them, with the models of `run_model`. The first starts from
+  `splitting`, and the smaller ones from `pruning`.
+- `merging` joins the components of the best mixture, by what `valleys` measures.
+- `many_runs` adds runs until their consensus, which `agreement` forms, is stable.
+- `votes` labels every row, and `consensus` holds the result. `of_rows` describes its clusters,
+  `decisions` prints them, and `saving` stores them.
+
+`merged` holds the clusters of a single fit. `naming` lets the user name clusters of either kind.
 """

@@ -1,24 +1,24 @@
 """Form the consensus of several runs, and measure how well they agree.
 
-Rows that have the same cluster in every run make a cell. The cells are joined by average linkage,
-on the fraction of the runs in which two of them share a cluster (Fred and Jain, 2005). Each
-component of each run then votes as its rows were placed.
+A row's pattern is the list of its clusters in all the runs. The patterns are joined by average
+linkage on their co-association, the fraction of the runs in which two of them share a cluster (Fred
+and Jain, 2005). Each component of each run then votes as its rows were placed.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from msal_numpyro.clustering.merging import least_rows
 from msal_numpyro.clustering.votes import Run, Sample
-from msal_numpyro.model.parameters import each
 from msal_numpyro.numerics.partitions import cross_table, jaccard_distances, membership
 from msal_numpyro.runtime.threads import in_threads
 
 # With this many resamples of the runs, the stability varies by about 0.02 from one set to another.
 _RESAMPLES = 24
-# This many of the largest cells hold every cluster. The rows of the others go to the nearest.
-_MAX_CELLS = 128
+# This many of the commonest patterns hold every cluster. The rows of others take the nearest.
+_MAX_PATTERNS = 128
 
 
 class Agreement(NamedTuple):
@@ -27,7 +27,8 @@ class Agreement(NamedTuple):
     Attributes:
         ballots: that of each run, as in `Run`.
         labels: the sample's labels by the consensus.
-        typicality: (runs,), the ARI of each run's own clusters with those labels.
+        typicality: (runs,), the ARI of each run's clusters with those labels, less 1 for each
+            cluster that the run lacks.
         resampled: the sample's labels by the consensus of each resample of the runs.
     """
 
@@ -37,8 +38,8 @@ class Agreement(NamedTuple):
     resampled: list[np.ndarray]
 
 
-class _Voters(NamedTuple):
-    """Rows or cells: their probabilities of all the runs' components, and their numbers of rows."""
+class _Units(NamedTuple):
+    """Rows or patterns: their probabilities of all the components, and their numbers of rows."""
 
     probabilities: np.ndarray
     counts: np.ndarray
@@ -53,60 +54,85 @@ class Comparison:
         self._least_rows = least_rows(self._weights.sum())
         self._sizes = [run.size for run in runs]
         self._is_member = [membership(run.members, run.size) for run in runs]
-        means = [each(lambda value: value.mean(0), run.draws) for run in runs]
-        self._by_run = list(in_threads(sample.probabilities, means))
-        self._own = np.array([(a @ b).argmax(1) for a, b in self._with_members()])
+        self._by_run = list(in_threads(sample.probabilities, [run.params for run in runs]))
+        of_runs = zip(self._by_run, self._is_member, strict=True)
+        self._run_labels = np.array([(found @ is_member).argmax(1) for found, is_member in of_runs])
+        # This is the position of one labelled row of each known class.
+        self._known_rows = [np.argmax(sample.rows.known == g) for g in range(self._n_known)]
 
-        # The known classes take the first cells, whatever their size.
-        patterns, counts = np.unique(self._own.T, axis=0, return_counts=True)
-        of_known = np.transpose([one[: self._n_known].argmax(1) for one in self._is_member])
+        # The known classes take the first patterns, however few rows those have.
+        patterns, counts = np.unique(self._run_labels.T, axis=0, return_counts=True)
+        of_known = self._run_labels.T[self._known_rows]
         is_other = ~(patterns[:, None] == of_known).all(2).any(1)
         others = patterns[is_other][np.argsort(-counts[is_other], kind="stable")]
-        self._patterns = np.vstack([of_known, others[:_MAX_CELLS]])
-        cell = sum(a[:, None] == b for a, b in zip(self._own, self._patterns.T, strict=True))
-        cell = np.argmax(cell, 1)
-        in_cell = np.eye(len(self._patterns))[cell]
-        self._masses = self._weights @ in_cell
-        self._tallies = np.vstack(self._tallied(cell))
+        self._patterns = np.vstack([of_known, others[:_MAX_PATTERNS]])
+        by_run = zip(self._run_labels, self._patterns.T, strict=True)
+        nearest = np.argmax(sum(labels[:, None] == column for labels, column in by_run), 1)
+        has_pattern = np.eye(len(self._patterns))[nearest]
+        self._masses = self._weights @ has_pattern
+        self._tallies = np.vstack(self._tallied(nearest, len(self._patterns)))
         probabilities = np.hstack(self._by_run)
-        self._rows = _Voters(probabilities.astype(np.float32), np.ones(len(cell)))
-        counts = in_cell.sum(0)
-        self._cells = _Voters(in_cell.T @ probabilities / counts[:, None], counts)
+        self._rows = _Units(probabilities.astype(np.float32), np.ones(len(nearest)))
+        counts = has_pattern.sum(0)
+        self._of_patterns = _Units(has_pattern.T @ probabilities / counts[:, None], counts)
 
     def agreement(self, n_clusters: int | None) -> Agreement:
-        """Return the consensus. Without a number, cells are joined if most runs join them."""
+        """Return the consensus. Without a number, patterns are joined if most runs join them."""
         n_runs = len(self._sizes)
         rng = np.random.default_rng(0)
         resamples = rng.multinomial(n_runs, np.full(n_runs, 1 / n_runs), _RESAMPLES)
-        # It is much quicker to count a cluster's rows by whole cells, which will do for a resample.
-        resampled = [self._ballots(one, n_clusters, self._cells) for one in resamples]
-        ballots = self._ballots(np.ones(n_runs), n_clusters, self._rows)
-        labels, *others = (
-            (self._rows.probabilities @ one.astype(np.float32)).argmax(1)
-            for one in (ballots, *resampled)
-        )
-        typicality = [adjusted_rand_index(labels, own, self._weights) for own in self._own]
-        by_run = np.split(ballots, np.cumsum(self._sizes)[:-1])
-        return Agreement(by_run, labels, np.array(typicality), others)
+        # It is much quicker to count a cluster's rows by patterns, which will do for a resample.
+        resampled = [self._ballots(one, n_clusters, self._of_patterns) for one in resamples]
+        joint = self._ballots(np.ones(n_runs), n_clusters, self._rows)
+        ballots = np.split(joint, np.cumsum(self._sizes)[:-1])
+        if n_clusters and joint.shape[1] < n_clusters:
+            ballots = self._led_by_one_run(self.labels_by(ballots), n_clusters) or ballots
+        labels = self.labels_by(ballots)
+        typicality = [
+            adjusted_rand_index(labels, of_run, self._weights)
+            - (ballot.shape[1] - len(np.unique(ballot.argmax(1))))
+            for of_run, ballot in zip(self._run_labels, ballots, strict=True)
+        ]
+        others = [self.labels_by([one]) for one in resampled]
+        return Agreement(ballots, labels, np.array(typicality), others)
 
-    def ballots_for(self, labels: np.ndarray, k: int) -> list[np.ndarray]:
-        """Return each run's ballot for k existing clusters, or zeros if it would lose one."""
+    def labels_by(self, ballots: list[np.ndarray]) -> np.ndarray:
+        """Return the sample's labels under the runs' ballots."""
+        return (self._rows.probabilities @ np.vstack(ballots, dtype=np.float32)).argmax(1)
+
+    def ballots_for(self, labels: np.ndarray, target: np.ndarray) -> list[np.ndarray]:
+        """Return each run's ballot for existing clusters, each with a whole vote.
+
+        A run that would lose most rows of one gets zeros. Clusters count as one for that if they
+        have the same entry in `target`.
+        """
+        identity = np.eye(len(target))
         ballots = []
-        for probabilities, tallies in zip(self._by_run, self._tallied(labels, k), strict=True):
+        for found, tallies in zip(self._by_run, self._tallied(labels, len(target)), strict=True):
             ballot = tallies / tallies.sum(1, keepdims=True)
-            won = (probabilities @ ballot).argmax(1)
-            kept = np.diag(cross_table(labels, won, k))
-            ballots.append(ballot * np.all(2 * kept > np.bincount(labels, minlength=k)))
+            ballot[: self._n_known] = identity[labels[self._known_rows]]
+            table = cross_table(target[labels], target[(found @ ballot).argmax(1)])
+            ballots.append(ballot * np.all(2 * np.diag(table) >= table.sum(1)))
         return ballots
 
-    def _with_members(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        return list(zip(self._by_run, self._is_member, strict=True))
+    def _led_by_one_run(self, labels: np.ndarray, n_clusters: int) -> list[np.ndarray] | None:
+        """Return ballots for the clusters of one run, the nearest to `labels` that has enough.
 
-    def _tallied(self, labels: np.ndarray, k: int = 0) -> list[np.ndarray]:
-        """Return, for each run, (G, labels): the rows that each component has of each label."""
-        k = k or labels.max() + 1
+        Where the runs divide a cluster in different ways, their votes for a part of it can cancel.
+        """
+        nearness = [adjusted_rand_index(labels, one, self._weights) for one in self._run_labels]
+        for leading in self._run_labels[np.argsort(nearness)[::-1]]:
+            ballots = self.ballots_for(leading, np.arange(n_clusters))
+            sizes = np.bincount(self.labels_by(ballots), minlength=n_clusters)
+            sizes[leading[self._known_rows]] = len(labels)
+            if sizes.min() >= self._least_rows:
+                return normalised(ballots)
+        return None
+
+    def _tallied(self, labels: np.ndarray, k: int) -> list[np.ndarray]:
+        """Return, for each run, (G, k): the rows that each component has of each label."""
         tallies = []
-        for probabilities, is_member in self._with_members():
+        for probabilities, is_member in zip(self._by_run, self._is_member, strict=True):
             size = len(is_member)
             flat = probabilities.argmax(1) * k + labels
             counts = np.bincount(flat, self._weights, size * k).reshape(size, k)
@@ -115,24 +141,30 @@ class Comparison:
             tallies.append(counts)
         return tallies
 
-    def _ballots(self, copies: np.ndarray, n_clusters: int | None, voters: _Voters) -> np.ndarray:
+    def _ballots(self, run_counts: np.ndarray, n_clusters: int | None, units: _Units) -> np.ndarray:
         """Return (components, k), if each run is taken this many times."""
-        together = (self._patterns[:, None] == self._patterns) @ copies / copies.sum()
-        together[: self._n_known, : self._n_known] = -np.inf
-        cuts, heights = _average_linkage(together, self._masses)
-        shares = np.repeat(copies / copies.sum(), self._sizes)[:, None]
+        shares = run_counts / run_counts.sum()
+        co_association = (self._patterns[:, None] == self._patterns) @ shares
+        co_association[: self._n_known, : self._n_known] = -np.inf
+        cuts, heights = _average_linkage(co_association, self._masses)
+        shares = np.repeat(shares, self._sizes)[:, None]
         if n_clusters is None:
-            return self._without_tiny(cuts[np.count_nonzero(heights > 0.5)], shares, voters)
+            # The tolerance makes a tie of half the runs the same whatever the rounding.
+            ballots = self._without_tiny(cuts[np.count_nonzero(heights > 0.500001)], shares, units)
+            # Runs that draw a border differently must not make more clusters than any of them has.
+            n_clusters = max(is_member.shape[1] for is_member in self._is_member)
+            if ballots.shape[1] <= n_clusters:
+                return ballots
         # A cut may part off a few rows that make no cluster, and then a lower one is needed.
         found = []
         for cut in cuts[: max(len(cuts[0]) - n_clusters, 0) + 1][::-1][: 2 * n_clusters + 1]:
-            found.append(self._without_tiny(cut, shares, voters))
+            found.append(self._without_tiny(cut, shares, units))
             if found[-1].shape[1] >= n_clusters:
                 break
         return max((one for one in found if one.shape[1] <= n_clusters), key=lambda x: x.shape[1])
 
-    def _without_tiny(self, cut: np.ndarray, shares: np.ndarray, voters: _Voters) -> np.ndarray:
-        """Return the ballots for a partition of the cells, less the clusters of too few rows."""
+    def _without_tiny(self, cut: np.ndarray, shares: np.ndarray, units: _Units) -> np.ndarray:
+        """Return the ballots for a partition of the patterns, less the clusters of too few rows."""
         while True:
             labels = np.unique(cut, return_inverse=True)[1]
             identity = np.eye(labels.max() + 1)
@@ -141,33 +173,45 @@ class Comparison:
             for start in np.cumsum([0, *self._sizes[:-1]]):
                 ballots[start : start + self._n_known] = identity[: self._n_known]
             ballots *= shares
-            votes = voters.probabilities @ ballots.astype(voters.probabilities.dtype)
-            sizes = np.bincount(votes.argmax(1), voters.counts, len(identity))
-            is_real = sizes >= min(self._least_rows, sizes.max())
-            is_real[: self._n_known] = True
-            if is_real.all():
+            votes = units.probabilities @ ballots.astype(units.probabilities.dtype)
+            sizes = np.bincount(votes.argmax(1), units.counts, len(identity))
+            is_kept = sizes >= min(self._least_rows, sizes.max())
+            is_kept[: self._n_known] = True
+            if is_kept.all():
                 return ballots
-            nearest = np.where(is_real, self._cells.probabilities @ ballots, -1).argmax(1)
-            cut = np.where(is_real[labels], labels, nearest)
+            nearest = np.where(is_kept, self._of_patterns.probabilities @ ballots, -1).argmax(1)
+            cut = np.where(is_kept[labels], labels, nearest)
 
 
-def stabilities(
+def normalised(ballots: list[np.ndarray]) -> list[np.ndarray]:
+    """Return the runs' ballots with shares of the vote that sum to 1."""
+    total = sum(ballot[0].sum() for ballot in ballots)
+    return [ballot / total for ballot in ballots]
+
+
+def joined_like(labels: np.ndarray, resampled: list[np.ndarray]) -> list[np.ndarray]:
+    """Join the clusters of each resample as a user would, who has named the clusters `labels`."""
+    return [cross_table(other, labels).argmax(1)[other] for other in resampled]
+
+
+def stability(labels: np.ndarray, resampled: list[np.ndarray], weights: np.ndarray) -> float:
+    """Return the ARI to expect with the consensus of as many new runs, by the bootstrap."""
+    index = partial(adjusted_rand_index, weights=weights)
+    # Resamples differ from each other as two seeds do. But they may agree, and yet all differ from
+    # labels that the user has kept.
+    between = np.mean(list(map(index, resampled, np.roll(resampled, 1, 0))))
+    with_labels = np.mean([index(labels, other) for other in resampled])
+    return float(np.clip(min(between, with_labels), 0, 1))
+
+
+def cluster_stability(
     labels: np.ndarray, resampled: list[np.ndarray], weights: np.ndarray, k: int
-) -> tuple[float, np.ndarray]:
-    """Return the stability of k clusters, and that of each, by the bootstrap (Hennig, 2007).
-
-    The first is the ARI to expect with the consensus of as many new runs. The second is the Jaccard
-    index to expect between a cluster and its best match there.
-    """
-    between = [
-        np.mean([adjusted_rand_index(a, b, weights) for a, b in zip(one, resampled, strict=True)])
-        # The resamples differ as two seeds do, unless they all differ from the labels.
-        for one in (np.roll(resampled, 1, 0), [labels] * len(resampled))
-    ]
+) -> np.ndarray:
+    """Return (k,): each cluster's mean Jaccard index with its best match (Hennig, 2007)."""
     tables = (cross_table(labels, other, k, weights) for other in resampled)
     nearest = [jaccard_distances(table)[:k].min(1) for table in tables]
     has_rows = np.bincount(labels, minlength=k) > 0
-    return float(np.clip(min(between), 0, 1)), has_rows * (1 - np.mean(nearest, 0))
+    return has_rows * (1 - np.mean(nearest, 0))
 
 
 def adjusted_rand_index(

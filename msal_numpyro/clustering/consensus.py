@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from msal_numpyro.clustering import of_rows
-from msal_numpyro.clustering.agreement import Agreement, Comparison, stabilities
+from msal_numpyro.clustering import agreement, of_rows
+from msal_numpyro.clustering.agreement import Agreement, Comparison
 from msal_numpyro.clustering.merged import check_number
 from msal_numpyro.clustering.merging import Merging
 from msal_numpyro.clustering.naming import Clustering, Naming, cluster_names
@@ -17,7 +17,6 @@ from msal_numpyro.clustering.subsampling import Subsample
 from msal_numpyro.clustering.votes import Run, Sample, cast_votes, sample_of
 from msal_numpyro.errors import InputError
 from msal_numpyro.messages import Option
-from msal_numpyro.model.parameters import each
 from msal_numpyro.numerics.partitions import cross_table
 from msal_numpyro.posterior import shares, unusual
 from msal_numpyro.posterior.partition import Labelled
@@ -69,7 +68,7 @@ class Consensus(Clustering):
     Attributes:
         made_of: the runs, whose ballots are for the clusters as they were before any naming.
         votes: (n, k), the rows' probabilities of those.
-        stability: as `agreement.stabilities` gives it.
+        stability: as `agreement.stability` gives it.
     """
 
     made_of: Runs
@@ -133,23 +132,22 @@ class Consensus(Clustering):
         merging = self.merging._replace(n_clusters=n_clusters, method=method)
 
         def cut(run: Run) -> Run:
-            params = each(lambda value: value.mean(0), run.draws)
-            joined = sample.joined(params, sample.probabilities(params), merging)
-            return run._replace(members=joined.members)
+            joined = sample.joined(run.params, sample.probabilities(run.params), merging)
+            return run._replace(members=joined.members, n_found=joined.n_found)
 
         runs = list(in_threads(cut, self.made_of.runs))
-        agreement = Comparison(runs, sample).agreement(n_clusters)
-        return consensus_of(self.made_of._replace(runs=runs, merging=merging), agreement)
+        found = Comparison(runs, sample).agreement(n_clusters)
+        return consensus_of(self.made_of._replace(runs=runs, merging=merging), found)
 
     def named(self, target: np.ndarray, names: list[Label]) -> "Consensus":
         stability = self.stability, self.cluster_stability[np.argsort(target)]
         if len(names) < len(self.classes):
             made_of = self.made_of
-            found = Comparison(made_of.runs, made_of.sample()).agreement(self.merging.n_clusters)
-            labels = target[self.labels[made_of.chosen.positions]]
-            # The user would join another seed's clusters in the same way.
-            joined = [cross_table(other, labels).argmax(1)[other] for other in found.resampled]
-            stability = stabilities(labels, joined, made_of.chosen.weights, len(names))
+            comparison = Comparison(made_of.runs, made_of.sample())
+            found = comparison.agreement(self.merging.n_clusters)
+            labels = target[comparison.labels_by([run.ballot for run in made_of.runs])]
+            joined = agreement.joined_like(labels, found.resampled)
+            stability = _stabilities(labels, joined, made_of, len(names))
         return checked(self.made_of, self.votes, *stability, names, Naming(self, target))
 
     def _fitted(self) -> Labelled:
@@ -160,25 +158,29 @@ class Consensus(Clustering):
         return Labelled.likeliest(cast_votes(self.made_of.runs, rows, new.fitted_group)[1])
 
 
-def consensus_of(
-    made_of: Runs, agreement: Agreement, names: list[Label] | None = None
-) -> Consensus:
+def consensus_of(made_of: Runs, found: Agreement, names: list[Label] | None = None) -> Consensus:
     """Label all the rows. Unless they have `names`, the clusters are numbered by falling size."""
     table = made_of.fit.table
     runs = [
-        run._replace(ballot=ballot)
-        for run, ballot in zip(made_of.runs, agreement.ballots, strict=True)
+        run._replace(ballot=ballot) for run, ballot in zip(made_of.runs, found.ballots, strict=True)
     ]
     runs, votes = cast_votes(runs, table.transform.of_rows(table.rows), [-1] * len(table.groups))
+    labels = found.labels
     if names is None:
         sizes = np.bincount(votes.argmax(1), table.rows.informative_copies, votes.shape[1])
         order = np.argsort(-sizes, kind="stable")
         runs = [run._replace(ballot=run.ballot[:, order]) for run in runs]
         votes = votes[:, order]
-    positions, weights = made_of.chosen
-    labels = votes[positions].argmax(1)
-    stability = stabilities(labels, agreement.resampled, weights, votes.shape[1])
+        labels = np.argsort(order)[labels]
+    stability = _stabilities(labels, found.resampled, made_of, votes.shape[1])
     return checked(made_of._replace(runs=runs), votes, *stability, names)
+
+
+def _stabilities(
+    labels: np.ndarray, resampled: list[np.ndarray], made_of: Runs, k: int
+) -> tuple[float, np.ndarray]:
+    arguments = labels, resampled, made_of.chosen.weights
+    return agreement.stability(*arguments), agreement.cluster_stability(*arguments, k)
 
 
 def checked(

@@ -95,7 +95,7 @@ def _of_consensus(consensus: Consensus, of_fit: dict[str, str]) -> dict[str, str
 
 
 def _decisions(fit: Fit) -> dict[str, str]:
-    """Return the line for each keyword of `cluster`."""
+    """Return the line for each keyword of `cluster` that one fit can tell."""
     censored = [
         f"{name} at or {side} {limit:g}"
         for name, limits in zip(fit.table.names, fit.table.limit_array.T, strict=True)
@@ -153,7 +153,8 @@ def _merged(clusters: Partition, merging: Merging) -> str:
     fit = clusters.fit
     count = len(clusters.classes)
     if merging.n_clusters is not None:
-        return f"Number of clusters: {count}, as given"
+        given = "as given" if count == merging.n_clusters else f"of the {merging.n_clusters} given"
+        return f"Number of clusters: {count}, {given}"
     if merging.method is None or fit.n_components == 1:
         return f"Number of clusters: {count}, one for each component"
     reason = "with no valley between" if merging.method == "valley" else "that overlap much"

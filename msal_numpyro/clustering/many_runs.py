@@ -4,7 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from msal_numpyro.clustering.agreement import Comparison, stabilities
+from msal_numpyro.clustering.agreement import (
+    Agreement,
+    Comparison,
+    joined_like,
+    normalised,
+    stability,
+)
 from msal_numpyro.clustering.consensus import Consensus, Runs, consensus_of
 from msal_numpyro.clustering.pool import Pool, Request, restored_pool
 from msal_numpyro.clustering.run_model import RunModels
@@ -45,10 +51,10 @@ def sample_runs(
         runs = old + [outcome.run for outcome in outcomes]
         comparison = Comparison(runs, sample)
         agreement = comparison.agreement(merging.n_clusters)
-        stability, _ = stabilities(agreement.labels, agreement.resampled, sample.chosen.weights, 1)
+        found = stability(agreement.labels, agreement.resampled, sample.chosen.weights)
         work = sum(outcome.work for outcome in outcomes)
         is_spent = work >= _BUDGET_SECONDS or len(outcomes) >= 3 * FIRST_RUNS
-        more = 0 if n_runs or is_spent or stability >= _WANTED_STABILITY else FIRST_RUNS // 2
+        more = 0 if n_runs or is_spent or found >= _WANTED_STABILITY else FIRST_RUNS // 2
 
     # Of the earlier runs, only the one that was most typical has kept its whole fit.
     typical = len(old) + int(np.argmax(agreement.typicality[len(old) :]))
@@ -65,11 +71,11 @@ def sample_runs(
         return consensus_of(made_of, agreement)
 
     # Named clusters stay. The new runs vote on their borders, and all tell their stability.
-    parts = earlier.naming.parts
-    new = comparison.ballots_for(parts.labels[sample.chosen.positions], len(parts.classes))
-    ballots = [len(old) * run.ballot for run in old] + new[len(old) :]
-    total = sum(ballot[0].sum() for ballot in ballots)
-    agreement = agreement._replace(ballots=[ballot / total for ballot in ballots])
+    parts, target = earlier.naming
+    new = comparison.ballots_for(parts.labels[sample.chosen.positions], target)[len(old) :]
+    ballots = normalised([len(old) * run.ballot for run in old] + new)
+    labels = comparison.labels_by(ballots)
+    agreement = Agreement(ballots, labels, typicality, joined_like(labels, agreement.resampled))
     return consensus_of(made_of, agreement, parts.classes.tolist()).named_like(earlier)
 
 

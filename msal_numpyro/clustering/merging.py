@@ -165,8 +165,8 @@ def _by_valley(
     1. A few rows are no cluster. They go first, to one that is near and overlaps them.
     2. Pairs with no valley go next, the nearest first. So if more clusters are asked for than
        valleys divide, it is the outlying parts that stay apart.
-    3. If fewer are asked for, near pairs with little excess mass go last. One row is added to it
-       for the pairs that have none at all.
+    3. Pairs with a deep valley are joined only if fewer clusters are asked for. Among them, near
+       pairs with little excess mass go first. One row is added to it, for the pairs with none.
     """
     # The more rows there are, the finer are the shapes that the components follow.
     smoothing = merging.regularisation / 4 * len(x) / SAMPLE_ROWS

@@ -26,10 +26,11 @@ from msal_numpyro.tables.labels import Label
 from msal_numpyro.tables.limits import MAX_COLUMNS, MAX_WIDE_COLUMNS
 from msal_numpyro.tables.new_rows import source_scores
 from msal_numpyro.tables.rounding import given_resolutions
+from msal_numpyro.tables.ties import are_ties_natural
 from msal_numpyro.tables.transforms import in_one_unit
 
-# Dithering breaks ties and spreads point masses, so these problems do not arise.
-_OF_EXACT_VALUES = ("point_mass", "undeclared_limit", "repeated_rows", "coarse_values")
+# The runs spread point masses and take no copies of a row, so these problems do not arise.
+_OF_EXACT_VALUES = ("point_mass", "undeclared_limit", "repeated_rows")
 
 
 class Automatic(NamedTuple):
@@ -64,6 +65,22 @@ class Pool:
     priority: np.ndarray
 
     @cached_property
+    def distinct(self) -> Subsample:
+        """The pool's rows, less the copies that dithering would not part.
+
+        Such copies tell nothing new of the shape of a cluster, and components would form on them.
+        """
+        data = self.data
+        x = data.local.x
+        if not data.repeated_rows or (any(data.table.steps) and are_ties_natural(data.sample.x)):
+            return Subsample(np.arange(len(x)), np.ones(len(x)))
+        # The copies' intervals may have been widened, so the recorded values are compared.
+        recorded = data.table.rows.x[self.rows.positions]
+        positions, weights = subsampling.without_copies(recorded, np.random.default_rng(0))
+        labelled = np.setdiff1d(gathering.first_of_each(data.local.known), positions)
+        return Subsample(np.r_[positions, labelled], np.r_[weights, np.ones(len(labelled))])
+
+    @cached_property
     def sample(self) -> Sample:
         """The rows on which the runs are merged and compared."""
         positions, weights = self.some_rows(SAMPLE_ROWS, 1, np.random.default_rng(0))
@@ -71,12 +88,14 @@ class Pool:
         return sample_of(self.data.table, chosen, self.request.merging.regularisation)
 
     def some_rows(self, size: int, at_most: float, rng: np.random.Generator) -> Subsample:
-        """Return up to `size` of the pool's rows, each with a chance of `at_most` or less."""
-        once = np.ones(len(self.priority), int)
-        chance = subsampling.chances(self.priority * self.rows.weights, once, size, at_most)
-        chance[gathering.first_of_each(self.data.local.known)] = 1
-        positions, weights = subsampling.drawn(chance, once, rng)
-        return Subsample(positions, weights * self.rows.weights[positions])
+        """Return up to `size` rows, none with a chance over `at_most`, and some of each class."""
+        positions, weights = self.distinct
+        weights = weights * self.rows.weights[positions]
+        once = np.ones(len(positions), int)
+        chance = subsampling.chances(self.priority[positions] * weights, once, size, at_most)
+        chance[np.isin(positions, gathering.first_of_each(self.data.local.known))] = 1
+        taken = subsampling.drawn(chance, once, rng)
+        return Subsample(positions[taken.positions], taken.weights * weights[taken.positions])
 
 
 def prepare_pool(data: object, request: Request, automatic: Automatic) -> Pool:
@@ -142,8 +161,8 @@ def _pool(intake: Intake, request: Request) -> Pool:
     positions = np.flatnonzero(usable)
     rows = table.rows.take(positions)
     copies = usable[positions]
-    cell = subsampling.cells(table.transform.forward(rows.x))
-    priority = subsampling.priorities(cell, copies, rows.group)
+    stratum = subsampling.strata(table.transform.forward(rows.x))
+    priority = subsampling.priorities(stratum, copies, rows.group)
     chance = subsampling.chances(priority, copies, choices.max_rows or copies.sum())
     known = gathering.first_of_each(rows.known)
     chance[known] = np.maximum(chance[known], 1 / copies[known])

@@ -11,8 +11,8 @@ from msal_numpyro.tables.scales import centre_and_scale
 _MAX_RESIDUAL = 0.01
 # With under three rows a column, only an exact relation can be told from chance.
 _MAX_RESIDUAL_OF_FEW_ROWS = 1e-5
-# Columns are parts of a whole if their total has under this fraction of the largest one's spread.
-_MAX_SPREAD_OF_TOTAL = 0.2
+# Columns are parts of a whole, such as 1 or 100, if their total is this near to that power of ten.
+_MAX_ERROR_OF_TOTAL = 0.03
 
 
 def uninformative_columns(x: np.ndarray) -> dict[int, str]:
@@ -26,15 +26,21 @@ def uninformative_columns(x: np.ndarray) -> dict[int, str]:
 
 
 def remainder_of_whole(x: np.ndarray) -> int | None:
-    """Return the column that varies most, if the columns are parts of a nearly constant total.
+    """Return the column that varies most, if the columns are parts of a whole, as percentages are.
 
     What is left of such a total is an error of measurement, which may well differ between batches.
     """
     x = x[~np.isnan(x).any(1)]
-    if len(x) < 2 or x.min() < 0:
+    if min(x.shape) < 2 or x.min() < 0 or not x.any(1).all():
         return None
+    totals = x.sum(1)
+    errors = totals / 10 ** np.round(np.log10(np.median(totals))) - 1
     spreads = x.std(0)
-    return int(spreads.argmax()) if x.sum(1).std() < _MAX_SPREAD_OF_TOTAL * spreads.max() else None
+    # The parts must also make up for each other, which one column that is near 100 does not.
+    is_whole = (
+        np.sqrt(np.mean(errors**2)) < _MAX_ERROR_OF_TOTAL and 2 * totals.std() < spreads.max()
+    )
+    return int(spreads.argmax()) if is_whole else None
 
 
 def redundant_columns(x: np.ndarray, within: np.ndarray, steps: np.ndarray) -> dict[int, list[int]]:
@@ -50,7 +56,7 @@ def redundant_columns(x: np.ndarray, within: np.ndarray, steps: np.ndarray) -> d
     centre, scale = centre_and_scale(x)
     unit = np.where(scale > 0, scale * within, np.nan)
     x = (x - centre) / unit
-    # The last of some columns that give each other is dropped, so those with gaps go to the end.
+    # The last of some columns that give each other is dropped, so those with NaN go to the end.
     kept = [j for j in np.argsort(np.isnan(x).sum(0), kind="stable").tolist() if scale[j] > 0]
     x = x[~np.isnan(x[:, kept]).any(1)]
     limit = _MAX_RESIDUAL if len(x) >= 3 * len(kept) else _MAX_RESIDUAL_OF_FEW_ROWS

@@ -57,10 +57,12 @@ def restored(
     runs = []
     start = 0
     for run in record["runs"]:
-        own = slice(start, start + run["size"])
+        components = slice(start, start + run["size"])
         plain = {name: run[name] for name in _PLAIN}
-        runs.append(Run(take(draws, np.s_[:, own]), ballot=arrays["ballots"][own], **plain))
-        start = own.stop
+        runs.append(
+            Run(take(draws, np.s_[:, components]), ballot=arrays["ballots"][components], **plain)
+        )
+        start = components.stop
     chosen = Subsample(arrays["sample"], arrays["sample_weights"])
     made_of = Runs(runs, record["typical"], fit, chosen, merging, Choices(**record["choices"]))
     stability = record["stability"], arrays["cluster_stability"]

@@ -42,17 +42,20 @@ _CAPACITY = 64
 # Each mixture has about this fraction of the components of the one before. Merging makes their
 # exact number unimportant.
 _STEP = 0.7
-# A mixture gets this many draws of two sweeps. Longer runs find the same clusters.
+# A mixture gets this many draws, of which the later half are kept.
 _DRAWS = 15
+# A draw has from two to four sweeps, as many as fit in this time. Small tables need the most.
+_DRAW_SECONDS = 0.002
 # If a sweep takes less time than this, k-means also starts it, on whitened rows.
 _QUICK_SWEEP_SECONDS = 0.003
 # Besides its sweeps, a mixture takes about this many seconds for its start and its score.
 _TRIAL_SECONDS = 0.03
 # Merging undoes a needless split, so a run's score has only this part of the penalty for a search.
 _SEARCH_WEIGHT = 2 / 3
-# A mixture is clearly better than a smaller one if it scores higher with this weight of that.
+# A mixture is clearly better than a smaller one if it still scores higher when the search penalty
+# has this weight.
 _STRICT = 2
-# The sizes of k clusters are lopsided if their entropy is under this fraction of log k. For two,
+# The sizes of k clusters are unbalanced if their entropy is under this fraction of log k. For two,
 # the smaller then has under 8% of the rows.
 _MIN_ENTROPY = 0.4
 
@@ -102,12 +105,12 @@ class _Trial:
         draws = self.candidate.variant.unfactored(picked(self.draws.components, np.s_[:, 1::2]))
         return predictive_terms(draws, data.local.standardised(data.centre, self.candidate.scale))
 
-    def score(self, search_weight: float = _SEARCH_WEIGHT) -> float:
-        """Return the predictive criterion of `Entry.of`, with this weight of its search."""
+    def score(self, search_weight: float = _SEARCH_WEIGHT, overlap_weight: float = 1) -> float:
+        """Return the predictive criterion of `Entry.of`, with these weights on its penalties."""
         n_rows = len(self._terms) / _FRACTION_OF_ROWS
         predictive, certainty = n_rows * self._terms.mean(0)
         search_penalty = self.size * (len(self.candidate.scale) + np.log(n_rows))
-        return predictive + certainty - search_weight * search_penalty
+        return predictive + overlap_weight * certainty - search_weight * search_penalty
 
 
 class _Merged(NamedTuple):
@@ -115,7 +118,7 @@ class _Merged(NamedTuple):
 
     Attributes:
         is_clear: whether deep valleys part just these clusters, none of which is small.
-        n_real: how many of the clusters label enough rows to count.
+        n_kept: how many of the clusters label enough rows to be kept.
         is_balanced: whether the clusters are not just a few far rows beside the rest.
     """
 
@@ -123,7 +126,7 @@ class _Merged(NamedTuple):
     params: Parameters
     joined: Joined
     is_clear: bool
-    n_real: int
+    n_kept: int
     is_balanced: bool
 
 
@@ -157,8 +160,10 @@ class ShortRun:
         best = self._started(self._first_size())
         while size := self._next_size():
             previous = self._trials[-1]
-            best = max(best, self._pruned(size), key=_Trial.score)
-            if self._is_clearly_better(previous, size):
+            trial = self._pruned(size)
+            best = max(best, trial, key=_Trial.score)
+            # The overlap rises and falls on the way down, so only a loss in prediction ends it.
+            if not self._given and trial.score(_STRICT, 0) < previous.score(_STRICT, 0):
                 break
         merged = self._merged(best)
         # If most components of the largest mixture are clusters, there may be more.
@@ -174,11 +179,11 @@ class ShortRun:
         return Outcome(run, self._positions, merged.draws, self._work)
 
     def _first_size(self) -> int:
-        """Return half the root of the rows, or enough components for the clusters known."""
-        n_rows = min(_FRACTION_OF_ROWS * len(self._pool.priority), _MAX_ROWS)
+        """Return sqrt(n) / 2, or more if the given number or the known classes need more."""
+        n_rows = min(_FRACTION_OF_ROWS * len(self._pool.distinct.positions), _MAX_ROWS)
         least = max(self._merging.n_clusters or 1, self._n_known)
         size = min(math.ceil(max(math.sqrt(n_rows) / 2, least / _STEP)), int(n_rows / 2))
-        fitting = [one for one in self._given if 2 * one <= len(self._pool.priority)]
+        fitting = [one for one in self._given if 2 * one <= len(self._pool.distinct.positions)]
         return max(fitting) if fitting else max(size, least)
 
     def _size_for(self, n_found: int) -> int:
@@ -204,7 +209,7 @@ class ShortRun:
         if self._given:
             return max((one for one in self._given if self._n_known <= one < last), default=0)
         size = min(round(_STEP * last), last - 1)
-        # A number that matters by itself is not stepped over, and stands for any just above it.
+        # Neither of these numbers is skipped, and each takes the place of one just above it.
         for wanted in (self._n_known, self._merging.n_clusters or 0):
             size = wanted if _STEP**0.5 * size <= wanted < last else size
         return size if size >= self._least_size() else 0
@@ -215,7 +220,8 @@ class ShortRun:
         Valleys do best in a long table if the outlying parts of a cluster have components of their
         own. So the more rows a run has, the fewer components it may drop.
         """
-        fraction = (len(self._x) / _MAX_ROWS) ** 2 if self._merging.method == "valley" else 0
+        is_free = self._merging.method == "valley" and not self._given
+        fraction = is_free * (len(self._x) / _MAX_ROWS) ** 2
         return max(fraction * self._first_size(), self._n_known)
 
     def _for_given_number(self, best: _Trial, merged: _Merged, wanted: int) -> _Merged:
@@ -223,7 +229,7 @@ class ShortRun:
 
         The first suits clusters of any shape, but may spend the number on a few far rows.
         """
-        if merged.n_real == wanted and (
+        if merged.n_kept == wanted and (
             best.size == wanted
             or merged.is_clear
             or (merged.is_balanced and self._is_clearly_better(best, wanted))
@@ -231,10 +237,10 @@ class ShortRun:
             return merged
         # If a component of the exact fit is left with too few rows, a larger mixture stands in.
         merged = merged if best.size > wanted else self._merged(self._trials[0])
-        return max(self._merged(self._pruned(wanted)), merged, key=lambda one: one.n_real)
+        return max(self._merged(self._pruned(wanted)), merged, key=lambda one: one.n_kept)
 
     def _is_clearly_better(self, trial: _Trial, size: int) -> bool:
-        """Return whether a trial beats the smaller one of this size, by the stricter score."""
+        """Return whether a trial beats the smaller one of this size, or that size is too small."""
         return size < self._least_size() or trial.score(_STRICT) > self._pruned(size).score(_STRICT)
 
     def _pruned(self, size: int) -> _Trial:
@@ -262,7 +268,7 @@ class ShortRun:
             for one in starts.distinct(search.data, found)
         ]
         if len(chains) > 1:
-            chains, draws = self._advanced(search, chains, _DRAWS // 2)
+            chains, draws = self._advanced(search, chains, _DRAWS // 3)
             chains = [chains[np.median(draws.log_likelihood[:, -3:], 1).argmax()]]
         draws = picked(self._advanced(search, chains, _DRAWS)[1], np.s_[:, _DRAWS // 2 :])
         self._work += _TRIAL_SECONDS
@@ -270,10 +276,12 @@ class ShortRun:
         return self._trials[-1]
 
     def _advanced(self, search: Search, chains: list[State], draws: int) -> tuple[list, Draws]:
-        """Make draws of two sweeps each, and count the work."""
+        """Make draws, and count the work."""
+        seconds = search.driver.kernel.sweep_seconds
+        sweeps = int(np.clip(_DRAW_SECONDS / seconds, 2, 4))
         # Scoring, merging and labelling take about as long again as the sweeps.
-        self._work += 2 * len(chains) * 2 * draws * search.driver.kernel.sweep_seconds
-        return search.driver.advance(chains, draws, SHORT_RUN._replace(sweeps=2))
+        self._work += 2 * len(chains) * draws * sweeps * seconds
+        return search.driver.advance(chains, draws, SHORT_RUN._replace(sweeps=sweeps))
 
     def _merged(self, trial: _Trial) -> _Merged:
         """Weight the components by the rows that they stand for, and join them into clusters."""
@@ -290,10 +298,10 @@ class ShortRun:
         joined = sample.joined(params, probabilities, self._merging)
         is_member = membership(joined.members, trial.size)
         n_rows = np.bincount((probabilities @ is_member).argmax(1), minlength=len(joined.members))
-        is_real = (n_rows >= least_rows(sample.chosen.weights.sum())) | is_member[
+        is_kept = (n_rows >= least_rows(sample.chosen.weights.sum())) | is_member[
             : self._n_known
         ].any(0)
         is_clear = joined.is_clear and n_rows.min() >= ALWAYS_A_CLUSTER
         entropy = special.entr(params.pi @ is_member).sum()
         is_balanced = entropy >= _MIN_ENTROPY * np.log(len(n_rows))
-        return _Merged(draws, params, joined, is_clear, int(is_real.sum()), is_balanced)
+        return _Merged(draws, params, joined, is_clear, int(is_kept.sum()), is_balanced)

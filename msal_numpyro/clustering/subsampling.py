@@ -7,13 +7,16 @@ many rows of the table as the inverse of that chance (Horvitz and Thompson, 1952
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from msal_numpyro.numerics.partitions import nearest_centre, seed_centres
 from msal_numpyro.posterior.prediction import in_chunks
 from msal_numpyro.tables.scales import subsample_index, winsorised
 
-# With this many cells, a population that lies apart has one to itself.
-_CELLS = 100
+# With this many strata, a population that lies apart has one to itself.
+_STRATA = 100
+# Even geometric counts seldom reach this many times their median.
+_POINT_MASS_RATIO = 10
 
 
 class Subsample(NamedTuple):
@@ -23,12 +26,12 @@ class Subsample(NamedTuple):
     weights: np.ndarray
 
 
-def cells(x: np.ndarray) -> np.ndarray:
-    """Return each row's nearest centre. Half of the centres lie among the most remote rows."""
+def strata(x: np.ndarray) -> np.ndarray:
+    """Return each row's stratum, by its nearest centre. Half of those lie among remote rows."""
     rng = np.random.default_rng(0)
     x = winsorised(x)
     some = x[subsample_index(len(x))]
-    centres = seed_centres(some, _CELLS // 2, 1, rng)
+    centres = seed_centres(some, _STRATA // 2, 1, rng)
 
     def nearest(chunk: slice) -> np.ndarray:
         return nearest_centre(x[chunk], centres)[0]
@@ -36,23 +39,23 @@ def cells(x: np.ndarray) -> np.ndarray:
     def remoteness(chunk: slice) -> np.ndarray:
         return np.sum((x[chunk] - centres[0, nearest(chunk)]) ** 2, 1)
 
-    remote = np.argsort(-in_chunks(remoteness, len(x), _CELLS))[: len(some) // 4 + 1]
-    centres = np.hstack([centres, seed_centres(x[remote], _CELLS // 2, 1, rng)])
-    return in_chunks(nearest, len(x), _CELLS).astype(int)
+    remote = np.argsort(-in_chunks(remoteness, len(x), _STRATA))[: len(some) // 4 + 1]
+    centres = np.hstack([centres, seed_centres(x[remote], _STRATA // 2, 1, rng)])
+    return in_chunks(nearest, len(x), _STRATA).astype(int)
 
 
-def priorities(cell: np.ndarray, copies: np.ndarray, group: np.ndarray | None) -> np.ndarray:
-    """Return (n,): each group has the same priority, and half of it goes evenly to the cells.
+def priorities(stratum: np.ndarray, copies: np.ndarray, group: np.ndarray | None) -> np.ndarray:
+    """Return (n,): each group has the same priority, and half of it goes evenly to the strata.
 
     Args:
-        cell, group: (n,), each row's part of the space, and its group or None.
+        stratum, group: (n,), each row's part of the space, and its group or None.
         copies: (n,), how often each row was seen, which is at least once.
     """
-    group = np.zeros_like(cell) if group is None else group
+    group = np.zeros_like(stratum) if group is None else group
     share = 1 / np.bincount(group, copies)[group]
     share /= share @ copies
-    masses = np.bincount(cell, share * copies)
-    return share * (1 + 1 / (np.count_nonzero(masses) * masses[cell]))
+    masses = np.bincount(stratum, share * copies)
+    return share * (1 + 1 / (np.count_nonzero(masses) * masses[stratum]))
 
 
 def chances(priority: np.ndarray, copies: np.ndarray, size: int, at_most: float = 1) -> np.ndarray:
@@ -73,3 +76,18 @@ def drawn(chance: np.ndarray, copies: np.ndarray, rng: np.random.Generator) -> S
     taken = np.diff(np.floor(np.cumsum((chance * copies)[order]) + rng.random()), prepend=0)
     positions = np.sort(np.repeat(order, taken.astype(int)))
     return Subsample(positions, 1 / chance[positions])
+
+
+def without_copies(rows: np.ndarray, rng: np.random.Generator) -> Subsample:
+    """Take at most one copy of each of these rows, (n, p), to stand for them all.
+
+    A row that is seen less often than is usual has a smaller chance, so the density is kept. One
+    that is seen very much more often is a point mass, and keeps its copies.
+    """
+    by_row = pd.DataFrame(rows).assign(one=1).groupby(list(range(rows.shape[1])), dropna=False)
+    counts = by_row["one"].transform("size").to_numpy()
+    is_first = by_row.cumcount().to_numpy() == 0
+    is_mass = counts > _POINT_MASS_RATIO * np.median(counts[is_first])
+    chance = np.where(is_mass, 1, is_first * np.minimum(counts / np.median(counts[~is_mass]), 1))
+    positions, weights = drawn(chance, np.ones_like(counts), rng)
+    return Subsample(positions, weights * np.where(is_mass, 1, counts)[positions])

@@ -12,8 +12,8 @@ import numpy as np
 from msal_numpyro.model.parameters import Parameters, rescaled
 from msal_numpyro.numerics.partitions import membership
 
-# One cluster's density to this power is convex. That holds for every log-concave density, such as
-# a normal, gamma or flat one, and for tails as heavy as those of a t with 4 degrees of freedom.
+# One cluster's density is taken to be s-concave for this s: its s-th power is convex. That holds
+# for every log-concave density, such as a normal or flat one, and a t with 4 degrees of freedom.
 _CONVEX_POWER = -1 / 5
 # Silverman's rule gives the bandwidth as this factor times n^(-1/5), in standard deviations.
 _BANDWIDTH_FACTOR = 0.9
@@ -21,7 +21,7 @@ _BANDWIDTH_FACTOR = 0.9
 _BINS = 80
 # It reaches this many standard deviations beyond each mean, and so holds most of the rows.
 _MARGIN = 2
-# Rows with a smaller probability of a component add little to its density, and most of the time.
+# Rows with a smaller probability of a component add little to its density, but take most time.
 _MIN_PROBABILITY = 0.02
 
 
@@ -97,7 +97,7 @@ class Valleys:
 
     def _measured(self, is_member: np.ndarray, sides: np.ndarray) -> Valley:
         """`is_member` is (clusters, G), and `sides` is (2, pairs): the clusters of each pair."""
-        densities, error, distance = self._along_discriminant(is_member, sides)
+        densities, error, distance, spreads = self._along_discriminant(is_member, sides)
         total = densities.sum(0)
         place = np.arange(_BINS)
         cumulative = np.cumsum(densities, -1)
@@ -107,6 +107,8 @@ class Valleys:
         chord = (1 - along) * at_left**_CONVEX_POWER + along * at_right**_CONVEX_POWER
         is_between = (left <= place) & (place <= right)
         ratio = np.where(is_between, (total + error) / chord ** (1 / _CONVEX_POWER), np.inf).min(1)
+        # Projection dilutes the peak of a tight clump, so a dip beside one counts for more.
+        ratio = np.minimum(ratio, 1) ** np.maximum(spreads.max(0) / spreads.min(0) / 2, 1)
 
         bottom = np.where(is_between, total, np.inf).argmin(1, keepdims=True)
         excess = np.maximum(total - np.take_along_axis(total, bottom, 1), 0)
@@ -116,7 +118,7 @@ class Valleys:
     def _along_discriminant(
         self, is_member: np.ndarray, sides: np.ndarray
     ) -> tuple[np.ndarray, ...]:
-        """Return each side's density, (2, pairs, bins), their sum's error, and their distance."""
+        """Return the sides' densities, (2, pairs, bins), their error, distance and spreads."""
         sizes = is_member @ self._sizes
         shares = is_member * self._sizes / sizes[:, None]
         means = shares @ self._centres
@@ -157,7 +159,7 @@ class Valleys:
         # The variance is that of a Poisson count, to which one row is added for empty stretches.
         of_row = row_weight[..., None] / (2 * np.sqrt(np.pi) * bandwidth)
         error = np.sqrt(np.sum(densities * of_row, 0) + of_row.min(0) ** 2)
-        return densities, error, distance
+        return densities, error, distance, np.sqrt(variances)
 
 
 def _histograms(places: np.ndarray, weights: np.ndarray) -> np.ndarray:

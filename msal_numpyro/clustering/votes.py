@@ -7,7 +7,7 @@ import numpy as np
 from msal_numpyro.clustering.dithering import dithered
 from msal_numpyro.clustering.merging import Joined, Merging, joined_components
 from msal_numpyro.clustering.subsampling import Subsample
-from msal_numpyro.model.parameters import Parameters, take
+from msal_numpyro.model.parameters import Parameters, each, take
 from msal_numpyro.numerics.partitions import membership
 from msal_numpyro.posterior import prediction, shares
 from msal_numpyro.tables.input_table import InputTable
@@ -36,6 +36,11 @@ class Run(NamedTuple):
     def size(self) -> int:
         """The number of its components, G."""
         return self.draws.pi.shape[1]
+
+    @property
+    def params(self) -> Parameters:
+        """The mean of its draws."""
+        return each(lambda value: value.mean(0), self.draws)
 
 
 class Sample(NamedTuple):

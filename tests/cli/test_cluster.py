@@ -87,10 +87,7 @@ def test_files_become_groups_with_their_channels_matched_by_name(samples):
     data, n_clusters, arguments = given_to_cluster(*FILES[:2], "--clusters", "3")
     assert list(data) == ["CD3", "CD4"] and data["CD4"].between(25, 75).all() and n_clusters == 3
     assert arguments["groups"].tolist() == ["a"] * 200 + ["b"] * 200
-    assert arguments["transform"] == "auto" and arguments["limits"] == {
-        "CD3": "auto",
-        "CD4": "auto",
-    }
+    assert arguments["transform"] == "auto" and arguments["limits"] is None
     write_sample("other/a.fcs", 0.5)
     assert given_to_cluster("a.fcs", "other/a.fcs")[2]["groups"][-1] == "other_a"
 

@@ -135,7 +135,15 @@ def test_a_blank_column_without_a_header_shifts_no_other(saved, points, blank, c
     np.testing.assert_allclose(pd.read_csv(io.StringIO(written[0])).iloc[:, :3], new)
 
 
-def test_the_next_sample_is_treated_like_the_fitted_one(given_to_fit, saved, capsys):
+@pytest.fixture
+def predicted():
+    with mock.patch(
+        "msal_numpyro.labelling.predicted", return_value=([0, 1], np.eye(2))
+    ) as patched:
+        yield patched
+
+
+def test_the_next_sample_is_treated_like_the_fitted_one(given_to_fit, saved, predicted, capsys):
     channels = [{"N": name} for name in ("x1", "x2", "x3", "Time")]
     for name, spill in (("first.fcs", 0.5), ("next.fcs", 0.25)):
         events = [[8, 4 + 8 * spill, 1023, 1], [16, 2 + 16 * spill, 3, 2]]
@@ -150,25 +158,23 @@ def test_the_next_sample_is_treated_like_the_fitted_one(given_to_fit, saved, cap
 
     result = msal.load(saved)
     result.partition.fit.table.reading.update(data.attrs["reading"])
-    result.predict_proba = mock.Mock(return_value=np.eye(2))
     Path("new.csv").write_text("x1,x2,x3\n1,2,3\n")
     with mock.patch.object(msal, "load", return_value=result):
         assert main(["predict", saved, "next.fcs"]) == 0
         assert main(["predict", saved, "new.csv"]) == 2
-    pd.testing.assert_frame_equal(result.predict_proba.call_args.args[0], data)
-    assert result.predict_proba.call_args.kwargs == {"limits": settings["limits"]}
+    pd.testing.assert_frame_equal(predicted.call_args.args[1], data)
+    assert predicted.call_args.kwargs == {"limits": settings["limits"]}
     assert pd.read_csv(io.StringIO(capsys.readouterr().out))["Time"].tolist() == [1, 2]
 
 
-def test_censored_cells_are_written_back_as_they_were(saved, capsys):
+def test_censored_cells_are_written_back_as_they_were(saved, predicted, capsys):
     result = msal.load(saved)
     result.partition.fit.table.reading["missing"] = ["-999"]
-    result.predict_proba = mock.Mock(return_value=np.eye(2))
     Path("new.csv").write_text("x1,x2,x3\n<1,2,3\n4,5,-999\n")
     with mock.patch.object(msal, "load", return_value=result):
         assert main(["predict", saved, "new.csv"]) == 0
-    assert result.predict_proba.call_args.kwargs == {"limits": {"x1": (1, None)}}
-    assert np.isnan(result.predict_proba.call_args.args[0]["x3"][1])
+    assert predicted.call_args.kwargs == {"limits": {"x1": (1, None)}}
+    assert np.isnan(predicted.call_args.args[1]["x3"][1])
     assert capsys.readouterr().out.splitlines()[1].startswith('"<1",2,3')
 
 

@@ -6,7 +6,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from sklearn.metrics import adjusted_rand_score
 
-from msal_numpyro.clustering.agreement import Comparison, adjusted_rand_index, stabilities
+from msal_numpyro.clustering.agreement import (
+    Comparison,
+    adjusted_rand_index,
+    cluster_stability,
+    stability,
+)
 from msal_numpyro.clustering.consensus import MIN_STABILITY
 from msal_numpyro.clustering.subsampling import Subsample
 from msal_numpyro.clustering.votes import Run, Sample
@@ -34,7 +39,8 @@ def consensus(runs, n_clusters=None):
         records.append(Run(params, 0, [[g] for g in range(stated.shape[1])]))
     found = Comparison(records, sample).agreement(n_clusters)
     k = found.labels.max() + 1
-    return found.labels, *stabilities(found.labels, found.resampled, np.ones(n), k)
+    arguments = found.labels, found.resampled, np.ones(n)
+    return found.labels, stability(*arguments), cluster_stability(*arguments, k)
 
 
 def noisy_runs(rng):

@@ -114,6 +114,15 @@ def test_percentages_keep_their_clusters_though_their_total_differs_by_batch():
     assert "nearly constant total" in repr(clusters)
 
 
+@pytest.mark.parametrize("counts", [np.full(300, 8), np.random.default_rng(0).geometric(0.15, 300)])
+def test_copies_of_rows_make_no_clusters(counts):
+    z = np.repeat([0, 1, 2], [150, 100, 50])
+    x = np.random.default_rng(1).normal(size=(300, 2)) + 8 * np.eye(3, 2)[z]
+    assert adjusted_rand_score(z, msal.cluster(x, counts=counts, runs=4).labels) == 1
+    labels = msal.cluster(np.repeat(x, counts, 0), runs=4).labels
+    assert adjusted_rand_score(np.repeat(z, counts), labels) == 1
+
+
 def test_a_floor_of_a_column_makes_no_cluster():
     z = np.arange(400) % 2
     x = np.maximum(np.random.default_rng(0).normal(size=(400, 2)) + 6 * z[:, None], 0)

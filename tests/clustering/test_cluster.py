@@ -113,7 +113,7 @@ def test_clusters_converge_though_their_components_trade_rows():
 
 
 def test_clusters_that_the_table_does_not_have_are_in_doubt():
-    x = np.random.default_rng(0).normal(size=(360, 2)) + 30 * (np.arange(360) >= 300)[:, None]
+    x = np.random.default_rng(0).normal(size=(315, 2)) + 30 * (np.arange(315) >= 300)[:, None]
     with pytest.warns(msal.ConvergenceWarning, match="runs disagree, most of all on cluster"):
         first, second = (msal.cluster(x, 4, runs=8, seed=seed) for seed in range(2))
     assert first.diagnostics.cause == "runs disagree"
@@ -158,6 +158,11 @@ def test_a_dense_clump_within_a_cluster_is_found():
     x = np.r_[rng.normal(size=(1300, 2)), rng.normal([1.1, -0.9], 0.08, (60, 2))]
     labels = msal.cluster(x).labels
     assert np.mean(labels[1300:] == 1) > 0.8 and np.mean(labels[:1300] == 0) > 0.98
+
+
+def test_given_candidates_are_all_tried_in_a_long_table():
+    clusters = brief_clusters(two_normals(rows=2500)[0], n_components=[2, 3, 6], runs=2)
+    assert clusters.result.n_components == 2
 
 
 def test_each_decision_can_be_overruled():

@@ -24,6 +24,7 @@ def normals(means, pi=None):
 
 def rows_of(params):
     x, _ = simulate(take(params, None), np.zeros(ROWS, int), np.random.default_rng(1))
+    x[: len(params.pi)] = params.centre  # Even the lightest component has a row.
     return x, density.normalise(density.log_joint(params, x))[0].T, np.ones(ROWS)
 
 

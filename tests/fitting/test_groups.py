@@ -149,7 +149,7 @@ def test_an_anndata_is_fitted_and_annotated(grouped, storage, tmp_path):
         adata.X = sparse.csr_matrix(values)
         adata.write_h5ad(tmp_path / "in.h5ad")
         adata = anndata.read_h5ad(tmp_path / "in.h5ad", backed="r")
-    options = BRIEF | {"groups": "sample", "n_clusters": 2}
+    options = {"groups": "sample", "n_clusters": 2, "runs": 4}
     clusters = msal.cluster(adata, layer=layer, variables=["a", "b"], **options)
     np.testing.assert_array_equal(
         clusters.probabilities, msal.cluster(frame, **options).probabilities

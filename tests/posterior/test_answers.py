@@ -9,6 +9,7 @@ from scipy import integrate, stats
 
 import msal_numpyro as msal
 from benchmarks.studies import TRUTH, with_tails
+from msal_numpyro.clustering.merged import check_number
 from msal_numpyro.clustering.merging import Merging, joined_components
 from msal_numpyro.model import density
 from msal_numpyro.model.parameters import Parameters, marginal, take
@@ -109,7 +110,7 @@ def test_the_most_overlapping_components_are_joined_first():
     known = np.array([True, False, True, False, False])
     assert sorted(overlapping(shares, known, None)) == [[0], [1, 3], [2], [4]]
     with pytest.raises(msal.InputError, match="2 known classes"):
-        overlapping(shares, known, 1)
+        check_number(1, known.sum(), len(known))
 
 
 @settings(max_examples=20)

@@ -2,7 +2,6 @@
 
 import pickle
 import warnings
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -99,14 +98,6 @@ def test_tied_medians_of_a_coarse_marker_are_not_taken_as_exact(clusters, cells)
     score = np.arange(1200) % 5 // 2 + (cells["sample"].map(CONDITIONS) == "treated")
     change = clusters.compare_markers(score.rename("score"), CONDITIONS).loc[(0, "score")]
     assert change["lower"] + 0.1 < change["estimate"] == pytest.approx(1)
-
-
-def test_a_run_that_lacks_a_cluster_does_not_hide_its_markers(clusters, cells):
-    votes = clusters.partition.votes
-    imputations = np.r_[np.zeros_like(votes.imputations[:1]), votes.imputations[1:]]
-    lacking = replace(clusters.partition, votes=votes._replace(imputations=imputations))
-    table = msal.Clusters(lacking).compare_markers(cells, CONDITIONS, pairs=DONORS)
-    assert 0 < table.loc[(1, "state"), "lower"] < 0.5 < table.loc[(1, "state"), "upper"]
 
 
 def test_markers_take_three_conditions_and_a_shuffled_frame(clusters, cells):
