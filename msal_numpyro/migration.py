@@ -31,6 +31,7 @@ def upgrade(record: dict[str, Any], groups: dict[str, dict[str, np.ndarray]], ve
     if version < 6 and (clusters := record.get("clusters")):
         names = clusters.setdefault("names", None)
         clusters["merging"] = {name: clusters[name] for name in ("n_clusters", "method")}
+        clusters["merging"]["is_pooled"] = bool(clusters.get("shallow"))
         clusters["naming"] = None
         # Renamed clusters were saved under their new names alone.
         if clusters.get("is_named"):

@@ -21,6 +21,9 @@ LARGE_OVERLAP = 0.2
 # A valley with at least this ratio is none. Two large normal clusters of equal size reach it when
 # they are about three standard deviations apart.
 _SHALLOW = 0.75
+# Each sample's populations lie a little differently, so pooling samples fills the valleys between
+# them. Nearly any dip that is left then counts.
+_SHALLOW_IF_POOLED = 0.95
 # Below this ratio a valley is deep. Only such a one counts if the number is given.
 _DEEP = 1 / 3
 # Clusters that mislabel fewer of each other's rows are apart, in a way that a line may not show.
@@ -41,12 +44,14 @@ class Merging(NamedTuple):
         regularisation: as in `cluster`.
         common_unit: whether distances leave the columns in proportion. Otherwise they measure each
             by its own spread within components.
+        is_pooled: whether the rows are of several groups.
     """
 
     n_clusters: int | None
     method: str | None
     regularisation: float = 0.5
     common_unit: bool = False
+    is_pooled: bool = False
 
 
 class Joined(NamedTuple):
@@ -170,6 +175,7 @@ def _by_valley(
     """
     # The more rows there are, the finer are the shapes that the components follow.
     smoothing = merging.regularisation / 4 * len(x) / SAMPLE_ROWS
+    shallow = _SHALLOW_IF_POOLED if merging.is_pooled else _SHALLOW
     least = least_rows(weights.sum())
     weights = weights / weights.mean()
     valleys = Valleys(params, x, probabilities, weights, smoothing)
@@ -189,7 +195,7 @@ def _by_valley(
         n_rows = np.bincount(joined.argmax(1), minlength=len(members))
         is_tiny = (n_rows < least) & (known @ is_member == 0)
         is_deep = (valley.ratio < _DEEP) | (overlap < _MIN_OVERLAP)
-        cases = [is_tiny[pairs].any(1), is_deep, valley.ratio < _SHALLOW]
+        cases = [is_tiny[pairs].any(1), is_deep, valley.ratio < shallow]
         gap = np.select(cases, [_Gap.TOO_FEW_ROWS, _Gap.DEEP, _Gap.SHALLOW], _Gap.NONE)
         costs = [-overlap - 1 / (1 + valley.distance), (valley.excess_mass + 1) * linkage]
         return gap, np.select(cases[:2], costs, linkage)

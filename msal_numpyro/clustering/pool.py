@@ -71,9 +71,8 @@ class Pool:
         Such copies tell nothing new of the shape of a cluster, and components would form on them.
         """
         data = self.data
-        x = data.local.x
         if not data.repeated_rows or (any(data.table.steps) and are_ties_natural(data.sample.x)):
-            return Subsample(np.arange(len(x)), np.ones(len(x)))
+            return Subsample(np.arange(len(self.priority)), np.ones(len(self.priority)))
         # The copies' intervals may have been widened, so the recorded values are compared.
         recorded = data.table.rows.x[self.rows.positions]
         positions, weights = subsampling.without_copies(recorded, np.random.default_rng(0))
@@ -143,7 +142,7 @@ def prepare_pool(data: object, request: Request, automatic: Automatic) -> Pool:
     common_unit = bool(source) or not automatic.standardise
     if automatic.standardise == "auto" and not source and not is_narrow:
         common_unit = reduction.share_a_unit(pool.data.scale, table.transform)
-    merging = merging._replace(common_unit=common_unit)
+    merging = merging._replace(common_unit=common_unit, is_pooled=len(table.groups) > 1)
     return replace(pool, request=Request(options, merging, choices))
 
 

@@ -196,7 +196,7 @@ class ShortRun:
         labels = first_partition(
             self._x, size, size if self._given else self._capacity(), self._rng
         )
-        return self._trial(labels, max(size, labels.max() + 1))
+        return self._trial(labels, max(size, int(labels.max()) + 1))
 
     def _capacity(self) -> int:
         # Beyond that many columns, the matrices of unused components take too much memory.

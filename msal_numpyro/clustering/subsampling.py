@@ -15,7 +15,7 @@ from msal_numpyro.tables.scales import subsample_index, winsorised
 
 # With this many strata, a population that lies apart has one to itself.
 _STRATA = 100
-# Even geometric counts seldom reach this many times their median.
+# Even geometric counts seldom reach this many times their mean.
 _POINT_MASS_RATIO = 10
 
 
@@ -87,7 +87,7 @@ def without_copies(rows: np.ndarray, rng: np.random.Generator) -> Subsample:
     by_row = pd.DataFrame(rows).assign(one=1).groupby(list(range(rows.shape[1])), dropna=False)
     counts = by_row["one"].transform("size").to_numpy()
     is_first = by_row.cumcount().to_numpy() == 0
-    is_mass = counts > _POINT_MASS_RATIO * np.median(counts[is_first])
+    is_mass = counts > _POINT_MASS_RATIO * counts[is_first].mean()
     chance = np.where(is_mass, 1, is_first * np.minimum(counts / np.median(counts[~is_mass]), 1))
     positions, weights = drawn(chance, np.ones_like(counts), rng)
     return Subsample(positions, weights * np.where(is_mass, 1, counts)[positions])

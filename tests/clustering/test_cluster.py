@@ -293,7 +293,8 @@ def test_a_very_large_sample_does_not_crowd_out_the_others():
     with warnings.catch_warnings(action="ignore"):
         clusters = msal.cluster(x, 3, groups=group)
     used = np.bincount(group, clusters.result.partition.fit.table.rows.used)
-    assert used.min() > 950 and adjusted_rand_score(z, clusters.labels) > 0.99
+    # A run takes at most 800 rows of a small sample, and would take 15 if all rows were alike.
+    assert used.min() > 700 and adjusted_rand_score(z, clusters.labels) > 0.99
 
 
 @pytest.mark.slow
