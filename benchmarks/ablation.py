@@ -145,6 +145,8 @@ def tables(records: Records) -> dict[str, str]:
     index = pd.MultiIndex.from_tuples(keys, names=["part", "switch", "table", "seed"])
     fits = pd.DataFrame(of_fit.values(), index)
     places = {f"ablation {part}": compared(fits.loc[part]) for part in index.unique("part")}
+    if len(of_fit) == len(records):
+        return places
     rows = []
     for name in OF_CLUSTER:
         real, planted = (

@@ -37,7 +37,7 @@ SETS = {
     "further": ("further published tables", "mclust"),
     "wide": ("wide tables", "mclust"),
     "cytometry": ("gated cytometry samples", "FlowSOM"),
-    "further cytometry": ("further gated samples", "FlowSOM"),
+    "further cytometry": ("sample with 28 gates", "FlowSOM"),
     "many": ("studies of many samples", "FlowSOM"),
 }
 # Cytometrists ask for about this many clusters, and then name and join them.
@@ -285,14 +285,14 @@ def tables(records: Records) -> dict[str, str]:
                 for name, f1 in of_samples.items()
             ],
         )
-    places["cluster long"] = markdown(
-        ["table", "rows", "ARI: given", "nothing given", f"on {_FEWER_ROWS:,} rows: given", "not"],
-        [
-            [key.removeprefix("long "), f"{one[0]:,}", *map("{:.2f}".format, one[1:])]
-            for key, one in records.items()
-            if key.startswith("long ")
-        ],
-    )
+    if long := {key: one for key, one in records.items() if key.startswith("long ")}:
+        places["cluster long"] = markdown(
+            ["table", "rows", "ARI: given", "nothing given", f"on {_FEWER_ROWS:,}: given", "not"],
+            [
+                [key.removeprefix("long "), f"{one[0]:,}", *map("{:.2f}".format, one[1:])]
+                for key, one in long.items()
+            ],
+        )
     firsts = [
         [
             key.removeprefix("first use "),
