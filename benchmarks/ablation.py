@@ -1,7 +1,7 @@
-"""Switch heuristics of `fit` and `cluster` off: `python -m benchmarks.ablation FOLDER [PART...]`.
+"""Switch heuristics of `fit` and `cluster` off: `python -m benchmarks.ablation PART FILE...`.
 
-The folder is that of `benchmarks.tables`. The study resumes from benchmarks/results/ablation.jsonl,
-and rewrites its tables in docs/method.md.
+The part is `moves`, `search` or `cluster`, and each CSV file ends in a column of classes. The study
+resumes from benchmarks/results/ablation.jsonl, and rewrites its tables in docs/method.md.
 """
 
 import sys
@@ -83,9 +83,15 @@ OF_CLUSTER: dict[str, Switch] = {
     "shoulders as valleys": patched(valleys, "_CONVEX_POWER", -8),
     "clusters apart by overlap": patched(merging, "_MIN_OVERLAP", 0),
     "refusing unbalanced sizes": patched(short_run, "_MIN_ENTROPY", 0),
+    "joining small pieces sooner": patched(merging, "_SIZE_POWER", 0),
+    "keeping components in long tables": patched(short_run.ShortRun, "_least_size", lambda _: 1),
+    "the lighter penalty": patched(short_run._Trial.score, "__defaults__", (1, 1)),
+    "more sweeps for small tables": patched(short_run, "_DRAW_SECONDS", 0),
 }
 # Each switch of `cluster` is also tried on this many planted tables, which the benchmark lacks.
 _PLANTED = range(100, 112)
+# Tables are reported apart if they have more rows than this, and so more than a run takes.
+_LONG = 3000
 
 
 def measure_cluster(table: Path | int, switch: Switch) -> list[float]:
@@ -149,32 +155,35 @@ def tables(records: Records) -> dict[str, str]:
         return places
     rows = []
     for name in OF_CLUSTER:
-        real, planted = (
+        short, long, planted = (
             [one for key, one in records.items() if key.startswith(f"cluster: {name}: {kind}")]
-            for kind in ("real", "planted")
+            for kind in ("short", "long", "planted")
         )
-        rows.append([name, *map("{:.3f}".format, np.mean(real, 0)), *np.sum(planted, 0)])
-    header = ["switched off", "number given: mean ARI", "nothing given"]
-    header += [f"planted tables found, of {len(_PLANTED)}: given", "not given"]
+        means = ("{:.3f}; {:.3f}".format(*np.mean(kind, 0)) for kind in (short, long))
+        rows.append([name, *means, "{}; {}".format(*np.sum(planted, 0))])
+    header = ["switched off", f"{len(short)} short tables: ARI given; not", f"{len(long)} long"]
+    header += [f"planted tables found, of {len(planted)}"]
     return places | {"ablation cluster": markdown(header, rows)}
 
 
-def main(folder: Path, parts: list[str]) -> None:
+def main(part: str, paths: list[Path]) -> None:
     records = Records(RESULTS / "ablation.jsonl")
-    every = sorted(folder.glob("*.csv"))
-    # A SAL fit takes the moves only on a table of up to four columns, besides that of classes.
-    narrow = [path for path in every if pd.read_csv(path, nrows=1).shape[1] <= 5]
-    if "cluster" in parts:
-        named = {f"real {path.stem}": path for path in every}
+    shapes = {path: pd.read_csv(path).shape for path in paths}
+    if part == "cluster":
+        named: dict[str, Path | int] = {
+            f"{'long' if n_rows > _LONG else 'short'} {path.stem}": path
+            for path, (n_rows, _) in shapes.items()
+        }
         named |= {f"planted {seed}": seed for seed in _PLANTED}
-        for (name, switch), (title, table) in product(OF_CLUSTER.items(), named.items()):
+        for (title, table), (name, switch) in product(named.items(), OF_CLUSTER.items()):
             records.ensure(f"cluster: {name}: {title}", measure_cluster, table, switch)
-    for part in filter(SWITCHES.__contains__, parts):
-        paths = narrow if part == "moves" else every
+    else:
+        # A SAL fit takes the moves only on a table of up to four columns, besides that of classes.
+        paths = [path for path in paths if part == "search" or shapes[path][1] <= 5]
         for seed, (name, switches), path in product(SEEDS[part], SWITCHES[part].items(), paths):
             records.ensure(f"{part}: {name}: {path.stem}: {seed}", measure, path, switches, seed)
     rewrite_manual(tables(records))
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]), sys.argv[2:] or [*SWITCHES, "cluster"])
+    main(sys.argv[1], list(map(Path, sys.argv[2:])))

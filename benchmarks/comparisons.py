@@ -1,142 +1,136 @@
 """`compare` and `compare_markers` beside edgeR and limma: `python -m benchmarks.comparisons`.
 
-The peers are called as diffcyt calls them, on the same counts and medians, and need R (Debian:
-r-bioc-edger). The study resumes from benchmarks/results/comparisons.jsonl, and rewrites its table
-in the manual.
+The peers get the same counts and medians, and need R (Debian: r-bioc-edger). The study resumes from
+benchmarks/results/comparisons.jsonl, and rewrites its tables in the manual.
 """
 
 import io
 import subprocess
 import warnings
-from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.stats import false_discovery_control
 
 import msal_numpyro as msal
+from benchmarks.designs import CENTRES, FOLDS, ODD, SHIFTS, WITH_CHANGES, WITHOUT_CHANGES, Study
 from benchmarks.records import RESULTS, Records, markdown, rewrite_manual
 
 # Each of these studies has cells of its own, and this many of them are clustered in one call.
-STUDIES = 200
-_STUDIES_IN_CALL = 10
-SHARES = np.array([0.3, 0.2, 0.15, 0.12, 0.1, 0.06, 0.04, 0.02, 0.01])
-# One cluster halves and two double, which leaves the other shares as they were.
-FOLDS = np.array([1, 1, 1, 1, 0.5, 1, 2, 1, 2])
-# Of four markers, the first rises by this much in every other cluster. A cell's noise is about 1.
-SHIFTS = 0.6 * np.outer(np.arange(9) % 2, [1, 0, 0, 0])
-# The samples differ by this much in their log shares and in their markers, and so do the donors.
-VARIATION = 0.2
+STUDIES = 400
+_STUDIES_IN_CALL = 20
+PEERS = {
+    "abundances": ("edgeR's likelihood ratio", "its quasi-likelihood", "limma with voom"),
+    "markers": ("limma, as in diffcyt", "with no trend", "with no weights"),
+}
+# The peers take subjects as fixed effects, which is impossible if each has only one condition.
 _SCRIPT = """
 suppressMessages(library(edgeR))
-table <- read.csv(file("stdin")); paired <- commandArgs(TRUE) == "True"
+table <- read.csv(file("stdin"))
 for (study in split(table, table$study)) {
-  n <- nrow(study); treated <- rep(0:1, each = n / 2); donor <- factor(rep(1:(n / 2), 2))
-  design <- if (paired) model.matrix(~ treated + donor) else model.matrix(~ treated)
+  crossed <- any(tapply(study$condition, study$subject, function(x) length(unique(x))) > 1)
+  terms <- c("factor(condition)", "factor(subject)"[crossed], "batch"[!anyNA(study$batch)])
+  design <- model.matrix(reformulate(terms), study)
   counts <- t(study[grep("count", names(study))]); medians <- t(study[grep("median", names(study))])
   y <- estimateDisp(DGEList(counts), design, trend.method = "none")
-  edger <- glmLRT(glmFit(y, design), coef = 2)$table$PValue
   weights <- counts[rep(1:nrow(counts), each = nrow(medians) / nrow(counts)), ]
-  fit <- suppressWarnings(eBayes(lmFit(medians, design, weights = weights), trend = TRUE))
-  cat(p.adjust(edger, "BH"), p.adjust(fit$p.value[, 2], "BH"), "\\n")
+  limma <- function(values, trend, ...)
+    suppressWarnings(eBayes(lmFit(values, design, ...), trend = trend))$p.value[, 2]
+  invisible(capture.output(p <- c(
+    glmLRT(glmFit(y, design), coef = 2)$table$PValue,
+    glmQLFTest(glmQLFit(y, design), coef = 2)$table$PValue, limma(voom(y, design), FALSE),
+    limma(medians, TRUE, weights = weights), limma(medians, FALSE, weights = weights),
+    limma(medians, FALSE))))
+  cat(p, "\\n")
 }
 """
 
 
-def simulated(n_side: int, is_paired: bool, rng: np.random.Generator) -> pd.DataFrame:
-    """Return the cells of one study. Its samples have 300 to 3,000 each, with the treated last."""
-
-    def variation(*shape: int) -> np.ndarray:
-        of_donors = rng.normal(size=(1 if is_paired else 2, n_side, *shape))
-        return VARIATION * (of_donors + rng.normal(size=(2, n_side, *shape))).reshape(-1, *shape)
-
-    treated = np.arange(2 * n_side) >= n_side
-    shares = SHARES * np.where(treated[:, None], FOLDS, 1) * np.exp(variation(9))
-    sizes = np.geomspace(300, 3000, 100).astype(int)[rng.integers(100, size=2 * n_side)]
-    counts = rng.multinomial(sizes, shares / shares.sum(1, keepdims=True))
-    sample, z = np.indices(counts.shape).reshape(2, -1).repeat(counts.ravel(), 1)
-    centres = variation(9, 4) + treated[:, None, None] * SHIFTS
-    markers = pd.DataFrame(centres[sample, z] + rng.gumbel(0, 0.8, (len(z), 4)))
-    x = 8 * np.c_[z % 3, z // 3] + rng.normal(size=(len(z), 2))
-    return markers.add_prefix("marker").assign(a=x[:, 0], b=x[:, 1], sample=sample)
-
-
-def analysed(n_side: int, is_paired: bool, seed: int) -> tuple[list[pd.DataFrame], pd.DataFrame]:
+def analysed(study: Study, has_changes: bool, seed: int) -> tuple[list, pd.DataFrame]:
     """Cluster some studies together. Return each one's tests, and its counts and medians."""
-    rng = np.random.default_rng([n_side, is_paired, seed])
+    rng = np.random.default_rng([*study.sizes, study.subject is None, seed])
+    n = sum(study.sizes)
+    of_studies = [study.cells(has_changes, rng) for _ in range(_STUDIES_IN_CALL)]
     cells = pd.concat(
-        [
-            simulated(n_side, is_paired, rng).eval(f"sample = sample + {2 * n_side * s}")
-            for s in range(_STUDIES_IN_CALL)
-        ],
+        [one.assign(sample=one["sample"] + n * s) for s, one in enumerate(of_studies)],
         ignore_index=True,
     )
-    clusters = msal.cluster(cells, 9, groups="sample", variables=["a", "b"], runs=4, seed=seed)
-    order = clusters.predict(8 * np.c_[np.arange(9) % 3, np.arange(9) // 3]).tolist()
+    clusters = msal.cluster(cells, 9, groups="sample", variables=["a", "b"], runs=2, seed=seed)
+    order = clusters.predict(CENTRES).tolist()
     markers = cells.filter(like="marker")
     tests = []
-    for samples in np.arange(2 * n_side * _STUDIES_IN_CALL).reshape(_STUDIES_IN_CALL, -1):
-        conditions = pd.Series(np.repeat([0, 1], n_side), samples)
-        pairs = pd.Series(samples % n_side, samples) if is_paired else None
-        shares = clusters.compare(conditions, pairs=pairs).loc[order]
-        medians = clusters.compare_markers(markers, conditions, pairs=pairs).loc[order]
-        tests.append(np.r_[shares, medians])
+    for samples in np.arange(n * _STUDIES_IN_CALL).reshape(-1, n):
+        arguments = study.arguments(samples)
+        tables = clusters.compare(**arguments), clusters.compare_markers(markers, **arguments)
+        tests.append(np.vstack([(x.loc[1] if study.sizes[2:] else x).loc[order] for x in tables]))
 
     by_cell = markers.groupby(
         [cells["sample"], pd.Categorical(clusters.labels, order)], observed=False
     )
     counts = by_cell.size().to_numpy().reshape(-1, 9)
     medians = by_cell.median().mask(by_cell.count() < 3).to_numpy().reshape(len(counts), -1)
-    for_peers = (
-        pd.DataFrame(counts).add_prefix("count").join(pd.DataFrame(medians).add_prefix("median"))
-    )
-    return tests, for_peers.assign(study=for_peers.index // (2 * n_side) + seed * _STUDIES_IN_CALL)
+    subject = range(n) if study.subject is None else study.subject
+    sheet = pd.DataFrame({"condition": study.condition, "subject": subject, "batch": study.batch})
+    sheet = pd.concat([sheet] * _STUDIES_IN_CALL, ignore_index=True)
+    sheet["study"] = sheet.index // n + seed * _STUDIES_IN_CALL
+    responses = pd.DataFrame(counts).add_prefix("count"), pd.DataFrame(medians).add_prefix("median")
+    return tests, pd.concat([sheet, *responses], axis=1)
 
 
-def measure(n_side: int, is_paired: bool) -> dict[str, Any]:
-    """Return the coverage, the false discovery rate and the power, of abundances and of markers."""
+def measure(study: Study, has_changes: bool) -> dict[str, Any]:
+    """Return the figures of each method, for abundances and for markers."""
     with warnings.catch_warnings(action="ignore"):
-        found = [analysed(n_side, is_paired, seed) for seed in range(STUDIES // _STUDIES_IN_CALL)]
-    _, lower, upper, _, ours = np.concatenate([tests for tests, _ in found]).transpose(2, 0, 1)
+        found = [analysed(study, has_changes, seed) for seed in range(STUDIES // _STUDIES_IN_CALL)]
+    _, lower, upper, ours, _ = np.concatenate([tests for tests, _ in found]).transpose(2, 0, 1)
     given = pd.concat([table for _, table in found]).to_csv(index=False)
-    command = ["Rscript", "-e", _SCRIPT, str(is_paired)]
     printed = subprocess.run(
-        command, input=given, capture_output=True, text=True, check=True
+        ["Rscript", "-e", _SCRIPT], input=given, capture_output=True, text=True, check=True
     ).stdout
-    theirs = np.genfromtxt(io.StringIO(printed))
-    truth = np.r_[np.log2(FOLDS), SHIFTS.ravel()]
-
-    def figures(part: slice) -> dict[str, Any]:
-        is_real = truth[part] != 0
-        covers = np.where(np.isnan(lower), np.nan, (lower < truth) & (truth < upper))[:, part]
-        record = {"coverage": [np.nanmean(covers[:, kind]) for kind in (~is_real, is_real)]}
-        for name, adjusted in (("ours", ours), ("peer", theirs)):
-            called = adjusted[:, part] < 0.05
-            false = called[:, ~is_real].sum(1) / np.maximum(called.sum(1), 1)
-            record[name] = [false.mean(), called[:, is_real].mean()]
-        return record
-
-    return {"abundances, edgeR": figures(np.s_[:9]), "markers, limma": figures(np.s_[9:])}
+    theirs = np.split(np.genfromtxt(io.StringIO(printed)), [27], 1)
+    parts = np.s_[:, :9], np.s_[:, 9:]
+    record = {}
+    for kind, part, truth, peers in zip(
+        PEERS, parts, (np.log2(FOLDS), SHIFTS.ravel()), theirs, strict=True
+    ):
+        p_values = np.nan_to_num([ours[part], *np.split(peers, 3, 1)], nan=1)
+        if has_changes:
+            called = false_discovery_control(p_values, axis=-1) < 0.05
+            false = called[..., truth == 0].sum(-1) / np.maximum(called.sum(-1), 1)
+            covers = (lower[part] < truth) & (truth < upper[part])
+            record[kind] = {
+                "coverage": covers[~np.isnan(ours[part])].mean(),
+                "false": false.mean(1),
+                "power": called[..., truth != 0].mean((1, 2)),
+            }
+        else:
+            by_cluster = p_values.reshape(*p_values.shape[:2], 9, -1)
+            counted = by_cluster if study.factor is None else by_cluster[:, :, [ODD]]
+            record[kind] = np.mean(counted < 0.05, (1, 2, 3))
+    return record
 
 
 def tables(records: Records) -> dict[str, str]:
-    """Return the manual's table, by the name of its place."""
+    """Return the manual's tables, by the names of their places."""
+    places = {}
+    for kind, peers in PEERS.items():
+        rows = []
+        for design in WITH_CHANGES:
+            found = records[design][kind]
+            cells = map("{:.0%} ({:.1%})".format, found["power"], found["false"])
+            rows.append([design, f"{found['coverage']:.0%}", *cells])
+        header = [kind, "our coverage", "power (false discoveries): ours", *peers]
+        places[f"power for {kind}"] = markdown(header, rows)
     rows = [
-        [
-            *(test, design, "{:.1%}, {:.1%}".format(*record[test]["coverage"])),
-            *map("{:.1%} / {:.1%}".format, record[test]["ours"], record[test]["peer"]),
-        ]
-        for test in ("abundances, edgeR", "markers, limma")
-        for design, record in sorted(records.items())
+        [design, *(", ".join(map("{:.0%}".format, rates)) for rates in records[design].values())]
+        for design in WITHOUT_CHANGES
     ]
-    header = ["test, peer", "design", "coverage of no change, of a real one"]
-    return {"comparisons": markdown([*header, "false discoveries, ours / peer's", "power"], rows)}
+    header = ["design", *(f"{kind}: ours, and the three peers'" for kind in PEERS)]
+    return places | {"level of comparisons": markdown(header, rows)}
 
 
 if __name__ == "__main__":
     results = Records(RESULTS / "comparisons.jsonl")
-    for side, paired in product((4, 8), (False, True)):
-        results.ensure(
-            f"{side} a side, {'paired' if paired else 'unpaired'}", measure, side, paired
-        )
+    for name, one in (WITH_CHANGES | WITHOUT_CHANGES).items():
+        results.ensure(name, measure, one, name in WITH_CHANGES)
     rewrite_manual(tables(results))

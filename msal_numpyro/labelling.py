@@ -12,10 +12,12 @@ import pandas as pd
 from msal_numpyro.clustering.decisions import describe
 from msal_numpyro.errors import InputError
 from msal_numpyro.files import replacing, user_path
-from msal_numpyro.posterior import comparison, unusual
+from msal_numpyro.posterior import unusual
 from msal_numpyro.posterior.diagnostics import Diagnostics
-from msal_numpyro.posterior.markers import marker_table
 from msal_numpyro.posterior.partition import Labelled, Partition
+from msal_numpyro.study import abundances
+from msal_numpyro.study.design_arguments import read_design
+from msal_numpyro.study.markers import marker_table
 from msal_numpyro.tables import annotating
 from msal_numpyro.tables.arguments import check_probability
 from msal_numpyro.tables.further import further_columns
@@ -144,17 +146,19 @@ class Labelling:
         fit.require_plain("take new rows", of_components=True)
         return unusual.far_rows(fit, read_new_rows(fit.table, data, limits).rows)
 
-    def abundance(self, prob: float = 0.95) -> pd.DataFrame:
+    def abundance(self, prob: float = 0.95, *, within: Iterable | None = None) -> pd.DataFrame:
         """Tabulate each cluster's share of each group, after a fit with `groups=`.
 
         Args:
             prob: the probability of the equal-tailed intervals.
+            within: the labels of some clusters, to give only their shares, of their own rows.
 
         Returns:
             A frame of `estimate`, `lower` and `upper`, with a row for each group and cluster.
             The estimates of one group sum to 1.
         """
-        return comparison.abundance_table(self.partition, check_probability("prob", prob))
+        counted = abundances.counted(self.partition, within)
+        return abundances.abundance_table(counted, check_probability("prob", prob))
 
     def compare(
         self,
@@ -164,34 +168,52 @@ class Labelling:
         pairs: pd.Series | Mapping | None = None,
         covariates: pd.DataFrame | None = None,
         reference: object = None,
+        contrast: pd.Series | Mapping | None = None,
+        trend: bool = False,
+        within: Iterable | None = None,
     ) -> pd.DataFrame:
         """Estimate the change in each cluster's share between conditions.
 
-        The groups are the replicates. Shares sum to 1, so when one cluster grows, the shares of
-        all others fall.
+        The groups are the replicates or, with `pairs`, their subjects are. Shares sum to 1, so when
+        one cluster grows, the shares of all others fall.
 
         Args:
             conditions: a Series or a dict from group to condition. A group without one is left out.
             prob: the probability of the intervals, which hold for each cluster singly.
-            pairs: the same from group to donor, or to whatever else ties samples together.
+            pairs: the same from group to subject, such as a donor. A subject may have samples of
+                one condition or of several, and any number of each.
             covariates: a frame indexed by group, of numbers such as age or names such as batch.
             reference: the condition that the others are compared with. By default it is the
                 first, in sorted order or in a categorical's own.
+            contrast: a factor for each of some conditions, to estimate that sum of their log2
+                shares in place of the changes from the reference. The factors must sum to 0.
+            trend: whether the conditions are numbers, and the change for one unit is wanted.
+            within: as for `abundance`.
 
         Returns:
-            A frame with a row for each cluster. `estimate`, `lower` and `upper` are the log2 of
-            its mean share over that in the reference. `p_value` tests for no change, and
-            `p_adjusted` is Benjamini and Hochberg's adjustment of it over the clusters. With more
-            than two conditions, the index has a first level, `condition`. `attrs` holds the
-            `levels`, the `groups` at each, and the `design` in words.
+            A frame with a row for each cluster. `estimate`, `lower` and `upper` are the change in
+            the mean log2 of its share. `p_value` tests for no change, and `p_adjusted` is Benjamini
+            and Hochberg's adjustment of it over the clusters. A cluster with no rows in these
+            conditions has NaN, and an unbounded interval. If several conditions are compared with
+            the reference, the index has a first level, `condition`. `attrs` holds the `levels`,
+            the `groups` at each, and the `design` in words.
 
         Raises:
-            InputError: a condition has only one group, or the design confounds the conditions.
+            InputError: a condition has only one subject, or the design confounds the conditions.
         """
-        design = comparison.design_of(
-            self.partition, conditions, pairs=pairs, covariates=covariates, reference=reference
+        prob = check_probability("prob", prob)
+        counted = abundances.counted(self.partition, within)
+        design = read_design(
+            counted.groups,
+            counted.has_rows(),
+            conditions,
+            pairs,
+            covariates,
+            reference,
+            contrast,
+            trend,
         )
-        return comparison.fold_change_table(self.partition, design, check_probability("prob", prob))
+        return abundances.fold_change_table(self.partition, counted, design, prob)
 
     def compare_markers(
         self,
@@ -202,25 +224,42 @@ class Labelling:
         pairs: pd.Series | Mapping | None = None,
         covariates: pd.DataFrame | None = None,
         reference: object = None,
+        contrast: pd.Series | Mapping | None = None,
+        trend: bool = False,
+        statistic: str = "auto",
     ) -> pd.DataFrame:
-        """Estimate the change in each column's median within each cluster, between conditions.
+        """Estimate the change in each column within each cluster, between conditions.
 
         Args:
             data: a table of the rows that were clustered, in the same order. Its numeric columns
                 are tested as they are, whether they were fitted or not, so transform them first.
-            conditions, prob, pairs, covariates, reference: as for `compare`.
+            conditions, prob, pairs, covariates, reference, contrast, trend: as for `compare`.
+            statistic: what is taken of the rows that have one label in one sample. It is "median"
+                or "mean", or "auto" for medians, but the means of any columns with two values.
 
         Returns:
             A frame like that of `compare`, with a row for each cluster and column. The estimate
-            is the change in a sample's median, and the p-values are adjusted over all those rows.
-            A sample with under three values in a cluster is left out of its tests, and
+            is the change in a sample's statistic, and the p-values are adjusted over all those
+            rows. A sample with under three values in a cluster is left out of its tests, and
             `attrs["left_out"]` counts those by cluster. If too few remain, the row is NaN.
+
+        Raises:
+            InputError: the index of `data`, its groups or its fitted columns contradict the fit.
         """
-        design = comparison.design_of(
-            self.partition, conditions, pairs=pairs, covariates=covariates, reference=reference
+        prob = check_probability("prob", prob)
+        counted = abundances.counted(self.partition)
+        design = read_design(
+            counted.groups,
+            counted.has_rows(),
+            conditions,
+            pairs,
+            covariates,
+            reference,
+            contrast,
+            trend,
         )
-        columns = further_columns(self.partition.fit.table, data)
-        return marker_table(self.partition, columns, design, check_probability("prob", prob))
+        columns = further_columns(self.partition.fit.table, self.partition.labels, data)
+        return marker_table(self.partition, columns, design, statistic, prob)
 
     def annotate(self, adata: "AnnData", key: str = "msal", *, groups: object = None) -> None:
         """Write the labels into an AnnData, as scanpy's tools do.
@@ -280,14 +319,20 @@ class Labelling:
         pairs: pd.Series | Mapping | None = None,
         covariates: pd.DataFrame | None = None,
         reference: object = None,
+        contrast: pd.Series | Mapping | None = None,
+        trend: bool = False,
+        within: Iterable | None = None,
         markers: object = None,
+        statistic: str = "auto",
     ) -> None:
         """Write one HTML page that needs no other file: the decisions, warnings, tables and plots.
 
         Args:
             path: the file. An earlier one is replaced only once the new one is complete.
-            conditions, pairs, covariates, reference: as for `compare`, to add the comparison.
-            markers: the `data` of `compare_markers`, to add the markers that change.
+            conditions, pairs, covariates, reference, contrast, trend, within: as for `compare`, to
+                add the comparison.
+            markers, statistic: the `data` and the `statistic` of `compare_markers`, to add the
+                markers that change.
         """
         from msal_numpyro.pages import pictures, report
 
@@ -298,13 +343,16 @@ class Labelling:
             )
         study = pictures.Comparisons()
         design: dict[str, Any] = {"pairs": pairs, "covariates": covariates, "reference": reference}
+        design |= {"contrast": contrast, "trend": trend}
         if conditions is not None:
-            changes = (
-                None if markers is None else self.compare_markers(markers, conditions, **design)
-            )
-            study = pictures.Comparisons(self.compare(conditions, **design), changes)
-        elif any(given is not None for given in (markers, *design.values())):
-            raise InputError("markers, pairs, covariates and reference all need conditions.")
+            study = study._replace(abundances=self.compare(conditions, within=within, **design))
+            if markers is not None:
+                changes = self.compare_markers(markers, conditions, statistic=statistic, **design)
+                study = study._replace(markers=changes)
+        elif trend or any(
+            one is not None for one in (markers, within, pairs, covariates, reference, contrast)
+        ):
+            raise InputError("markers, and the arguments that describe a design, need conditions.")
         content = report.page(self.partition, pictures.pictures(self.partition, study), study)
         with replacing(path) as temporary:
             temporary.write_bytes(content)

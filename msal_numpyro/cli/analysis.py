@@ -18,7 +18,7 @@ from msal_numpyro.cli.sheets import Study, read_study
 from msal_numpyro.cli.wording import for_command, showing_warnings
 from msal_numpyro.errors import InputError, MSALWarning, warn
 from msal_numpyro.files import real_path
-from msal_numpyro.tables.design import read_design
+from msal_numpyro.study.design_arguments import read_design
 from msal_numpyro.tables.labels import read_groups
 from msal_numpyro.tables.transforms import Arcsinh
 
@@ -64,9 +64,19 @@ def fit_and_write(
         others = [directory / name for name in earlier if name not in replaceable]
         output.check_targets(others, inputs, options.overwrite)
         result = work(data, arguments)
-        comparisons = _comparisons(result, study, samples) if study else []
+        markers = _markers(result, samples)
+        comparisons = []
+        failure = None
+        try:
+            if study:
+                comparisons = _comparisons(result, study, markers[samples.panel.tested], options)
+        except InputError as error:
+            # Only the fit can show that a cluster is unknown or a sample empty, and it is kept.
+            failure = error
         with folder.replacing_fit(directory, earlier) as staging:
             output.write_rows(result, samples, options.write_fcs, staging)
+            if result.partition.fit.table.groups:
+                output.write_medians(result, markers, staging)
             output.write_results(result, samples, comparisons, origin, staging)
             written = [name for name in names if (staging / name).exists()]
             # Another program may have written there during a long fit.
@@ -80,30 +90,44 @@ def fit_and_write(
         changes = comparisons[0].rename_axis(columns=None).to_string(float_format="{:.3g}".format)
         say(f"\n{comparisons[0].columns.name}; {comparisons[0].attrs['design']}:\n{changes}")
     say(f"\nWrote {', '.join(written)} in {options.out}.")
+    if failure:
+        raise InputError("Nothing was compared. ", failure)
     return 0 if result.converged else NOT_CONVERGED
 
 
 def _comparisons(
-    result: "msal.Result | msal.Clusters", study: Study, samples: Samples
+    result: "msal.Result | msal.Clusters", study: Study, tested: pd.DataFrame, options: Namespace
 ) -> list[pd.DataFrame]:
-    """Return the changes in abundance, and then those of any markers that the panel has tested."""
-    found = [result.compare(study.conditions, **study.design)]
-    if samples.panel.tested:
-        markers = samples.tested()
-        # If all the fitted markers had one transform, the others are measured on its scale too.
-        transform = result.partition.source.transform
-        function = transform.columns[0]
-        if isinstance(function, Arcsinh) and len(set(transform.columns)) == 1:
-            markers = markers.apply(function.forward)
-        elif transform.changes.any():
-            warn(
-                MSALWarning(
-                    "The clustered markers were transformed, but the others are compared as "
-                    "they were read. To put all on one scale, pass --arcsinh."
-                )
-            )
-        found.append(result.compare_markers(markers, study.conditions, **study.design))
+    """Return the changes in abundance, and then those of any `tested` markers."""
+    names = list(map(str, result.classes))
+    within = columns.named_in(options.within, names, "--within", required=False) or None
+    found = [result.compare(study.conditions, within=within, **study.design)]
+    if len(tested.columns):
+        statistic = options.statistic or "auto"
+        found.append(
+            result.compare_markers(tested, study.conditions, statistic=statistic, **study.design)
+        )
     return found
+
+
+def _markers(result: "msal.Result | msal.Clusters", samples: Samples) -> pd.DataFrame:
+    """Return the fitted columns and any that the panel tests, on the scale of the tests."""
+    markers = samples.measurements.data
+    if samples.panel.tested:
+        markers = markers.assign(**samples.tested())
+    # If all the fitted markers had one transform, the others are measured on its scale too.
+    transform = result.partition.source.transform
+    function = transform.columns[0]
+    if isinstance(function, Arcsinh) and len(set(transform.columns)) == 1:
+        return markers.apply(function.forward)
+    if transform.changes.any() and samples.panel.tested:
+        warn(
+            MSALWarning(
+                "The clustered markers were transformed, but the others are compared as they "
+                "were read. To put all on one scale, pass --arcsinh."
+            )
+        )
+    return markers
 
 
 def _of_rows(samples: Samples, options: Namespace) -> dict[str, Any]:
@@ -139,12 +163,17 @@ def _of_rows(samples: Samples, options: Namespace) -> dict[str, Any]:
 def _study(options: Namespace, samples: Samples, groups: object) -> Study | None:
     """Read and check the sheet of conditions, which must not fail only after a long fit."""
     if options.conditions is None:
-        for name in ("sample_column", "condition_column", "reference", "pairs", "covariates"):
+        for name in (
+            *("sample_column", "condition_column", "reference", "pairs", "covariates"),
+            *("contrast", "trend", "within", "statistic"),
+        ):
             if getattr(options, name) is not None:
                 raise InputError(f"--{name.replace('_', '-')} needs a sheet of --conditions.")
         return None
     if groups is None:
         raise InputError("--conditions compares groups: give several files, or --groups.")
+    if options.statistic and not samples.panel.tested:
+        raise InputError('--statistic is for the markers that a --panel has as "state".')
     names = read_groups(groups, len(samples.measurements.data))[1]
     aliases = samples.aliases() if len(samples.files) > 1 else {name: name for name in names}
     study = read_study(options, aliases)

@@ -53,6 +53,10 @@ def run_rename(options: Namespace) -> int:
     # The sheet has the numbers that the clusters had at first, so that it can be corrected.
     naming = saved.partition.naming
     clusters = (msal.Clusters(naming.parts) if naming else saved).rename(names)
+    if options.within:
+        # A wrong name is refused before anything is replaced.
+        labels = list(map(str, clusters.classes))
+        clusters.abundance(within=columns.named_in(options.within, labels, "--within", False))
     out = real_path(options.out or source.parent)
     replaceable = output.files_of(saved, out) if out == real_path(source.parent) else []
     replaceable += [folder.FIT_FILE] if real_path(source) == out / folder.FIT_FILE else []
@@ -68,6 +72,8 @@ def run_rename(options: Namespace) -> int:
 
     first = make_parser().parse_args(command["words"])
     vars(first).update(out=out, overwrite=options.overwrite, quiet=options.quiet)
+    # The clusters that the first command compared within had other names.
+    vars(first).update(within=options.within, pairs=options.pairs or first.pairs)
     if not Path(command["directory"]).is_dir() or "-" in first.tables:
         raise InputError(
             f"The tables that were read in {command['directory']} cannot be read again."

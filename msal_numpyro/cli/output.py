@@ -9,6 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 import msal_numpyro as msal
@@ -33,6 +34,8 @@ FIT_FILES = (
     *(f"{name}.png" for name in _PLOTS),
 )
 _GROUP_FILES = (
+    "counts.csv",
+    "medians.csv",
     "abundance.csv",
     "abundance.png",
     "comparison.csv",
@@ -162,6 +165,24 @@ def write_rows(
         write_with_clusters(sample, positions, result.classes.tolist(), directory / name)
 
 
+def write_medians(
+    result: "msal.Result | msal.Clusters", markers: pd.DataFrame, directory: Path
+) -> None:
+    """Write each group's median and mean of each marker, in each cluster."""
+    from msal_numpyro.study.markers import summaries  # This is slow to import.
+
+    partition = result.partition
+    groups = partition.fit.table.groups
+    found = summaries(partition, markers.to_numpy(float), np.arange(len(groups)))
+    index = pd.MultiIndex.from_product(
+        [groups, partition.index, markers.columns],
+        names=["group", partition.noun, "column"],
+    )
+    fields = {"rows": found.n_values.astype(int), "median": found.median, "mean": found.mean}
+    table = pd.DataFrame({name: x.transpose(2, 0, 1).ravel() for name, x in fields.items()}, index)
+    write_table(table.reset_index(), directory / "medians.csv")
+
+
 def write_results(
     result: "msal.Result | msal.Clusters",
     samples: Samples | None,
@@ -180,10 +201,17 @@ def write_results(
         write_table(result.effects().reset_index(), directory / "effects.csv")
     if result.partition.fit.table.groups:
         write_table(result.abundance().reset_index(), directory / "abundance.csv")
+        counts = result.partition.group_counts.expected.mean(0)
+        index = pd.Index(result.partition.fit.table.groups, name="group")
+        table = pd.DataFrame(
+            counts, index, [f"{result.partition.noun} {k}" for k in result.classes]
+        )
+        write_table(table.convert_dtypes().reset_index(), directory / "counts.csv")
     for comparison, (name, of, over) in zip(comparisons, _COMPARISONS, strict=False):
-        reference, *others = comparison.attrs["levels"]
         table = comparison.reset_index()
-        table = table.assign(**{of: table.get("condition", others[0]), over: reference})
+        if (reference := comparison.attrs["reference"]) is not None:
+            other = table.get("condition", comparison.attrs["levels"][1])
+            table = table.assign(**{of: other, over: reference})
         write_table(table.assign(design=comparison.attrs["design"]), directory / name)
 
     study = pictures.Comparisons(*comparisons)

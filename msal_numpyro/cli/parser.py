@@ -56,6 +56,8 @@ def make_parser() -> ArgumentParser:
     rename.add_argument(
         "--overwrite", action="store_true", help="replace files in DIR that are not this fit's own"
     )
+    _add_within(rename.add_argument)
+    rename.add_argument("--pairs", metavar="NAME", help="the subjects' column; default: as before")
     rename.add_argument("--quiet", action="store_true", help="print only warnings and errors")
     predict.add_argument("table", type=_table, help=_TABLE_FORMATS)
     _add_table_options(predict)
@@ -254,8 +256,16 @@ def _add_comparison_options(parser: ArgumentParser) -> None:
     add("--sample-column", metavar="NAME", help="its column of files or groups; default: found")
     add("--condition-column", metavar="NAME", help='its column of conditions; default: "condition"')
     add("--reference", metavar="CONDITION", help="compare with this; default: the first, sorted")
-    add("--pairs", metavar="NAME", help="its column of donors, or of whatever pairs the samples")
+    add("--pairs", metavar="NAME", help="its column of subjects, such as donors; or none")
     add("--covariates", action="append", metavar="A,B", help="its columns to adjust for")
+    add("--contrast", action="append", metavar="A=1,B=-1", help="estimate this sum of conditions")
+    add("--trend", action="store_true", default=None, help="the change for one unit of a number")
+    add("--statistic", choices=("auto", "median", "mean"), help="of the panel's state markers")
+    _add_within(add)
+
+
+def _add_within(add: Callable[..., object]) -> None:
+    add("--within", action="append", metavar="A,B", help="compare shares of these clusters' rows")
 
 
 def _add_sheet(add: Callable[..., object], flag: str, purpose: str, required: bool = False) -> None:

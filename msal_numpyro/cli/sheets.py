@@ -1,5 +1,6 @@
 """Read the sheet that gives each sample's condition, and perhaps its donor and covariates."""
 
+import re
 from argparse import Namespace
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
@@ -11,12 +12,21 @@ from msal_numpyro.cli.columns import UNKNOWN, named_in
 from msal_numpyro.cli.parser import SHEET_OPTIONS
 from msal_numpyro.cli.wording import showing_warnings
 from msal_numpyro.errors import DataWarning, InputError, warn
-from msal_numpyro.messages import Message, Option
+from msal_numpyro.messages import Option
+from msal_numpyro.study.design_arguments import check_spelling
 from msal_numpyro.tables.labels import Label
 from msal_numpyro.tables.names import is_numeral, near_match, positions_among, simplified
 from msal_numpyro.tables.reading.grid import as_text
 from msal_numpyro.tables.reading.request import Request
 from msal_numpyro.tables.reading.table import TableFile
+
+# A column of such a name holds subjects, however few they are.
+_SUBJECT = re.compile(
+    r"(subject|patient|donor|participant|individual|person|animal|mouse|pair)s?.?(id|no|nr|number)?",
+    re.IGNORECASE,
+)
+# Another column with fewer values is taken for a property, such as sex or site.
+_MIN_SUBJECTS = 4
 
 
 class Study(NamedTuple):
@@ -26,12 +36,15 @@ class Study(NamedTuple):
     pairs: pd.Series | None
     covariates: pd.DataFrame
     reference: str | None
+    contrast: dict[str, str] | None
+    trend: bool
     source: str
 
     @property
     def design(self) -> dict[str, Any]:
-        """The keyword arguments of `compare`."""
-        return {"pairs": self.pairs, "covariates": self.covariates, "reference": self.reference}
+        """The keyword arguments that `compare` and `compare_markers` share."""
+        names = "pairs", "covariates", "reference", "contrast", "trend"
+        return {name: getattr(self, name) for name in names}
 
 
 def read_cells(options: Namespace, flag: str, blanks: Collection[str] = UNKNOWN) -> pd.DataFrame:
@@ -55,7 +68,8 @@ def read_study(options: Namespace, group_of: Mapping[Label, Label]) -> Study:
     unmatched = sheet[key][groups.isna()].dropna().tolist()
     sheet = sheet.drop(columns=key).set_axis(groups)[groups.notna().to_numpy()]
 
-    pairs = None if options.pairs is None else _column(sheet, options.pairs, "--pairs")
+    has_pairs = options.pairs not in (None, "none")
+    pairs = _column(sheet, options.pairs, "--pairs") if has_pairs else None
     covariates = sheet[named_in(options.covariates, list(sheet), "--covariates")].apply(_typed)
     others = sheet.drop(columns=[options.pairs, *covariates], errors="ignore")
     name = options.condition_column or _condition_column(others)
@@ -65,24 +79,17 @@ def read_study(options: Namespace, group_of: Mapping[Label, Label]) -> Study:
         if unmatched:
             text += f" Its rows for {unmatched!s:.200} match no sample."
         warn(DataWarning(text))
-    for other, column in (
-        others.drop(columns=name, errors="ignore").items() if pairs is None else ()
-    ):
-        if _looks_paired(column[conditions.index], conditions):
-            warn(
-                DataWarning(
-                    Message(
-                        f"The sheet's column {other!r} looks like a pairing of the samples, "
-                        "but the comparison is unpaired. If it is one, pass ",
-                        Option("pairs", other),
-                        ".",
-                    )
-                )
-            )
+    if options.pairs is None:
+        _refuse_subjects(sheet.drop(columns=name).loc[conditions.index], list(covariates))
+    if options.trend:
+        conditions = _typed(conditions)
+    contrast = _contrast(options.contrast) if options.contrast else None
     source = (
         f"In {path.name}, the samples are in the column {key!r}, and their conditions in {name!r}."
     )
-    return Study(conditions, pairs, covariates, options.reference, source)
+    return Study(
+        conditions, pairs, covariates, options.reference, contrast, bool(options.trend), source
+    )
 
 
 def read_names(options: Namespace) -> pd.Series:
@@ -96,11 +103,38 @@ def read_names(options: Namespace) -> pd.Series:
     return sheet.set_index(sheet.columns[0]).iloc[:, 0].dropna()
 
 
-def _looks_paired(column: pd.Series, conditions: pd.Series) -> bool:
-    """Return whether most samples share their value with others, all of other conditions."""
-    counts = pd.crosstab(column.to_numpy(), conditions.to_numpy()).to_numpy()
-    n_paired = counts[counts.sum(1) > 1].sum()
-    return bool(counts.max(initial=0) == 1 and n_paired > len(column) / 2)
+def _refuse_subjects(sheet: pd.DataFrame, covariates: list[str]) -> None:
+    """Refuse to take the samples as independent while a column may say that they are not."""
+    for name, column in sheet[~sheet.index.duplicated()].items():
+        values = column.dropna()
+        repeats = values.duplicated(keep=False)
+        # Numbers such as ages repeat here and there by chance, and identifiers do not.
+        is_identifier = repeats.mean() > 0.5 or not _numbers(values).notna().all()
+        has_many = values.nunique() >= _MIN_SUBJECTS and name not in covariates
+        if repeats.any() and (_SUBJECT.fullmatch(str(name)) or (has_many and is_identifier)):
+            raise InputError(
+                f"Several samples share a value in the sheet's column {name!r}, such as "
+                f"{values[repeats].iloc[0]!r}. If it names their subjects, they are not "
+                "independent, so pass ",
+                Option("pairs", name),
+                ". If no column does, pass ",
+                Option("pairs", "none"),
+                ".",
+            )
+
+
+def _contrast(texts: list[str]) -> dict[str, str]:
+    """Parse `A=1,B=-1`. A condition's own name may hold commas."""
+    pattern = r"(.*?)=\s*([-+.\d]+)\s*(?:,|$)"
+    terms = [term for text in texts for term in re.findall(pattern, text)]
+    found = {name.strip(): factor for name, factor in terms}
+    if len(found) < len(terms) or any(re.sub(pattern, "", text) for text in texts):
+        raise InputError("--contrast needs each condition once with a number, as in B=1,A=-1.")
+    return found
+
+
+def _numbers(column: pd.Series) -> pd.Series:
+    return pd.to_numeric(column.astype("string").str.replace(",", "."), errors="coerce")
 
 
 def _samples(
@@ -170,21 +204,19 @@ def _column(sheet: pd.DataFrame, name: str, flag: str) -> pd.Series:
     """Return a column of categories, unless it spells one of them in two ways."""
     if name not in sheet:
         raise InputError(f"{flag} names {name!r}, but the sheet's columns are {list(sheet)}.")
-    values = pd.Series(sheet[name].dropna().unique())
-    if twins := values[values.map(simplified).duplicated(keep=False)].tolist():
-        raise InputError(f"The sheet's column {name!r} has {twins!a}. Spell each value in one way.")
+    check_spelling(f"The sheet's column {name!r}", sheet[name])
     return sheet[name]
 
 
 def _typed(column: pd.Series) -> pd.Series:
-    """Return a covariate as numbers if all of it is, and otherwise as categories."""
-    numbers = pd.to_numeric(column.str.replace(",", "."), errors="coerce")
+    """Return a column as numbers if all of it is, and otherwise as categories."""
+    numbers = _numbers(column)
     words = column[numbers.isna()].dropna()
     if words.empty:
         return numbers.astype(float)
     if len(words) < numbers.count():
         raise InputError(
-            f"The covariate {column.name!r} has {words.iloc[0]!r} among numbers. Correct it or, if "
-            "they are categories, write them all as text."
+            f"The sheet's column {column.name!r} has {words.iloc[0]!r} among numbers. Correct it "
+            "or, if they are categories, write them all as text."
         )
     return _column(column.to_frame(), str(column.name), "--covariates")

@@ -17,7 +17,6 @@ from msal_numpyro.clustering.subsampling import Subsample
 from msal_numpyro.clustering.votes import Run, Sample, cast_votes, sample_of
 from msal_numpyro.errors import InputError
 from msal_numpyro.messages import Option
-from msal_numpyro.numerics.partitions import cross_table
 from msal_numpyro.posterior import shares, unusual
 from msal_numpyro.posterior.partition import Labelled
 from msal_numpyro.posterior.record import Fit
@@ -87,31 +86,22 @@ class Consensus(Clustering):
         return self.fit.table.source or self.fit.table.as_source()
 
     @cached_property
-    def imputations(self) -> np.ndarray:
-        return np.repeat(self.labels, self.fit.table.rows.informative_copies)[None]
-
-    def counts_by_group(self) -> shares.GroupCounts:
-        rows = self.fit.table.rows
-        shape = len(self.fit.table.groups), len(self.classes)
-        counts = cross_table(
-            np.asarray(rows.group), self.labels, max(shape), rows.informative_copies
-        )
-        counts = counts[None, : shape[0], : shape[1]]
-        return shares.GroupCounts(counts, np.zeros_like(counts))
+    def _labels_of_copies(self) -> np.ndarray:
+        return np.repeat(self.labels, self.fit.table.rows.informative_copies)
 
     def weights(self, prob: float) -> np.ndarray:
-        return of_rows.weights(self.imputations[0], len(self.classes), prob)
+        return of_rows.weights(self._labels_of_copies, len(self.classes), prob)
 
     def medians_and_spreads(self, columns: list[int], prob: float) -> np.ndarray:
-        x = np.repeat(
-            self.source.columns(columns).values, self.fit.table.rows.informative_copies, 0
-        )
-        return of_rows.medians_and_spreads(x, self.imputations[0], len(self.classes), prob)
+        copies = self.fit.table.rows.informative_copies
+        arguments = self._labels_of_copies, len(self.classes), prob
+        by_chunk = (np.repeat(one.values, copies, 0) for one in self.source.in_chunks(columns))
+        return np.concatenate([of_rows.medians_and_spreads(x, *arguments) for x in by_chunk], -1)
 
     def weights_and_means(self) -> tuple[np.ndarray, np.ndarray]:
         table = self.fit.table
         x = np.repeat(table.transform.forward(table.rows.x), table.rows.informative_copies, 0)
-        return of_rows.draws(x, self.imputations[0], len(self.classes), len(self.made_of.runs))
+        return of_rows.draws(x, self._labels_of_copies, len(self.classes), len(self.made_of.runs))
 
     def outliers(self) -> np.ndarray:
         rows = self.fit.table.rows

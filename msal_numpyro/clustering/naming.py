@@ -12,6 +12,7 @@ import pandas as pd
 from msal_numpyro.clustering.merging import Merging
 from msal_numpyro.errors import InputError
 from msal_numpyro.posterior.partition import Labelled, Partition
+from msal_numpyro.posterior.shares import GroupCounts
 from msal_numpyro.tables.labels import Label, component_names, plain_label
 from msal_numpyro.tables.names import positions_among
 from msal_numpyro.tables.new_rows import NewRows
@@ -62,6 +63,13 @@ class Clustering(Partition, ABC):
         if self.naming:
             return self.naming.of_rows(self.naming.parts.predict(new))
         return self._predicted(new)
+
+    def counts_by_group(self) -> GroupCounts:
+        """Count the rows that carry each label."""
+        rows = self.fit.table.rows
+        counts = np.zeros((1, len(self.fit.table.groups), len(self.classes)))
+        np.add.at(counts[0], (np.asarray(rows.group), self.labels), rows.informative_copies)
+        return GroupCounts(counts, np.zeros_like(counts))
 
     @abstractmethod
     def merged_again(self, n_clusters: int | None) -> Self:

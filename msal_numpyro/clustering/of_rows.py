@@ -7,6 +7,8 @@ has no value of a column has NaN there.
 import numpy as np
 from scipy import special
 
+from msal_numpyro.numerics.order_statistics import SortedColumns
+
 # With this many draws, each end of a 95% interval has about 25 beyond it.
 _DRAWS = 1000
 
@@ -24,23 +26,22 @@ def medians_and_spreads(
     x: np.ndarray, labels: np.ndarray, n_clusters: int, prob: float
 ) -> np.ndarray:
     """Return (3, 2, k, p): the estimate and the interval, of the median and of the IQR."""
-    # The fraction of a sample below a true quantile has the error of a Brownian bridge. The first
-    # draw has no error, and so gives the rows' own quartiles.
-    steps = np.random.default_rng(0).normal(0, 0.5, (4, _DRAWS, 1))
-    steps[:, 0] = 0
-    bridge = np.cumsum(steps - steps.mean(0), 0)[:3]
+    # The fraction of a sample below a true quantile is binomial.
+    levels = np.array([0.25, 0.5, 0.75])[:, None, None]
+    errors = special.ndtri((1 + prob) / 2) * np.sqrt(levels * (1 - levels)) * [[0], [-1], [1]]
     found = np.full((3, 2, n_clusters, x.shape[1]), np.nan)
     for k in np.unique(labels):
-        ordered = np.sort(x[labels == k], 0).astype(float)  # Missing cells go to the end.
-        counts = np.maximum(np.count_nonzero(~np.isnan(ordered), 0), 1)
-        rank = np.array([0.25, 0.5, 0.75])[:, None, None] * (counts - 1) + np.sqrt(counts) * bridge
-        rank = np.sort(np.clip(rank, 0, counts - 1), 0)
-        below = ordered[rank.astype(int), np.arange(len(counts))]
-        above = ordered[np.ceil(rank).astype(int), np.arange(len(counts))]
-        lower, median, upper = below + rank % 1 * (above - below)
-        values = np.array([median, upper - lower])
-        found[0, :, k] = values[:, 0]
-        found[1:, :, k] = np.quantile(values, [(1 - prob) / 2, (1 + prob) / 2], 1)
+        columns = SortedColumns.of(x[labels == k])
+        first, median, third = columns.quantiles(
+            levels + errors / np.sqrt(np.maximum(columns.counts, 1))
+        )
+        # The two quartiles' errors have a correlation of a third, and are combined as by Zou and
+        # Donner (2008). The range is least when the third is low and the first is high.
+        of_third = third - third[0]
+        of_first = first[[0, 2, 1]] - first[0]
+        margins = np.sqrt(of_third**2 + of_first**2 - 2 / 3 * np.abs(of_third * of_first))
+        spread = np.maximum(third[0] - first[0] + margins * [[0], [-1], [1]], 0)
+        found[:, :, k] = np.stack([median, spread], 1)
     return found
 
 

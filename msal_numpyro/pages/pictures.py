@@ -25,8 +25,8 @@ CAPTIONS = {
     "share of its rows that each cluster would keep in common with its match under another seed.",
     "abundance": "Each cluster's share of each group, with its 95% interval.",
     "comparison": "The change in each cluster's share, with its 95% interval.",
-    "by_condition": "Each cluster's share of each sample. A line joins the samples of a pair.",
-    "markers": "The change in each column's median within each cluster. A sign marks those whose "
+    "by_condition": "Each cluster's share of each sample. A line joins a subject's conditions.",
+    "markers": "The change in each column within each cluster. A sign marks those whose "
     "adjusted p-value is under 0.05, and grey those with too few rows to test.",
     "uncertainty": "The larger and darker a row, the likelier its label is to be wrong.",
     "predictive_check": "A check of the model: the data's line should stay near the grey band. "

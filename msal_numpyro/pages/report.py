@@ -11,10 +11,11 @@ from msal_numpyro.messages import Spelling
 from msal_numpyro.pages import glossary
 from msal_numpyro.pages.markup import bullets, element, escaped, table, warnings
 from msal_numpyro.pages.pictures import CAPTIONS, Comparisons, Picture
-from msal_numpyro.posterior.comparison import FALSE_DISCOVERY_RATE, abundance_table
 from msal_numpyro.posterior.effects import effects_table
 from msal_numpyro.posterior.partition import Partition
 from msal_numpyro.posterior.profile import profile_table, shown_columns
+from msal_numpyro.study.abundances import abundance_table, counted
+from msal_numpyro.study.changes import FALSE_DISCOVERY_RATE
 from msal_numpyro.version import __version__
 
 _HEAD = """<!DOCTYPE html>
@@ -39,22 +40,22 @@ _NOT_CONVERGED = "The sampler did not converge, so treat the intervals as rough.
 _RUNS_AGREE = "The runs agree: another seed should give nearly the same clusters."
 _RUNS_DISAGREE = "The runs disagree: another seed may give other clusters."
 _OF_CONSENSUS = (
-    "These are the consensus of several short runs, and not one posterior. The intervals include "
-    "the runs' disagreement, and take the number of clusters as right."
+    "These are the consensus of several short runs, and not one posterior. The figures describe "
+    "the rows that carry each label, and take those labels as right."
 )
 _EFFECTS = (
     "How the log odds of each component against component {!r} change with one unit of a "
     "predictor, or with a category in place of the first. In brackets are 95% intervals."
 )
 _MARKERS = (
-    "Each sample's median of each column was tested within each cluster, with the same design. At "
-    "a false discovery rate of 5%, {0} of the {1} tests find a change. The {2} largest are listed."
+    "This is the {3}, within each cluster and with the same design. At a false discovery rate of "
+    "5%, {0} of the {1} tests find a change. The {2} largest are listed."
 )
 _TERMS = "The terms are explained at the end."
 _KEYWORDS = f"In square brackets is the setting that would change each decision. {_TERMS}"
 _COMPARISON = (
-    "The log2 of each cluster's share under {1} over that under {0}: 1 is a doubling, and -1 a "
-    "halving. The design is {2}. Shares sum to one, so when one cluster grows, all others fall. "
+    "This is each cluster's {0}: 1 is a doubling of its share, and -1 a halving. The design is "
+    "{1}. Shares sum to one, so when one cluster grows, all others fall. "
     "Each interval holds singly; the p-values are adjusted for the false discovery rate."
 )
 # The tables' intervals have this probability, as the captions say.
@@ -102,7 +103,7 @@ def page(
             _tested(effects, "log odds ratio", "{:+.3g}"),
         ]
     if partition.fit.table.groups:
-        abundance = abundance_table(partition, _PROBABILITY)
+        abundance = abundance_table(counted(partition), _PROBABILITY)
         shares = _with_intervals(abundance, "{:.1%}")
         by_group = shares.to_numpy().reshape(-1, len(partition.classes))
         columns = [f"{partition.noun} {name}" for name in partition.classes]
@@ -148,27 +149,30 @@ def _changes(comparison: pd.DataFrame, figures: str) -> list[str]:
     """Return the section on the changes in abundance."""
     levels = list(map(repr, comparison.attrs["levels"]))
     members = [", ".join(map(str, groups)) for groups in comparison.attrs["groups"]]
-    text = _COMPARISON.format(levels[0], " or ".join(levels[1:]), comparison.attrs["design"])
+    text = _COMPARISON.format(comparison.columns.name, comparison.attrs["design"])
     parts = [element("h2", "Comparison"), element("p", text)]
     parts += [bullets(map("{}: {}".format, levels, members)), figures]
     return [*parts, _tested(comparison, "log2 fold change", "{:+.2f}")]
 
 
 def _markers(changes: pd.DataFrame, figure: str) -> list[str]:
-    """Return the section on the columns whose medians change."""
+    """Return the section on the columns that change."""
     found = changes[changes["p_adjusted"] < FALSE_DISCOVERY_RATE]
     largest = found.sort_values("estimate", key=abs, ascending=False)[:_MAX_MARKERS]
-    text = _MARKERS.format(len(found), changes["p_value"].count(), len(largest))
+    text = _MARKERS.format(
+        len(found), changes["p_value"].count(), len(largest), changes.columns.name
+    )
     if left_out := changes.attrs["left_out"]:
         text += f" Samples with too few rows were left out; by cluster, they number {left_out}."
     parts = [element("h2", "Markers that change"), element("p", text), figure]
-    return [*parts, _tested(largest, "change in the median", "{:+.3g}")] if len(found) else parts
+    return [*parts, _tested(largest, "change", "{:+.3g}")] if len(found) else parts
 
 
 def _tested(changes: pd.DataFrame, title: str, number: str) -> str:
     frame = _with_intervals(changes[["estimate", "lower", "upper"]], number).to_frame(title)
     if "p_adjusted" in changes:
         frame["adjusted p-value"] = changes["p_adjusted"].map("{:.2g}".format)
+    frame.loc[changes["estimate"].isna().to_numpy()] = "no rows"
     return table(frame)
 
 

@@ -1,5 +1,7 @@
 """Plots of what differs between conditions."""
 
+import textwrap
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -7,7 +9,8 @@ from matplotlib.figure import Figure
 
 from msal_numpyro.errors import InputError
 from msal_numpyro.plots import style
-from msal_numpyro.posterior.comparison import FALSE_DISCOVERY_RATE, abundance_table
+from msal_numpyro.study.abundances import abundance_table, counted
+from msal_numpyro.study.changes import FALSE_DISCOVERY_RATE
 
 
 def comparison(table: pd.DataFrame, *, ax: Axes | None = None) -> Figure:
@@ -28,14 +31,12 @@ def comparison(table: pd.DataFrame, *, ax: Axes | None = None) -> Figure:
     ax.plot(table["estimate"].iloc[differs], differs, "o", color=colour)
     ax.axvline(0, color="0.5", lw=0.8, zorder=0)
     ax.set_yticks(range(len(table)), _names(table.index))
-    reference, *others = map(style.label_text, table.attrs["levels"])
-    label = f"log2 fold change, {' or '.join(others)} over {reference}"
-    ax.set(xlabel=label, ylabel=", ".join(table.index.names))
+    ax.set(xlabel=_title(table), ylabel=", ".join(table.index.names))
     return figure
 
 
 def by_condition(result: style.Plottable, table: pd.DataFrame) -> Figure:
-    """Draw each cluster's share of each sample by condition, with a line for each pair.
+    """Draw each cluster's share of each sample by condition, with a line for each subject.
 
     Args:
         result: clusters, or a fit, made with `groups=`.
@@ -46,30 +47,40 @@ def by_condition(result: style.Plottable, table: pd.DataFrame) -> Figure:
     """
     _check(table, of_markers=False)
     partition = style.record_of(result)
-    shares = abundance_table(partition, 0.5)["estimate"]
-    position = {group: c for c, groups in enumerate(table.attrs["groups"]) for group in groups}
-    pair_of = table.attrs.get("pairs", dict(zip(position, range(len(position)), strict=True)))
-    # A pair is moved sideways as a whole, so that equal shares do not hide each other.
-    pair = pd.factorize(pd.Series(pair_of)[list(position)])[0]
-    x = np.array(list(position.values())) + 0.3 * ((pair + 0.5) / (pair.max() + 1) - 0.5)
-    levels = [style.label_text(level, 12) for level in table.attrs["levels"]]
-    k = len(partition.classes)
-    figure, panels = style.panels(k, min(k, 4), (1.2 + 0.7 * len(levels), 2.5))
-    for number, (name, ax) in enumerate(zip(partition.classes, panels, strict=True)):
-        y = shares.iloc[number::k].droplevel(1)[list(position)].to_numpy()
-        for one in np.unique(pair):
-            ax.plot(x[pair == one], y[pair == one], color="0.65", lw=0.8)
-        ax.plot(x, y, "o", color=style.numbered(number).colour, ms=4, clip_on=False)
-        ax.set_xticks(range(len(levels)), levels)
-        ax.set(xlim=(-0.5, len(levels) - 0.5), ylim=(0, 1.1 * y.max() or 1))
+    shares = abundance_table(counted(partition, table.attrs["within"]), 0.5)["estimate"]
+    levels = table.attrs["levels"]
+    is_trend = table.attrs["is_trend"]
+    places = np.array(levels if is_trend else range(len(levels)), float)
+    by_level = zip(places, table.attrs["groups"], strict=True)
+    place_of = {group: place for place, groups in by_level for group in groups}
+    subject_of = table.attrs.get("pairs", dict(zip(place_of, range(len(place_of)), strict=True)))
+    subject = pd.factorize(np.array([subject_of[group] for group in place_of]))[0]
+    # A subject is moved sideways as a whole, so that equal shares do not hide each other.
+    shift = 0 if is_trend else 0.3 * ((subject + 0.5) / (subject.max() + 1) - 0.5)
+    x = np.array(list(place_of.values())) + shift
+    names = shares.index.unique(1)
+    width = 2.8 if is_trend else 1.2 + 0.7 * len(levels)
+    figure, panels = style.panels(len(names), min(len(names), 4), (width, 2.5))
+    for number, (name, ax) in enumerate(zip(names, panels, strict=True)):
+        y = shares.iloc[number :: len(names)].droplevel(1).loc[list(place_of)].to_numpy()
+        for one in np.unique(subject):
+            means = pd.Series(y[subject == one]).groupby(x[subject == one]).mean()
+            ax.plot(means.index, means.to_numpy(), color="0.65", lw=0.8)
+        colour = style.numbered(partition.index.get_loc(name)).colour
+        ax.plot(x, y, "o", color=colour, ms=4, clip_on=False)
+        if not is_trend:
+            ax.set_xticks(places, [style.label_text(level, 12) for level in levels])
+            ax.set_xlim(-0.5, len(levels) - 0.5)
+        ax.set_ylim(0, 1.1 * y.max() or 1)
         ax.set_title(f"{partition.noun} {style.label_text(name, 20)}", fontsize="medium")
         ax.yaxis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
-    figure.supylabel("share of the sample's rows", fontsize="medium")
+    whole = "these clusters' rows" if table.attrs["within"] else "the sample's rows"
+    figure.supylabel(f"share of {whole}", fontsize="medium")
     return figure
 
 
 def markers(table: pd.DataFrame, *, ax: Axes | None = None) -> Figure:
-    """Draw the change in each column's median in each cluster, with the sign of each discovery.
+    """Draw the change in each column in each cluster, with the sign of each discovery.
 
     Args:
         table: what `compare_markers` returned.
@@ -105,8 +116,7 @@ def markers(table: pd.DataFrame, *, ax: Axes | None = None) -> Figure:
         range(shown.sum()), _names(columns[shown]), rotation=45, ha="right", rotation_mode="anchor"
     )
     ax.set_ylabel(", ".join(rows.names))
-    reference, *others = map(style.label_text, table.attrs["levels"])
-    ax.set_title(f"Change in the median, {' or '.join(others)} less {reference}", fontsize="medium")
+    ax.set_title(_title(table), fontsize="medium")
     figure.colorbar(image, ax=ax)
     return figure
 
@@ -116,6 +126,10 @@ def _check(table: object, of_markers: bool) -> None:
     if not is_comparison or ("column" in table.index.names) != of_markers:  # type: ignore[attr-defined]
         call = "compare_markers(data, conditions)" if of_markers else "compare(conditions)"
         raise InputError(f"This plot takes the table that {call} returns.")
+
+
+def _title(table: pd.DataFrame) -> str:
+    return textwrap.fill(style.label_text(table.columns.name, 200), 50)
 
 
 def _names(index: pd.Index) -> list[str]:

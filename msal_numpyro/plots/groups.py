@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 from msal_numpyro.plots import style
 from msal_numpyro.posterior import profile
-from msal_numpyro.posterior.comparison import abundance_table
+from msal_numpyro.study.abundances import abundance_table, counted
 from msal_numpyro.tables.arguments import check_probability
 from msal_numpyro.tables.further import further_columns
 
@@ -32,7 +32,9 @@ def heat_map(result: style.Plottable, data: object = None, *, ax: Axes | None = 
     """
     partition = style.record_of(result)
     fit = partition.fit
-    source = partition.source if data is None else further_columns(fit.table, data)
+    source = (
+        partition.source if data is None else further_columns(fit.table, partition.labels, data)
+    )
     shown = profile.shown_columns(partition, source, style.MAX_HEAT_MAP_COLUMNS)
     source = source.columns(shown)
     medians = (
@@ -73,7 +75,7 @@ def abundance(result: style.Plottable, *, prob: float = 0.95) -> Figure:
         The matplotlib figure.
     """
     partition = style.record_of(result)
-    table = abundance_table(partition, check_probability("prob", prob))
+    table = abundance_table(counted(partition), check_probability("prob", prob))
     groups = table.index.unique("group")
     is_named = len(groups) <= _MAX_NAMED_GROUPS
     n_columns = min(len(partition.classes), 4)

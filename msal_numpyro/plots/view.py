@@ -60,7 +60,7 @@ def choose_view(
     fit.require_plain("draw its components over the rows", of_components=True)
     source = fitted = fit.table.as_source()
     if data is not None:
-        source = further_columns(fit.table, data)
+        source = further_columns(fit.table, partition.labels, data)
     elif features is not None:
         source = partition.source
     elif len(fitted.names) > style.MAX_GRID_COLUMNS:

@@ -11,6 +11,7 @@ from scipy import special
 
 from msal_numpyro.model.parameters import Parameters, each, flattened, parts_of, take
 from msal_numpyro.numerics.bisection import bisect
+from msal_numpyro.numerics.partitions import membership
 from msal_numpyro.posterior import diagnostics, prediction
 from msal_numpyro.posterior.diagnostics import Diagnostics
 from msal_numpyro.posterior.record import Fit
@@ -85,9 +86,9 @@ def weights_and_means(
     pi: np.ndarray, centres: np.ndarray, members: list[list[int]]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the clusters' weights and means, from (..., G) and (..., G, p) of the components."""
-    is_member = np.array([np.isin(range(pi.shape[-1]), group) for group in members], float)
-    weights = pi @ is_member.T
-    return weights, is_member @ (pi[..., None] * centres) / weights[..., None]
+    is_member = membership(members, pi.shape[-1])
+    weights = pi @ is_member
+    return weights, is_member.T @ (pi[..., None] * centres) / weights[..., None]
 
 
 def diagnose_clusters(fit: Fit, members: list[list[int]], names: list) -> Diagnostics:

@@ -18,7 +18,7 @@ from msal_numpyro.tables.new_rows import NewRows
 from msal_numpyro.tables.source import Source
 
 # With this many draws, the variance among them has a relative error of about a third.
-_IMPUTATIONS = 20
+_DRAWS = 20
 
 
 class Labelled(NamedTuple):
@@ -90,15 +90,6 @@ class Partition:
         """The columns in which the clusters are described."""
         return self.fit.table.as_source()
 
-    @cached_property
-    def imputations(self) -> np.ndarray:
-        """(draws, copies): draws of the label of each of the rows' `informative_copies`."""
-        rng = np.random.default_rng(0)
-        copies = self.fit.table.rows.informative_copies
-        return np.array(
-            [shares.drawn(self.probabilities, copies, rng) for _ in range(_IMPUTATIONS)]
-        )
-
     def weights(self, prob: float) -> np.ndarray:
         """Return (3, k): the estimate of each weight, and the ends of its interval."""
         return _estimates(self.by_cluster(of_clusters.weight_draws(self.fit)), prob)
@@ -116,15 +107,13 @@ class Partition:
         return of_clusters.weights_and_means(draws.pi, draws.centre, self.members)
 
     def counts_by_group(self) -> shares.GroupCounts:
-        """Return `group_counts` for a table that has groups."""
+        """Return `group_counts` for a table that has groups, allowing for the overlap."""
         self.fit.require_plain("count its groups' rows apart")
         rows = self.fit.modelled._replace(log_weight=None)
-        draws = prediction.evenly(self.fit.ensemble, _IMPUTATIONS)
+        draws = prediction.evenly(self.fit.ensemble, _DRAWS)
         by_draw = (prediction.memberships(take(draws, [d]), rows) for d in range(len(draws.pi)))
-        probabilities = (self.by_cluster(found.sum(1)) for found in by_draw)
-        return shares.count_by_group(
-            zip(probabilities, self.by_cluster(draws.pi), strict=True), rows
-        )
+        probabilities = (found.sum(1) for found in by_draw)
+        return shares.count_by_group(zip(probabilities, draws.pi, strict=True), rows)
 
     def outliers(self) -> np.ndarray:
         """Return (n,): true for stray rows, the outliers of a contaminated fit, and the like."""

@@ -7,9 +7,6 @@ from msal_numpyro.posterior.partition import Partition
 from msal_numpyro.tables.scales import subsample_of_counted, winsorised
 from msal_numpyro.tables.source import Source
 
-# A wide table's columns are taken this many at a time, which bounds the memory.
-_CHUNK_COLUMNS = 200
-
 
 def profile_table(
     partition: Partition, prob: float, columns: list[int] | None = None
@@ -17,14 +14,19 @@ def profile_table(
     """Return estimates and intervals for some columns of `partition.source`, or for all."""
     names = partition.source.names
     columns = columns or list(range(len(names)))
-    by_chunk = [partition.medians_and_spreads(chunk, prob) for chunk in _chunks(columns)]
-    parts = [partition.weights(prob)[..., None], *np.concatenate(by_chunk, -1).swapaxes(0, 1)]
+    quartiles = partition.medians_and_spreads(columns, prob)
+    parts = [partition.weights(prob)[..., None], *quartiles.swapaxes(0, 1)]
     rows = [("weight", "")] + [(one, names[j]) for one in ("median", "spread") for j in columns]
     if partition.cluster_stability is not None:
         rows.append(("stability", ""))
         parts.append(np.tile(partition.cluster_stability[:, None], (3, 1, 1)))
-    keys = [(cluster, *row) for cluster in partition.index for row in rows]
-    index = pd.MultiIndex.from_tuples(keys, names=[partition.noun, "statistic", "column"])
+    of_cluster = pd.MultiIndex.from_tuples(rows)
+    k = len(partition.classes)
+    index = pd.MultiIndex(
+        [partition.index, *of_cluster.levels],
+        [np.repeat(np.arange(k), len(rows)), *np.tile(of_cluster.codes, k)],
+        names=[partition.noun, "statistic", "column"],
+    )
     values = np.concatenate(parts, -1).reshape(3, -1).T
     table = pd.DataFrame(values, index, ["estimate", "lower", "upper"])
     return table if partition.fit.draws else table[["estimate"]]
@@ -51,7 +53,7 @@ def by_separation(partition: Partition, source: Source) -> list[int]:
     probabilities = partition.probabilities[sample]
     sizes = np.maximum(probabilities.sum(0), 1e-300)
     fractions: list[float] = []
-    for chunk in map(source.columns, _chunks(list(range(len(source.names))))):
+    for chunk in source.in_chunks():
         x = winsorised(chunk.transform.forward(chunk.values))
         x -= x.mean(0)
         between = (1 / sizes) @ (probabilities.T @ x) ** 2
@@ -64,7 +66,3 @@ def shown_columns(partition: Partition, source: Source, max_columns: int) -> lis
     if len(source.names) <= max_columns:
         return list(range(len(source.names)))
     return by_separation(partition, source)[:max_columns]
-
-
-def _chunks(columns: list[int]) -> list[list[int]]:
-    return [columns[j : j + _CHUNK_COLUMNS] for j in range(0, len(columns), _CHUNK_COLUMNS)]

@@ -39,7 +39,7 @@ class GroupCounts(NamedTuple):
     @property
     def sizes(self) -> np.ndarray:
         """(groups,): the number of rows in each group, apart from blank ones."""
-        return self.expected[0].sum(1).round()
+        return self.expected.mean(0).sum(1).round()
 
 
 def group_factors(
@@ -68,15 +68,6 @@ def counted(probabilities: np.ndarray, copies: np.ndarray) -> np.ndarray:
     """Return (2, k): the fields of `GroupCounts` for one group."""
     expected = copies @ probabilities
     return np.array([expected, expected - copies @ probabilities**2])
-
-
-def drawn(probabilities: np.ndarray, copies: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Return a random cluster for each copy of each row."""
-    if copies.max() > 1:
-        counts = rng.multinomial(copies, probabilities / probabilities.sum(1, keepdims=True))
-        return np.repeat(np.indices(counts.shape, np.uint8)[1], counts.ravel())
-    cumulative = np.repeat(np.cumsum(probabilities[:, :-1], 1), copies, 0)
-    return (cumulative < rng.random((len(cumulative), 1))).sum(1).astype(np.uint8)
 
 
 def rows_by_group(rows: Observed) -> list[np.ndarray]:
@@ -117,8 +108,8 @@ def share_draws(counts: GroupCounts) -> np.ndarray:
     fraction of the information that is `variance` over the binomial variance.
     """
     expected = counts.expected
-    others = np.maximum(counts.sizes[:, None] - expected, 0)
-    binomial = expected * others / np.maximum(counts.sizes[:, None], 1)
+    others = expected.sum(-1, keepdims=True) - expected
+    binomial = expected * others / np.maximum(expected + others, 1)
     retained = np.maximum(1 - counts.variance / (binomial + 0.5), 0)
     shape = _SHARE_DRAWS // len(expected), *expected.shape
     draws = np.random.default_rng(0).beta(retained * expected + 0.5, retained * others + 0.5, shape)

@@ -6,14 +6,28 @@ import pandas as pd
 from msal_numpyro.errors import DataWarning, InputError, warn
 from msal_numpyro.tables import annotated, per_row
 from msal_numpyro.tables.input_table import InputTable
+from msal_numpyro.tables.labels import read_groups
 from msal_numpyro.tables.limits import MAX_WIDE_COLUMNS
+from msal_numpyro.tables.names import positions_among
 from msal_numpyro.tables.source import Source
 from msal_numpyro.tables.table import as_frame, as_table
 from msal_numpyro.tables.transforms import stated_transform
 
+# This many of the fitted columns are enough to tell whether the rows are the same.
+_CHECKED_COLUMNS = 10
+# So are this many rows of a group. Under a hundredth as many could disagree by chance.
+_CHECKED_ROWS = 2000
+# A transform keeps a column's rank correlation with itself at 1, and compensation nearly so.
+_MIN_RANK_CORRELATION = 0.9
 
-def further_columns(fitted: InputTable, data: object) -> Source:
-    """Return the numeric columns of a table that has the fitted rows, as they are given."""
+
+def further_columns(fitted: InputTable, labels: np.ndarray, data: object) -> Source:
+    """Return the numeric columns of a table that has the fitted rows, as they are given.
+
+    The table is refused if its index, its groups or its fitted columns show it to have other rows,
+    or another order. `labels` has each fitted row's cluster.
+    """
+    groups = annotated.named_column(data, fitted.group_column) if fitted.group_column else None
     layer = fitted.layer if annotated.is_anndata(data) else None
     data = annotated.measurements(data, layer, None, (), MAX_WIDE_COLUMNS)
     if (frame := as_frame(data)) is not None:
@@ -28,11 +42,76 @@ def further_columns(fitted: InputTable, data: object) -> Source:
             f"data must have the {n_rows:,} rows that were clustered, in the same order, but has "
             f"{table.values.shape[0]:,}."
         )
-    positions = pd.Series(np.arange(n_rows))
+    order = _order(table.frame_labels.rows, fitted.frame_labels.rows)
+    source = Source(
+        table.values[order], table.names, table.named, stated_transform({}, table.names)
+    )
+    if groups is not None and not _has_fitted_groups(fitted, groups.iloc[order]):
+        raise _contradiction(f"its column {fitted.group_column!r} gives them other groups")
+    _check_fitted_columns(fitted, labels, source)
+    return source
+
+
+def _contradiction(reason: str) -> InputError:
+    return InputError(
+        f"data must have the rows that were clustered, but {reason}. Give it the fitted table's "
+        "order and index."
+    )
+
+
+def _order(given: pd.Index | None, expected: pd.Index | None) -> np.ndarray | slice:
+    """Return the position of each fitted row in a table that has the `given` index."""
+    if given is None or expected is None or given.equals(expected):
+        return slice(None)
     # An AnnData's names are text, even where a frame's were numbers.
-    given = table.frame_labels.rows
-    expected = fitted.frame_labels.rows
-    if given is not None and expected is not None and not given.equals(expected):
-        positions = per_row.aligned("table", positions.set_axis(given.map(str)), expected.map(str))
-    values = table.values[positions.to_numpy()]
-    return Source(values, table.names, table.named, stated_transform({}, table.names))
+    given = given.map(str)
+    expected = expected.map(str)
+    if not given.equals(expected) and not (given.is_unique and set(given) == set(expected)):
+        raise _contradiction("its index is not theirs")
+    return per_row.aligned("table", pd.Series(np.arange(len(given)), given), expected).to_numpy()
+
+
+def _has_fitted_groups(fitted: InputTable, groups: pd.Series) -> bool:
+    codes, names = read_groups(groups, len(groups))
+    positions = np.array(positions_among(names, fitted.groups))
+    return bool(np.all(positions[codes] == fitted.rows.group))
+
+
+def _check_fitted_columns(fitted: InputTable, labels: np.ndarray, given: Source) -> None:
+    """Compare the columns that both tables have, though the given ones may be transformed."""
+    source = fitted.source or fitted.as_source()
+    position = {name: j for j, name in enumerate(given.names)}
+    shared = [j for j, name in enumerate(source.names) if name in position]
+    # Most columns of a sparse matrix are nearly empty, and would tell nothing.
+    n_filled = np.ravel((source.values != 0).sum(0))[shared]
+    shared = np.array(shared, int)[np.argsort(-n_filled, kind="stable")[:_CHECKED_COLUMNS]].tolist()
+    names = [source.names[j] for j in shared]
+    before = source.columns(shared).values
+    after = given.columns([position[name] for name in names]).values
+    for name, old, new in zip(names, before.T, after.T, strict=True):
+        if not np.array_equal(old, new, equal_nan=True) and np.array_equal(
+            np.sort(old), np.sort(new), equal_nan=True
+        ):
+            raise _contradiction(f"its column {name!r} has their values in another order")
+    # Columns without names may be quite other ones.
+    if not (names and source.named and given.named):
+        return
+    group = np.zeros_like(labels) if fitted.rows.group is None else fitted.rows.group
+    for rows in pd.Series(group).groupby(group).indices.values():
+        rows = rows[:: len(rows) // _CHECKED_ROWS + 1]
+        correlations = _rank_correlations(before[rows], after[rows], labels[rows])
+        if len(rows) >= _CHECKED_ROWS / 100 and correlations.abs().max() < _MIN_RANK_CORRELATION:
+            raise InputError(
+                _contradiction(f"its columns {names} do not rise and fall with the fitted ones"),
+                " If they are other measurements, give them other names.",
+            )
+
+
+def _rank_correlations(before: np.ndarray, after: np.ndarray, labels: np.ndarray) -> pd.Series:
+    """Return each column's rank correlation within the clusters, or NaN if it is constant."""
+    is_missing = np.isnan(before) | np.isnan(after)
+    ranks = []
+    for values in (before, after):
+        found = pd.DataFrame(values).mask(is_missing).groupby(labels).rank()
+        ranks.append(found - found.groupby(labels).transform("mean"))
+    return (ranks[0] * ranks[1]).sum() / np.sqrt((ranks[0] ** 2).sum() * (ranks[1] ** 2).sum())

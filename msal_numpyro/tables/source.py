@@ -1,6 +1,6 @@
 """The user's own columns, where `cluster` has fitted fewer: some of them, or a projection."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +10,8 @@ from msal_numpyro.tables.transforms import Transform
 
 # A row that has less of an axis than this is shrunk towards the centre, and not extrapolated.
 _MIN_SEEN = 0.5
+# A wide table's columns are made dense this many at a time, which bounds the memory.
+_CHUNK = 200
 
 
 class Projection(NamedTuple):
@@ -55,6 +57,14 @@ class Source(NamedTuple):
         values = values if isinstance(values, np.ndarray) else values.toarray()
         transform = self.transform.of_columns(positions)
         return Source(values, transform.names, self.named, transform)
+
+    def in_chunks(self, positions: Sequence[int] | None = None) -> Iterator["Source"]:
+        """Return some columns, or all of them, a few at a time."""
+        # A sparse matrix gives up its columns far sooner in this layout.
+        is_dense = isinstance(self.values, np.ndarray)
+        source = self if is_dense else self._replace(values=self.values.tocsc())
+        positions = list(range(len(self.names)) if positions is None else positions)
+        return (source.columns(positions[j : j + _CHUNK]) for j in range(0, len(positions), _CHUNK))
 
     def transformed(self, values: Matrix) -> Matrix:
         """Return values of all these columns on their transformed scale."""

@@ -54,6 +54,11 @@ def test_many_files_are_clustered_compared_and_replaced(samples, capsys):
     assert (
         changes["lower"][1] < np.log2(5) < changes["upper"][1] and changes["over"][0] == "'=before"
     )
+    counts = pd.read_csv("out/counts.csv", index_col="group")
+    assert counts.loc["f"].tolist() == np.bincount(rows["label"]).tolist()
+    medians = pd.read_csv("out/medians.csv", index_col=["group", "cluster", "column"])
+    of_rows = rows["CD4"][rows["label"] == 1]
+    np.testing.assert_allclose(medians.loc["f", 1, "CD4"], of_rows.agg(["size", "median", "mean"]))
     report = Path("out/report.html").read_text()
     assert "Comparison" in report and "Read from" in report and "leaves out" not in report
 
@@ -69,6 +74,18 @@ def test_many_files_are_clustered_compared_and_replaced(samples, capsys):
     assert sorted(path.name for path in Path("out").glob("*.csv")) == [
         *("labels.csv", "labels_a.csv", "labels_mine.csv", "summary.csv")
     ]
+
+
+@pytest.mark.integration
+def test_a_comparison_that_only_the_fit_can_refuse_leaves_the_fit(samples, capsys):
+    words = ["cluster", *FILES, "--conditions", "sheet.csv", "--out", "out", "--quiet"]
+    assert main([*words, "--condition-column", "age", "--trend", "--within", "T,B"]) == 2
+    assert "Nothing was compared. --within must list" in capsys.readouterr().err
+    Path("names.csv").write_text("cluster,name\n0,T\n1,B\n")
+    assert main(["rename", "out", "--names", "names.csv", "--within", "T,B"]) == 0
+    changes = pd.read_csv("out/comparison.csv", index_col=0)
+    assert changes.loc["B", "design"].endswith("for one unit of age, within T, B")
+    assert 0.3 < changes.loc["B", "estimate"] < 0.8
 
 
 @pytest.mark.integration

@@ -32,9 +32,35 @@ def test_two_columns_that_could_name_the_samples_are_refused():
 
 def test_numbered_samples_are_not_mistaken_for_numbered_batches():
     columns = {"batch": [1, 2, 1, 2], "sample": [4, 3, 2, 1], "condition": list("bbaa")}
-    with pytest.warns(msal.DataWarning, match="'batch' looks like a pairing"):
-        study = read(columns, names={n: n for n in range(1, 5)})
+    study = read(columns, names={n: n for n in range(1, 5)})
     assert study.conditions.to_dict() == {1: "a", 2: "a", 3: "b", 4: "b"}
+
+
+@pytest.mark.parametrize(
+    ("name", "values"),
+    [("Patient ID", [1, 1, 2, 3, 4, 5]), ("code", "aabcde"), ("donor", "ababab")],
+)
+def test_subjects_that_repeat_must_be_used_or_ignored(name, values):
+    columns = {"file": [f"{n}.fcs" for n in "123456"], "condition": ARMS, name: list(values)}
+    with pytest.raises(msal.InputError, match=f"column '{name}'.*pairs=.none"):
+        read(columns, "--sample-column", "file")
+    assert read(columns, "--sample-column", "file", "--pairs", "none").pairs is None
+    assert read(columns, "--sample-column", "file", "--pairs", name).pairs.name == name
+
+
+def test_ages_and_sexes_are_no_subjects_and_an_age_can_be_the_trend():
+    columns = {"file": list("123456"), "age": [30, 30, 41, 52, "6,5", 70], "sex": list("fmfmfm")}
+    assert read(columns | {"condition": ARMS}).pairs is None
+    study = read(columns, "--condition-column", "age", "--trend")
+    assert study.conditions.tolist() == [30, 30, 41, 52, 6.5, 70] and study.design["trend"]
+
+
+def test_a_contrast_may_name_conditions_that_hold_commas_and_signs():
+    columns = {"file": list("123456"), "condition": ["a, b", "t=0", "c"] * 2}
+    study = read(columns, "--contrast", "a, b=1, t=0=-0.5", "--contrast", "c=-0.5")
+    assert study.contrast == {"a, b": "1", "t=0": "-0.5", "c": "-0.5"}
+    with pytest.raises(msal.InputError, match="--contrast needs"):
+        read(columns, "--contrast", "c=1,d")
 
 
 @pytest.mark.parametrize("slip", ["Ctrl", "NA", "ctlr"])

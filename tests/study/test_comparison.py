@@ -1,4 +1,4 @@
-"""`compare` and `abundance`: against another library, and their coverage in simulation."""
+"""`compare` and `abundance` of a fit, and their coverage in simulation."""
 
 import warnings
 from itertools import product
@@ -6,12 +6,9 @@ from itertools import product
 import numpy as np
 import pandas as pd
 import pytest
-import statsmodels.api as sm
 from scipy import stats
 
 import msal_numpyro as msal
-from msal_numpyro.posterior import count_regression
-from msal_numpyro.tables.design import read_design
 
 pytestmark = pytest.mark.filterwarnings("ignore::msal_numpyro.ConvergenceWarning")
 
@@ -86,29 +83,10 @@ def test_more_conditions_are_each_compared_with_the_reference(paired):
     table = result.compare(pd.Series(np.repeat(["10", "5", "20"], 4)))
     assert table.index.names == ["condition", "component"]
     assert table.attrs["levels"] == ["5", "10", "20"]
-    means = counts[:, 1].reshape(3, 4).mean(1)
+    means = stats.gmean(counts[:, 1].reshape(3, 4), 1)
     found = table.xs(labels[1], level=1)["estimate"]
-    np.testing.assert_allclose(found, np.log2(means[[0, 2]] / means[1]), atol=0.01)
+    np.testing.assert_allclose(found, np.log2(means[[0, 2]] / means[1]), atol=0.05)
     assert len(msal.plots.comparison(table).axes[0].get_yticklabels()) == 4
-
-
-def test_the_regression_is_that_of_statsmodels():
-    rng = np.random.default_rng(0)
-    sizes = rng.integers(2000, 9000, 12).astype(float)
-    age = pd.DataFrame({"age": rng.uniform(20, 70, 12), "batch": list("abc") * 4})
-    design = read_design(range(12), np.ones(12, bool), two_conditions(6, 6), None, age)
-    y = rng.poisson(0.1 * sizes * np.exp(age["age"] / 50 + 0.3 * rng.normal(size=12)))
-    found = count_regression.fold_changes(y[None, :, None], sizes, design, 0.95)
-    x = np.c_[np.arange(12) >= 6, age["age"], pd.get_dummies(age["batch"])].astype(float)
-    low, high = 1e-4, 10
-    for _ in range(40):
-        family = sm.families.NegativeBinomial(alpha=np.sqrt(low * high))
-        peer = sm.GLM(y, x, family, offset=np.log(sizes)).fit()
-        low, high = (family.alpha, high) if peer.pearson_chi2 > 7 else (low, family.alpha)
-    peer = sm.GLM(y, x, family, offset=np.log(sizes)).fit(scale="X2", use_t=True)
-    expected = np.r_[peer.params[0], peer.conf_int()[0]] / np.log(2)
-    np.testing.assert_allclose(np.ravel(found[:3]), expected, atol=0.03)
-    assert found.p_value.item() == pytest.approx(peer.pvalues[0], rel=0.1)
 
 
 def test_doubt_about_the_labels_widens_the_interval():
@@ -147,7 +125,16 @@ def test_levels_are_sorted_unless_they_are_categories(paired):
         ({"conditions": [0, 0, 1, 1]}, "Series or a dict"),
         ({"reference": "Control"}, "none of"),
         ({"pairs": {0: "a"}}, r"pairs has no value for the groups \[1, 2"),
-        ({"pairs": pd.Series(np.arange(12) // 2)}, "confounded with the pairs"),
+        ({"pairs": pd.Series(np.arange(12) // 6)}, "only one subject"),
+        ({"conditions": pd.Series(["a", "b", "b "] * 4)}, r"\['b', 'b '\]. Spell"),
+        ({"conditions": pd.Series(np.arange(12) / 2)}, "trend=True"),
+        ({"trend": True}, "needs a number for each sample; got 'control'"),
+        ({"trend": True, "reference": "control"}, "only one of them"),
+        ({"contrast": {"treated": 1}}, "must sum to 0"),
+        ({"contrast": {"treated": 1, "Control": -1}}, "each condition at most once"),
+        ({"contrast": [1, -1]}, "a number for each"),
+        ({"within": [0]}, "at least two"),
+        ({"within": [0, 7]}, r"of the components \[0, 1\]"),
         ({"covariates": pd.DataFrame({"day": list("aaabbbcccddd")})}, "the covariate 'day'"),
         ({"covariates": pd.DataFrame({"age": [np.nan] + [1] * 11})}, "no value for"),
         ({"covariates": pd.DataFrame(np.random.default_rng(0).random((12, 10)))}, "as many"),

@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import sparse, stats
 
 import msal_numpyro as msal
 from msal_numpyro import plots
@@ -81,17 +81,58 @@ def test_bad_names_are_refused(clusters, names, message):
         clusters.rename(names)
 
 
-def test_markers_of_equal_samples_get_the_t_test_of_their_medians(clusters, cells):
+def test_markers_have_the_change_in_their_labelled_rows_medians(clusters, cells):
     medians = cells[clusters.labels == 1].groupby("sample")["state"].median()[SAMPLES].to_numpy()
-    for pairs, test in ((DONORS, stats.ttest_rel), (None, stats.ttest_ind)):
-        table = clusters.compare_markers(cells, CONDITIONS, 0.9, pairs=pairs)
-        exact = test(medians[1::2], medians[::2])
-        found = table.loc[(1, "state"), ["lower", "upper", "p_value"]]
-        np.testing.assert_allclose(found, [*exact.confidence_interval(0.9), exact.pvalue], 1e-6)
+    for pairs in (DONORS, None):
+        table = clusters.compare_markers(cells, CONDITIONS, pairs=pairs)
+        found = table.loc[(1, "state")]
+        assert found["estimate"] == pytest.approx(np.mean(medians[1::2] - medians[::2]))
+        assert (found["p_adjusted"] < 0.01) == (pairs is not None)
         np.testing.assert_allclose(
             table["p_adjusted"], stats.false_discovery_control(table["p_value"])
         )
     assert table.index.names == ["cluster", "column"] and len(table) == 9
+
+
+def test_a_column_of_two_values_is_compared_by_its_mean(clusters, cells):
+    is_treated = cells["sample"].map(CONDITIONS) == "treated"
+    positive = np.random.default_rng(0).random(1200) < np.where(is_treated, 0.3, 0.01)
+    table = cells[["state"]].assign(positive=positive)
+    found = {
+        statistic: clusters.compare_markers(table, CONDITIONS, statistic=statistic).loc[0]
+        for statistic in ("auto", "median", "mean")
+    }
+    means = table[clusters.labels == 0].groupby(is_treated).mean().diff().iloc[1]
+    np.testing.assert_allclose(found["mean"]["estimate"], means)
+    assert found["auto"].loc["positive", "estimate"] == pytest.approx(means["positive"])
+    assert found["auto"].loc["positive", "p_adjusted"] < 0.01
+    assert found["auto"].iloc[0, 0] == pytest.approx(found["median"].iloc[0, 0])
+    assert found["median"].loc["positive"].tolist() == [0, 0, 0, 1, 1]
+
+
+def test_a_table_of_other_rows_is_refused(clusters, cells):
+    order = np.random.default_rng(0).permutation(1200)
+    in_samples = cells.iloc[order].sort_values("sample", key=lambda x: x.map(SAMPLES.index))
+    for table, reason in [
+        (cells[["state"]].set_axis(cells.index + 1), "its index"),
+        (cells[["state", "sample"]].iloc[order].set_axis(cells.index), "other groups"),
+        (in_samples.set_axis(cells.index), "in another order"),
+        (np.arcsinh(in_samples[["a", "state"]]).set_axis(cells.index), "rise and fall"),
+    ]:
+        with pytest.raises(msal.InputError, match=reason):
+            clusters.compare_markers(table, CONDITIONS)
+    centred = cells[["a", "b"]] - cells.groupby("sample")[["a", "b"]].transform("mean")
+    assert len(clusters.compare_markers(np.arcsinh(centred), CONDITIONS)) == 6
+
+
+def test_a_sparse_matrix_of_many_chunks_gives_what_a_dense_one_does(clusters):
+    values = np.random.default_rng(0).poisson(np.geomspace(0.001, 5, 450), (1200, 450))
+    dense, thin = (
+        clusters.compare_markers(one, CONDITIONS) for one in (values, sparse.csr_array(values))
+    )
+    pd.testing.assert_frame_equal(dense, thin)
+    medians = pd.Series(values[:, -1]).groupby([clusters.labels, np.arange(1200) // 100]).median()
+    assert dense.loc[2, "estimate"].iloc[-1] == pytest.approx(medians[2].diff()[1::2].mean())
 
 
 def test_tied_medians_of_a_coarse_marker_are_not_taken_as_exact(clusters, cells):

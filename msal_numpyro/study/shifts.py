@@ -10,20 +10,22 @@ import pandas as pd
 from msal_numpyro.posterior.partition import Partition
 from msal_numpyro.posterior.shares import confined
 from msal_numpyro.problems import Problem
-from msal_numpyro.tables.design import Design
+from msal_numpyro.study.design import Design
 from msal_numpyro.tables.labels import plain_label
 from msal_numpyro.tables.scales import winsorised
 
 
-def shifted_clusters(partition: Partition, design: Design) -> list[Problem]:
-    """Return a problem for each such cluster, which names the nearest one that is rarer there."""
+def shifted_clusters(partition: Partition, design: Design, tested: pd.Index) -> list[Problem]:
+    """Return a problem for each such `tested` cluster, with the nearest that is rarer there."""
     counts = partition.group_counts.expected.mean(0)[design.groups]
     shares = pd.DataFrame(counts / counts.sum(1, keepdims=True))
-    factors = {"condition": np.array(design.levels, object)[design.condition]}
+    conditions = pd.Series(design.levels).iloc[design.condition]
     # A batch may be known by a number, but a measurement such as age has mostly different values.
-    for name, values in design.covariates.items():
-        if values.dtype.kind not in "fiu" or 2 * values.nunique() <= len(values):
-            factors[str(name)] = values.to_numpy()
+    factors = {
+        str(name): values.to_numpy()
+        for name, values in [("condition", conditions), *design.covariates.items()]
+        if values.dtype.kind not in "fiu" or 2 * values.nunique() <= len(values)
+    }
     names = partition.classes.tolist()
     problems = []
     for factor, levels in factors.items():
@@ -41,7 +43,7 @@ def shifted_clusters(partition: Partition, design: Design) -> list[Problem]:
                 "column": column,
             }
             problems.append(Problem("cluster_in_one_condition", fields))
-    return problems
+    return [problem for problem in problems if problem.fields["name"] in tested]
 
 
 def _nearest(partition: Partition, k: int, candidates: np.ndarray) -> tuple[int, str]:

@@ -1,0 +1,189 @@
+"""Check the arguments of `compare` that describe a study, and make a `Design` of them."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from msal_numpyro.errors import InputError
+from msal_numpyro.messages import Message, Option
+from msal_numpyro.study.design import Design, Question
+from msal_numpyro.tables.labels import Label, in_order, plain_label
+from msal_numpyro.tables.names import is_numeral, near_match, positions_among, simplified
+
+
+def read_design(
+    names: Sequence[Label],
+    has_rows: np.ndarray,
+    conditions: object,
+    pairs: object = None,
+    covariates: object = None,
+    reference: object = None,
+    contrast: object = None,
+    trend: object = False,
+) -> Design:
+    """Return the design of groups that have these names. `compare` describes the other arguments.
+
+    A group is left out if it has no condition, or if `has_rows` is false for it.
+    """
+    if not isinstance(trend, bool | np.bool_):
+        raise InputError(Option("trend"), f" must be True or False; got {trend!r:.60}.")
+    if (reference is not None) + (contrast is not None) + bool(trend) > 1:
+        options = Option("reference"), ", ", Option("contrast"), " and ", Option("trend")
+        raise InputError(*options, " each say what to estimate, so give only one of them.")
+    stated = _by_group("conditions", conditions, names)
+    stated = stated[has_rows[stated.index]].sort_index()
+    levels = _levels(stated, reference)
+    condition = np.array([levels.index(plain_label(level)) for level in stated])
+
+    def of_compared(argument: str, given: object) -> pd.Series:
+        values = _by_group(argument, given, names).reindex(stated.index)
+        if lacking := [
+            names[s] for s in values.index[values.isin([np.inf, -np.inf]) | values.isna()]
+        ]:
+            raise InputError(f"{argument} has no value for the groups {lacking!s:.200}.")
+        return values.infer_objects()
+
+    if isinstance(covariates, pd.Series):
+        covariates = covariates.to_frame(covariates.name or "covariate")
+    if not isinstance(covariates, pd.DataFrame | Mapping | None):
+        raise InputError(f"covariates must be a frame indexed by group; got {covariates!r:.60}.")
+    columns = {} if covariates is None else dict(covariates.items())
+    design = Design(
+        groups=stated.index.to_numpy(),
+        levels=levels,
+        condition=condition,
+        question=_trend(stated) if trend else _between(levels, condition, contrast),
+        pairs=None if pairs is None else of_compared("pairs", pairs),
+        covariates=pd.DataFrame(
+            {name: of_compared(f"covariates[{name!r}]", x) for name, x in columns.items()},
+            stated.index,
+        ),
+    )
+    if not trend:
+        _check_replicates(design)
+    design.check()
+    return design
+
+
+def check_spelling(title: str, values: pd.Series) -> None:
+    """Refuse categories of which one is spelled in two ways, such as "stim" and "Stim "."""
+    distinct = pd.Series(list(dict.fromkeys(map(plain_label, values.dropna()))), dtype=object)
+    if twins := distinct[distinct.map(simplified).duplicated(keep=False)].tolist():
+        raise InputError(f"{title} has {twins!a}. Spell each value in one way.")
+
+
+def _by_group(argument: str, given: object, names: Sequence[Label]) -> pd.Series:
+    """Return an argument's values, indexed by the groups' positions. Empty text is no value."""
+    if isinstance(given, pd.DataFrame):
+        raise InputError(
+            f"{argument} must be a Series, not a frame. Pass one column, indexed by the groups: "
+            'sheet.set_index("sample")["condition"].'
+        )
+    if not isinstance(given, Mapping | pd.Series):
+        raise InputError(
+            f"{argument} must be a Series or a dict with a value for each group, such as "
+            f'{{{names[0]!r}: "control", ...}}; got {given!r:.60}.'
+        )
+    values = pd.Series(given).dropna()
+    values = values[np.array([bool(str(value).strip()) for value in values], bool)]
+    positions = np.array(positions_among(list(values.index), names), int)
+    if unknown := list(map(plain_label, values.index[positions < 0])):
+        near = near_match(unknown[0], names)
+        hint = "" if near is None else f" Is {unknown[0]!a} meant to be {near!a}?"
+        raise InputError(
+            f"{argument} names {unknown!s:.200}, but the groups are {list(names)!s:.200}.{hint}"
+        )
+    check_spelling(argument, values)
+    values = values.set_axis(positions)
+    n_values = values.groupby(level=0).nunique()
+    if torn := [names[s] for s in n_values.index[n_values > 1]]:
+        kind = "condition" if argument == "conditions" else "value"
+        raise InputError(f"{argument} gives the groups {torn!s:.200} more than one {kind}.")
+    return values[~values.index.duplicated()]
+
+
+def _levels(conditions: pd.Series, reference: object) -> list[Label]:
+    """Return the conditions, sorted or in a categorical's own order, with the reference first."""
+    levels = in_order(set(map(plain_label, conditions)))
+    if isinstance(conditions.dtype, pd.CategoricalDtype):
+        levels = [level for level in map(plain_label, conditions.cat.categories) if level in levels]
+    elif all(map(is_numeral, levels)):
+        levels.sort(key=float)
+    if len(levels) < 2:
+        raise InputError(f"A comparison needs at least two conditions; got {levels}.")
+    if reference is not None:
+        (position,) = positions_among([reference], levels)
+        if position < 0:
+            raise InputError(Option("reference", reference), f" is none of {levels!s:.200}.")
+        levels.insert(0, levels.pop(position))
+    return levels
+
+
+def _between(levels: list[Label], condition: np.ndarray, contrast: object) -> Question:
+    """Return the given contrast, or else the change from the first condition to each other one."""
+    identity = np.eye(len(levels))
+    if contrast is None:
+        words = f"{' or '.join(map(str, levels[1:]))} against {levels[0]}"
+        return Question(
+            identity[condition], identity[1:] - identity[0], condition, words, levels[0]
+        )
+
+    is_mapping = isinstance(contrast, Mapping | pd.Series)
+    factors = _numbers(pd.Series(contrast if is_mapping else [None], dtype=object))
+    if factors.hasnans or not factors.any():
+        raise InputError(
+            Option("contrast"),
+            " must give a number for each of some conditions, such as 1 for "
+            f"{levels[1]!r} and -1 for {levels[0]!r}; got {contrast!r:.100}.",
+        )
+    positions = positions_among(list(factors.index), levels)
+    if min(positions) < 0 or len(set(positions)) < len(positions):
+        raise InputError(
+            Option("contrast"),
+            f" must name each condition at most once, and they are {levels!s:.200}; got "
+            f"{factors.index.tolist()!s:.200}.",
+        )
+    # The tolerance lets a third be written as 0.333.
+    if abs(factors.sum()) > 1e-3 * factors.abs().sum():
+        raise InputError(
+            "The numbers of ",
+            Option("contrast"),
+            f" must sum to 0, or it is no comparison; they sum to {factors.sum():g}.",
+        )
+    factors = factors - factors.abs() * factors.sum() / factors.abs().sum()
+    terms = [f"{factor:+.3g} \N{MULTIPLICATION SIGN} {name}" for name, factor in factors.items()]
+    vector = factors.to_numpy() @ identity[positions]
+    return Question(identity[condition], vector[None], condition, f"contrast {' '.join(terms)}")
+
+
+def _trend(conditions: pd.Series) -> Question:
+    """Return the change for one unit of a number."""
+    numbers = _numbers(conditions)
+    if numbers.hasnans:
+        found = plain_label(conditions[numbers.isna()].iloc[0])
+        raise InputError(Option("trend"), f" needs a number for each sample; got {found!r}.")
+    unit = np.ptp(numbers)
+    regressors = np.c_[np.ones(len(numbers)), (numbers - numbers.mean()) / unit]
+    words = f"for one unit of {conditions.name or 'the condition'}"
+    stratum = np.zeros(len(numbers), int)
+    return Question(regressors, np.array([[0, 1 / unit]]), stratum, words, is_trend=True)
+
+
+def _numbers(values: pd.Series) -> pd.Series:
+    """Return the values as floats, with NaN for any that is no finite number."""
+    numbers = pd.to_numeric(values.astype(object).map(plain_label), errors="coerce").astype(float)
+    return numbers.where(np.isfinite(numbers))
+
+
+def _check_replicates(design: Design) -> None:
+    n_subjects = pd.Series(design.subject).groupby(design.condition).nunique()
+    for position in np.flatnonzero((n_subjects < 2) & design.question.contrasts.any(0)):
+        noun = "sample" if design.pairs is None else "subject"
+        hint = Message(" To compare along a number, pass ", Option("trend", True), ".")
+        raise InputError(
+            f"The condition {design.levels[position]!r} has only one {noun}. {noun.title()}s "
+            "differ among themselves, and however many events one has, it cannot show by how much. "
+            "Each condition needs at least two that have rows.",
+            hint if all(map(is_numeral, design.levels)) else "",
+        )
