@@ -185,8 +185,8 @@ class Labelling:
             covariates: a frame indexed by group, of numbers such as age or names such as batch.
             reference: the condition that the others are compared with. By default it is the
                 first, in sorted order or in a categorical's own.
-            contrast: a factor for each of some conditions, to estimate that sum of their log2
-                shares in place of the changes from the reference. The factors must sum to 0.
+            contrast: a coefficient for each of some conditions. The sum of their mean log2 shares,
+                each times its coefficient, is then estimated. The coefficients must sum to 0.
             trend: whether the conditions are numbers, and the change for one unit is wanted.
             within: as for `abundance`.
 
@@ -195,8 +195,8 @@ class Labelling:
             the mean log2 of its share. `p_value` tests for no change, and `p_adjusted` is Benjamini
             and Hochberg's adjustment of it over the clusters. A cluster with no rows in these
             conditions has NaN, and an unbounded interval. If several conditions are compared with
-            the reference, the index has a first level, `condition`. `attrs` holds the `levels`,
-            the `groups` at each, and the `design` in words.
+            the reference, each is adjusted apart, under a first index level, `condition`. `attrs`
+            holds the `levels`, the `groups` at each, and the `design` in words.
 
         Raises:
             InputError: a condition has only one subject, or the design confounds the conditions.
@@ -239,9 +239,10 @@ class Labelling:
 
         Returns:
             A frame like that of `compare`, with a row for each cluster and column. The estimate
-            is the change in a sample's statistic, and the p-values are adjusted over all those
-            rows. A sample with under three values in a cluster is left out of its tests, and
-            `attrs["left_out"]` counts those by cluster. If too few remain, the row is NaN.
+            is the change in a sample's statistic, and the p-values are adjusted over all of a
+            condition's rows. A sample with under three values in a cluster is left out of its
+            tests, and `attrs["left_out"]` counts those by cluster. If too few remain, the row is
+            NaN. If all the samples have one value, the estimate is 0 and has no interval.
 
         Raises:
             InputError: the index of `data`, its groups or its fitted columns contradict the fit.

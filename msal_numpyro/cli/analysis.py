@@ -99,8 +99,7 @@ def _comparisons(
     result: "msal.Result | msal.Clusters", study: Study, tested: pd.DataFrame, options: Namespace
 ) -> list[pd.DataFrame]:
     """Return the changes in abundance, and then those of any `tested` markers."""
-    names = list(map(str, result.classes))
-    within = columns.named_in(options.within, names, "--within", required=False) or None
+    within = clusters_within(options.within, result)
     found = [result.compare(study.conditions, within=within, **study.design)]
     if len(tested.columns):
         statistic = options.statistic or "auto"
@@ -108,6 +107,13 @@ def _comparisons(
             result.compare_markers(tested, study.conditions, statistic=statistic, **study.design)
         )
     return found
+
+
+def clusters_within(
+    texts: list[str] | None, result: "msal.Result | msal.Clusters"
+) -> list[str] | None:
+    """Return the clusters that `--within` names, if it was given."""
+    return columns.named_in(texts, list(map(str, result.classes)), "--within", False) or None
 
 
 def _markers(result: "msal.Result | msal.Clusters", samples: Samples) -> pd.DataFrame:

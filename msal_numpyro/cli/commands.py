@@ -8,11 +8,12 @@ from contextlib import chdir
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 import msal_numpyro as msal
 from msal_numpyro.cli import columns, folder, formats, output
-from msal_numpyro.cli.analysis import described, fit_and_write
+from msal_numpyro.cli.analysis import clusters_within, described, fit_and_write
 from msal_numpyro.cli.censoring import limits_argument, stated_limits
 from msal_numpyro.cli.parser import cluster_arguments, fit_arguments, make_parser
 from msal_numpyro.cli.sheets import read_names
@@ -53,10 +54,6 @@ def run_rename(options: Namespace) -> int:
     # The sheet has the numbers that the clusters had at first, so that it can be corrected.
     naming = saved.partition.naming
     clusters = (msal.Clusters(naming.parts) if naming else saved).rename(names)
-    if options.within:
-        # A wrong name is refused before anything is replaced.
-        labels = list(map(str, clusters.classes))
-        clusters.abundance(within=columns.named_in(options.within, labels, "--within", False))
     out = real_path(options.out or source.parent)
     replaceable = output.files_of(saved, out) if out == real_path(source.parent) else []
     replaceable += [folder.FIT_FILE] if real_path(source) == out / folder.FIT_FILE else []
@@ -72,14 +69,27 @@ def run_rename(options: Namespace) -> int:
 
     first = make_parser().parse_args(command["words"])
     vars(first).update(out=out, overwrite=options.overwrite, quiet=options.quiet)
-    # The clusters that the first command compared within had other names.
-    vars(first).update(within=options.within, pairs=options.pairs or first.pairs)
+    earlier = command.get("renamed", {"pairs": first.pairs, "within": first.within})
+    within = options.within or _renamed(earlier["within"], saved, clusters)
+    command["renamed"] = {"pairs": options.pairs or earlier["pairs"], "within": within}
+    vars(first).update(command["renamed"])
+    if within:
+        # A wrong name is refused before anything is replaced.
+        clusters.abundance(within=clusters_within(within, clusters))
     if not Path(command["directory"]).is_dir() or "-" in first.tables:
         raise InputError(
             f"The tables that were read in {command['directory']} cannot be read again."
         )
     with chdir(command["directory"]):
         return fit_and_write(first, command["files"], {}, work, replaceable)
+
+
+def _renamed(
+    within: list[str] | None, old: "msal.Clusters", new: "msal.Clusters"
+) -> list[str] | None:
+    """Return the new names of the clusters that an earlier `--within` had."""
+    is_within = np.isin(old.labels.astype(str), clusters_within(within, old) or [])
+    return sorted(set(new.labels[is_within].astype(str).tolist())) or None
 
 
 def _write_without_tables(

@@ -178,7 +178,7 @@ def write_medians(
         [groups, partition.index, markers.columns],
         names=["group", partition.noun, "column"],
     )
-    fields = {"rows": found.n_values.astype(int), "median": found.median, "mean": found.mean}
+    fields = {"rows": found.n_values.astype(int), "median": found.quantile(0.5), "mean": found.mean}
     table = pd.DataFrame({name: x.transpose(2, 0, 1).ravel() for name, x in fields.items()}, index)
     write_table(table.reset_index(), directory / "medians.csv")
 

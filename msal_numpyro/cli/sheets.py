@@ -1,4 +1,4 @@
-"""Read the sheet that gives each sample's condition, and perhaps its donor and covariates."""
+"""Read the further sheets: of each sample's condition, subject and covariates, and of names."""
 
 import re
 from argparse import Namespace
@@ -213,10 +213,18 @@ def _typed(column: pd.Series) -> pd.Series:
     numbers = _numbers(column)
     words = column[numbers.isna()].dropna()
     if words.empty:
+        # Such a comma may mark decimals or thousands, unless another cell shows which.
+        with_comma = column[column.str.contains(",", na=False)]
+        if len(with_comma) and with_comma.str.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}").all():
+            raise InputError(
+                f"The sheet's column {column.name!r} has {with_comma.iloc[0]!r}. Write thousands "
+                "without a comma, or decimals with a point."
+            )
         return numbers.astype(float)
     if len(words) < numbers.count():
         raise InputError(
             f"The sheet's column {column.name!r} has {words.iloc[0]!r} among numbers. Correct it "
             "or, if they are categories, write them all as text."
         )
-    return _column(column.to_frame(), str(column.name), "--covariates")
+    check_spelling(f"The sheet's column {column.name!r}", column)
+    return column

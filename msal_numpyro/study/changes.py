@@ -38,10 +38,10 @@ def changes_table(
     table = parts[0]
     if len(parts) > 1:
         table = pd.concat(parts, keys=design.levels[1:], names=["condition"])
-    table.columns.name = f"{measure}, {design.question.words}"
+    table.columns.name = f"{measure}, {design.estimand.words}"
     table.attrs["levels"] = design.levels
-    table.attrs["reference"] = design.question.reference
-    table.attrs["is_trend"] = design.question.is_trend
+    table.attrs["reference"] = design.estimand.reference
+    table.attrs["is_trend"] = design.estimand.is_trend
     table.attrs["groups"] = [
         [groups[s] for s in design.groups[design.condition == number]]
         for number in range(len(design.levels))

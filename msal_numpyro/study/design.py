@@ -11,21 +11,21 @@ from msal_numpyro.errors import InputError
 from msal_numpyro.tables.labels import Label
 
 
-class Question(NamedTuple):
+class Estimand(NamedTuple):
     """What is to be estimated.
 
     Attributes:
         regressors: (samples, m), an indicator of each condition, or a constant and a number.
-        contrasts: (changes, m), the factors of their coefficients in each change.
-        stratum: (samples,), numbered from 0. The samples of one stratum have one variance.
+        contrasts: (changes, m), the contrast of their coefficients for each change.
+        variance_group: (samples,), numbered from 0. The samples of one have one variance.
         words: what the changes are, such as "treated against control".
-        reference: the condition that each other one is compared with, if that is the question.
+        reference: the condition that each other one is compared with, if that is what is asked.
         is_trend: whether the conditions are numbers on a line.
     """
 
     regressors: np.ndarray
     contrasts: np.ndarray
-    stratum: np.ndarray
+    variance_group: np.ndarray
     words: str
     reference: Label | None = None
     is_trend: bool = False
@@ -33,7 +33,7 @@ class Question(NamedTuple):
     @property
     def is_involved(self) -> np.ndarray:
         """(changes, samples): whether each change is about each sample's condition."""
-        return self.contrasts @ self.regressors.T != 0
+        return (self.contrasts @ self.regressors.T != 0) | self.is_trend
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +51,7 @@ class Design:
     groups: np.ndarray
     levels: list[Label]
     condition: np.ndarray
-    question: Question
+    estimand: Estimand
     pairs: pd.Series | None
     covariates: pd.DataFrame
 
@@ -62,24 +62,32 @@ class Design:
 
     @cached_property
     def matrix(self) -> np.ndarray:
-        """The question's regressors, and then an orthonormal basis of the covariates."""
-        terms = [_regressors(values) for _, values in self.covariates.items()]
-        others = np.column_stack([np.zeros(len(self.groups)), *terms])
+        """The estimand's regressors, and then an orthonormal basis of the covariates."""
+        others = _regressors(self.covariates)
         basis = np.linalg.svd(others, full_matrices=False).U[:, : np.linalg.matrix_rank(others)]
-        return np.c_[self.question.regressors, basis]
+        return np.c_[self.estimand.regressors, basis]
 
     @cached_property
     def contrasts(self) -> np.ndarray:
-        """The question's contrasts, with a factor for every column of `matrix`."""
-        given = self.question.contrasts
+        """The estimand's contrasts, with an entry for every column of `matrix`."""
+        given = self.estimand.contrasts
         return np.pad(given, ((0, 0), (0, self.matrix.shape[1] - given.shape[1])))
+
+    @cached_property
+    def in_variance_group(self) -> np.ndarray:
+        """(samples, variance groups): an indicator of each."""
+        return np.eye(self.estimand.variance_group.max() + 1)[self.estimand.variance_group]
+
+    @cached_property
+    def _by_subject(self) -> tuple[np.ndarray, np.ndarray]:
+        order = np.argsort(self.subject, kind="stable")
+        return order, np.unique(self.subject[order], return_index=True)[1]
 
     def summed(self, values: np.ndarray) -> np.ndarray:
         """Add up the second axis, of samples, into one of subjects."""
         if self.pairs is None:
             return values
-        order = np.argsort(self.subject, kind="stable")
-        starts = np.unique(self.subject[order], return_index=True)[1]
+        order, starts = self._by_subject
         return np.add.reduceat(values[:, order], starts, 1)
 
     def is_replicated(self, has_value: np.ndarray) -> np.ndarray:
@@ -87,26 +95,28 @@ class Design:
 
         `has_value` is (responses, samples), and false for the samples that do not count.
         """
-        in_stratum = np.eye(self.question.stratum.max() + 1)[self.question.stratum]
-        n_subjects = np.count_nonzero(self.summed(has_value[..., None] * in_stratum), 1)
-        return self.question.is_involved @ in_stratum @ (n_subjects < 2).T == 0
+        subjects = self.summed(has_value[..., None] * self.in_variance_group)
+        is_short = np.count_nonzero(subjects, 1) < 2
+        return self.estimand.is_involved @ self.in_variance_group @ is_short.T == 0
 
     def check(self) -> None:
         """Refuse a design that confounds a change, or that cannot show its error."""
-        if _is_confounded(self.question, self.covariates):
+        if _is_confounded(self.estimand, self.covariates):
             alone = [
                 f"the covariate {name!r}"
                 for name in self.covariates
-                if _is_confounded(self.question, self.covariates[[name]])
+                if _is_confounded(self.estimand, self.covariates[[name]])
             ]
             raise InputError(
                 f"The condition is confounded with {' and with '.join(alone) or 'the covariates'}"
-                ", so their effects cannot be told apart. Leave that out of the design."
+                ", so their effects cannot be told apart. Text and dates count as categories, so "
+                "give a measurement as numbers, or leave it out of the design."
             )
         inverse = np.linalg.pinv(self.matrix)
         to_residuals = np.eye(len(self.groups)) - self.matrix @ inverse
-        for influence in self.contrasts @ inverse:
-            if np.abs(self.summed(influence * to_residuals)).max() < 1e-8 * np.ptp(influence):
+        for a in self.contrasts @ inverse:
+            # This holds if every subject's weighted residual is 0, whatever its values are.
+            if np.abs(self.summed(a * to_residuals)).max() < 1e-8 * np.ptp(a):
                 raise InputError(
                     f"The design ({self}) has as many parameters as independent samples, so "
                     "nothing is left to show how those vary."
@@ -116,8 +126,8 @@ class Design:
         parts = [f"{len(self.groups)} samples", self._subjects_in_words()]
         if len(self.covariates.columns):
             parts.append(f"adjusted for {', '.join(map(str, self.covariates))}")
-        reference = self.question.reference
-        parts.append(self.question.words if reference is None else f"against {reference}")
+        reference = self.estimand.reference
+        parts.append(self.estimand.words if reference is None else f"against {reference}")
         return ", ".join(parts)
 
     def _subjects_in_words(self) -> str:
@@ -131,20 +141,24 @@ class Design:
         return f"of {len(counts)} subjects by {name} ({n_paired} with more than one condition)"
 
 
-def _regressors(values: pd.Series) -> np.ndarray:
-    """Return a numeric covariate, or an indicator of each value of any other, centred."""
-    is_numeric = values.dtype.kind in "fiu"
-    columns = (values.to_frame() if is_numeric else pd.get_dummies(values.astype(str))).astype(
-        float
-    )
-    centred = (columns - columns.iloc[0]).to_numpy()
-    centred = centred - centred.mean(0)
-    return centred / (np.abs(centred).max() or 1)
+def _regressors(covariates: pd.DataFrame) -> np.ndarray:
+    """Return each numeric covariate, and an indicator of each value of any other, all centred."""
+    columns = [np.zeros((len(covariates), 1))]
+    for _, values in covariates.items():
+        is_numeric = values.dtype.kind in "fiu"
+        x = (values.to_frame() if is_numeric else pd.get_dummies(values.astype(str))).to_numpy(
+            float
+        )
+        # A mean has a rounding error, which this first step keeps from a constant column.
+        x = (x - x[0]) / (np.ptp(x) or 1)
+        columns.append(x - x.mean(0))
+    return np.hstack(columns)
 
 
-def _is_confounded(question: Question, covariates: pd.DataFrame) -> bool:
-    terms = [_regressors(values) for _, values in covariates.items()]
-    matrix = np.column_stack([question.regressors, *terms])
-    m = question.regressors.shape[1]
-    recovered = question.contrasts @ (np.linalg.pinv(matrix, rtol=1e-10) @ matrix)[:m, :m]
-    return np.abs(recovered - question.contrasts).max() > 1e-6 * np.abs(question.contrasts).max()
+def _is_confounded(estimand: Estimand, covariates: pd.DataFrame) -> bool:
+    """Return whether a contrast lies outside the row space of the design, by more than rounding."""
+    matrix = np.c_[estimand.regressors, _regressors(covariates)]
+    contrasts = estimand.contrasts
+    m = contrasts.shape[1]
+    recovered = contrasts @ (np.linalg.pinv(matrix, rtol=1e-10) @ matrix)[:m, :m]
+    return np.abs(recovered - contrasts).max() > 1e-6 * np.abs(contrasts).max()

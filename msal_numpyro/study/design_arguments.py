@@ -7,7 +7,7 @@ import pandas as pd
 
 from msal_numpyro.errors import InputError
 from msal_numpyro.messages import Message, Option
-from msal_numpyro.study.design import Design, Question
+from msal_numpyro.study.design import Design, Estimand
 from msal_numpyro.tables.labels import Label, in_order, plain_label
 from msal_numpyro.tables.names import is_numeral, near_match, positions_among, simplified
 
@@ -49,11 +49,13 @@ def read_design(
     if not isinstance(covariates, pd.DataFrame | Mapping | None):
         raise InputError(f"covariates must be a frame indexed by group; got {covariates!r:.60}.")
     columns = {} if covariates is None else dict(covariates.items())
+    if covariates is not None and len(columns) < len(covariates.keys()):
+        raise InputError(f"covariates has two columns of one name: {list(covariates)!s:.200}.")
     design = Design(
         groups=stated.index.to_numpy(),
         levels=levels,
         condition=condition,
-        question=_trend(stated) if trend else _between(levels, condition, contrast),
+        estimand=_trend(stated) if trend else _between(levels, condition, contrast),
         pairs=None if pairs is None else of_compared("pairs", pairs),
         covariates=pd.DataFrame(
             {name: of_compared(f"covariates[{name!r}]", x) for name, x in columns.items()},
@@ -69,8 +71,8 @@ def read_design(
 def check_spelling(title: str, values: pd.Series) -> None:
     """Refuse categories of which one is spelled in two ways, such as "stim" and "Stim "."""
     distinct = pd.Series(list(dict.fromkeys(map(plain_label, values.dropna()))), dtype=object)
-    if twins := distinct[distinct.map(simplified).duplicated(keep=False)].tolist():
-        raise InputError(f"{title} has {twins!a}. Spell each value in one way.")
+    if spellings := distinct[distinct.map(simplified).duplicated(keep=False)].tolist():
+        raise InputError(f"{title} has {spellings!a}. Spell each value in one way.")
 
 
 def _by_group(argument: str, given: object, names: Sequence[Label]) -> pd.Series:
@@ -86,7 +88,11 @@ def _by_group(argument: str, given: object, names: Sequence[Label]) -> pd.Series
             f'{{{names[0]!r}: "control", ...}}; got {given!r:.60}.'
         )
     values = pd.Series(given).dropna()
-    values = values[np.array([bool(str(value).strip()) for value in values], bool)]
+    if values.dtype.kind == "m":
+        values = (values / pd.Timedelta(days=1)).rename(f"{values.name or 'time'} in days")
+    # A dash may be the name of a condition, but it is nobody's.
+    blank = " \t-?." if argument == "pairs" else None
+    values = values[np.array([bool(str(value).strip(blank)) for value in values], bool)]
     positions = np.array(positions_among(list(values.index), names), int)
     if unknown := list(map(plain_label, values.index[positions < 0])):
         near = near_match(unknown[0], names)
@@ -97,9 +103,9 @@ def _by_group(argument: str, given: object, names: Sequence[Label]) -> pd.Series
     check_spelling(argument, values)
     values = values.set_axis(positions)
     n_values = values.groupby(level=0).nunique()
-    if torn := [names[s] for s in n_values.index[n_values > 1]]:
+    if conflicting := [names[s] for s in n_values.index[n_values > 1]]:
         kind = "condition" if argument == "conditions" else "value"
-        raise InputError(f"{argument} gives the groups {torn!s:.200} more than one {kind}.")
+        raise InputError(f"{argument} gives the groups {conflicting!s:.200} more than one {kind}.")
     return values[~values.index.duplicated()]
 
 
@@ -120,44 +126,46 @@ def _levels(conditions: pd.Series, reference: object) -> list[Label]:
     return levels
 
 
-def _between(levels: list[Label], condition: np.ndarray, contrast: object) -> Question:
+def _between(levels: list[Label], condition: np.ndarray, contrast: object) -> Estimand:
     """Return the given contrast, or else the change from the first condition to each other one."""
     identity = np.eye(len(levels))
     if contrast is None:
         words = f"{' or '.join(map(str, levels[1:]))} against {levels[0]}"
-        return Question(
+        return Estimand(
             identity[condition], identity[1:] - identity[0], condition, words, levels[0]
         )
 
     is_mapping = isinstance(contrast, Mapping | pd.Series)
-    factors = _numbers(pd.Series(contrast if is_mapping else [None], dtype=object))
-    if factors.hasnans or not factors.any():
+    coefficients = _numbers(pd.Series(contrast if is_mapping else [None], dtype=object))
+    if coefficients.hasnans or not coefficients.any():
         raise InputError(
             Option("contrast"),
             " must give a number for each of some conditions, such as 1 for "
             f"{levels[1]!r} and -1 for {levels[0]!r}; got {contrast!r:.100}.",
         )
-    positions = positions_among(list(factors.index), levels)
+    positions = positions_among(list(coefficients.index), levels)
     if min(positions) < 0 or len(set(positions)) < len(positions):
         raise InputError(
             Option("contrast"),
             f" must name each condition at most once, and they are {levels!s:.200}; got "
-            f"{factors.index.tolist()!s:.200}.",
+            f"{coefficients.index.tolist()!s:.200}.",
         )
     # The tolerance lets a third be written as 0.333.
-    if abs(factors.sum()) > 1e-3 * factors.abs().sum():
+    if abs(coefficients.sum()) > 1e-3 * coefficients.abs().sum():
         raise InputError(
             "The numbers of ",
             Option("contrast"),
-            f" must sum to 0, or it is no comparison; they sum to {factors.sum():g}.",
+            f" must sum to 0, or it is no comparison; they sum to {coefficients.sum():g}.",
         )
-    factors = factors - factors.abs() * factors.sum() / factors.abs().sum()
-    terms = [f"{factor:+.3g} \N{MULTIPLICATION SIGN} {name}" for name, factor in factors.items()]
-    vector = factors.to_numpy() @ identity[positions]
-    return Question(identity[condition], vector[None], condition, f"contrast {' '.join(terms)}")
+    coefficients = coefficients - coefficients.abs() * coefficients.sum() / coefficients.abs().sum()
+    terms = [
+        f"{number:+.3g} \N{MULTIPLICATION SIGN} {name}" for name, number in coefficients.items()
+    ]
+    vector = coefficients.to_numpy() @ identity[positions]
+    return Estimand(identity[condition], vector[None], condition, f"contrast {' '.join(terms)}")
 
 
-def _trend(conditions: pd.Series) -> Question:
+def _trend(conditions: pd.Series) -> Estimand:
     """Return the change for one unit of a number."""
     numbers = _numbers(conditions)
     if numbers.hasnans:
@@ -166,8 +174,8 @@ def _trend(conditions: pd.Series) -> Question:
     unit = np.ptp(numbers)
     regressors = np.c_[np.ones(len(numbers)), (numbers - numbers.mean()) / unit]
     words = f"for one unit of {conditions.name or 'the condition'}"
-    stratum = np.zeros(len(numbers), int)
-    return Question(regressors, np.array([[0, 1 / unit]]), stratum, words, is_trend=True)
+    variance_group = np.zeros(len(numbers), int)
+    return Estimand(regressors, np.array([[0, 1 / unit]]), variance_group, words, is_trend=True)
 
 
 def _numbers(values: pd.Series) -> pd.Series:
@@ -178,12 +186,13 @@ def _numbers(values: pd.Series) -> pd.Series:
 
 def _check_replicates(design: Design) -> None:
     n_subjects = pd.Series(design.subject).groupby(design.condition).nunique()
-    for position in np.flatnonzero((n_subjects < 2) & design.question.contrasts.any(0)):
+    is_short = (n_subjects < 2) & design.estimand.contrasts.any(0)
+    if is_short.any():
         noun = "sample" if design.pairs is None else "subject"
         hint = Message(" To compare along a number, pass ", Option("trend", True), ".")
         raise InputError(
-            f"The condition {design.levels[position]!r} has only one {noun}. {noun.title()}s "
-            "differ among themselves, and however many events one has, it cannot show by how much. "
-            "Each condition needs at least two that have rows.",
+            f"The condition {design.levels[is_short.idxmax()]!r} has only one {noun}. "
+            f"{noun.title()}s differ among themselves, and however many events one has, it cannot "
+            "show by how much. Each condition needs at least two that have rows.",
             hint if all(map(is_numeral, design.levels)) else "",
         )

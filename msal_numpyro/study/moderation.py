@@ -2,7 +2,7 @@
 
 A few samples tell one response's variance poorly. As in Smyth (2004), the responses' variances are
 taken to come from one distribution. Here their logarithms have a t distribution, so a response that
-varies far more than the rest keeps its own variance. Its centre and spread are integrated out.
+varies far more than the rest keeps its own variance. Its location and scale are integrated out.
 """
 
 from functools import cache
@@ -12,9 +12,11 @@ from scipy import special
 
 from msal_numpyro.study.linear_model import Contrast
 
-# These are the logarithms of a response's variance between samples, over the common one.
+# A response's log variance between samples, less that of the common variance, lies on this grid.
+# It spans all that the responses' scales allow.
 _LOG_RATIOS = np.linspace(-14, 16, 241)
-# The distribution of those has one of these centres, and one of these equally likely spreads.
+# The location and the scale of their t distribution are integrated over these values. The scales
+# run from responses that are all alike to ones whose variances differ a hundredfold.
 _CENTRES = np.linspace(-8, 4, 49)
 _SPREADS = (0.1, 0.2, 0.4, 0.8, 1.6)
 # It has this many degrees of freedom. Lighter tails let one outlying sample make a discovery.
@@ -53,10 +55,11 @@ def _posterior(residuals: np.ndarray, expected: np.ndarray, df: np.ndarray) -> n
     deviances = log_variances + np.sum(residuals**2, 1, keepdims=True) * np.exp(-log_variances)
     likelihood = special.softmax(-df[:, None] / 2 * deviances, 1)
     centres, priors = _priors()
-    # The centre has Jeffreys's prior, under which a single response gets Student's t test.
+    # The location has Jeffreys's prior, which follows the fraction of the variance that lies
+    # between samples. So a single response with little sampling error gets Student's t test.
     fractions = 1 / (1 + expected[0] / expected[1] * np.exp(-centres))
     log_prior = np.log(np.mean(fractions**2, 0)) / 2
-    # Each response's prior is learned from the others.
+    # Each response's prior is learned from the others, whose likelihood is tempered.
     log_marginals = np.log(likelihood @ priors.T)
     of_others = _independence(residuals, df) * (log_marginals.sum(0) - log_marginals)
     posterior = likelihood * (special.softmax(log_prior + of_others, 1) @ priors)
@@ -77,15 +80,17 @@ def _independence(residuals: np.ndarray, df: np.ndarray) -> float:
     """Return the fraction of the other responses that tell something new of a variance.
 
     Responses that rise and fall together, as the shares of two clusters must, tell no more than one
-    of them does. The squared correlation of their residuals is that of their variances' errors.
+    of them does. The squared correlation of their residuals is that of their variances' errors,
+    and so it gives a design effect. This is a heuristic.
     """
     n_responses = len(df)
     if n_responses < 3:
         return 0
     units = residuals / (np.linalg.norm(residuals, axis=1, keepdims=True) + np.finfo(float).tiny)
     mean_square = (np.sum((units.T @ units) ** 2) - n_responses) / n_responses / (n_responses - 1)
+    # With one degree of freedom, every two residuals are correlated, and that tells nothing.
     by_chance = min(np.mean(1 / df), 0.99)
     correlation = np.clip((mean_square - by_chance) / (1 - by_chance), 0, 1)
-    # Shares sum to 1, so one of them never counts.
+    # One response never counts, since shares sum to 1. Of many markers, one makes no difference.
     n_independent = (n_responses - 1) / (1 + (n_responses - 2) * correlation)
     return (n_independent - 1) / (n_responses - 1)

@@ -15,8 +15,10 @@ from msal_numpyro.tables.transforms import stated_transform
 
 # This many of the fitted columns are enough to tell whether the rows are the same.
 _CHECKED_COLUMNS = 10
-# So are this many rows of a group. Under a hundredth as many could disagree by chance.
+# So are this many rows of a group.
 _CHECKED_ROWS = 2000
+# A group with fewer rows is not checked, since its correlation could be low by chance.
+_MIN_ROWS = 20
 # A transform keeps a column's rank correlation with itself at 1, and compensation nearly so.
 _MIN_RANK_CORRELATION = 0.9
 
@@ -24,8 +26,8 @@ _MIN_RANK_CORRELATION = 0.9
 def further_columns(fitted: InputTable, labels: np.ndarray, data: object) -> Source:
     """Return the numeric columns of a table that has the fitted rows, as they are given.
 
-    The table is refused if its index, its groups or its fitted columns show it to have other rows,
-    or another order. `labels` has each fitted row's cluster.
+    A shuffled index is aligned. The table is refused if its index, its groups or its fitted columns
+    then show it to have other rows. `labels` has each fitted row's cluster.
     """
     groups = annotated.named_column(data, fitted.group_column) if fitted.group_column else None
     layer = fitted.layer if annotated.is_anndata(data) else None
@@ -100,7 +102,7 @@ def _check_fitted_columns(fitted: InputTable, labels: np.ndarray, given: Source)
     for rows in pd.Series(group).groupby(group).indices.values():
         rows = rows[:: len(rows) // _CHECKED_ROWS + 1]
         correlations = _rank_correlations(before[rows], after[rows], labels[rows])
-        if len(rows) >= _CHECKED_ROWS / 100 and correlations.abs().max() < _MIN_RANK_CORRELATION:
+        if len(rows) >= _MIN_ROWS and correlations.abs().max() < _MIN_RANK_CORRELATION:
             raise InputError(
                 _contradiction(f"its columns {names} do not rise and fall with the fitted ones"),
                 " If they are other measurements, give them other names.",
@@ -114,4 +116,6 @@ def _rank_correlations(before: np.ndarray, after: np.ndarray, labels: np.ndarray
     for values in (before, after):
         found = pd.DataFrame(values).mask(is_missing).groupby(labels).rank()
         ranks.append(found - found.groupby(labels).transform("mean"))
-    return (ranks[0] * ranks[1]).sum() / np.sqrt((ranks[0] ** 2).sum() * (ranks[1] ** 2).sum())
+    # With the smaller sum of squares below, a column that was cut into classes has 1 too.
+    squares = np.minimum((ranks[0] ** 2).sum(), (ranks[1] ** 2).sum())
+    return (ranks[0] * ranks[1]).sum() / squares

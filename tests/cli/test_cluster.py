@@ -86,6 +86,9 @@ def test_a_comparison_that_only_the_fit_can_refuse_leaves_the_fit(samples, capsy
     changes = pd.read_csv("out/comparison.csv", index_col=0)
     assert changes.loc["B", "design"].endswith("for one unit of age, within T, B")
     assert 0.3 < changes.loc["B", "estimate"] < 0.8
+    Path("names.csv").write_text("cluster,name\n0,NK\n1,B\n")
+    assert main(["rename", "out", "--names", "names.csv"]) == 0
+    assert pd.read_csv("out/comparison.csv")["design"][0].endswith("within NK, B")
 
 
 @pytest.mark.integration

@@ -114,5 +114,7 @@ def test_advice_on_reading_names_the_options_of_this_sheet():
 def test_a_covariate_is_numbers_in_any_spelling_or_else_refused():
     columns = {"file": list("123456"), "condition": ARMS, "age": ["3.15E+01", *"45678"]}
     assert read(columns, "--covariates", "age").covariates["age"]["1"] == 31.5
+    with pytest.raises(msal.InputError, match="'1,000'"):
+        read(columns | {"age": ["1,000", *"45678"]}, "--covariates", "age")
     with pytest.raises(msal.InputError, match="'about 30' among numbers"):
         read(columns | {"age": ["about 30", *"45678"]}, "--covariates", "age")

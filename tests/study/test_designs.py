@@ -128,6 +128,30 @@ def test_tubes_of_one_subject_are_no_replicates_and_unpaired_samples_still_count
     assert "12 samples, of 10 subjects" in two_pairs.attrs["design"]
 
 
+def test_pairs_add_nothing_beside_empty_samples():
+    others = Study((4, 4)).counts(False, np.random.default_rng(0))[:, :8]
+    for present in ([0, 0, 0, 1000], [0, 0, 300, 1000]):
+        clusters = labelled(np.c_[others, [0] * 4 + present])[0]
+        table = clusters.compare(pd.Series(np.arange(8) // 4), pairs=pd.Series(np.arange(8) % 4))
+        assert table.loc[8, "p_value"] > 0.03 and table.loc[8, "estimate"] > 0
+
+
+def test_a_change_in_abundance_makes_no_change_in_a_bimodal_markers_median():
+    rng = np.random.default_rng(0)
+    sizes = np.c_[np.repeat([100, 10], 12), [30] * 24]
+    sample, cluster = np.indices(sizes.shape).reshape(2, -1).repeat(sizes.ravel(), 1)
+    clusters = msal.cluster(rng.normal(40 * cluster), groups=sample, labels=cluster, runs=2)
+    markers = rng.normal(4 * (rng.random((len(sample), 150)) < 0.4), 0.4)
+    table = clusters.compare_markers(markers, pd.Series(np.arange(24) // 12)).loc[0]
+    assert table["estimate"].mean() > 0.5 and np.mean(table["p_value"] < 0.05) < 0.07
+
+
+def test_one_cluster_has_no_change(trial):
+    clusters, sheet, _ = trial
+    table = clusters.rename(dict.fromkeys(range(5), "all")).compare(sheet["visit"])
+    assert abs(table.loc["all", "estimate"]) < 1e-6 and table.loc["all", "p_value"] > 0.9
+
+
 def test_an_empty_condition_is_none(trial):
     clusters, sheet, _ = trial
     conditions = sheet["condition"].replace({"drug_pre": "", "drug_post": " "})

@@ -20,7 +20,7 @@ class Values(NamedTuple):
     sampling: np.ndarray
     scale: np.ndarray
 
-    def working(self, fitted):
+    def working(self, fitted, variance):
         return self.start, self.sampling
 
 
@@ -32,7 +32,8 @@ def design_of(conditions, pairs=None, covariate=None, **more):
 
 def contrast_of(y, design, sampling=1e-9):
     y = np.atleast_2d(y)
-    return linear_model.contrasts(Values(y, sampling + 0 * y, np.ones(len(y))), design)[0]
+    model = linear_model.regression(Values(y, sampling + 0 * y, np.ones(len(y))), design)
+    return model.contrast(design.contrasts[0])
 
 
 def test_the_sandwich_is_that_of_dense_algebra():
@@ -40,8 +41,8 @@ def test_the_sandwich_is_that_of_dense_algebra():
     design = design_of(rng.integers(3, size=24), rng.integers(11, size=24), rng.normal(size=24))
     y, sampling = rng.normal(size=(1, 24)), rng.uniform(0.1, 2, (1, 24))
     components = np.array([[0.3, 1, 2, 0.7]])
-    regression = linear_model._Regression(design, y, sampling, components)
-    found = regression.contrast(design.contrasts[1], components)
+    regression = linear_model.Regression(design, y, sampling, components, components)
+    found = regression.contrast(design.contrasts[1])
 
     x, z = design.matrix, pd.get_dummies(design.subject).to_numpy(float)
     between = np.diag(components[0, design.condition]) + 0.7 * z @ z.T

@@ -98,16 +98,19 @@ def test_a_column_of_two_values_is_compared_by_its_mean(clusters, cells):
     is_treated = cells["sample"].map(CONDITIONS) == "treated"
     positive = np.random.default_rng(0).random(1200) < np.where(is_treated, 0.3, 0.01)
     table = cells[["state"]].assign(positive=positive)
-    found = {
-        statistic: clusters.compare_markers(table, CONDITIONS, statistic=statistic).loc[0]
-        for statistic in ("auto", "median", "mean")
-    }
+    with pytest.warns(
+        msal.DataWarning, match="In 3 of the tests, every sample has the same median"
+    ):
+        found = {
+            statistic: clusters.compare_markers(table, CONDITIONS, statistic=statistic).loc[0]
+            for statistic in ("auto", "median", "mean")
+        }
     means = table[clusters.labels == 0].groupby(is_treated).mean().diff().iloc[1]
     np.testing.assert_allclose(found["mean"]["estimate"], means)
     assert found["auto"].loc["positive", "estimate"] == pytest.approx(means["positive"])
     assert found["auto"].loc["positive", "p_adjusted"] < 0.01
     assert found["auto"].iloc[0, 0] == pytest.approx(found["median"].iloc[0, 0])
-    assert found["median"].loc["positive"].tolist() == [0, 0, 0, 1, 1]
+    np.testing.assert_array_equal(found["median"].loc["positive"], [0, np.nan, np.nan, 1, 1])
 
 
 def test_a_table_of_other_rows_is_refused(clusters, cells):
@@ -123,8 +126,10 @@ def test_a_table_of_other_rows_is_refused(clusters, cells):
             clusters.compare_markers(table, CONDITIONS)
     centred = cells[["a", "b"]] - cells.groupby("sample")[["a", "b"]].transform("mean")
     assert len(clusters.compare_markers(np.arcsinh(centred), CONDITIONS)) == 6
+    assert len(clusters.compare_markers(cells[["a"]] > 0, CONDITIONS)) == 3
 
 
+@pytest.mark.filterwarnings("ignore:.*the same median")
 def test_a_sparse_matrix_of_many_chunks_gives_what_a_dense_one_does(clusters):
     values = np.random.default_rng(0).poisson(np.geomspace(0.001, 5, 450), (1200, 450))
     dense, thin = (
