@@ -78,33 +78,33 @@ OF_CLUSTER: dict[str, Switch] = {
     DEFAULT: ExitStack,
     "favouring sparse regions": patched(subsampling, "strata", in_one_stratum),
     "splitting at gaps": patched(splitting, "clear_gap", lambda _: None),
-    "further starts": patched(short_run, "_QUICK_SWEEP_SECONDS", 0),
+    "the start on whitened rows": patched(short_run, "_QUICK_SWEEP_SECONDS", 0),
     "pruning": patched(short_run.ShortRun, "_next_size", lambda _: 0),
     "shoulders as valleys": patched(valleys, "_CONVEX_POWER", -8),
     "clusters apart by overlap": patched(merging, "_MIN_OVERLAP", 0),
     "refusing unbalanced sizes": patched(short_run, "_MIN_ENTROPY", 0),
     "joining small pieces sooner": patched(merging, "_SIZE_POWER", 0),
     "keeping components in long tables": patched(short_run.ShortRun, "_least_size", lambda _: 1),
-    "the lighter penalty": patched(short_run._Trial.score, "__defaults__", (1, 1)),
-    "more sweeps for small tables": patched(short_run, "_DRAW_SECONDS", 0),
 }
 # Each switch of `cluster` is also tried on this many planted tables, which the benchmark lacks.
-_PLANTED = range(100, 112)
+_PLANTED = range(100, 108)
 # Tables are reported apart if they have more rows than this, and so more than a run takes.
 _LONG = 3000
 
 
 def measure_cluster(table: Path | int, switch: Switch) -> list[float]:
     """Return the ARI with the number given, and without; or whether planted clusters were found."""
+    groups = None
     if isinstance(table, int):
         planted = planted_table(table)
         x, n_clusters, score = planted.x, len(planted.shapes), planted.is_found_by
     else:
-        x = pd.read_csv(table)
+        x = pd.read_csv(table).drop(columns=["batch", "donor"], errors="ignore")
         classes = x.pop(x.columns[-1])
+        groups = x.pop("sample") if "sample" in x else None
         n_clusters, score = classes.nunique(), partial(adjusted_rand_score, classes)
     with warnings.catch_warnings(action="ignore"), switch():
-        return [score(msal.cluster(x, k, runs=4).labels) for k in (n_clusters, None)]
+        return [score(msal.cluster(x, k, groups=groups, runs=4).labels) for k in (n_clusters, None)]
 
 
 def measure(path: Path, switches: list[Switch], seed: int) -> dict[str, Any]:

@@ -85,7 +85,8 @@ _Rule = Callable[[list[tuple[int, ...]], np.ndarray, np.ndarray], tuple[np.ndarr
 def least_rows(n_rows: float) -> float:
     """Return how many rows make a cluster, in a table of this many.
 
-    The more rows there are, the more of them lie far out together by chance.
+    The more rows there are, the more of them lie far out together by chance. So the number
+    rises as a square root, from its least at 1,500 rows to its most at 38,000.
     """
     return float(np.clip(np.sqrt(n_rows) / 13, MIN_ROWS, ALWAYS_A_CLUSTER))
 

@@ -42,22 +42,19 @@ _CAPACITY = 64
 # Each mixture has about this fraction of the components of the one before. Merging makes their
 # exact number unimportant.
 _STEP = 0.7
-# A mixture gets this many draws, of which the later half are kept.
+# A mixture gets this many draws, of two sweeps each, and the later half are kept. Twice as many
+# sweeps find no better clusters.
 _DRAWS = 15
-# A draw has from two to four sweeps, as many as fit in this time. Small tables need the most.
-_DRAW_SECONDS = 0.002
-# If a sweep takes less time than this, k-means also starts it, on whitened rows.
+# If a sweep takes less time than this, k-means on whitened rows also starts each mixture.
 _QUICK_SWEEP_SECONDS = 0.003
 # Besides its sweeps, a mixture takes about this many seconds for its start and its score.
 _TRIAL_SECONDS = 0.03
-# Merging undoes a needless split, so a run's score has only this part of the penalty for a search.
-_SEARCH_WEIGHT = 2 / 3
 # A mixture is clearly better than a smaller one if it still scores higher when the search penalty
 # has this weight.
 _STRICT = 2
 # The sizes of k clusters are unbalanced if their entropy is under this fraction of log k. For two,
-# the smaller then has under 8% of the rows.
-_MIN_ENTROPY = 0.4
+# the smaller then has under 3% of the rows. A larger minority may well be a class.
+_MIN_ENTROPY = 0.2
 
 
 class Outcome(NamedTuple):
@@ -105,7 +102,7 @@ class _Trial:
         draws = self.candidate.variant.unfactored(picked(self.draws.components, np.s_[:, 1::2]))
         return predictive_terms(draws, data.local.standardised(data.centre, self.candidate.scale))
 
-    def score(self, search_weight: float = _SEARCH_WEIGHT, overlap_weight: float = 1) -> float:
+    def score(self, search_weight: float = 1, overlap_weight: float = 1) -> float:
         """Return the predictive criterion of `Entry.of`, with these weights on its penalties."""
         n_rows = len(self._terms) / _FRACTION_OF_ROWS
         predictive, certainty = n_rows * self._terms.mean(0)
@@ -259,10 +256,10 @@ class ShortRun:
         """Fit a mixture from this partition, or from one by k-means if that does better."""
         candidate, search = self._search(size)
         found = [labels]
-        if search.driver.kernel.sweep_seconds < _QUICK_SWEEP_SECONDS:
-            # A number that the user has given is worth one start more.
-            views = [starts.whitened(self._x)] + [self._x] * (size == self._merging.n_clusters)
-            found += [k_means(view, size, 1, self._rng)[0] for view in views]
+        # Long, parallel clusters would otherwise pass for one. A given number keeps them apart.
+        is_quick = search.driver.kernel.sweep_seconds < _QUICK_SWEEP_SECONDS
+        if is_quick and not self._merging.n_clusters:
+            found.append(k_means(starts.whitened(self._x), size, 1, self._rng)[0])
         chains = [
             search.chain_at(starts.from_partition(search.data, one, self._rng))
             for one in starts.distinct(search.data, found)
@@ -277,11 +274,10 @@ class ShortRun:
 
     def _advanced(self, search: Search, chains: list[State], draws: int) -> tuple[list, Draws]:
         """Make draws, and count the work."""
-        seconds = search.driver.kernel.sweep_seconds
-        sweeps = int(np.clip(_DRAW_SECONDS / seconds, 2, 4))
+        plan = SHORT_RUN._replace(sweeps=2)
         # Scoring, merging and labelling take about as long again as the sweeps.
-        self._work += 2 * len(chains) * draws * sweeps * seconds
-        return search.driver.advance(chains, draws, SHORT_RUN._replace(sweeps=sweeps))
+        self._work += 2 * len(chains) * draws * plan.sweeps * search.driver.kernel.sweep_seconds
+        return search.driver.advance(chains, draws, plan)
 
     def _merged(self, trial: _Trial) -> _Merged:
         """Weight the components by the rows that they stand for, and join them into clusters."""

@@ -113,7 +113,9 @@ def test_clusters_converge_though_their_components_trade_rows():
 
 
 def test_clusters_that_the_table_does_not_have_are_in_doubt():
-    x = np.random.default_rng(0).normal(size=(315, 2)) + 30 * (np.arange(315) >= 300)[:, None]
+    x = np.random.default_rng(0).normal(size=(315, 2))
+    # The surplus could as well divide a far cluster that was as wide as the near one.
+    x[300:] = 30 + x[300:] / 5
     with pytest.warns(msal.ConvergenceWarning, match="runs disagree, most of all on cluster"):
         first, second = (msal.cluster(x, 4, runs=8, seed=seed) for seed in range(2))
     assert first.diagnostics.cause == "runs disagree"
