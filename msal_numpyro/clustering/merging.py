@@ -121,10 +121,11 @@ def joined_components(
             pairs = np.transpose(np.triu_indices(len(members), 1))
             pairs = pairs[~is_known[pairs].all(1)]
             gap, cost = rule(members, pairs, joined)
-            if n_clusters:
-                gap[gap == _Gap.SHALLOW] = _Gap.NONE
-            elif gap.min() > _Gap.NONE:
+            if not n_clusters and gap.min() > _Gap.NONE:
                 return members, gap.min()
+            # In pooled samples, even distinct populations have only shallow valleys.
+            if n_clusters and not merging.is_pooled:
+                gap[gap == _Gap.SHALLOW] = _Gap.NONE
             first, second = pairs[np.lexsort([cost, gap])[0]]
             members[first] = tuple(sorted(members[first] + members.pop(second)))
             joined[:, first] += joined[:, second]

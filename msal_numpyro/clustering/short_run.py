@@ -274,10 +274,10 @@ class ShortRun:
 
     def _advanced(self, search: Search, chains: list[State], draws: int) -> tuple[list, Draws]:
         """Make draws, and count the work."""
-        plan = SHORT_RUN._replace(sweeps=2)
+        sweeps = 2
         # Scoring, merging and labelling take about as long again as the sweeps.
-        self._work += 2 * len(chains) * draws * plan.sweeps * search.driver.kernel.sweep_seconds
-        return search.driver.advance(chains, draws, plan)
+        self._work += 2 * len(chains) * draws * sweeps * search.driver.kernel.sweep_seconds
+        return search.driver.advance(chains, draws, SHORT_RUN._replace(sweeps=sweeps))
 
     def _merged(self, trial: _Trial) -> _Merged:
         """Weight the components by the rows that they stand for, and join them into clusters."""

@@ -12,6 +12,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import msal_numpyro as msal
 from msal_numpyro import plots
+from msal_numpyro.clustering.dithering import has_blurred_zeros
 
 Z = np.arange(300) % 3
 RNG = np.random.default_rng(0)
@@ -132,3 +133,12 @@ def test_a_sparse_anndata_stays_sparse(tmp_path):
     tracemalloc.stop()
     assert adjusted_rand_score(z, adata.obs["msal"]) == 1 and peak < 8 * 1500 * 30_000 / 3
     np.testing.assert_array_equal(found, clusters.labels[::2])
+
+
+def test_only_a_mass_cytometers_ridges_are_taken_for_zeros():
+    rng = np.random.default_rng(0)
+    is_positive = rng.random((3000, 5)) < 0.4
+    counts = rng.poisson(np.where(is_positive, 80, 0.3))
+    mass = np.c_[np.arcsinh((counts - rng.random(counts.shape)) / 5), rng.normal(size=3000)]
+    assert has_blurred_zeros(mass).tolist() == [True] * 5 + [False]
+    assert not has_blurred_zeros(rng.normal(3 * is_positive, 0.15)).any()
