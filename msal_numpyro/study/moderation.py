@@ -55,10 +55,11 @@ def _posterior(residuals: np.ndarray, expected: np.ndarray, df: np.ndarray) -> n
     deviances = log_variances + np.sum(residuals**2, 1, keepdims=True) * np.exp(-log_variances)
     likelihood = special.softmax(-df[:, None] / 2 * deviances, 1)
     centres, priors = _priors()
-    # The location has Jeffreys's prior, which follows the fraction of the variance that lies
-    # between samples. So a single response with little sampling error gets Student's t test.
+    # The location's prior follows the fraction of the variance that lies between samples. So a
+    # single response with little sampling error gets Student's t test. It is the square root of
+    # Jeffreys's prior, under which the intervals of a few small samples are too wide.
     fractions = 1 / (1 + expected[0] / expected[1] * np.exp(-centres))
-    log_prior = np.log(np.mean(fractions**2, 0)) / 2
+    log_prior = np.log(np.mean(fractions**2, 0)) / 4
     # Each response's prior is learned from the others, whose likelihood is tempered.
     log_marginals = np.log(likelihood @ priors.T)
     of_others = _independence(residuals, df) * (log_marginals.sum(0) - log_marginals)

@@ -59,7 +59,7 @@ def test_the_comparison_is_the_second_level_over_the_first(grouped):
     changes = clusters.compare(conditions).loc[order]
     assert changes["upper"].iloc[0] < 0 < changes["lower"].iloc[2]
     assert changes["lower"].iloc[2] < np.log2(90 / 20) < changes["upper"].iloc[2]
-    assert "log2(treated / control)" in str(changes)
+    assert "log2 fold change, treated against control" in str(changes)
     assert clusters.compare(conditions[1:]).attrs["groups"] == [["s1", "s2"], ["s3", "s4", "s5"]]
     with pytest.raises(msal.InputError, match="only one sample"):
         clusters.compare(conditions[:4])
