@@ -19,12 +19,12 @@ def test_imputed_cells_go_back_to_their_own_rows_also_after_loading(frame, tmp_p
         pd.testing.assert_frame_equal(fit.imputed_sd > 0, table.isna())
 
 
-def test_a_series_in_another_order_is_taken_by_position_with_a_warning(frame):
+def test_a_series_in_another_order_is_aligned_with_a_warning(frame):
     counts = pd.Series(np.arange(500) < 400, frame.index[::-1]).astype(int)
     with pytest.warns(msal.MSALWarning) as heard:
         result = msal.fit(frame, 2, counts=counts, method="em")
-    assert "counts.reindex(data.index)" in str(heard[0].message)
-    np.testing.assert_array_equal(result.partition.fit.table.rows.counts, counts.to_numpy())
+    assert "was aligned by it" in str(heard[0].message)
+    np.testing.assert_array_equal(result.partition.fit.table.rows.counts, counts[frame.index])
 
 
 def test_a_list_of_series_is_matched_by_name(fitted, frame):

@@ -4,7 +4,6 @@ Each checks what it can before it uses `fit` or `load`, whose import takes secon
 """
 
 from argparse import Namespace
-from contextlib import chdir
 from pathlib import Path
 from typing import Any
 
@@ -12,15 +11,17 @@ import numpy as np
 import pandas as pd
 
 import msal_numpyro as msal
-from msal_numpyro.cli import columns, folder, formats, output
+from msal_numpyro.cli import columns, folder, formats, output, repeating
 from msal_numpyro.cli.analysis import clusters_within, described, fit_and_write
 from msal_numpyro.cli.censoring import limits_argument, stated_limits
-from msal_numpyro.cli.parser import cluster_arguments, fit_arguments, make_parser
+from msal_numpyro.cli.parser import cluster_arguments, fit_arguments
 from msal_numpyro.cli.sheets import read_names
 from msal_numpyro.cli.wording import showing_warnings
 from msal_numpyro.errors import ConvergenceWarning, InputError, MSALWarning, warn
 from msal_numpyro.files import expanded, real_path
 from msal_numpyro.runtime.checkpoint import fingerprint
+from msal_numpyro.tables.labels import Label
+from msal_numpyro.tables.names import near_match
 
 # A NetCDF-4 file is an HDF5 file, and so starts with these bytes.
 _HDF5_SIGNATURE = b"\x89HDF"
@@ -33,12 +34,8 @@ def run_cluster(options: Namespace) -> int:
     def work(data: pd.DataFrame, arguments: dict[str, Any]) -> "msal.Clusters":
         clusters = msal.cluster(data, options.clusters, **arguments)
         # With this record, `msal rename` can read the same files again.
-        clusters.result.settings["command"] = {
-            "words": options.words,
-            "directory": str(Path.cwd()),
-            "files": paths,
-            "table": fingerprint(data),
-        }
+        record = repeating.recorded(options, paths)
+        clusters.result.settings["command"] = record | {"table": fingerprint(data)}
         return clusters
 
     return fit_and_write(options, paths, cluster_arguments(options), work)
@@ -47,13 +44,16 @@ def run_cluster(options: Namespace) -> int:
 def run_rename(options: Namespace) -> int:
     """Name saved clusters. The command that made them is repeated, with them in place of a fit."""
     source = _fit_file(options.fit)
-    names = read_names(options)
+    sheet = read_names(options)
     saved = msal.load(source)
     if not isinstance(saved, msal.Clusters):
         raise InputError(f"{source} is a fit of components. Only clusters can be renamed.")
     # The sheet has the numbers that the clusters had at first, so that it can be corrected.
     naming = saved.partition.naming
-    clusters = (msal.Clusters(naming.parts) if naming else saved).rename(names)
+    unnamed = msal.Clusters(naming.parts) if naming else saved
+    labels = unnamed.classes.tolist()
+    earlier = saved.classes[naming.target].tolist() if naming else labels
+    clusters = unnamed.rename(_completed(sheet, labels, earlier))
     out = real_path(options.out or source.parent)
     replaceable = output.files_of(saved, out) if out == real_path(source.parent) else []
     replaceable += [folder.FIT_FILE] if real_path(source) == out / folder.FIT_FILE else []
@@ -67,21 +67,29 @@ def run_rename(options: Namespace) -> int:
             )
         return clusters
 
-    first = make_parser().parse_args(command["words"])
+    first = repeating.repeated(command, source.parent)
     vars(first).update(out=out, overwrite=options.overwrite, quiet=options.quiet)
-    earlier = command.get("renamed", {"pairs": first.pairs, "within": first.within})
-    within = options.within or _renamed(earlier["within"], saved, clusters)
-    command["renamed"] = {"pairs": options.pairs or earlier["pairs"], "within": within}
-    vars(first).update(command["renamed"])
-    if within:
+    first.pairs = options.pairs or first.pairs
+    first.within = options.within or _renamed(first.within, saved, clusters)
+    if first.within:
         # A wrong name is refused before anything is replaced.
-        clusters.abundance(within=clusters_within(within, clusters))
-    if not Path(command["directory"]).is_dir() or "-" in first.tables:
-        raise InputError(
-            f"The tables that were read in {command['directory']} cannot be read again."
-        )
-    with chdir(command["directory"]):
-        return fit_and_write(first, command["files"], {}, work, replaceable)
+        clusters.abundance(within=clusters_within(first.within, clusters))
+    record = repeating.recorded(first, first.tables)
+    clusters.result.settings["command"] = record | {"table": command["table"]}
+    return fit_and_write(first, first.tables, {}, work, replaceable)
+
+
+def _completed(sheet: pd.Series, labels: list[Label], earlier: list[Label]) -> pd.Series:
+    """Return the names of all clusters. One that the sheet omits keeps its `earlier` name."""
+    listed = []
+    for cell in sheet.index:
+        # A spreadsheet may have written the number 0 as 0.0.
+        match = cell if cell in labels else near_match(cell, labels)
+        listed.append(cell if match is None else match)
+    pairs = zip(listed, sheet, strict=True)
+    names = [label if pd.isna(name) else name for label, name in pairs]
+    kept = pd.Series(earlier, labels, object).drop(listed, errors="ignore")
+    return pd.Series([*names, *kept], [*listed, *kept.index], object)
 
 
 def _renamed(

@@ -82,7 +82,9 @@ def _write_delimited(table: pd.DataFrame, stream: TextIO, separator: str) -> Non
     stream.write(separator.join(map(_field, table.columns)) + "\n")
     for start in range(0, len(table), _CHUNK_ROWS):
         columns = [_fields(column) for _, column in table[start : start + _CHUNK_ROWS].items()]
-        stream.write("\n".join(pc.binary_join_element_wise(*columns, separator).to_pylist()) + "\n")
+        lines = pc.binary_join_element_wise(*columns, separator).to_pylist()
+        # A blank line would not be read as a row.
+        stream.write("".join(f"{line}\n" if line else '""\n' for line in lines))
 
 
 def _fields(column: pd.Series) -> pa.Array:
@@ -92,7 +94,7 @@ def _fields(column: pd.Series) -> pa.Array:
     # Without its decimal point, a column of whole numbers would be read back as integers.
     if column.dtype.kind == "f" and (column.dropna() % 1 == 0).all():
         fields = pc.replace_substring_regex(fields, r"^(-?\d+)$", r"\1.0")
-    return fields.fill_null('""')
+    return fields.fill_null("")
 
 
 def _field(cell: object) -> str:

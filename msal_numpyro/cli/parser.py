@@ -47,7 +47,7 @@ def make_parser() -> ArgumentParser:
     _add_sheet(
         rename.add_argument,
         "names",
-        "a table of two columns: each cluster's number, and its name",
+        "a table with each cluster's number in its first column, and its name",
         required=True,
     )
     rename.add_argument(

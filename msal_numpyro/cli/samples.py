@@ -1,6 +1,8 @@
 """The one or more files that a command fits, as one table."""
 
+import os
 from argparse import Namespace
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +13,7 @@ from msal_numpyro.cli.columns import Measurements
 from msal_numpyro.cli.panel import Panel, read_panel
 from msal_numpyro.errors import InputError
 from msal_numpyro.tables.labels import Label
-from msal_numpyro.tables.reading.several import group_names
+from msal_numpyro.tables.reading.several import check_units, group_names, stacked_sides
 
 
 class Samples:
@@ -57,13 +59,11 @@ class Samples:
         data = pd.concat([part.data[used] for part in self.parts], ignore_index=True)
         data.attrs = self.parts[0].data.attrs
         self._starts = np.cumsum([0, *(len(part.data) for part in self.parts)])
-        sides = {
-            name: np.concatenate(
-                [part.sides.get(name, np.zeros(len(part.data), np.int8)) for part in self.parts]
-            )
-            for name in used
-            if any(name in part.sides for part in self.parts)
-        }
+        check_units([file.grid for file in self.files], paths, used + self.panel.tested)
+        sides = stacked_sides(
+            [part.sides for part in self.parts], [part.data for part in self.parts]
+        )
+        sides = {name: sides[name] for name in used if name in sides}
         self.measurements = Measurements(data, sides)
 
     def tested(self) -> pd.DataFrame:
@@ -108,12 +108,14 @@ class Samples:
 
     def aliases(self) -> dict[Label, Label]:
         """Return each file's group, under every name by which a sheet may call it."""
+        endings = [
+            (ending, group)
+            for file, group in zip(self.files, self.names, strict=True)
+            for ending in _endings(file.request.name)
+        ]
+        counts = Counter(ending for ending, _ in endings)
         found: dict[Label, Label] = {name: name for name in self.names}
-        paths = [Path(file.request.name) for file in self.files]
-        for path, group in zip(paths, self.names, strict=True):
-            found[str(path)] = group
-            if [other.name for other in paths].count(path.name) == 1:
-                found[path.name] = group
+        found.update((ending, group) for ending, group in endings if counts[ending] == 1)
         return found
 
     def _check_channels(self) -> None:
@@ -129,3 +131,10 @@ class Samples:
                         f"{file.request.name} has. All files need the same channels, in any "
                         "order. Choose common ones with --columns, or use --exclude."
                     )
+
+
+def _endings(path: str) -> list[str]:
+    """Return the path as it was typed, and with any number of its folders."""
+    parts = Path(os.path.abspath(path)).parts
+    endings = (str(Path(*parts[-depth:])) for depth in range(1, len(parts) + 1))
+    return list(dict.fromkeys([*endings, str(Path(path))]))

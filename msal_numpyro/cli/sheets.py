@@ -93,14 +93,17 @@ def read_study(options: Namespace, group_of: Mapping[Label, Label]) -> Study:
 
 
 def read_names(options: Namespace) -> pd.Series:
-    """Read the sheet of `--names`. A cluster whose name is empty keeps its number."""
+    """Read the sheet of `--names`, whose first column has the clusters. An empty name is None."""
     sheet = read_cells(options, "names", [""]).dropna(how="all")
-    if sheet.shape[1] != 2 or is_numeral(sheet.columns[0]):
+    names = [name for name in sheet.columns[1:] if name.strip().lower() == "name"]
+    names = names or list(sheet.columns[1:])
+    if len(names) != 1 or is_numeral(sheet.columns[0]):
         raise InputError(
-            f"{options.names} needs a header, such as cluster,name, and then two columns: each "
-            f"cluster's number, and its name. Its header is {list(sheet)}."
+            f"{options.names} needs a header such as cluster,name. Its first column has each "
+            "cluster's number. Its name is in the second or, if there are more, in the one called "
+            f'"name". Its header is {list(sheet)}.'
         )
-    return sheet.set_index(sheet.columns[0]).iloc[:, 0].dropna()
+    return sheet.set_index(sheet.columns[0])[names[0]]
 
 
 def _refuse_subjects(sheet: pd.DataFrame, covariates: list[str]) -> None:

@@ -140,9 +140,7 @@ def _transform_of(table: Table, given: object) -> Transform:
     is_dense = isinstance(values, np.ndarray)
     sample = values[subsample_index(values.shape[0])]
     if is_dense and not (given == "auto" and _are_alike(centre_and_scale(sample)[1])):
-        transform = read_transform(given, table.names, sample, np.fmin.reduce(values))
-        transform.check(values)
-        return transform
+        return read_transform(given, table.names, sample, np.fmin.reduce(values))
     if isinstance(given, dict) or given == "log":
         raise InputError(
             Option("transform"), ' of a sparse matrix must be None, "auto" or arcsinh.'

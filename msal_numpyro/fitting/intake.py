@@ -42,6 +42,7 @@ class Given(NamedTuple):
         counts: those counts, checked.
         reading: how `read_table` read the frame.
         predictors: those of `fit`, as a frame.
+        problems: one for each argument that was put in the table's order.
     """
 
     table: Table
@@ -50,6 +51,7 @@ class Given(NamedTuple):
     group_column: str | None
     reading: dict
     predictors: pd.DataFrame | None
+    problems: list[Problem]
 
 
 def read_given(
@@ -65,19 +67,21 @@ def read_given(
     measured = annotated.measurements(data, options.layer, options.variables, others, max_columns)
     table = _table(measured, options, shard, max_columns)
     n_rows = table.values.shape[0]
+    problems: list[Problem] = []
+    index = table.frame_labels.rows
+    by_row = {name: per_row.aligned(name, x, index, problems.append) for name, x in by_row.items()}
     counts = None if by_row["counts"] is None else per_row.read_counts(by_row["counts"], n_rows)
     reading = _how_it_was_read(data) or {}
     predictors = None
     if options.predictors is not None:
-        predictors = predictor_frame(data, options.predictors, table.frame_labels.rows, n_rows)
-    return Given(
-        table, by_row, counts, columns["groups"] or reading.get("groups"), reading, predictors
-    )
+        predictors = predictor_frame(data, options.predictors, index, n_rows)
+    group_column = columns["groups"] or reading.get("groups")
+    return Given(table, by_row, counts, group_column, reading, predictors, problems)
 
 
 def intake_of(given: Given, options: Options) -> Intake:
     """Check the rows' labels and groups, censor the cells, and settle the transform."""
-    table, by_row, counts, group_column, reading, frame = given
+    table, by_row, counts, group_column, reading, frame, problems = given
     n_rows, p = table.values.shape
     names = table.names
     index = table.frame_labels.rows
@@ -95,6 +99,7 @@ def intake_of(given: Given, options: Options) -> Intake:
         check_memory(8 * p * counts.sum(dtype=float), what, "Draw a random sample of them.")
     sample = subsample_of_counted(n_rows, counts)
     stated = censoring.with_point_masses(options.limits, names, table.values[sample])
+    stated = censoring.aligned_limits(stated, index, problems.append)
     limits = censoring.read_limits(stated, names, n_rows)
     x, censored = censoring.censor(table.values, names, limits)
     # One value of 0 outside the sample is enough to rule out the logarithm.
@@ -119,15 +124,11 @@ def intake_of(given: Given, options: Options) -> Intake:
         reading=reading,
         predictors=predictors,
     )
-    problems = [
-        problem for name in by_row for problem in per_row.misaligned(name, by_row[name], index)
-    ]
     problems += [
         p for name in by_row for p in per_row.among_measurements(name, by_row[name], table)
     ]
     for name, column in () if frame is None else frame.items():
         problems += per_row.among_measurements(f"the predictor {name!r}", column, table)
-    problems += censoring.misaligned_limits(stated, index)
     problems += censoring.blanks_with_limits(table.values, names, limits)
     return Intake(recorded, distinct, problems)
 

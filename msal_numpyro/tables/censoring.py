@@ -4,14 +4,14 @@ A censored cell is known only to lie at or beyond its limit. Its side is -1 for 
 for an upper one, and the side of any other cell is 0.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
 from msal_numpyro.errors import InputError
 from msal_numpyro.problems import Problem
-from msal_numpyro.tables.per_row import misaligned
+from msal_numpyro.tables.per_row import aligned
 from msal_numpyro.tables.point_masses import find_point_masses
 from msal_numpyro.tables.table import column_number
 
@@ -115,15 +115,18 @@ def columns_limited_by_row(limits: Limits) -> list[str]:
     return [name for name, ends in limits.items() if any(end.ndim for end in ends)]
 
 
-def misaligned_limits(limits: object, index: pd.Index | None) -> list[Problem]:
-    """Return a problem for each Series in a valid `limits=` whose index is not the table's."""
-    pairs = limits if isinstance(limits, Mapping) else {}
-    return [
-        problem
-        for name, ends in pairs.items()
-        for position, end in enumerate(ends)
-        for problem in misaligned(f"limits[{name!r}][{position}]", end, index)
-    ]
+def aligned_limits(
+    limits: object, index: pd.Index | None, report: Callable[[Problem], None] = Problem.warn
+) -> object:
+    """Return `limits=` with each Series in the order of the table's `index`."""
+    if not isinstance(limits, Mapping):
+        return limits
+    return {
+        key: [aligned(f"limits[{key!r}][{j}]", end, index, report) for j, end in enumerate(pair)]
+        if isinstance(pair, tuple | list) and any(isinstance(end, pd.Series) for end in pair)
+        else pair
+        for key, pair in limits.items()
+    }
 
 
 def blanks_with_limits(x: np.ndarray, names: Sequence[str], limits: Limits) -> list[Problem]:

@@ -65,12 +65,7 @@ def _order(given: pd.Index | None, expected: pd.Index | None) -> np.ndarray | sl
     """Return the position of each fitted row in a table that has the `given` index."""
     if given is None or expected is None or given.equals(expected):
         return slice(None)
-    # An AnnData's names are text, even where a frame's were numbers.
-    given = given.map(str)
-    expected = expected.map(str)
-    if not given.equals(expected) and not (given.is_unique and set(given) == set(expected)):
-        raise _contradiction("its index is not theirs")
-    return per_row.aligned("table", pd.Series(np.arange(len(given)), given), expected).to_numpy()
+    return per_row.aligned("data", pd.Series(np.arange(len(given)), given), expected).to_numpy()
 
 
 def _has_fitted_groups(fitted: InputTable, groups: pd.Series) -> bool:

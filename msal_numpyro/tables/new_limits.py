@@ -34,11 +34,11 @@ def limits_for_rows(
     """
     names = fitted.names
     num_rows = len(table.values)
+    limits = censoring.aligned_limits(limits, table.frame_labels.rows)
     given = censoring.read_limits(limits, names, num_rows)
     constant = censoring.read_limits(fitted.limits, names, num_rows)
     by_row = _recover_row_limits(fitted.rows, names, constant, fitted.limits_by_row)
-    misaligned = censoring.misaligned_limits(limits, table.frame_labels.rows)
-    messages: list[str] = [problem.message for problem in misaligned]
+    messages: list[str] = []
     if num_rows == len(fitted.rows.x):
         x, _ = censoring.censor(table.values, names, constant | by_row)
         if np.array_equal(x, fitted.rows.x, equal_nan=True):

@@ -104,8 +104,6 @@ def _in_fitted_columns(fitted: InputTable, data: object) -> Table:
 def source_scores(source: Source, table: Table) -> Table:
     """Return the principal components of a table that has the columns of the source."""
     assert source.projection is not None
-    if isinstance(table.values, np.ndarray):
-        source.transform.check(table.values)
     scores = source.projection.scores(source.transformed(table.values))
     names = tuple(f"PC{j + 1}" for j in range(scores.shape[1]))
     return Table(scores, names, True, FrameLabels(table.frame_labels.rows, pd.Index(names)))

@@ -1,5 +1,6 @@
-"""Arguments that hold one entry for each row, and are taken by position."""
+"""Arguments that hold one entry for each row. Any that has an index is matched by it."""
 
+from collections.abc import Callable
 from typing import TypeVar
 
 import numpy as np
@@ -77,21 +78,32 @@ def new_groups(
     return group, positions
 
 
-def aligned(name: str, values: _Values, index: pd.Index | None) -> _Values:
-    """Put a pandas object that has `index` in another order into that order, with a warning."""
-    if not (isinstance(values, pd.Series | pd.DataFrame) and misaligned(name, values, index)):
+def aligned(
+    name: str,
+    values: _Values,
+    index: pd.Index | None,
+    report: Callable[[Problem], None] = Problem.warn,
+) -> _Values:
+    """Put a pandas object in the order of the table's `index`, or refuse it if it has other rows.
+
+    Anything else is taken by position, and so is everything if the table has no index.
+    """
+    if index is None or not isinstance(values, pd.Series | pd.DataFrame):
         return values
-    is_shuffled = values.index.is_unique and set(values.index) == set(pd.Index(index))
-    Problem("misaligned_index", {"argument": name, "aligned": is_shuffled}).warn()
-    return values.reindex(index) if is_shuffled else values  # type: ignore[return-value]
-
-
-def misaligned(name: str, values: object, index: pd.Index | None) -> list[Problem]:
-    """Return a problem if the argument `name` is a pandas object without the table's `index`."""
-    if (
-        index is None
-        or not isinstance(values, pd.Series | pd.DataFrame)
-        or values.index.equals(index)
-    ):
-        return []
-    return [Problem("misaligned_index", {"argument": name})]
+    # A wrong length gets its own message later.
+    if values.index.equals(index) or len(values) != len(index):
+        return values
+    given: pd.Index = values.index
+    if not given.isin(index).all():
+        # An AnnData's names are text, even where a frame's were numbers.
+        given = given.map(str)
+        index = index.map(str)
+    if given.equals(index):
+        return values
+    if not (given.is_unique and index.is_unique and given.isin(index).all()):
+        raise InputError(
+            f"{name} has another index than the table's rows, so it cannot be matched with them. "
+            "Give it their index or, if it is in their order, pass its values with .to_numpy()."
+        )
+    report(Problem("misaligned_index", {"argument": name, "aligned": True}))
+    return values.iloc[given.get_indexer(index)]  # type: ignore[return-value]

@@ -1,5 +1,6 @@
 """The columns on which the mixing weights depend, and the regressors that stand for them."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -61,6 +62,15 @@ def predictor_frame(
     """Check `predictors=`, which is a table, or the names of some columns of `data`."""
     if names := named_predictors(given):
         given = {name: annotated.column_or_values(data, "predictors", name) for name in names}
+    if isinstance(given, Mapping):
+        # A frame would match these with each other, but sort their index.
+        indexes = [one.index for one in given.values() if isinstance(one, pd.Series)]
+        index = indexes[0] if index is None and indexes else index
+        columns = {name: per_row.aligned("predictors", x, index) for name, x in given.items()}
+        given = {
+            name: x.reset_index(drop=True) if isinstance(x, pd.Series) else x
+            for name, x in columns.items()
+        }
     frame = as_frame(given)
     if frame is None:
         frame = pd.DataFrame(given if np.ndim(given) in (1, 2) else None)  # type: ignore[arg-type, call-overload]

@@ -68,9 +68,12 @@ class Source(NamedTuple):
 
     def transformed(self, values: Matrix) -> Matrix:
         """Return values of all these columns on their transformed scale."""
+        # A matrix can stay sparse only under one function for all columns, which keeps 0 as it is.
+        if not isinstance(values, np.ndarray) and not self.transform.keeps_sparse:
+            values = values.toarray()
         if isinstance(values, np.ndarray):
+            self.transform.check(values)
             return self.transform.forward(values)
-        # All the columns of a sparse matrix have one transform, which leaves 0 as it is.
         values = values.astype(float)
         values.data = self.transform.columns[0].forward(values.data)
         return values

@@ -120,6 +120,11 @@ class Transform:
         """(p,): whether each column is transformed."""
         return np.array([column != Identity() for column in self.columns])
 
+    @property
+    def keeps_sparse(self) -> bool:
+        """Whether all the columns have one function, which takes 0 to 0."""
+        return len(set(self.columns)) == 1 and self.columns[0] != Log()
+
     def as_argument(self) -> dict[str, object]:
         """Return the `transform=` that gives it back, which JSON can hold."""
         pairs = zip(self.names, self.columns, strict=True)

@@ -1,5 +1,6 @@
 """A study from its files and sheets: the panel, the copies of the files, and the names."""
 
+import shutil
 import warnings
 from pathlib import Path
 
@@ -10,6 +11,9 @@ import pytest
 
 import msal_numpyro as msal
 from msal_numpyro.cli import main
+from msal_numpyro.tables.reading.fcs_copy import write_with_clusters
+from msal_numpyro.tables.reading.request import Request
+from msal_numpyro.tables.reading.table import TableFile
 from tests.cli.test_cluster import given_to_cluster
 from tests.tables.fcs_files import fcs_bytes
 
@@ -38,11 +42,11 @@ def study(in_scratch):
     Path("panel.csv").write_text(PANEL)
 
 
-def test_the_panel_chooses_the_markers_and_an_unused_pairing_is_pointed_out(capsys):
-    assert list(given_to_cluster(*COMMAND[1:])[0]) == ["CD3", "CD20"]
-    assert "'donor' looks like a pairing" in capsys.readouterr().err
-    given_to_cluster(*COMMAND[1:], "--pairs", "donor")
+def test_the_panel_chooses_the_markers_and_an_unused_pairing_is_refused(capsys):
+    assert list(given_to_cluster(*COMMAND[1:], "--pairs", "donor")[0]) == ["CD3", "CD20"]
     assert not capsys.readouterr().err
+    assert main(COMMAND) == 2
+    assert "pass --pairs donor. If no column does, pass --pairs none" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(
@@ -73,16 +77,63 @@ def test_a_list_of_files_is_one_table():
         msal.read_table([])
 
 
-def test_a_copy_of_a_logarithmic_file_has_its_linear_values():
-    from msal_numpyro.tables.reading.fcs_copy import write_with_clusters
-    from msal_numpyro.tables.reading.request import Request
-    from msal_numpyro.tables.reading.table import TableFile
+def test_a_copy_has_linear_values_and_every_keyword_without_a_doubled_delimiter():
+    channels = [{"N": "FL1", "E": "4,1"}, {"N": "FL2", "G": "2"}, {"N": "Time", "G": "0.01"}]
+    Path("log.fcs").write_bytes(fcs_bytes([[256, 8, 1], [512, 6, 2]], channels, bits=16))
+    sample = TableFile(Request("log.fcs")).sample
+    further = {"$DATE": "1/2/2020", "FL1/FL2": "N/A | é", "SPILL": "2,FL1,FL2,1,0.1,0,1"}
+    sample.keywords.update(further)
+    write_with_clusters(sample, [1, 0], ["T/NK", "B"], Path("copy.fcs"))
+    content = Path("copy.fcs").read_bytes()
+    start, end = int(content[10:18]), int(content[18:26])
+    fields = content[start + 1 : end].decode().split(chr(content[start]))
+    keywords = dict(zip(fields[::2], fields[1::2], strict=True))
+    expected = further | {"$P3G": "0.01", "MSAL_CLUSTER_0": "T/NK", "$ORIGINALITY": "DataModified"}
+    assert all(fields) and expected.items() <= keywords.items() and "$P2G" not in keywords
+    np.testing.assert_allclose(flowio.FlowData("copy.fcs").events, [10, 4, 1, 1, 100, 3, 2, 0])
+    with pytest.warns(msal.DataWarning) as heard:
+        copy, original = map(msal.read_table, ["copy.fcs", "log.fcs"])
+    pd.testing.assert_frame_equal(copy, original, rtol=1e-6)
+    assert "earlier clusters" in str(heard[0].message)
 
-    channels = [{"N": "FL1", "E": "4,1"}, {"N": "cluster", "G": "2"}]
-    Path("log.fcs").write_bytes(fcs_bytes([[256, 8], [512, 6]], channels, bits=16))
-    write_with_clusters(TableFile(Request("log.fcs")).sample, [1, 0], ["T", "B"], Path("copy.fcs"))
-    expected = msal.read_table("log.fcs").assign(msal_cluster=[1.0, 0])
-    pd.testing.assert_frame_equal(msal.read_table("copy.fcs"), expected, rtol=1e-6)
+
+def test_several_files_keep_their_censoring_and_need_one_unit():
+    for name, limit in zip("abc", ["<0.5", "<0.2", "0.1"], strict=True):
+        Path(f"{name}.csv").write_text(f"x,lead\n15%,{limit}\n20%,0.7\n30%,0.9\n")
+    with pytest.warns(msal.DataWarning) as heard:
+        frame = msal.read_table(["c.csv", "a.csv", "b.csv"])
+    call = str(heard[0].message).partition("call fit")[2].removesuffix(".")
+    lower = eval(f"(lambda _, limits: limits){call}", {"frame": frame})["lead"][0]
+    assert lower.dropna().to_dict() == {3: 0.5, 6: 0.2}
+    Path("d.csv").write_text("x,lead\n0.15,1e-1\n0.2,0.7\n0.3,0.9\n")
+    with pytest.raises(msal.InputError, match=r"'15%' in c\.csv and '0\.15' in d\.csv"):
+        msal.read_table(["c.csv", "d.csv"])
+    assert main(["cluster", "c.csv", "d.csv"]) == 2
+
+
+@pytest.mark.integration
+@pytest.mark.parametrize("is_format_5", [False, True])
+def test_a_copied_project_is_named_from_its_own_sheets(is_format_5, tmp_path_factory, monkeypatch):
+    here = Path.cwd()
+    words = [str(here / word) if "." in word else word for word in COMMAND]
+    words += ["--pairs", "donor", f"--out={here / 'out'}", "--quiet"]
+    assert main(words) == 0
+    saved = msal.load("out/fit.nc")
+    assert here.name not in str(saved.result.settings)
+    if is_format_5:
+        typed = [*COMMAND, "--pairs", "donor", "--out", "out"]
+        table = saved.result.settings["command"]["table"]
+        old = {"words": typed, "directory": str(here), "files": FILES, "table": table}
+        saved.result.settings["command"] = old
+        saved.save("out/fit.nc")
+    copy = shutil.copytree(here, tmp_path_factory.mktemp("copy") / "project")
+    monkeypatch.chdir(copy)
+    pd.read_csv("sheet.csv").assign(condition=["stim", "ref"] * 3).to_csv("sheet.csv", index=False)
+    for names in ("cluster,rows,Name\n0.0,50,T\n2.0,20,B\n", "cluster,name\n1,NK\n"):
+        Path("names.csv").write_text(names)
+        assert main(["rename", "out", "--names", "names.csv", "--quiet"]) == 0
+    markers = pd.read_csv("out/markers.csv", index_col=0)
+    assert markers.index.tolist() == ["T", "NK", "B"] and markers.loc["B", "estimate"] < -2
 
 
 @pytest.mark.integration

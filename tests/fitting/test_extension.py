@@ -124,7 +124,7 @@ def test_a_fixed_prior_and_the_tables_problems_last(frame):
     counts = pd.Series(1, frame.index[::-1])
     with pytest.warns(msal.DataWarning):
         result = msal.fit(frame, prior=msal.Prior.from_data(frame, 2), counts=counts, num_samples=1)
-    with pytest.warns(msal.DataWarning, match="another index"):
+    with pytest.warns(msal.DataWarning, match="another order"):
         longer = result.extend(9)
     assert_goes_on(longer, result, 9)
     np.testing.assert_equal(longer.prior, result.prior)

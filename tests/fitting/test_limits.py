@@ -152,8 +152,8 @@ def test_limits_for_each_row_hold_for_the_fitted_table_alone(by_row, source, tmp
         assert "limit for each row in the columns ['a']" in str(heard[0].message)
     again = result.predict(table[::-1], limits={"a": (lower[::-1], 6)})
     np.testing.assert_array_equal(again, result.labels[::-1])
-    with pytest.warns(msal.DataWarning, match="another index"):
-        result.predict(table[::-1], limits={"a": (lower, 6)})
+    with pytest.warns(msal.DataWarning, match="another order"):
+        np.testing.assert_array_equal(result.predict(table[::-1], limits={"a": (lower, 6)}), again)
 
 
 def test_the_command_repeats_the_labels_of_a_fit_with_limits_for_each_row(by_row, tmp_path):

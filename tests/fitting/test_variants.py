@@ -26,8 +26,8 @@ def test_known_classes_keep_their_names_and_identities(study):
     np.testing.assert_allclose(numbered.params.mu, TRUTH[1].mu[::-1], atol=0.3)
     partial = brief_fit(x, 2, labels=np.where((z == 0) & (np.arange(500) < 20), 5, -1))
     assert np.mean(partial.labels == 5 * (z == 0)) > 0.99
-    with pytest.warns(msal.DataWarning, match=r"labels\.reindex\(data\.index\)"):
-        turned = brief_fit(pd.DataFrame(x), 2, labels=pd.Series(labels, range(499, -1, -1)))
+    with pytest.warns(msal.DataWarning, match="was aligned by it"):
+        turned = brief_fit(pd.DataFrame(x), 2, labels=pd.Series(labels)[::-1])
     np.testing.assert_array_equal(turned.labels, result.labels)
 
 

@@ -117,7 +117,7 @@ def test_a_table_of_other_rows_is_refused(clusters, cells):
     order = np.random.default_rng(0).permutation(1200)
     in_samples = cells.iloc[order].sort_values("sample", key=lambda x: x.map(SAMPLES.index))
     for table, reason in [
-        (cells[["state"]].set_axis(cells.index + 1), "its index"),
+        (cells[["state"]].set_axis(cells.index + 1), "another index"),
         (cells[["state", "sample"]].iloc[order].set_axis(cells.index), "other groups"),
         (in_samples.set_axis(cells.index), "in another order"),
         (np.arcsinh(in_samples[["a", "state"]]).set_axis(cells.index), "rise and fall"),

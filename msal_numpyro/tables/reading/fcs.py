@@ -26,6 +26,9 @@ SCATTER = re.compile(
     r"|^[fs]s(?![a-z])|scatter",
     re.IGNORECASE,
 )
+# A copy with clusters has their names under this keyword and a number.
+CLUSTER_NAME = "MSAL_CLUSTER_"
+_CLUSTER_CHANNEL = re.compile("(msal_)*cluster")
 SPILLOVER_KEYWORDS = ("$SPILLOVER", "SPILL", "$SPILL", "SPILLOVER")
 # Inverting a matrix that is worse conditioned would leave fewer than four correct digits.
 MAX_CONDITION_NUMBER = 1e12
@@ -71,6 +74,9 @@ class Sample:
             labels = [keywords.get(f"$P{index + 1}{suffix}", "") for suffix in ("N", "S", "TYPE")]
             if any(BOOKKEEPING.fullmatch(label.replace("_", " ")) for label in labels):
                 self._omitted[name] = "time or event numbers"
+                continue
+            if f"{CLUSTER_NAME}0" in keywords and _CLUSTER_CHANNEL.fullmatch(labels[0]):
+                self._omitted[name] = "the numbers of earlier clusters"
                 continue
             if any(map(SCATTER.search, labels)):
                 self._scatter.add(name)

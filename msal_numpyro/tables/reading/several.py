@@ -1,13 +1,18 @@
 """Several files as one table, in which each file is a sample."""
 
 import os
+import re
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from msal_numpyro.errors import DataWarning, InputError, warn
 from msal_numpyro.tables.names import unused_prefix
+from msal_numpyro.tables.reading.grid import Grid, as_text
+from msal_numpyro.tables.reading.numbers import first_match
 
 
 def group_names(paths: list[str]) -> list[str]:
@@ -24,7 +29,7 @@ def group_names(paths: list[str]) -> list[str]:
     raise InputError(f"The files need different names, apart from their suffixes; got {paths}.")
 
 
-def stacked(frames: list[pd.DataFrame], paths: list[str]) -> pd.DataFrame:
+def stacked(frames: Sequence[pd.DataFrame], paths: list[str]) -> pd.DataFrame:
     """Return the files' rows, one file after another, with a last column that names the file."""
     for frame, path in zip(frames, paths, strict=True):
         if unshared := set(frame) ^ set(frames[0]):
@@ -33,14 +38,40 @@ def stacked(frames: list[pd.DataFrame], paths: list[str]) -> pd.DataFrame:
                 "need the same ones, in any order."
             )
     table = pd.concat(frames, ignore_index=True)
-    # Limits of detection hold for the whole table only if every file has the same ones.
-    table.attrs = {
-        name: value
-        for name, value in frames[0].attrs.items()
-        if all(frame.attrs.get(name) == value for frame in frames)
-    }
+    table.attrs = frames[0].attrs
     name = unused_prefix(["sample"], table.columns) + "sample"
     if name != "sample":
         warn(DataWarning(f'The files have a column "sample", so {name!r} names each row\'s file.'))
     table[name] = np.repeat(np.array(group_names(paths), object), list(map(len, frames)))
     return table
+
+
+def stacked_sides(
+    sides: Sequence[dict[str, np.ndarray]], frames: Sequence[pd.DataFrame]
+) -> dict[str, np.ndarray]:
+    """Return the side on which each cell is censored, in the columns where any file has one."""
+    exact = [np.zeros(len(frame), np.int8) for frame in frames]
+    return {
+        name: np.concatenate(
+            [one.get(name, zeros) for one, zeros in zip(sides, exact, strict=True)]
+        )
+        for name in dict.fromkeys(name for one in sides for name in one)
+    }
+
+
+def check_units(grids: Sequence[Grid], paths: Sequence[str], names: Sequence[str]) -> None:
+    """Refuse numeric columns whose numbers have different units in different files."""
+    for name in names if len(grids) > 1 else ():
+        examples = {}
+        for grid, path in zip(grids, paths, strict=True):
+            cells = grid.columns[name]
+            row = first_match(cells, ".*[0-9].*") if cells.type == pa.large_string() else 0
+            if row is not None:
+                cell = as_text(cells[row : row + 1])[0].as_py() or ""
+                unit = re.sub(r"\d[eE][-+]?\d|[-+\d\s.,'<>=≤≥\N{MINUS SIGN}]|^nan$|inf$", "", cell)
+                examples[unit.casefold()] = f"{cell.strip()!r} in {path}"
+        if len(examples) > 1:
+            raise InputError(
+                f"Column {name!r} has {' and '.join(examples.values())}, which may be in different "
+                "units. Write it in one way in all the files."
+            )

@@ -23,7 +23,7 @@ from msal_numpyro.tables.reading.missing import mask_missing_codes
 from msal_numpyro.tables.reading.parquet import parquet_grid
 from msal_numpyro.tables.reading.request import Request, listed
 from msal_numpyro.tables.reading.separators import choose_separator
-from msal_numpyro.tables.reading.several import stacked
+from msal_numpyro.tables.reading.several import check_units, stacked, stacked_sides
 from msal_numpyro.tables.reading.source import STANDARD_INPUT, ZIP_SIGNATURE, read_content
 from msal_numpyro.tables.reading.workbook import sheet_rows
 
@@ -100,30 +100,36 @@ def read_table(
         compensate=compensate,
         arcsinh=arcsinh,
     )
-    frames = [_frame_of(TableFile(replace(request, name=name)), texts) for name in paths]
-    return stacked(frames, paths) if is_several else frames[0]
+    files = [TableFile(replace(request, name=name)) for name in paths]
+    frames, sides = zip(*(_frame_of(file, texts) for file in files), strict=True)
+    frame = stacked(frames, paths) if is_several else frames[0]
+    check_units([file.grid for file in files], paths, list(frame.select_dtypes("number")))
+    if any(sides):
+        arguments = attach_limits(frame, stacked_sides(sides, frames))
+        for file, of_file in zip(files, sides, strict=True):
+            if of_file:
+                file.request.say(
+                    f"{file.describe_censoring(of_file)} The frame holds the limits as values: "
+                    f"call fit({arguments})."
+                )
+    return frame
 
 
-def _frame_of(file: "TableFile", texts: list[str]) -> pd.DataFrame:
+def _frame_of(file: "TableFile", texts: list[str]) -> tuple[pd.DataFrame, dict[str, np.ndarray]]:
     omitted = {name: why for name, why in file.grid.omitted.items() if name not in texts}
     names = [name for name in file.grid.columns if name not in omitted]
     if unknown := [name for name in texts if name not in names]:
         raise InputError(f"text_columns has {unknown[0]!r}, which is not one of {names}.")
     frame, sides = file.frame(names, texts)
     if left_out := [name for name, why in omitted.items() if why != BLANK]:
-        file.request.say(f"left out time and event numbers. To keep them: text_columns={left_out}.")
+        kinds = " and ".join(dict.fromkeys(omitted[name] for name in left_out))
+        file.request.say(f"left out {kinds}. To keep them: text_columns={left_out}.")
     if dead := [name for name in names if name in file.grid.dead and name not in texts]:
         file.request.say(
             f"the channels {dead} are dead: nearly every event is saturated or has the same "
             f"value. Fit without them: frame.drop(columns={dead})."
         )
-    if sides := {name: side for name, side in sides.items() if name not in dead}:
-        arguments = attach_limits(frame, sides)
-        file.request.say(
-            f"{file.describe_censoring(sides)} The frame holds the limits as values: "
-            f"call fit({arguments})."
-        )
-    return frame
+    return frame, {name: side for name, side in sides.items() if name not in dead}
 
 
 class TableFile:

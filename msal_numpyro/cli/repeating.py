@@ -1,0 +1,72 @@
+"""The record of `msal cluster` in its fit, from which `msal rename` reads the same inputs again.
+
+Its paths start from the folder of the results. So that folder may be moved or copied with its
+inputs, and the record does not say where it was made.
+"""
+
+import os
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from msal_numpyro.cli.parser import make_parser
+from msal_numpyro.errors import InputError
+from msal_numpyro.files import real_path
+
+_SHEETS = ("conditions", "panel")
+
+
+def recorded(options: Namespace, files: list[str]) -> dict[str, Any]:
+    """Return the record of a command that read these files."""
+    out = real_path(options.out)
+
+    def relative(path: str | Path) -> str:
+        # The file's own name is kept even if it is a link, since it names the sample.
+        absolute = real_path(Path(path).parent) / Path(path).name
+        is_reachable = absolute.drive == out.drive
+        return Path(os.path.relpath(absolute, out) if is_reachable else absolute).as_posix()
+
+    paths = [*options.tables, options.out, options.checkpoint, options.conditions, options.panel]
+    absolute = {Path(path) for path in paths if path and os.path.isabs(path)}
+
+    def without_folders(word: str) -> str:
+        flag, sign, value = word.partition("=") if word.startswith("--") else ("", "", word)
+        return flag + sign + (Path(value).name if Path(value) in absolute else value)
+
+    sheets = {name: getattr(options, name) for name in _SHEETS}
+    return {
+        "words": list(map(without_folders, options.words)),
+        "files": [path if path == "-" else relative(path) for path in files],
+        "sheets": {name: relative(path) for name, path in sheets.items() if path},
+        "pairs": options.pairs,
+        "within": options.within,
+    }
+
+
+def repeated(command: dict[str, Any], folder: Path) -> Namespace:
+    """Return the options of the command, given the folder that now holds its results."""
+    options = make_parser().parse_args(command["words"])
+    options.words = command["words"]
+    if "directory" in command:
+        # Format 5 has the working directory, and the paths as they were typed there.
+        for name in ("out", *_SHEETS):
+            if path := getattr(options, name):
+                setattr(options, name, Path(command["directory"], path))
+        files = [os.path.join(command["directory"], path) for path in command["files"]]
+        command = recorded(options, ["-"] if "-" in options.tables else files)
+    if "-" in command["files"]:
+        raise InputError("The table came from standard input, and cannot be read again.")
+
+    def found(path: str) -> Path:
+        place = Path(os.path.normpath(real_path(folder) / path))
+        if not place.exists():
+            raise InputError(
+                f"{place} is missing. The inputs are read again, and must lie where they did "
+                f"relative to the folder of the results, {folder}."
+            )
+        return place
+
+    vars(options).update({name: found(path) for name, path in command["sheets"].items()})
+    options.tables = [str(found(path)) for path in command["files"]]
+    vars(options).update(pairs=command["pairs"], within=command["within"], checkpoint=None)
+    return options
