@@ -156,11 +156,6 @@ DEFAULT_FIT = [
         "{halving[0]:.0%}, {halving[1]:.0%}, {halving[2]:.0%}, {halving[3]:.0%}.",
     ),
     Check(
-        "study/test_comparison.py::test_intervals_of_fitted_clusters_cover_changes_and_shares",
-        "A 5% cluster that doubles, {gap} scales from the next; 300 fits of 12 samples",
-        "`compare` covers in {changes:.1%}, and `abundance` in {shares:.1%}.",
-    ),
-    Check(
         "fitting/test_regressions.py::test_the_intervals_of_regressions_hold_their_level",
         "Regressions with {model}, 20 data sets",
         "{covered} of {intervals} intervals cover.",

@@ -56,10 +56,10 @@ def _posterior(residuals: np.ndarray, expected: np.ndarray, df: np.ndarray) -> n
     likelihood = special.softmax(-df[:, None] / 2 * deviances, 1)
     centres, priors = _priors()
     # The location's prior follows the fraction of the variance that lies between samples. So a
-    # single response with little sampling error gets Student's t test. It is the square root of
-    # Jeffreys's prior, under which the intervals of a few small samples are too wide.
+    # single response with little sampling error gets Student's t test. Jeffreys's prior has the
+    # power 1 / 2, which makes the intervals of a few small samples too wide, and 1 / 4 too narrow.
     fractions = 1 / (1 + expected[0] / expected[1] * np.exp(-centres))
-    log_prior = np.log(np.mean(fractions**2, 0)) / 4
+    log_prior = np.log(np.mean(fractions**2, 0)) / 3
     # Each response's prior is learned from the others, whose likelihood is tempered.
     log_marginals = np.log(likelihood @ priors.T)
     of_others = _independence(residuals, df) * (log_marginals.sum(0) - log_marginals)
