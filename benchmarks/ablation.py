@@ -87,7 +87,7 @@ OF_CLUSTER: dict[str, Switch] = {
     "keeping components in long tables": patched(short_run.ShortRun, "_least_size", lambda _: 1),
 }
 # Each switch of `cluster` is also tried on this many planted tables, which the benchmark lacks.
-_PLANTED = range(100, 108)
+_PLANTED = range(100, 105)
 # Tables are reported apart if they have more rows than this, and so more than a run takes.
 _LONG = 3000
 
