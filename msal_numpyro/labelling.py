@@ -16,7 +16,6 @@ from msal_numpyro.posterior import unusual
 from msal_numpyro.posterior.diagnostics import Diagnostics
 from msal_numpyro.posterior.partition import Labelled, Partition
 from msal_numpyro.study import abundances
-from msal_numpyro.study.design_arguments import read_design
 from msal_numpyro.study.markers import marker_table
 from msal_numpyro.tables import annotating
 from msal_numpyro.tables.arguments import check_probability
@@ -203,16 +202,7 @@ class Labelling:
         """
         prob = check_probability("prob", prob)
         counted = abundances.counted(self.partition, within)
-        design = read_design(
-            counted.groups,
-            counted.has_rows(),
-            conditions,
-            pairs,
-            covariates,
-            reference,
-            contrast,
-            trend,
-        )
+        design = counted.design(conditions, pairs, covariates, reference, contrast, trend)
         return abundances.fold_change_table(self.partition, counted, design, prob)
 
     def compare_markers(
@@ -249,16 +239,7 @@ class Labelling:
         """
         prob = check_probability("prob", prob)
         counted = abundances.counted(self.partition)
-        design = read_design(
-            counted.groups,
-            counted.has_rows(),
-            conditions,
-            pairs,
-            covariates,
-            reference,
-            contrast,
-            trend,
-        )
+        design = counted.design(conditions, pairs, covariates, reference, contrast, trend)
         columns = further_columns(self.partition.fit.table, self.partition.labels, data)
         return marker_table(self.partition, columns, design, statistic, prob)
 

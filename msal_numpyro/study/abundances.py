@@ -13,6 +13,7 @@ from msal_numpyro.posterior.shares import GroupCounts, share_draws
 from msal_numpyro.study.changes import changes_table
 from msal_numpyro.study.counts import fold_changes
 from msal_numpyro.study.design import Design
+from msal_numpyro.study.design_arguments import read_design
 from msal_numpyro.study.shifts import shifted_clusters
 from msal_numpyro.tables.labels import Label, plain_label
 from msal_numpyro.tables.names import positions_among
@@ -34,6 +35,10 @@ class Counted(NamedTuple):
             reason = f"they have no rows of {self.within!s:.200}" if self.within else reason
             warn(DataWarning(f"The groups {empty!s:.200} are left out: {reason}."))
         return has_rows
+
+    def design(self, *arguments: object) -> Design:
+        """Return the design of the groups that have rows. `read_design` lists the arguments."""
+        return read_design(self.groups, self.has_rows(), *arguments)
 
 
 def counted(partition: Partition, within: object = None) -> Counted:

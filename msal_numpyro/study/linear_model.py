@@ -20,6 +20,7 @@ from msal_numpyro.study.design import Design
 
 # The iteration stops when no variance that matters changes by more than this fraction in a round.
 _TOLERANCE = 0.02
+# A variance that the samples hardly tell may drift for ever, so the rounds are limited.
 _MAX_ROUNDS = 50
 # A response's variances are drawn towards the common ones as if by this many degrees of freedom.
 # With fewer, the weights follow the noise. From 2 to 20, the tests are much the same.

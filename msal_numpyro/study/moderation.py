@@ -15,9 +15,9 @@ from msal_numpyro.study.linear_model import Contrast
 # A response's log variance between samples, less that of the common variance, lies on this grid.
 # It spans all that the responses' scales allow.
 _LOG_RATIOS = np.linspace(-14, 16, 241)
-# The location and the scale of their t distribution are integrated over these values. The scales
-# run from responses that are all alike to ones whose variances differ a hundredfold.
+# The location of their t distribution is integrated over these values, around the common variance.
 _CENTRES = np.linspace(-8, 4, 49)
+# Its scale runs from responses that are all alike to ones whose variances differ a hundredfold.
 _SPREADS = (0.1, 0.2, 0.4, 0.8, 1.6)
 # It has this many degrees of freedom. Lighter tails let one outlying sample make a discovery.
 _TAIL_DF = 2
