@@ -97,12 +97,6 @@ DEFAULT_FIT = [
         "Its sigma is covered in {covered} of {count} data sets.",
     ),
     Check(
-        "fitting/test_learned_prior.py::test_an_interval_of_sigma_holds_its_level_or_the_fit_warns",
-        "Sigma in study {study}, 40 data sets",
-        "{warned:.0%} warn that skewness hides it. The worst entry's interval misses, with no "
-        "such warning, in {worst:.0%} of the data sets.",
-    ),
-    Check(
         "fitting/test_tails.py::test_intervals_hold_their_level",
         '`"gal"` on study 1 with k = {shape}, 20 data sets',
         "{converged} converge. Coverage is {coverage:.0%}, and {of_shape:.0%} for k.",

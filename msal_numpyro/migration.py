@@ -28,6 +28,11 @@ def upgrade(record: dict[str, Any], groups: dict[str, dict[str, np.ndarray]], ve
             for key, (*_, note) in zip(table["index"], table["data"], strict=True)
             if note.endswith("as good")
         ]
+    if version < 6:  # The learned prior could widen a sigma, and such a fit keeps its warning.
+        diagnostics = record["diagnostics"]
+        for problem, text in zip(diagnostics["problems"], diagnostics["messages"], strict=True):
+            if problem["code"] == "sigma_hidden_by_skewness":
+                problem.update(code="large_prior_share", fields={"text": text})
     if version < 6 and (clusters := record.get("clusters")):
         names = clusters.setdefault("names", None)
         clusters["merging"] = {name: clusters[name] for name in ("n_clusters", "method")}

@@ -32,6 +32,7 @@ class Cause(StrEnum):
     EMPTY_COMPONENT = "empty component"
     REDUNDANT_COMPONENT = "redundant component"
     FROZEN_LOCATION = "frozen apex"
+    COLLAPSED_COMPONENT = "collapsed component"
     TOO_FEW_ITERATIONS = "too few iterations"
     RUNS_DISAGREE = "runs disagree"
 
@@ -242,6 +243,14 @@ _WORDING: Mapping[type[MSALWarning], Mapping[str, Callable[..., Sequence[object]
             _AUTO_ROUNDING,
             ", give a coarser rounding, or drop the copies.",
         ],
+        Cause.COLLAPSED_COMPONENT.code: lambda component, **_: [
+            f"component {component!r} has collapsed on to a line or a plane. Its rows lie exactly "
+            "on it, as when two scores are equal, so it describes how they were recorded. Lower ",
+            _N_COMPONENTS,
+            ", leave out one of those columns, or use ",
+            CLUSTER,
+            ".",
+        ],
         Cause.TOO_FEW_ITERATIONS.code: lambda iterations: [
             f"EM stopped after {iterations} iterations."
         ],
@@ -262,12 +271,6 @@ _WORDING: Mapping[type[MSALWarning], Mapping[str, Callable[..., Sequence[object]
             else "Leave prior out to have it learned from the table, or give a smaller "
             "scale_matrix.",
         ],
-        "sigma_hidden_by_skewness": lambda components, **_: [
-            f"In component(s) {str(components)[1:-1]}, skewness hides sigma in its direction, so "
-            "there sigma follows the other components', and its intervals may miss. The labels, "
-            "means and covariances are not affected. If sigma itself matters, compare with "
-            "prior=Prior.from_data(data, G), which does not pool."
-        ],
     },
     PoleWarning: {
         "at_singularity": lambda: [
@@ -286,10 +289,9 @@ _WORDING: Mapping[type[MSALWarning], Mapping[str, Callable[..., Sequence[object]
         ],
         "repeated_rows": lambda count, blurred: [
             _repeats(count),
-            "Each was blurred a little to keep the fit finite, and still counts as a row: if "
-            "they are copies, the intervals are too narrow, so remove them."
-            if blurred
-            else "They make the likelihood unbounded, so remove them if they are copies.",
+            "Each was blurred a little to keep the fit finite. " if blurred else "",
+            "Each counts as a row, and a component may form on them. If they are copies, the "
+            "intervals are too narrow, so remove them.",
         ],
         "improper_posterior": lambda count: [
             f"{count} rows repeat an earlier row, and without rounding such ties make the "
@@ -308,6 +310,14 @@ _WORDING: Mapping[type[MSALWarning], Mapping[str, Callable[..., Sequence[object]
             "detection, pass ",
             Option("limits", {column: tuple(limits)}),
             ": taken as exact, this point mass distorts the clusters.",
+        ],
+        "split_negatives": lambda cofactors: [
+            f"The cofactor of {', '.join(map(repr, cofactors))} is too small for the noise around "
+            "zero, so the negative population has two peaks, which will pass for two clusters. "
+            f"Take {', '.join(f'{value:g}' for value in cofactors.values())} instead, or give no "
+            "cofactor and let ",
+            CLUSTER,
+            " choose one for each column.",
         ],
         "blanks_with_limit": _blanks,
         "outlying_rows": lambda count, row, column, **_: [

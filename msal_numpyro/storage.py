@@ -242,4 +242,4 @@ def _restore(tree: xr.DataTree) -> Partition:
 
 
 def _prior(kind: type[_Prior], fields: Record | None) -> _Prior | None:
-    return kind._make(np.array(fields[name]) for name in kind._fields) if fields else None
+    return kind(**{name: np.array(value) for name, value in fields.items()}) if fields else None

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from msal_numpyro import LearnedPrior, Prior
-from msal_numpyro.model.hierarchy import POOLING_RANGE, SKEWNESS_PRIOR, VOLUME_SPREAD
+from msal_numpyro.model.hierarchy import SKEWNESS_PRIORS, VOLUME_SPREAD
 from msal_numpyro.model.row_weights import GROUP_CONCENTRATION_RANGE
 from msal_numpyro.model.variant import variant_named
 from msal_numpyro.model.variants.gamma import TAIL_SHAPE_RANGE
@@ -67,7 +67,10 @@ class Case:
         scale = (p + 3) * (np.diag(1 + np.arange(p) / 2) + 0.3)
         mu_mean = np.linspace(-1, 1, p)
         if self.learned:
-            return LearnedPrior(concentration, scale / (p + 3), mu_mean, scale / 3, np.full(p, 0.3))
+            floor = np.full(p, 0.3)
+            return LearnedPrior(
+                concentration, scale / (p + 3), mu_mean, scale / 3, floor, 100.0, 0.3
+            )
         precision = np.array([[1.2, 0.4], [0.4, 0.9]])
         return Prior(concentration, p + 5.0, scale, mu_mean, np.linspace(0.8, -0.3, p), precision)
 
@@ -163,7 +166,8 @@ def _under_learned_prior(case, spread, rng):
         kept = rng.exponential(size=2 * count) > np.sum(precisions * prior.floor, (1, 2)) / 2
         for name, value in tried.items():
             values[name] = np.concatenate([values.get(name, value[:0]), value[kept]])[:count]
-    variance = SKEWNESS_PRIOR[1] / rng.gamma(SKEWNESS_PRIOR[0], size=count)
+    shape, rate = np.array(SKEWNESS_PRIORS)[rng.binomial(1, prior.free_skewness, count)].T
+    variance = rate / rng.gamma(shape)
     root = np.linalg.cholesky(case.matrices(values["sigma"]))
     noise = (root @ rng.normal(size=(*root.shape[:-1], 1)))[..., 0]
     alpha = np.sqrt(variance)[:, None, None] * noise / spread
@@ -174,7 +178,7 @@ def _under_learned_prior(case, spread, rng):
 
 def _scales_without_floor(case, count, rng):
     p = case.p
-    pooling = _log_uniform(POOLING_RANGE, count, rng)
+    pooling = _log_uniform((1, case.prior.max_pooling), count, rng)
     n_sigmas = 1 if case.covariance == "tied" else case.n_components
     log_volume = rng.logistic(0, VOLUME_SPREAD, (count, n_sigmas))
     if case.covariance in ("full", "tied"):

@@ -40,7 +40,8 @@ def fit_and_write(
     folder.recover(directory)
     names = output.file_names(paths, options.groups is not None, options.write_fcs)
     targets = [directory / name for name in names if name not in replaceable]
-    inputs = [*map(Path, paths), options.checkpoint, options.conditions, options.panel]
+    sheets = options.conditions, options.panel, options.spillover
+    inputs = [*map(Path, paths), options.checkpoint, *sheets]
     output.check_targets(targets, inputs, options.overwrite)
 
     samples = Samples(paths, options)
@@ -121,11 +122,13 @@ def _markers(result: "msal.Result | msal.Clusters", samples: Samples) -> pd.Data
     markers = samples.measurements.data
     if samples.panel.tested:
         markers = markers.assign(**samples.tested())
-    # If all the fitted markers had one transform, the others are measured on its scale too.
     transform = result.partition.source.transform
-    function = transform.columns[0]
-    if isinstance(function, Arcsinh) and len(set(transform.columns)) == 1:
-        return markers.apply(function.forward)
+    cofactors = [one.cofactor for one in transform.columns if isinstance(one, Arcsinh)]
+    # If most fitted markers took an arcsinh, the others are intensities too.
+    if 2 * len(cofactors) > len(transform.columns):
+        typical = Arcsinh(float(np.median(cofactors)))
+        fitted = dict(zip(transform.names, transform.columns, strict=True))
+        return markers.apply(lambda column: fitted.get(column.name, typical).forward(column))
     if transform.changes.any() and samples.panel.tested:
         warn(
             MSALWarning(
@@ -158,12 +161,23 @@ def _of_rows(samples: Samples, options: Namespace) -> dict[str, Any]:
         data.attrs["reading"] = data.attrs.get("reading", {}) | {"limits": stated}
     if options.groups is not None:
         data.attrs["reading"] = data.attrs.get("reading", {}) | {"groups": options.groups}
-    limits: dict[str, object] = {**limits_argument(stated, samples.measurements).get("limits", {})}
+    measurements = samples.measurements
+    if measurements.sides and _is_reduced(data, arguments.get("counts"), options):
+        warn(MSALWarning("Principal components cannot be censored, so those cells count as exact."))
+        measurements = measurements._replace(sides={})
+    limits: dict[str, object] = {**limits_argument(stated, measurements).get("limits", {})}
     arguments["limits"] = (dict.fromkeys(data, "auto") if "auto" in texts else {}) | limits or None
     transform = dict(options.transform or ())
     of_all = transform.pop("", "auto" if options.command == "cluster" else None)
     arguments["transform"] = dict.fromkeys(data, of_all) | transform if transform else of_all
     return arguments
+
+
+def _is_reduced(data: pd.DataFrame, counts: np.ndarray | None, options: Namespace) -> bool:
+    from msal_numpyro.clustering.reduction import n_principal_components  # This is slow to import.
+
+    shape = len(data) if counts is None else int(counts.sum()), data.shape[1]
+    return n_principal_components(shape, getattr(options, "reduce", False)) > 0
 
 
 def _study(options: Namespace, samples: Samples, groups: object) -> Study | None:

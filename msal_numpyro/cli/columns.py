@@ -16,10 +16,12 @@ from msal_numpyro.tables.limits import MAX_COLUMNS, MAX_WIDE_COLUMNS, check_limi
 from msal_numpyro.tables.reading.grid import BLANK, as_text
 from msal_numpyro.tables.reading.request import Request
 from msal_numpyro.tables.reading.spelling import as_float
-from msal_numpyro.tables.reading.table import TableFile
+from msal_numpyro.tables.reading.table import TableFile, read_spillover
 
 # These mean that a class is unknown. The list is short, because "none" or "-" may name a class.
 UNKNOWN = {"", "na", "n/a", "nan", "null", "?", "#n/a"}
+# These options change the values of an FCS file.
+OF_FCS = ("compensate", "spillover", "arcsinh")
 
 
 class Measurements(NamedTuple):
@@ -34,7 +36,8 @@ def open_table(options: Namespace, path: str) -> TableFile:
     names = "encoding", "separator", "decimal", "header", "sheet", "missing", "keep_lines"
     settings = {name: getattr(options, name) for name in names}
     if options.command != "predict":
-        settings |= {"compensate": options.compensate, "arcsinh": options.arcsinh}
+        settings |= {name: getattr(options, name) for name in OF_FCS}
+        settings["spillover"] = read_spillover(options.spillover)
         if not options.columns and not options.panel:
             # Allow twice the columns that can be fitted, since some may not be measurements.
             n_excluded = len(",".join(options.exclude or []).split(","))

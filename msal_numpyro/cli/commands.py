@@ -150,8 +150,7 @@ def run_predict(options: Namespace) -> int:
     try:
         file.set_treatment(
             missing=[*reading.get("missing", ()), *file.request.missing],
-            compensate=reading.get("compensate", False),
-            arcsinh=reading.get("arcsinh"),
+            **{name: reading[name] for name in columns.OF_FCS if name in reading},
         )
     except InputError as error:
         raise InputError(error, " The fit was made so, and new rows must be alike.") from None

@@ -1,7 +1,10 @@
 """Read the panel sheet, whose classes say which markers to cluster on and which to test."""
 
+import re
 from argparse import Namespace
 from typing import NamedTuple
+
+import pandas as pd
 
 from msal_numpyro.cli.sheets import read_cells
 from msal_numpyro.errors import InputError
@@ -10,6 +13,8 @@ from msal_numpyro.tables.reading.table import TableFile
 
 # These are the classes of CATALYST and diffcyt, whose sheets cytometrists already have.
 _CLASSES = ("type", "state", "none")
+# A header has one of these words, even if its column of classes is called "type".
+_HEADING = re.compile("marker|antigen|antibody|target|channel|detector|name|column", re.IGNORECASE)
 
 
 class Panel(NamedTuple):
@@ -19,9 +24,15 @@ class Panel(NamedTuple):
     tested: list[str]
 
 
-def read_panel(options: Namespace, file: TableFile) -> Panel:
-    """Read the sheet of `--panel`. Any of its columns may name a channel, or its detector."""
+def read_panel(options: Namespace, files: list[TableFile]) -> Panel:
+    """Read the sheet of `--panel`. Any of its columns may name a channel, or its detector.
+
+    Each file is matched with it separately, and takes the first file's names for those channels.
+    """
     sheet = read_cells(options, "panel")
+    has_class = any(name.strip().lower() in _CLASSES for name in sheet)
+    if has_class and options.panel_header is None and not any(map(_HEADING.search, sheet)):
+        sheet = read_cells(Namespace(**vars(options) | {"panel_header": False}), "panel")
     lowered = sheet.fillna("none").map(str.lower)
     having = [name for name in sheet if lowered[name].eq("type").any()]
     if len(having) != 1:
@@ -32,9 +43,31 @@ def read_panel(options: Namespace, file: TableFile) -> Panel:
     classes = lowered[having[0]]
     if unknown := sorted(set(classes) - set(_CLASSES)):
         raise InputError(f"{options.panel} has the classes {unknown}; each must be in {_CLASSES}.")
-    column_of: dict = file.detectors | {name: name for name in file.grid.columns}
+    rows = sheet[classes != "none"].drop(columns=having)
+    channels = [_channels(rows, file, options) for file in files]
     class_of: dict[str, str] = {}
-    for row, cells in sheet[classes != "none"].drop(columns=having).iterrows():
+    for name, kind in zip(channels[0], classes[rows.index], strict=True):
+        if class_of.setdefault(name, kind) != kind:
+            raise InputError(f"{options.panel} gives the marker {name!r} two classes.")
+    for file, of_file in zip(files, channels, strict=True):
+        names = {old: new for old, new in zip(of_file, channels[0], strict=True) if old != new}
+        if taken := [new for new in names.values() if new in file.grid.columns]:
+            raise InputError(
+                f"{file.request.name} has {taken[0]!r} on another detector than "
+                f"{files[0].request.name}. Name the markers in {options.panel}, not the detectors."
+            )
+        if names and file.sample:
+            file.grid = file.grid.renamed(names)
+    return Panel(*([name for name in class_of if class_of[name] == one] for one in _CLASSES[:2]))
+
+
+def _channels(rows: pd.DataFrame, file: TableFile, options: Namespace) -> list[str]:
+    """Return the file's column for each of the panel's rows."""
+    column_of: dict = file.detectors | {name: name for name in file.grid.columns}
+    # A detector in one column of the panel can be checked against the marker in another.
+    of_markers = [name for name in rows if re.search("marker|antigen", name, re.IGNORECASE)]
+    found = []
+    for _, cells in rows.iterrows():
         given = cells.dropna().tolist()
         names = [name for name in given if name in column_of]
         names = names or [near_match(name, list(column_of), column_of) for name in given]
@@ -44,6 +77,21 @@ def read_panel(options: Namespace, file: TableFile) -> Panel:
                 f"The marker {given} of {options.panel} matches {len(columns)} channels of "
                 f"{file.request.name}, which has {list(file.grid.columns)}."
             )
-        if class_of.setdefault(columns.pop(), classes[row]) != classes[row]:
-            raise InputError(f"{options.panel} gives the marker {given} two classes.")
-    return Panel(*([name for name in class_of if class_of[name] == one] for one in _CLASSES[:2]))
+        found.append(columns.pop())
+        of_markers += [name for name, cell in cells.dropna().items() if _are_alike(cell, found[-1])]
+    for (_, cells), channel in zip(rows.iterrows(), found, strict=True):
+        stated = [cell for cell in cells[of_markers].dropna() if cell not in file.detectors]
+        is_named = channel not in file.detectors
+        if is_named and stated and not any(_are_alike(cell, channel) for cell in stated):
+            raise InputError(
+                f"{options.panel} has the row {cells.dropna().tolist()}, but that detector has "
+                f"the marker {channel!r} in {file.request.name}. Correct the row or, if the "
+                "detector is right, leave its marker blank."
+            )
+    return found
+
+
+def _are_alike(first: str, second: str) -> bool:
+    """Return whether one name holds the other: CD3 is like 170Er_CD3, but not like CD38."""
+    short, long = sorted((re.sub(r"[\W_]", "", name).lower() for name in (first, second)), key=len)
+    return bool(re.search(re.escape(short) + "(?![0-9])", long))

@@ -221,9 +221,15 @@ def _add_common_options(parser: ArgumentParser, out: str) -> Callable[..., objec
 
     _add_comparison_options(parser)
 
-    add = parser.add_argument_group("FCS files (msal predict repeats the first two)").add_argument
+    add = parser.add_argument_group("FCS files (msal predict repeats the first three)").add_argument
     add("--compensate", action="store_true", help="apply the file's spillover matrix")
-    add("--arcsinh", type=float, metavar="COFACTOR", help="transform all channels but scatter")
+    add("--spillover", type=user_path, metavar="FILE", help="apply this matrix instead")
+    add(
+        "--arcsinh",
+        type=_cofactors,
+        metavar="COFACTOR",
+        help="transform all channels but scatter, or those named, as in CD3=150,CD4=900",
+    )
     add(
         "--write-fcs",
         action="store_true",
@@ -313,6 +319,16 @@ def _transform(text: str) -> tuple[str, object]:
     if cofactor := re.fullmatch(r"arcsinh:([0-9]*\.?[0-9]+)", how):
         return name, ("arcsinh", float(cofactor[1]))
     raise ArgumentTypeError(f"{how!r} is not auto, none, log, arcsinh or such as arcsinh:150")
+
+
+def _cofactors(text: str) -> float | dict[str, float]:
+    try:
+        if "=" not in text:
+            return float(text)
+        pairs = (part.rpartition("=") for part in text.split(","))
+        return {name.strip(): float(cofactor) for name, _, cofactor in pairs}
+    except ValueError:
+        raise ArgumentTypeError(f"{text!r} is not such as 150 or CD3=150,CD4=900") from None
 
 
 def _component_counts(text: str) -> list[int]:

@@ -13,7 +13,7 @@ from msal_numpyro.cli.parser import make_parser
 from msal_numpyro.errors import InputError
 from msal_numpyro.files import real_path
 
-_SHEETS = ("conditions", "panel")
+_SHEETS = ("conditions", "panel", "spillover")
 
 
 def recorded(options: Namespace, files: list[str]) -> dict[str, Any]:
@@ -26,14 +26,14 @@ def recorded(options: Namespace, files: list[str]) -> dict[str, Any]:
         is_reachable = absolute.drive == out.drive
         return Path(os.path.relpath(absolute, out) if is_reachable else absolute).as_posix()
 
-    paths = [*options.tables, options.out, options.checkpoint, options.conditions, options.panel]
+    sheets = {name: getattr(options, name) for name in _SHEETS}
+    paths = [*options.tables, options.out, options.checkpoint, *sheets.values()]
     absolute = {Path(path) for path in paths if path and os.path.isabs(path)}
 
     def without_folders(word: str) -> str:
         flag, sign, value = word.partition("=") if word.startswith("--") else ("", "", word)
         return flag + sign + (Path(value).name if Path(value) in absolute else value)
 
-    sheets = {name: getattr(options, name) for name in _SHEETS}
     return {
         "words": list(map(without_folders, options.words)),
         "files": [path if path == "-" else relative(path) for path in files],

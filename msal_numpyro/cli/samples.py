@@ -30,7 +30,7 @@ class Samples:
     def __init__(self, paths: list[str], options: Namespace) -> None:
         self.names = group_names(paths)
         self.files = [columns.open_table(options, path) for path in paths]
-        self.panel = read_panel(options, self.files[0]) if options.panel else Panel([], [])
+        self.panel = read_panel(options, self.files) if options.panel else Panel([], [])
         self.parts: list[Measurements] = []
         self.left_out: dict[str, str] = {}
         for file in self.files:

@@ -40,7 +40,7 @@ FLAGS = {
         *("criterion", "decimal", "encoding", "family", "header", "labels", "limits", "method"),
         *("missing", "rounding", "seed", "separator", "sheet", "transform", "regularisation"),
         *("groups", "pairs", "predictors", "reference", "runs", "standardise", "reduce"),
-        *("contrast", "statistic", "trend", "within"),
+        *("contrast", "statistic", "spillover", "trend", "within"),
     )
 }
 # The command cannot go on from a saved fit, so the forecast holds only for the library.

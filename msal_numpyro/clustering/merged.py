@@ -16,12 +16,7 @@ from msal_numpyro.posterior.record import Fit
 from msal_numpyro.tables.labels import Label, as_array
 
 # These problems of a fit are about its single components, and not about clusters of them.
-_OF_COMPONENTS = (
-    "large_prior_share",
-    "sigma_hidden_by_skewness",
-    "search_limit",
-    "cluster_in_one_group",
-)
+_OF_COMPONENTS = ("large_prior_share", "search_limit", "cluster_in_one_group")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -27,7 +27,6 @@ from msal_numpyro.tables.limits import MAX_COLUMNS, MAX_WIDE_COLUMNS
 from msal_numpyro.tables.new_rows import source_scores
 from msal_numpyro.tables.rounding import given_resolutions
 from msal_numpyro.tables.ties import are_ties_natural
-from msal_numpyro.tables.transforms import in_one_unit
 
 # The runs spread point masses and take no copies of a row, so these problems do not arise.
 _OF_EXACT_VALUES = ("point_mass", "undeclared_limit", "repeated_rows")
@@ -124,8 +123,6 @@ def prepare_pool(data: object, request: Request, automatic: Automatic) -> Pool:
         options = replace(options, transform=None, limits=None, rounding="auto")
     intake = intake_of(given, options)
     table = replace(intake.table, source=source)
-    if options.transform == "auto":
-        table = replace(table, transform=in_one_unit(table.transform))
     if source is None:
         steps = dict(
             zip(table.names, given_resolutions(options.rounding, table.names), strict=True)

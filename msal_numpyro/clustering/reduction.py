@@ -25,7 +25,8 @@ from msal_numpyro.tables.scales import (
 from msal_numpyro.tables.source import Projection, Source
 from msal_numpyro.tables.table import Matrix, Table
 from msal_numpyro.tables.ties import find_resolution
-from msal_numpyro.tables.transforms import Transform, read_transform
+from msal_numpyro.tables.transform_choice import read_transform
+from msal_numpyro.tables.transforms import Transform
 
 # Beyond this many columns, covariances of their own let the components follow the noise in single
 # columns, and a shared one finds the classes better.

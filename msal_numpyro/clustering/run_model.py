@@ -10,7 +10,7 @@ from msal_numpyro.fitting.sampling import Chains, ConvergenceRule
 from msal_numpyro.fitting.search import Search
 from msal_numpyro.fitting.starting import posterior_of
 from msal_numpyro.fitting.summary import summarise
-from msal_numpyro.model.hierarchy import LearnedPrior
+from msal_numpyro.model.hierarchy import MAX_POOLING, LearnedPrior
 from msal_numpyro.model.parameters import take
 from msal_numpyro.posterior import prediction, shares
 from msal_numpyro.posterior.record import Fit
@@ -41,7 +41,10 @@ class RunModels:
         fixed = np.arange(n_components) < len(known)
         size = min(n_components, _MAX_PRIOR_COMPONENTS)
         if size not in self._priors:
-            self._priors[size] = default_prior(data, size)
+            # Only a run's labels count, and its small components need all the shrinkage there is.
+            self._priors[size] = default_prior(data, size)._replace(
+                max_pooling=MAX_POOLING, free_skewness=0.0
+            )
         concentration = np.resize(self._priors[size].weight_concentration, n_components)
         prior = self._priors[size]._replace(weight_concentration=concentration)
         overview = data.overview._replace(num_rows=len(rows.x))

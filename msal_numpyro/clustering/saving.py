@@ -16,7 +16,7 @@ from msal_numpyro.model.variants.scales import FULL
 from msal_numpyro.posterior.datasets import default_dims
 from msal_numpyro.posterior.record import Fit
 from msal_numpyro.tables.source import Projection, Source
-from msal_numpyro.tables.transforms import stated_transform
+from msal_numpyro.tables.transform_choice import stated_transform
 
 # These fields of a run are no arrays.
 _PLAIN = "n_found", "members", "group_factors"

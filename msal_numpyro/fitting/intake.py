@@ -23,7 +23,8 @@ from msal_numpyro.tables.predictors import (
 )
 from msal_numpyro.tables.scales import subsample_of_counted
 from msal_numpyro.tables.table import Table, as_table
-from msal_numpyro.tables.transforms import Transform, read_transform
+from msal_numpyro.tables.transform_choice import read_transform, split_negatives
+from msal_numpyro.tables.transforms import Transform
 
 
 class Intake(NamedTuple):
@@ -106,6 +107,7 @@ def intake_of(given: Given, options: Options) -> Intake:
     lowest = np.fmin.reduce(x, initial=np.inf)
     transform = read_transform(options.transform, names, x[sample], lowest)
     transform.check(x)
+    problems += split_negatives(transform, x[sample])
 
     predictors = [] if frame is None else described(frame)
     design = None if frame is None else design_matrix(predictors, frame)

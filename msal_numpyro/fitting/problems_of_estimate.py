@@ -1,4 +1,4 @@
-"""The problems of an estimate itself: a rival mode, and a sigma that owes much to the prior."""
+"""The problems of an estimate itself: a rival mode, a collapse, and a sigma set by the prior."""
 
 from dataclasses import replace
 
@@ -7,16 +7,15 @@ import numpy as np
 from msal_numpyro.fitting.candidate import Candidate
 from msal_numpyro.model.hierarchy import typical_hyper
 from msal_numpyro.model.parameters import Hyperparameters, hyper_among
+from msal_numpyro.posterior.collapse import collapsed_component
 from msal_numpyro.posterior.diagnostics import Diagnostics
 from msal_numpyro.posterior.draws import PosteriorDraws
-from msal_numpyro.posterior.evidence import ModeEstimate, pooled_fractions, prior_shares
+from msal_numpyro.posterior.evidence import ModeEstimate, prior_shares
 from msal_numpyro.posterior.peakedness import gain_from_tails
 from msal_numpyro.problems import Cause, Problem
 
 # If the prior supplies a quarter of the sums of squares, a variance is a third too large.
 LARGE_PRIOR_SHARE = 0.25
-# Beyond this fraction, the other components count for half as much again as a sigma's own rows.
-_LARGE_POOLED_FRACTION = 0.6
 # An empty or redundant component always creates rival modes and has a sigma dominated by the prior,
 # so those problems are not reported as well.
 _SURPLUS = (Cause.EMPTY_COMPONENT, Cause.REDUNDANT_COMPONENT)
@@ -34,22 +33,22 @@ def estimate_of(candidate: Candidate, draws: PosteriorDraws) -> ModeEstimate:
 def examined(
     candidate: Candidate, estimate: ModeEstimate, diagnostics: Diagnostics, rivals: list[Problem]
 ) -> Diagnostics:
-    """Add the prior's part in each sigma, any rival mode, and what GAL would gain."""
+    """Add the prior's part in each sigma, any rival mode or collapse, and what GAL would gain."""
     shares = prior_shares(estimate)
-    pooled = pooled_fractions(estimate)
     problems = list(rivals)
-    learned = {"learned": bool(estimate.hyper)}
-    for code, fractions, limit, fields in (
-        ("sigma_hidden_by_skewness", pooled, _LARGE_POOLED_FRACTION, {}),
-        ("large_prior_share", shares, LARGE_PRIOR_SHARE, learned),
-    ):
-        if large := np.flatnonzero(fractions > limit).tolist():
-            names = [candidate.classes[g] for g in large]
-            problems.append(
-                Problem(code, {"components": names, "fractions": fractions[large], **fields})
-            )
+    if large := np.flatnonzero(shares > LARGE_PRIOR_SHARE).tolist():
+        names = [candidate.classes[g] for g in large]
+        fields = {"components": names, "fractions": shares[large], "learned": bool(estimate.hyper)}
+        problems.append(Problem("large_prior_share", fields))
     if diagnostics.cause not in _SURPLUS:
         diagnostics = diagnostics.with_problems(*problems)
     rows = candidate.data.sample.standardised(candidate.data.centre, candidate.scale)
+    collapsed = collapsed_component(estimate.params, rows)
+    if collapsed is not None and not candidate.fixed[collapsed]:
+        problem = Problem(
+            Cause.COLLAPSED_COMPONENT.code, {"component": candidate.classes[collapsed]}
+        )
+        others = [one for one in diagnostics.problems if not one.cause]
+        diagnostics = replace(diagnostics, problems=(*others, problem))
     gain = gain_from_tails(estimate.params, rows)
     return replace(diagnostics, prior_shares=tuple(shares.tolist()), gain_from_tails=gain)

@@ -169,8 +169,9 @@ class Search:
     def chain_at(self, params: Parameters) -> State:
         """Return a chain at these parameters, whose proposals have not yet been adapted."""
         variant = self.data.variant
-        is_learned = isinstance(self._prior, LearnedPrior)
-        hyper = starting_hyper(params.sigma, variant.scales) if is_learned else None
+        hyper = None
+        if isinstance(self._prior, LearnedPrior):
+            hyper = starting_hyper(params.sigma, variant.scales, self._prior.max_pooling)
         return self.driver.kernel.start(
             factored(variant.from_sites(variant.to_sites(params)), hyper)
         )

@@ -13,14 +13,13 @@ from msal_numpyro.fitting.summary import with_group_problems
 from msal_numpyro.messages import as_data
 from msal_numpyro.model.variant import Variant
 from msal_numpyro.posterior.criteria import predictive_terms
+from msal_numpyro.posterior.diagnostics import INCURABLE
 from msal_numpyro.posterior.record import Fit
-from msal_numpyro.problems import Cause, Problem
+from msal_numpyro.problems import Problem
 
 _FIGURES = ("n_parameters", "log_likelihood", "bic", "icl")
 # Leave-one-out needs a density for each row and draw, so chains are thinned to about this length.
 _LOO_DRAWS = 250
-# The score of such a fit does not measure a model with its number of components.
-_DEGENERATE = (Cause.EMPTY_COMPONENT, Cause.FROZEN_LOCATION)
 
 # A candidate is its number of components and its variant of the model.
 Key = tuple[int, Variant]
@@ -79,7 +78,7 @@ class Entry(NamedTuple):
     @property
     def may_be_chosen(self) -> bool:
         """Whether it has a fit in which no component is empty or frozen."""
-        return self.fit is not None and self.fit.diagnostics.cause not in _DEGENERATE
+        return self.fit is not None and self.fit.diagnostics.cause not in INCURABLE
 
     def is_within(self, n_errors: float, other: "Entry") -> bool:
         """Return whether it may be chosen, and is at most so many standard errors behind."""

@@ -6,7 +6,7 @@ from itertools import compress
 import numpy as np
 
 from msal_numpyro.fitting.candidate import Candidate, candidate_for
-from msal_numpyro.fitting.dataset import prepare
+from msal_numpyro.fitting.dataset import Dataset, prepare
 from msal_numpyro.fitting.finishing import sampled_fit
 from msal_numpyro.fitting.options import Options
 from msal_numpyro.fitting.run_length import WARMUP_SWEEPS, make_plan
@@ -69,6 +69,7 @@ def candidate_of(model: UserModel, options: Options) -> Candidate:
     table = replace(data.table, rows=rows, groups=groups)
     sample = terms.rows.take(subsample_index(len(x)))
     p = x.shape[1]
+    data = _with_ties_of(model, data)
     data = replace(
         data, table=table, local=rows, sample=sample, centre=np.zeros(p), scale=np.ones(p)
     )
@@ -80,6 +81,19 @@ def candidate_of(model: UserModel, options: Options) -> Candidate:
     # The model tells its components apart, so they keep its numbers.
     axes = {name: model.plate_axes.get(name) for name in model.start}
     return replace(candidate, relabel="none", site_axes=axes)
+
+
+def _with_ties_of(model: UserModel, data: Dataset) -> Dataset:
+    """Correct what was found of repeated rows: a model blurs none, and its offset may part them."""
+    count = model.count_repeated_rows()
+    problems = []
+    for problem in data.problems:
+        if problem.code in ("repeated_rows", "coarse_values", "improper_posterior"):
+            blurred = {"blurred": False} if "blurred" in problem.fields else {}
+            problems += [Problem(problem.code, {"count": count} | blurred)] if count else []
+        else:
+            problems.append(problem)
+    return replace(data, problems=tuple(problems), repeated_rows=min(data.repeated_rows, count))
 
 
 def fit_user_model(model: UserModel, candidate: Candidate, session: Session) -> Fit:

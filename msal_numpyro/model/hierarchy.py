@@ -1,10 +1,11 @@
 """The prior that is learned from the table. docs/method.md gives the reasons for its parts."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from msal_numpyro.model.lazy import dist
+from msal_numpyro.model.lazy import dist, jnp
 from msal_numpyro.model.parameters import Hyperparameters, Parameters
 from msal_numpyro.model.prior import WEIGHT_CONCENTRATION, Prior, surveyed, within_variance
 from msal_numpyro.model.variants.scales import Scales
@@ -12,13 +13,16 @@ from msal_numpyro.numerics.density import Array, functions_for
 from msal_numpyro.tables import ties
 from msal_numpyro.tables.scales import centre_and_scale
 
-# At the lower end the sigmas are nearly independent, and at the upper end nearly proportional.
-# A wider range would only slow the sampler.
-POOLING_RANGE = (1.0, 256.0)
+# With this much pooling the sigmas are nearly proportional, and more would only slow the sampler.
+MAX_POOLING = 256.0
 # Under a logistic prior of this scale, a cluster a thousand times narrower can still share a shape.
 VOLUME_SPREAD = 0.5
-# This inverse gamma prior keeps small symmetric clusters from spending their skewness on noise.
-SKEWNESS_PRIOR = (0.5, 0.01)
+# The skewness variance has one of two inverse gamma priors, each given by its shape and its rate.
+# The first keeps small symmetric clusters from spending their skewness on noise. The second is near
+# 10, which leaves a large skewness free. Under the first alone, that would widen sigma along it.
+SKEWNESS_PRIORS = ((0.5, 0.01), (4.0, 40.0))
+# The second has this probability. A few symmetric clusters readily overrule it.
+_FREE_SKEWNESS = 0.8
 # Chains start with enough pooling to steady the sigmas of a poor first partition.
 _STARTING_POOLING = 32.0
 
@@ -30,10 +34,11 @@ class LearnedPrior(NamedTuple):
 
         pi ~ Dirichlet(weight_concentration)
         shared_scale ~ Wishart(p, scale_matrix / p)
-        pooling ~ LogUniform(1, 256), and nu = pooling + max(p + 1, 2 p - 1)
+        pooling ~ LogUniform(1, max_pooling), and nu = pooling + max(p + 1, 2 p - 1)
         log_volume ~ Logistic(0, 0.5), for each component
         sigma ~ InverseWishart(nu, nu exp(log_volume) shared_scale)
-        skewness_variance ~ InverseGamma(0.5, 0.01)
+        skewness_variance ~ InverseGamma(4, 40) with the probability free_skewness,
+            and otherwise InverseGamma(0.5, 0.01)
         s alpha ~ Normal(0, skewness_variance sigma)
         mu + (1 - s) alpha ~ Normal(mu_mean, mu_covariance)
 
@@ -42,6 +47,8 @@ class LearnedPrior(NamedTuple):
         scale_matrix, mu_covariance: (p, p).
         mu_mean: (p,).
         floor: (p,), a sum of squares that each component gets on top of its rows'.
+        max_pooling: the most rows' worth that the other components may tell of a sigma.
+        free_skewness: the probability that the skewness is not drawn towards 0.
 
     >>> LearnedPrior.from_data([[0.0, 1.0], [1.0, 3.0], [5.0, 2.0], [7.0, 9.0]], 2).n_components
     2
@@ -52,6 +59,8 @@ class LearnedPrior(NamedTuple):
     mu_mean: Array
     mu_covariance: Array
     floor: Array
+    max_pooling: Array = MAX_POOLING
+    free_skewness: Array = 0.0
 
     @property
     def n_components(self) -> int:
@@ -89,18 +98,36 @@ def learned_prior(
     has_point_mass = [ties.has_point_mass(column) for column in standard]
     floor = np.maximum(half_step**2, within * has_point_mass)
     concentration = np.full(n_components, WEIGHT_CONCENTRATION)
-    return LearnedPrior(concentration, np.diag(within), centre, mu_covariance, floor)
+    # A few small matrices may be alike by chance in all directions but one, and strong pooling
+    # would then hide that one. So it is limited to the number of entries that show them alike.
+    p = sample.shape[1]
+    max_pooling = np.clip((n_components - 1) * p * (p + 1) / 2, 2, MAX_POOLING)
+    return LearnedPrior(
+        concentration, np.diag(within), centre, mu_covariance, floor, max_pooling, _FREE_SKEWNESS
+    )
 
 
 def hyperpriors(prior: LearnedPrior, scales: Scales) -> Hyperparameters:
     """Return the prior of each hyperparameter. That of `log_volume` is one sigma's."""
     d = scales.block_size(prior.n_features)
+    kind = dist.Categorical(jnp.array([1 - prior.free_skewness, prior.free_skewness]))
     return Hyperparameters(
         scales.wishart(float(d), scales.one_site(prior.scale_matrix) / d),
-        dist.LogUniform(*POOLING_RANGE),
+        dist.LogUniform(1.0, prior.max_pooling),
         dist.Logistic(0.0, VOLUME_SPREAD),
-        dist.InverseGamma(*SKEWNESS_PRIOR),
+        dist.MixtureSameFamily(kind, dist.InverseGamma(*jnp.array(SKEWNESS_PRIORS).T)),
     )
+
+
+def log_skewness_prior(log_variance: Array, free_skewness: Array) -> Array:
+    """Return the log prior density of the skewness variance's logarithm, in NumPy or JAX."""
+    xp = functions_for(log_variance).xp
+    shrunk, free = (
+        shape * (math.log(rate) - log_variance) - rate * xp.exp(-log_variance) - math.lgamma(shape)
+        for shape, rate in SKEWNESS_PRIORS
+    )
+    with np.errstate(divide="ignore"):
+        return xp.logaddexp(xp.log1p(-free_skewness) + shrunk, xp.log(free_skewness) + free)
 
 
 def degrees_of_freedom_of(pooling: Array, d: Array) -> Array:
@@ -133,14 +160,15 @@ def hyper_as_sites(hyper: Hyperparameters, scales: Scales) -> Hyperparameters:
     return hyper._replace(shared_scale=scales.one_site(hyper.shared_scale), log_volume=log_volume)
 
 
-def starting_hyper(sigma: np.ndarray, scales: Scales) -> Hyperparameters:
+def starting_hyper(sigma: np.ndarray, scales: Scales, max_pooling: float = 1) -> Hyperparameters:
     """Return values that suit these matrices, (G, p, p), to start a chain from."""
     n_components, p, _ = sigma.shape
     sigma = scales.matrices(scales.site(sigma), n_components, p)
     log_size = np.linalg.slogdet(sigma)[1] / p
     log_volume = log_size - log_size.mean()
     shared_scale = np.mean(sigma / np.exp(log_volume)[:, None, None], 0)
-    hyper = Hyperparameters(shared_scale, np.array(_STARTING_POOLING), log_volume, np.array(1.0))
+    pooling = np.array(min(_STARTING_POOLING, max_pooling), float)
+    hyper = Hyperparameters(shared_scale, pooling, log_volume, np.array(1.0))
     return hyper_as_sites(hyper, scales)
 
 

@@ -187,7 +187,8 @@ def sigma_prior(prior: Prior, scales: Scales) -> tuple[Array, Array]:
 
 def checked(prior: EitherPrior, p: int) -> EitherPrior:
     """Return a prior of either kind as float64 arrays, or refuse one not proper for p columns."""
-    shapes: dict[str, tuple[int, ...]] = {"degrees_of_freedom": (), "precision": (2, 2)}
+    shapes: dict[str, tuple[int, ...]] = {"precision": (2, 2)}
+    shapes |= dict.fromkeys(("degrees_of_freedom", "max_pooling", "free_skewness"), ())
     shapes |= dict.fromkeys(("scale_matrix", "mu_covariance"), (p, p))
     shapes["weight_concentration"] = (np.size(prior.weight_concentration),)
     prior = type(prior)(*(np.array(field, float) for field in prior))
@@ -210,6 +211,10 @@ def checked(prior: EitherPrior, p: int) -> EitherPrior:
         )
     if np.min(getattr(prior, "floor", 0)) < 0:
         raise InputError(f"prior.floor must not be negative; got {prior.floor}.")
+    if getattr(prior, "max_pooling", 2) <= 1:
+        raise InputError(f"prior.max_pooling must exceed 1; got {prior.max_pooling}.")
+    if not 0 <= getattr(prior, "free_skewness", 0) <= 1:
+        raise InputError(f"prior.free_skewness must be a probability; got {prior.free_skewness}.")
     return prior
 
 

@@ -44,8 +44,8 @@ _MODE_CONTRAST = 4
 _DISAGREEMENT_LEVEL = 0.001
 # Chains whose components differ in size by under this fraction of all rows cluster them alike.
 _MAX_FRACTION_MOVED = 0.01
-# More draws do not cure these.
-_INCURABLE = (Cause.FROZEN_LOCATION, Cause.EMPTY_COMPONENT)
+# More draws do not cure these, and such a fit is no measure of its number of components.
+INCURABLE = (Cause.FROZEN_LOCATION, Cause.EMPTY_COMPONENT, Cause.COLLAPSED_COMPONENT)
 # A forecast is at least this multiple of the run so far. Smaller extensions would spend their time
 # on diagnostics.
 _MIN_GROWTH = 1.25
@@ -187,7 +187,7 @@ def forecast(diagnostics: Diagnostics) -> int | None:
 
     The ESS grows in proportion to the sweeps, and `R-hat^2 - 1` falls in inverse proportion.
     """
-    if diagnostics.converged or diagnostics.cause in _INCURABLE:
+    if diagnostics.converged or diagnostics.cause in INCURABLE:
         return None
     for_ess = MIN_ESS / (diagnostics.min_ess or 1)
     for_r_hat = ((diagnostics.max_r_hat or 1) ** 2 - 1) / (MAX_R_HAT**2 - 1)

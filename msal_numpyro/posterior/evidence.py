@@ -15,10 +15,10 @@ import numpy as np
 from scipy import special
 
 from msal_numpyro.model.hierarchy import (
-    SKEWNESS_PRIOR,
     VOLUME_SPREAD,
     LearnedPrior,
     block_prior,
+    log_skewness_prior,
 )
 from msal_numpyro.model.parameters import Hyperparameters, Parameters
 from msal_numpyro.model.prior import Prior, sigma_prior
@@ -27,8 +27,6 @@ from msal_numpyro.model.variants.scales import Scales
 # About what one SAL row tells of (mu, alpha), in units of the inverse of sigma. The mean mu + alpha
 # is known as well as a normal mean, and the peak of the density tells mu about as well again.
 _ROW_INFORMATION = np.array([[2, 1], [1, 1]])
-# A skewness of this many standard deviations hides nine tenths of what the rows tell of sigma.
-_HIDING_SKEWNESS = 2
 
 
 class ModeEstimate(NamedTuple):
@@ -117,30 +115,6 @@ def prior_shares(estimate: ModeEstimate) -> np.ndarray:
     return np.where(is_excessive, with_scale, largest_fraction(floor))
 
 
-def pooled_fractions(estimate: ModeEstimate) -> np.ndarray:
-    """Return how much of what is known of each sigma, along its skewness, comes from pooling.
-
-    A skewness of a standard deviations swamps sigma in its own direction. In one column, n SAL rows
-    then tell as much of it as n / (2 + 2 a^2) normal ones would, and the same is assumed here.
-
-    Returns:
-        (G,), each between 0 and 1. It is 0 where the skewness hides little, or nothing is pooled.
-    """
-    params, hyper, _, scales, _ = estimate
-    if hyper is None or not (scales.correlated and scales.per_component) or len(params.pi) == 1:
-        return np.zeros(len(params.pi))
-    skew = params.spread[:, None] * params.alpha
-    directions = np.linalg.solve(params.sigma, skew[..., None])[..., 0]
-    # Entry (g, h) is component h's squared skewness in the direction of component g's.
-    variances = np.einsum("gj,hjk,gk->gh", directions, params.sigma, directions)
-    squares = (directions @ skew.T) ** 2 / np.maximum(variances, 1e-300)
-    effective_counts = estimate.counts / (1 + params.spread**2 + 2 * squares)
-    direct = np.diag(effective_counts)
-    # What the others tell is limited by the prior's degrees of freedom too.
-    pooled = 1 / (1 / estimate.block_prior()[0] + 1 / (effective_counts.sum(1) - direct))
-    return np.where(np.diag(squares) > _HIDING_SKEWNESS**2, pooled / (pooled + direct), 0)
-
-
 def _sigma_term(estimate: ModeEstimate) -> float:
     """The posterior of each block is taken as the inverse Wishart whose mean is the estimate."""
     sigma = estimate.sigma_blocks
@@ -209,10 +183,8 @@ def _hyperparameter_term(
     log_logistic = standard - 2 * np.logaddexp(0, standard)
     of_volumes = log_logistic - np.log1p(effective_counts * n_blocks * d / 4) / 2
 
-    # This is the inverse gamma prior as a density of the logarithm, whose posterior has about the
-    # same width in every mode.
-    shape, scale = SKEWNESS_PRIOR
-    of_variance = -shape * np.log(hyper.skewness_variance) - scale / hyper.skewness_variance
+    # The posterior of this logarithm has about the same width in every mode.
+    of_variance = log_skewness_prior(np.log(hyper.skewness_variance), prior.free_skewness)
     return of_scale.sum() + of_volumes.sum() + of_variance
 
 

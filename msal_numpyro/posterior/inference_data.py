@@ -1,10 +1,13 @@
 """ArviZ's container, in either of its two forms."""
 
+import tempfile
 import warnings
 from collections.abc import Callable
+from importlib import import_module
 from importlib.metadata import version
 from types import ModuleType
 from typing import Any, TypeAlias
+from unittest import mock
 
 import numpy as np
 import xarray as xr
@@ -61,6 +64,12 @@ def _without_slashes(data: xr.Dataset) -> xr.Dataset:
 def _arviz() -> ModuleType:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # Version 0.23 announces 1.0.
-        import arviz
-
-    return arviz
+        try:
+            return import_module("arviz")
+        except OSError:
+            # It notes the day of that announcement in the user's cache, which may be read-only.
+            with (
+                tempfile.TemporaryDirectory() as folder,
+                mock.patch("platformdirs.user_cache_dir", return_value=folder),
+            ):
+                return import_module("arviz")

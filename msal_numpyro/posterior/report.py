@@ -14,7 +14,7 @@ from msal_numpyro.posterior.partition import Partition
 from msal_numpyro.posterior.peakedness import CLEAR_GAIN, nearly_normal
 from msal_numpyro.posterior.record import Fit
 from msal_numpyro.tables.scales import subsample_of_counted
-from msal_numpyro.tables.transforms import read_transform
+from msal_numpyro.tables.transform_choice import read_transform
 
 # With mu and alpha of more columns, a printed fit would not fit on one screen.
 MAX_COLUMNS_SHOWN = 6
@@ -128,8 +128,10 @@ def extent(fit: Fit) -> str:
 def as_read(fit: Fit) -> list[str]:
     """Return lines on what the reader did to the values, and on the cells that are missing."""
     reading = fit.table.reading
-    steps = ["compensated"] if reading.get("compensate") else []
-    if cofactor := reading.get("arcsinh"):
+    steps = ["compensated"] if reading.get("compensate") or reading.get("spillover") else []
+    if isinstance(cofactor := reading.get("arcsinh"), dict):
+        steps.append(", ".join(f"arcsinh({name} / {one:g})" for name, one in cofactor.items()))
+    elif cofactor:
         steps.append(f"arcsinh(x / {cofactor:g}) of every channel but scatter")
     lines = [f"On reading: {', then '.join(steps)}"] if steps else []
     x = fit.table.source.values if fit.table.source else fit.table.rows.x

@@ -90,12 +90,13 @@ class Padding:
         width = self.width
         padded: Conjugate | Hierarchy
         if isinstance(prior, LearnedPrior):
-            mean, precision, rate, floor = Hierarchy.of(prior, scales)
+            mean, precision, rate, floor, *numbers = Hierarchy.of(prior, scales)
             padded = Hierarchy(
                 _padded(mean, width),
                 self._square(precision),
                 self._square(rate),
                 _padded(floor, width),
+                *map(np.float64, numbers),
             )
         else:
             power, scale, mean, precision = Conjugate.of(prior, scales)

@@ -31,6 +31,7 @@ Serialised = tuple[bytes, "PyTreeDef", "PyTreeDef"]
 # This environment variable names the folder, or switches the cache off with one of these values.
 VARIABLE = "MSAL_CACHE_DIR"
 _OFF = ("", "0", "off", "none", "false")
+_IS_WINDOWS = not hasattr(os, "geteuid")
 # A program takes about a megabyte, so this holds a few hundred of them.
 MAX_BYTES = 256 * 2**20
 # An entry begins with its SHA-256 checksum, which has this length.
@@ -81,6 +82,9 @@ def folder() -> Path | None:
         return None
     with suppress(OSError, RuntimeError):
         path = Path(given or platformdirs.user_cache_path("msal-numpyro", False)).expanduser()
+        # Python cannot see who may write to a folder on Windows, but a user's profile is private.
+        if given and _IS_WINDOWS and not path.resolve().is_relative_to(Path.home().resolve()):
+            return None
         path.mkdir(mode=0o700, parents=True, exist_ok=True)
         if _is_private(path.stat()):
             return path
@@ -117,7 +121,7 @@ def _checksum(path: Path, packed: bytes) -> bytes:
 
 def _is_private(status: os.stat_result) -> bool:
     """Return whether this user owns a file or folder, and nobody else can write to it."""
-    if not hasattr(os, "geteuid"):  # Windows itself keeps the user's cache folder private.
+    if _IS_WINDOWS:
         return True
     return status.st_uid == os.geteuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
 

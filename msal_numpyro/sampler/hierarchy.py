@@ -22,13 +22,15 @@ class Hierarchy(NamedTuple):
     Attributes:
         mu_mean, mu_precision: of the normal prior of each location.
         shared_rate: (p, p), the inverse of the scale of the shared scale's Wishart prior.
-        floor: (p,), the sums of squares that each component gets on top of its rows'.
+        floor, max_pooling, free_skewness: as in `LearnedPrior`.
     """
 
     mu_mean: Array
     mu_precision: Array
     shared_rate: Array
     floor: Array
+    max_pooling: Array
+    free_skewness: Array
 
     @classmethod
     def of(cls, prior: LearnedPrior, scales: Scales) -> "Hierarchy":
@@ -37,7 +39,10 @@ class Hierarchy(NamedTuple):
         p = prior.n_features
         expected = scales.matrix(scales.one_site(prior.scale_matrix), p)
         rate = scales.block_size(p) * inverse(expected)
-        return cls(prior.mu_mean, inverse(prior.mu_covariance), rate, prior.floor)
+        mu_precision = inverse(prior.mu_covariance)
+        return cls(
+            prior.mu_mean, mu_precision, rate, prior.floor, prior.max_pooling, prior.free_skewness
+        )
 
     def intercept_at(self, spread: Array) -> Array:
         """Return the c for which this prior is normal in `mu + c alpha`."""
@@ -83,7 +88,7 @@ class Hierarchy(NamedTuple):
             scale_stream, target, components, self.shared_rate
         )
         variance = hyperparameters.move_skewness_variance(
-            variance_stream, target, components, statistics, spread
+            variance_stream, target, components, statistics, spread, self.free_skewness
         )
 
         # The regression is of the residuals, so its coefficients are steps from the present values.
@@ -94,8 +99,9 @@ class Hierarchy(NamedTuple):
         scatter = without_alpha[:, 2:, 2:] + jnp.diag(self.floor)
         scatter = target.scales.pool(target.masked(scatter))
         counts = target.scales.pool(statistics.counts)
+        hyper = hyper._replace(skewness_variance=variance)
         hyper = hyperparameters.move_pooling_and_volumes(
-            pooling_stream, target, hyper._replace(skewness_variance=variance), scatter, counts
+            pooling_stream, target, hyper, self.max_pooling, scatter, counts
         )
 
         def draw_one(g: Array) -> Components:

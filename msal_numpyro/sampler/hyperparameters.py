@@ -8,10 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax, nn
 
 from msal_numpyro.model.hierarchy import (
-    POOLING_RANGE,
-    SKEWNESS_PRIOR,
     VOLUME_SPREAD,
     degrees_of_freedom_of,
+    log_skewness_prior,
 )
 from msal_numpyro.model.parameters import Components, Hyperparameters
 from msal_numpyro.numerics import streams
@@ -69,6 +68,7 @@ def move_skewness_variance(
     components: Components,
     statistics: Statistics,
     spread: Array,
+    free_skewness: Array,
 ) -> Array:
     """Return the skewness variance after a few Metropolis steps of its logarithm.
 
@@ -83,13 +83,12 @@ def move_skewness_variance(
     white_score = jnp.sum(components.whitener * score[:, None], -1)
     squares = jnp.sum(white_score**2, -1) / spread**2
     information /= spread**2
-    shape, rate = SKEWNESS_PRIOR
 
     def log_density(log_variance: Array) -> Array:
         variance = jnp.exp(log_variance)
         widening = 1 + information * variance
         of_rows = jnp.sum(squares * variance / widening - p * jnp.log(widening)) / 2
-        return of_rows - shape * log_variance - rate / variance
+        return of_rows + log_skewness_prior(log_variance, free_skewness)
 
     start = jnp.log(components.hyper.skewness_variance)
     step_size = 4 / jnp.sqrt(1.0 + target.n_components * p)
@@ -97,7 +96,12 @@ def move_skewness_variance(
 
 
 def move_pooling_and_volumes(
-    stream: streams.Stream, target: Target, hyper: Hyperparameters, scatter: Array, counts: Array
+    stream: streams.Stream,
+    target: Target,
+    hyper: Hyperparameters,
+    max_pooling: Array,
+    scatter: Array,
+    counts: Array,
 ) -> Hyperparameters:
     """Take Metropolis steps of the log volumes and of the log pooling, in turn.
 
@@ -151,7 +155,7 @@ def move_pooling_and_volumes(
         new_volume = log_volume + of_volumes * jnp.minimum(2.5 * jnp.sqrt(variance), 1) * steps
         new_pooling = pooling * jnp.exp(jnp.where(of_volumes, 0, steps[0] * 2 / (1.0 + d) ** 0.75))
         proposed = log_posterior(new_pooling, new_volume)
-        allowed = (new_pooling >= POOLING_RANGE[0]) & (new_pooling <= POOLING_RANGE[1])
+        allowed = (new_pooling >= 1) & (new_pooling <= max_pooling)
         # Given the pooling the volumes are independent, so each has its own test. The pooling has
         # one test, of the sum over the sigmas, whose outcome is `accept[0]`.
         gain = proposed - density

@@ -11,7 +11,7 @@ from msal_numpyro.tables.limits import MAX_WIDE_COLUMNS
 from msal_numpyro.tables.names import positions_among
 from msal_numpyro.tables.source import Source
 from msal_numpyro.tables.table import as_frame, as_table
-from msal_numpyro.tables.transforms import stated_transform
+from msal_numpyro.tables.transform_choice import stated_transform
 
 # This many of the fitted columns are enough to tell whether the rows are the same.
 _CHECKED_COLUMNS = 10

@@ -12,7 +12,8 @@ from msal_numpyro.tables.labels import Label
 from msal_numpyro.tables.observed import Observed
 from msal_numpyro.tables.predictors import Predictor
 from msal_numpyro.tables.source import Source
-from msal_numpyro.tables.transforms import Transform, stated_transform
+from msal_numpyro.tables.transform_choice import stated_transform
+from msal_numpyro.tables.transforms import Transform
 
 # These fields are among a fit's settings, under the same names.
 _SETTINGS = ("limits", "reading", "limits_by_row", "groups", "group_column", "layer", "predictors")

@@ -117,7 +117,9 @@ class Lattice:
         steps = np.where(automatic, found, self._given) if is_rounding else np.zeros(p)
         resolution = steps if steps.any() else None
         if counts.copies and not counts.explained:
-            if is_rounding:
+            # The density of one column is finite, so its copies need no blur.
+            is_blurred = is_rounding and p > 1
+            if is_blurred:
                 blurred = np.maximum(steps, _BLUR_WIDTH * self._spread)
                 resolution = np.where(copies[:, None], blurred, steps)
             if counted and is_rounding:
@@ -125,7 +127,7 @@ class Lattice:
             if self.steps.all() and ties.are_ties_natural(self._sample):
                 problem = Problem("coarse_values", {"count": counts.copies})
             else:
-                problem = Problem("repeated_rows", {"count": counts.copies, "blurred": is_rounding})
+                problem = Problem("repeated_rows", {"count": counts.copies, "blurred": is_blurred})
             return Cells(steps, resolution, counts.copies, (problem,))
         # At a distance r from a location the density grows as r^(2 - p). With k tied rows, the
         # integral over the location therefore diverges once k (p - 2) >= p.

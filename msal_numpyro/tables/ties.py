@@ -17,8 +17,11 @@ _EQUALITY_TOLERANCE = 1e-9
 _LATTICE_TOLERANCE = 0.02
 # In a gap of more steps than this, the error in the step adds up to more than that tolerance.
 _MAX_STEPS_IN_GAP = 1000
-# This fraction of the gaps must fit the lattice. The rest allows for a few imputed values.
+# This fraction of the gaps, or of the rows, must fit the lattice. The rest allows for a few values
+# that were imputed, or recorded more finely.
 _MIN_FRACTION_ON_LATTICE = 0.9
+# Fewer common values than this may be point masses, whose distance says nothing of the rounding.
+_MIN_COMMON_VALUES = 6
 # A missing cell is given this position on the lattice, far from that of any value.
 _MISSING_POSITION = -(2.0**61)
 
@@ -38,8 +41,23 @@ class Ties(NamedTuple):
 
 
 def find_resolution(column: np.ndarray) -> float:
-    """Return the step of the lattice on which a standardised column lies, or 0 if there is none."""
-    gaps = np.diff(np.unique(column[~np.isnan(column)]))
+    """Return the step that nearly all values of a standardised column share, or else 0."""
+    values, counts = np.unique(column[~np.isnan(column)], return_counts=True)
+    commonest = np.argsort(-counts, kind="stable")
+    enough = np.searchsorted(np.cumsum(counts[commonest]), _MIN_FRACTION_ON_LATTICE * counts.sum())
+    # Values that are equally common are kept or dropped together, and a lone one is never common.
+    is_common = counts >= np.max(counts[commonest[enough : enough + 1]], initial=2)
+    is_telling = _MIN_COMMON_VALUES <= is_common.sum() < len(values)
+    is_telling &= counts[is_common].sum() >= _MIN_FRACTION_ON_LATTICE * counts.sum()
+    step = _step_between(values)
+    of_common = _step_between(values[is_common]) if is_telling else 0
+    # The same step comes out a little differently from fewer values.
+    return of_common if of_common > (1 + _LATTICE_TOLERANCE) * step else step
+
+
+def _step_between(values: np.ndarray) -> float:
+    """Return the step of the lattice on which these distinct, sorted values lie, or else 0."""
+    gaps = np.diff(values)
     gaps = gaps[gaps > _EQUALITY_TOLERANCE]
     if not len(gaps):
         return 0.0

@@ -1,30 +1,20 @@
-"""Transform columns by the logarithm or by arcsinh, and choose the columns that need it.
+"""Transform columns by the logarithm or by arcsinh.
 
 A fit keeps its table in the user's units. Only the mixture lives on the transformed scale, so
 everything that passes between the two goes through a `Transform`.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from numbers import Real
 
 import numpy as np
 
 from msal_numpyro.errors import InputError
 from msal_numpyro.messages import Option, RowNumber
 from msal_numpyro.tables.observed import Observed
-from msal_numpyro.tables.table import column_number
 
-# Over a narrower range than this factor, the logarithm is nearly a straight line.
-_MIN_FACTOR = 10
-# A column with zeros or negative values must reach this multiple of its noise around zero. Raw
-# intensities and counts reach hundreds of times it, and those already transformed about twenty.
-_MIN_FACTOR_OVER_NOISE = 50
-# The quantiles of fewer values say little about a column's range.
-_MIN_VALUES = 10
 # A function that all of more columns than this share is described without their names.
 _MAX_NAMES_LISTED = 16
-_EXAMPLE = 'such as "log", "auto" or {"lead": "log", "CD3": ("arcsinh", 150)}'
 
 
 @dataclass(frozen=True)
@@ -197,86 +187,3 @@ class Transform:
     def _apply(self, method: str, x: np.ndarray) -> np.ndarray:
         parts = [getattr(column, method)(x[..., j]) for j, column in enumerate(self.columns)]
         return np.stack(parts, -1)
-
-
-def read_transform(
-    given: object, names: Sequence[str], sample: np.ndarray, lowest: np.ndarray
-) -> Transform:
-    """Check `transform=`, and settle what it leaves open.
-
-    That takes a `sample` of the rows, (m, p), and the `lowest` value of each whole column.
-    """
-    choices: list[object] = [given] * len(names)
-    if isinstance(given, Mapping):
-        choices = [None] * len(names)
-        positions = {name: j for j, name in enumerate(names)}
-        for key, choice in given.items():
-            choices[positions.get(key) or column_number(key, tuple(names), "transform")] = choice
-    return Transform(tuple(names), tuple(map(_function, choices, sample.T, lowest)))
-
-
-def stated_transform(given: object, names: Sequence[str]) -> Transform:
-    """Invert `Transform.as_argument`, which leaves nothing open and so needs no rows."""
-    blank = np.empty((1, len(names)))
-    return read_transform(given, names, blank, blank[0])
-
-
-def in_one_unit(transform: Transform) -> Transform:
-    """If most columns take an arcsinh, as raw intensities do, give all columns the same one."""
-    cofactors = [one.cofactor for one in transform.columns if isinstance(one, Arcsinh)]
-    if 2 * len(cofactors) <= len(transform.names):
-        return transform
-    common = Arcsinh(sorted(cofactors)[len(cofactors) // 2])
-    return Transform(transform.names, (common,) * len(transform.names))
-
-
-def _function(choice: object, column: np.ndarray, lowest: float) -> Identity:
-    match choice:
-        case None:
-            return Identity()
-        case str("log"):
-            return Log()
-        case str("auto"):
-            return _suitable(column[~np.isnan(column)], lowest)
-        case str("arcsinh"):
-            return Arcsinh(_noise_around_zero(column[~np.isnan(column)]))
-        case [str("arcsinh"), Real() as cofactor] if 0 < float(cofactor) < np.inf:
-            return Arcsinh(float(cofactor))
-    raise InputError(
-        Option("transform"),
-        f' must be "auto", "log", "arcsinh", ("arcsinh", a positive cofactor) or None, for all '
-        f"columns or by column, {_EXAMPLE}; got {choice!r:.60}.",
-    )
-
-
-def _suitable(values: np.ndarray, lowest: float) -> Identity:
-    """Transform a column whose central 95% spans decades, if that makes it less skewed."""
-    if len(values) < _MIN_VALUES:
-        return Identity()
-    low, high = np.quantile(values, [0.025, 0.975])
-    function: Identity = Log()
-    needed = _MIN_FACTOR * low
-    if lowest <= 0:
-        noise = _noise_around_zero(values)
-        function = Arcsinh(noise)
-        needed = max(needed, _MIN_FACTOR_OVER_NOISE * noise)
-    if high < needed:
-        return Identity()
-    # The extremes are clipped, so that one mistyped cell does not decide.
-    central = np.clip(values, *np.quantile(values, [0.01, 0.99]))
-    is_better = abs(_skewness(function.forward(central))) < abs(_skewness(central))
-    return function if is_better else Identity()
-
-
-def _noise_around_zero(values: np.ndarray) -> float:
-    """Return the size of the small positive values or of the negative ones, whichever is larger."""
-    small = np.quantile(values[values > 0], 0.1) if (values > 0).any() else 0
-    negative = np.quantile(-values[values < 0], 0.95) if (values < 0).any() else 0
-    # Two digits are plenty, and can be typed again.
-    return float(f"{max(small, negative):.2g}") or 1.0
-
-
-def _skewness(values: np.ndarray) -> float:
-    gap = values - values.mean()
-    gap /= np.abs(gap).max() or 1
-    return float(np.mean(gap**3) / max(np.mean(gap**2) ** 1.5, np.finfo(float).tiny))

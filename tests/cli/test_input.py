@@ -80,7 +80,7 @@ def test_each_cell_is_censored_at_the_nearer_of_its_limits(given_to_fit):
         *((f"--missing n.d. --limits x={ends}", "LOW:HIGH") for ends in ("1", ":", "2:1", "nan:")),
         ("--exclude lead --counts x", "'1.5' on line 2"),
         ("--exclude lead --counts y", "--counts names 'y'"),
-        ("--arcsinh 5", "--compensate and --arcsinh apply only to an FCS file"),
+        ("--arcsinh 5", "--arcsinh applies only to an FCS file"),
         ("--out p.xlsx", "names a directory"),
     ],
 )

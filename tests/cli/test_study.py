@@ -56,12 +56,46 @@ def test_the_panel_chooses_the_markers_and_an_unused_pairing_is_refused(capsys):
         ("marker,class\nCD3,type\npS6,functional\n", "['functional']"),
         ("marker,class\nCD8,type\n", "['CD8'] of panel.csv matches 0"),
         ("detector,marker,class\nFL1,CD20,type\n", "matches 2"),
+        ("detector,marker,class\nFL1,CD38,type\n", "has the marker 'CD3' in x_ref.fcs"),
+        ("FL1,CD8,type\nFL2,CD20,type\n", "has the marker 'CD3' in x_ref.fcs"),
         ("marker,class\nCD3,type\nFL1,state\n", "two classes"),
     ],
 )
 def test_a_bad_panel_is_refused(panel, message, capsys):
     Path("panel.csv").write_text(panel)
     assert main(COMMAND) == 2 and message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "panel",
+    ["CD3,type\nCD20,type\n", "marker,type\nCD3,type\nCD20,type\n", "FL1,cd3 FITC,type\nFL2,,type"],
+)
+def test_a_panel_keeps_its_first_marker_with_or_without_a_header(panel):
+    Path("panel.csv").write_text(panel)
+    assert list(given_to_cluster(*FILES, "--panel", "panel.csv")[0]) == ["CD3", "CD20"]
+
+
+def test_each_file_is_matched_with_the_panel_by_its_own_detectors(capsys):
+    def write(markers):
+        channels = [{"N": f"FL{k}", "S": markers[k]} for k in (2, 1, 3)]
+        Path("other.fcs").write_bytes(fcs_bytes(events, channels))
+
+    events = np.random.default_rng(0).normal([100, 200, 300], 1, (30, 3))
+    Path("panel.csv").write_text("detector,class\nFL1,type\nFL2,type\nFL3,state\n")
+    write({1: "CD3 FITC", 2: None, 3: "S6"})
+    data = given_to_cluster(FILES[0], "other.fcs", "--panel", "panel.csv")[0]
+    np.testing.assert_allclose(data[["CD3", "CD20"]][100:], events[:, [1, 0]], 1e-6)
+    write({1: "CD20", 2: "CD3", 3: "pS6"})
+    assert main(["cluster", FILES[0], "other.fcs", "--panel", "panel.csv"]) == 2
+    assert "on another detector" in capsys.readouterr().err
+
+
+def test_saturated_events_do_not_stop_a_wide_table_from_being_reduced(capsys):
+    events = np.minimum(np.random.default_rng(0).normal(900, 80, (200, 50)), 1023)
+    Path("wide.fcs").write_bytes(fcs_bytes(events, [{"N": f"FL{k}"} for k in range(50)]))
+    assert given_to_cluster("wide.fcs")[2]["limits"] is None
+    assert "count as exact" in capsys.readouterr().err
+    assert given_to_cluster("wide.fcs", "--reduce", "no")[2]["limits"]
 
 
 def test_a_list_of_files_is_one_table():

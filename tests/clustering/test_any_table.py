@@ -169,6 +169,7 @@ def test_joining_two_clusters_leaves_the_others_untouched(overlapping, tmp_path)
     np.testing.assert_array_equal(adata.obs["msal"], named.labels)
 
 
+@pytest.mark.filterwarnings("ignore::msal_numpyro.RivalModeWarning")
 @pytest.mark.parametrize("of_one_fit", [False, True])
 def test_names_keep_their_rows_when_the_clusters_are_extended(of_one_fit):
     z = np.arange(560) >= 500

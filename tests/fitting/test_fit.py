@@ -135,9 +135,7 @@ def test_nothing_compiles_a_second_time(fitted, capsys):
 
 @unconverged
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::msal_numpyro.PriorWarning")
 def test_memory_is_flat_over_200_fits(figures):
-    """A few data sets in a hundred warn that skewness hides sigma, which is no concern here."""
     used = []
     for seed in range(200):
         msal.fit(study_data(1, seed)[0], 2, seed=seed, num_warmup=20, num_samples=50)

@@ -40,6 +40,18 @@ FRAME = pd.DataFrame(X + BATCH * SHIFT, columns=["a", "b"])
 PRIOR = Prior.from_data(X, 2)
 
 
+def test_rows_with_different_offsets_are_no_copies():
+    def copies(offset):
+        def model():
+            sal_mixture(np.r_[X, X], PRIOR, offset=offset * numpyro.sample("shift", dist.Normal()))
+
+        with jax_settings():
+            return UserModel(model).count_repeated_rows()
+
+    assert copies(np.arange(2 * N)[:, None] // N) == 0
+    assert copies(np.ones((2 * N, 1))) == N
+
+
 def extended(x, *, outcome):
     """`level` runs over components outside their plate, and `shift` only has their number."""
     shift = numpyro.sample("shift", dist.Normal(0, 30).expand([2]).to_event(1))

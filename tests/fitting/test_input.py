@@ -129,3 +129,15 @@ def test_a_resolution_is_found_in_any_units(step, shift, rows, dtype):
     rounded = (shift + step * np.round(values / step)).astype(dtype).astype(float)
     np.testing.assert_allclose(ties.find_resolution(rounded), step, 1e-3)
     assert ties.find_resolution(shift + values) == 0
+
+
+def test_the_resolution_is_the_step_that_nearly_all_rows_share():
+    rng = np.random.default_rng(0)
+    x = rng.normal(600, 100, 700)
+    is_rare = rng.random(700) < 0.04
+    assert ties.find_resolution(np.where(is_rare, x.round(), x.round(-1))) == pytest.approx(10)
+    assert ties.find_resolution(np.where(is_rare, x, x.round(-1))) == pytest.approx(10)
+    assert ties.find_resolution(np.where(is_rare, x.round(-1), x.round())) == pytest.approx(1)
+    # Point masses are not a lattice.
+    percentages = np.where(is_rare, rng.integers(100, size=700), 100 * (x > 600))
+    assert ties.find_resolution(percentages) == pytest.approx(1)

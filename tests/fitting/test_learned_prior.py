@@ -50,7 +50,9 @@ def test_two_narrow_peaks_beside_a_broad_one(p):
     x, z = peaks([150] * 3, np.outer([0, 0.4, 50], [1] * p), np.outer([0.02, 0.02, 5], [1] * p), 0)
     result = brief_fit(x, 3)
     assert adjusted_rand_score(z, result.labels) > 0.99
-    np.testing.assert_allclose(np.sort(result.params.sigma[:, 0, 0])[:2], 0.02**2, 0.4)
+    # This is the Laplace distribution's maximum-likelihood variance of each narrow peak's rows.
+    own = [2 * np.mean(np.abs(x[z == g, 0] - np.median(x[z == g, 0]))) ** 2 for g in (0, 1)]
+    np.testing.assert_allclose(np.sort(result.params.sigma[:, 0, 0])[:2], np.sort(own), 0.25)
 
 
 @pytest.mark.parametrize(("length", "degrees"), [(100, 45), (1000, 0), (1000, 45)])
@@ -74,6 +76,31 @@ def test_percentages_that_sum_to_100(seed):
     x = np.vstack([rng.dirichlet(weights, 150) for weights in ([20, 6, 4], [6, 14, 10])])
     result, _ = fit_and_listen(np.round(100 * x, 1), 2, num_samples=200)
     assert adjusted_rand_score(np.arange(300) // 150, result.labels) > 0.9
+
+
+def scores_with_equal_pairs(seed):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(600, 100, (400, 1)) + rng.laplace(0, 50, (400, 2))
+    x[:120, 1] = x[:120, 0]
+    return np.where(rng.random(x.shape) < 0.04, x.round(), x.round(-1))
+
+
+def test_a_component_on_a_line_of_equal_scores_has_not_converged():
+    result, heard = fit_and_listen(scores_with_equal_pairs(0), 2, **BRIEF)
+    assert result.diagnostics.cause == "collapsed component" and "on to a line" in heard
+    assert result.diagnostics.rounding == pytest.approx((10, 10))
+
+
+@pytest.mark.integration
+def test_a_collapsed_component_is_not_chosen():
+    assert fit_and_listen(scores_with_equal_pairs(1), None)[0].n_components == 1
+
+
+def test_the_copies_in_one_column_are_not_blurred():
+    x = np.random.default_rng(0).laplace(size=100)
+    result, heard = fit_and_listen(np.r_[x, x[:20]], 1, **BRIEF)
+    assert "20 rows repeat" in heard and "blurred" not in heard
+    assert result.partition.fit.table.rows.resolution is None
 
 
 def test_counts_are_not_taken_for_copies():
@@ -104,7 +131,7 @@ def test_a_given_prior_that_swamps_a_component_is_named_and_the_learned_one_is_h
 def test_the_hierarchy_is_in_arviz_in_the_datas_units(fitted, in_other_units):
     ours, scaled = fitted.idata.posterior, in_other_units.idata.posterior
     assert ours["log_volume"].dims == ("chain", "draw", "component")
-    assert 1 <= ours["pooling"].min() < ours["pooling"].max() <= 256
+    assert 1 <= ours["pooling"].min() < ours["pooling"].max() <= 3
     ratio = scaled["shared_scale"].median(("chain", "draw")) / ours["shared_scale"].median(
         ("chain", "draw")
     )
@@ -140,15 +167,12 @@ def test_a_modes_mass_follows_the_normal_evidence():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("study", "most_warned"), [(1, 0.1), (2, 0.1), (4, 1.0)])
-def test_an_interval_of_sigma_holds_its_level_or_the_fit_warns(study, most_warned, figures):
-    warned = []
-    silent_misses = []
-    for replicate in range(40):
-        result = fit_and_listen(study_data(study, replicate)[0], 2, num_samples=200)[0]
-        codes = [problem.code for problem in result.diagnostics.problems]
-        warned.append("sigma_hidden_by_skewness" in codes)
-        silent_misses.append(~covered(TRUTH[study], result).filter(like="sigma") & (not warned[-1]))
-    worst = np.mean(silent_misses, 0).max()
-    figures(study=study, warned=np.mean(warned), worst=worst)
-    assert np.mean(warned) <= most_warned and worst <= 0.15
+@pytest.mark.parametrize("study", [3, 4])
+def test_every_parameter_is_covered_beside_a_large_skewness(study):
+    """The paper's tables have the first 100 data sets, so these are others."""
+    truth = TRUTH[study]
+    found = []
+    for replicate in range(300, 400):
+        x = study_data(study, replicate)[0]
+        found.append(covered(truth, fit_and_listen(x, len(truth.pi), num_samples=200)[0]))
+    assert np.mean(found, 0).min() >= 0.87

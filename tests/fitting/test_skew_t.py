@@ -14,10 +14,7 @@ from msal_numpyro.model.parameters import as_dict
 from tests.model.test_skew_t import simulate, skew_t
 from tests.test_storage import assert_same
 
-# Beside a nearly normal component, pooling decides a skewed one's sigma, which is not tested here.
-pytestmark = pytest.mark.filterwarnings(
-    "ignore::msal_numpyro.ConvergenceWarning", "ignore:.*skewness hides sigma"
-)
+pytestmark = pytest.mark.filterwarnings("ignore::msal_numpyro.ConvergenceWarning")
 
 HEAVY = skew_t(TRUTH[1], np.array([3, 30]))
 

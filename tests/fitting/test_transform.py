@@ -47,7 +47,10 @@ def test_quantiles_samples_and_imputations_are_in_the_users_units(pair, raw):
     result, by_hand = pair
     levels = [0.025, 0.5, 0.975]
     found = result.quantile(levels, "a", prob=0.9)
-    np.testing.assert_allclose(found, np.exp(by_hand.quantile(levels, "a", prob=0.9)), 1e-5)
+    expected = np.exp(by_hand.quantile(levels, "a", prob=0.9))
+    np.testing.assert_allclose(found["estimate"], expected["estimate"], 1e-7)
+    # An interval's end is interpolated between two draws, which depends a little on the scale.
+    np.testing.assert_allclose(found, expected, 1e-3)
     np.testing.assert_allclose(result.cdf([-1, *found["estimate"]], "a"), [0, *levels], atol=1e-9)
     np.testing.assert_allclose(result.sample(50)["a"], np.exp(by_hand.sample(50)["a"]), 1e-5)
     new = pd.DataFrame({"a": [np.nan, 2.0], "b": [3.0, np.nan]})

@@ -56,6 +56,14 @@ def test_it_can_be_off_or_impossible(value, tmp_path, monkeypatch):
     assert os.listdir() == ["file"]
 
 
+def test_on_windows_only_a_folder_in_the_users_profile_is_trusted(tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "_IS_WINDOWS", True)
+    monkeypatch.setattr(Path, "home", lambda: tmp_path / "user")
+    for name, is_trusted in (("user/cache", True), ("public", False)):
+        monkeypatch.setenv(cache.VARIABLE, str(tmp_path / name))
+        assert (cache.folder() is not None) == is_trusted
+
+
 def test_the_entries_used_longest_ago_make_room_and_other_files_stay(folder, monkeypatch):
     monkeypatch.setattr(cache, "MAX_BYTES", 2500)
     for age, name in enumerate("ab"):

@@ -10,7 +10,7 @@ from numpyro.infer.util import compute_log_probs
 from scipy import special, stats
 
 from msal_numpyro import sal_mixture
-from msal_numpyro.model.hierarchy import SKEWNESS_PRIOR, VOLUME_SPREAD
+from msal_numpyro.model.hierarchy import SKEWNESS_PRIORS, VOLUME_SPREAD
 from msal_numpyro.sampler.assignments import draw_assignments
 from msal_numpyro.sampler.moves.marginal import log_likelihood
 from msal_numpyro.sampler.rows import count_used
@@ -115,10 +115,11 @@ def hyperparameter_terms(case, prior, hyper):
     log_det = np.linalg.slogdet(shared_scale)[1] / scales.repeats(p)
     trace = np.sum(prior.shared_rate[:p, :p] * shared_scale) / scales.repeats(p)
     log_volume = hyper.log_volume[:n_sigmas]
-    shape, rate = SKEWNESS_PRIOR
+    shape, rate = np.transpose(SKEWNESS_PRIORS)
     total = -(log_det + trace) / 2 - np.log(hyper.pooling)
     total += stats.logistic.logpdf(log_volume, scale=VOLUME_SPREAD).sum()
-    total += stats.invgamma.logpdf(hyper.skewness_variance, shape, scale=rate)
+    weights = [1 - prior.free_skewness, prior.free_skewness]
+    total += np.log(stats.invgamma.pdf(hyper.skewness_variance, shape, scale=rate) @ weights)
 
     nu = hyper.pooling + max(d + 1, 2 * d - 1)
     total += np.sum(nu / 2 * (log_det + n_blocks * d * (np.log(nu / 2) + log_volume)))

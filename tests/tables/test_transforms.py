@@ -6,7 +6,8 @@ from hypothesis import strategies as st
 from msal_numpyro import InputError
 from msal_numpyro.tables import censoring
 from msal_numpyro.tables.observed import Observed
-from msal_numpyro.tables.transforms import Arcsinh, Identity, Log, read_transform
+from msal_numpyro.tables.transform_choice import read_transform, split_negatives
+from msal_numpyro.tables.transforms import Arcsinh, Identity, Log
 
 
 def chosen(column, choice="auto"):
@@ -34,6 +35,58 @@ def test_auto_transforms_only_what_spans_decades_and_is_skewed():
     function = chosen(intensities)
     assert 50 < function.cofactor < 150
     assert chosen(function.forward(intensities)) == Identity()
+
+
+def dyes(noise, seed=0, n=4000):
+    """Linear intensities, of which a fifth in each channel are thirty times its noise."""
+    rng = np.random.default_rng(seed)
+    shape = n, len(noise)
+    bright = (rng.random(shape) < 0.2) * rng.lognormal(3.4, 0.4, shape)
+    return np.multiply(noise, rng.normal(size=shape) + bright)
+
+
+def of_table(x, given="auto", names=None):
+    return read_transform(given, names or [f"m{j}" for j in range(x.shape[1])], x, x.min(0))
+
+
+@given(st.lists(st.floats(5, 5000), min_size=3, max_size=8), st.integers(0, 99))
+def test_every_linear_channel_takes_its_own_cofactor_and_only_once(noise, seed):
+    x = dyes(noise, seed)
+    transform = of_table(x)
+    np.testing.assert_allclose(
+        [one.cofactor for one in transform.columns], 2 * np.array(noise), 0.2
+    )
+    assert not split_negatives(transform, x)
+    assert not of_table(transform.forward(x)).changes.any()
+
+
+def test_scatter_and_a_channel_that_is_transformed_already_are_left_as_they_are():
+    x = dyes([100, 300, 900, 100])
+    x[:, 3] = np.arcsinh(x[:, 3] / 200)
+    x = np.c_[x, np.random.default_rng(0).normal(9e4, 1e4, len(x))]
+    assert of_table(x, names=[*"abcd", "FSC-A"]).changes.tolist() == [1, 1, 1, 0, 0]
+
+
+def test_unstained_channels_are_known_by_the_scatter_beside_them():
+    x = np.random.default_rng(0).normal([0, 0, 9e4], [40, 60, 1e4], (4000, 3))
+    assert of_table(x, names=["FITC-A", "PE-A", "SSC-A"]).changes.tolist() == [1, 1, 0]
+    assert not of_table(x).changes.any()
+
+
+def test_a_logicle_scale_is_left_as_it_is_and_counts_are_not():
+    assert not of_table(
+        1000 + 700 * np.arcsinh(dyes([1, 1, 1]) / 2), names=["a", "b", "FSC"]
+    ).changes.any()
+    rng = np.random.default_rng(0)
+    counts = rng.poisson(np.where(rng.random((4000, 4)) < 0.3, rng.lognormal(5, 0.5, (4000, 4)), 1))
+    counts = np.maximum(counts - rng.random(counts.shape), 0)
+    assert of_table(counts).changes.all()
+
+
+def test_a_cofactor_that_splits_the_negatives_is_named():
+    x = dyes([60, 150, 1500])
+    (problem,) = split_negatives(of_table(x, ("arcsinh", 150)), x)
+    assert problem.fields["cofactors"] == {"m2": pytest.approx(3000, 0.1)}
 
 
 def test_a_zero_outside_the_sample_rules_the_logarithm_out():

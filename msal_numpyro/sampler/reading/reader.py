@@ -155,7 +155,7 @@ def probe_values(structure: Structure) -> dict[str, Array]:
     # Any site that is not named here gets the value 0.
     nonzero = {"pi": 1 / n_components, "sigma": sigma, "w": 1.0}
     nonzero |= {name: site.typical[1] for name, site in variant.sites.items()}
-    nonzero |= {"shared_scale": sigma, "pooling": 2.0, "skewness_variance": 1.0}
+    nonzero |= {"shared_scale": sigma, "pooling": 1.0, "skewness_variance": 1.0}
     nonzero |= {"group_pi": 1 / n_components, "group_concentration": STARTING_GROUP_CONCENTRATION}
     return {
         name: jnp.full(shape, nonzero.get(name, 0), int if name in ("z", "outlier") else float)

@@ -120,6 +120,7 @@ class UserModel:
         self.moves_rows = parents.x | parents.offset
         self.in_likelihood = self.moves_rows | parents.log_weight
         terms: Terms = self.terms({name: self._arbitrary[name] for name in self.start})
+        self._arbitrary_terms = terms
         with np.errstate(divide="ignore"):
             of_weights = np.log(terms.weights) * ("pi" not in self.structure.shapes)
         self.has_offset = bool(
@@ -156,8 +157,15 @@ class UserModel:
 
     def fingerprint(self) -> list[np.ndarray]:
         """Return some arrays that differ if the model, its data or its prior do."""
-        terms: Terms = self.terms({name: self._arbitrary[name] for name in self.start})
-        return [*jax.tree.leaves(terms), *self.start.values()]
+        return [*jax.tree.leaves(self._arbitrary_terms), *self.start.values()]
+
+    def count_repeated_rows(self) -> int:
+        """Return how many rows repeat an earlier one in their values and in their offset too."""
+        terms = self._arbitrary_terms
+        parts = [one for one in (terms.x, terms.offset, terms.component_offset) if one is not None]
+        rows = np.hstack([one.reshape(len(one), -1) for one in parts])[terms.present]
+        rows = np.nan_to_num(rows, nan=np.inf)
+        return len(rows) - len(np.unique(rows, axis=0))
 
     def find_symmetry(self) -> dict[str, int | None] | None:
         """Find how to permute the user's sites with the components and keep the density as it is.

@@ -1,37 +1,28 @@
 """Turn the events of a cytometer's FCS file into named channels on a linear scale."""
 
 import re
+from collections.abc import Mapping
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from msal_numpyro.errors import InputError
 from msal_numpyro.messages import Option
+from msal_numpyro.tables.channels import BOOKKEEPING, SCATTER, controls_of_mass_cytometer
+from msal_numpyro.tables.reading import spillover
 from msal_numpyro.tables.reading.fcs_events import Storage, channel_storage, read_events
 from msal_numpyro.tables.reading.fcs_keywords import read_keywords
 from msal_numpyro.tables.reading.grid import Grid, distinct
 from msal_numpyro.tables.reading.request import Request
+from msal_numpyro.tables.scales import subsample_index
+from msal_numpyro.tables.transform_choice import split_negatives
+from msal_numpyro.tables.transforms import Arcsinh, Identity, Transform
 
 SIGNATURE = re.compile(rb"FCS[1-4]\.[0-9] {4}")
-# Clocks and event counters go by these names. LSW and MSW are the two halves of a long clock.
-BOOKKEEPING = re.compile(
-    r"((computed|elapsed|acquisition) )?time\W*([lm]sw|stamp|[0-9]|m?s|sec|\(.*\))?|t[lm]sw"
-    r"|hdr-(t|v|ce|se)|event\W*(|count|id|no|num\w*)|index",
-    re.IGNORECASE,
-)
-# Sony calls side scatter back scatter. A pulse's area, height or width may follow with no hyphen,
-# but any other letter makes it a marker, such as FSCN1.
-SCATTER = re.compile(
-    r"(?<![a-z])[bv]?[fsb]sc([ahw]|lin|log|int|peak|tof|area|height|width)?(?![a-z])"
-    r"|^[fs]s(?![a-z])|scatter",
-    re.IGNORECASE,
-)
 # A copy with clusters has their names under this keyword and a number.
 CLUSTER_NAME = "MSAL_CLUSTER_"
 _CLUSTER_CHANNEL = re.compile("(msal_)*cluster")
-SPILLOVER_KEYWORDS = ("$SPILLOVER", "SPILL", "$SPILL", "SPILLOVER")
-# Inverting a matrix that is worse conditioned would leave fewer than four correct digits.
-MAX_CONDITION_NUMBER = 1e12
 # Some instruments clip a little under the range, such as at 65,532 of 65,536 or 9,998 of 10,000.
 CEILING_TOLERANCE = 1e-3
 # A channel is dead if no larger fraction of its events has a signal. The value is a judgement.
@@ -67,9 +58,11 @@ class Sample:
         self.names = distinct(names)
         self._omitted: dict[str, str] = {}
         self._sides: dict[str, np.ndarray] = {}
-        self._scatter: set[str] = set()
+        # One cofactor for all channels applies to these.
+        self._intensities: list[str] = []
         self._dead: set[str] = set()
         self.is_as_stored = np.ones(len(channels), bool)
+        is_control = controls_of_mass_cytometer(self.detectors, markers)
         for index, (name, channel) in enumerate(zip(self.names, channels, strict=True)):
             labels = [keywords.get(f"$P{index + 1}{suffix}", "") for suffix in ("N", "S", "TYPE")]
             if any(BOOKKEEPING.fullmatch(label.replace("_", " ")) for label in labels):
@@ -78,8 +71,10 @@ class Sample:
             if f"{CLUSTER_NAME}0" in keywords and _CLUSTER_CHANNEL.fullmatch(labels[0]):
                 self._omitted[name] = "the numbers of earlier clusters"
                 continue
-            if any(map(SCATTER.search, labels)):
-                self._scatter.add(name)
+            if is_control[index]:
+                self._omitted[name] = "a mass cytometer's controls or unused channels"
+            if not any(map(SCATTER.search, labels)):
+                self._intensities.append(name)
             sides = _saturation(self.values[index], channel)
             if sides.any():
                 self._sides[name] = sides
@@ -89,18 +84,44 @@ class Sample:
             self.is_as_stored[index] = np.array_equal(linear, self.values[index], equal_nan=True)
             self.values[index] = linear
 
-    def grid(self, compensate: bool, cofactor: float | None) -> Grid:
+    def grid(self, request: Request) -> Grid:
         """Return the channels, after compensation and then arcsinh if those are asked for."""
-        values = self.values.copy()
-        if compensate:
-            positions, spillover = self._spillover()
-            values[positions] = np.linalg.solve(spillover.T, values[positions])
-        columns = {}
-        for name, column in zip(self.names, values, strict=True):
-            if cofactor and name not in self._omitted and name not in self._scatter:
-                column = np.arcsinh(column / cofactor)
-            columns[name] = pa.chunked_array([column])
+        # The standard names the detectors. Some instruments give numbers or markers instead.
+        numbers = [str(index + 1) for index in range(len(self.names))]
+        position_of = {
+            label: index
+            for labels in (self.names, numbers, self.detectors)
+            for index, label in enumerate(labels)
+        }
+        values = self.values
+        if request.spillover:
+            matrix = pd.DataFrame(request.spillover, list(request.spillover))
+            values = spillover.compensated(values, matrix, position_of)
+        elif request.compensate:
+            values = spillover.compensated(values, spillover.stated_in(self.keywords), position_of)
+        transform = self._transform(request.arcsinh, position_of)
+        for problem in split_negatives(transform, values.T[subsample_index(values.shape[1])]):
+            request.say(problem.message)
+        columns = {
+            name: pa.chunked_array([function.forward(column)])
+            for name, function, column in zip(self.names, transform.columns, values, strict=True)
+        }
         return Grid(columns, omitted=self._omitted, sides=self._sides, dead=frozenset(self._dead))
+
+    def _transform(
+        self, cofactors: float | Mapping[str, float] | None, position_of: Mapping[str, int]
+    ) -> Transform:
+        if not isinstance(cofactors, Mapping):
+            cofactors = dict.fromkeys(self._intensities, cofactors) if cofactors else {}
+            position_of = {name: index for index, name in enumerate(self.names)}
+        functions = [Identity()] * len(self.names)
+        for name, cofactor in cofactors.items():
+            if name not in position_of:
+                raise InputError(
+                    Option("arcsinh"), f" names {name!r}, but the channels are {self.names}."
+                )
+            functions[position_of[name]] = Arcsinh(cofactor)
+        return Transform(tuple(self.names), tuple(functions))
 
     def _linear(self, index: int, channel: Storage, request: Request) -> np.ndarray:
         """Undo a channel's logarithmic amplifier ($PnE), or else its linear gain ($PnG)."""
@@ -126,39 +147,6 @@ class Sample:
             )
         # The standard says to read the common but invalid "4,0" as "4,1".
         return (value_at_zero or 1) * 10 ** (decades * stored / channel.range)
-
-    def _spillover(self) -> tuple[list[int], np.ndarray]:
-        """Return the channels that the matrix covers, and the matrix, with a row for each dye."""
-        stated = next(filter(None, map(self.keywords.get, SPILLOVER_KEYWORDS)), None)
-        if not stated:
-            note = " (its $COMP does not name the channels)" if "$COMP" in self.keywords else ""
-            raise InputError(
-                f"the file has no spillover matrix{note}, so ",
-                Option("compensate", True),
-                " cannot apply.",
-            )
-        count, *fields = (field.strip() for field in stated.split(","))
-        # The standard names the detectors. Some instruments give numbers or markers instead.
-        numbers = [str(index + 1) for index in range(len(self.names))]
-        known = {
-            label: index
-            for labels in (self.names, numbers, self.detectors)
-            for index, label in enumerate(labels)
-        }
-        try:
-            n_dyes = int(count)
-            positions = [known[name] for name in fields[:n_dyes]]
-            matrix = np.array(fields[n_dyes:], float).reshape(n_dyes, n_dyes)
-            if len(set(positions)) == n_dyes and np.linalg.cond(matrix) < MAX_CONDITION_NUMBER:
-                return positions, matrix
-        except (KeyError, ValueError):
-            pass
-        raise InputError(
-            f"the file's spillover matrix ({stated[:60]!r}) is incomplete, singular or of other "
-            "channels, so ",
-            Option("compensate", True),
-            " cannot apply.",
-        )
 
 
 def _saturation(stored: np.ndarray, channel: Storage) -> np.ndarray:

@@ -72,6 +72,15 @@ class Grid:
             lines=self.lines[is_kept],
         )
 
+    def renamed(self, names: dict[str, str]) -> "Grid":
+        """Return a cytometer's grid, with these new names for some of its channels."""
+
+        def of(by_name: dict) -> dict:
+            return {names.get(name, name): value for name, value in by_name.items()}
+
+        dead = frozenset(names.get(name, name) for name in self.dead)
+        return Grid(of(self.columns), omitted=of(self.omitted), sides=of(self.sides), dead=dead)
+
     def place(self, row: int) -> str:
         """Say where a row is in the file, for a message."""
         return str(RowNumber(row)) if self.lines is None else f"line {self.lines[row]}"

@@ -1,10 +1,12 @@
 """Check what the caller asked of the reader, and give warnings that name the file."""
 
 import math
-from collections.abc import Container, Iterable
+from collections.abc import Container, Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Real
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
+
+import pandas as pd
 
 from msal_numpyro.errors import DataWarning, InputError, warn
 from msal_numpyro.messages import Option
@@ -18,7 +20,8 @@ class Request:
     """The arguments of `read_table`, with `name` for the path.
 
     The command also sets `max_numbers_in_row`, to refuse a very wide table before parsing it, and
-    `may_have_units`, for a sheet that never has a row of units below its header.
+    `may_have_units`, for a sheet that never has a row of units below its header. A `spillover`
+    matrix has been read and checked.
     """
 
     name: str
@@ -30,14 +33,17 @@ class Request:
     missing: Iterable[str | float] = ()
     keep_lines: Iterable[int] = ()
     compensate: bool = False
-    arcsinh: float | None = None
+    spillover: dict[str, dict[str, float]] | None = None
+    arcsinh: float | Mapping[str, float] | None = None
     max_numbers_in_row: float = math.inf
     may_have_units: bool = True
 
     def __post_init__(self) -> None:
         separator = self.separator
         header = self.header
-        cofactor = self.arcsinh
+        if isinstance(self.arcsinh, Mapping | pd.Series):
+            self.arcsinh = {str(name): cofactor for name, cofactor in self.arcsinh.items()}
+        cofactors = self.arcsinh.values() if isinstance(self.arcsinh, dict) else [self.arcsinh]
         one_character = isinstance(separator, str) and len(separator) == 1
         for name, valid, expected in (
             ("encoding", isinstance(self.encoding, str), 'a name such as "cp1252"'),
@@ -57,8 +63,8 @@ class Request:
             ("compensate", isinstance(self.compensate, bool), "True or False"),
             (
                 "arcsinh",
-                isinstance(cofactor, Real) and cofactor is not True and 0 < float(cofactor) < 1e300,
-                "a positive cofactor, such as 150",
+                all(map(_is_cofactor, cofactors)),
+                'a positive cofactor, such as 150, or one for each channel: {"CD3": 150}',
             ),
         ):
             if (value := getattr(self, name)) is not None and not valid:
@@ -75,6 +81,20 @@ class Request:
     def missing_numbers(self) -> list[float]:
         """The values of those marks in `missing` that are numbers."""
         return [value for value in map(as_float, self.missing_marks) if value is not None]
+
+    @property
+    def treatment(self) -> dict[str, Any]:
+        """The arguments that change the values, if given, in a form that JSON can hold."""
+        arcsinh = self.arcsinh
+        if isinstance(arcsinh, Mapping):
+            arcsinh = {name: float(cofactor) for name, cofactor in arcsinh.items()}
+        found = {
+            "missing": self.missing_marks,
+            "compensate": self.compensate,
+            "spillover": self.spillover,
+            "arcsinh": float(arcsinh) if isinstance(arcsinh, Real) else arcsinh,
+        }
+        return {name: value for name, value in found.items() if value}
 
     def allow_only(self, kind: str, options: Container[str]) -> None:
         """Refuse any argument about the layout but these `options`, in this kind of file."""
@@ -99,6 +119,10 @@ class Request:
                 ".",
             )
         return skipped
+
+
+def _is_cofactor(value: object) -> bool:
+    return isinstance(value, Real) and value is not True and 0 < float(value) < 1e300
 
 
 def listed(name: str, given: Iterable[T], *kinds: type) -> list[T]:

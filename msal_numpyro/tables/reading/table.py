@@ -2,9 +2,10 @@
 
 import io
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,6 +26,7 @@ from msal_numpyro.tables.reading.request import Request, listed
 from msal_numpyro.tables.reading.separators import choose_separator
 from msal_numpyro.tables.reading.several import check_units, stacked, stacked_sides
 from msal_numpyro.tables.reading.source import STANDARD_INPUT, ZIP_SIGNATURE, read_content
+from msal_numpyro.tables.reading.spillover import of_user
 from msal_numpyro.tables.reading.workbook import sheet_rows
 
 
@@ -40,7 +42,8 @@ def read_table(
     missing: Iterable[str | float] = (),
     keep_lines: Iterable[int] = (),
     compensate: bool = False,
-    arcsinh: float | None = None,
+    spillover: pd.DataFrame | str | os.PathLike[str] | None = None,
+    arcsinh: float | Mapping[str, float] | None = None,
 ) -> pd.DataFrame:
     """Read a delimited text, xlsx, Parquet, ARFF or FCS file into int64, float64 and text columns.
 
@@ -60,7 +63,10 @@ def read_table(
         missing: Further marks of a missing value, such as -999 or "n.d.".
         keep_lines: Lines that are data, though they look like units, comments or statistics.
         compensate: Apply an FCS file's spillover matrix.
+        spillover: A matrix to apply in its place, as a frame or a file. It has a column for each
+            detector, named as the channel is, and a row for each dye.
         arcsinh: A cofactor. An FCS file's channels, scatter aside, become arcsinh(x / cofactor).
+            A dict gives a cofactor to each marker or detector that it names, and to no other.
 
     Returns:
         A data frame with a row for each row of data, or each event, in the file's order. A missing
@@ -98,6 +104,7 @@ def read_table(
         missing=missing,
         keep_lines=keep_lines,
         compensate=compensate,
+        spillover=read_spillover(spillover),
         arcsinh=arcsinh,
     )
     files = [TableFile(replace(request, name=name)) for name in paths]
@@ -113,6 +120,16 @@ def read_table(
                     f"call fit({arguments})."
                 )
     return frame
+
+
+def read_spillover(given: object) -> dict[str, dict[str, float]] | None:
+    """Return the argument `spillover` as a `Request` holds it."""
+    if given is None:
+        return None
+    if isinstance(given, str | os.PathLike):
+        file = TableFile(Request(os.fspath(given), header=True, may_have_units=False))
+        given = file.frame(list(file.grid.columns))[0]
+    return of_user(given if isinstance(given, pd.DataFrame) else pd.DataFrame())
 
 
 def _frame_of(file: "TableFile", texts: list[str]) -> tuple[pd.DataFrame, dict[str, np.ndarray]]:
@@ -146,7 +163,7 @@ class TableFile:
                 self.sample = fcs.Sample(content, self.request)
             else:
                 self.grid = _grid(content, self.request)
-        self.set_treatment(request.missing, request.compensate, request.arcsinh)
+        self.set_treatment()
 
     @property
     def detectors(self) -> dict[str, str]:
@@ -155,23 +172,14 @@ class TableFile:
             dict(zip(self.sample.detectors, self.sample.names, strict=True)) if self.sample else {}
         )
 
-    def set_treatment(
-        self, missing: Iterable[str | float], compensate: bool, arcsinh: float | None
-    ) -> None:
+    def set_treatment(self, **arguments: Any) -> None:
         """Set those arguments of `read_table` that can change without reading the file again."""
-        self.request = replace(
-            self.request, missing=missing, compensate=compensate, arcsinh=arcsinh
-        )
+        self.request = replace(self.request, **arguments)
         with self._naming_the_file():
             if self.sample:
-                self.grid = self.sample.grid(compensate, arcsinh)
-            elif compensate or arcsinh:
-                raise InputError(
-                    Option("compensate", True),
-                    " and ",
-                    Option("arcsinh", written=""),
-                    " apply only to an FCS file.",
-                )
+                self.grid = self.sample.grid(self.request)
+            elif given := sorted(self.request.treatment.keys() - {"missing"}):
+                raise InputError(Option(given[0]), " applies only to an FCS file.")
 
     def frame(
         self, names: list[str], texts: Iterable[str] = ()
@@ -194,14 +202,9 @@ class TableFile:
                 values = np.require(column.to_numpy(), requirements="W")
                 columns[name] = mask_missing_codes(name, values, grid, request)
         frame = pd.DataFrame(columns, copy=False)
-        treatment = {
-            "missing": request.missing_marks,
-            "compensate": request.compensate,
-            "arcsinh": request.arcsinh and float(request.arcsinh),
-        }
         # A fit keeps these, so that `msal predict` can treat new rows in the same way.
-        if treatment := {name: value for name, value in treatment.items() if value}:
-            frame.attrs["reading"] = treatment
+        if request.treatment:
+            frame.attrs["reading"] = request.treatment
         return frame, sides
 
     def describe_censoring(self, sides: dict[str, np.ndarray]) -> str:
