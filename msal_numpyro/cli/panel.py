@@ -2,6 +2,7 @@
 
 import re
 from argparse import Namespace
+from itertools import combinations
 from typing import NamedTuple
 
 import pandas as pd
@@ -13,8 +14,10 @@ from msal_numpyro.tables.reading.table import TableFile
 
 # These are the classes of CATALYST and diffcyt, whose sheets cytometrists already have.
 _CLASSES = ("type", "state", "none")
+# A column with such a heading names the markers.
+_OF_MARKERS = re.compile("marker|antigen|antibody|target", re.IGNORECASE)
 # A header has one of these words, even if its column of classes is called "type".
-_HEADING = re.compile("marker|antigen|antibody|target|channel|detector|name|column", re.IGNORECASE)
+_HEADING = re.compile(f"{_OF_MARKERS.pattern}|channel|detector|name|column", re.IGNORECASE)
 
 
 class Panel(NamedTuple):
@@ -31,7 +34,9 @@ def read_panel(options: Namespace, files: list[TableFile]) -> Panel:
     """
     sheet = read_cells(options, "panel")
     has_class = any(name.strip().lower() in _CLASSES for name in sheet)
-    if has_class and options.panel_header is None and not any(map(_HEADING.search, sheet)):
+    has_channel = any(name in {*files[0].detectors, *files[0].grid.columns} for name in sheet)
+    is_row = has_class and (has_channel or not any(map(_HEADING.search, sheet)))
+    if is_row and options.panel_header is None:
         sheet = read_cells(Namespace(**vars(options) | {"panel_header": False}), "panel")
     lowered = sheet.fillna("none").map(str.lower)
     having = [name for name in sheet if lowered[name].eq("type").any()]
@@ -51,11 +56,14 @@ def read_panel(options: Namespace, files: list[TableFile]) -> Panel:
             raise InputError(f"{options.panel} gives the marker {name!r} two classes.")
     for file, of_file in zip(files, channels, strict=True):
         names = {old: new for old, new in zip(of_file, channels[0], strict=True) if old != new}
-        if taken := [new for new in names.values() if new in file.grid.columns]:
-            raise InputError(
-                f"{file.request.name} has {taken[0]!r} on another detector than "
-                f"{files[0].request.name}. Name the markers in {options.panel}, not the detectors."
-            )
+        for old, new in names.items():
+            are_markers = old not in file.detectors and new not in files[0].detectors
+            if new in file.grid.columns or (are_markers and not _are_alike(old, new)):
+                raise InputError(
+                    f"{file.request.name} has {old!r} on the detector on which "
+                    f"{files[0].request.name} has {new!r}. Name the markers in {options.panel}, "
+                    "not the detectors."
+                )
         if names and file.sample:
             file.grid = file.grid.renamed(names)
     return Panel(*([name for name in class_of if class_of[name] == one] for one in _CLASSES[:2]))
@@ -65,7 +73,7 @@ def _channels(rows: pd.DataFrame, file: TableFile, options: Namespace) -> list[s
     """Return the file's column for each of the panel's rows."""
     column_of: dict = file.detectors | {name: name for name in file.grid.columns}
     # A detector in one column of the panel can be checked against the marker in another.
-    of_markers = [name for name in rows if re.search("marker|antigen", name, re.IGNORECASE)]
+    of_markers = [name for name in rows if _OF_MARKERS.search(name)]
     found = []
     for _, cells in rows.iterrows():
         given = cells.dropna().tolist()
@@ -92,6 +100,10 @@ def _channels(rows: pd.DataFrame, file: TableFile, options: Namespace) -> list[s
 
 
 def _are_alike(first: str, second: str) -> bool:
-    """Return whether one name holds the other: CD3 is like 170Er_CD3, but not like CD38."""
-    short, long = sorted((re.sub(r"[\W_]", "", name).lower() for name in (first, second)), key=len)
-    return bool(re.search(re.escape(short) + "(?![0-9])", long))
+    """Return whether one name is some words of the other: CD3 is like 170Er_CD3, but not CD3e."""
+    short, long = sorted(
+        (re.findall(r"[^\W_]+", name.lower()) for name in (first, second)),
+        key=lambda words: len("".join(words)),
+    )
+    runs = ("".join(long[start:end]) for start, end in combinations(range(len(long) + 1), 2))
+    return "".join(short) in runs

@@ -27,6 +27,7 @@ from msal_numpyro.tables.limits import MAX_COLUMNS, MAX_WIDE_COLUMNS
 from msal_numpyro.tables.new_rows import source_scores
 from msal_numpyro.tables.rounding import given_resolutions
 from msal_numpyro.tables.ties import are_ties_natural
+from msal_numpyro.tables.transform_choice import auto_after_reading
 
 # The runs spread point masses and take no copies of a row, so these problems do not arise.
 _OF_EXACT_VALUES = ("point_mass", "undeclared_limit", "repeated_rows")
@@ -103,6 +104,10 @@ def prepare_pool(data: object, request: Request, automatic: Automatic) -> Pool:
     given = read_given(data, options, False, max_columns)
     n_rows, p = given.table.values.shape
     n_rows = n_rows if given.counts is None else int(given.counts.sum())
+
+    if options.transform == "auto":
+        transform = auto_after_reading(given.table.names, given.reading.get("arcsinh"))
+        options = replace(options, transform=transform)
 
     source = None
     if n_principal := reduction.n_principal_components((n_rows, p), automatic.reduce):

@@ -14,6 +14,7 @@ from msal_numpyro.errors import InputError
 from msal_numpyro.fitting.options import Options
 from msal_numpyro.messages import Option
 from msal_numpyro.model.prior import within_spread
+from msal_numpyro.tables.channels import SCATTER
 from msal_numpyro.tables.input_table import InputTable
 from msal_numpyro.tables.limits import MAX_UNREDUCED_COLUMNS
 from msal_numpyro.tables.scales import (
@@ -140,7 +141,9 @@ def _transform_of(table: Table, given: object) -> Transform:
     values: Matrix = table.values
     is_dense = isinstance(values, np.ndarray)
     sample = values[subsample_index(values.shape[0])]
-    if is_dense and not (given == "auto" and _are_alike(centre_and_scale(sample)[1])):
+    # A flow cytometer's channels differ in their noise, however many they are.
+    may_share = given == "auto" and not any(map(SCATTER.search, table.names))
+    if is_dense and not (may_share and _are_alike(centre_and_scale(sample)[1])):
         return read_transform(given, table.names, sample, np.fmin.reduce(values))
     if isinstance(given, dict) or given == "log":
         raise InputError(

@@ -9,18 +9,21 @@ import numpy as np
 from msal_numpyro.model import density
 from msal_numpyro.model.parameters import Parameters
 from msal_numpyro.tables.observed import Observed
+from msal_numpyro.tables.ties import find_resolution
 
 # A collapsed component has at least this fraction of its rows on the plane.
 _ON_PLANE = 0.8
 # In standardised units, rows that are nearer to a plane than this lie on it.
 _TOLERANCE = 1e-6
+# A tenth of the table must lie this many times farther from the plane than those rows do.
+_CONTRAST = 100
 # Any p rows lie on a plane, and a few more often do on a coarse lattice. So there must be this many
 # distinct rows for each column.
 _ROWS_PER_COLUMN = 5
 
 
 def collapsed_component(params: Parameters, rows: Observed) -> int | None:
-    """Return a component whose rows lie on a plane that most other rows do not, if there is one.
+    """Return a component whose rows lie on a plane, to within rounding, while others do not.
 
     One value of one column is no such plane, since the prior's floor allows for a point mass.
     """
@@ -30,27 +33,33 @@ def collapsed_component(params: Parameters, rows: Observed) -> int | None:
     if p == 1 or len(params.pi) == 1 or n_rows < _ROWS_PER_COLUMN * p:
         return None
     labels = density.log_joint(params, x, density.nearest_row_distance(n_rows, p)).argmax(0)
+    steps = np.array([find_resolution(column) for column in x.T])
     for g in np.unique(labels):
-        members = x[labels == g]
-        if len(members) < _ROWS_PER_COLUMN * p:
-            continue
-        commonest = np.median(members, 0)
-        varies = np.mean(members == commonest, 0) < _ON_PLANE / 2
-        if varies.sum() < 2:
+        is_member = labels == g
+        varies = np.mean(x[is_member] == np.median(x[is_member], 0), 0) < _ON_PLANE / 2
+        if is_member.sum() < _ROWS_PER_COLUMN * p or varies.sum() < 2:
             continue
         narrowest = np.linalg.eigh(params.dispersion[g][np.ix_(varies, varies)])[1][:, 0]
-        is_on = _on_best_plane(x[:, varies], labels == g, narrowest)
-        n_distinct = len(np.unique(x[is_on & (labels == g)], axis=0))
-        is_flat = is_on[labels == g].mean() >= _ON_PLANE and n_distinct >= _ROWS_PER_COLUMN * p
-        if is_flat and np.sum(is_on[labels != g]) < np.sum(labels != g) / 2:
+        normal, distance = _best_plane(x[:, varies], is_member, narrowest)
+        width = np.quantile(distance[is_member], _ON_PLANE)
+        rounding = np.abs(normal) @ steps[varies] / 2 + _TOLERANCE
+        n_distinct = len(np.unique(x[is_member & (distance <= width + _TOLERANCE)], axis=0))
+        is_flat = width < rounding and n_distinct >= _ROWS_PER_COLUMN * p
+        if is_flat and np.quantile(distance, 0.9) > max(_CONTRAST * width, 2 * rounding):
             return int(g)
     return None
 
 
-def _on_best_plane(x: np.ndarray, is_member: np.ndarray, normal: np.ndarray) -> np.ndarray:
-    """Return which rows lie on the plane that fits most members, by trimmed least squares."""
+def _best_plane(
+    x: np.ndarray, is_member: np.ndarray, normal: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Fit a plane to the members by trimmed least squares. Return its normal, and all distances."""
+
+    def distances() -> np.ndarray:
+        return np.abs(x @ normal - np.median(x[is_member] @ normal))
+
     for _ in range(3):
-        distance = np.abs(x @ normal - np.median(x[is_member] @ normal))
+        distance = distances()
         nearest = is_member & (distance <= np.quantile(distance[is_member], _ON_PLANE))
         normal = np.linalg.eigh(np.cov(x[nearest].T))[1][:, 0]
-    return np.abs(x @ normal - np.median(x[is_member] @ normal)) < _TOLERANCE
+    return normal, distances()

@@ -19,11 +19,11 @@ SCATTER = re.compile(
 _METAL = re.compile(r"([A-Z][a-z]?[0-9]{2,3}|.*\([A-Z][a-z]?[0-9]{2,3}\))D[di]")
 # These describe an event's pulse, or tell cells from beads, debris, dead cells and other samples.
 _CONTROL = re.compile(
-    r"^((event|cell).?length|center|offset|width|residual|amplitude|mahalanobis.?dist)$"
-    r"|(?<![a-z])(dna|beads?(dist)?|eq|bc|barcodes?|bckg|background|viability|live|dead|cisplatin"
-    r"|intercalator)[0-9]*(?![a-z0-9])",
-    re.IGNORECASE,
+    r"(event|cell)length|center|offset|width|residual|amplitude|mahalanobisdist|ld|empty|blank"
+    r"|(((ds)?dna|iridium|intercalator|beads?|dist|eq|bc|barcodes?|bckg|background|viability"
+    r"|live|dead|cisplatin)[0-9]*)+"
 )
+_ISOTOPE = re.compile(r"[0-9]{2,3}[A-Z][a-z]?|[A-Z][a-z]?[0-9]{2,3}(D[di])?")
 
 
 def controls_of_mass_cytometer(detectors: list[str], markers: list[str]) -> list[bool]:
@@ -35,9 +35,15 @@ def controls_of_mass_cytometer(detectors: list[str], markers: list[str]) -> list
     # A file may name no markers at all.
     are_named = any(metal and not unused for metal, unused in zip(is_metal, is_unused, strict=True))
     return [
-        bool(_CONTROL.search(marker or detector)) or (are_named and unused)
+        _is_control(marker or detector) or (are_named and unused)
         for detector, marker, unused in zip(detectors, markers, is_unused, strict=True)
     ]
+
+
+def _is_control(name: str) -> bool:
+    """Return whether a name has only such words, beside an isotope. CD61_EQ has a marker too."""
+    words = [word for word in re.findall("[A-Za-z0-9]+", name) if not _ISOTOPE.fullmatch(word)]
+    return bool(_CONTROL.fullmatch("".join(words).lower()))
 
 
 def _is_isotope(detector: str, marker: str) -> bool:

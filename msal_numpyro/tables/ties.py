@@ -20,8 +20,8 @@ _MAX_STEPS_IN_GAP = 1000
 # This fraction of the gaps, or of the rows, must fit the lattice. The rest allows for a few values
 # that were imputed, or recorded more finely.
 _MIN_FRACTION_ON_LATTICE = 0.9
-# Fewer common values than this may be point masses, whose distance says nothing of the rounding.
-_MIN_COMMON_VALUES = 6
+# A coarser step is looked for among this many of a column's commonest values.
+_COMMONEST = (4, 8, 32)
 # A missing cell is given this position on the lattice, far from that of any value.
 _MISSING_POSITION = -(2.0**61)
 
@@ -43,16 +43,20 @@ class Ties(NamedTuple):
 def find_resolution(column: np.ndarray) -> float:
     """Return the step that nearly all values of a standardised column share, or else 0."""
     values, counts = np.unique(column[~np.isnan(column)], return_counts=True)
-    commonest = np.argsort(-counts, kind="stable")
-    enough = np.searchsorted(np.cumsum(counts[commonest]), _MIN_FRACTION_ON_LATTICE * counts.sum())
-    # Values that are equally common are kept or dropped together, and a lone one is never common.
-    is_common = counts >= np.max(counts[commonest[enough : enough + 1]], initial=2)
-    is_telling = _MIN_COMMON_VALUES <= is_common.sum() < len(values)
-    is_telling &= counts[is_common].sum() >= _MIN_FRACTION_ON_LATTICE * counts.sum()
     step = _step_between(values)
-    of_common = _step_between(values[is_common]) if is_telling else 0
-    # The same step comes out a little differently from fewer values.
-    return of_common if of_common > (1 + _LATTICE_TOLERANCE) * step else step
+    order = np.argsort(-counts, kind="stable")
+    repeated = values[order[counts[order] > 1]]
+    for number in _COMMONEST if len(repeated) >= _COMMONEST[0] else ():
+        coarser = _step_between(np.sort(repeated[:number]))
+        # The same step comes out a little differently from fewer values.
+        if coarser > (1 + _LATTICE_TOLERANCE) * step:
+            steps = (values[order] - repeated[0]) / coarser
+            is_on = np.abs(steps - steps.round()) < _LATTICE_TOLERANCE
+            # The two commonest may be point masses, so most of the other rows must fit too.
+            of_others = np.average(is_on[2:], weights=counts[order][2:])
+            of_all = np.average(is_on, weights=counts[order])
+            step = coarser if of_all >= _MIN_FRACTION_ON_LATTICE and of_others > 2 / 3 else step
+    return step
 
 
 def _step_between(values: np.ndarray) -> float:

@@ -24,7 +24,10 @@ _MIN_CHANNELS = 3
 # Linear intensities have long tails: their top 0.1% lie this many times higher than their top 2.5%.
 # On a logarithmic or logicle scale, of whatever size, the ratio is 1.05 to 1.3.
 _MIN_TAIL_RATIO = 1.4
-# The arcsinh of any instrument's intensities is smaller than this.
+# Beside linear channels, a column with a lower ratio is bounded, as an age or a logarithm is.
+_BOUNDED_RATIO = 1.2
+# The arcsinh of any instrument's intensities is smaller than this. So is a logicle scale, as a
+# multiple of its noise.
 _MAX_TRANSFORMED = 15
 _EXAMPLE = 'such as "log", "auto" or {"lead": "log", "CD3": ("arcsinh", 150)}'
 
@@ -55,6 +58,13 @@ def stated_transform(given: object, names: Sequence[str]) -> Transform:
     return read_transform(given, names, blank, blank[0])
 
 
+def auto_after_reading(names: Sequence[str], arcsinh: object) -> object:
+    """Return what "auto" means for these columns, if `read_table` was given this `arcsinh`."""
+    if isinstance(arcsinh, Mapping):
+        return {name: "auto" for name in names if name not in arcsinh}
+    return {name: "auto" for name in names if SCATTER.search(name)} if arcsinh else "auto"
+
+
 def split_negatives(transform: Transform, sample: np.ndarray) -> list[Problem]:
     """Return the problem, if any, of cofactors that are too small for their columns' noise.
 
@@ -67,8 +77,11 @@ def split_negatives(transform: Transform, sample: np.ndarray) -> list[Problem]:
             peak = -np.median(y[y < 0])
             below, at_zero, above = (np.sum(np.abs(y - k * peak) < peak / 4) for k in (-1, 0, 1))
             # The dip must be deep, and beyond three Poisson errors.
-            if min(below, above) > 1.3 * at_zero + 3 * np.sqrt(2 * at_zero + 1):
-                better[name] = _rounded(np.quantile(-x[x < 0], 0.95))
+            has_dip = min(below, above) > 1.3 * at_zero + 3 * np.sqrt(2 * at_zero + 1)
+            noise = _rounded(np.quantile(-x[x < 0], 0.95))
+            # Normal noise gets two peaks only if it reaches twice the cofactor.
+            if has_dip and noise > 2 * function.cofactor:
+                better[name] = noise
     return [Problem("split_negatives", {"cofactors": better})] if better else []
 
 
@@ -109,18 +122,22 @@ def _automatic(
     high, top = np.transpose([np.quantile(columns[j], [0.975, 0.999]) for j in judged])
     is_bright = top > _MAX_TRANSFORMED
     has_tail = is_bright & (top > _MIN_TAIL_RATIO * high)
-    # In another kind of table, a symmetric column has such a tail too.
-    has_tail &= is_scatter.any() | (top > _MIN_FACTOR / 2 * noise)
+    if is_scatter.any():
+        has_tail |= is_bright & (lowest[judged] < 0) & (top > _MAX_TRANSFORMED * noise)
+    else:
+        # In another kind of table, a symmetric column has such a tail too.
+        has_tail &= top > _MIN_FACTOR / 2 * noise
     spans_decades = np.array([isinstance(functions[j], Arcsinh) for j in judged])
     is_linear = np.mean(has_tail | spans_decades) >= 1 / 2
     typical_noise = _rounded(np.median(noise))
+    # A small column that stays within the others' noise is on another scale than they are.
+    is_like_others = (is_bright | (top > typical_noise)) & (top > _BOUNDED_RATIO * high)
     for k, j in enumerate(judged):
-        # A small column that stays within the others' noise is on another scale than they are.
-        if is_linear and (is_bright[k] or top[k] > typical_noise):
+        if is_linear and (is_like_others[k] or has_tail[k] or (is_bright[k] and spans_decades[k])):
             # Only negative values show a column's own noise. Counts take that of the table.
             own = noise[k] if lowest[j] < 0 else max(noise[k], typical_noise)
             functions[j] = Arcsinh(float(own))
-        elif lowest[j] <= 0 and not is_bright[k]:
+        elif not is_bright[k] and (lowest[j] <= 0 or is_scatter.any() or not is_bright.any()):
             functions[j] = Identity()
     return functions
 

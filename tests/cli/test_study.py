@@ -56,7 +56,7 @@ def test_the_panel_chooses_the_markers_and_an_unused_pairing_is_refused(capsys):
         ("marker,class\nCD3,type\npS6,functional\n", "['functional']"),
         ("marker,class\nCD8,type\n", "['CD8'] of panel.csv matches 0"),
         ("detector,marker,class\nFL1,CD20,type\n", "matches 2"),
-        ("detector,marker,class\nFL1,CD38,type\n", "has the marker 'CD3' in x_ref.fcs"),
+        ("detector,marker,class\nFL1,CD3e,type\n", "has the marker 'CD3' in x_ref.fcs"),
         ("FL1,CD8,type\nFL2,CD20,type\n", "has the marker 'CD3' in x_ref.fcs"),
         ("marker,class\nCD3,type\nFL1,state\n", "two classes"),
     ],
@@ -82,12 +82,13 @@ def test_each_file_is_matched_with_the_panel_by_its_own_detectors(capsys):
 
     events = np.random.default_rng(0).normal([100, 200, 300], 1, (30, 3))
     Path("panel.csv").write_text("detector,class\nFL1,type\nFL2,type\nFL3,state\n")
-    write({1: "CD3 FITC", 2: None, 3: "S6"})
+    write({1: "CD3 FITC", 2: None, 3: "pS6_172Yb"})
     data = given_to_cluster(FILES[0], "other.fcs", "--panel", "panel.csv")[0]
     np.testing.assert_allclose(data[["CD3", "CD20"]][100:], events[:, [1, 0]], 1e-6)
-    write({1: "CD20", 2: "CD3", 3: "pS6"})
-    assert main(["cluster", FILES[0], "other.fcs", "--panel", "panel.csv"]) == 2
-    assert "on another detector" in capsys.readouterr().err
+    for wrong in ({1: "CD20", 2: "CD3", 3: "pS6"}, {1: "CD3", 2: "CD8", 3: "pS6"}):
+        write(wrong)
+        assert main(["cluster", FILES[0], "other.fcs", "--panel", "panel.csv"]) == 2
+        assert "Name the markers" in capsys.readouterr().err
 
 
 def test_saturated_events_do_not_stop_a_wide_table_from_being_reduced(capsys):
@@ -96,6 +97,17 @@ def test_saturated_events_do_not_stop_a_wide_table_from_being_reduced(capsys):
     assert given_to_cluster("wide.fcs")[2]["limits"] is None
     assert "count as exact" in capsys.readouterr().err
     assert given_to_cluster("wide.fcs", "--reduce", "no")[2]["limits"]
+
+
+@pytest.mark.filterwarnings("ignore::msal_numpyro.DataWarning")
+@pytest.mark.parametrize(
+    "texts", [("mg\n15\n20", "g\n0.015\n0.02"), ("-999\n20%\n30%", "0.2\n0.3"), ("<5\n20%", "0.2")]
+)
+def test_files_in_different_units_are_not_stacked(texts):
+    for name, text in zip("ab", texts, strict=True):
+        Path(f"{name}.csv").write_text(f"x\n{text}\n")
+    with pytest.raises(msal.InputError, match="different units"):
+        msal.read_table(["a.csv", "b.csv"], missing=[-999])
 
 
 def test_a_list_of_files_is_one_table():
@@ -140,7 +152,7 @@ def test_several_files_keep_their_censoring_and_need_one_unit():
     lower = eval(f"(lambda _, limits: limits){call}", {"frame": frame})["lead"][0]
     assert lower.dropna().to_dict() == {3: 0.5, 6: 0.2}
     Path("d.csv").write_text("x,lead\n0.15,1e-1\n0.2,0.7\n0.3,0.9\n")
-    with pytest.raises(msal.InputError, match=r"'15%' in c\.csv and '0\.15' in d\.csv"):
+    with pytest.raises(msal.InputError, match=r"'%' in c\.csv and no unit in d\.csv"):
         msal.read_table(["c.csv", "d.csv"])
     assert main(["cluster", "c.csv", "d.csv"]) == 2
 

@@ -138,6 +138,8 @@ def test_the_resolution_is_the_step_that_nearly_all_rows_share():
     assert ties.find_resolution(np.where(is_rare, x.round(), x.round(-1))) == pytest.approx(10)
     assert ties.find_resolution(np.where(is_rare, x, x.round(-1))) == pytest.approx(10)
     assert ties.find_resolution(np.where(is_rare, x.round(-1), x.round())) == pytest.approx(1)
+    beside_a_fine_cluster = np.r_[rng.normal(50, 10, 400).round(-1), rng.normal(75, 1, 30).round(1)]
+    assert ties.find_resolution(beside_a_fine_cluster) == pytest.approx(10)
     # Point masses are not a lattice.
     percentages = np.where(is_rare, rng.integers(100, size=700), 100 * (x > 600))
     assert ties.find_resolution(percentages) == pytest.approx(1)

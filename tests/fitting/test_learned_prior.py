@@ -91,6 +91,14 @@ def test_a_component_on_a_line_of_equal_scores_has_not_converged():
     assert result.diagnostics.rounding == pytest.approx((10, 10))
 
 
+@pytest.mark.parametrize("fraction", [0.35, 0.75])
+def test_a_column_that_was_converted_from_another_collapses_a_component_too(fraction):
+    rng = np.random.default_rng(0)
+    x = rng.laplace(size=(400, 2))
+    x[:, 1] = np.where(rng.random(400) < fraction, 2.2046 * x[:, 0], x[:, 1])
+    assert fit_and_listen(x.round(3), 2, **BRIEF)[0].diagnostics.cause == "collapsed component"
+
+
 @pytest.mark.integration
 def test_a_collapsed_component_is_not_chosen():
     assert fit_and_listen(scores_with_equal_pairs(1), None)[0].n_components == 1

@@ -197,9 +197,11 @@ def coverage(n_studies, n_side, sizes, fold, is_paired, seed):
 @pytest.mark.parametrize(("sizes", "n_side"), list(product(SIZES, [3, 10])))
 def test_intervals_cover_the_true_change(sizes, n_side, figures):
     cases = product([1, 0.5], [False, True])
+    # Small studies are cheap, and their coverage is nearest to the limits.
+    seeds = range(80 // n_side)
     found = np.array(
         [
-            np.mean([coverage(25, n_side, SIZES[sizes], *case, seed) for seed in range(8)], 0)
+            np.mean([coverage(25, n_side, SIZES[sizes], *case, seed) for seed in seeds], 0)
             for case in cases
         ]
     )

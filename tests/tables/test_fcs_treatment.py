@@ -30,6 +30,7 @@ def sample(tmp_path, monkeypatch):
     [
         MATRIX,
         100 * MATRIX,
+        MATRIX.rename(columns=lambda name: name.replace("-", ".").lower()),
         MATRIX.iloc[[2, 0, 1], [1, 2, 0]],
         MATRIX.reset_index(drop=True),
         MATRIX.set_axis(["CD3", "FL2-A :: CD4", "CD8"], axis=1).set_axis(["FITC", "PE", "APC"]),
@@ -37,7 +38,9 @@ def sample(tmp_path, monkeypatch):
 )
 def test_a_matrix_of_the_users_undoes_the_spill(matrix):
     matrix.to_csv("labelled.csv")
-    for given in (matrix, "labelled.csv"):
+    matrix.reset_index().iloc[:, [2, 0, 1, 3]].to_csv("unordered.csv", index=False)
+    is_named = set(matrix.index) == set(matrix)
+    for given in (matrix, "labelled.csv", *["unordered.csv"] * is_named):
         np.testing.assert_allclose(msal.read_table("a.fcs", spillover=given), TRUE, 1e-5)
 
 
@@ -79,12 +82,12 @@ def test_a_mass_cytometers_controls_are_left_out_but_not_a_flow_cytometers_dna()
         "Ba138Di": None,
         "Nd145Di": "145Nd_CD4",
         "Er170Di": "BCL2",
-        "Sm147Di": "DNAM1",
+        "Sm147Di": "DNA-PKcs",
         "Ir191Di": "191Ir_DNA1",
     }
     write(np.random.default_rng(0).random((30, 8)), markers, markers.values())
     with pytest.warns(msal.DataWarning, match="controls"):
-        assert list(msal.read_table("a.fcs")) == ["145Nd_CD4", "BCL2", "DNAM1"]
+        assert list(msal.read_table("a.fcs")) == ["145Nd_CD4", "BCL2", "DNA-PKcs"]
     write(TRUE, ["Nd145Di", "Er170Di", "Sm147Di"], [None] * 3)
     assert msal.read_table("a.fcs").shape[1] == 3
     write(TRUE, DETECTORS, ["CD3", "DNA", "CD8"])

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from msal_numpyro import InputError
 from msal_numpyro.tables import censoring
 from msal_numpyro.tables.observed import Observed
-from msal_numpyro.tables.transform_choice import read_transform, split_negatives
+from msal_numpyro.tables.transform_choice import auto_after_reading, read_transform, split_negatives
 from msal_numpyro.tables.transforms import Arcsinh, Identity, Log
 
 
@@ -65,6 +65,18 @@ def test_scatter_and_a_channel_that_is_transformed_already_are_left_as_they_are(
     x[:, 3] = np.arcsinh(x[:, 3] / 200)
     x = np.c_[x, np.random.default_rng(0).normal(9e4, 1e4, len(x))]
     assert of_table(x, names=[*"abcd", "FSC-A"]).changes.tolist() == [1, 1, 1, 0, 0]
+
+
+def test_a_bounded_column_beside_intensities_is_left_as_it_is():
+    ages = np.random.default_rng(0).uniform(20, 80, 4000)
+    assert of_table(np.c_[dyes([100, 300, 900]), ages]).changes.tolist() == [1, 1, 1, 0]
+
+
+def test_positive_channels_that_took_an_arcsinh_take_no_logarithm():
+    x = np.random.default_rng(0).lognormal(3, 1.5, (4000, 3))
+    x[:, :2] = np.arcsinh(x[:, :2] / 150)
+    assert of_table(x, names=["CD3", "CD4", "FSC"]).changes.tolist() == [0, 0, 1]
+    assert not of_table(x[:, :2], auto_after_reading(["m0", "m1"], 150)).changes.any()
 
 
 def test_unstained_channels_are_known_by_the_scatter_beside_them():

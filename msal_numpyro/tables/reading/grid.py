@@ -45,6 +45,7 @@ class Grid:
             only numbers typed as text bear on the decimal mark.
         sides: For a cytometer's channels, -1 or 1 where an event is censored below or above.
         dead: A cytometer's channels that recorded no signal.
+        units: What any rows of units below the header say of each column.
     """
 
     columns: dict[str, Cells]
@@ -55,6 +56,7 @@ class Grid:
     without_decimal_marks: dict[str, Cells] = field(default_factory=dict)
     sides: dict[str, np.ndarray] = field(default_factory=dict)
     dead: frozenset[str] = frozenset()
+    units: dict[str, str] = field(default_factory=dict)
 
     def without(self, lines: list[int]) -> "Grid":
         """Return the grid without the rows on these lines."""
@@ -131,6 +133,7 @@ def collect_grid(
         respelled, _ = gather(copies, width)
     columns, lines = gather(body, width, rest)
     positions, blank_edges = _place_names(names, columns, is_sheet=not separator)
+    unit_rows = layout.unit_rows(table_layout, request.missing_marks)
     return Grid(
         {name: columns[position] for name, position in positions.items()},
         lines,
@@ -138,6 +141,10 @@ def collect_grid(
         omitted=dict.fromkeys(blank_edges, BLANK),
         without_decimal_marks={
             name: respelled[position] for name, position in positions.items() if respelled
+        },
+        units={
+            name: "".join(cell.strip() for row in unit_rows for cell in row.cells[j : j + 1])
+            for name, j in positions.items()
         },
     )
 

@@ -1,18 +1,21 @@
 """Several files as one table, in which each file is a sample."""
 
 import os
-import re
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from msal_numpyro.errors import DataWarning, InputError, warn
 from msal_numpyro.tables.names import unused_prefix
-from msal_numpyro.tables.reading.grid import Grid, as_text
-from msal_numpyro.tables.reading.numbers import first_match
+from msal_numpyro.tables.reading.grid import Grid
+from msal_numpyro.tables.reading.numbers import matches
+
+# What is left of a cell without these is its unit.
+_OF_NUMBER = r"\d[eE][-+]?\d|[-+\d\s.,'<>=≤≥\x{2212}\x{a0}\x{202f}]"
 
 
 def group_names(paths: list[str]) -> list[str]:
@@ -62,16 +65,25 @@ def stacked_sides(
 def check_units(grids: Sequence[Grid], paths: Sequence[str], names: Sequence[str]) -> None:
     """Refuse numeric columns whose numbers have different units in different files."""
     for name in names if len(grids) > 1 else ():
-        examples = {}
-        for grid, path in zip(grids, paths, strict=True):
-            cells = grid.columns[name]
-            row = first_match(cells, ".*[0-9].*") if cells.type == pa.large_string() else 0
-            if row is not None:
-                cell = as_text(cells[row : row + 1])[0].as_py() or ""
-                unit = re.sub(r"\d[eE][-+]?\d|[-+\d\s.,'<>=≤≥\N{MINUS SIGN}]|^nan$|inf$", "", cell)
-                examples[unit.casefold()] = f"{cell.strip()!r} in {path}"
-        if len(examples) > 1:
+        file_with = {_units(grid, name): path for grid, path in zip(grids, paths, strict=True)}
+        file_with.pop(None, None)
+        if len(file_with) > 1:
+            found = (
+                f"{repr(unit) if unit else 'no unit'} in {path}" for unit, path in file_with.items()
+            )
             raise InputError(
-                f"Column {name!r} has {' and '.join(examples.values())}, which may be in different "
+                f"Column {name!r} has {' and '.join(found)}, so its numbers may be in different "
                 "units. Write it in one way in all the files."
             )
+
+
+def _units(grid: Grid, name: str) -> str | None:
+    """Return the units in a column's cells or below its name, or None if it has no numbers."""
+    cells = grid.columns[name]
+    found = {grid.units.get(name, "")}
+    if cells.type == pa.large_string():
+        numbers = cells.filter(matches(cells, ".*[0-9].*"))
+        if not len(numbers):
+            return None
+        found |= set(pc.replace_substring_regex(numbers, _OF_NUMBER, "").unique().to_pylist())
+    return " ".join(sorted(found - {""}))

@@ -4,6 +4,7 @@ A matrix is a frame with a row for each dye and a column for each detector, in t
 labels name the channels.
 """
 
+import re
 from collections.abc import Mapping
 
 import numpy as np
@@ -38,7 +39,8 @@ def of_user(table: pd.DataFrame) -> dict[str, dict[str, float]]:
     """Check a user's matrix, and return it in fractions, in a form that JSON can hold."""
     table = table.rename(columns=str, index=str)
     if table.shape[1] == len(table) + 1:
-        table = table.set_index(table.columns[0]).rename(index=str)
+        labels = [*table.select_dtypes(exclude="number"), table.columns[0]][0]
+        table = table.set_index(labels).rename(index=str)
     names = list(table.columns)
     if set(table.index) == set(names) and table.index.is_unique:
         table = table.loc[names]
@@ -49,8 +51,9 @@ def of_user(table: pd.DataFrame) -> dict[str, dict[str, float]]:
     if not (names and is_valid and (np.allclose(diagonal, 1) or np.allclose(diagonal, 100))):
         raise InputError(
             Option("spillover"),
-            " must be a square table of numbers, with a named column for each detector and a row "
-            "for each dye. Each dye has 1, or 100 percent, in its own detector.",
+            " must be a square table with a number in every cell, a named column for each "
+            "detector, and a row for each dye. Each dye has 1, or 100 percent, in its own "
+            "detector.",
         )
     return pd.DataFrame(values / diagonal[0], names, names).to_dict()  # type: ignore[return-value]
 
@@ -61,6 +64,12 @@ def compensated(
     """Return the events, (channels, events), less what the dyes spill into other detectors."""
     # FlowJo writes a channel as "FITC-A :: CD3".
     names = [name.partition("::")[0].strip() for name in matrix.columns]
+    # R writes FL1-A as FL1.A.
+    spelled = {re.sub(r"\W", ".", name.lower()): name for name in position_of}
+    names = [
+        name if name in position_of else spelled.get(re.sub(r"\W", ".", name.lower()), name)
+        for name in names
+    ]
     if unknown := [name for name in names if name not in position_of]:
         raise InputError(f"the spillover matrix names {unknown}, which are not among the channels.")
     positions = [position_of[name] for name in names]

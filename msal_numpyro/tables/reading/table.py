@@ -110,7 +110,8 @@ def read_table(
     files = [TableFile(replace(request, name=name)) for name in paths]
     frames, sides = zip(*(_frame_of(file, texts) for file in files), strict=True)
     frame = stacked(frames, paths) if is_several else frames[0]
-    check_units([file.grid for file in files], paths, list(frame.select_dtypes("number")))
+    numeric = [name for name in frames[0] if any(one[name].dtype.kind in "if" for one in frames)]
+    check_units([file.grid for file in files], paths, numeric)
     if any(sides):
         arguments = attach_limits(frame, stacked_sides(sides, frames))
         for file, of_file in zip(files, sides, strict=True):
