@@ -79,7 +79,8 @@ def cluster(
         merge: "valley" or "overlap", as for `Result.merge`; None keeps each component apart.
         max_rows: the runs take their rows from at most this many, or from all if it is None.
             Every row is labelled.
-        groups, labels, counts, limits, rounding, layer, variables: as for `fit`.
+        groups, labels, counts, rounding, layer, variables: as for `fit`.
+        limits: as for `fit`, but by default no cell is censored.
         seed, progress_bar, checkpoint: as for `fit`.
 
     Returns:

@@ -88,7 +88,8 @@ def fit(
             "normal", which has no skewness; or several, to choose among.
         limits: such as `{"lead": (0.05, None)}`. A value at or beyond a limit is censored there.
             A blank is missing, not censored: fill it with the limit if it is a non-detect. "auto",
-            for all columns or for some, censors a point mass at the end of a column's range.
+            for all columns or for some, censors a point mass at the end of a column's range. By
+            default, the limits that `read_table` found are taken; `{}` takes none.
         counts: how often each row was seen.
         transform: "log", `("arcsinh", cofactor)`, or "auto", which takes one of those for a column
             that spans decades; for all columns, or in a dict by column. `params` and `prior` are

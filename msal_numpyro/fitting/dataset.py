@@ -55,7 +55,10 @@ class Dataset:
 def prepare(data: object, options: Options, peers: Peers) -> Dataset:
     """Check the table and what goes with it, and find its scales and its rounding."""
     with peers.together():
-        intake = intake_of(read_given(data, options, peers.count > 1), options)
+        given = read_given(data, options, peers.count > 1)
+        if options.limits is None and options.method == "gibbs" and peers.count == 1:
+            options = replace(options, limits=censoring.noted_limits(data, given.table.names))
+        intake = intake_of(given, options)
     are_given = [options.labels is None, options.limits is None]
     peers.require_same(
         "columns and limits, and labels in all or none",

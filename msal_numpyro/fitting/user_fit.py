@@ -56,7 +56,7 @@ def candidate_of(model: UserModel, options: Options) -> Candidate:
         covariance=variant.scales.name,
         contaminated=bool(variant.outliers.sites),
         rounding=rounding,
-        limits=limits or None,
+        limits=limits,
         groups=terms.group,
     )
     x = np.where(terms.present[:, None], terms.x, np.nan)

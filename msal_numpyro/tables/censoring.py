@@ -50,6 +50,21 @@ def with_point_masses(limits: object, names: Sequence[str], sample: np.ndarray) 
     return stated
 
 
+def noted_limits(data: object, names: Sequence[str]) -> dict[str, list[float | None]]:
+    """Return the limits that `read_table` noted in a frame, where its values still end at them.
+
+    They no longer do if a column has since been rescaled, or has lost its censored rows.
+    """
+    noted = data.attrs.get("limits") if isinstance(data, pd.DataFrame) else None
+    if not isinstance(data, pd.DataFrame) or not isinstance(noted, dict):
+        return {}
+    found = {}
+    for name in noted.keys() & set(names) & set(data):
+        ends = zip(noted[name], (data[name].min(), data[name].max()), strict=True)
+        found[name] = [limit if limit == end else None for limit, end in ends]
+    return {name: found[name] for name in names if found.get(name, [None] * 2) != [None] * 2}
+
+
 def read_limits(limits: object, names: Sequence[str], num_rows: int) -> Limits:
     """Check `limits=` against a table with these columns and rows, and return it by column name."""
     if not isinstance(limits, Mapping | None):

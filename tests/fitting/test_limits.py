@@ -20,6 +20,14 @@ def censored(clipped):
     return brief_fit(clipped, 2, limits={"a": (0.4, None)})
 
 
+def test_the_limits_that_the_reader_noted_are_taken_while_they_hold(clipped, censored):
+    noted = clipped.copy()
+    noted.attrs["limits"] = {"a": (0.4, None), "dropped": (0, 1)}
+    np.testing.assert_array_equal(brief_fit(noted, 2).params.mu, censored.params.mu)
+    for table, limits in ((noted, {}), (noted - 1, None)):
+        assert not fit_and_listen(table, 2, limits=limits, **BRIEF)[0].diagnostics.censored_cells
+
+
 def test_a_pile_at_a_limit_is_warned_of_and_then_costs_nothing(clipped, censored, fitted):
     plain, heard = fit_and_listen(clipped, 2, **BRIEF)
     assert "limits={'a': (0.4, None)}" in heard
