@@ -1,7 +1,7 @@
 """Switch heuristics of `fit` and `cluster` off: `python -m benchmarks.ablation PART FILE...`.
 
 The part is `moves`, `search` or `cluster`, and each CSV file ends in a column of classes. The study
-resumes from benchmarks/results/ablation.jsonl, and rewrites its tables in docs/method.md.
+resumes from benchmarks/results/ablation.jsonl, and rewrites its tables in docs/accuracy.md.
 """
 
 import sys

@@ -10,7 +10,7 @@ from sklearn.mixture import GaussianMixture
 import msal_numpyro as msal
 from benchmarks.records import DOCS, rewrite_manual
 from benchmarks.studies import study_data
-from msal_numpyro.model import density
+from msal_numpyro.model import mixture_density
 from msal_numpyro.model.parameters import take
 from msal_numpyro.model.variant import variant_named
 from msal_numpyro.plots.style import numbered
@@ -57,7 +57,9 @@ def families() -> None:
         variant = variant_named({"covariance": "full", "family": family})
         params = variant.parameters(np.ones(1), 0 * alpha, alpha, np.eye(2)[None])
         x, _ = simulate(take(params, None), np.zeros(4000, int), np.random.default_rng(0))
-        _cluster(ax, x, lambda rows, params=params: density.log_joint(params, rows)[0], title)
+        _cluster(
+            ax, x, lambda rows, params=params: mixture_density.log_joint(params, rows)[0], title
+        )
         ax.annotate("", alpha[0], (0, 0), arrowprops={"arrowstyle": "->", "lw": 1.5})
         ax.plot(0, 0, "kD", ms=5)
     panels[1].annotate("mu", (0, 0), (-3.5, -3), arrowprops={"arrowstyle": "-", "lw": 0.5})

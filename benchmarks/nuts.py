@@ -17,11 +17,11 @@ from numpyro.infer.util import log_density
 import msal_numpyro as msal
 from benchmarks.studies import scalars
 from benchmarks.sweeps import wide_vectors
-from msal_numpyro.model.mixture import sample_parameters
+from msal_numpyro.data.capacity import count_cores
+from msal_numpyro.model.numpyro_models import sample_parameters
 from msal_numpyro.model.parameters import Parameters, as_dict
 from msal_numpyro.model.variant import variant_with
 from msal_numpyro.posterior.chain_statistics import r_hat_and_ess
-from msal_numpyro.tables.limits import count_cores
 
 
 def with_tfp(x: jax.Array, prior: msal.Prior) -> None:

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.records import RESULTS, Records, machine, markdown, rewrite_manual
-from msal_numpyro.tables.reading import read_table
+from msal_numpyro.io.table_file import read_table
 
 ROWS, REPEATS = 1_000_000, 7
 

@@ -1,4 +1,4 @@
-"""Measure the tables of docs/scaling.md, each size in a new process: `make bench-scale`."""
+"""Measure the tables of docs/performance.md, each size in a new process: `make bench-scale`."""
 
 import time
 import warnings

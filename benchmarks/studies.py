@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.optimize import linear_sum_assignment
 
 from msal_numpyro import Result
-from msal_numpyro.model import density
+from msal_numpyro.model import mixture_density
 from msal_numpyro.model.parameters import Parameters, take
 from msal_numpyro.model.variant import FAMILIES, variant_named
 
@@ -78,7 +78,7 @@ def random_truth(size: int, p: int, seed: int, separation: float = 8.0) -> Param
 
 def true_rule(truth: Parameters, x: np.ndarray) -> np.ndarray:
     """The classification that knows the parameters."""
-    return density.log_joint(truth, x).argmax(0)
+    return mixture_density.log_joint(truth, x).argmax(0)
 
 
 def matched_order(truth: Parameters, estimate: Parameters) -> np.ndarray:

@@ -73,7 +73,7 @@ SAMPLER = [
         is_one_row=True,
     ),
     Check(
-        "fitting/test_regressions.py::test_the_slopes_agree_with_nuts",
+        "custom/test_regressions.py::test_the_slopes_agree_with_nuts",
         "The same for a mixture of two skewed regressions",
         _LARGEST,
         is_one_row=True,
@@ -150,7 +150,7 @@ DEFAULT_FIT = [
         "{halving[0]:.0%}, {halving[1]:.0%}, {halving[2]:.0%}, {halving[3]:.0%}.",
     ),
     Check(
-        "fitting/test_regressions.py::test_the_intervals_of_regressions_hold_their_level",
+        "custom/test_regressions.py::test_the_intervals_of_regressions_hold_their_level",
         "Regressions with {model}, 20 data sets",
         "{covered} of {intervals} intervals cover.",
     ),

@@ -20,23 +20,23 @@ from msal_numpyro.errors import (
 
 # Compiled programs are cached under a fingerprint of the package's source. It is taken on import,
 # since an upgrade may later replace the files on disk while this process runs.
-from msal_numpyro.runtime import source as _source  # noqa: F401
+from msal_numpyro.runtime import code_digest as _source  # noqa: F401
 from msal_numpyro.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from msal_numpyro import datasets, distributions, plots
     from msal_numpyro.api.cluster import cluster
+    from msal_numpyro.api.estimator import SALMixture
     from msal_numpyro.api.fit import fit, select
     from msal_numpyro.api.fit_model import fit_model
-    from msal_numpyro.api.selection import Selection
-    from msal_numpyro.estimator import SALMixture
-    from msal_numpyro.model.hierarchy import LearnedPrior
-    from msal_numpyro.model.mixture import marginal_sal_mixture, sal_mixture
+    from msal_numpyro.custom.numpyro_run import to_arviz
+    from msal_numpyro.io.table_file import read_table
+    from msal_numpyro.model.learned_prior import LearnedPrior
+    from msal_numpyro.model.numpyro_models import marginal_sal_mixture, sal_mixture
     from msal_numpyro.model.prior import Prior
-    from msal_numpyro.posterior.runs import to_arviz
-    from msal_numpyro.results import Clusters, Result, load
+    from msal_numpyro.results.result_and_clusters import Clusters, Result, load
+    from msal_numpyro.results.selection import Selection
     from msal_numpyro.sampler.kernel import SALGibbs
-    from msal_numpyro.tables.reading import read_table
 
 __all__ = [
     "Clusters",
@@ -71,22 +71,22 @@ __all__ = [
 
 # Each of these names is imported from its module when it is first used.
 _MODULE_OF = {
-    "Clusters": "results",
-    "LearnedPrior": "model.hierarchy",
+    "Clusters": "results.result_and_clusters",
+    "LearnedPrior": "model.learned_prior",
     "Prior": "model.prior",
-    "Result": "results",
+    "Result": "results.result_and_clusters",
     "SALGibbs": "sampler.kernel",
-    "SALMixture": "estimator",
-    "Selection": "api.selection",
+    "SALMixture": "api.estimator",
+    "Selection": "results.selection",
     "cluster": "api.cluster",
     "fit": "api.fit",
     "fit_model": "api.fit_model",
-    "load": "results",
-    "marginal_sal_mixture": "model.mixture",
-    "read_table": "tables.reading",
-    "sal_mixture": "model.mixture",
+    "load": "results.result_and_clusters",
+    "marginal_sal_mixture": "model.numpyro_models",
+    "read_table": "io.table_file",
+    "sal_mixture": "model.numpyro_models",
     "select": "api.fit",
-    "to_arviz": "posterior.runs",
+    "to_arviz": "custom.numpyro_run",
 }
 
 

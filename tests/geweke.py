@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from msal_numpyro import SALGibbs, sal_mixture
+from msal_numpyro.data.observed import Observed
 from msal_numpyro.model.parameters import Hyperparameters, factored
 from msal_numpyro.numerics.fusing import fusing_allowed
 from msal_numpyro.runtime.compiling import compiler_options
@@ -27,7 +28,6 @@ from msal_numpyro.sampler.reading.structure import find_structure
 from msal_numpyro.sampler.segments import mixture_segment
 from msal_numpyro.sampler.sweep import Schedule
 from msal_numpyro.sampler.weights import weights_among
-from msal_numpyro.tables.observed import Observed
 from tests.simulator import (
     GROUPS,
     ROWS,

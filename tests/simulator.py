@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from msal_numpyro import LearnedPrior, Prior
-from msal_numpyro.model.hierarchy import SKEWNESS_PRIORS, VOLUME_SPREAD
+from msal_numpyro.model.learned_prior import SKEWNESS_PRIORS, VOLUME_SPREAD
 from msal_numpyro.model.row_weights import GROUP_CONCENTRATION_RANGE
 from msal_numpyro.model.variant import variant_named
 from msal_numpyro.model.variants.gamma import TAIL_SHAPE_RANGE

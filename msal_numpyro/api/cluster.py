@@ -7,19 +7,19 @@ from numbers import Real
 import numpy as np
 from numpy.typing import ArrayLike
 
-from msal_numpyro.clustering.consensus import Choices
 from msal_numpyro.clustering.merging import METHODS, Merging
 from msal_numpyro.clustering.pool import Automatic, Request, prepare_pool
+from msal_numpyro.clustering.votes import Choices
+from msal_numpyro.data.argument_checks import check_choice, check_count, check_flag
+from msal_numpyro.data.capacity import MAX_COLUMNS, MAX_COMPONENTS, MAX_RUNS
 from msal_numpyro.errors import InputError
+from msal_numpyro.errors.messages import Option
 from msal_numpyro.fitting.identity import session_for
 from msal_numpyro.fitting.options import Options, several
-from msal_numpyro.messages import Option
 from msal_numpyro.model.variant import FAMILIES
 from msal_numpyro.model.variants.scales import DEFAULT_SCALES, SCALES
-from msal_numpyro.results import Clusters
+from msal_numpyro.results.result_and_clusters import Clusters
 from msal_numpyro.runtime.forking import check_not_forked
-from msal_numpyro.tables.arguments import check_choice, check_count, check_flag
-from msal_numpyro.tables.limits import MAX_COLUMNS, MAX_COMPONENTS, MAX_RUNS
 
 # A smaller `max_rows` was probably meant for `n_clusters`.
 _MIN_MAX_ROWS = 100

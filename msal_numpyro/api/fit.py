@@ -7,23 +7,25 @@ from typing import TYPE_CHECKING
 
 from numpy.typing import ArrayLike
 
-from msal_numpyro.api.selection import Selection
+from msal_numpyro.data.argument_checks import check_choice, check_count, check_flag
 from msal_numpyro.errors import InputError, MSALWarning, warn
-from msal_numpyro.fitting.candidate import candidate_for
+from msal_numpyro.errors.messages import Option
+from msal_numpyro.fitting.candidate import Candidate, candidate_for
 from msal_numpyro.fitting.dataset import Dataset, prepare, without_predictors
 from msal_numpyro.fitting.em_fit import fit_by_em
 from msal_numpyro.fitting.identity import agreed_peers, session_for
+from msal_numpyro.fitting.model_choice import choose, choose_by_em
 from msal_numpyro.fitting.options import Options, is_several, several
-from msal_numpyro.fitting.selection import choose, choose_by_em
+from msal_numpyro.fitting.run_length import make_plan
 from msal_numpyro.fitting.selection_table import Choice
-from msal_numpyro.messages import Option
-from msal_numpyro.model.hierarchy import LearnedPrior
+from msal_numpyro.fitting.summary import with_group_problems
+from msal_numpyro.model.learned_prior import LearnedPrior
 from msal_numpyro.model.prior import Prior
 from msal_numpyro.posterior.partition import of_components
 from msal_numpyro.posterior.record import Fit
-from msal_numpyro.results import Result
+from msal_numpyro.results.result_and_clusters import Result
+from msal_numpyro.results.selection import Selection
 from msal_numpyro.runtime.session import Session
-from msal_numpyro.tables.arguments import check_choice, check_count, check_flag
 
 if TYPE_CHECKING:
     from jax.sharding import Mesh
@@ -249,9 +251,7 @@ def _fit(data: object, n_components: int, options: Options) -> Fit:
         if options.method == "em":
             return fit_by_em(candidate)
         with session_for(dataset, options, request) as session:
-            from msal_numpyro.fitting import pipeline  # This imports JAX.
-
-            return pipeline.fit_candidate(candidate, session)
+            return _fit_candidate(candidate, session)
 
 
 def _select(
@@ -293,12 +293,25 @@ def _with_predictors(
     choice: Choice, dataset: Dataset, options: Options, session: Session
 ) -> Choice:
     """Fit the chosen candidate again, with the predictors."""
-    from msal_numpyro.fitting import pipeline  # This imports JAX.
-
     chosen = choice.best
     if chosen.n_components == 1:
         warn(MSALWarning("One component was chosen, so the predictors have nothing to predict."))
         return choice
     candidate = candidate_for(dataset, options, chosen.n_components, chosen.variant)
-    best = replace(pipeline.fit_candidate(candidate, session), selection=chosen.selection)
+    best = replace(_fit_candidate(candidate, session), selection=chosen.selection)
     return Choice(best, {key: best if one is chosen else one for key, one in choice.fits.items()})
+
+
+def _fit_candidate(candidate: Candidate, session: Session) -> Fit:
+    """Start, sample and summarise one candidate."""
+    # This imports JAX, which EM never needs.
+    from msal_numpyro.fitting.starting import sampled_fit, search_for, start
+
+    if candidate.data.table.predictors:
+        # These import NumPyro, which a fit whose program is cached does without.
+        from msal_numpyro.custom import user_fit, weight_regression
+
+        return user_fit.sampled_model(*weight_regression.regression_model(candidate), session)
+    plan = make_plan(candidate)
+    started = start(candidate, plan, search_for(candidate, session))
+    return with_group_problems(sampled_fit(candidate, started, plan)[0])

@@ -4,18 +4,18 @@ import inspect
 import os
 from functools import partial
 
+from msal_numpyro.custom.user_fit import candidate_of, fit_user_model
+from msal_numpyro.custom.user_model import UserModel
 from msal_numpyro.errors import InputError
 from msal_numpyro.fitting.options import Options
-from msal_numpyro.fitting.user_fit import candidate_of, fit_user_model
 from msal_numpyro.posterior.partition import of_components
-from msal_numpyro.results import Result
+from msal_numpyro.results.result_and_clusters import Result
 from msal_numpyro.runtime import forking
 from msal_numpyro.runtime.checkpoint import fingerprint
 from msal_numpyro.runtime.compiling import jax_settings
 from msal_numpyro.runtime.hosts import Peers
 from msal_numpyro.runtime.session import opened
 from msal_numpyro.sampler.reading.reader import ModelFunction
-from msal_numpyro.sampler.reading.user_model import UserModel
 
 _OPTIONS = ("seed", "num_chains", "num_warmup", "num_samples", "keep_latent", "progress_bar")
 
@@ -40,7 +40,7 @@ def fit_model(
     and rounding is not looked for. Each call compiles the model, and computes in float64.
 
     Args:
-        model: a function that calls `sal_mixture`. docs/extending.md says what it may add.
+        model: a function that calls `sal_mixture`. docs/models.md says what it may add.
         args, kwargs: the model's arguments.
         seed, num_chains, num_warmup, num_samples, keep_latent, progress_bar: as in `fit`. These
             six never reach the model. If it has an argument of such a name, give that by position

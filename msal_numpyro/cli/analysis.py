@@ -11,16 +11,16 @@ import pandas as pd
 
 import msal_numpyro as msal
 from msal_numpyro.cli import columns, folder, formats, output
-from msal_numpyro.cli.censoring import limits_argument, stated_limits
+from msal_numpyro.cli.limit_flags import limits_argument, stated_limits
 from msal_numpyro.cli.parser import NOT_CONVERGED
 from msal_numpyro.cli.samples import Samples
 from msal_numpyro.cli.sheets import Study, read_study
 from msal_numpyro.cli.wording import for_command, showing_warnings
+from msal_numpyro.data.known_labels import read_groups
+from msal_numpyro.data.transforms import Arcsinh
 from msal_numpyro.errors import InputError, MSALWarning, warn
-from msal_numpyro.files import real_path
+from msal_numpyro.runtime.files import real_path
 from msal_numpyro.study.design_arguments import read_design
-from msal_numpyro.tables.labels import read_groups
-from msal_numpyro.tables.transforms import Arcsinh
 
 
 def fit_and_write(
@@ -207,7 +207,7 @@ def described(
     with_problems: bool = True,
 ) -> str:
     """Return what the result prints. A fit adds any merged clusters and its selection table."""
-    from msal_numpyro.clustering.decisions import describe  # This is slow to import.
+    from msal_numpyro.reports.printed_clusters import describe  # This is slow to import.
 
     description = describe(result.partition, partial(for_command, grid=samples))
     parts = [description if with_problems else description._replace(problems=[])]

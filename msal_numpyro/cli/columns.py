@@ -10,13 +10,13 @@ import pandas as pd
 import pyarrow as pa
 
 from msal_numpyro.cli import roles
+from msal_numpyro.data.capacity import MAX_COLUMNS, MAX_WIDE_COLUMNS, check_limits
 from msal_numpyro.errors import DataWarning, InputError, warn
-from msal_numpyro.files import expanded
-from msal_numpyro.tables.limits import MAX_COLUMNS, MAX_WIDE_COLUMNS, check_limits
-from msal_numpyro.tables.reading.grid import BLANK, as_text
-from msal_numpyro.tables.reading.request import Request
-from msal_numpyro.tables.reading.spelling import as_float
-from msal_numpyro.tables.reading.table import TableFile, read_spillover
+from msal_numpyro.io.grid import BLANK, as_text
+from msal_numpyro.io.request import Request
+from msal_numpyro.io.spelling import as_float
+from msal_numpyro.io.table_file import TableFile, read_spillover
+from msal_numpyro.runtime.files import expanded
 
 # These mean that a class is unknown. The list is short, because "none" or "-" may name a class.
 UNKNOWN = {"", "na", "n/a", "nan", "null", "?", "#n/a"}

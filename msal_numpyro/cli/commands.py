@@ -13,15 +13,15 @@ import pandas as pd
 import msal_numpyro as msal
 from msal_numpyro.cli import columns, folder, formats, output, repeating
 from msal_numpyro.cli.analysis import clusters_within, described, fit_and_write
-from msal_numpyro.cli.censoring import limits_argument, stated_limits
+from msal_numpyro.cli.limit_flags import limits_argument, stated_limits
 from msal_numpyro.cli.parser import cluster_arguments, fit_arguments
 from msal_numpyro.cli.sheets import read_names
 from msal_numpyro.cli.wording import showing_warnings
+from msal_numpyro.data.known_labels import Label
+from msal_numpyro.data.name_matching import near_match
 from msal_numpyro.errors import ConvergenceWarning, InputError, MSALWarning, warn
-from msal_numpyro.files import expanded, real_path
 from msal_numpyro.runtime.checkpoint import fingerprint
-from msal_numpyro.tables.labels import Label
-from msal_numpyro.tables.names import near_match
+from msal_numpyro.runtime.files import expanded, real_path
 
 # A NetCDF-4 file is an HDF5 file, and so starts with these bytes.
 _HDF5_SIGNATURE = b"\x89HDF"

@@ -24,7 +24,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from msal_numpyro.errors import InputError
-from msal_numpyro.files import cleanup_lock, cleanup_on_failure, move
+from msal_numpyro.runtime.files import cleanup_lock, cleanup_on_failure, move
 
 # This file is the first to leave and the last to arrive, so where it is, the fit is complete.
 FIT_FILE = "fit.nc"

@@ -15,8 +15,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from msal_numpyro.errors import InputError
-from msal_numpyro.files import replacing
-from msal_numpyro.tables.reading.spelling import is_number
+from msal_numpyro.io.spelling import is_number
+from msal_numpyro.runtime.files import replacing
 
 _COMPRESSIONS: dict[str, Callable[..., TextIO]] = {
     ".gz": gzip.open,

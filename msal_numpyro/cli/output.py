@@ -19,11 +19,11 @@ from msal_numpyro.cli.formats import write_table
 from msal_numpyro.cli.samples import Samples
 from msal_numpyro.cli.stopping import discard_output
 from msal_numpyro.cli.wording import for_command
+from msal_numpyro.data.name_matching import unused_prefix
 from msal_numpyro.errors import InputError
-from msal_numpyro.files import MAX_NAME_BYTES, real_path
-from msal_numpyro.tables.names import unused_prefix
-from msal_numpyro.tables.reading.fcs_copy import write_with_clusters
-from msal_numpyro.tables.reading.several import group_names
+from msal_numpyro.io.fcs.writer import write_with_clusters
+from msal_numpyro.io.several_files import group_names
+from msal_numpyro.runtime.files import MAX_NAME_BYTES, real_path
 
 _PLOTS = (
     *("clusters", "heat_map", "uncertainty", "predictive_check"),
@@ -118,7 +118,7 @@ def label_columns(
 
     `arguments` are the `limits` and the `groups` for predicting `new`, if it has any.
     """
-    from msal_numpyro.labelling import predicted  # This is slow to import.
+    from msal_numpyro.results.labelling import predicted  # This is slow to import.
 
     partition = result.partition
     labels, probabilities = (
@@ -194,7 +194,7 @@ def write_results(
     import matplotlib
 
     matplotlib.use("Agg")
-    from msal_numpyro.pages import pictures, report
+    from msal_numpyro.reports import html_report, pictures
 
     write_table(result.summary().reset_index(), directory / "summary.csv")
     if isinstance(result, msal.Result) and result.partition.fit.table.predictors:
@@ -217,7 +217,7 @@ def write_results(
     study = pictures.Comparisons(*comparisons)
     drawn = pictures.pictures(result.partition, study)
     spelling = partial(for_command, grid=samples)
-    page = report.page(result.partition, drawn, study, spelling, origin)
+    page = html_report.page(result.partition, drawn, study, spelling, origin)
     (directory / "report.html").write_bytes(page)
     if isinstance(result, msal.Result) and "merge" in result.settings:
         drawn += pictures.rendered({"merged": result.merge(result.settings["merge"]).plot})

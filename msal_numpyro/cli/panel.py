@@ -8,9 +8,9 @@ from typing import NamedTuple
 import pandas as pd
 
 from msal_numpyro.cli.sheets import read_cells
+from msal_numpyro.data.name_matching import near_match
 from msal_numpyro.errors import InputError
-from msal_numpyro.tables.names import near_match
-from msal_numpyro.tables.reading.table import TableFile
+from msal_numpyro.io.table_file import TableFile
 
 # These are the classes of CATALYST and diffcyt, whose sheets cytometrists already have.
 _CLASSES = ("type", "state", "none")

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from msal_numpyro.errors import InputError
-from msal_numpyro.files import user_path
+from msal_numpyro.runtime.files import user_path
 from msal_numpyro.version import __version__
 
 FAILED = 1  # This is the usual code for a failure.

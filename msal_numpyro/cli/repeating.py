@@ -11,7 +11,7 @@ from typing import Any
 
 from msal_numpyro.cli.parser import make_parser
 from msal_numpyro.errors import InputError
-from msal_numpyro.files import real_path
+from msal_numpyro.runtime.files import real_path
 
 _SHEETS = ("conditions", "panel", "spillover")
 

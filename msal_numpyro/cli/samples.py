@@ -11,9 +11,9 @@ import pandas as pd
 from msal_numpyro.cli import columns
 from msal_numpyro.cli.columns import Measurements
 from msal_numpyro.cli.panel import Panel, read_panel
+from msal_numpyro.data.known_labels import Label
 from msal_numpyro.errors import InputError
-from msal_numpyro.tables.labels import Label
-from msal_numpyro.tables.reading.several import check_units, group_names, stacked_sides
+from msal_numpyro.io.several_files import check_units, group_names, stacked_sides
 
 
 class Samples:

@@ -11,14 +11,14 @@ import pandas as pd
 from msal_numpyro.cli.columns import UNKNOWN, named_in
 from msal_numpyro.cli.parser import SHEET_OPTIONS
 from msal_numpyro.cli.wording import showing_warnings
+from msal_numpyro.data.known_labels import Label
+from msal_numpyro.data.name_matching import is_numeral, near_match, positions_among, simplified
 from msal_numpyro.errors import DataWarning, InputError, warn
-from msal_numpyro.messages import Option
+from msal_numpyro.errors.messages import Option
+from msal_numpyro.io.grid import as_text
+from msal_numpyro.io.request import Request
+from msal_numpyro.io.table_file import TableFile
 from msal_numpyro.study.design_arguments import check_spelling
-from msal_numpyro.tables.labels import Label
-from msal_numpyro.tables.names import is_numeral, near_match, positions_among, simplified
-from msal_numpyro.tables.reading.grid import as_text
-from msal_numpyro.tables.reading.request import Request
-from msal_numpyro.tables.reading.table import TableFile
 
 # A column of such a name holds subjects, however few they are.
 _SUBJECT = re.compile(

@@ -11,7 +11,7 @@ from contextlib import suppress
 from typing import NoReturn
 
 from msal_numpyro.cli.parser import INTERRUPTED
-from msal_numpyro.files import clean_up_before_exit
+from msal_numpyro.runtime.files import clean_up_before_exit
 
 # The command has this long to unwind and save its checkpoint, within the promised two seconds.
 _GRACE_SECONDS = 1.2

@@ -10,8 +10,8 @@ from itertools import groupby
 from typing import Protocol
 
 from msal_numpyro.errors import InputError
-from msal_numpyro.messages import Option, RowNumber, Spelling, spelled
-from msal_numpyro.problems import CLUSTER, EXTEND, EXTEND_CLUSTERS
+from msal_numpyro.errors.messages import Option, RowNumber, Spelling, spelled
+from msal_numpyro.errors.problems import CLUSTER, EXTEND, EXTEND_CLUSTERS
 
 
 class Lines(Protocol):

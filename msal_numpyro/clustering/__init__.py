@@ -8,8 +8,7 @@ A table goes through these modules in turn.
   `splitting`, and the smaller ones from `pruning`.
 - `merging` joins the components of the best mixture, by what `valleys` measures.
 - `many_runs` adds runs until their consensus, which `agreement` forms, is stable.
-- `votes` labels every row, and `consensus` holds the result. `of_rows` describes its clusters,
-  `decisions` prints them, and `saving` stores them.
+- `votes` labels every row, and `consensus` holds the result. `of_rows` describes its clusters.
 
 `merged` holds the clusters of a single fit. `naming` lets the user name clusters of either kind.
 """

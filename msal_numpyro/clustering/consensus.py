@@ -3,7 +3,6 @@
 from collections import Counter
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,20 +10,17 @@ import pandas as pd
 from msal_numpyro.clustering import agreement, of_rows
 from msal_numpyro.clustering.agreement import Agreement, Comparison
 from msal_numpyro.clustering.merged import check_number
-from msal_numpyro.clustering.merging import Merging
 from msal_numpyro.clustering.naming import Clustering, Naming, cluster_names
-from msal_numpyro.clustering.subsampling import Subsample
-from msal_numpyro.clustering.votes import Run, Sample, cast_votes, sample_of
+from msal_numpyro.clustering.votes import Run, Runs, cast_votes
+from msal_numpyro.data.known_labels import Label, as_array
+from msal_numpyro.data.new_rows import NewRows
+from msal_numpyro.data.source_columns import Source
 from msal_numpyro.errors import InputError
-from msal_numpyro.messages import Option
+from msal_numpyro.errors.messages import Option
+from msal_numpyro.errors.problems import Cause, Problem
 from msal_numpyro.posterior import shares, unusual
 from msal_numpyro.posterior.partition import Labelled
-from msal_numpyro.posterior.record import Fit
-from msal_numpyro.problems import Cause, Problem
 from msal_numpyro.runtime.threads import in_threads
-from msal_numpyro.tables.labels import Label, as_array
-from msal_numpyro.tables.new_rows import NewRows
-from msal_numpyro.tables.source import Source
 
 # Two seeds whose labels have this ARI differ in about one row of 25, or in one small cluster.
 MIN_STABILITY = 0.88
@@ -32,42 +28,12 @@ MIN_STABILITY = 0.88
 MIN_CLUSTER_STABILITY = 0.75
 
 
-class Choices(NamedTuple):
-    """Some arguments of `cluster`. `n_components` has the candidates, if any were given."""
-
-    n_components: list[int] | None
-    set_aside: bool
-    max_rows: int | None
-
-
-class Runs(NamedTuple):
-    """The runs of one table, and how they were made.
-
-    Attributes:
-        typical, fit: the position of the most typical run, and its whole fit.
-        chosen: the rows on which the runs are compared.
-    """
-
-    runs: list[Run]
-    typical: int
-    fit: Fit
-    chosen: Subsample
-    merging: Merging
-    choices: Choices
-
-    def sample(self) -> Sample:
-        """Return the `chosen` rows themselves."""
-        return sample_of(self.fit.table, self.chosen, self.merging.regularisation)
-
-
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Consensus(Clustering):
     """Clusters that several runs have voted on. Each is described by the rows that it labels.
 
     Attributes:
-        made_of: the runs, whose ballots are for the clusters as they were before any naming.
-        votes: (n, k), the rows' probabilities of those.
-        stability: as `agreement.stability` gives it.
+        votes: (n, k), the rows' probabilities of the clusters as they were before any naming.
     """
 
     made_of: Runs

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from msal_numpyro.data.observed import Observed
+from msal_numpyro.data.point_masses import find_point_masses
+from msal_numpyro.data.standardisation import centre_and_scale
 from msal_numpyro.model.prior import within_spread
-from msal_numpyro.tables.observed import Observed
-from msal_numpyro.tables.point_masses import find_point_masses
-from msal_numpyro.tables.scales import centre_and_scale
 
 # A column's spread within clusters is needed only roughly, so this many clusters will do.
 CLUSTERS_FOR_SPREAD = 4

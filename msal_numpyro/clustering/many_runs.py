@@ -11,10 +11,12 @@ from msal_numpyro.clustering.agreement import (
     normalised,
     stability,
 )
-from msal_numpyro.clustering.consensus import Consensus, Runs, consensus_of
+from msal_numpyro.clustering.consensus import Consensus, consensus_of
+from msal_numpyro.clustering.naming import Clustering
 from msal_numpyro.clustering.pool import Pool, Request, restored_pool
 from msal_numpyro.clustering.run_model import RunModels
 from msal_numpyro.clustering.short_run import Outcome, ShortRun
+from msal_numpyro.clustering.votes import Runs
 from msal_numpyro.fitting.options import options_of
 from msal_numpyro.runtime.checkpoint import Step
 from msal_numpyro.runtime.compiling import jax_settings
@@ -33,7 +35,7 @@ _BUDGET_SECONDS = 3.0
 
 
 def sample_runs(
-    pool: Pool, session: Session, n_runs: int | None, earlier: Consensus | None = None
+    pool: Pool, session: Session, n_runs: int | None, earlier: Clustering | None = None
 ) -> Consensus:
     """Make `n_runs` runs, or as many as are needed, and add them to any `earlier` ones."""
     _, merging, choices = pool.request
@@ -42,7 +44,8 @@ def sample_runs(
     program = ShortRun(models, 0).compile_ahead()
     sample = pool.sample
     session.progress.waiting_for(program)
-    old = earlier.made_of.runs if earlier else []
+    before = earlier.made_of if earlier else None
+    old = before.runs if before else []
     outcomes: list[Outcome] = []
     more = n_runs or FIRST_RUNS
     while more:
@@ -59,8 +62,8 @@ def sample_runs(
     # Of the earlier runs, only the one that was most typical has kept its whole fit.
     typical = len(old) + int(np.argmax(agreement.typicality[len(old) :]))
     typicality = agreement.typicality
-    if earlier and (earlier.naming or typicality[earlier.made_of.typical] >= typicality[typical]):
-        typical = earlier.made_of.typical
+    if earlier and before and (earlier.naming or typicality[before.typical] >= typicality[typical]):
+        typical = before.typical
         fit = earlier.fit
     else:
         outcome = outcomes[typical - len(old)]
@@ -79,11 +82,13 @@ def sample_runs(
     return consensus_of(made_of, agreement, parts.classes.tolist()).named_like(earlier)
 
 
-def extend(consensus: Consensus, n_runs: int | None, progress_bar: bool | None) -> Consensus:
+def extend(
+    consensus: Clustering, made_of: Runs, n_runs: int | None, progress_bar: bool | None
+) -> Consensus:
     """Return a consensus of more runs. `Clusters.extend` describes the arguments."""
     check_not_forked()
     fit = consensus.fit
-    request = Request(options_of(fit, progress_bar), consensus.merging, consensus.made_of.choices)
+    request = Request(options_of(fit, progress_bar), consensus.merging, made_of.choices)
     pool = restored_pool(fit.table, fit.classes[fit.known_components].tolist(), request)
     # Some problems of the table were found as it was read, which is not repeated.
     problems = tuple(problem for problem in fit.diagnostics.problems if not problem.cause)

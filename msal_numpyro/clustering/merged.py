@@ -8,12 +8,12 @@ from msal_numpyro.clustering import subsampling
 from msal_numpyro.clustering.dithering import dithered
 from msal_numpyro.clustering.merging import SAMPLE_ROWS, Merging, joined_components
 from msal_numpyro.clustering.naming import Clustering, Naming, cluster_names
+from msal_numpyro.data.known_labels import Label, as_array
 from msal_numpyro.errors import InputError
-from msal_numpyro.messages import Option
+from msal_numpyro.errors.messages import Option
 from msal_numpyro.numerics.partitions import best_match, membership
 from msal_numpyro.posterior import of_clusters, prediction, shares
 from msal_numpyro.posterior.record import Fit
-from msal_numpyro.tables.labels import Label, as_array
 
 # These problems of a fit are about its single components, and not about clusters of them.
 _OF_COMPONENTS = ("large_prior_share", "search_limit", "cluster_in_one_group")
@@ -31,16 +31,17 @@ class Merged(Clustering):
         naming = Naming(self, target)
         return merged(self.fit, self.merging, naming.members, names, naming)
 
-    def of_longer(self, fit: Fit) -> "Merged":
-        """Return the clusters of an extension of the fit. Named ones keep their components."""
-        if self.naming is None:
-            return merged(fit, self.merging)
-        # The components may have changed their order.
-        before, after = (one.memberships.sum(1).argmax(1) for one in (self.fit, fit))
-        position = best_match(before, after, fit.n_components)
-        parts = self.naming.parts
-        members = [sorted(position[group].tolist()) for group in parts.members]
-        return merged(fit, self.merging, members, parts.classes.tolist()).named_like(self)
+
+def of_longer(earlier: Clustering, fit: Fit) -> Merged:
+    """Return the clusters of an extension of the fit. Named ones keep their components."""
+    if earlier.naming is None:
+        return merged(fit, earlier.merging)
+    # The components may have changed their order.
+    before, after = (one.memberships.sum(1).argmax(1) for one in (earlier.fit, fit))
+    position = best_match(before, after, fit.n_components)
+    parts = earlier.naming.parts
+    members = [sorted(position[group].tolist()) for group in parts.members]
+    return merged(fit, earlier.merging, members, parts.classes.tolist()).named_like(earlier)
 
 
 def merged(

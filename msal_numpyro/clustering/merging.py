@@ -24,7 +24,7 @@ _SHALLOW = 0.75
 # Each sample's populations lie a little differently, so pooling samples fills the valleys between
 # them. Nearly any dip that is left then counts.
 _SHALLOW_IF_POOLED = 0.95
-# Below this ratio a valley is deep. Only such a one counts if the number is given.
+# Below this ratio a valley is deep. With the number given, such a pair is joined last.
 _DEEP = 1 / 3
 # Clusters that mislabel fewer of each other's rows are apart, in a way that a line may not show.
 _MIN_OVERLAP = 0.01
@@ -123,8 +123,7 @@ def joined_components(
             gap, cost = rule(members, pairs, joined)
             if not n_clusters and gap.min() > _Gap.NONE:
                 return members, gap.min()
-            # In pooled samples, even distinct populations have only shallow valleys.
-            if n_clusters and not merging.is_pooled:
+            if n_clusters:
                 gap[gap == _Gap.SHALLOW] = _Gap.NONE
             first, second = pairs[np.lexsort([cost, gap])[0]]
             members[first] = tuple(sorted(members[first] + members.pop(second)))
@@ -170,8 +169,8 @@ def _by_valley(
     """Return the rule by valleys.
 
     1. A few rows are no cluster. They go first, to one that is near and overlaps them.
-    2. Pairs with no valley go next, the nearest first. So if more clusters are asked for than
-       valleys divide, it is the outlying parts that stay apart.
+    2. Pairs with no deep valley go next, the nearest first, but a dip makes a pair count as farther
+       apart. So if more clusters are asked for than valleys divide, the outlying parts stay apart.
     3. Pairs with a deep valley are joined only if fewer clusters are asked for. Among them, near
        pairs with little excess mass go first. One row is added to it, for the pairs with none.
     """
@@ -200,6 +199,6 @@ def _by_valley(
         cases = [is_tiny[pairs].any(1), is_deep, valley.ratio < shallow]
         gap = np.select(cases, [_Gap.TOO_FEW_ROWS, _Gap.DEEP, _Gap.SHALLOW], _Gap.NONE)
         costs = [-overlap - 1 / (1 + valley.distance), (valley.excess_mass + 1) * linkage]
-        return gap, np.select(cases[:2], costs, linkage)
+        return gap, np.select(cases[:2], costs, linkage / np.sqrt(np.maximum(valley.ratio, _DEEP)))
 
     return rule

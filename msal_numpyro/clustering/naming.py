@@ -10,12 +10,13 @@ import numpy as np
 import pandas as pd
 
 from msal_numpyro.clustering.merging import Merging
+from msal_numpyro.clustering.votes import Runs
+from msal_numpyro.data.known_labels import Label, component_names, plain_label
+from msal_numpyro.data.name_matching import positions_among
+from msal_numpyro.data.new_rows import NewRows
 from msal_numpyro.errors import InputError
 from msal_numpyro.posterior.partition import Labelled, Partition
 from msal_numpyro.posterior.shares import GroupCounts
-from msal_numpyro.tables.labels import Label, component_names, plain_label
-from msal_numpyro.tables.names import positions_among
-from msal_numpyro.tables.new_rows import NewRows
 
 
 class Naming(NamedTuple):
@@ -48,12 +49,14 @@ class Clustering(Partition, ABC):
     Attributes:
         merging: how the components were joined.
         naming: None unless the user has named the clusters.
+        made_of: the runs that have voted on the clusters, or None if they are of a single fit.
     """
 
     noun = "cluster"
 
     merging: Merging
     naming: Naming | None = None
+    made_of: Runs | None = None
 
     @cached_property
     def fitted(self) -> Labelled:

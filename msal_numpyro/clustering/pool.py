@@ -8,26 +8,25 @@ from typing import NamedTuple
 import numpy as np
 
 from msal_numpyro.clustering import reduction, subsampling
-from msal_numpyro.clustering.consensus import Choices
 from msal_numpyro.clustering.merging import SAMPLE_ROWS, Merging
 from msal_numpyro.clustering.subsampling import Subsample
-from msal_numpyro.clustering.votes import Sample, sample_of
+from msal_numpyro.clustering.votes import Choices, Sample, sample_of
+from msal_numpyro.data import table_checks
+from msal_numpyro.data.capacity import MAX_COLUMNS, MAX_WIDE_COLUMNS
+from msal_numpyro.data.input_table import InputTable
+from msal_numpyro.data.known_labels import Label
+from msal_numpyro.data.new_rows import source_scores
+from msal_numpyro.data.rounding import given_resolutions
+from msal_numpyro.data.ties import are_ties_natural
+from msal_numpyro.data.transform_choice import auto_after_reading
 from msal_numpyro.errors import InputError
+from msal_numpyro.errors.messages import Option
 from msal_numpyro.fitting import gathering
 from msal_numpyro.fitting.dataset import Dataset, restored_intake, surveyed
 from msal_numpyro.fitting.intake import Intake, intake_of, read_given
 from msal_numpyro.fitting.options import Options
-from msal_numpyro.messages import Option
 from msal_numpyro.model.variants.scales import WITH_FEWER_ROWS
 from msal_numpyro.runtime.hosts import Peers
-from msal_numpyro.tables import checks
-from msal_numpyro.tables.input_table import InputTable
-from msal_numpyro.tables.labels import Label
-from msal_numpyro.tables.limits import MAX_COLUMNS, MAX_WIDE_COLUMNS
-from msal_numpyro.tables.new_rows import source_scores
-from msal_numpyro.tables.rounding import given_resolutions
-from msal_numpyro.tables.ties import are_ties_natural
-from msal_numpyro.tables.transform_choice import auto_after_reading
 
 # The runs spread point masses and take no copies of a row, so these problems do not arise.
 _OF_EXACT_VALUES = ("point_mass", "undeclared_limit", "repeated_rows")
@@ -157,8 +156,8 @@ def _pool(intake: Intake, request: Request) -> Pool:
     options, merging, choices = request
     table = intake.table
     usable = _usable(table, choices)
-    checks.check_row_count(int(usable.sum()), merging.n_clusters or 1, "n_clusters")
-    checks.check_row_count(int(usable.sum()), min(choices.n_components or [1]))
+    table_checks.check_row_count(int(usable.sum()), merging.n_clusters or 1, "n_clusters")
+    table_checks.check_row_count(int(usable.sum()), min(choices.n_components or [1]))
     positions = np.flatnonzero(usable)
     rows = table.rows.take(positions)
     copies = usable[positions]
@@ -173,7 +172,7 @@ def _pool(intake: Intake, request: Request) -> Pool:
     table = replace(table, rows=table.rows._replace(used=used))
     data = surveyed(intake._replace(table=table), options, Peers(None))
     if options.variants[0].scales.correlated:
-        checks.check_more_rows_than_columns(
+        table_checks.check_more_rows_than_columns(
             data.overview.num_rows, len(data.scale), WITH_FEWER_ROWS
         )
     n_classes = len(data.overview.classes)

@@ -10,24 +10,24 @@ import numpy as np
 
 from msal_numpyro.clustering import redundancy
 from msal_numpyro.clustering.dithering import CLUSTERS_FOR_SPREAD
-from msal_numpyro.errors import InputError
-from msal_numpyro.fitting.options import Options
-from msal_numpyro.messages import Option
-from msal_numpyro.model.prior import within_spread
-from msal_numpyro.tables.channels import SCATTER
-from msal_numpyro.tables.input_table import InputTable
-from msal_numpyro.tables.limits import MAX_UNREDUCED_COLUMNS
-from msal_numpyro.tables.scales import (
+from msal_numpyro.data.capacity import MAX_UNREDUCED_COLUMNS
+from msal_numpyro.data.channels import SCATTER
+from msal_numpyro.data.conversion import Matrix, Table
+from msal_numpyro.data.input_table import InputTable
+from msal_numpyro.data.source_columns import Projection, Source
+from msal_numpyro.data.standardisation import (
     SUBSAMPLE_ROWS,
     centre_and_scale,
     subsample_index,
     subsample_of_counted,
 )
-from msal_numpyro.tables.source import Projection, Source
-from msal_numpyro.tables.table import Matrix, Table
-from msal_numpyro.tables.ties import find_resolution
-from msal_numpyro.tables.transform_choice import read_transform
-from msal_numpyro.tables.transforms import Transform
+from msal_numpyro.data.ties import find_resolution
+from msal_numpyro.data.transform_choice import read_transform
+from msal_numpyro.data.transforms import Transform
+from msal_numpyro.errors import InputError
+from msal_numpyro.errors.messages import Option
+from msal_numpyro.fitting.options import Options
+from msal_numpyro.model.prior import within_spread
 
 # Beyond this many columns, covariances of their own let the components follow the noise in single
 # columns, and a shared one finds the classes better.

@@ -3,8 +3,8 @@
 import numpy as np
 
 from msal_numpyro.clustering.splitting import clear_gap
-from msal_numpyro.tables.rounding import spread_given_others
-from msal_numpyro.tables.scales import centre_and_scale
+from msal_numpyro.data.rounding import spread_given_others
+from msal_numpyro.data.standardisation import centre_and_scale
 
 # A column is redundant if the others give it to within this fraction of its spread in a cluster,
 # as they do a rounded copy in other units. A mixture would spend its components on that residual.

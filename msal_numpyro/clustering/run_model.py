@@ -5,12 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from msal_numpyro.clustering.pool import Pool
+from msal_numpyro.data.known_labels import component_names
+from msal_numpyro.data.observed import Observed
 from msal_numpyro.fitting.candidate import Candidate, default_prior
 from msal_numpyro.fitting.sampling import Chains, ConvergenceRule
 from msal_numpyro.fitting.search import Search
 from msal_numpyro.fitting.starting import posterior_of
 from msal_numpyro.fitting.summary import summarise
-from msal_numpyro.model.hierarchy import MAX_POOLING, LearnedPrior
+from msal_numpyro.model.learned_prior import MAX_POOLING, LearnedPrior
 from msal_numpyro.model.parameters import take
 from msal_numpyro.posterior import prediction, shares
 from msal_numpyro.posterior.record import Fit
@@ -18,8 +20,6 @@ from msal_numpyro.runtime.driver import Driver
 from msal_numpyro.runtime.mixture_kernel import MixtureKernel
 from msal_numpyro.runtime.session import silent
 from msal_numpyro.sampler.chain import Draws
-from msal_numpyro.tables.labels import component_names
-from msal_numpyro.tables.observed import Observed
 
 # Larger mixtures take the prior of one of this size, since their components inform each other.
 _MAX_PRIOR_COMPONENTS = 8

@@ -19,6 +19,8 @@ from msal_numpyro.clustering.pruning import pruned
 from msal_numpyro.clustering.run_model import RunModels, plain_search
 from msal_numpyro.clustering.splitting import first_partition
 from msal_numpyro.clustering.votes import Run
+from msal_numpyro.data.capacity import MAX_UNREDUCED_COLUMNS
+from msal_numpyro.data.standardisation import winsorised
 from msal_numpyro.fitting.candidate import Candidate
 from msal_numpyro.fitting.sampling import ConvergenceRule
 from msal_numpyro.fitting.search import SHORT_RUN, Search
@@ -29,8 +31,6 @@ from msal_numpyro.posterior.criteria import predictive_terms
 from msal_numpyro.runtime.driver import State, picked
 from msal_numpyro.sampler import starts
 from msal_numpyro.sampler.chain import Draws
-from msal_numpyro.tables.limits import MAX_UNREDUCED_COLUMNS
-from msal_numpyro.tables.scales import winsorised
 
 # Runs on this fraction of the rows differ by half as much as runs on new samples would. With all
 # the rows, they would share every accident of the table.

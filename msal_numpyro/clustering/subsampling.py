@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from msal_numpyro.data.standardisation import subsample_index, winsorised
 from msal_numpyro.numerics.partitions import nearest_centre, seed_centres
 from msal_numpyro.posterior.prediction import in_chunks
-from msal_numpyro.tables.scales import subsample_index, winsorised
 
 # With this many strata, a population that lies apart has one to itself.
 _STRATA = 100

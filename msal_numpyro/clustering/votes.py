@@ -7,11 +7,12 @@ import numpy as np
 from msal_numpyro.clustering.dithering import dithered
 from msal_numpyro.clustering.merging import Joined, Merging, joined_components
 from msal_numpyro.clustering.subsampling import Subsample
+from msal_numpyro.data.input_table import InputTable
+from msal_numpyro.data.observed import Observed
 from msal_numpyro.model.parameters import Parameters, each, take
 from msal_numpyro.numerics.partitions import membership
 from msal_numpyro.posterior import prediction, shares
-from msal_numpyro.tables.input_table import InputTable
-from msal_numpyro.tables.observed import Observed
+from msal_numpyro.posterior.record import Fit
 
 
 class Run(NamedTuple):
@@ -68,6 +69,34 @@ class Sample(NamedTuple):
         known = np.isin(range(len(params.pi)), () if self.rows.known is None else self.rows.known)
         x = self.rows.uncensored()
         return joined_components(params, x, probabilities, self.chosen.weights, known, merging)
+
+
+class Choices(NamedTuple):
+    """Some arguments of `cluster`. `n_components` has the candidates, if any were given."""
+
+    n_components: list[int] | None
+    set_aside: bool
+    max_rows: int | None
+
+
+class Runs(NamedTuple):
+    """The runs of one table, and how they were made.
+
+    Attributes:
+        typical, fit: the position of the most typical run, and its whole fit.
+        chosen: the rows on which the runs are compared.
+    """
+
+    runs: list[Run]
+    typical: int
+    fit: Fit
+    chosen: Subsample
+    merging: Merging
+    choices: Choices
+
+    def sample(self) -> Sample:
+        """Return the `chosen` rows themselves."""
+        return sample_of(self.fit.table, self.chosen, self.merging.regularisation)
 
 
 def sample_of(table: InputTable, chosen: Subsample, regularisation: float) -> Sample:

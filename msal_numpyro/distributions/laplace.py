@@ -7,7 +7,7 @@ from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
 from msal_numpyro.distributions.mean_variance import MeanVarianceMixture, Shape
-from msal_numpyro.numerics.density import GIGKernel, decay_lengths
+from msal_numpyro.numerics.component_density import GIGKernel, decay_lengths
 
 
 class ShiftedAsymmetricLaplace(MeanVarianceMixture):

@@ -10,7 +10,7 @@ from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.distribution import DistributionMeta
 from numpyro.distributions.util import promote_shapes, validate_sample
 
-from msal_numpyro.numerics.density import GIGKernel, QuadraticForms, given_rows
+from msal_numpyro.numerics.component_density import GIGKernel, QuadraticForms, given_rows
 from msal_numpyro.numerics.linalg import whitening
 
 Shape = tuple[int, ...]

@@ -5,17 +5,17 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from msal_numpyro.data import table_checks
+from msal_numpyro.data.capacity import check_limits
+from msal_numpyro.data.known_labels import Label, component_names
+from msal_numpyro.data.observed import Observed
 from msal_numpyro.errors import InputError
 from msal_numpyro.fitting.dataset import Dataset
 from msal_numpyro.fitting.options import Options
-from msal_numpyro.model.hierarchy import LearnedPrior, learned_prior
+from msal_numpyro.model.learned_prior import LearnedPrior, learned_prior
 from msal_numpyro.model.prior import Prior, checked, rescaled_prior
 from msal_numpyro.model.variant import Variant
 from msal_numpyro.model.variants.scales import WITH_FEWER_ROWS
-from msal_numpyro.tables import checks
-from msal_numpyro.tables.labels import Label, component_names
-from msal_numpyro.tables.limits import check_limits
-from msal_numpyro.tables.observed import Observed
 
 
 @dataclass(frozen=True)
@@ -66,9 +66,11 @@ def candidate_for(
     """Return a candidate, or refuse one that the table cannot support."""
     overview = data.overview
     check_limits(1, 1, n_components)
-    checks.check_row_count(overview.num_rows, n_components)
+    table_checks.check_row_count(overview.num_rows, n_components)
     if variant.scales.correlated:
-        checks.check_more_rows_than_columns(overview.num_rows, len(data.scale), WITH_FEWER_ROWS)
+        table_checks.check_more_rows_than_columns(
+            overview.num_rows, len(data.scale), WITH_FEWER_ROWS
+        )
     classes = component_names(overview.classes, n_components)
     # The last entry maps an unknown class, -1, to itself.
     component = np.array([*map(classes.index, overview.classes), -1], np.int32)

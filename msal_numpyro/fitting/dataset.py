@@ -4,18 +4,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from msal_numpyro.data import detection_limits, rounding, table_checks, ties
+from msal_numpyro.data.input_table import InputTable
+from msal_numpyro.data.known_labels import Label
+from msal_numpyro.data.observed import Observed
+from msal_numpyro.data.standardisation import SUBSAMPLE_ROWS, centre_and_scale
+from msal_numpyro.errors.problems import Problem
 from msal_numpyro.fitting import gathering
 from msal_numpyro.fitting.gathering import Overview
 from msal_numpyro.fitting.intake import Intake, intake_of, read_given
 from msal_numpyro.fitting.options import Options
 from msal_numpyro.model.prior import within_spread
-from msal_numpyro.problems import Problem
 from msal_numpyro.runtime.hosts import Peers
-from msal_numpyro.tables import censoring, checks, rounding, ties
-from msal_numpyro.tables.input_table import InputTable
-from msal_numpyro.tables.labels import Label
-from msal_numpyro.tables.observed import Observed
-from msal_numpyro.tables.scales import SUBSAMPLE_ROWS, centre_and_scale
 
 # Repeated rows are blurred over a width that suits a column's typical values. On a transformed
 # scale it would swamp the small ones, so there it is limited to this, which under logs is 10%.
@@ -57,7 +57,9 @@ def prepare(data: object, options: Options, peers: Peers) -> Dataset:
     with peers.together():
         given = read_given(data, options, peers.count > 1)
         if options.limits is None and options.method == "gibbs" and peers.count == 1:
-            options = replace(options, limits=censoring.noted_limits(data, given.table.names))
+            options = replace(
+                options, limits=detection_limits.noted_limits(data, given.table.names)
+            )
         intake = intake_of(given, options)
     are_given = [options.labels is None, options.limits is None]
     peers.require_same(
@@ -91,8 +93,8 @@ def surveyed(intake: Intake, options: Options, peers: Peers) -> Dataset:
     )
     local = given._replace(counts=None, used=None, stray=None).take(copies)
     overview, known = gathering.gather_overview(peers, local, given.known, distinct)
-    checks.check_row_count(overview.num_rows, 1)
-    checks.check_ranges(overview.lowest, overview.highest, names)
+    table_checks.check_row_count(overview.num_rows, 1)
+    table_checks.check_ranges(overview.lowest, overview.highest, names)
     # All hosts must run the same compiled program, so if any host has a censored cell, every host
     # needs a `censored` array.
     if overview.censored_cells and local.censored is None:
@@ -111,17 +113,17 @@ def surveyed(intake: Intake, options: Options, peers: Peers) -> Dataset:
     centre, scale = _standardisation(transform.forward(sample.x), modelled)
     standard = (transform.forward(given.x) - centre) / scale
     with peers.together():
-        checks.check_distance(standard, given.x, names)
-    checks.check_uncensored(sample.uncensored(), names, bool(overview.censored_cells))
+        table_checks.check_distance(standard, given.x, names)
+    table_checks.check_uncensored(sample.uncensored(), names, bool(overview.censored_cells))
     if any(variant.scales.correlated for variant in options.variants):
         exact = (local if peers.count == 1 else sample).uncensored()
-        checks.check_rank((transform.forward(exact) - centre) / scale, names)
+        table_checks.check_rank((transform.forward(exact) - centre) / scale, names)
     # A point mass at the end of a column's range is reported once, as a likely detection limit.
-    at_ends = censoring.point_masses_at_ends(sample.x, sample.censored, names)
-    problems += (checks.point_masses(sample.uncensored(), names) | at_ends).values()
+    at_ends = detection_limits.point_masses_at_ends(sample.x, sample.censored, names)
+    problems += (table_checks.point_masses(sample.uncensored(), names) | at_ends).values()
     if not options.contaminated:
         expects_gaps = any(variant.mixing.has_power_tails for variant in options.variants)
-        problems += checks.far_rows(standard, None if expects_gaps else given.stray, names)
+        problems += table_checks.far_rows(standard, None if expects_gaps else given.stray, names)
 
     stated = rounding.given_resolutions(options.rounding, names)
     cells = _rounded_cells(local, sample, overview, stated, table, options, peers)

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from msal_numpyro import em
+from msal_numpyro.data.capacity import check_memory
+from msal_numpyro.errors.messages import Message, Option
+from msal_numpyro.errors.problems import Cause, Problem
+from msal_numpyro.fitting import em
 from msal_numpyro.fitting.candidate import Candidate
 from msal_numpyro.fitting.summary import record_of
-from msal_numpyro.messages import Message, Option
 from msal_numpyro.model.parameters import rescaled, take
 from msal_numpyro.posterior.diagnostics import Diagnostics
 from msal_numpyro.posterior.record import Fit
-from msal_numpyro.problems import Cause, Problem
-from msal_numpyro.tables.limits import check_memory
 
 
 def fit_by_em(candidate: Candidate) -> Fit:

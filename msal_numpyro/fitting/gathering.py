@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from msal_numpyro.data import neighbours, ties
+from msal_numpyro.data.known_labels import Label, known_classes
+from msal_numpyro.data.observed import Observed
+from msal_numpyro.data.rounding import TieCounts
+from msal_numpyro.data.standardisation import SUBSAMPLE_ROWS, subsample_index
 from msal_numpyro.runtime.hosts import Peers
-from msal_numpyro.tables import neighbours, ties
-from msal_numpyro.tables.labels import Label, known_classes
-from msal_numpyro.tables.observed import Observed
-from msal_numpyro.tables.rounding import TieCounts
-from msal_numpyro.tables.scales import SUBSAMPLE_ROWS, subsample_index
 
 # The subsample gets this many rows of each known class or group, enough to start a component.
 _MIN_IN_SAMPLE = 20

@@ -1,30 +1,26 @@
 """Read one host's table with the arguments that describe its rows and its cells."""
 
 import json
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from msal_numpyro.data import detection_limits, measurements, neighbours, per_row
+from msal_numpyro.data.capacity import MAX_COLUMNS, check_limits, check_memory
+from msal_numpyro.data.conversion import Table, as_table
+from msal_numpyro.data.input_table import InputTable
+from msal_numpyro.data.known_labels import Label, read_groups, read_labels
+from msal_numpyro.data.observed import Observed
+from msal_numpyro.data.predictors import described, design_matrix, named_predictors, predictor_frame
+from msal_numpyro.data.standardisation import subsample_of_counted
+from msal_numpyro.data.transform_choice import read_transform, split_negatives
+from msal_numpyro.data.transforms import Transform
 from msal_numpyro.errors import InputError
+from msal_numpyro.errors.messages import Option, RowNumber
+from msal_numpyro.errors.problems import Problem
 from msal_numpyro.fitting.options import Options
-from msal_numpyro.messages import Option, RowNumber
-from msal_numpyro.problems import Problem
-from msal_numpyro.tables import annotated, censoring, neighbours, per_row
-from msal_numpyro.tables.input_table import InputTable
-from msal_numpyro.tables.labels import Label, read_groups, read_labels
-from msal_numpyro.tables.limits import MAX_COLUMNS, check_limits, check_memory
-from msal_numpyro.tables.observed import Observed
-from msal_numpyro.tables.predictors import (
-    described,
-    design_matrix,
-    named_predictors,
-    predictor_frame,
-)
-from msal_numpyro.tables.scales import subsample_of_counted
-from msal_numpyro.tables.table import Table, as_table
-from msal_numpyro.tables.transform_choice import read_transform, split_negatives
-from msal_numpyro.tables.transforms import Transform
 
 
 class Intake(NamedTuple):
@@ -42,6 +38,7 @@ class Given(NamedTuple):
         by_row: `labels`, `counts` and `groups`, with any column's name replaced by its values.
         counts: those counts, checked.
         reading: how `read_table` read the frame.
+        unused: the frame's columns that are not fitted.
         predictors: those of `fit`, as a frame.
         problems: one for each argument that was put in the table's order.
     """
@@ -51,6 +48,7 @@ class Given(NamedTuple):
     counts: np.ndarray | None
     group_column: str | None
     reading: dict
+    unused: list
     predictors: pd.DataFrame | None
     problems: list[Problem]
 
@@ -62,10 +60,14 @@ def read_given(
     if shard:
         options.refuse_for_several_hosts()
     by_row = {name: getattr(options, name) for name in ("labels", "counts", "groups")}
-    columns = {name: annotated.column_name(data, given) for name, given in by_row.items()}
-    by_row = {name: annotated.column_or_values(data, name, given) for name, given in by_row.items()}
+    columns = {name: measurements.column_name(data, given) for name, given in by_row.items()}
+    by_row = {
+        name: measurements.column_or_values(data, name, given) for name, given in by_row.items()
+    }
     others = [*columns.values(), *named_predictors(options.predictors)]
-    measured = annotated.measurements(data, options.layer, options.variables, others, max_columns)
+    measured = measurements.measurements(
+        data, options.layer, options.variables, others, max_columns
+    )
     table = _table(measured, options, shard, max_columns)
     n_rows = table.values.shape[0]
     problems: list[Problem] = []
@@ -77,12 +79,14 @@ def read_given(
     if options.predictors is not None:
         predictors = predictor_frame(data, options.predictors, index, n_rows)
     group_column = columns["groups"] or reading.get("groups")
-    return Given(table, by_row, counts, group_column, reading, predictors, problems)
+    labels = data.columns if isinstance(data, pd.DataFrame) else ()
+    unused = [name for name in labels if isinstance(name, str) and name not in table.names]
+    return Given(table, by_row, counts, group_column, reading, unused, predictors, problems)
 
 
 def intake_of(given: Given, options: Options) -> Intake:
     """Check the rows' labels and groups, censor the cells, and settle the transform."""
-    table, by_row, counts, group_column, reading, frame, problems = given
+    table, by_row, counts, group_column, reading, unused, frame, problems = given
     n_rows, p = table.values.shape
     names = table.names
     index = table.frame_labels.rows
@@ -99,10 +103,13 @@ def intake_of(given: Given, options: Options) -> Intake:
         what = f"The latent variables of {counts.sum(dtype=float):,.0f} counted rows"
         check_memory(8 * p * counts.sum(dtype=float), what, "Draw a random sample of them.")
     sample = subsample_of_counted(n_rows, counts)
-    stated = censoring.with_point_masses(options.limits, names, table.values[sample])
-    stated = censoring.aligned_limits(stated, index, problems.append)
-    limits = censoring.read_limits(stated, names, n_rows)
-    x, censored = censoring.censor(table.values, names, limits)
+    stated = options.limits
+    if isinstance(stated, Mapping):
+        stated = {key: ends for key, ends in stated.items() if key not in unused}
+    stated = detection_limits.with_point_masses(stated, names, table.values[sample])
+    stated = detection_limits.aligned_limits(stated, index, problems.append)
+    limits = detection_limits.read_limits(stated, names, n_rows)
+    x, censored = detection_limits.censor(table.values, names, limits)
     # One value of 0 outside the sample is enough to rule out the logarithm.
     lowest = np.fmin.reduce(x, initial=np.inf)
     transform = read_transform(options.transform, names, x[sample], lowest)
@@ -118,8 +125,8 @@ def intake_of(given: Given, options: Options) -> Intake:
         named=table.named,
         frame_labels=table.frame_labels,
         transform=transform,
-        limits=censoring.for_new_rows(limits),
-        limits_by_row=censoring.columns_limited_by_row(limits),
+        limits=detection_limits.for_new_rows(limits),
+        limits_by_row=detection_limits.columns_limited_by_row(limits),
         groups=group_names,
         group_column=group_column,
         layer=options.layer,
@@ -131,7 +138,7 @@ def intake_of(given: Given, options: Options) -> Intake:
     ]
     for name, column in () if frame is None else frame.items():
         problems += per_row.among_measurements(f"the predictor {name!r}", column, table)
-    problems += censoring.blanks_with_limits(table.values, names, limits)
+    problems += detection_limits.blanks_with_limits(table.values, names, limits)
     return Intake(recorded, distinct, problems)
 
 

@@ -9,15 +9,15 @@ from typing import TYPE_CHECKING, TypeGuard
 
 from numpy.typing import ArrayLike
 
+from msal_numpyro.data.argument_checks import check_choice, check_count, check_flag, check_seed
 from msal_numpyro.errors import InputError
-from msal_numpyro.messages import Option
-from msal_numpyro.model.hierarchy import LearnedPrior
+from msal_numpyro.errors.messages import Option
+from msal_numpyro.model.learned_prior import LearnedPrior
 from msal_numpyro.model.prior import Prior
 from msal_numpyro.model.variant import FAMILIES, Variant, variant_named
 from msal_numpyro.model.variants.scales import DEFAULT_SCALES, SCALES
 from msal_numpyro.posterior.record import Fit
 from msal_numpyro.posterior.relabel import METHODS
-from msal_numpyro.tables.arguments import check_choice, check_count, check_flag, check_seed
 from msal_numpyro.version import __version__
 
 if TYPE_CHECKING:
@@ -154,20 +154,10 @@ def options_of(fit: Fit, progress_bar: bool | None) -> Options:
     """Return the arguments of the fit, with its lengths left at their defaults."""
     same = ("seed", "covariance", "family", "contaminated", "num_chains", "keep_latent")
     return Options(
-        rounding=fit.settings.get("rounding") or _likely_rounding(fit),
+        rounding=fit.settings["rounding"],
         progress_bar=progress_bar,
         **{name: fit.settings[name] for name in same},
     )
-
-
-def _likely_rounding(fit: Fit) -> object:
-    """Infer `rounding=` from the fit, since file formats 1 and 2 did not store it."""
-    if any(fit.table.steps):
-        return fit.table.steps
-    # Even if no column was rounded, repeated rows may have been given small intervals. A fit with
-    # counts does not store those intervals, so they have to be detected again.
-    rows = fit.table.rows
-    return None if rows.resolution is None and rows.counts is None else "auto"
 
 
 def is_several(value: object) -> TypeGuard[Iterable[object]]:

@@ -4,15 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from msal_numpyro.errors.problems import Cause, Problem
 from msal_numpyro.fitting.candidate import Candidate
-from msal_numpyro.model.hierarchy import typical_hyper
+from msal_numpyro.model.learned_prior import typical_hyper
 from msal_numpyro.model.parameters import Hyperparameters, hyper_among
 from msal_numpyro.posterior.collapse import collapsed_component
 from msal_numpyro.posterior.diagnostics import Diagnostics
 from msal_numpyro.posterior.draws import PosteriorDraws
 from msal_numpyro.posterior.evidence import ModeEstimate, prior_shares
 from msal_numpyro.posterior.peakedness import gain_from_tails
-from msal_numpyro.problems import Cause, Problem
 
 # If the prior supplies a quarter of the sums of squares, a variance is a third too large.
 LARGE_PRIOR_SHARE = 0.25

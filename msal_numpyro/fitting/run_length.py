@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
+from msal_numpyro.data.capacity import check_memory, count_cores
+from msal_numpyro.data.standardisation import SUBSAMPLE_ROWS
+from msal_numpyro.errors.messages import Message, Option
 from msal_numpyro.fitting.candidate import Candidate
-from msal_numpyro.messages import Message, Option
 from msal_numpyro.posterior.diagnostics import Diagnostics, forecast, sweeps_so_far
 from msal_numpyro.runtime.padding import Padding, work_of_sweep
-from msal_numpyro.tables.limits import check_memory, count_cores
-from msal_numpyro.tables.scales import SUBSAMPLE_ROWS
 
 # The moves' normal approximations need about this many sweeps of warm-up.
 WARMUP_SWEEPS = 300

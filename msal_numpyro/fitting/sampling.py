@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from msal_numpyro.data.capacity import count_cores
 from msal_numpyro.fitting.candidate import Candidate
 from msal_numpyro.fitting.run_length import DIRECTIONS_GAIN, MAX_DRAWS, Plan
 from msal_numpyro.model.row_weights import GROUP_DIMS
@@ -15,7 +16,6 @@ from msal_numpyro.runtime.driver import Driver, State, joined, picked
 from msal_numpyro.sampler.chain import Draws
 from msal_numpyro.sampler.guard import default_threshold
 from msal_numpyro.sampler.sweep import Schedule
-from msal_numpyro.tables.limits import count_cores
 
 # A draw is marked `at_guard` if the squared Mahalanobis distance from a location to its nearest row
 # is below this multiple of the least that is allowed (see sampler/guard.py).

@@ -14,19 +14,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from msal_numpyro.data.observed import Observed
+from msal_numpyro.errors.problems import Problem
 from msal_numpyro.fitting.candidate import Candidate
-from msal_numpyro.model import density
-from msal_numpyro.model.hierarchy import LearnedPrior, starting_hyper, typical_hyper
+from msal_numpyro.model import mixture_density
+from msal_numpyro.model.learned_prior import LearnedPrior, starting_hyper, typical_hyper
 from msal_numpyro.model.parameters import Parameters, each, factored
 from msal_numpyro.numerics import partitions
 from msal_numpyro.posterior.evidence import ModeEstimate, log_occam_factor
-from msal_numpyro.problems import Problem
 from msal_numpyro.runtime.driver import Driver, State, picked
 from msal_numpyro.sampler import starts
 from msal_numpyro.sampler.chain import Draws
 from msal_numpyro.sampler.moves.marginal import PLAIN_STEPS
 from msal_numpyro.sampler.sweep import Schedule
-from msal_numpyro.tables.observed import Observed
 
 # A short run keeps every fourth sweep.
 SHORT_RUN = Schedule(sweeps=4, steps=PLAIN_STEPS, adapting=np.False_)
@@ -79,7 +79,7 @@ class Mode(NamedTuple):
         cls, estimate: ModeEstimate, log_joint: np.ndarray, chain: State, log_prior: float = 0
     ) -> "Mode":
         """Score an estimate, given its `log_joint`, (G, n), and the log prior of further sites."""
-        responsibilities, log_density = density.normalise(log_joint)
+        responsibilities, log_density = mixture_density.normalise(log_joint)
         occam = log_occam_factor(estimate._replace(n_rows=len(log_density))) + log_prior
         log_evidence = float(np.nan_to_num(log_density.sum() + occam, nan=-np.inf))
         is_sure = responsibilities.max(0) >= _SURE_RESPONSIBILITY

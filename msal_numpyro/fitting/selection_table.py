@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from msal_numpyro.errors import InputError
+from msal_numpyro.errors.messages import as_data
+from msal_numpyro.errors.problems import Problem
 from msal_numpyro.fitting.candidate import Candidate
 from msal_numpyro.fitting.summary import with_group_problems
-from msal_numpyro.messages import as_data
 from msal_numpyro.model.variant import Variant
 from msal_numpyro.posterior.criteria import predictive_terms
 from msal_numpyro.posterior.diagnostics import INCURABLE
 from msal_numpyro.posterior.record import Fit
-from msal_numpyro.problems import Problem
 
 _FIGURES = ("n_parameters", "log_likelihood", "bic", "icl")
 # Leave-one-out needs a density for each row and draw, so chains are thinned to about this length.
@@ -152,10 +152,13 @@ def _row(entry: Entry, best: Entry, loo: bool) -> dict[str, object]:
             "behind_se": entry.standard_error(best),
         }
     if loo:
-        from msal_numpyro.posterior import datasets, inference_data  # These are slow to import.
+        from msal_numpyro.posterior import (
+            inference_data,  # These are slow to import.
+            xarray_groups,
+        )
 
         thin = max((found.num_samples or 0) // _LOO_DRAWS, 1)
-        figures = inference_data.loo(datasets.for_arviz(fit, thin, log_likelihood=True))
+        figures = inference_data.loo(xarray_groups.for_arviz(fit, thin, log_likelihood=True))
         row |= dict(zip(("loo", "loo_se", "max_pareto_k"), figures, strict=True))
     return row | {"converged": found.converged, "note": ", ".join(filter(None, notes))}
 

@@ -1,19 +1,22 @@
-"""Start a candidate's chains: search for the main mode, and warm up around it."""
+"""Start a candidate's chains around its main mode, and take them to the record of their fit."""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from msal_numpyro.data.observed import Observed
 from msal_numpyro.fitting.candidate import Candidate
+from msal_numpyro.fitting.problems_of_estimate import estimate_of, examined
 from msal_numpyro.fitting.run_length import Plan, is_long
-from msal_numpyro.fitting.sampling import Chains
+from msal_numpyro.fitting.sampling import Chains, ConvergenceRule, sample
 from msal_numpyro.fitting.search import Mode, Search
+from msal_numpyro.fitting.summary import summarise
 from msal_numpyro.fitting.warmup import warm_up, warm_up_long
+from msal_numpyro.posterior.record import Fit
 from msal_numpyro.runtime.driver import Driver
 from msal_numpyro.runtime.mixture_kernel import MixtureKernel, StandardPosterior
 from msal_numpyro.runtime.session import Session
 from msal_numpyro.sampler.guard import default_threshold
-from msal_numpyro.tables.observed import Observed
 
 
 class Started(NamedTuple):
@@ -81,3 +84,12 @@ def start(candidate: Candidate, plan: Plan, search: Search, known: Mode | None =
 def _searches_subsample(candidate: Candidate) -> bool:
     is_plain = candidate.options.mesh is None and not candidate.data.table.groups
     return is_long(candidate) or not is_plain
+
+
+def sampled_fit(candidate: Candidate, started: Started, plan: Plan) -> tuple[Fit, Started]:
+    """Sample and summarise. The chains are returned too, so that a larger plan can go on."""
+    chains, sampled = sample(started.driver, started.chains, plan, ConvergenceRule(candidate))
+    estimate = estimate_of(candidate, sampled.draws)
+    rivals = started.search.rivals(started.modes, estimate, sampled.draws.sites)
+    diagnostics = examined(candidate, estimate, sampled.diagnostics, rivals)
+    return summarise(candidate, sampled.draws, diagnostics), started._replace(chains=chains)

@@ -4,11 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from msal_numpyro.data.known_labels import as_array
+from msal_numpyro.data.observed import Observed
 from msal_numpyro.errors import FitError
 from msal_numpyro.fitting.candidate import Candidate
 from msal_numpyro.fitting.problems_of_estimate import estimate_of
-from msal_numpyro.model.censoring import ROUGH_NODES
-from msal_numpyro.model.hierarchy import LearnedPrior, as_fixed
+from msal_numpyro.model.censored_probability import ROUGH_NODES
+from msal_numpyro.model.learned_prior import LearnedPrior, as_fixed
 from msal_numpyro.model.parameters import Parameters, rescaled
 from msal_numpyro.model.row_weights import with_row_weights
 from msal_numpyro.posterior.criteria import pointwise
@@ -16,8 +18,6 @@ from msal_numpyro.posterior.diagnostics import Diagnostics
 from msal_numpyro.posterior.draws import PosteriorDraws
 from msal_numpyro.posterior.record import Criteria, Fit
 from msal_numpyro.posterior.shares import in_one_group
-from msal_numpyro.tables.labels import as_array
-from msal_numpyro.tables.observed import Observed
 
 # With more censored cells than this, their integrals take fewer nodes. The rows' errors of a few
 # percent then average out.

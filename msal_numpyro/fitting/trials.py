@@ -2,13 +2,12 @@
 
 from msal_numpyro.fitting.candidate import Candidate, candidate_for
 from msal_numpyro.fitting.dataset import Dataset
-from msal_numpyro.fitting.finishing import sampled_fit
 from msal_numpyro.fitting.options import Options
 from msal_numpyro.fitting.run_length import DIRECTIONS_GAIN, make_plan
 from msal_numpyro.fitting.sampling import Chains, ConvergenceRule, lengthened
 from msal_numpyro.fitting.search import Mode, Search
 from msal_numpyro.fitting.selection_table import Entry, Key
-from msal_numpyro.fitting.starting import Started, search_for, start
+from msal_numpyro.fitting.starting import Started, sampled_fit, search_for, start
 from msal_numpyro.fitting.summary import summarise
 from msal_numpyro.runtime.session import Session
 

@@ -1,7 +1,7 @@
 """The rows' quadratic forms in one component or in many, in NumPy or JAX."""
 
 from msal_numpyro.model.parameters import Components
-from msal_numpyro.numerics.density import NUMPY, Array, QuadraticForms, functions_for
+from msal_numpyro.numerics.component_density import NUMPY, Array, QuadraticForms, functions_for
 
 
 def quadratic_forms(components: Components, x: Array, white_x: Array = None) -> QuadraticForms:

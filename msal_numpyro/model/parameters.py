@@ -10,7 +10,7 @@ from msal_numpyro.model.lazy import linalg
 from msal_numpyro.model.variants.exponential import ExponentialMixing
 from msal_numpyro.model.variants.mixing import Mixing
 from msal_numpyro.model.variants.outliers import NoOutliers
-from msal_numpyro.numerics.density import Array
+from msal_numpyro.numerics import Array
 
 # The parameters that every mixture has.
 COMMON_SITES = ("pi", "mu", "alpha", "sigma")
@@ -52,8 +52,6 @@ class Parameters:
     def family_params(self) -> dict[str, np.ndarray]:
         """The parameters that the variant adds, by name."""
         return {name: getattr(self, name) for name in (*self.outliers.sites, *self.mixing.sites)}
-
-    own = family_params  # This is its name in earlier releases.
 
     @property
     def spread(self) -> np.ndarray:

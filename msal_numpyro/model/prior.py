@@ -5,15 +5,15 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
+from msal_numpyro.data.argument_checks import check_count
+from msal_numpyro.data.capacity import check_memory
+from msal_numpyro.data.conversion import as_table
+from msal_numpyro.data.standardisation import centre_and_scale, subsample_index, winsorised
+from msal_numpyro.data.table_checks import check_ranges
 from msal_numpyro.errors import InputError
 from msal_numpyro.model.variants.scales import Scales
-from msal_numpyro.numerics.density import Array
+from msal_numpyro.numerics import Array
 from msal_numpyro.numerics.partitions import k_means
-from msal_numpyro.tables.arguments import check_count
-from msal_numpyro.tables.checks import check_ranges
-from msal_numpyro.tables.limits import check_memory
-from msal_numpyro.tables.scales import centre_and_scale, subsample_index, winsorised
-from msal_numpyro.tables.table import as_table
 
 # A Dirichlet parameter of 4 keeps the weights away from 0, so that components seldom empty.
 WEIGHT_CONCENTRATION = 4.0

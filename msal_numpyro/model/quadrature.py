@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from msal_numpyro.numerics.density import GIGKernel
+from msal_numpyro.numerics.component_density import GIGKernel
 
 # The rule ends where the log density of log w has fallen this far, which leaves out under 1e-6.
 _DEPTH = 14

@@ -13,7 +13,7 @@ from collections.abc import Mapping
 import numpy as np
 from scipy import special
 
-from msal_numpyro.tables.observed import Observed
+from msal_numpyro.data.observed import Observed
 
 # At the lower end each group has little but one component. At the upper end, a weight of a tenth
 # differs between groups by 3% of itself, as it does between replicates.

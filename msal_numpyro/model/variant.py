@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from msal_numpyro.data.argument_checks import check_choice
 from msal_numpyro.model.lazy import linalg
 from msal_numpyro.model.parameters import (
     Components,
@@ -24,8 +25,7 @@ from msal_numpyro.model.variants.mixing import Mixing, Site
 from msal_numpyro.model.variants.normal import NoMixing
 from msal_numpyro.model.variants.outliers import Contaminated, NoOutliers
 from msal_numpyro.model.variants.scales import FULL, SCALES, Scales
-from msal_numpyro.numerics.density import Array
-from msal_numpyro.tables.arguments import check_choice
+from msal_numpyro.numerics import Array
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution

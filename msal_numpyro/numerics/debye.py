@@ -4,12 +4,10 @@ import math
 from collections.abc import Callable
 from functools import cache
 from types import ModuleType
-from typing import TYPE_CHECKING
 
 from numpy.polynomial import Polynomial
 
-if TYPE_CHECKING:
-    from msal_numpyro.numerics.density import Array
+from msal_numpyro.numerics import Array
 
 # From this order on, the expansion has an error of about 1e-12 at any x.
 LARGE_ORDER = 12
@@ -18,12 +16,12 @@ _TERMS = 12
 
 
 def log_k_of_large_order(
-    order: "Array",
-    x: "Array",
+    order: Array,
+    x: Array,
     xp: ModuleType,
-    log: Callable[..., "Array"],
-    polynomial: Callable[..., "Array"],
-) -> "Array":
+    log: Callable[..., Array],
+    polynomial: Callable[..., Array],
+) -> Array:
     """Return log K_order(x), for a positive order and x.
 
     `xp` is NumPy or `jax.numpy`. `log(x)` and `polynomial(coefficients, x)` must suit its arrays.

@@ -7,8 +7,8 @@ from msal_numpyro.plots.conditions import by_condition, comparison, markers
 from msal_numpyro.plots.estimates import criteria, intervals
 from msal_numpyro.plots.groups import abundance, heat_map
 from msal_numpyro.plots.predictive import predictive_check
-from msal_numpyro.plots.rows import clusters, projection, uncertainty
-from msal_numpyro.plots.runs import stability
+from msal_numpyro.plots.run_agreement import stability
+from msal_numpyro.plots.scatter_plots import clusters, projection, uncertainty
 
 __all__ = [
     "abundance",

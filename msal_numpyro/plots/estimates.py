@@ -10,16 +10,15 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.optimize import linear_sum_assignment
 
-from msal_numpyro.clustering.consensus import Consensus
+from msal_numpyro.data.argument_checks import check_probability
+from msal_numpyro.data.standardisation import centre_and_scale
 from msal_numpyro.errors import InputError
 from msal_numpyro.model.parameters import rescaled, take
 from msal_numpyro.plots import style
-from msal_numpyro.plots.runs import stability
-from msal_numpyro.posterior import report
+from msal_numpyro.plots.run_agreement import stability
+from msal_numpyro.posterior import parameter_table
 from msal_numpyro.posterior.peakedness import nearly_normal
 from msal_numpyro.posterior.record import Fit
-from msal_numpyro.tables.arguments import check_probability
-from msal_numpyro.tables.scales import centre_and_scale
 
 # A panel with more intervals than this would be taller than a page.
 _MAX_INTERVALS = 60
@@ -56,7 +55,7 @@ def intervals(
     """
     fit = style.record_of(result).fit
     standardised = _standardised(fit, fit)
-    table = report.intervals(standardised, check_probability("prob", prob))
+    table = parameter_table.intervals(standardised, check_probability("prob", prob))
     if "lower" not in table:
         raise InputError(
             "An EM fit has no intervals. Pass the Bayesian fit first, and EM's as em=."
@@ -97,7 +96,7 @@ def criteria(selection: _Selection | style.Plottable, *, ax: Axes | None = None)
         The matplotlib figure.
     """
     partition = style.record_of(getattr(selection, "best", selection))  # type: ignore[arg-type]
-    if isinstance(partition, Consensus):
+    if partition.stability is not None:
         return stability(partition, ax=ax)
     best = partition.fit
     if best.selection is None:

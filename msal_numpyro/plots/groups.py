@@ -4,11 +4,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from msal_numpyro.data.argument_checks import check_probability
+from msal_numpyro.data.further_columns import further_columns
 from msal_numpyro.plots import style
 from msal_numpyro.posterior import profile
 from msal_numpyro.study.abundances import abundance_table, counted
-from msal_numpyro.tables.arguments import check_probability
-from msal_numpyro.tables.further import further_columns
 
 # More groups than this are drawn without their names, which would overlap.
 _MAX_NAMED_GROUPS = 40

@@ -3,10 +3,10 @@
 import numpy as np
 from matplotlib.figure import Figure
 
+from msal_numpyro.data.argument_checks import check_seed
 from msal_numpyro.model.parameters import flattened
 from msal_numpyro.plots import style
 from msal_numpyro.posterior.prediction import simulate
-from msal_numpyro.tables.arguments import check_seed
 
 # A hundred tables leave five on each side of a 90% band, which is enough for the eye.
 _SIMULATED_TABLES = 100

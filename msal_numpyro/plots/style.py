@@ -11,12 +11,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FixedLocator, LogLocator, MaxNLocator, NullLocator
 
+from msal_numpyro.data.conversion import column_number
+from msal_numpyro.data.standardisation import subsample_of_counted
+from msal_numpyro.data.transforms import Arcsinh, Identity
 from msal_numpyro.errors import InputError
 from msal_numpyro.posterior.partition import Partition
 from msal_numpyro.posterior.record import Fit
-from msal_numpyro.tables.scales import subsample_of_counted
-from msal_numpyro.tables.table import column_number
-from msal_numpyro.tables.transforms import Arcsinh, Identity
 
 # The user chooses columns by name or by position, or leaves the choice to the plot.
 Features: TypeAlias = str | int | Iterable[str | int] | None

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from msal_numpyro.data.further_columns import further_columns
+from msal_numpyro.data.transforms import Identity
 from msal_numpyro.model.parameters import Parameters, marginal, take
 from msal_numpyro.plots import style
 from msal_numpyro.posterior import prediction
 from msal_numpyro.posterior.partition import Partition
 from msal_numpyro.posterior.record import Fit
-from msal_numpyro.tables.further import further_columns
-from msal_numpyro.tables.transforms import Identity
 
 # The means of fewer than three clusters give fewer than two directions. Differences between the
 # covariances then decide, with a weight too small to disturb a direction that the means do give.

@@ -6,10 +6,10 @@ bound as a component narrows around such rows, so only the prior or the rounding
 
 import numpy as np
 
-from msal_numpyro.model import density
+from msal_numpyro.data.observed import Observed
+from msal_numpyro.data.ties import find_resolution
+from msal_numpyro.model import mixture_density
 from msal_numpyro.model.parameters import Parameters
-from msal_numpyro.tables.observed import Observed
-from msal_numpyro.tables.ties import find_resolution
 
 # A collapsed component has at least this fraction of its rows on the plane.
 _ON_PLANE = 0.8
@@ -32,7 +32,9 @@ def collapsed_component(params: Parameters, rows: Observed) -> int | None:
     n_rows, p = x.shape
     if p == 1 or len(params.pi) == 1 or n_rows < _ROWS_PER_COLUMN * p:
         return None
-    labels = density.log_joint(params, x, density.nearest_row_distance(n_rows, p)).argmax(0)
+    labels = mixture_density.log_joint(
+        params, x, mixture_density.nearest_row_distance(n_rows, p)
+    ).argmax(0)
     steps = np.array([find_resolution(column) for column in x.T])
     for g in np.unique(labels):
         is_member = labels == g

@@ -5,11 +5,11 @@ from functools import cache, partial
 
 import numpy as np
 
-from msal_numpyro.model import density
-from msal_numpyro.model.censoring import ROUGH_NODES
+from msal_numpyro.data.observed import Observed
+from msal_numpyro.model import mixture_density
+from msal_numpyro.model.censored_probability import ROUGH_NODES
 from msal_numpyro.model.parameters import Parameters, flattened
 from msal_numpyro.posterior.prediction import by_rows, evenly
-from msal_numpyro.tables.observed import Observed
 
 # WAIC needs each row's mean and variance over the draws. Summed over rows, these are enough.
 _PREDICTIVE_DRAWS = 64
@@ -37,7 +37,9 @@ def pointwise(params: Parameters, observed: Observed, nodes: int = 0) -> np.ndar
         points = 256 if _is_coarse(params, observed) else 32
 
     def terms(rows: Observed) -> np.ndarray:
-        resp, total = density.normalise(_log_joint(params, rows, points, density.TINY, nodes))
+        resp, total = mixture_density.normalise(
+            _log_joint(params, rows, points, mixture_density.TINY, nodes)
+        )
         return np.moveaxis(np.stack([total, np.log(resp.max(-2))]), -1, 0)
 
     return by_rows(terms, params, observed, _mean_points(observed, points))
@@ -54,11 +56,11 @@ def predictive_terms(draws: Parameters, observed: Observed) -> np.ndarray:
     n_draws = _PREDICTIVE_DRAWS * _FEW_CENSORED_ROWS // max(n_censored, _FEW_CENSORED_ROWS)
     draws = evenly(flattened(draws), max(n_draws, _MIN_PREDICTIVE_DRAWS))
     points = 8 if observed.resolution is not None and _is_coarse(draws, observed) else 0
-    floor = density.nearest_row_distance(*observed.x.shape)
+    floor = mixture_density.nearest_row_distance(*observed.x.shape)
 
     def terms(rows: Observed) -> np.ndarray:
-        resp, total = density.normalise(_log_joint(draws, rows, points, floor, ROUGH_NODES))
-        density_of_row = density.normalise(total, 0)[1] - math.log(len(total))
+        resp, total = mixture_density.normalise(_log_joint(draws, rows, points, floor, ROUGH_NODES))
+        density_of_row = mixture_density.normalise(total, 0)[1] - math.log(len(total))
         return np.stack([density_of_row - total.var(0), np.log(resp.mean(0).max(0))], 1)
 
     found = by_rows(terms, draws, observed, _mean_points(observed, points))
@@ -70,7 +72,9 @@ def _log_joint(
 ) -> np.ndarray:
     """Return (..., G, n), with each rounded row averaged over this many points of its cell."""
     of_cells = partial(_of_cells, points=points, floor=floor, nodes=nodes)
-    return density.for_rows(density.by_component(of_cells, params, rows), params.pi, rows)
+    return mixture_density.for_rows(
+        mixture_density.by_component(of_cells, params, rows), params.pi, rows
+    )
 
 
 def _of_cells(
@@ -81,7 +85,7 @@ def _of_cells(
     log_joint = np.empty((*params.pi.shape, len(rows.x)))
     if not is_averaged.all():
         plain = rows.take(~is_averaged)
-        log_joint[..., ~is_averaged] = density.log_joint(
+        log_joint[..., ~is_averaged] = mixture_density.log_joint(
             params, plain.edges(), floor, plain.censored, nodes
         )
     if is_averaged.any():
@@ -98,14 +102,14 @@ def _averaged(
     assert rows.resolution is not None
     exact = rows.uncensored()
     inside = exact + _offsets(points, exact.shape[1])[:, None] * rows.resolution
-    at_points = density.log_joint(params, inside.reshape(-1, exact.shape[1]), floor)
-    total = density.normalise(at_points.reshape(*params.pi.shape, points, len(exact)))[1]
+    at_points = mixture_density.log_joint(params, inside.reshape(-1, exact.shape[1]), floor)
+    total = mixture_density.normalise(at_points.reshape(*params.pi.shape, points, len(exact)))[1]
     log_joint = total - math.log(points)
     if rows.censored is not None:
         # The probability of a row's censored values given the rest is their joint density over that
         # of the rest. It hardly changes within the rounding, so it is taken at the recorded values.
-        log_joint += density.log_joint(params, rows.edges(), floor, rows.censored, nodes)
-        log_joint -= density.log_joint(params, exact, floor)
+        log_joint += mixture_density.log_joint(params, rows.edges(), floor, rows.censored, nodes)
+        log_joint -= mixture_density.log_joint(params, exact, floor)
     return log_joint
 
 

@@ -7,10 +7,10 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy import special
 
+from msal_numpyro.errors.problems import Cause, Problem
 from msal_numpyro.model.variant import Variant
 from msal_numpyro.posterior.chain_statistics import MIN_DRAWS, r_hat_and_ess, scale_reduction, split
 from msal_numpyro.posterior.draws import PosteriorDraws
-from msal_numpyro.problems import Cause, Problem
 
 # Vehtari et al. (2021) recommend this limit for rank R-hat.
 MAX_R_HAT = 1.01

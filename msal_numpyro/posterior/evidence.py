@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from msal_numpyro.model.hierarchy import (
+from msal_numpyro.model.learned_prior import (
     VOLUME_SPREAD,
     LearnedPrior,
     block_prior,

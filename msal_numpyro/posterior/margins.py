@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from msal_numpyro.model.censoring import given_exact_cells
+from msal_numpyro.data.capacity import check_memory
+from msal_numpyro.model.censored_probability import given_exact_cells
 from msal_numpyro.model.parameters import Parameters, parts_of
 from msal_numpyro.numerics.bisection import bisect
 from msal_numpyro.posterior.prediction import in_chunks
-from msal_numpyro.tables.limits import check_memory
 
 # The nodes of the integral over w, for a family whose distribution function has no closed form.
 _NODES = 160

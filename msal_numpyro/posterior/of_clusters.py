@@ -9,13 +9,13 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
+from msal_numpyro.errors.problems import Cause, Problem
 from msal_numpyro.model.parameters import Parameters, each, flattened, parts_of, take
 from msal_numpyro.numerics.bisection import bisect
 from msal_numpyro.numerics.partitions import membership
 from msal_numpyro.posterior import diagnostics, prediction
 from msal_numpyro.posterior.diagnostics import Diagnostics
 from msal_numpyro.posterior.record import Fit
-from msal_numpyro.problems import Cause, Problem
 
 # With this many draws, each end of a 95% interval has ten draws beyond it.
 _QUARTILE_DRAWS = 400

@@ -8,14 +8,14 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 import pandas as pd
 
+from msal_numpyro.data.new_rows import NewRows
+from msal_numpyro.data.source_columns import Source
 from msal_numpyro.errors import DataWarning, InputError, warn
 from msal_numpyro.model.parameters import take
 from msal_numpyro.model.row_weights import with_row_weights
 from msal_numpyro.posterior import of_clusters, prediction, shares
 from msal_numpyro.posterior.diagnostics import MIN_ROWS, Diagnostics
 from msal_numpyro.posterior.record import Fit
-from msal_numpyro.tables.new_rows import NewRows
-from msal_numpyro.tables.source import Source
 
 # With this many draws, the variance among them has a relative error of about a third.
 _DRAWS = 20
@@ -40,7 +40,8 @@ class Partition:
     Attributes:
         members: the positions of each cluster's components.
         classes: (k,), the clusters' labels.
-        cluster_stability: (k,), if several runs have made the clusters.
+        stability, cluster_stability: of all the clusters and, (k,), of each. Like `support`, they
+            are None unless several runs have made the clusters.
     """
 
     # This is the word for one of its parts.
@@ -50,7 +51,13 @@ class Partition:
     members: list[list[int]]
     classes: np.ndarray
     diagnostics: Diagnostics
+    stability: float | None = None
     cluster_stability: np.ndarray | None = None
+
+    @property
+    def support(self) -> pd.Series | None:
+        """The fraction of the runs that found each number of clusters."""
+        return None
 
     @property
     def index(self) -> pd.Index:

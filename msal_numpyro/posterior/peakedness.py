@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from msal_numpyro.model import density
+from msal_numpyro.data.observed import Observed
+from msal_numpyro.model import mixture_density
 from msal_numpyro.model.parameters import Parameters
 from msal_numpyro.model.variant import FAMILIES
-from msal_numpyro.tables.observed import Observed
 
 # SAL's parameters were fitted to these rows, so chance alone does not give a larger tail shape
 # this much more log-likelihood.
@@ -39,9 +39,9 @@ def gain_from_tails(params: Parameters, observed: Observed) -> float | None:
     n_components, p = params.mu.shape
     if params.mixing.name != "sal" or params.family_params or len(x) < _MIN_ROWS:
         return None
-    floor = density.nearest_row_distance(*x.shape)
-    before = density.log_joint(params, x, floor)
-    responsibilities = density.normalise(before)[0]
+    floor = mixture_density.nearest_row_distance(*x.shape)
+    before = mixture_density.log_joint(params, x, floor)
+    responsibilities = mixture_density.normalise(before)[0]
     mean = params.mu + params.alpha
     gap = x.T - mean[..., None]
     distance = np.sum(gap * np.linalg.solve(params.dispersion, gap), 1)
@@ -59,5 +59,7 @@ def gain_from_tails(params: Parameters, observed: Observed) -> float | None:
             mixing=FAMILIES["gal"],
             tail_shape=np.full(n_components, shape),
         )
-        gains.append(np.sum(responsibilities * (density.log_joint(flatter, x, floor) - before), 1))
+        gains.append(
+            np.sum(responsibilities * (mixture_density.log_joint(flatter, x, floor) - before), 1)
+        )
     return float(np.max(gains, 0).sum())

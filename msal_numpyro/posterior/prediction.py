@@ -6,12 +6,12 @@ from itertools import chain
 
 import numpy as np
 
-from msal_numpyro.model import density
-from msal_numpyro.model.censoring import ROUGH_NODES, given_exact_cells
+from msal_numpyro.data.observed import Observed
+from msal_numpyro.model import mixture_density
+from msal_numpyro.model.censored_probability import ROUGH_NODES, given_exact_cells
 from msal_numpyro.model.moments import blank_row_moments, warn_of_infinite_sd
 from msal_numpyro.model.parameters import Parameters, flattened, marginal, parts_of, take
 from msal_numpyro.runtime.threads import in_threads
-from msal_numpyro.tables.observed import Observed
 
 # A chunk's temporary arrays hold about this many numbers each, which is 2 MB.
 _CHUNK_NUMBERS = 2**18
@@ -60,7 +60,7 @@ def by_rows(
     chunk has its own matrices to factor. `points` is the number of densities for each row.
     """
     positions = np.arange(len(rows.x))
-    patterns = [positions[index] for index, _, _ in density.patterns(rows.x, rows.censored)]
+    patterns = [positions[index] for index, _, _ in mixture_density.patterns(rows.x, rows.censored)]
     order = np.concatenate(patterns)
     if rows.censored is not None:
         n_censored = int(rows.censored.any(1).sum())
@@ -114,7 +114,7 @@ def impute(draws: Parameters, observed: Observed) -> np.ndarray:
         incomplete = np.flatnonzero(np.isnan(chunk.x).any(1))
         if not len(incomplete):
             return result
-        patterns = density.patterns(chunk.x[incomplete], chunk.take(incomplete).censored)
+        patterns = mixture_density.patterns(chunk.x[incomplete], chunk.take(incomplete).censored)
         for group, is_exact, is_censored in patterns:
             rows = incomplete[group]
             mean, sd = _missing_moments(draws, chunk.take(rows), is_exact, bool(is_censored.any()))
@@ -130,10 +130,12 @@ def _responsibilities(draws: Parameters, rows: Observed) -> np.ndarray:
     """Return (parts, draws, G, n): each row's probabilities in each draw."""
 
     def log_parts(draws: Parameters, rows: Observed) -> np.ndarray:
-        return density.log_parts(draws, rows.edges(), censored=rows.censored, nodes=ROUGH_NODES)
+        return mixture_density.log_parts(
+            draws, rows.edges(), censored=rows.censored, nodes=ROUGH_NODES
+        )
 
-    parts = density.by_component(log_parts, draws, rows)
-    return density.normalise(density.for_rows(parts, draws.pi, rows), (0, -2))[0]
+    parts = mixture_density.by_component(log_parts, draws, rows)
+    return mixture_density.normalise(mixture_density.for_rows(parts, draws.pi, rows), (0, -2))[0]
 
 
 def _missing_moments(
@@ -150,7 +152,7 @@ def _missing_moments(
         ]
         return np.array(found).swapaxes(0, 1)
 
-    means, variances = density.by_component(moments, draws, rows, axis=-3)
+    means, variances = mixture_density.by_component(moments, draws, rows, axis=-3)
     if rows.offset is not None:
         means = means + np.moveaxis(rows.offset[..., np.isnan(rows.x[0])], 0, -1)
     weights = _responsibilities(draws, rows)[:, :, :, None] / len(draws.pi)
@@ -174,7 +176,7 @@ def _regression(
     slope = (np.linalg.solve(observed.sigma / unit / unit.mT, cross / unit) / unit).mT
     skew = hidden.alpha[..., None] - slope @ observed.alpha[..., None]
     residual = np.diagonal(hidden.sigma - slope @ cross, 0, -2, -1)[..., None]
-    of_w = density.conditional_of_w(observed, x[:, seen], floor=1e-100)
+    of_w = mixture_density.conditional_of_w(observed, x[:, seen], floor=1e-100)
     first, second = (of_w.moment(power)[:, :, None] for power in (1, 2))
     fitted = hidden.mu[..., None] + slope @ (x[:, seen].T - observed.mu[..., None])
     return fitted + first * skew, first * residual + (second - first**2) * skew**2
@@ -192,7 +194,7 @@ def simulate(
     """
     weights = draws.pi[which]
     if rows is not None and rows.log_weight is not None:
-        weights = density.normalise(rows.log_weight, 1)[0]
+        weights = mixture_density.normalise(rows.log_weight, 1)[0]
     z = np.sum(np.cumsum(weights, 1)[:, :-1] < rng.random((len(which), 1)), 1)
     location = draws.mu[which, z]
     if rows is not None and rows.offset is not None:

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
+from msal_numpyro.data.source_columns import Source
+from msal_numpyro.data.standardisation import subsample_of_counted, winsorised
 from msal_numpyro.posterior.partition import Partition
-from msal_numpyro.tables.scales import subsample_of_counted, winsorised
-from msal_numpyro.tables.source import Source
 
 
 def profile_table(

@@ -9,8 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from msal_numpyro.data.input_table import InputTable
+from msal_numpyro.data.observed import Observed
 from msal_numpyro.errors import InputError
-from msal_numpyro.model.hierarchy import LearnedPrior
+from msal_numpyro.model.learned_prior import LearnedPrior
 from msal_numpyro.model.parameters import Parameters, take
 from msal_numpyro.model.prior import Prior
 from msal_numpyro.model.row_weights import with_row_weights
@@ -18,8 +20,6 @@ from msal_numpyro.model.variant import Variant
 from msal_numpyro.posterior import prediction
 from msal_numpyro.posterior.diagnostics import Diagnostics
 from msal_numpyro.posterior.draws import PosteriorDraws
-from msal_numpyro.tables.input_table import InputTable
-from msal_numpyro.tables.observed import Observed
 
 
 class Criteria(NamedTuple):

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from msal_numpyro.problems import Problem
-from msal_numpyro.tables.input_table import InputTable
-from msal_numpyro.tables.observed import Observed
+from msal_numpyro.data.input_table import InputTable
+from msal_numpyro.data.observed import Observed
+from msal_numpyro.errors.problems import Problem
 
 # The weights of separate clusters settle in a few steps of EM. Overlapping ones may take this many.
 _MAX_EM_STEPS = 100

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from msal_numpyro.model import density
+from msal_numpyro.data.observed import Observed
+from msal_numpyro.data.standardisation import subsample_index, subsample_of_counted, winsorised
+from msal_numpyro.errors.problems import Problem
+from msal_numpyro.model import mixture_density
 from msal_numpyro.model.parameters import invert_lower, marginal
 from msal_numpyro.posterior.prediction import by_rows
 from msal_numpyro.posterior.record import Fit
-from msal_numpyro.problems import Problem
-from msal_numpyro.tables.observed import Observed
-from msal_numpyro.tables.scales import subsample_index, subsample_of_counted, winsorised
 
 # A row is far if it is this many times as distant as the 99th percentile of the fitted rows. That
 # is six standard deviations for normal clusters in two columns, and more if the tails are heavy.
@@ -72,7 +72,7 @@ def _distances(fit: Fit, rows: Observed) -> np.ndarray:
 
     def of_chunk(chunk: Observed) -> np.ndarray:
         found = np.zeros(len(chunk.x))
-        for index, is_exact, _ in density.patterns(chunk.x, chunk.censored):
+        for index, is_exact, _ in mixture_density.patterns(chunk.x, chunk.censored):
             params = marginal(fit.params, is_exact)
             gaps = chunk.x[index][:, is_exact].T - params.centre[..., None]
             whitened = invert_lower(np.linalg.cholesky(params.dispersion)) @ gaps

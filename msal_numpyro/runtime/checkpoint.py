@@ -21,9 +21,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from msal_numpyro.errors import InputError
-from msal_numpyro.files import remove_partial_files, replacing, user_path
+from msal_numpyro.runtime.code_digest import source_digest
+from msal_numpyro.runtime.files import remove_partial_files, replacing, user_path
 from msal_numpyro.runtime.hosts import Peers
-from msal_numpyro.runtime.source import source_digest
 
 # This entry of the archive holds JSON that says which fit the checkpoint belongs to.
 _HEADER = "header"

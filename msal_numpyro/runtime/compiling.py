@@ -20,7 +20,6 @@ from jax.stages import Compiled
 
 from msal_numpyro.numerics.fusing import fusing_allowed
 from msal_numpyro.runtime import forking, program_cache
-from msal_numpyro.runtime.jax_options import program_options
 from msal_numpyro.sampler.chain import Chain, Draws, ProgramKey
 
 # The sampler's loops are small, so splitting one among threads or handing it to a library costs
@@ -42,6 +41,17 @@ _lock = threading.Lock()
 _tracing = threading.Lock()
 # The compiler needs about 250 MB while it works, so a long table's two programs take turns.
 _compiling = threading.Lock()
+# Options whose names contain one of these govern only messages, JAX's own cache and the choice of a
+# platform. All others are part of a program's cache key, including any that a later JAX adds.
+_IRRELEVANT = (
+    "_cache",
+    "_log_",
+    "_logging_",
+    "_traceback",
+    "_pprint_",
+    "_dump_",
+    "jax_platform",
+)
 
 
 @contextmanager
@@ -180,3 +190,9 @@ def _register_lapack() -> None:
     Without this, a program loaded from the cache crashes.
     """
     jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), float))
+
+
+def program_options() -> str:
+    """Return the values that these options have in the calling thread, as text."""
+    options = sorted(jax.config.values.items())
+    return repr([item for item in options if not any(part in item[0] for part in _IRRELEVANT)])

@@ -8,7 +8,8 @@ import numpy as np
 from jax.sharding import Mesh
 from jax.stages import Compiled
 
-from msal_numpyro.model.hierarchy import LearnedPrior
+from msal_numpyro.data.observed import Observed
+from msal_numpyro.model.learned_prior import LearnedPrior
 from msal_numpyro.model.parameters import Components
 from msal_numpyro.model.prior import Prior
 from msal_numpyro.model.row_weights import GROUP_DIMS
@@ -22,7 +23,6 @@ from msal_numpyro.sampler.chain import Chain, Draws, FixedRows, ProgramKey
 from msal_numpyro.sampler.moves.marginal import PLAIN_STEPS, default_steps
 from msal_numpyro.sampler.moves.slow_directions import find_slow_directions
 from msal_numpyro.sampler.sweep import Schedule
-from msal_numpyro.tables.observed import Observed
 
 # A segment is one call of the compiled program. It lasts about this many seconds, so that the
 # progress bar is updated and Ctrl-C takes effect soon.

@@ -8,14 +8,14 @@ import math
 
 import numpy as np
 
-from msal_numpyro.model.hierarchy import LearnedPrior, hyper_as_matrix, hyper_as_sites
+from msal_numpyro.model.learned_prior import LearnedPrior, hyper_as_matrix, hyper_as_sites
 from msal_numpyro.model.parameters import Components, Hyperparameters
 from msal_numpyro.model.prior import Prior
 from msal_numpyro.model.row_weights import STARTING_GROUP_CONCENTRATION
 from msal_numpyro.model.variant import Variant
 from msal_numpyro.sampler.chain import Chain, Draws, Model
 from msal_numpyro.sampler.conjugate import Conjugate
-from msal_numpyro.sampler.hierarchy import Hierarchy
+from msal_numpyro.sampler.learned_prior_updates import Hierarchy
 from msal_numpyro.sampler.moves.adaptation import Adaptation, initial_adaptation
 from msal_numpyro.sampler.weights import GroupWeights, weights_among
 

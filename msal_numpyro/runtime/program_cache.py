@@ -20,7 +20,7 @@ from typing import TYPE_CHECKING
 
 import platformdirs
 
-from msal_numpyro.runtime.source import is_source_unchanged, library_version, source_digest
+from msal_numpyro.runtime.code_digest import is_source_unchanged, library_version, source_digest
 
 if TYPE_CHECKING:
     from jax.tree_util import PyTreeDef

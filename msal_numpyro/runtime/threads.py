@@ -9,7 +9,7 @@ from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
 
-from msal_numpyro.tables.limits import count_cores
+from msal_numpyro.data.capacity import count_cores
 
 _Value = TypeVar("_Value")
 _blas_users: list[None] = []

@@ -8,7 +8,7 @@ from jax import Array, lax
 from msal_numpyro.model.geometry import quadratic_forms
 from msal_numpyro.model.parameters import Components
 from msal_numpyro.numerics import streams
-from msal_numpyro.numerics.density import QuadraticForms
+from msal_numpyro.numerics.component_density import QuadraticForms
 from msal_numpyro.numerics.elementary import log, matmul, stored
 from msal_numpyro.sampler.rows import Rows, fold_rows, log_weight_of, put_rows, rows_at
 from msal_numpyro.sampler.target import Target, item, one_of, with_item

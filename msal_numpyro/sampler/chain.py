@@ -6,8 +6,8 @@ from jax import Array
 
 from msal_numpyro.model.parameters import Components
 from msal_numpyro.model.variant import Variant
-from msal_numpyro.numerics.columns import Columns
-from msal_numpyro.numerics.density import Array as AnyArray
+from msal_numpyro.numerics import Array as AnyArray
+from msal_numpyro.numerics.padded_columns import Columns
 from msal_numpyro.sampler.cells import Exact
 from msal_numpyro.sampler.moves.adaptation import Adaptation
 from msal_numpyro.sampler.target import ComponentPrior, Target

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from msal_numpyro.model.parameters import Components
 from msal_numpyro.model.prior import Prior, sigma_prior
 from msal_numpyro.model.variants.scales import Scales
-from msal_numpyro.numerics import streams
-from msal_numpyro.numerics.density import Array, functions_for
+from msal_numpyro.numerics import Array, streams
+from msal_numpyro.numerics.component_density import functions_for
 from msal_numpyro.numerics.triangular import solve_right
-from msal_numpyro.sampler.statistics import Statistics, eliminated
-from msal_numpyro.sampler.target import Target, item, one_of
+from msal_numpyro.sampler.statistics import eliminated
+from msal_numpyro.sampler.target import Statistics, Target, item, one_of
 
 
 def update_weights(

@@ -7,7 +7,7 @@ for each distinct sigma. The model's sites hold them in the shapes that their st
 import jax.numpy as jnp
 from jax import Array, lax, nn
 
-from msal_numpyro.model.hierarchy import (
+from msal_numpyro.model.learned_prior import (
     VOLUME_SPREAD,
     degrees_of_freedom_of,
     log_skewness_prior,
@@ -15,8 +15,7 @@ from msal_numpyro.model.hierarchy import (
 from msal_numpyro.model.parameters import Components, Hyperparameters
 from msal_numpyro.numerics import streams
 from msal_numpyro.sampler.metropolis import accepts, random_walk, symmetric_step
-from msal_numpyro.sampler.statistics import Statistics
-from msal_numpyro.sampler.target import Target, fill, item
+from msal_numpyro.sampler.target import Statistics, Target, fill, item
 
 # A Metropolis step of the skewness variance costs almost nothing, so a sweep takes several.
 _SKEWNESS_STEPS = 4

@@ -13,6 +13,7 @@ from numpyro.infer.gibbs import GIBBS_SITES_KWARG
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
+from msal_numpyro.data.argument_checks import check_count
 from msal_numpyro.errors import InputError
 from msal_numpyro.numerics import streams
 from msal_numpyro.numerics.numpyro_internals import sites_removed_by_user, sites_started_by_user
@@ -24,7 +25,6 @@ from msal_numpyro.sampler.reading.reader import ModelFunction, Structure, Trace,
 from msal_numpyro.sampler.reading.structure import REQUIRED, find_structure, kernel_sites
 from msal_numpyro.sampler.sweep import MOVES, Position
 from msal_numpyro.sampler.weights import weights_among
-from msal_numpyro.tables.arguments import check_count
 
 # These are the positional and the keyword arguments of a model.
 Args = Sequence[object]

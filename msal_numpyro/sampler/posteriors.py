@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import jax.numpy as jnp
 from jax import Array
 
-from msal_numpyro.model.hierarchy import hyper_as_matrix, hyper_as_sites
+from msal_numpyro.model.learned_prior import hyper_as_matrix, hyper_as_sites
 from msal_numpyro.model.parameters import Components, Hyperparameters, factored
 from msal_numpyro.model.row_weights import GROUP_DIMS
 from msal_numpyro.sampler.cells import Exact, Unbounded

@@ -15,7 +15,7 @@ from numpyro.infer import MCMC, Gibbs
 from numpyro.infer.gibbs import GibbsState
 from numpyro.infer.mcmc import MCMCKernel
 
-from msal_numpyro.model.mixture import sal_mixture
+from msal_numpyro.model.numpyro_models import sal_mixture
 from msal_numpyro.model.parameters import Components
 from msal_numpyro.model.row_weights import GROUP_DIMS
 from msal_numpyro.sampler.chain import Chain, Draws, FixedRows, Model, ProgramKey, target_of

@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from msal_numpyro.model import density
+from msal_numpyro.data.neighbours import squared_distances
+from msal_numpyro.data.standardisation import centre_and_scale, winsorised
+from msal_numpyro.model import mixture_density
 from msal_numpyro.model.parameters import Parameters
 from msal_numpyro.model.variant import Variant
 from msal_numpyro.numerics import partitions
-from msal_numpyro.tables.neighbours import squared_distances
-from msal_numpyro.tables.scales import centre_and_scale, winsorised
 
 # Partitions whose components all differ by less than this Jaccard distance lead to the same mode.
 _MIN_DIFFERENCE = 0.05
@@ -87,10 +87,10 @@ def split_and_merge(
     `_births`.
     """
     log_joint = _unrestricted(data, params)
-    _, log_density = density.normalise(log_joint)
+    _, log_density = mixture_density.normalise(log_joint)
     components = np.arange(data.n_components)
     without = [np.where(components[:, None] == g, -np.inf, log_joint) for g in components]
-    ranked = np.argsort([-density.normalise(rest)[1].sum() for rest in without])
+    ranked = np.argsort([-mixture_density.normalise(rest)[1].sum() for rest in without])
     found = []
     for new in ranked[:2]:
         found += _births(data, without[new].argmax(0), log_density, new, rng)
@@ -103,7 +103,7 @@ def grown(data: SearchData, params: Parameters, rng: np.random.Generator) -> lis
     The first is added by `_births`, and any further one by halving the largest part.
     """
     log_joint = _unrestricted(data, params)
-    _, log_density = density.normalise(log_joint)
+    _, log_density = mixture_density.normalise(log_joint)
     found = _births(data, log_joint.argmax(0), log_density, len(params.pi), rng)
     x = winsorised(data.x)
     for labels in found:
@@ -177,9 +177,9 @@ def disperse(params: Parameters, n_rows: int, rng: np.random.Generator) -> Param
 
 def capped_log_joint(data: SearchData, params: Parameters) -> np.ndarray:
     """Return each row's log density in each component plus log pi, with the singularity capped."""
-    floor = density.nearest_row_distance(*data.x.shape)
-    log_joint = density.log_joint(params, data.x, floor, data.censored, _NODES)
-    return density.restrict(log_joint, data.known)
+    floor = mixture_density.nearest_row_distance(*data.x.shape)
+    log_joint = mixture_density.log_joint(params, data.x, floor, data.censored, _NODES)
+    return mixture_density.restrict(log_joint, data.known)
 
 
 def _unrestricted(data: SearchData, params: Parameters) -> np.ndarray:

@@ -1,32 +1,12 @@
 """The sums over rows that the conjugate updates need."""
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 from jax import Array
 
 from msal_numpyro.model.parameters import Components
 from msal_numpyro.numerics.elementary import matmul
 from msal_numpyro.sampler.rows import SMALL_BLOCK, Members, Rows, fold_members, rows_at
-from msal_numpyro.sampler.target import Target, one_of
-
-
-class Statistics(NamedTuple):
-    """Given z and w, a component is a regression of x on (1, w) with weights 1 / w.
-
-    Attributes:
-        gram: (G, p + 2, p + 2), the sum of `u u' / w` for `u = (1, w - c, x - mu - w alpha)`.
-            The intercept is then `mu + c alpha`, with the c that suits the prior. Residuals about
-            the current fit keep their digits when 1 / w is huge, where x itself would not.
-        counts, outliers: (G,), how many rows each component has, and how many are outliers.
-        sum_of_w, sum_of_inverse_w: (G,), over each component's rows.
-    """
-
-    gram: Array
-    counts: Array
-    sum_of_w: Array
-    sum_of_inverse_w: Array
-    outliers: Array
+from msal_numpyro.sampler.target import Statistics, Target, one_of
 
 
 def gather_statistics(

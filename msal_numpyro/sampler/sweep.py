@@ -8,17 +8,17 @@ import numpy as np
 from jax import Array, lax
 
 from msal_numpyro.model.parameters import Components
+from msal_numpyro.numerics import Array as AnyArray
 from msal_numpyro.numerics import streams
-from msal_numpyro.numerics.density import Array as AnyArray
 from msal_numpyro.numerics.fusing import fused
 from msal_numpyro.sampler.assignments import Assignments, draw_assignments, draw_w
 from msal_numpyro.sampler.cells import Exact
+from msal_numpyro.sampler.contamination import update_outliers
 from msal_numpyro.sampler.guard import apply_guard
 from msal_numpyro.sampler.moves.adaptation import Adaptation, Approximation, adapt, to_coordinates
 from msal_numpyro.sampler.moves.marginal import Steps, move_components
 from msal_numpyro.sampler.moves.rescale import rescale
 from msal_numpyro.sampler.moves.slow_directions import move_along_directions
-from msal_numpyro.sampler.outliers import update_outliers
 from msal_numpyro.sampler.rows import Members, Rows, count_used, find_members
 from msal_numpyro.sampler.statistics import gather_statistics
 from msal_numpyro.sampler.target import Target, fill, item, one_of, only_if

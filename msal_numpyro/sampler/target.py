@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Protocol, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,17 +13,33 @@ from msal_numpyro.model.parameters import Components
 from msal_numpyro.model.variant import Variant
 from msal_numpyro.model.variants.scales import Scales
 from msal_numpyro.numerics import bessel_one_order, streams
-from msal_numpyro.numerics.columns import Columns
-from msal_numpyro.numerics.density import QuadraticForms
+from msal_numpyro.numerics.component_density import QuadraticForms
 from msal_numpyro.numerics.elementary import stored
+from msal_numpyro.numerics.padded_columns import Columns
 from msal_numpyro.numerics.streams import Stream
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
 
-    from msal_numpyro.sampler.statistics import Statistics
-
 Tree = TypeVar("Tree")
+
+
+class Statistics(NamedTuple):
+    """Given z and w, a component is a regression of x on (1, w) with weights 1 / w.
+
+    Attributes:
+        gram: (G, p + 2, p + 2), the sum of `u u' / w` for `u = (1, w - c, x - mu - w alpha)`.
+            The intercept is then `mu + c alpha`, with the c that suits the prior. Residuals about
+            the current fit keep their digits when 1 / w is huge, where x itself would not.
+        counts, outliers: (G,), how many rows each component has, and how many are outliers.
+        sum_of_w, sum_of_inverse_w: (G,), over each component's rows.
+    """
+
+    gram: Array
+    counts: Array
+    sum_of_w: Array
+    sum_of_inverse_w: Array
+    outliers: Array
 
 
 class ComponentPrior(Protocol):
@@ -36,7 +52,7 @@ class ComponentPrior(Protocol):
         """Return the log prior density of component g's mu, alpha and sigma, up to a constant."""
 
     def draw(
-        self, stream: Stream, target: "Target", components: Components, statistics: "Statistics"
+        self, stream: Stream, target: "Target", components: Components, statistics: Statistics
     ) -> Components:
         """Return new values of mu, alpha and sigma, given z and w."""
 

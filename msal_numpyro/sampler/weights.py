@@ -9,13 +9,12 @@ from jax import Array, lax, nn
 
 from msal_numpyro.model.parameters import Components
 from msal_numpyro.model.row_weights import GROUP_CONCENTRATION_RANGE
+from msal_numpyro.numerics import Array as AnyArray
 from msal_numpyro.numerics import streams
-from msal_numpyro.numerics.density import Array as AnyArray
 from msal_numpyro.sampler.conjugate import update_weights
 from msal_numpyro.sampler.metropolis import random_walk
 from msal_numpyro.sampler.rows import Rows
-from msal_numpyro.sampler.statistics import Statistics
-from msal_numpyro.sampler.target import Target, item, with_item
+from msal_numpyro.sampler.target import Statistics, Target, item, with_item
 
 # A Metropolis step here needs no pass over the rows, so a sweep takes several of each kind.
 _PAIR_STEPS = 3

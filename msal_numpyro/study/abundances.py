@@ -6,8 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from msal_numpyro.data.known_labels import Label, plain_label
+from msal_numpyro.data.name_matching import positions_among
 from msal_numpyro.errors import DataWarning, InputError, warn
-from msal_numpyro.messages import Option
+from msal_numpyro.errors.messages import Option
 from msal_numpyro.posterior.partition import Partition
 from msal_numpyro.posterior.shares import GroupCounts, share_draws
 from msal_numpyro.study.changes import changes_table
@@ -15,8 +17,6 @@ from msal_numpyro.study.counts import fold_changes
 from msal_numpyro.study.design import Design
 from msal_numpyro.study.design_arguments import read_design
 from msal_numpyro.study.shifts import shifted_clusters
-from msal_numpyro.tables.labels import Label, plain_label
-from msal_numpyro.tables.names import positions_among
 
 
 class Counted(NamedTuple):

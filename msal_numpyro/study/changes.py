@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from msal_numpyro.data.known_labels import Label
 from msal_numpyro.study.design import Design
-from msal_numpyro.tables.labels import Label
 
 # The report marks a change whose adjusted p-value is below this usual limit.
 FALSE_DISCOVERY_RATE = 0.05

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from msal_numpyro.data.known_labels import Label
 from msal_numpyro.errors import InputError
-from msal_numpyro.tables.labels import Label
 
 
 class Estimand(NamedTuple):

@@ -5,11 +5,11 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
+from msal_numpyro.data.known_labels import Label, in_order, plain_label
+from msal_numpyro.data.name_matching import is_numeral, near_match, positions_among, simplified
 from msal_numpyro.errors import InputError
-from msal_numpyro.messages import Message, Option
+from msal_numpyro.errors.messages import Message, Option
 from msal_numpyro.study.design import Design, Estimand
-from msal_numpyro.tables.labels import Label, in_order, plain_label
-from msal_numpyro.tables.names import is_numeral, near_match, positions_among, simplified
 
 
 def read_design(

@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from msal_numpyro.data.source_columns import Source
 from msal_numpyro.errors import DataWarning, InputError, warn
-from msal_numpyro.messages import Message, Option
+from msal_numpyro.errors.messages import Message, Option
 from msal_numpyro.numerics.order_statistics import SortedColumns
 from msal_numpyro.posterior.partition import Partition
 from msal_numpyro.study.changes import Changes, changes_table
 from msal_numpyro.study.design import Design
 from msal_numpyro.study.linear_model import regression
 from msal_numpyro.study.moderation import moderated
-from msal_numpyro.tables.source import Source
 
 STATISTICS = ("auto", "median", "mean")
 # A sample needs this many values of a cluster to be compared, as it does in diffcyt.

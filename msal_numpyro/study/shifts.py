@@ -7,12 +7,12 @@ huge change in abundance.
 import numpy as np
 import pandas as pd
 
+from msal_numpyro.data.known_labels import plain_label
+from msal_numpyro.data.standardisation import winsorised
+from msal_numpyro.errors.problems import Problem
 from msal_numpyro.posterior.partition import Partition
 from msal_numpyro.posterior.shares import confined
-from msal_numpyro.problems import Problem
 from msal_numpyro.study.design import Design
-from msal_numpyro.tables.labels import plain_label
-from msal_numpyro.tables.scales import winsorised
 
 
 def shifted_clusters(partition: Partition, design: Design, tested: pd.Index) -> list[Problem]:

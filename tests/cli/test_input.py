@@ -10,8 +10,8 @@ import pytest
 
 import msal_numpyro as msal
 from msal_numpyro.cli import main
-from msal_numpyro.messages import RowNumber
-from tests.tables.fcs_files import fcs_bytes
+from msal_numpyro.errors.messages import RowNumber
+from tests.io.fcs_files import fcs_bytes
 
 ROW = np.arange(26)
 LEAD = "x,lead,n\n1.5,<0.05,3\n2.5,0.7,0\n3.5,{},1\n"
@@ -138,7 +138,7 @@ def test_a_blank_column_without_a_header_shifts_no_other(saved, points, blank, c
 @pytest.fixture
 def predicted():
     with mock.patch(
-        "msal_numpyro.labelling.predicted", return_value=([0, 1], np.eye(2))
+        "msal_numpyro.results.labelling.predicted", return_value=([0, 1], np.eye(2))
     ) as patched:
         yield patched
 

@@ -43,7 +43,7 @@ def earlier_fit(in_scratch, points, saved, tmp_path, monkeypatch):
     fill("out", OLD)
     points.to_csv("t.csv", header=False, index=False)
     monkeypatch.setattr(msal, "fit", lambda *_, **__: msal.load(saved))
-    monkeypatch.setattr("msal_numpyro.pages.pictures.pictures", lambda *_: [])
+    monkeypatch.setattr("msal_numpyro.reports.pictures.pictures", lambda *_: [])
     monkeypatch.setenv("HOME", str(tmp_path))
 
 

@@ -11,11 +11,11 @@ import pytest
 
 import msal_numpyro as msal
 from msal_numpyro.cli import main
-from msal_numpyro.tables.reading.fcs_copy import write_with_clusters
-from msal_numpyro.tables.reading.request import Request
-from msal_numpyro.tables.reading.table import TableFile
+from msal_numpyro.io.fcs.writer import write_with_clusters
+from msal_numpyro.io.request import Request
+from msal_numpyro.io.table_file import TableFile
 from tests.cli.test_cluster import given_to_cluster
-from tests.tables.fcs_files import fcs_bytes
+from tests.io.fcs_files import fcs_bytes
 
 FILES = [f"{donor}_{arm}.fcs" for donor in "xyz" for arm in ("ref", "stim")]
 PANEL = "fcs_colname,antigen,marker_class\nFL1,CD3,type\nFL2,,type\n,ps6,state\nFL4,DNA,none\n"

@@ -6,7 +6,7 @@ import pytest
 from msal_numpyro.cli import main
 from msal_numpyro.cli.parser import make_parser
 from msal_numpyro.cli.wording import FLAGS, for_command
-from msal_numpyro.messages import Option
+from msal_numpyro.errors.messages import Option
 
 
 @pytest.mark.parametrize(

@@ -15,8 +15,8 @@ from msal_numpyro.clustering.agreement import (
 from msal_numpyro.clustering.consensus import MIN_STABILITY
 from msal_numpyro.clustering.subsampling import Subsample
 from msal_numpyro.clustering.votes import Run, Sample
+from msal_numpyro.data.observed import Observed
 from msal_numpyro.model.parameters import Parameters
-from msal_numpyro.tables.observed import Observed
 
 TRUTH = np.repeat([0, 1, 2], [300, 200, 100])
 

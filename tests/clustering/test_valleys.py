@@ -4,7 +4,7 @@ from scipy import stats
 
 from msal_numpyro.clustering.merging import Merging, joined_components
 from msal_numpyro.clustering.valleys import Valleys
-from msal_numpyro.model import density
+from msal_numpyro.model import mixture_density
 from msal_numpyro.model.parameters import take
 from msal_numpyro.model.variant import variant_named
 from msal_numpyro.posterior.prediction import simulate
@@ -25,7 +25,7 @@ def normals(means, pi=None):
 def rows_of(params):
     x, _ = simulate(take(params, None), np.zeros(ROWS, int), np.random.default_rng(1))
     x[: len(params.pi)] = params.centre  # Even the lightest component has a row.
-    return x, density.normalise(density.log_joint(params, x))[0].T, np.ones(ROWS)
+    return x, mixture_density.normalise(mixture_density.log_joint(params, x))[0].T, np.ones(ROWS)
 
 
 def joined(params, n_clusters=None, known=()):
@@ -55,7 +55,7 @@ def test_the_depth_is_that_of_the_smoothed_density(distance, missing):
 def test_a_valley_that_only_the_components_have_is_none(shape):
     params = normals([-0.5, 4], [0.9, 0.1])
     x = shape.rvs((ROWS, 1), random_state=0)
-    probabilities = density.normalise(density.log_joint(params, x))[0].T
+    probabilities = mixture_density.normalise(mixture_density.log_joint(params, x))[0].T
     assert ratio(params, x, probabilities, np.ones(ROWS)) > 0.9 > ratio(params, *rows_of(params))
 
 

@@ -10,9 +10,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import msal_numpyro as msal
+from msal_numpyro.data import ties
+from msal_numpyro.data.conversion import as_table
 from msal_numpyro.runtime import compiling
-from msal_numpyro.tables import ties
-from msal_numpyro.tables.table import as_table
 
 GOOD = pd.DataFrame(np.random.default_rng(0).normal(size=(30, 2)), columns=["a", "b"])
 PRIOR = msal.Prior.from_data(GOOD, 2)

@@ -1,3 +1,6 @@
+import json
+
+import h5py
 import numpy as np
 import pandas as pd
 import pytest
@@ -5,9 +8,9 @@ import pytest
 import msal_numpyro as msal
 from benchmarks.studies import TRUTH, covered, simulate, study_data, with_tails
 from msal_numpyro.cli import main
-from msal_numpyro.tables import censoring
+from msal_numpyro.data import detection_limits
 from tests.conftest import BRIEF, brief_fit, fit_and_listen
-from tests.test_storage import assert_same
+from tests.io.test_storage import assert_same
 
 
 @pytest.fixture(scope="module")
@@ -26,6 +29,12 @@ def test_the_limits_that_the_reader_noted_are_taken_while_they_hold(clipped, cen
     np.testing.assert_array_equal(brief_fit(noted, 2).params.mu, censored.params.mu)
     for table, limits in ((noted, {}), (noted - 1, None)):
         assert not fit_and_listen(table, 2, limits=limits, **BRIEF)[0].diagnostics.censored_cells
+
+
+def test_a_limit_of_a_column_that_is_not_fitted_is_passed_over(clipped):
+    limits = {"a": (0.4, None), "b": (0, None)}
+    result = fit_and_listen(clipped, 2, variables=["a"], limits=limits, **BRIEF)[0]
+    assert result.diagnostics.censored_cells == np.sum(clipped["a"] == 0.4)
 
 
 def test_a_pile_at_a_limit_is_warned_of_and_then_costs_nothing(clipped, censored, fitted):
@@ -58,10 +67,10 @@ def test_a_rounded_value_at_the_limit_reaches_half_a_step_beyond_it():
 
 
 def test_each_cell_can_have_its_own_limit():
-    limits = censoring.read_limits({"a": ([1, np.nan, 3], 9)}, ("a",), 3)
-    x, sides = censoring.censor(np.array([[0.0], [0.0], [12.0]]), ("a",), limits)
+    limits = detection_limits.read_limits({"a": ([1, np.nan, 3], 9)}, ("a",), 3)
+    x, sides = detection_limits.censor(np.array([[0.0], [0.0], [12.0]]), ("a",), limits)
     assert (x.ravel().tolist(), sides.ravel().tolist()) == ([1, 0, 9], [-1, 0, 1])
-    assert censoring.for_new_rows(limits) == {"a": [None, 9]}
+    assert detection_limits.for_new_rows(limits) == {"a": [None, 9]}
 
 
 @pytest.mark.parametrize("step", [0, 0.1, 0.25])
@@ -71,7 +80,7 @@ def test_only_a_real_pile_is_warned_of(step):
         rng.normal(size=2000), rng.exponential(size=2000), rng.normal(size=2000).clip(max=1)
     ]
     columns = np.round(columns / step) * step if step else columns
-    assert list(censoring.point_masses_at_ends(columns, None, "abc")) == ["c"]
+    assert list(detection_limits.point_masses_at_ends(columns, None, "abc")) == ["c"]
 
 
 def test_counted_rows_give_the_expanded_tables_posterior(tmp_path):
@@ -127,8 +136,8 @@ def test_blanks_under_a_limit_are_warned_of_and_the_advice_censors_them(frame, c
     ],
 )
 def test_blanks_are_suspect_only_if_they_may_be_the_non_detects(column, ends, expected):
-    limits = censoring.read_limits({"a": ends}, ["a"], 4)
-    problems = censoring.blanks_with_limits(np.c_[column], ["a"], limits)
+    limits = detection_limits.read_limits({"a": ends}, ["a"], 4)
+    problems = detection_limits.blanks_with_limits(np.c_[column], ["a"], limits)
     assert [expected in problem.message for problem in problems] == [True] * bool(expected)
 
 
@@ -146,9 +155,12 @@ def test_limits_for_each_row_hold_for_the_fitted_table_alone(by_row, source, tmp
     table, lower, result = by_row
     if source != "fitted":
         result.save(tmp_path / "fit.nc")
+        if source.startswith("saved"):
+            with h5py.File(tmp_path / "fit.nc", "r+") as file:
+                record = json.loads(file.attrs["msal_record"])
+                del record["settings"]["limits_by_row"]
+                file.attrs.update(msal_record=json.dumps(record), msal_format_version=3)
         result = msal.load(tmp_path / "fit.nc")
-    if source.startswith("saved"):
-        result.partition.fit.table.limits_by_row.clear()
     np.testing.assert_array_equal(result.predict(table), result.labels)
     np.testing.assert_allclose(result.predict_proba(table), result.probabilities, atol=1e-12)
     assert result.score_samples(table).sum() == pytest.approx(result.log_likelihood)

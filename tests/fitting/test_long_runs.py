@@ -6,10 +6,10 @@ from sklearn.metrics import adjusted_rand_score
 
 import msal_numpyro as msal
 from benchmarks.studies import TRUTH, simulate
+from msal_numpyro.errors.problems import Problem
 from msal_numpyro.fitting.run_length import Plan
 from msal_numpyro.model.variant import variant_named
 from msal_numpyro.posterior.diagnostics import Diagnostics, forecast
-from msal_numpyro.problems import Problem
 from msal_numpyro.sampler import starts
 
 TOO_FEW = Problem("too_few_draws", {"draws": 1000})

@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 
 import msal_numpyro as msal
-from msal_numpyro import em
-from msal_numpyro.tables import limits
+from msal_numpyro.data import capacity
+from msal_numpyro.fitting import em
 
 
 @pytest.mark.parametrize("n_components", [50, [50, 60]])
 def test_em_is_refused_before_it_starts(frame, n_components, monkeypatch):
-    monkeypatch.setattr(limits, "available_bytes", lambda: 10**6)
+    monkeypatch.setattr(capacity, "available_bytes", lambda: 10**6)
     monkeypatch.setattr(em, "estimate", lambda *_: pytest.fail("EM started"))
     with pytest.raises(msal.InputError, match=r"EM on 500 rows.*GB"):
         msal.fit(frame, n_components, method="em")
@@ -33,7 +33,7 @@ def test_the_estimate_for_em_is_near_its_peak(p, n_components, monkeypatch):
 
 
 def test_questions_to_a_result_are_refused(fitted, monkeypatch):
-    monkeypatch.setattr(limits, "available_bytes", lambda: 10**6)
+    monkeypatch.setattr(capacity, "available_bytes", lambda: 10**6)
     for method in (fitted.cdf, fitted.quantile):
         with pytest.raises(msal.InputError, match="1,000 values"):
             method(np.full(1000, 0.5), "a")

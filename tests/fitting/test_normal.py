@@ -7,10 +7,10 @@ from scipy import special, stats
 from sklearn.mixture import GaussianMixture
 
 import msal_numpyro as msal
-from msal_numpyro.model import density
+from msal_numpyro.data.observed import Observed
+from msal_numpyro.model import mixture_density
 from msal_numpyro.model.variant import variant_named
 from msal_numpyro.posterior import prediction
-from msal_numpyro.tables.observed import Observed
 
 SIGMA = np.array([[1, 0.6, 0.2], [0.6, 2, -0.5], [0.2, -0.5, 1]])
 MU = np.array([1.0, -1, 0])
@@ -30,7 +30,7 @@ def test_exact_missing_and_censored_cells_have_scipys_probabilities():
         stats.multivariate_normal(MU[::2], SIGMA[::2, ::2]).logpdf(x[1, ::2]),
         stats.multivariate_normal(MU[:2], SIGMA[:2, :2]).logcdf(x[2, :2]),
     ]
-    found = density.log_joint(ONE, x, censored=sides)[0]
+    found = mixture_density.log_joint(ONE, x, censored=sides)[0]
     np.testing.assert_allclose(found[:2], expected[:2], 1e-12)
     assert found[2] == pytest.approx(expected[2], abs=0.005)
 

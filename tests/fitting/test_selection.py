@@ -6,13 +6,13 @@ import pytest
 
 import msal_numpyro as msal
 from benchmarks.studies import random_truth, simulate
-from msal_numpyro.fitting import selection
+from msal_numpyro.errors.problems import Problem
+from msal_numpyro.fitting import model_choice
 from msal_numpyro.fitting.em_fit import fit_by_em
 from msal_numpyro.fitting.selection_table import Entry, choice_among
 from msal_numpyro.model.variant import variant_named
 from msal_numpyro.posterior.diagnostics import Diagnostics
 from msal_numpyro.posterior.partition import of_components
-from msal_numpyro.problems import Problem
 from tests.conftest import brief_fit
 
 em_slides = pytest.mark.filterwarnings("ignore::msal_numpyro.PoleWarning")
@@ -76,14 +76,16 @@ def test_a_candidate_within_its_error_of_the_best_is_named_as_good(entry, tmp_pa
 
 def test_the_search_does_not_stop_at_the_first_dip(entry):
     entries = {size: entry(size, score) for size, score in enumerate([0, 50, 30], 1)}
-    assert selection._may_improve(entries, VARIANT, selection._PATIENCE)
-    assert not selection._may_improve(entries | {4: entry(4, 20)}, VARIANT, selection._PATIENCE)
+    assert model_choice._may_improve(entries, VARIANT, model_choice._PATIENCE)
+    assert not model_choice._may_improve(
+        entries | {4: entry(4, 20)}, VARIANT, model_choice._PATIENCE
+    )
 
 
 def test_only_those_that_can_win_get_a_full_run(entry):
     entries = [entry(1, 0), entry(2, 50, is_screened=False), entry(4, 90, EMPTY)]
-    assert selection._next_shortlisted([*entries, entry(3, 48)]).n_components == 3
-    assert selection._next_shortlisted([*entries, entry(3, 47, is_screened=False)]) is None
+    assert model_choice._next_shortlisted([*entries, entry(3, 48)]).n_components == 3
+    assert model_choice._next_shortlisted([*entries, entry(3, 47, is_screened=False)]) is None
 
 
 @em_slides
@@ -94,7 +96,7 @@ def test_a_non_degenerate_fit_beats_a_better_scoring_one_with_an_empty_component
         fit = fit_by_em(candidate)
         return replace(fit, diagnostics=EMPTY) if fit.n_components == 2 else fit
 
-    monkeypatch.setattr(selection, "fit_by_em", emptying)
+    monkeypatch.setattr(model_choice, "fit_by_em", emptying)
     choice = msal.select(study[0], [1, 2], method="em")
     assert (choice.table["bic"].idxmax(), choice.best.n_components) == (2, 1)
 
@@ -113,7 +115,7 @@ def test_a_failed_candidate_does_not_end_the_search(study, monkeypatch):
             raise msal.FitError("singular")
         return fit_by_em(candidate)
 
-    monkeypatch.setattr(selection, "fit_by_em", failing)
+    monkeypatch.setattr(model_choice, "fit_by_em", failing)
     with pytest.warns(msal.MSALWarning, match="1 candidate"):
         choice = msal.select(study[0], [1, 2], method="em")
     assert list(choice.fits) == [2]

@@ -11,8 +11,8 @@ import msal_numpyro as msal
 from benchmarks.studies import TRUTH, covered, matched_order
 from msal_numpyro.cli import main
 from msal_numpyro.model.parameters import as_dict
+from tests.io.test_storage import assert_same
 from tests.model.test_skew_t import simulate, skew_t
-from tests.test_storage import assert_same
 
 pytestmark = pytest.mark.filterwarnings("ignore::msal_numpyro.ConvergenceWarning")
 

@@ -8,7 +8,7 @@ from scipy import stats
 import msal_numpyro as msal
 from benchmarks.studies import TRUTH, covered, matched_order, simulate, with_tails
 from tests.conftest import BRIEF, brief_fit
-from tests.test_storage import assert_same
+from tests.io.test_storage import assert_same
 
 pytestmark = pytest.mark.filterwarnings("ignore::msal_numpyro.ConvergenceWarning")
 

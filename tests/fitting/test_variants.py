@@ -6,8 +6,8 @@ import msal_numpyro as msal
 from benchmarks.studies import TRUTH, matched_order, simulate
 from msal_numpyro.model.variant import variant_named
 from tests.conftest import brief_fit
-from tests.fitting.test_extension import assert_goes_on
-from tests.test_storage import assert_same
+from tests.io.test_storage import assert_same
+from tests.results.test_extension import assert_goes_on
 
 
 def test_known_classes_keep_their_names_and_identities(study):

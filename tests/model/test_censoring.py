@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 from benchmarks.studies import TRUTH, random_truth, simulate, with_tails
-from msal_numpyro.model import density
+from msal_numpyro.data.observed import Observed
+from msal_numpyro.model import mixture_density
 from msal_numpyro.model.parameters import Parameters, take
 from msal_numpyro.model.variants.outliers import Contaminated
 from msal_numpyro.posterior import prediction
-from msal_numpyro.tables.observed import Observed
 
 LAWS = {
     "sal": TRUTH[4],
@@ -29,8 +29,8 @@ LAWS = {
 def test_one_censored_cell_is_the_integral_of_the_density(name, edge, side):
     grid = edge + side * (np.arange(20_000) + 0.5) / 200
     rows = np.c_[grid, np.full((len(grid), 2), [1.0, 3.0])]
-    expected = np.exp(density.log_joint(LAWS[name], rows)).sum(1) / 200
-    found = density.log_joint(
+    expected = np.exp(mixture_density.log_joint(LAWS[name], rows)).sum(1) / 200
+    found = mixture_density.log_joint(
         LAWS[name], np.array([[edge, 1, 3.0]]), censored=np.array([[side, 0, 0]])
     )
     np.testing.assert_allclose(np.exp(found[:, 0]), expected, 2e-3)
@@ -44,7 +44,7 @@ def test_several_censored_cells_and_a_missing_one_match_simulation(shape):
     edges, sides = np.quantile(x, 0.5, 0), np.array([[-1, 1, 0, -1]])
     kept = x[((x - edges) * sides >= 0).all(1)]
     row = Observed(np.where(sides, edges, np.nan), censored=sides)
-    share = np.exp(density.log_joint(law, row.x, censored=sides)).sum()
+    share = np.exp(mixture_density.log_joint(law, row.x, censored=sides)).sum()
     assert share == pytest.approx(len(kept) / len(x), rel=0.06)
     mean, sd = prediction.impute(take(law, None), row)[0, :, 2]
     np.testing.assert_allclose([mean, sd], [kept[:, 2].mean(), kept[:, 2].std()], atol=0.06 * sd)
@@ -54,5 +54,5 @@ def test_several_censored_cells_and_a_missing_one_match_simulation(shape):
 def test_a_very_skewed_cells_probability_is_accurate(edge):
     """Given w, the probability is then nearly a step, which evenly spaced nodes would miss."""
     params = Parameters(np.ones(1), np.zeros((1, 1)), np.full((1, 1), 20.0), np.ones((1, 1, 1)))
-    found = density.log_joint(params, np.array([[edge]]), censored=np.array([[-1]]))
+    found = mixture_density.log_joint(params, np.array([[edge]]), censored=np.array([[-1]]))
     np.testing.assert_allclose(np.exp(found[0]), params.mixing.cdf({}, edge, np.array(20), 1), 1e-4)

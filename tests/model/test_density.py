@@ -5,11 +5,11 @@ import pytest
 from scipy import integrate, stats
 
 from benchmarks.studies import TRUTH, random_truth, simulate
-from msal_numpyro.model import density
+from msal_numpyro.model import mixture_density
 from msal_numpyro.model.geometry import quadratic_forms
 from msal_numpyro.model.parameters import Components, Parameters, take
 from msal_numpyro.model.variants.outliers import Contaminated
-from msal_numpyro.numerics.density import log_scaled_bessel_k
+from msal_numpyro.numerics.component_density import log_scaled_bessel_k
 from msal_numpyro.posterior import prediction
 from msal_numpyro.posterior.criteria import Observed, pointwise
 
@@ -25,7 +25,7 @@ def test_the_density_is_the_integral_over_w(p):
         ) / np.exp(w)
 
     expected = [integrate.quad(given, 0, 60, (row,), epsabs=0, points=[0.1, 1])[0] for row in x]
-    np.testing.assert_allclose(np.exp(density.log_joint(law, x)[0]), expected, 1e-7)
+    np.testing.assert_allclose(np.exp(mixture_density.log_joint(law, x)[0]), expected, 1e-7)
 
 
 @pytest.mark.parametrize("order", [0, 0.5, 1, 2.5, 24, pytest.param(249, marks=pytest.mark.slow)])
@@ -45,9 +45,13 @@ def test_a_missing_cell_is_integrated_out_and_imputed():
         }
     )
     grid, step = np.linspace(-150, 250, 80_001, retstep=True)
-    heights = np.exp(density.log_joint(law, np.stack([grid, 1.7 + 0 * grid], 1))).sum(0) * step
+    heights = (
+        np.exp(mixture_density.log_joint(law, np.stack([grid, 1.7 + 0 * grid], 1))).sum(0) * step
+    )
     row = np.array([[np.nan, 1.7]])
-    np.testing.assert_allclose(np.exp(density.log_joint(law, row)).sum(), heights.sum(), 1e-6)
+    np.testing.assert_allclose(
+        np.exp(mixture_density.log_joint(law, row)).sum(), heights.sum(), 1e-6
+    )
     mean = np.average(grid, weights=heights)
     sd = np.sqrt(np.average((grid - mean) ** 2, weights=heights))
     found = prediction.impute(take(law, None), Observed(row))[0]
@@ -60,7 +64,7 @@ def test_a_rounded_row_has_the_mean_density_of_its_cell():
     rows = np.array([law.mu[0], [1.0, 6.0]])
     axis = (np.arange(400) + 0.5) / 400 - 0.5
     cell = width * np.stack(np.meshgrid(axis, axis), -1).reshape(-1, 2)
-    expected = [np.exp(density.log_joint(law, row + cell)).sum(0).mean() for row in rows]
+    expected = [np.exp(mixture_density.log_joint(law, row + cell)).sum(0).mean() for row in rows]
     found = pointwise(law, Observed(rows, np.full((2, 2), width)))[:, 0]
     np.testing.assert_allclose(np.exp(found), expected, 0.03)
 

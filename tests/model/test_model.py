@@ -11,7 +11,7 @@ from scipy import stats
 import msal_numpyro as msal
 from msal_numpyro import Prior, marginal_sal_mixture, sal_mixture
 from msal_numpyro.distributions.recorded import Recorded
-from msal_numpyro.model import density
+from msal_numpyro.model import mixture_density
 from msal_numpyro.model.parameters import Parameters
 from msal_numpyro.model.prior import rescaled_prior
 from tests.simulator import ROWS, Case, draw_parameters, draw_rows
@@ -49,9 +49,11 @@ def test_the_log_density_is_that_of_the_equations(point):
 
 def test_the_marginal_model_agrees_with_the_numpy_density(point):
     prior, v, x = point
-    joint = density.log_joint(Parameters(v["pi"], v["mu"], v["alpha"], v["sigma"]), x)
+    joint = mixture_density.log_joint(Parameters(v["pi"], v["mu"], v["alpha"], v["sigma"]), x)
     found = jax.jit(lambda v: log_density(marginal_sal_mixture, (x, prior), {}, v)[0])(v)
-    np.testing.assert_allclose(found, log_prior(prior, v) + density.normalise(joint)[1].sum())
+    np.testing.assert_allclose(
+        found, log_prior(prior, v) + mixture_density.normalise(joint)[1].sum()
+    )
 
 
 @pytest.mark.slow

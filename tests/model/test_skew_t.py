@@ -8,12 +8,12 @@ from scipy import stats
 
 import msal_numpyro as msal
 from benchmarks.studies import TRUTH
-from msal_numpyro.model import density
+from msal_numpyro.data.observed import Observed
+from msal_numpyro.model import mixture_density
 from msal_numpyro.model.moments import component_moments
 from msal_numpyro.model.parameters import each, marginal, take
 from msal_numpyro.model.variant import FAMILIES
 from msal_numpyro.posterior import margins, prediction
-from msal_numpyro.tables.observed import Observed
 
 
 def skew_t(params, nu):
@@ -74,7 +74,7 @@ def test_censored_probabilities_match_simulation(nu, skewness, sides, level):
     x, _ = simulate(params, 400_000)
     limits = np.quantile(x, level, 0)
     row = np.where([sides], limits, np.nan)
-    found = np.exp(density.log_joint(params, row, censored=np.array([sides]))).sum()
+    found = np.exp(mixture_density.log_joint(params, row, censored=np.array([sides]))).sum()
     assert found == pytest.approx(((x - limits) * sides >= 0).all(1).mean(), rel=0.06)
 
 
@@ -82,7 +82,7 @@ def test_censored_probabilities_match_simulation(nu, skewness, sides, level):
 def test_an_exact_cell_gives_a_missing_one_the_moments_of_its_density(nu):
     params = skew_t(TRUTH[1], nu)
     grid = np.linspace(-300, 300, 60_001)
-    weights = np.exp(density.log_joint(params, np.c_[np.ones_like(grid), grid])).sum(0)
+    weights = np.exp(mixture_density.log_joint(params, np.c_[np.ones_like(grid), grid])).sum(0)
     mean = np.average(grid, weights=weights)
     sd = np.sqrt(np.cov(grid, aweights=weights, ddof=0))
     np.testing.assert_allclose(impute(params, [1, np.nan])[:, 1], [mean, sd], 1e-6)

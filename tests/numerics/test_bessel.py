@@ -12,7 +12,7 @@ from msal_numpyro.numerics.bessel_one_order import (
     log_k_of_order_zero_or_half,
     log_k_of_real_order,
 )
-from msal_numpyro.numerics.density import log_scaled_bessel_k
+from msal_numpyro.numerics.component_density import log_scaled_bessel_k
 from msal_numpyro.numerics.elementary import log, log_gamma
 
 pytestmark = pytest.mark.usefixtures("x64")

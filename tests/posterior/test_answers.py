@@ -11,7 +11,7 @@ import msal_numpyro as msal
 from benchmarks.studies import TRUTH, with_tails
 from msal_numpyro.clustering.merged import check_number
 from msal_numpyro.clustering.merging import Merging, joined_components
-from msal_numpyro.model import density
+from msal_numpyro.model import mixture_density
 from msal_numpyro.model.parameters import Parameters, marginal, take
 from msal_numpyro.posterior import margins
 from tests.conftest import brief_fit
@@ -37,7 +37,7 @@ def test_a_margins_cdf_is_the_integral_of_its_density(shape):
     values = np.array([-13, -10, 0, 9.9, 12.0])
 
     def height(x):
-        return np.exp(density.log_joint(law, np.array([[x]]))).sum()
+        return np.exp(mixture_density.log_joint(law, np.array([[x]]))).sum()
 
     expected = [
         integrate.quad(height, -150, v, points=[a for a in (-10, 10) if a < v], limit=200)[0]

@@ -6,12 +6,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.signal import lfilter
 
+from msal_numpyro.errors.problems import Problem
 from msal_numpyro.model.parameters import Parameters
 from msal_numpyro.model.variant import variant_named
 from msal_numpyro.posterior.chain_statistics import r_hat_and_ess
 from msal_numpyro.posterior.diagnostics import diagnose, explain, forecast
 from msal_numpyro.posterior.draws import PosteriorDraws
-from msal_numpyro.problems import Problem
 
 
 @settings(max_examples=30)

@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 from msal_numpyro import LearnedPrior
-from msal_numpyro.model import density
+from msal_numpyro.model import mixture_density
 from msal_numpyro.model.parameters import Hyperparameters, Parameters, each
 from msal_numpyro.model.variant import variant_named
 from msal_numpyro.posterior import evidence
@@ -38,7 +38,7 @@ def log_weights(family, rows, theta, hyper, log_volume):
     precision = np.linalg.inv(params.sigma[:, 0])
     log_det = 2 * theta[:, 4:6].sum(1)
     skew = theta[:, 2:4]
-    of_theta = density.log_joint(params, rows)[:, 0].sum(1)
+    of_theta = mixture_density.log_joint(params, rows)[:, 0].sum(1)
     of_theta += stats.multivariate_normal(PRIOR.mu_mean, PRIOR.mu_covariance).logpdf(
         theta[:, :2] - skew
     )
@@ -89,10 +89,10 @@ def integrate(family, parts, rng):
         given_hyper = []
         for g, (rows, theta) in enumerate(zip(parts, thetas, strict=True)):
             target = log_weights(family, rows, theta, hyper, hyper.log_volume[:, g])
-            weights, log_total = density.normalise(target - frozen[g + 1].logpdf(theta), 1)
+            weights, log_total = mixture_density.normalise(target - frozen[g + 1].logpdf(theta), 1)
             given_hyper.append(weights)
             log_weight += log_total
-        of_hyper, log_evidence = density.normalise(log_weight, 0)
+        of_hyper, log_evidence = mixture_density.normalise(log_weight, 0)
         of_theta = [of_hyper @ given for given in given_hyper]
         proposals = [
             (weight @ draws, 0.7 * np.cov(draws.T, aweights=weight, ddof=0) + 0.3 * old.shape)
@@ -147,8 +147,10 @@ def errors(family):
     found = []
     for parts, exact, params, hyper in modes(family):
         n_rows = sum(map(len, parts))
-        floor = density.nearest_row_distance(n_rows, 2)
-        fit = sum(density.log_joint(params, rows, floor)[g].sum() for g, rows in enumerate(parts))
+        floor = mixture_density.nearest_row_distance(n_rows, 2)
+        fit = sum(
+            mixture_density.log_joint(params, rows, floor)[g].sum() for g, rows in enumerate(parts)
+        )
         scales = variant_named({"covariance": "full"}).scales
         estimate = evidence.ModeEstimate(params, hyper, PRIOR, scales, n_rows)
         found.append(fit + evidence.log_occam_factor(estimate) - exact)

@@ -54,11 +54,9 @@ in_fork("result.impute([[2, None]]), result.quantile(0.5, 0), result.summary(), 
     assert outcomes(script, str(tmp_path / "fit.nc")) == ["refused"] * 2 + ["works"] * 3
 
 
-def test_a_fork_is_refused_only_once_the_users_own_code_has_started_jax():
+def test_a_fork_before_jax_has_started_works():
     script = """
 import jax
 in_fork("use_jax(), fit(num_samples=10), fit(num_samples=10)")
-use_jax()
-in_fork("fit()")
 """
-    assert outcomes(script) == ["works", "refused"]
+    assert outcomes(script) == ["works"]

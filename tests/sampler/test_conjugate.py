@@ -13,9 +13,9 @@ from msal_numpyro import sal_mixture
 from msal_numpyro.numerics import streams
 from msal_numpyro.sampler.assignments import draw_assignments, draw_w
 from msal_numpyro.sampler.conjugate import update_weights
+from msal_numpyro.sampler.contamination import update_outliers
 from msal_numpyro.sampler.guard import apply_guard
 from msal_numpyro.sampler.hyperparameters import draw_shared_scale
-from msal_numpyro.sampler.outliers import update_outliers
 from msal_numpyro.sampler.rows import count_used
 from msal_numpyro.sampler.statistics import gather_statistics
 from tests.sampler.padded import padded, target_and_members

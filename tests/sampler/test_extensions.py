@@ -13,7 +13,7 @@ import msal_numpyro as msal
 from benchmarks.studies import TRUTH, simulate
 from msal_numpyro import Prior, SALGibbs, marginal_sal_mixture, sal_mixture
 from msal_numpyro.distributions import ShiftedAsymmetricLaplace
-from msal_numpyro.model.mixture import sample_parameters
+from msal_numpyro.model.numpyro_models import sample_parameters
 from msal_numpyro.model.parameters import Parameters, as_dict
 from msal_numpyro.model.variant import variant_named
 from tests.agreement import LIMIT, largest_score

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from msal_numpyro.model.variants.inverse_gamma import InverseGammaMixing
-from msal_numpyro.sampler import cells, hyperparameters, outliers, sweep, weights
+from msal_numpyro.sampler import cells, contamination, hyperparameters, sweep, weights
 from msal_numpyro.sampler.moves import adaptation, marginal, slow_directions
 from msal_numpyro.sampler.target import Target
 from tests import geweke
@@ -151,7 +151,7 @@ def skew_t_has_one_degree_of_freedom_too_many(patch):
 
 
 def inflation_ignores_the_rows(patch):
-    patch(outliers, "log_likelihood", lambda *_: 0.0)
+    patch(contamination, "log_likelihood", lambda *_: 0.0)
     return Case(2, moves=False, contaminated=True), ThroughModel
 
 

@@ -10,7 +10,7 @@ from numpyro.infer.util import compute_log_probs
 from scipy import special, stats
 
 from msal_numpyro import sal_mixture
-from msal_numpyro.model.hierarchy import SKEWNESS_PRIORS, VOLUME_SPREAD
+from msal_numpyro.model.learned_prior import SKEWNESS_PRIORS, VOLUME_SPREAD
 from msal_numpyro.sampler.assignments import draw_assignments
 from msal_numpyro.sampler.moves.marginal import log_likelihood
 from msal_numpyro.sampler.rows import count_used

@@ -7,7 +7,8 @@ import numpy as np
 
 from msal_numpyro.model.lazy import dist, distributions
 from msal_numpyro.model.variants.mixing import Mixing, Site, Values
-from msal_numpyro.numerics.density import Array, GIGKernel, decay_lengths
+from msal_numpyro.numerics import Array
+from msal_numpyro.numerics.component_density import GIGKernel, decay_lengths
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution

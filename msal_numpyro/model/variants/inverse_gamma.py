@@ -8,7 +8,8 @@ from scipy import special
 
 from msal_numpyro.model.lazy import dist, distributions
 from msal_numpyro.model.variants.mixing import Mixing, Site, Values
-from msal_numpyro.numerics.density import Array, GIGKernel, functions_for
+from msal_numpyro.numerics import Array
+from msal_numpyro.numerics.component_density import GIGKernel, functions_for
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution

@@ -14,8 +14,8 @@ import numpy as np
 
 from msal_numpyro.model.lazy import dist, gig_draws
 from msal_numpyro.model.quadrature import nodes_and_log_weights
-from msal_numpyro.numerics.density import (
-    Array,
+from msal_numpyro.numerics import Array
+from msal_numpyro.numerics.component_density import (
     GIGKernel,
     QuadraticForms,
     functions_for,

@@ -9,7 +9,8 @@ from scipy import special
 
 from msal_numpyro.model.lazy import dist, jnp
 from msal_numpyro.model.variants.mixing import Mixing, Site, Values
-from msal_numpyro.numerics.density import Array, GIGKernel, QuadraticForms
+from msal_numpyro.numerics import Array
+from msal_numpyro.numerics.component_density import GIGKernel, QuadraticForms
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution

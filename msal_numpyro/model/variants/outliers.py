@@ -12,7 +12,8 @@ import numpy as np
 
 from msal_numpyro.model.lazy import dist
 from msal_numpyro.model.variants.mixing import Site, Values
-from msal_numpyro.numerics.density import Array, functions_for
+from msal_numpyro.numerics import Array
+from msal_numpyro.numerics.component_density import functions_for
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution

@@ -12,12 +12,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from msal_numpyro.model.lazy import dist, jnp, streams, triangular
-from msal_numpyro.numerics.density import Array
+from msal_numpyro.numerics import Array
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
 
-    from msal_numpyro.numerics.columns import Columns
+    from msal_numpyro.numerics.padded_columns import Columns
 
 # The moves change sigma's elements only if there are at most this many. A warm-up is too short to
 # learn the covariance of more, and with many columns the plain sweep mixes them well anyway.

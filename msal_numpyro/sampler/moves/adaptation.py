@@ -8,7 +8,8 @@ from jax import lax
 
 from msal_numpyro.model.parameters import Components
 from msal_numpyro.model.variant import Variant
-from msal_numpyro.numerics.density import Array, functions_for
+from msal_numpyro.numerics import Array
+from msal_numpyro.numerics.component_density import functions_for
 from msal_numpyro.numerics.triangular import cholesky
 from msal_numpyro.sampler.target import Target
 

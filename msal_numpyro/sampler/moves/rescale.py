@@ -11,8 +11,7 @@ from msal_numpyro.model.parameters import Components
 from msal_numpyro.numerics import streams
 from msal_numpyro.numerics.gig_draws import peak_of_log
 from msal_numpyro.sampler.metropolis import accepts
-from msal_numpyro.sampler.statistics import Statistics
-from msal_numpyro.sampler.target import Target, item, one_of, where
+from msal_numpyro.sampler.target import Statistics, Target, item, one_of, where
 
 
 def rescale(

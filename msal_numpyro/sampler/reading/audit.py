@@ -15,8 +15,8 @@ from numpyro.infer import init_to_sample
 from numpyro.infer.gibbs import GIBBS_SITES_KWARG
 
 from msal_numpyro.errors import InputError
-from msal_numpyro.model.hierarchy import starting_hyper
-from msal_numpyro.model.mixture import row_distribution, sample_parameters
+from msal_numpyro.model.learned_prior import starting_hyper
+from msal_numpyro.model.numpyro_models import row_distribution, sample_parameters
 from msal_numpyro.model.row_weights import GROUP_CONCENTRATION_RANGE
 from msal_numpyro.model.variants.scales import Scales
 from msal_numpyro.numerics.linalg import cholesky

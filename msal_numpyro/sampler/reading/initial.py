@@ -5,15 +5,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from msal_numpyro.model.density import normalise
-from msal_numpyro.model.hierarchy import starting_hyper
+from msal_numpyro.data.standardisation import subsample_index
+from msal_numpyro.model.learned_prior import starting_hyper
+from msal_numpyro.model.mixture_density import normalise
 from msal_numpyro.model.parameters import Parameters
 from msal_numpyro.model.prior import within_variance
 from msal_numpyro.model.row_weights import GROUP_DIMS
 from msal_numpyro.model.variant import Variant
 from msal_numpyro.sampler import starts
 from msal_numpyro.sampler.reading.reader import Conditional, Structure, probe_values
-from msal_numpyro.tables.scales import subsample_index
 
 
 def initial_sites(

@@ -16,18 +16,18 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro import handlers
 
+from msal_numpyro.data.observed import Observed
 from msal_numpyro.distributions.recorded import Recorded
-from msal_numpyro.model.hierarchy import LearnedPrior
-from msal_numpyro.model.mixture import GROUPS_MARK, LEARNED_MARK
+from msal_numpyro.model.learned_prior import LearnedPrior
+from msal_numpyro.model.numpyro_models import GROUPS_MARK, LEARNED_MARK
 from msal_numpyro.model.row_weights import STARTING_GROUP_CONCENTRATION
 from msal_numpyro.model.variant import Variant
 from msal_numpyro.model.variants.scales import Scales
-from msal_numpyro.numerics.columns import Columns
 from msal_numpyro.numerics.numpyro_internals import outer_mask
+from msal_numpyro.numerics.padded_columns import Columns
 from msal_numpyro.sampler.conjugate import Conjugate
-from msal_numpyro.sampler.hierarchy import Hierarchy
+from msal_numpyro.sampler.learned_prior_updates import Hierarchy
 from msal_numpyro.sampler.target import ComponentPrior, Target
-from msal_numpyro.tables.observed import Observed
 
 ModelFunction = Callable[..., object]
 # NumPyro records a site as a dict of its distribution, its value and more, each of its own type.

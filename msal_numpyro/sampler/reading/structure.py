@@ -12,7 +12,7 @@ from numpyro.infer.gibbs import latent_sample_sites, prototype_trace
 
 from msal_numpyro.distributions.recorded import Recorded
 from msal_numpyro.errors import ModelStructureError
-from msal_numpyro.model.mixture import OFFSET_MARK
+from msal_numpyro.model.numpyro_models import OFFSET_MARK
 from msal_numpyro.model.parameters import Hyperparameters
 from msal_numpyro.model.row_weights import GROUP_DIMS
 from msal_numpyro.model.variant import FAMILIES, OUTLIER_MODELS, variant_with

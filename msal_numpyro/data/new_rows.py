@@ -1,0 +1,135 @@
+"""Read new rows as the fitted table was read: its columns, its limits and its groups."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from msal_numpyro.data import detection_limits, measurements, per_row
+from msal_numpyro.data.capacity import MAX_COLUMNS, MAX_COMPONENTS, MAX_WIDE_COLUMNS, check_memory
+from msal_numpyro.data.conversion import Table, as_frame, matching
+from msal_numpyro.data.frame_labels import FrameLabels
+from msal_numpyro.data.input_table import InputTable
+from msal_numpyro.data.limits_of_new_rows import limits_for_rows
+from msal_numpyro.data.observed import Observed
+from msal_numpyro.data.predictors import design_matrix, predictor_frame
+from msal_numpyro.data.source_columns import Source
+from msal_numpyro.data.standardisation import centre_and_scale, subsample_index
+from msal_numpyro.errors import DataWarning, InputError, warn
+from msal_numpyro.errors.messages import RowNumber
+
+# Beyond this many of a column's standard deviations, a squared distance may overflow.
+_MAX_DISTANCE = 1e100
+
+
+class NewRows(NamedTuple):
+    """New rows in the fitted columns and the user's units.
+
+    Attributes:
+        table: their values as they were given.
+        rows: the same, censored, and with their groups if they have any.
+        fitted_group: each of those groups' position among the fitted ones, or -1 for a new group.
+    """
+
+    table: Table
+    rows: Observed
+    fitted_group: list[int]
+
+
+def read_new_rows(
+    fitted: InputTable,
+    data: object,
+    limits: object,
+    groups: object = None,
+    imputing: bool = False,
+    predictors: object = None,
+) -> NewRows:
+    """Check the arguments of `predict`. Blank cells need no comment if they are for `imputing`."""
+    table = _in_fitted_columns(fitted, data)
+    stated, messages = limits_for_rows(table, fitted, limits, blanks_expected=imputing)
+    for message in messages:
+        warn(DataWarning(message))
+    x, censored = detection_limits.censor(table.values, fitted.names, stated)
+    fitted.transform.check(x)
+    sample = fitted.rows.take(subsample_index(len(fitted.rows.x)))
+    centre, scale = centre_and_scale(fitted.transform.forward(sample.x))
+    distance = np.abs(fitted.transform.forward(x) - centre)
+    if (far := distance > _MAX_DISTANCE * np.where(scale > 0, scale, 1)).any():
+        row, column = np.argwhere(far)[0]
+        raise InputError(
+            f"Column {fitted.names[column]!r} has {x[row, column]:g} ",
+            RowNumber(int(row), within=True),
+            ", too far from the fitted data for its density to be computed.",
+        )
+    rows = Observed(x, censored=censored, predictors=_design(fitted, data, predictors, table))
+    steps = np.array(fitted.steps)
+    # In a rounded column, a censored interval must end where it did in the fit.
+    if censored is not None and steps.any():
+        # Any recorded value places the rounding grid. The uncensored cells stay exact.
+        anchor = np.fmin.reduce(fitted.rows.uncensored())
+        rows = rows._replace(x=rows.with_resolution(0 * steps, steps, anchor).edges())
+    if (groups := _groups(fitted, data, groups)) is None:
+        return NewRows(table, rows, [])
+    group, positions = per_row.new_groups(groups, table.frame_labels.rows, len(x), fitted.groups)
+    return NewRows(table, rows._replace(group=group), positions)
+
+
+def _in_fitted_columns(fitted: InputTable, data: object) -> Table:
+    source = fitted.source or fitted.as_source()
+    # Rows whose columns have names need not have those that were left out.
+    if (
+        source.left_out
+        and source.named
+        and (measurements.is_anndata(data) or as_frame(data) is not None)
+    ):
+        source = fitted.as_source()
+    max_columns = MAX_WIDE_COLUMNS if source.projection else MAX_COLUMNS
+    layer = variables = None
+    if measurements.is_anndata(data):
+        layer = fitted.layer
+        variables = source.names if source.named else None
+        if absent := [name for name in variables or () if name not in data.var_names]:
+            raise InputError(f"The AnnData lacks the fitted variables {absent!s:.300}.")
+    data = measurements.measurements(data, layer, variables, (), max_columns)
+    if shape := getattr(data, "shape", ()):  # Check before the table is copied.
+        numbers = shape[0] * (4 * len(source.names) + MAX_COMPONENTS // 4)
+        check_memory(numbers, f"{shape[0]:,} new rows", "Pass them in smaller batches.")
+    table = matching(data, source.names, source.named)
+    if source.projection:
+        return source_scores(source, table)
+    kept = [j for j, name in enumerate(source.names) if name not in source.left_out]
+    return table if len(kept) == len(source.names) else table.of_columns(kept)
+
+
+def source_scores(source: Source, table: Table) -> Table:
+    """Return the principal components of a table that has the columns of the source."""
+    assert source.projection is not None
+    scores = source.projection.scores(source.transformed(table.values))
+    names = tuple(f"PC{j + 1}" for j in range(scores.shape[1]))
+    return Table(scores, names, True, FrameLabels(table.frame_labels.rows, pd.Index(names)))
+
+
+def _design(fitted: InputTable, data: object, given: object, table: Table) -> np.ndarray | None:
+    """Return the new rows' regressors, which may be in columns of theirs, or None."""
+    names = [one.name for one in fitted.predictors]
+    if given is not None and not names:
+        raise InputError("predictors= needs a fit that was made with predictors=.")
+    if given is None:
+        given = [
+            name for name in names if measurements.named_column(data, name) is not None
+        ] or None
+    if given is None:
+        return None
+    frame = predictor_frame(data, given, table.frame_labels.rows, len(table.values))
+    return design_matrix(fitted.predictors, frame)
+
+
+def _groups(fitted: InputTable, data: object, groups: object) -> object:
+    """Return the new rows' groups, which may be in a column of theirs, or None."""
+    if groups is not None and not fitted.groups:
+        raise InputError("groups= needs a fit that was made with groups=.")
+    name = fitted.group_column if groups is None else groups
+    column = measurements.named_column(data, name) if isinstance(name, str) else None
+    if column is None and isinstance(groups, str) and groups == fitted.group_column:
+        raise InputError(f"groups={groups!r} names no column of the new rows.")
+    return groups if column is None else column

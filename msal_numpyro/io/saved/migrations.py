@@ -1,0 +1,141 @@
+"""Bring the record of a fit that an earlier release saved up to the current format."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msal_numpyro.data.frame_labels import to_bytes
+from msal_numpyro.errors.problems import Cause, Problem
+from msal_numpyro.model.variant import variant_named
+from msal_numpyro.posterior import prediction
+from msal_numpyro.posterior.criteria import pointwise
+from msal_numpyro.posterior.record import Fit
+
+# A row's log-likelihood is worked out again to within this, whatever its rounding or censoring.
+_LOG_LIKELIHOOD_ERROR = 0.1
+# Format 2 warned of a prior that supplied more than this share of a sigma.
+_LARGE_PRIOR_SHARE = 0.25
+
+
+def upgrade(record: dict[str, Any], groups: dict[str, dict[str, np.ndarray]], version: int) -> None:
+    """Add to a file's JSON record and its arrays whatever the formats after `version` brought."""
+    if version < 2:  # There was only one family.
+        record["settings"] = {"family": "sal"} | record["settings"]
+        if record["named"]:
+            columns = to_bytes(pd.Index(record["feature_names"]))
+            groups["estimates"].setdefault("column_labels", columns)
+    if version < 3:  # Problems and close candidates were saved only as text.
+        record["diagnostics"]["problems"] = _problems(record["diagnostics"])
+        table = record["selection"] or {"index": [], "data": []}
+        record["as_good"] = [
+            key
+            for key, (*_, note) in zip(table["index"], table["data"], strict=True)
+            if note.endswith("as good")
+        ]
+    if version < 6:
+        _with_settings(record, groups["estimates"])
+    if version < 6:  # The learned prior could widen a sigma, and such a fit keeps its warning.
+        diagnostics = record["diagnostics"]
+        for problem, text in zip(diagnostics["problems"], diagnostics["messages"], strict=True):
+            if problem["code"] == "sigma_hidden_by_skewness":
+                problem.update(code="large_prior_share", fields={"text": text})
+    if version < 6 and (clusters := record.get("clusters")):
+        names = clusters.setdefault("names", None)
+        clusters["merging"] = {name: clusters[name] for name in ("n_clusters", "method")}
+        clusters["merging"]["is_pooled"] = bool(clusters.get("shallow"))
+        clusters["naming"] = None
+        # Renamed clusters were saved under their new names alone.
+        if clusters.get("is_named"):
+            clusters["naming"] = {"target": list(range(len(names))), "names": names}
+        if "consensus" in record:
+            _with_ballots(record, groups["consensus"])
+            groups["posterior"].pop("group_concentration", None)  # These were all 1.
+
+
+def _with_settings(record: dict[str, Any], estimates: dict[str, np.ndarray]) -> None:
+    """Add what some earlier formats lack, or kept elsewhere."""
+    settings = record["settings"]
+    n_free = variant_named(settings).count_free(*estimates["mu"].shape)
+    record["criteria"].setdefault("n_parameters", settings.get("n_parameters", n_free))
+    # Repeated rows may have been blurred, and a fit with counts did not store their intervals.
+    settings.setdefault("rounding", "auto" if {"resolution", "counts"} & set(estimates) else None)
+    # Steps are now found by another rule, and `extend` must go on with those of the old draws.
+    if any(steps := record["diagnostics"]["rounding"]):
+        settings["rounding"] = steps
+    if column := settings.get("reading", {}).get("groups"):
+        settings.setdefault("group_column", column)
+    # A column had its limits by row if it has censored cells on a side with no constant limit.
+    sides = estimates.get("censored", np.zeros((0, len(record["feature_names"]))))
+    for name, column in zip(record["feature_names"], sides.T, strict=True):
+        constant = settings.get("limits", {}).get(name, [None, None])
+        by_row = (
+            end is None and side in column for end, side in zip(constant, (-1, 1), strict=True)
+        )
+        if any(by_row) and name not in settings.get("limits_by_row", ()):
+            settings.setdefault("limits_by_row", []).append(name)
+
+
+def _with_ballots(record: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+    """Restate a consensus in which each cluster of a run voted for one cluster."""
+    choices = record["consensus"]["choices"]
+    del choices["n_smoothed"]
+    for name in ("regularisation", "common_unit"):
+        record["clusters"]["merging"][name] = choices.pop(name)
+    ballots = []
+    for run in record["consensus"]["runs"]:
+        run["size"] = run["draws"]  # The number of components was saved under this key.
+        ballot = np.zeros((run["size"], len(arrays["cluster_stability"])))
+        for members, cluster in zip(run["members"], run["cluster_of"], strict=True):
+            ballot[members, cluster] = run["weight"]
+        ballots.append(ballot)
+    arrays["ballots"] = np.vstack(ballots)
+    arrays["sample_weights"] = np.ones(len(arrays["sample"]))
+
+
+def with_its_transform(fit: Fit) -> Fit:
+    """Mend a fit with groups that `extend` labelled without its transform, and warn of it.
+
+    Any other fit is returned as it is.
+    """
+    if not all(fit.settings.get(name) for name in ("groups", "transform", "extensions")):
+        return fit
+    rows = fit.modelled
+    memberships = prediction.memberships(fit.ensemble, rows)
+    if np.allclose(memberships, fit.memberships, atol=1e-3):
+        return fit
+    # One such extension drew on the right scale. A second one did not, and then the saved
+    # log-likelihood is that of the untransformed rows.
+    terms = pointwise(fit.params, rows)[:, 0] + fit.table.transform.log_jacobian(fit.table.rows)
+    error = abs(rows.fitted_copies @ terms - fit.criteria.log_likelihood) / fit.table.total_rows
+    problem = Problem("lost_transform", {"mended": bool(error < _LOG_LIKELIHOOD_ERROR)})
+    problem.warn()
+    problems = [one for one in fit.diagnostics.problems if one.code != "cluster_in_one_group"]
+    problems += [] if problem.fields["mended"] else [problem]
+    diagnostics = replace(fit.diagnostics, problems=tuple(problems))
+    return replace(fit, diagnostics=diagnostics, stated_memberships=memberships)
+
+
+def _problems(diagnostics: dict[str, Any]) -> list[dict[str, object]]:
+    """Work out the code of each saved message from the other diagnostics.
+
+    The messages about the data came first. The others followed in the order of `present` below,
+    and the cause of non-convergence was last.
+    """
+    cause = diagnostics["cause"] and Cause(diagnostics["cause"])
+    has_extra_component = cause in (Cause.EMPTY_COMPONENT, Cause.REDUNDANT_COMPONENT)
+    prior_share = max(diagnostics.get("prior_shares", ()), default=0)
+    present = {
+        "rival_mode": diagnostics["rival_mode"],
+        "large_prior_share": prior_share > _LARGE_PRIOR_SHARE and not has_extra_component,
+        "at_singularity": diagnostics["at_pole"],
+    }
+    codes = [code for code, found in present.items() if found]
+    if cause:
+        codes.append(cause.code)
+    codes = ["data"] * (len(diagnostics["messages"]) - len(codes)) + codes
+    return [
+        {"code": code, "fields": {"text": text}}
+        for code, text in zip(codes, diagnostics["messages"], strict=True)
+    ]

@@ -1,1 +1,0 @@
-"""HTML: the view of a result in a notebook, and the report that is sent to a colleague."""

@@ -1,0 +1,98 @@
+"""The plots that apply to a result, as PNG images with captions."""
+
+import io
+import warnings
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import NamedTuple
+
+import matplotlib.pyplot as plt
+import pandas as pd
+from matplotlib.figure import Figure
+
+from msal_numpyro import plots
+from msal_numpyro.errors import MSALWarning, warn
+from msal_numpyro.posterior.partition import Partition
+from msal_numpyro.posterior.record import Addition
+
+# These names are those of the command's files too.
+CAPTIONS = {
+    "clusters": "The rows by label. The contours enclose 50%, 80% and 95% of each fitted cluster, "
+    "or only 80% if there are many.",
+    "heat_map": "Each cluster's median in each column. Darker is higher within that column.",
+    "stability": "How sure the clusters are. Left: how many clusters each run found. Right: the "
+    "share of its rows that each cluster would keep in common with its match under another seed.",
+    "abundance": "Each cluster's share of each group, with its 95% interval.",
+    "comparison": "The change in each cluster's share, with its 95% interval.",
+    "by_condition": "Each cluster's share of each sample. A line joins a subject's conditions.",
+    "markers": "The change in each column within each cluster. A sign marks those whose "
+    "adjusted p-value is under 0.05, and grey those with too few rows to test.",
+    "uncertainty": "The larger and darker a row, the likelier its label is to be wrong.",
+    "predictive_check": "A check of the model: the data's line should stay near the grey band. "
+    "The bins at the ends also hold all values beyond them.",
+    "intervals": "The components' parameters, with their 95% intervals.",
+    "criteria": "How well each number of components describes the data.",
+}
+_DOTS_PER_INCH = 120  # Text is then sharp on a screen, and a picture takes about 100 kB.
+_MISSING_FONT = (
+    "The plots' font lacks some characters of the names, and shows boxes. Name a font that has "
+    "them as font.family in a matplotlibrc file."
+)
+
+
+class Picture(NamedTuple):
+    """One of the plots that `CAPTIONS` lists."""
+
+    name: str
+    png: bytes
+
+
+class Comparisons(NamedTuple):
+    """The tables of any `compare`, and of any `compare_markers` with the same design."""
+
+    abundances: pd.DataFrame | None = None
+    markers: pd.DataFrame | None = None
+
+
+def pictures(partition: Partition, comparisons: Comparisons) -> list[Picture]:
+    """Draw each plot that applies to a fit or to its clusters."""
+    fit = partition.fit
+    is_fit = partition.noun == "component"
+    has_view = Addition.OFFSET not in fit.additions
+    has_several = len(partition.classes) > 1
+    is_checkable = not fit.additions or fit.table.rows.log_weight is not None
+    applies = {
+        "clusters": has_view,
+        "heat_map": has_view and has_several and not is_fit,
+        "stability": partition.stability is not None,
+        "abundance": bool(fit.table.groups),
+        "uncertainty": has_view and has_several,
+        "predictive_check": is_checkable,
+        "intervals": is_fit and fit.draws is not None,
+        "criteria": fit.selection is not None,
+    }
+    drawings = {name: partial(getattr(plots, name), partition) for name in applies if applies[name]}
+    if comparisons.abundances is not None:
+        drawings["comparison"] = partial(plots.comparison, comparisons.abundances)
+        drawings["by_condition"] = partial(plots.by_condition, partition, comparisons.abundances)
+    if comparisons.markers is not None:
+        drawings["markers"] = partial(plots.markers, comparisons.markers)
+    return rendered(drawings)
+
+
+def rendered(drawings: Mapping[str, Callable[[], Figure]]) -> list[Picture]:
+    """Call each function, and return its figure as an image. No window is opened."""
+    found = []
+    with warnings.catch_warnings(record=True) as caught, plt.ioff():
+        for name, draw in drawings.items():
+            figure = draw()
+            image = io.BytesIO()
+            figure.savefig(image, format="png", dpi=_DOTS_PER_INCH)
+            plt.close(figure)
+            found.append(Picture(name, image.getvalue()))
+    # matplotlib warns once for each missing character in each plot, and one warning is enough.
+    texts = [str(warning.message) for warning in caught]
+    texts = [_MISSING_FONT if "missing from" in text else text for text in texts]
+    for text in dict.fromkeys(texts):
+        warn(MSALWarning(text))
+    return found

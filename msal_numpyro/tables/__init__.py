@@ -1,1 +1,0 @@
-"""Reading and checking tables. Nothing here imports JAX."""
