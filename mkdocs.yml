@@ -33,27 +33,31 @@ plugins:
             show_source: false
 nav:
   - index.md
-  - Cluster a table:
+  - tutorial.md
+  - One page for each job:
       - clusters.md
-      - tables.md
-  - Analyse a study:
-      - samples.md
-      - cytometry.md
-  - Fit a model:
       - guide.md
-      - diagnostics.md
-      - scaling.md
-  - Extend it:
+      - tables.md
+      - cytometry.md
+      - samples.md
       - extending.md
+      - scaling.md
   - Reference:
+      - reading.md
+      - command.md
+      - preparation.md
+      - designs.md
+      - models.md
+      - running.md
+      - diagnostics.md
+      - format.md
+      - method.md
       - api.md
       - other-packages.md
-      - method.md
-      - format.md
       - references.md
   - Evidence:
       - accuracy.md
       - validation.md
-      - performance.md
       - paper.md
+      - performance.md
   - contributing.md

@@ -2,6 +2,7 @@
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.patches import Ellipse
 from scipy import stats
@@ -65,6 +66,22 @@ def families() -> None:
     figure.savefig(DOCS / "families.png", dpi=100)
 
 
+def tutorial() -> dict[str, object]:
+    """Draw the pictures of the yeast table, and return what the tutorial prints."""
+    yeast = msal.datasets.load_yeast()
+    scores = yeast.drop(columns="site")
+    clusters = msal.cluster(scores)
+    figures = {
+        "tutorial-clusters": clusters.plot(["alm", "mcg"]),
+        "tutorial-uncertainty": msal.plots.uncertainty(clusters, ["alm", "mcg"]),
+        "predictive-check": msal.plots.predictive_check(msal.fit(scores, 2)),
+    }
+    for name, figure in figures.items():
+        figure.savefig(DOCS / f"{name}.png", dpi=80)
+    sites = pd.crosstab(yeast["site"], clusters.labels, colnames=["cluster"])
+    return {"printed tutorial": clusters, "printed sites": sites}
+
+
 def _cluster(ax: Axes, x: np.ndarray, log_density: object, title: str) -> None:
     grid = np.stack(np.meshgrid(np.linspace(-5, 10, 200), np.linspace(-4, 8, 200)), -1)
     surface = log_density(grid.reshape(-1, 2)).reshape(200, 200)
@@ -79,4 +96,5 @@ if __name__ == "__main__":
     families()
     table = msal.datasets.load_faithful()
     printed = {"printed fit": msal.fit(table), "printed clusters": msal.cluster(table)}
+    printed |= tutorial()
     rewrite_manual({name: f"```text\n{result!r}\n```" for name, result in printed.items()})
