@@ -10,6 +10,7 @@ from pathlib import Path
 
 import nbformat
 import pytest
+from markdown.extensions.toc import slugify
 from nbclient import NotebookClient
 
 from benchmarks import (
@@ -30,14 +31,24 @@ from benchmarks.paper import tables as paper
 from benchmarks.records import RESULTS, Records, rewritten_pages
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-# Blocks marked sh need a network or a cluster, and are not run.
-EXAMPLES = {
-    f"{page.name} {language}": (language, "\n".join(blocks))
-    for page in PAGES
-    for language in ("python", "bash")
-    if (blocks := re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.S | re.M))
-} | {"demo": ("bash", "python examples/demo.py")}
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def scripts_of(page):
+    """Join a page's blocks into a script for each language, in the order of their first blocks.
+
+    Blocks marked sh need a network or a cluster, and are not run.
+    """
+    scripts = {}
+    for language, code in re.findall(
+        r"^```(python|bash)\n(.*?)^```", page.read_text(), re.S | re.M
+    ):
+        scripts[language] = scripts.get(language, "") + code
+    return scripts
+
+
+EXAMPLES = {page.name: scripts for page in PAGES if (scripts := scripts_of(page))}
+EXAMPLES["demo"] = {"bash": "python examples/demo.py"}
 
 
 @pytest.fixture
@@ -51,10 +62,10 @@ def this_environment(monkeypatch):
 @pytest.mark.timeout(1200)
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_a_pages_examples_run(name, tmp_path, this_environment):
-    language, code = EXAMPLES[name]
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
-    command = ["python", "-c", code] if language == "python" else ["bash", "-ec", code]
-    subprocess.run(command, cwd=tmp_path, check=True, timeout=900)
+    for language, code in EXAMPLES[name].items():
+        command = ["python", "-c", code] if language == "python" else ["bash", "-ec", code]
+        subprocess.run(command, cwd=tmp_path, check=True, timeout=900)
 
 
 @pytest.mark.integration
@@ -70,9 +81,13 @@ def test_a_notebook_has_its_outputs_and_runs(path, tmp_path, this_environment):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_to_files(page):
-    links = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
-    assert [link for link in links if not (page.parent / link).exists()] == []
+def test_links_lead_to_files_and_headings(page):
+    for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / name if name else page
+        assert target.exists(), name
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.M)
+            assert anchor in [slugify(heading, "-") for heading in headings], name
 
 
 TABLES = {
