@@ -144,6 +144,11 @@ DEFAULT_FIT = [
         "spreads in {spreads:.0%}.",
     ),
     Check(
+        "study/test_comparison.py::test_intervals_of_fitted_clusters_cover_changes_and_shares",
+        "A 5% cluster that doubles, {gap} scales from the next; 300 fits of 12 samples",
+        "`compare` covers in {changes:.1%}, and `abundance` in {shares:.1%}.",
+    ),
+    Check(
         "study/test_comparison.py::test_intervals_cover_the_true_change",
         "`compare`: {samples} samples a side, of {sizes} events",
         "No change: {none[0]:.0%}, {none[1]:.0%}, {none[2]:.0%}, {none[3]:.0%}. A halving: "

@@ -153,7 +153,9 @@ def _add_cluster_options(cluster: ArgumentParser) -> None:
     of_width = "cluster N principal components; or yes, no or auto (default), for a wide table"
     add("--reduce", default="auto", type=_reduce, metavar="N", help=of_width)
     add("--keep-strays", action="store_true", help="fit the stray rows too")
-    of_smoothing = "how much fine structure and point masses are blurred; default: 0.5"
+    of_smoothing = (
+        "the noise that spreads point masses, and blurs rows before merging; default: 0.5"
+    )
     add("--regularisation", type=float, metavar="AMOUNT", help=of_smoothing)
     add(
         "--max-rows",

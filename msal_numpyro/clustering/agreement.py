@@ -217,7 +217,10 @@ def cluster_stability(
 def adjusted_rand_index(
     labels: np.ndarray, other: np.ndarray, weights: np.ndarray | None = None
 ) -> float:
-    """Return Hubert and Arabie's (1985) index, of rows that may each stand for several."""
+    """Return Hubert and Arabie's (1985) index, of rows that may each stand for several.
+
+    scikit-learn's takes no weights, and 0.7 s to import.
+    """
     table = cross_table(labels, other, 1, weights).astype(float)
     in_both, in_first, in_second, in_all = (
         np.sum(counts * (counts - 1)) for counts in (table, table.sum(1), table.sum(0), table.sum())

@@ -1,4 +1,9 @@
-"""Split delimited text into cells: row by row, or all at once where the rows are regular."""
+"""Split delimited text into cells: row by row, or all at once where the rows are regular.
+
+Arrow's splitter is strict, and does not say on which line a row starts, so Python's must read the
+first rows and any irregular file. But it alone would take up to five times as long: 2.3 s in place
+of 0.5 s for half a million rows of eleven columns, one of them quoted.
+"""
 
 import csv
 import io

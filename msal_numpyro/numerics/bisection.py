@@ -1,4 +1,7 @@
-"""Bisection of many brackets at once. SciPy's root finders are slow to import."""
+"""Bisection of many brackets at once.
+
+SciPy has an elementwise root finder only from version 1.15, and it takes 0.16 s to import.
+"""
 
 from collections.abc import Callable
 

@@ -2,6 +2,8 @@
 
 A partition gives each row a label from 0 to G - 1. Most functions make several at once, along a
 first axis. `x` is a complete table of shape (n, p).
+
+scikit-learn's `KMeans` takes about a second to import, which is a quarter of a call of `cluster`.
 """
 
 import math

@@ -1,7 +1,7 @@
 """Rank R-hat and bulk ESS (Vehtari et al., 2021), for all parameters at once.
 
-They serve the stopping rule, which is applied again and again. They equal ArviZ's, which take
-longer to import and to loop over the parameters than a fit takes.
+They serve the stopping rule, which is applied again and again. They equal ArviZ's, which take 1.4 s
+to import, or four times as long as a small fit, and then 2.5 times as long at each call.
 The last two axes of the draws are (chains, draws).
 """
 

@@ -26,7 +26,7 @@ def pointwise(params: Parameters, observed: Observed, nodes: int = 0) -> np.ndar
 
     Args:
         params: an estimate, or draws with leading axes.
-        nodes: as in `density.log_joint`.
+        nodes: as in `mixture_density.log_joint`.
 
     Returns:
         (n, 2, ...), with the leading axes of `params` last.

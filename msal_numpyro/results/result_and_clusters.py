@@ -162,8 +162,8 @@ class Clusters(Labelling):
         Returns:
             A frame of `estimate`, `lower` and `upper`, indexed by cluster, statistic ("weight",
             "median" or "spread") and column. A fit by EM has only the estimates. After `cluster`,
-            the statistic "stability" is the share of its rows that a cluster would keep in common
-            with its best match under another seed. That has no interval: both ends repeat it.
+            the statistic "stability" is the Jaccard index to expect between a cluster and
+            its best match under another seed. That has no interval: both ends repeat it.
         """
         return profile.profile_table(self.partition, check_probability("prob", prob))
 

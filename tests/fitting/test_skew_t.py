@@ -45,7 +45,7 @@ def test_it_predicts_samples_plots_and_is_saved(result, table, tmp_path, x64):
         params.mu, params.alpha, params.sigma, params.degrees_of_freedom
     )
     expected = np.log(np.exp(rows.log_prob(table.to_numpy()[:, None])) @ params.pi)
-    # Prediction interpolates log K, which numerics/density.py promises only to 2e-8.
+    # Prediction interpolates log K, which component_density.py promises only to 2e-8.
     np.testing.assert_allclose(result.score_samples(table), expected, 0, 2e-8)
     np.testing.assert_array_equal(result.predict(table), result.labels)
     assert stats.ks_2samp(result.sample(5000), table).pvalue.min() > 0.001
