@@ -16,6 +16,8 @@ from msal_numpyro.io.table_file import TableFile
 _CLASSES = ("type", "state", "none")
 # A column with such a heading names the markers.
 _OF_MARKERS = re.compile("marker|antigen|antibody|target", re.IGNORECASE)
+# Such a word after a marker makes it another one, as in CD45 RA or CD11 b.
+_ISOFORM = re.compile("[a-z]|r[abco]")
 # A header has one of these words, even if its column of classes is called "type".
 _HEADING = re.compile(f"{_OF_MARKERS.pattern}|channel|detector|name|column", re.IGNORECASE)
 
@@ -30,13 +32,11 @@ class Panel(NamedTuple):
 def read_panel(options: Namespace, files: list[TableFile]) -> Panel:
     """Read the sheet of `--panel`. Any of its columns may name a channel, or its detector.
 
-    Each file is matched with it separately, and takes the first file's names for those channels.
+    Each file is matched with it separately, and its channels are then renamed in place, as in the
+    first file.
     """
     sheet = read_cells(options, "panel")
-    has_class = any(name.strip().lower() in _CLASSES for name in sheet)
-    has_channel = any(name in {*files[0].detectors, *files[0].grid.columns} for name in sheet)
-    is_row = has_class and (has_channel or not any(map(_HEADING.search, sheet)))
-    if is_row and options.panel_header is None:
+    if options.panel_header is None and _is_a_marker(list(sheet.columns), files[0]):
         sheet = read_cells(Namespace(**vars(options) | {"panel_header": False}), "panel")
     lowered = sheet.fillna("none").map(str.lower)
     having = [name for name in sheet if lowered[name].eq("type").any()]
@@ -67,6 +67,13 @@ def read_panel(options: Namespace, files: list[TableFile]) -> Panel:
         if names and file.sample:
             file.grid = file.grid.renamed(names)
     return Panel(*([name for name in class_of if class_of[name] == one] for one in _CLASSES[:2]))
+
+
+def _is_a_marker(first_line: list[str], file: TableFile) -> bool:
+    """Return whether the panel's first line is a marker with its class, and so no header."""
+    has_class = any(cell.strip().lower() in _CLASSES for cell in first_line)
+    has_channel = any(cell in {*file.detectors, *file.grid.columns} for cell in first_line)
+    return has_class and (has_channel or not any(map(_HEADING.search, first_line)))
 
 
 def _channels(rows: pd.DataFrame, file: TableFile, options: Namespace) -> list[str]:
@@ -105,5 +112,8 @@ def _are_alike(first: str, second: str) -> bool:
         (re.findall(r"[^\W_]+", name.lower()) for name in (first, second)),
         key=lambda words: len("".join(words)),
     )
-    runs = ("".join(long[start:end]) for start, end in combinations(range(len(long) + 1), 2))
-    return "".join(short) in runs
+    return any(
+        "".join(long[start:end]) == "".join(short)
+        and not _ISOFORM.fullmatch("".join(long[end : end + 1]))
+        for start, end in combinations(range(len(long) + 1), 2)
+    )

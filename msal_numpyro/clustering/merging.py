@@ -173,6 +173,8 @@ def _by_valley(
        apart. So if more clusters are asked for than valleys divide, the outlying parts stay apart.
     3. Pairs with a deep valley are joined only if fewer clusters are asked for. Among them, near
        pairs with little excess mass go first. One row is added to it, for the pairs with none.
+
+    With no number given, joining stops when every pair that is left has a valley, however shallow.
     """
     # The more rows there are, the finer are the shapes that the components follow.
     smoothing = merging.regularisation / 4 * len(x) / SAMPLE_ROWS
@@ -198,7 +200,9 @@ def _by_valley(
         is_deep = (valley.ratio < _DEEP) | (overlap < _MIN_OVERLAP)
         cases = [is_tiny[pairs].any(1), is_deep, valley.ratio < shallow]
         gap = np.select(cases, [_Gap.TOO_FEW_ROWS, _Gap.DEEP, _Gap.SHALLOW], _Gap.NONE)
-        costs = [-overlap - 1 / (1 + valley.distance), (valley.excess_mass + 1) * linkage]
-        return gap, np.select(cases[:2], costs, linkage / np.sqrt(np.maximum(valley.ratio, _DEEP)))
+        of_tiny = -overlap - 1 / (1 + valley.distance)
+        of_deep = (valley.excess_mass + 1) * linkage
+        of_others = linkage / np.sqrt(np.maximum(valley.ratio, _DEEP))
+        return gap, np.select(cases[:2], [of_tiny, of_deep], of_others)
 
     return rule

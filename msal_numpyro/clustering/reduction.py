@@ -11,7 +11,7 @@ import numpy as np
 from msal_numpyro.clustering import redundancy
 from msal_numpyro.clustering.dithering import CLUSTERS_FOR_SPREAD
 from msal_numpyro.data.capacity import MAX_UNREDUCED_COLUMNS
-from msal_numpyro.data.channels import SCATTER
+from msal_numpyro.data.channels import scatter_columns
 from msal_numpyro.data.conversion import Matrix, Table
 from msal_numpyro.data.input_table import InputTable
 from msal_numpyro.data.source_columns import Projection, Source
@@ -142,7 +142,7 @@ def _transform_of(table: Table, given: object) -> Transform:
     is_dense = isinstance(values, np.ndarray)
     sample = values[subsample_index(values.shape[0])]
     # A flow cytometer's channels differ in their noise, however many they are.
-    may_share = given == "auto" and not any(map(SCATTER.search, table.names))
+    may_share = given == "auto" and not any(scatter_columns(table.names))
     if is_dense and not (may_share and _are_alike(centre_and_scale(sample)[1])):
         return read_transform(given, table.names, sample, np.fmin.reduce(values))
     if isinstance(given, dict) or given == "log":

@@ -1,6 +1,7 @@
 """What the name of a cytometer's channel says about it."""
 
 import re
+from collections.abc import Sequence
 
 # Clocks and event counters go by these names. LSW and MSW are the two halves of a long clock.
 BOOKKEEPING = re.compile(
@@ -26,6 +27,13 @@ _CONTROL = re.compile(
 _ISOTOPE = re.compile(r"[0-9]{2,3}[A-Z][a-z]?|[A-Z][a-z]?[0-9]{2,3}(D[di])?")
 
 
+def scatter_columns(names: Sequence[str]) -> list[bool]:
+    """Return whether each column of any table is a cytometer's scatter. A lone ss_total is not."""
+    found = [bool(SCATTER.search(name)) for name in names]
+    is_plain = any(re.match(r"[FS]SC\b", name) for name in names)
+    return found if is_plain or sum(found) > 1 else [False] * len(names)
+
+
 def controls_of_mass_cytometer(detectors: list[str], markers: list[str]) -> list[bool]:
     """Return whether each channel serves to check a mass cytometer's events, and has no marker."""
     is_metal = [bool(_METAL.fullmatch(detector)) for detector in detectors]
@@ -35,14 +43,19 @@ def controls_of_mass_cytometer(detectors: list[str], markers: list[str]) -> list
     # A file may name no markers at all.
     are_named = any(metal and not unused for metal, unused in zip(is_metal, is_unused, strict=True))
     return [
-        _is_control(marker or detector) or (are_named and unused)
+        _is_control(marker or detector, detector) or (are_named and unused)
         for detector, marker, unused in zip(detectors, markers, is_unused, strict=True)
     ]
 
 
-def _is_control(name: str) -> bool:
-    """Return whether a name has only such words, beside an isotope. CD61_EQ has a marker too."""
-    words = [word for word in re.findall("[A-Za-z0-9]+", name) if not _ISOTOPE.fullmatch(word)]
+def _is_control(name: str, detector: str) -> bool:
+    """Return whether a name has only such words, beside its isotope. B220_EQ has a marker too."""
+    masses = re.findall("[0-9]+", detector)
+    words = [
+        word
+        for word in re.findall("[A-Za-z0-9]+", name)
+        if not (_ISOTOPE.fullmatch(word) and re.sub("[^0-9]", "", word) in masses)
+    ]
     return bool(_CONTROL.fullmatch("".join(words).lower()))
 
 

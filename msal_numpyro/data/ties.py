@@ -22,6 +22,8 @@ _MAX_STEPS_IN_GAP = 1000
 _MIN_FRACTION_ON_LATTICE = 0.9
 # A coarser step is looked for among this many of a column's commonest values.
 _COMMONEST = (4, 8, 32)
+# The two commonest may be point masses, so this fraction of the other rows must have that step too.
+_MIN_OF_OTHERS = 2 / 3
 # A missing cell is given this position on the lattice, far from that of any value.
 _MISSING_POSITION = -(2.0**61)
 
@@ -41,21 +43,30 @@ class Ties(NamedTuple):
 
 
 def find_resolution(column: np.ndarray) -> float:
-    """Return the step that nearly all values of a standardised column share, or else 0."""
+    """Return the step that nearly all values of a standardised column share, or else 0.
+
+    A few finely recorded values make the step between distinct values too small. So a coarser one
+    is then looked for among the commonest values.
+    """
     values, counts = np.unique(column[~np.isnan(column)], return_counts=True)
     step = _step_between(values)
     order = np.argsort(-counts, kind="stable")
     repeated = values[order[counts[order] > 1]]
-    for number in _COMMONEST if len(repeated) >= _COMMONEST[0] else ():
+    if len(repeated) < _COMMONEST[0]:
+        return step
+    for number in _COMMONEST:
         coarser = _step_between(np.sort(repeated[:number]))
         # The same step comes out a little differently from fewer values.
         if coarser > (1 + _LATTICE_TOLERANCE) * step:
             steps = (values[order] - repeated[0]) / coarser
             is_on = np.abs(steps - steps.round()) < _LATTICE_TOLERANCE
-            # The two commonest may be point masses, so most of the other rows must fit too.
             of_others = np.average(is_on[2:], weights=counts[order][2:])
             of_all = np.average(is_on, weights=counts[order])
-            step = coarser if of_all >= _MIN_FRACTION_ON_LATTICE and of_others > 2 / 3 else step
+            step = (
+                coarser
+                if of_all >= _MIN_FRACTION_ON_LATTICE and of_others > _MIN_OF_OTHERS
+                else step
+            )
     return step
 
 

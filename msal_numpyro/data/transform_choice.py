@@ -2,10 +2,11 @@
 
 from collections.abc import Mapping, Sequence
 from numbers import Real
+from typing import NamedTuple
 
 import numpy as np
 
-from msal_numpyro.data.channels import SCATTER
+from msal_numpyro.data.channels import SCATTER, scatter_columns
 from msal_numpyro.data.conversion import column_number
 from msal_numpyro.data.transforms import Arcsinh, Identity, Log, Transform
 from msal_numpyro.errors import InputError
@@ -26,9 +27,12 @@ _MIN_CHANNELS = 3
 _MIN_TAIL_RATIO = 1.4
 # Beside linear channels, a column with a lower ratio is bounded, as an age or a logarithm is.
 _BOUNDED_RATIO = 1.2
-# The arcsinh of any instrument's intensities is smaller than this. So is a logicle scale, as a
-# multiple of its noise.
+# The arcsinh of any instrument's intensities is smaller than this.
 _MAX_TRANSFORMED = 15
+# A symmetric column has a long tail too, but its top stays under this multiple of its noise.
+_MAX_SYMMETRIC_RANGE = 5
+# On a logicle scale, the top stays under this multiple of the noise.
+_MAX_LOGICLE_RANGE = 15
 _EXAMPLE = 'such as "log", "auto" or {"lead": "log", "CD3": ("arcsinh", 150)}'
 
 
@@ -104,42 +108,89 @@ def _function(choice: object, values: np.ndarray, automatic: Identity) -> Identi
     )
 
 
+class _Channel(NamedTuple):
+    """What tells the scale of one column in a table of intensities.
+
+    Attributes:
+        alone: the function that it would take if it were judged alone.
+        noise: the size of its values around zero.
+        lowest, high, top: its least value, and its quantiles at 97.5% and at 99.9%.
+    """
+
+    alone: Identity
+    noise: float
+    lowest: float
+    high: float
+    top: float
+
+    @property
+    def is_large(self) -> bool:
+        """Whether it is too large to have been transformed by a logarithm or an arcsinh."""
+        return self.top > _MAX_TRANSFORMED
+
+    def looks_linear(self, has_scatter: bool) -> bool:
+        """Return whether it shows a linear scale. That takes less evidence beside scatter."""
+        if isinstance(self.alone, Arcsinh):
+            return True
+        has_tail = self.top > _MIN_TAIL_RATIO * self.high
+        if has_scatter:
+            exceeds_logicle = self.lowest < 0 and self.top > _MAX_LOGICLE_RANGE * self.noise
+            return self.is_large and (has_tail or exceeds_logicle)
+        return self.is_large and has_tail and self.top > _MAX_SYMMETRIC_RANGE * self.noise
+
+    def may_be_linear(self, typical_noise: float) -> bool:
+        """Return whether it could share a linear scale with channels that have this noise."""
+        is_bounded = self.top <= _BOUNDED_RATIO * self.high
+        return (self.is_large or self.top > typical_noise) and not is_bounded
+
+
 def _automatic(
     names: Sequence[str], columns: list[np.ndarray], lowest: np.ndarray
 ) -> list[Identity]:
     """Choose each column's function, but judge a table of intensities as a whole.
 
-    Such a table has columns of scatter, or most of its columns have noise around zero. One dim
-    channel does not show whether its scale is linear, but all the channels together do.
+    Such a table has columns of scatter, or most of its columns reach zero. One dim channel does not
+    show whether its scale is linear, but all the channels together do.
     """
     functions = list(map(_suitable, columns, lowest))
-    is_scatter = np.array([bool(SCATTER.search(name)) for name in names])
-    judged = np.flatnonzero(~is_scatter & (np.array(list(map(len, columns))) >= _MIN_VALUES))
-    reach_zero = np.sum(lowest[judged] <= 0) > max(len(judged) / 2, _MIN_CHANNELS - 1)
-    if not (reach_zero or (is_scatter.any() and len(judged))):
+    is_scatter = scatter_columns(names)
+    has_scatter = any(is_scatter)
+    judged = [
+        j for j, values in enumerate(columns) if len(values) >= _MIN_VALUES and not is_scatter[j]
+    ]
+    most_reach_zero = np.sum(lowest[judged] <= 0) > max(len(judged) / 2, _MIN_CHANNELS - 1)
+    if not judged or not (has_scatter or most_reach_zero):
         return functions
-    noise = np.array([_noise_around_zero(columns[j]) for j in judged])
-    high, top = np.transpose([np.quantile(columns[j], [0.975, 0.999]) for j in judged])
-    is_bright = top > _MAX_TRANSFORMED
-    has_tail = is_bright & (top > _MIN_TAIL_RATIO * high)
-    if is_scatter.any():
-        has_tail |= is_bright & (lowest[judged] < 0) & (top > _MAX_TRANSFORMED * noise)
-    else:
-        # In another kind of table, a symmetric column has such a tail too.
-        has_tail &= top > _MIN_FACTOR / 2 * noise
-    spans_decades = np.array([isinstance(functions[j], Arcsinh) for j in judged])
-    is_linear = np.mean(has_tail | spans_decades) >= 1 / 2
-    typical_noise = _rounded(np.median(noise))
-    # A small column that stays within the others' noise is on another scale than they are.
-    is_like_others = (is_bright | (top > typical_noise)) & (top > _BOUNDED_RATIO * high)
-    for k, j in enumerate(judged):
-        if is_linear and (is_like_others[k] or has_tail[k] or (is_bright[k] and spans_decades[k])):
-            # Only negative values show a column's own noise. Counts take that of the table.
-            own = noise[k] if lowest[j] < 0 else max(noise[k], typical_noise)
-            functions[j] = Arcsinh(float(own))
-        elif not is_bright[k] and (lowest[j] <= 0 or is_scatter.any() or not is_bright.any()):
-            functions[j] = Identity()
+    channels = [
+        _Channel(
+            functions[j],
+            _noise_around_zero(columns[j]),
+            lowest[j],
+            *np.quantile(columns[j], [0.975, 0.999]),
+        )
+        for j in judged
+    ]
+    for j, function in zip(judged, _of_channels(channels, has_scatter), strict=True):
+        functions[j] = function
     return functions
+
+
+def _of_channels(channels: list[_Channel], has_scatter: bool) -> list[Identity]:
+    """Give the channels an arcsinh if most look linear, and none if they are transformed."""
+    is_linear = np.mean([one.looks_linear(has_scatter) for one in channels]) >= 1 / 2
+    typical_noise = _rounded(np.median([one.noise for one in channels]))
+    are_all_small = not any(one.is_large for one in channels)
+
+    def function(channel: _Channel) -> Identity:
+        is_plainly_linear = channel.is_large and channel.looks_linear(has_scatter)
+        if is_linear and (is_plainly_linear or channel.may_be_linear(typical_noise)):
+            # Only negative values show a column's own noise. Counts take that of the table.
+            return Arcsinh(max(channel.noise, 0 if channel.lowest < 0 else typical_noise))
+        # In another kind of table, a small positive column may be a concentration that needs logs.
+        is_intensity = channel.lowest <= 0 or has_scatter or are_all_small
+        return Identity() if is_intensity and not channel.is_large else channel.alone
+
+    return list(map(function, channels))
 
 
 def _suitable(values: np.ndarray, lowest: float) -> Identity:

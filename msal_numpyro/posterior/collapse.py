@@ -13,6 +13,8 @@ from msal_numpyro.model.parameters import Parameters
 
 # A collapsed component has at least this fraction of its rows on the plane.
 _ON_PLANE = 0.8
+# A column has a point mass in a component if this fraction of its rows have one value there.
+_POINT_MASS = 0.4
 # In standardised units, rows that are nearer to a plane than this lie on it.
 _TOLERANCE = 1e-6
 # A tenth of the table must lie this many times farther from the plane than those rows do.
@@ -25,7 +27,8 @@ _ROWS_PER_COLUMN = 5
 def collapsed_component(params: Parameters, rows: Observed) -> int | None:
     """Return a component whose rows lie on a plane, to within rounding, while others do not.
 
-    One value of one column is no such plane, since the prior's floor allows for a point mass.
+    Incomplete rows are passed over. So are the columns in which many of a component's rows share
+    one value, because the prior's floor allows for such a point mass.
     """
     x = rows.uncensored()
     x = x[~np.isnan(x).any(1)]
@@ -38,7 +41,7 @@ def collapsed_component(params: Parameters, rows: Observed) -> int | None:
     steps = np.array([find_resolution(column) for column in x.T])
     for g in np.unique(labels):
         is_member = labels == g
-        varies = np.mean(x[is_member] == np.median(x[is_member], 0), 0) < _ON_PLANE / 2
+        varies = np.mean(x[is_member] == np.median(x[is_member], 0), 0) < _POINT_MASS
         if is_member.sum() < _ROWS_PER_COLUMN * p or varies.sum() < 2:
             continue
         narrowest = np.linalg.eigh(params.dispersion[g][np.ix_(varies, varies)])[1][:, 0]

@@ -82,7 +82,7 @@ def test_positive_channels_that_took_an_arcsinh_take_no_logarithm():
 def test_unstained_channels_are_known_by_the_scatter_beside_them():
     x = np.random.default_rng(0).normal([0, 0, 9e4], [40, 60, 1e4], (4000, 3))
     assert of_table(x, names=["FITC-A", "PE-A", "SSC-A"]).changes.tolist() == [1, 1, 0]
-    assert not of_table(x).changes.any()
+    assert not of_table(x, names=["gain", "loss", "ss_total"]).changes.any()
 
 
 def test_a_logicle_scale_is_left_as_it_is_and_counts_are_not():

@@ -81,13 +81,13 @@ def test_a_mass_cytometers_controls_are_left_out_but_not_a_flow_cytometers_dna()
         "Ce140Di": "140Ce",
         "Ba138Di": None,
         "Nd145Di": "145Nd_CD4",
-        "Er170Di": "BCL2",
+        "Er170Di": "B220_EQ",
         "Sm147Di": "DNA-PKcs",
         "Ir191Di": "191Ir_DNA1",
     }
     write(np.random.default_rng(0).random((30, 8)), markers, markers.values())
     with pytest.warns(msal.DataWarning, match="controls"):
-        assert list(msal.read_table("a.fcs")) == ["145Nd_CD4", "BCL2", "DNA-PKcs"]
+        assert list(msal.read_table("a.fcs")) == ["145Nd_CD4", "B220_EQ", "DNA-PKcs"]
     write(TRUE, ["Nd145Di", "Er170Di", "Sm147Di"], [None] * 3)
     assert msal.read_table("a.fcs").shape[1] == 3
     write(TRUE, DETECTORS, ["CD3", "DNA", "CD8"])

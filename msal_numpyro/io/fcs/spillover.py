@@ -14,8 +14,8 @@ from msal_numpyro.errors import InputError
 from msal_numpyro.errors.messages import Option
 
 _KEYWORDS = ("$SPILLOVER", "SPILL", "$SPILL", "SPILLOVER")
-# Inverting a matrix that is worse conditioned would leave fewer than four correct digits.
-_MAX_CONDITION_NUMBER = 1e12
+# Events have about seven digits, and inverting a worse conditioned matrix would leave only noise.
+_MAX_CONDITION_NUMBER = 1e7
 
 
 def stated_in(keywords: Mapping[str, str]) -> pd.DataFrame:
@@ -23,7 +23,7 @@ def stated_in(keywords: Mapping[str, str]) -> pd.DataFrame:
     stated = next(filter(None, map(keywords.get, _KEYWORDS)), None)
     note = " (its $COMP does not name the channels)" if "$COMP" in keywords else ""
     problem = f"the file has no spillover matrix{note}"
-    if stated:
+    if stated and stated.strip() != "0":
         problem = f"the file's spillover matrix ({stated[:60]!r}) is incomplete"
         count, *fields = (field.strip() for field in stated.split(","))
         try:
@@ -39,6 +39,7 @@ def of_user(table: pd.DataFrame) -> dict[str, dict[str, float]]:
     """Check a user's matrix, and return it in fractions, in a form that JSON can hold."""
     table = table.rename(columns=str, index=str)
     if table.shape[1] == len(table) + 1:
+        # The dyes' names are in the column of text, or else in the first.
         labels = [*table.select_dtypes(exclude="number"), table.columns[0]][0]
         table = table.set_index(labels).rename(index=str)
     names = list(table.columns)

@@ -34,14 +34,23 @@ def upgrade(record: dict[str, Any], groups: dict[str, dict[str, np.ndarray]], ve
             for key, (*_, note) in zip(table["index"], table["data"], strict=True)
             if note.endswith("as good")
         ]
+    # Formats 4 and 5 only added fields, whose absence means that the fit has none of them.
     if version < 6:
         _with_settings(record, groups["estimates"])
-    if version < 6:  # The learned prior could widen a sigma, and such a fit keeps its warning.
-        diagnostics = record["diagnostics"]
-        for problem, text in zip(diagnostics["problems"], diagnostics["messages"], strict=True):
-            if problem["code"] == "sigma_hidden_by_skewness":
-                problem.update(code="large_prior_share", fields={"text": text})
-    if version < 6 and (clusters := record.get("clusters")):
+        _with_present_codes(record["diagnostics"])
+        _with_merging(record, groups)
+
+
+def _with_present_codes(diagnostics: dict[str, Any]) -> None:
+    """The earlier learned prior could widen a sigma, and such a fit keeps its warning of that."""
+    for problem, text in zip(diagnostics["problems"], diagnostics["messages"], strict=True):
+        if problem["code"] == "sigma_hidden_by_skewness":
+            problem.update(code="large_prior_share", fields={"text": text})
+
+
+def _with_merging(record: dict[str, Any], groups: dict[str, dict[str, np.ndarray]]) -> None:
+    """Restate how any clusters were merged and named."""
+    if clusters := record.get("clusters"):
         names = clusters.setdefault("names", None)
         clusters["merging"] = {name: clusters[name] for name in ("n_clusters", "method")}
         clusters["merging"]["is_pooled"] = bool(clusters.get("shallow"))
@@ -97,7 +106,8 @@ def _with_ballots(record: dict[str, Any], arrays: dict[str, np.ndarray]) -> None
 def with_its_transform(fit: Fit) -> Fit:
     """Mend a fit with groups that `extend` labelled without its transform, and warn of it.
 
-    Any other fit is returned as it is.
+    In format 4, `extend` dropped the transform of such a fit once it had made its draws. Any other
+    fit is returned as it is.
     """
     if not all(fit.settings.get(name) for name in ("groups", "transform", "extensions")):
         return fit
