@@ -17,6 +17,8 @@ from msal_numpyro.posterior.prediction import in_chunks
 _STRATA = 100
 # Even geometric counts seldom reach this many times their mean.
 _POINT_MASS_RATIO = 10
+# Counts are compared within this many regions, which are wide enough to reach from tail to peak.
+_REGIONS = 12
 
 
 class Subsample(NamedTuple):
@@ -88,6 +90,11 @@ def without_copies(rows: np.ndarray, rng: np.random.Generator) -> Subsample:
     counts = by_row["one"].transform("size").to_numpy()
     is_first = by_row.cumcount().to_numpy() == 0
     is_mass = counts > _POINT_MASS_RATIO * counts[is_first].mean()
-    chance = np.where(is_mass, 1, is_first * np.minimum(counts / np.median(counts[~is_mass]), 1))
+    # Where no row was seen often, all are taken. Otherwise a cluster of such rows would vanish.
+    x = winsorised(rows)
+    region = nearest_centre(x, seed_centres(x[is_first], _REGIONS, 1, rng))[0]
+    in_region = pd.Series(counts).groupby(region).transform("max").to_numpy()
+    usual = np.minimum(np.median(counts[~is_mass]), in_region)
+    chance = np.where(is_mass, 1, is_first * np.minimum(counts / usual, 1))
     positions, weights = drawn(chance, np.ones_like(counts), rng)
     return Subsample(positions, weights * np.where(is_mass, 1, counts)[positions])

@@ -169,6 +169,14 @@ def test_joining_two_clusters_leaves_the_others_untouched(overlapping, tmp_path)
     np.testing.assert_array_equal(adata.obs["msal"], named.labels)
 
 
+@pytest.mark.parametrize("count", [10, 30, 1000])
+def test_rows_that_were_seen_once_keep_their_clusters_beside_counted_ones(count):
+    z = np.repeat([0, 1, 2], [300, 200, 30])
+    x = np.random.default_rng(0).normal(10 * np.eye(3, 2)[z])
+    clusters = msal.cluster(x, counts=np.where(z == 0, count, 1), runs=4)
+    np.testing.assert_array_equal(clusters.labels, z)
+
+
 @pytest.mark.filterwarnings("ignore::msal_numpyro.RivalModeWarning")
 @pytest.mark.parametrize("of_one_fit", [False, True])
 def test_names_keep_their_rows_when_the_clusters_are_extended(of_one_fit):
