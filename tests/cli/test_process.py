@@ -18,7 +18,7 @@ SCRIPT = """
 import atexit, hashlib, os, signal, sys, time
 import msal_numpyro as msal
 from msal_numpyro.cli import run
-from msal_numpyro.files import replacing
+from msal_numpyro.runtime.files import replacing
 
 def fit(*_, **__):
     atexit.register(os.abort)  # as Python's shutdown does while XLA compiles
