@@ -16,7 +16,6 @@ from msal_numpyro.fitting.em_fit import fit_by_em
 from msal_numpyro.fitting.identity import agreed_peers, session_for
 from msal_numpyro.fitting.model_choice import choose, choose_by_em
 from msal_numpyro.fitting.options import Options, is_several, several
-from msal_numpyro.fitting.run_length import make_plan
 from msal_numpyro.fitting.selection_table import Choice
 from msal_numpyro.fitting.summary import with_group_problems
 from msal_numpyro.model.learned_prior import LearnedPrior
@@ -25,10 +24,11 @@ from msal_numpyro.posterior.partition import of_components
 from msal_numpyro.posterior.record import Fit
 from msal_numpyro.results.result_and_clusters import Result
 from msal_numpyro.results.selection import Selection
-from msal_numpyro.runtime.session import Session
 
 if TYPE_CHECKING:
     from jax.sharding import Mesh
+
+    from msal_numpyro.runtime.session import Session
 
 _GIBBS = Option("method", "gibbs")
 
@@ -302,9 +302,10 @@ def _with_predictors(
     return Choice(best, {key: best if one is chosen else one for key, one in choice.fits.items()})
 
 
-def _fit_candidate(candidate: Candidate, session: Session) -> Fit:
+def _fit_candidate(candidate: Candidate, session: "Session") -> Fit:
     """Start, sample and summarise one candidate."""
-    # This imports JAX, which EM never needs.
+    # These import JAX, which EM never needs.
+    from msal_numpyro.fitting.run_length import make_plan
     from msal_numpyro.fitting.starting import sampled_fit, search_for, start
 
     if candidate.data.table.predictors:

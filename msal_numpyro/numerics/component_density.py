@@ -22,7 +22,7 @@ _MIN_PHI_IN_FLOAT32 = 1e-18
 
 # log K is smooth in log u. Between grid points this far apart, the polynomial through the eight
 # nearest is right to about 1e-9 (2e-8 at large orders), and is much cheaper than K itself.
-_GRID_STEP = 0.125
+_GRID_STEP = 0.12
 _STENCIL = np.arange(-3, 5)
 
 
