@@ -24,11 +24,10 @@ from msal_numpyro.posterior.partition import of_components
 from msal_numpyro.posterior.record import Fit
 from msal_numpyro.results.result_and_clusters import Result
 from msal_numpyro.results.selection import Selection
+from msal_numpyro.runtime.session import Session
 
 if TYPE_CHECKING:
     from jax.sharding import Mesh
-
-    from msal_numpyro.runtime.session import Session
 
 _GIBBS = Option("method", "gibbs")
 
@@ -302,7 +301,7 @@ def _with_predictors(
     return Choice(best, {key: best if one is chosen else one for key, one in choice.fits.items()})
 
 
-def _fit_candidate(candidate: Candidate, session: "Session") -> Fit:
+def _fit_candidate(candidate: Candidate, session: Session) -> Fit:
     """Start, sample and summarise one candidate."""
     # These import JAX, which EM never needs.
     from msal_numpyro.fitting.run_length import make_plan
