@@ -47,7 +47,7 @@ def fit_and_write(
     samples = Samples(paths, options)
     data = samples.measurements.data
     source = f" from {len(paths)} files" if len(paths) > 1 else ""
-    say(f"Read {len(data):,} rows{source}. Using {', '.join(map(repr, data))}.")
+    say(f"Read {len(data):,} rows{source}, with the columns {', '.join(map(repr, data))}.")
     if samples.left_out:
         say(samples.columns_left_out())
     arguments |= _of_rows(samples, options)
@@ -161,23 +161,12 @@ def _of_rows(samples: Samples, options: Namespace) -> dict[str, Any]:
         data.attrs["reading"] = data.attrs.get("reading", {}) | {"limits": stated}
     if options.groups is not None:
         data.attrs["reading"] = data.attrs.get("reading", {}) | {"groups": options.groups}
-    measurements = samples.measurements
-    if measurements.sides and _is_reduced(data, arguments.get("counts"), options):
-        warn(MSALWarning("Principal components cannot be censored, so those cells count as exact."))
-        measurements = measurements._replace(sides={})
-    limits: dict[str, object] = {**limits_argument(stated, measurements).get("limits", {})}
+    limits: dict[str, object] = {**limits_argument(stated, samples.measurements).get("limits", {})}
     arguments["limits"] = (dict.fromkeys(data, "auto") if "auto" in texts else {}) | limits or None
     transform = dict(options.transform or ())
     of_all = transform.pop("", "auto" if options.command == "cluster" else None)
     arguments["transform"] = dict.fromkeys(data, of_all) | transform if transform else of_all
     return arguments
-
-
-def _is_reduced(data: pd.DataFrame, counts: np.ndarray | None, options: Namespace) -> bool:
-    from msal_numpyro.clustering.reduction import n_principal_components  # This is slow to import.
-
-    shape = len(data) if counts is None else int(counts.sum()), data.shape[1]
-    return n_principal_components(shape, getattr(options, "reduce", False)) > 0
 
 
 def _study(options: Namespace, samples: Samples, groups: object) -> Study | None:

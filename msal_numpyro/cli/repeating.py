@@ -6,26 +6,20 @@ inputs, and the record does not say where it was made.
 
 import os
 from argparse import Namespace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from msal_numpyro.cli.parser import make_parser
 from msal_numpyro.errors import InputError
-from msal_numpyro.runtime.files import real_path
+from msal_numpyro.runtime.files import path_from, real_path
 
 _SHEETS = ("conditions", "panel", "spillover")
 
 
 def recorded(options: Namespace, files: list[str]) -> dict[str, Any]:
     """Return the record of a command that read these files."""
-    out = real_path(options.out)
-
-    def relative(path: str | Path) -> str:
-        # The file's own name is kept even if it is a link, since it names the sample.
-        absolute = real_path(Path(path).parent) / Path(path).name
-        is_reachable = absolute.drive == out.drive
-        return Path(os.path.relpath(absolute, out) if is_reachable else absolute).as_posix()
-
+    relative = partial(path_from, options.out)
     sheets = {name: getattr(options, name) for name in _SHEETS}
     paths = [*options.tables, options.out, options.checkpoint, *sheets.values()]
     absolute = {Path(path) for path in paths if path and os.path.isabs(path)}
@@ -47,13 +41,6 @@ def repeated(command: dict[str, Any], folder: Path) -> Namespace:
     """Return the options of the command, given the folder that now holds its results."""
     options = make_parser().parse_args(command["words"])
     options.words = command["words"]
-    if "directory" in command:
-        # Format 5 has the working directory, and the paths as they were typed there.
-        for name in ("out", *_SHEETS):
-            if path := getattr(options, name):
-                setattr(options, name, Path(command["directory"], path))
-        files = [os.path.join(command["directory"], path) for path in command["files"]]
-        command = recorded(options, ["-"] if "-" in options.tables else files)
     if "-" in command["files"]:
         raise InputError("The table came from standard input, and cannot be read again.")
 

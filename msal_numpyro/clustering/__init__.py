@@ -8,7 +8,7 @@ A table goes through these modules in turn.
   `splitting`, and the smaller ones from `pruning`.
 - `merging` joins the components of the best mixture, by what `valleys` measures.
 - `many_runs` adds runs until their consensus, which `agreement` forms, is stable.
-- `votes` labels every row, and `consensus` holds the result. `of_rows` describes its clusters.
+- `votes` labels every row, and `consensus` holds the result.
 
 `merged` holds the clusters of a single fit. `naming` lets the user name clusters of either kind.
 """

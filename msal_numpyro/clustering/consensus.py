@@ -2,23 +2,21 @@
 
 from collections import Counter
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from msal_numpyro.clustering import agreement, of_rows
+from msal_numpyro.clustering import agreement
 from msal_numpyro.clustering.agreement import Agreement, Comparison
 from msal_numpyro.clustering.merged import check_number
 from msal_numpyro.clustering.naming import Clustering, Naming, cluster_names
 from msal_numpyro.clustering.votes import Run, Runs, cast_votes
 from msal_numpyro.data.known_labels import Label, as_array
 from msal_numpyro.data.new_rows import NewRows
-from msal_numpyro.data.source_columns import Source
 from msal_numpyro.errors import InputError
 from msal_numpyro.errors.messages import Option
 from msal_numpyro.errors.problems import Cause, Problem
-from msal_numpyro.posterior import shares, unusual
+from msal_numpyro.posterior import of_rows, shares, unusual
 from msal_numpyro.posterior.partition import Labelled
 from msal_numpyro.runtime.threads import in_threads
 
@@ -30,7 +28,7 @@ MIN_CLUSTER_STABILITY = 0.75
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Consensus(Clustering):
-    """Clusters that several runs have voted on. Each is described by the rows that it labels.
+    """Clusters that several runs have voted on.
 
     Attributes:
         votes: (n, k), the rows' probabilities of the clusters as they were before any naming.
@@ -47,27 +45,12 @@ class Consensus(Clustering):
         counts = pd.Series(Counter(run.n_found for run in self.made_of.runs), name="support")
         return counts.sort_index().rename_axis("n_clusters") / counts.sum()
 
-    @property
-    def source(self) -> Source:
-        return self.fit.table.source or self.fit.table.as_source()
-
-    @cached_property
-    def _labels_of_copies(self) -> np.ndarray:
-        return np.repeat(self.labels, self.fit.table.rows.informative_copies)
-
-    def weights(self, prob: float) -> np.ndarray:
-        return of_rows.weights(self._labels_of_copies, len(self.classes), prob)
-
-    def medians_and_spreads(self, columns: list[int], prob: float) -> np.ndarray:
-        copies = self.fit.table.rows.informative_copies
-        arguments = self._labels_of_copies, len(self.classes), prob
-        by_chunk = (np.repeat(one.values, copies, 0) for one in self.source.in_chunks(columns))
-        return np.concatenate([of_rows.medians_and_spreads(x, *arguments) for x in by_chunk], -1)
-
     def weights_and_means(self) -> tuple[np.ndarray, np.ndarray]:
         table = self.fit.table
-        x = np.repeat(table.transform.forward(table.rows.x), table.rows.informative_copies, 0)
-        return of_rows.draws(x, self._labels_of_copies, len(self.classes), len(self.made_of.runs))
+        copies = table.rows.informative_copies
+        x = np.repeat(table.transform.forward(table.rows.x), copies, 0)
+        labels = np.repeat(self.labels, copies)
+        return of_rows.draws(x, labels, len(self.classes), len(self.made_of.runs))
 
     def outliers(self) -> np.ndarray:
         rows = self.fit.table.rows

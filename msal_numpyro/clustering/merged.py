@@ -8,6 +8,7 @@ from msal_numpyro.clustering import subsampling
 from msal_numpyro.clustering.dithering import dithered
 from msal_numpyro.clustering.merging import SAMPLE_ROWS, Merging, joined_components
 from msal_numpyro.clustering.naming import Clustering, Naming, cluster_names
+from msal_numpyro.clustering.votes import Sample
 from msal_numpyro.data.known_labels import Label, as_array
 from msal_numpyro.errors import InputError
 from msal_numpyro.errors.messages import Option
@@ -88,14 +89,12 @@ def _members(fit: Fit, merging: Merging) -> list[list[int]]:
     copies = fit.table.rows.fitted_copies[positions]
     priority = subsampling.priorities(fit.memberships[positions].sum(1).argmax(1), copies, None)
     rng = np.random.default_rng(0)
-    taken, weights = subsampling.drawn(
-        subsampling.chances(priority, copies, SAMPLE_ROWS), copies, rng
-    )
-    rows = fit.modelled.take(positions[taken])
-    probabilities = fit.memberships[positions[taken]].sum(1)
+    chosen = subsampling.drawn(subsampling.chances(priority, copies, SAMPLE_ROWS), copies, rng)
+    rows = fit.modelled.take(positions[chosen.positions])
+    probabilities = fit.memberships[positions[chosen.positions]].sum(1)
     # A population that is shifted in some groups takes two components. Given the group they are
     # never confused, however close they lie, so their overlap is measured without it.
     if fit.table.groups and not fit.additions:
         probabilities = prediction.memberships(fit.ensemble, rows._replace(log_weight=None)).sum(1)
-    x = dithered(rows, merging.regularisation, rng).uncensored()
-    return joined_components(fit.params, x, probabilities, weights, known, merging).members
+    x = Sample.of(chosen, dithered(rows, merging.regularisation, rng)).x
+    return joined_components(fit.params, x, probabilities, chosen.weights, known, merging).members

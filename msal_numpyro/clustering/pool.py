@@ -19,8 +19,8 @@ from msal_numpyro.data.new_rows import source_scores
 from msal_numpyro.data.rounding import given_resolutions
 from msal_numpyro.data.ties import are_ties_natural
 from msal_numpyro.data.transform_choice import auto_after_reading
-from msal_numpyro.errors import InputError
-from msal_numpyro.errors.messages import Option
+from msal_numpyro.errors import DataWarning, InputError, warn
+from msal_numpyro.errors.messages import Message, Option
 from msal_numpyro.fitting import gathering
 from msal_numpyro.fitting.dataset import Dataset, restored_intake, surveyed
 from msal_numpyro.fitting.intake import Intake, intake_of, read_given
@@ -113,13 +113,8 @@ def prepare_pool(data: object, request: Request, automatic: Automatic) -> Pool:
         limits = options.limits
         stated = limits.values() if isinstance(limits, Mapping) else [limits]
         if any(one is not None and not (isinstance(one, str) and one == "auto") for one in stated):
-            raise InputError(
-                "Principal components cannot be censored. Leave out ",
-                Option("limits"),
-                ", or pass ",
-                Option("reduce", False),
-                ".",
-            )
+            text = "Principal components cannot be censored, so those cells count as exact. Pass "
+            warn(DataWarning(Message(text, Option("reduce", False), " to censor them.")))
         source = reduction.projected(
             given.table, n_principal, options.transform, automatic.standardise
         )

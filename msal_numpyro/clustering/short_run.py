@@ -20,7 +20,7 @@ from msal_numpyro.clustering.run_model import RunModels, plain_search
 from msal_numpyro.clustering.splitting import first_partition
 from msal_numpyro.clustering.votes import Run
 from msal_numpyro.data.capacity import MAX_UNREDUCED_COLUMNS
-from msal_numpyro.data.standardisation import winsorised
+from msal_numpyro.data.standardisation import completed, winsorised
 from msal_numpyro.fitting.candidate import Candidate
 from msal_numpyro.fitting.sampling import ConvergenceRule
 from msal_numpyro.fitting.search import SHORT_RUN, Search
@@ -138,7 +138,7 @@ class ShortRun:
         self._positions, self._weights = pool.some_rows(_MAX_ROWS, _FRACTION_OF_ROWS, self._rng)
         rows = pool.data.local.take(self._positions)
         self._rows = dithered(rows, self._merging.regularisation, self._rng)
-        self._x = winsorised(self._rows.x)
+        self._x = winsorised(completed(self._rows.x))
         if self._merging.common_unit:
             self._x *= pool.data.scale / pool.data.scale.mean()
         self._n_known = len(pool.data.overview.classes)

@@ -9,6 +9,7 @@ from msal_numpyro.clustering.merging import Joined, Merging, joined_components
 from msal_numpyro.clustering.subsampling import Subsample
 from msal_numpyro.data.input_table import InputTable
 from msal_numpyro.data.observed import Observed
+from msal_numpyro.data.standardisation import completed
 from msal_numpyro.model.parameters import Parameters, each, take
 from msal_numpyro.numerics.partitions import membership
 from msal_numpyro.posterior import prediction, shares
@@ -50,10 +51,17 @@ class Sample(NamedTuple):
     Attributes:
         chosen: their positions in the table, and their weights.
         rows: those rows, transformed and dithered.
+        x: their values with the missing cells filled in, and NaN in the censored ones.
     """
 
     chosen: Subsample
     rows: Observed
+    x: np.ndarray
+
+    @classmethod
+    def of(cls, chosen: Subsample, rows: Observed) -> "Sample":
+        """Return the sample that has these rows."""
+        return cls(chosen, rows, rows._replace(x=completed(rows.x)).uncensored())
 
     @property
     def n_known(self) -> int:
@@ -67,8 +75,7 @@ class Sample(NamedTuple):
     def joined(self, params: Parameters, probabilities: np.ndarray, merging: Merging) -> Joined:
         """Return a mixture's clusters, given those `probabilities`."""
         known = np.isin(range(len(params.pi)), () if self.rows.known is None else self.rows.known)
-        x = self.rows.uncensored()
-        return joined_components(params, x, probabilities, self.chosen.weights, known, merging)
+        return joined_components(params, self.x, probabilities, self.chosen.weights, known, merging)
 
 
 class Choices(NamedTuple):
@@ -102,7 +109,7 @@ class Runs(NamedTuple):
 def sample_of(table: InputTable, chosen: Subsample, regularisation: float) -> Sample:
     """Return the sample of these rows of a table."""
     rows = table.transform.of_rows(table.rows.take(chosen.positions))
-    return Sample(chosen, dithered(rows, regularisation, np.random.default_rng(0)))
+    return Sample.of(chosen, dithered(rows, regularisation, np.random.default_rng(0)))
 
 
 def cast_votes(

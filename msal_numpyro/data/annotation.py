@@ -47,7 +47,7 @@ def fitted_positions(adata: "AnnData", fitted: InputTable) -> np.ndarray | None:
         return positions
 
     now = np.asarray(
-        measurements.measurements(adata, fitted.layer, shared or range(x.shape[1])), float
+        measurements.taken_from(adata, fitted.layer, shared or range(x.shape[1])), float
     )
     x = x[:, [source.names.index(name) for name in shared] or slice(None)]
     if _are_same(x, now):

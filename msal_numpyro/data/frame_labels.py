@@ -60,7 +60,7 @@ def to_bytes(index: pd.Index) -> np.ndarray:
 
 
 def from_bytes(packed: np.ndarray) -> pd.Index:
-    """Return the index that `to_bytes` stored, in this or an earlier release."""
+    """Return the index that `to_bytes` stored."""
     table = _read_stream(packed.tobytes())
     record = json.loads(table.schema.metadata[b"labels"])
     names = [from_json(name) for name in record["names"]]

@@ -31,7 +31,7 @@ def further_columns(fitted: InputTable, labels: np.ndarray, data: object) -> Sou
     """
     groups = measurements.named_column(data, fitted.group_column) if fitted.group_column else None
     layer = fitted.layer if measurements.is_anndata(data) else None
-    data = measurements.measurements(data, layer, None, (), MAX_WIDE_COLUMNS)
+    data = measurements.taken_from(data, layer, None, (), MAX_WIDE_COLUMNS)
     if (frame := as_frame(data)) is not None:
         frame = frame.drop(columns=[fitted.group_column], errors="ignore")
         data = numeric = frame.select_dtypes(["number", "bool"])

@@ -105,7 +105,6 @@ def from_json(stored: Json) -> object:
         return stored
     tag = next(iter(stored), None)
     if len(stored) != 1 or tag not in _CODECS:
-        # Release 0.1.0 stored a label that was itself a dictionary as it was.
         return str(stored)
     parts = from_json(stored[tag])
     return _CODECS[tag].put_together(*(parts if isinstance(parts, tuple) else (parts,)))

@@ -64,7 +64,7 @@ def column_or_values(data: object, argument: str, given: object) -> object:
     return column
 
 
-def measurements(
+def taken_from(
     data: object,
     layer: str | None,
     variables: object,

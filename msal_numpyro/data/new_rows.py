@@ -90,7 +90,7 @@ def _in_fitted_columns(fitted: InputTable, data: object) -> Table:
         variables = source.names if source.named else None
         if absent := [name for name in variables or () if name not in data.var_names]:
             raise InputError(f"The AnnData lacks the fitted variables {absent!s:.300}.")
-    data = measurements.measurements(data, layer, variables, (), max_columns)
+    data = measurements.taken_from(data, layer, variables, (), max_columns)
     if shape := getattr(data, "shape", ()):  # Check before the table is copied.
         numbers = shape[0] * (4 * len(source.names) + MAX_COMPONENTS // 4)
         check_memory(numbers, f"{shape[0]:,} new rows", "Pass them in smaller batches.")

@@ -51,7 +51,7 @@ class Problem:
 
     Attributes:
         code: the kind of problem, such as "empty_component".
-        fields: its particulars, as values that JSON can hold.
+        fields: its particulars, as values that JSON can hold. A field `text` is its whole message.
 
     >>> problem = Problem("too_few_iterations", {"iterations": 1000})
     >>> problem.category.__name__, problem.cause, problem.message
@@ -79,7 +79,7 @@ class Problem:
     @property
     def message(self) -> Message:
         """The text of its warning."""
-        if "text" in self.fields:  # Formats 1 and 2 saved only the text.
+        if "text" in self.fields:
             return Message(self.fields["text"])
         fields = dict(self.fields)
         respelled = _IN_MODEL if fields.pop("of_model", False) else {}
@@ -350,23 +350,11 @@ _WORDING: Mapping[type[MSALWarning], Mapping[str, Callable[..., Sequence[object]
             "little; outliers() marks them. Are they in the same units as the fitted rows, and "
             "transformed alike?"
         ],
-        "misaligned_index": lambda argument, aligned=False: [
+        "misaligned_index": lambda argument, aligned: [
             f"{argument} has the data's index in another order, and was aligned by it. To take it "
             f"by position, pass {argument}.to_numpy()."
-            if aligned
-            else f"{argument} has another index than the data, and was taken by position. To align "
-            f"it, pass {argument}.reindex(data.index) instead; if the positions are right, "
-            f"{argument}.to_numpy()."
         ],
-        "lost_transform": lambda mended: [
-            "This fit was saved after an extend() that lost its transform, a fault of earlier "
-            "releases. ",
-            "Its labels were wrong, and have been worked out again from its draws. Save it again, "
-            "and replace anything that was made from the old labels."
-            if mended
-            else "It was then extended again on the wrong scale, so its draws, labels and tables "
-            "are wrong and cannot be mended. Fit the table again.",
-        ],
+        "lost_transform": lambda text, mended: [text],
         "argument_is_fitted": lambda argument, column: [
             f"Column {column!r} has the same values as {argument}, and was also fitted as a "
             "measurement, which will distort the clusters. Leave that column out."

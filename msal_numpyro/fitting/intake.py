@@ -65,9 +65,7 @@ def read_given(
         name: measurements.column_or_values(data, name, given) for name, given in by_row.items()
     }
     others = [*columns.values(), *named_predictors(options.predictors)]
-    measured = measurements.measurements(
-        data, options.layer, options.variables, others, max_columns
-    )
+    measured = measurements.taken_from(data, options.layer, options.variables, others, max_columns)
     table = _table(measured, options, shard, max_columns)
     n_rows = table.values.shape[0]
     problems: list[Problem] = []

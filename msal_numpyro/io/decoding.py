@@ -1,4 +1,8 @@
-"""Turn the bytes of a text file into UTF-8."""
+"""Turn the bytes of a text file into UTF-8.
+
+No library detects the encoding here, since a guess from the letters can misread valid UTF-8.
+charset-normalizer, limited to Unicode and Windows-1252, does so for a short table of symbols.
+"""
 
 import json
 from collections.abc import Callable

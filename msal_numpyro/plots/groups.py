@@ -36,12 +36,8 @@ def heat_map(result: style.Plottable, data: object = None, *, ax: Axes | None = 
         partition.source if data is None else further_columns(fit.table, partition.labels, data)
     )
     shown = profile.shown_columns(partition, source, style.MAX_HEAT_MAP_COLUMNS)
+    medians = profile.medians(partition, source, shown)
     source = source.columns(shown)
-    medians = (
-        profile.medians(partition, shown)
-        if data is None
-        else profile.medians_by_label(partition, source)
-    )
     n_clusters, p = medians.shape
     has_numbers = p <= _MAX_NUMBERED_COLUMNS
     inches = 3.2 + p * (0.7 if has_numbers else 0.25), 1.8 + 0.35 * n_clusters

@@ -1,4 +1,4 @@
-"""The posterior of clusters that each hold several components: their quartiles, and convergence.
+"""The posterior of clusters that each hold several components, and its convergence.
 
 Components within one cluster may trade rows for ever, and so never converge themselves. What they
 add up to can still be well determined.
@@ -10,76 +10,11 @@ import numpy as np
 from scipy import special
 
 from msal_numpyro.errors.problems import Cause, Problem
-from msal_numpyro.model.parameters import Parameters, each, flattened, parts_of, take
-from msal_numpyro.numerics.bisection import bisect
+from msal_numpyro.model.parameters import Parameters
 from msal_numpyro.numerics.partitions import membership
-from msal_numpyro.posterior import diagnostics, prediction
+from msal_numpyro.posterior import diagnostics
 from msal_numpyro.posterior.diagnostics import Diagnostics
 from msal_numpyro.posterior.record import Fit
-
-# With this many draws, each end of a 95% interval has ten draws beyond it.
-_QUARTILE_DRAWS = 400
-# The weights are cheap to draw, so they get more.
-_WEIGHT_DRAWS = 1000
-# A component is taken as a mixture of this many equally likely normals, one for each quantile of w.
-_NODES = 32
-# Every quartile lies within this many standard deviations of some component's centre.
-_BRACKET = 12
-# After this many halvings of the bracket, the distribution function is straight across it.
-_BISECTIONS = 9
-
-
-def quartiles(fit: Fit, members: list[int], columns: list[int]) -> np.ndarray:
-    """Return (3, draws, columns): one cluster's quartiles, as they would be recorded."""
-    draws = prediction.evenly(flattened(fit.pooled_draws), _QUARTILE_DRAWS)
-    draws = take(draws, np.s_[:, members])
-    # Any outliers count as further components.
-    draws = each(lambda *parts: np.concatenate(parts, 1), *parts_of(draws))
-    weights = draws.pi / draws.pi.sum(1, keepdims=True)
-    values = {name: value[..., None] for name, value in draws.family_params.items()}
-    w = draws.mixing.quantile(values, (np.arange(_NODES) + 0.5) / _NODES)
-    variances = np.diagonal(draws.sigma, 0, -2, -1)
-    extent = _BRACKET * np.sqrt(np.diagonal(draws.dispersion, 0, -2, -1))
-    levels = np.array([[0.25], [0.5], [0.75]])
-
-    def of_column(j: int) -> np.ndarray:
-        means = draws.mu[..., j, None] + w * draws.alpha[..., j, None]
-        sd = np.sqrt(w * variances[..., j, None])
-
-        def excess(x: np.ndarray) -> np.ndarray:
-            below = special.ndtr((x[..., None, None] - means) / sd).mean(-1)
-            return np.sum(weights * below, -1) - levels
-
-        # The bracket is that of the heaviest component, widened to hold every other's centre.
-        heaviest = np.take_along_axis(extent[..., j], weights.argmax(1)[:, None], 1)
-        low = np.tile((draws.centre[..., j] - heaviest).min(1), (3, 1))
-        high = np.tile((draws.centre[..., j] + heaviest).max(1), (3, 1))
-        low, high = bisect(lambda x: excess(x) <= 0, low, high, _BISECTIONS)
-        at_low = excess(low)
-        fraction = -at_low / np.maximum(excess(high) - at_low, 1e-300)
-        return low + np.clip(fraction, 0, 1) * (high - low)
-
-    found = np.stack([of_column(j) for j in columns], -1)
-    found = fit.table.transform.of_columns(columns).inverse(found)
-    return np.clip(found, *fit.table.limit_array[:, columns])
-
-
-def weight_draws(fit: Fit) -> np.ndarray:
-    """Return (draws, G): each component's share of all the rows.
-
-    If only a subsample was fitted, its draws of the components are kept, and the weights are drawn
-    again from all rows. This is a cut posterior (Plummer, 2015).
-    """
-    rows = fit.modelled
-    left_out = rows.fitted_copies < rows.copies
-    if not (left_out if rows.stray is None else left_out & ~rows.stray).any():
-        return flattened(fit.pooled_draws).pi
-    draws = [take(fit.ensemble, [number]) for number in range(len(fit.ensemble.pi))]
-    counts = [rows.copies @ prediction.memberships(draw, rows).sum(1) for draw in draws]
-    gammas = np.random.default_rng(0).gamma(
-        np.resize(counts, (_WEIGHT_DRAWS, fit.n_components)) + 1
-    )
-    return gammas / gammas.sum(1, keepdims=True)
 
 
 def weights_and_means(

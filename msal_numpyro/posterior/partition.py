@@ -81,8 +81,8 @@ class Partition:
 
     @property
     def sizes(self) -> np.ndarray:
-        """(k,): the number of rows with each label, each counted as often as it was seen."""
-        copies = self.fit.table.rows.copies
+        """(k,): the number of rows with each label, allowing for counts and less any blank ones."""
+        copies = self.fit.table.rows.informative_copies
         return np.bincount(self.labels, copies, len(self.classes)).astype(int)
 
     @cached_property
@@ -95,18 +95,7 @@ class Partition:
     @property
     def source(self) -> Source:
         """The columns in which the clusters are described."""
-        return self.fit.table.as_source()
-
-    def weights(self, prob: float) -> np.ndarray:
-        """Return (3, k): the estimate of each weight, and the ends of its interval."""
-        return _estimates(self.by_cluster(of_clusters.weight_draws(self.fit)), prob)
-
-    def medians_and_spreads(self, columns: list[int], prob: float) -> np.ndarray:
-        """Return (3, 2, k, columns): the same for the median and the IQR in some of `source`."""
-        self.fit.require_plain("give its clusters' quartiles", of_components=True)
-        quartiles = [of_clusters.quartiles(self.fit, one, columns) for one in self.members]
-        lower, median, upper = np.stack(quartiles, 2)
-        return _estimates(np.stack([median, upper - lower], 1), prob)
+        return self.fit.table.source or self.fit.table.as_source()
 
     def weights_and_means(self) -> tuple[np.ndarray, np.ndarray]:
         """Return draws of the weights and means, (chains, draws, k) and (chains, draws, k, p)."""
@@ -177,8 +166,3 @@ def memberships_of(fit: Fit, new: NewRows) -> np.ndarray:
         factors = shares.group_factors(common, fit.params.pi, np.ones(len(index)), concentration)
         found[index] *= factors / (common @ factors)[:, None, None]
     return found
-
-
-def _estimates(draws: np.ndarray, prob: float) -> np.ndarray:
-    """Return the mean, and the ends of the equal-tailed interval."""
-    return np.array([draws.mean(0), *np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], 0)])

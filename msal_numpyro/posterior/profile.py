@@ -1,10 +1,11 @@
-"""Each cluster's weight, median and spread, and the columns that tell the clusters apart."""
+"""The weight, median and spread of each cluster's rows, and the columns that tell them apart."""
 
 import numpy as np
 import pandas as pd
 
 from msal_numpyro.data.source_columns import Source
 from msal_numpyro.data.standardisation import subsample_of_counted, winsorised
+from msal_numpyro.posterior import of_rows
 from msal_numpyro.posterior.partition import Partition
 
 
@@ -14,8 +15,8 @@ def profile_table(
     """Return estimates and intervals for some columns of `partition.source`, or for all."""
     names = partition.source.names
     columns = columns or list(range(len(names)))
-    quartiles = partition.medians_and_spreads(columns, prob)
-    parts = [partition.weights(prob)[..., None], *quartiles.swapaxes(0, 1)]
+    quartiles = _medians_and_spreads(partition, partition.source, columns, prob)
+    parts = [of_rows.weights(partition.sizes, prob)[..., None], *quartiles.swapaxes(0, 1)]
     rows = [("weight", "")] + [(one, names[j]) for one in ("median", "spread") for j in columns]
     if partition.cluster_stability is not None:
         rows.append(("stability", ""))
@@ -28,21 +29,21 @@ def profile_table(
         names=[partition.noun, "statistic", "column"],
     )
     values = np.concatenate(parts, -1).reshape(3, -1).T
-    table = pd.DataFrame(values, index, ["estimate", "lower", "upper"])
-    return table if partition.fit.draws else table[["estimate"]]
+    return pd.DataFrame(values, index, ["estimate", "lower", "upper"])
 
 
-def medians(partition: Partition, columns: list[int]) -> np.ndarray:
-    """Return (k, columns): the estimate of each cluster's median in some columns."""
-    return partition.medians_and_spreads(columns, 0)[0, 0]
+def medians(partition: Partition, source: Source, columns: list[int]) -> np.ndarray:
+    """Return (k, columns): the medians of the rows that have each label, in some columns."""
+    return _medians_and_spreads(partition, source, columns, 0)[0, 0]
 
 
-def medians_by_label(partition: Partition, source: Source) -> np.ndarray:
-    """Return (k, columns): the medians of any columns among the rows that have each label."""
-    copies = partition.fit.table.rows.copies
-    labels = np.repeat(partition.labels, copies)
-    by_label = pd.DataFrame(np.repeat(source.values, copies, 0)).groupby(labels)
-    return by_label.median().reindex(range(len(partition.classes))).to_numpy()
+def _medians_and_spreads(
+    partition: Partition, source: Source, columns: list[int], prob: float
+) -> np.ndarray:
+    copies = partition.fit.table.rows.informative_copies
+    arguments = np.repeat(partition.labels, copies), len(partition.classes), prob
+    by_chunk = (np.repeat(one.values, copies, 0) for one in source.in_chunks(columns))
+    return np.concatenate([of_rows.medians_and_spreads(x, *arguments) for x in by_chunk], -1)
 
 
 def by_separation(partition: Partition, source: Source) -> list[int]:

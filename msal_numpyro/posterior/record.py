@@ -146,7 +146,7 @@ class Fit:
         return prediction.memberships(self.ensemble, self.modelled)
 
     def require_terms(self, purpose: str) -> None:
-        """Refuse a user's model that an earlier release saved without its offsets and weights."""
+        """Refuse a user's model whose offsets and weights the fit does not hold."""
         if self.table.rows.log_weight is None:
             self.require_plain(purpose)
 

@@ -38,10 +38,7 @@ _CONDITIONAL = "The intervals take the model and the number of clusters as right
 _NOT_CONVERGED = "The sampler did not converge, so treat the intervals as rough."
 _RUNS_AGREE = "The runs agree: another seed should give nearly the same clusters."
 _RUNS_DISAGREE = "The runs disagree: another seed may give other clusters."
-_OF_CONSENSUS = (
-    "These are the consensus of several short runs, and not one posterior. The figures describe "
-    "the rows that carry each label, and take those labels as right."
-)
+_OF_CONSENSUS = "These are the consensus of several short runs, and not one posterior."
 _EFFECTS = (
     "How the log odds of each component against component {!r} change with one unit of a "
     "predictor, or with a category in place of the first. In brackets are 95% intervals."
@@ -49,6 +46,10 @@ _EFFECTS = (
 _MARKERS = (
     "This is the {3}, within each cluster and with the same design. At a false discovery rate of "
     "5%, {0} of the {1} tests find a change. The {2} largest are listed."
+)
+_PROFILE = (
+    "These figures describe the rows that carry each label, and take those labels as right. The "
+    "spread is the interquartile range. In brackets are 95% intervals."
 )
 _TERMS = "The terms are explained at the end."
 _KEYWORDS = f"In square brackets is the setting that would change each decision. {_TERMS}"
@@ -76,7 +77,7 @@ def page(
 
     `origin` holds any sentences on where the table came from.
     """
-    title, lines, estimates, problems = describe(partition, spelling)
+    title, lines, _, problems = describe(partition, spelling)
     figures = {picture.name: _figure(picture) for picture in drawn}
     parts = [_HEAD, element("title", title), "</head><body>", element("h1", title)]
     if origin:
@@ -88,11 +89,7 @@ def page(
     parts += [element("h2", "What was decided"), bullets(lines)]
     parts += [element("p", _KEYWORDS if partition.noun == "cluster" else _TERMS)]
     parts += [element("h2", f"The {partition.noun}s"), figures.pop("clusters", "")]
-    if "clusters" in (picture.name for picture in drawn):
-        note = "The spread is the interquartile range. In brackets are 95% intervals."
-        parts += [element("p", note), table(_profile(partition)), figures.pop("heat_map", "")]
-    else:
-        parts.append(table(estimates))
+    parts += [element("p", _PROFILE), table(_profile(partition)), figures.pop("heat_map", "")]
     if partition.fit.table.predictors:
         effects = effects_table(partition.fit, _PROBABILITY)
         text = _EFFECTS.format(partition.fit.classes.tolist()[0])
@@ -126,7 +123,7 @@ def _verdict(partition: Partition) -> str:
     """Say how far the figures can be trusted."""
     converged = partition.diagnostics.converged
     if partition.fit.draws is None:
-        return "This is a fit by maximum likelihood (EM), which gives no intervals."
+        return "This is a fit by maximum likelihood (EM), so its parameters have no intervals."
     if partition.stability is not None:
         return f"{_RUNS_AGREE if converged else _RUNS_DISAGREE} {_OF_CONSENSUS}"
     return f"{_CONVERGED if converged else _NOT_CONVERGED} {_CONDITIONAL}"

@@ -3,13 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from msal_numpyro.clustering.merging import Merging
 from msal_numpyro.clustering.naming import Clustering
 from msal_numpyro.clustering.votes import Runs
 from msal_numpyro.errors.messages import Message, Option, RowNumber, Spelling, spelled
 from msal_numpyro.posterior import profile
 from msal_numpyro.posterior.partition import Partition
-from msal_numpyro.posterior.record import Addition, Fit
+from msal_numpyro.posterior.record import Fit
 from msal_numpyro.reports import printed_fit
 from msal_numpyro.reports.printed_fit import Description, counted
 
@@ -22,42 +21,37 @@ def describe(partition: Partition, spelling: Spelling = str) -> Description:
     fit = partition.fit
     if not isinstance(partition, Clustering):
         return printed_fit.describe_components(partition, spelling)
-    made_of = counted(fit.n_components, f"{fit.params.mixing.title} component")
-    lines = [printed_fit.status(partition.diagnostics)]
-    # Only `cluster` regularises a fit, and it has made the other decisions too.
-    decided = _decisions(fit) if "regularisation" in fit.settings else {}
-    decided["n_clusters"] = _merged(partition, partition.merging)
+    source = partition.source
     rows = {"rows": [f"{size:,}" for size in partition.sizes]}
-    names = partition.source.names
-    shown = list(range(len(names)))[: printed_fit.MAX_COLUMNS_SHOWN]
-    if partition.made_of and partition.support is not None:
-        made_of = f"the consensus of {len(partition.made_of.runs)} runs"
+    shown = list(range(len(source.names)))[: printed_fit.MAX_COLUMNS_SHOWN]
+    if runs := partition.made_of:
+        assert partition.support is not None and partition.cluster_stability is not None
+        made_of = f"by the consensus of {len(runs.runs)} runs"
         lines = _how_sure(partition, partition.support)
-        if len(names) > 1 and len(partition.classes) > 1:
-            ranked = profile.by_separation(partition, partition.source)
-            best = [j for j in ranked if names[j] not in partition.source.left_out][: len(shown)]
-            listed = ", ".join(names[j] for j in best)
+        if len(source.names) > 1 and len(partition.classes) > 1:
+            ranked = profile.by_separation(partition, source)
+            best = [j for j in ranked if source.names[j] not in source.left_out][: len(shown)]
+            listed = ", ".join(source.names[j] for j in best)
             lines.append(f"Columns that separate the clusters, best first: {listed}")
             shown = sorted(best)
-        decided = _of_consensus(partition, partition.made_of, decided)
-    if partition.cluster_stability is not None:
+        decided = _decisions(partition, runs)
         rows["stability"] = [f"{value:.2f}" for value in partition.cluster_stability]
     else:
+        made_of = f"of {counted(fit.n_components, f'{fit.params.mixing.title} component')}"
+        lines = [printed_fit.status(partition.diagnostics)]
+        decided = {}
         members = (fit.classes[group] for group in partition.members)
         rows["made of components"] = [", ".join(map(str, names)) for names in members]
     if partition.naming:
-        del decided["n_clusters"]
         lines.append(f"Number of clusters: {len(partition.classes)}, as you named and joined them")
-    if Addition.OFFSET not in fit.additions:
-        for j, column in zip(shown, profile.medians(partition, shown).T, strict=True):
-            rows[f"median {names[j]}"] = [f"{value:.4g}" for value in column]
+    else:
+        decided["n_clusters"] = f"Number of clusters: {len(partition.classes)}, {_why(partition)}"
+    for j, column in zip(shown, profile.medians(partition, source, shown).T, strict=True):
+        rows[f"median {source.names[j]}"] = [f"{value:.4g}" for value in column]
     lines += printed_fit.as_read(fit)
     for keyword, text in decided.items():
         lines += [spelled(Message(text, " [", Option(keyword), "]"), spelling)] if text else []
-    link = "by" if partition.made_of else "of"
-    title = (
-        f"{counted(len(partition.classes), 'cluster')} {link} {made_of}; {printed_fit.extent(fit)}"
-    )
+    title = f"{counted(len(partition.classes), 'cluster')} {made_of}; {printed_fit.extent(fit)}"
     table = pd.DataFrame(rows, partition.index).T
     return Description(title, lines, table, printed_fit.messages(partition.diagnostics, spelling))
 
@@ -72,33 +66,11 @@ def _how_sure(consensus: Clustering, support: pd.Series) -> list[str]:
     ]
 
 
-def _of_consensus(consensus: Clustering, runs: Runs, of_fit: dict[str, str]) -> dict[str, str]:
-    """Return the decisions, given those that the most typical run's fit tells."""
-    n_rows = consensus.fit.table.total_rows
-    sizes = [run.size for run in runs.runs]
-    components = " to ".join(map(str, sorted({min(sizes), max(sizes)})))
+def _decisions(consensus: Clustering, runs: Runs) -> dict[str, str]:
+    """Return the line for each keyword of `cluster`, which is empty if there is nothing to say."""
+    fit = consensus.fit
     source = consensus.source
-    is_scaled = not consensus.merging.common_unit
-    if source.projection:
-        is_scaled = not np.isin(source.projection.scale, [1, np.inf]).all()
-    reduced = f"the first {counted(len(consensus.fit.table.names), 'principal component')}"
-    decided = of_fit | {
-        "standardise": f"Columns: {'standardised' if is_scaled else 'taken to share a unit'}",
-        "reduce": f"Clustered: {reduced if source.projection else 'the columns themselves'}",
-        "n_components": f"Components in a run: {components}, fitted to {n_rows:,} random rows",
-        "set_aside": _strays(consensus.fit, runs.choices.set_aside),
-        "max_rows": "",
-    }
-    if source.left_out:
-        reasons = ", ".join(f"{name} ({reason})" for name, reason in source.left_out.items())
-        decided = {"variables": f"Left out: {reasons}"} | decided
-    if consensus.merging.n_clusters is None:
-        decided["n_clusters"] = f"Number of clusters: {len(consensus.classes)}, chosen"
-    return decided
-
-
-def _decisions(fit: Fit) -> dict[str, str]:
-    """Return the line for each keyword of `cluster` that one fit can tell."""
+    left_out = ", ".join(f"{name} ({reason})" for name, reason in source.left_out.items())
     censored = [
         f"{name} at or {side} {limit:g}"
         for name, limits in zip(fit.table.names, fit.table.limit_array.T, strict=True)
@@ -106,25 +78,27 @@ def _decisions(fit: Fit) -> dict[str, str]:
         if np.isfinite(limit)
     ]
     censored += [f"{name} row by row" for name in fit.table.limits_by_row]
-    rows = fit.table.rows
-    used = rows.fitted_copies[[] if rows.stray is None else rows.stray]
-    transform = str((fit.table.source or fit.table).transform)
     further = " further" if fit.table.reading.get("arcsinh") else ""
-    decided = {
-        "transform": f"Transformed{further}: {transform or 'no column'}",
+    is_scaled = not consensus.merging.common_unit
+    if source.projection:
+        is_scaled = not np.isin(source.projection.scale, [1, np.inf]).all()
+    reduced = f"the first {counted(len(fit.table.names), 'principal component')}"
+    sizes = [run.size for run in runs.runs]
+    components = " to ".join(map(str, sorted({min(sizes), max(sizes)})))
+    fitted_to = f"fitted to {fit.table.total_rows:,} random rows"
+    return {
+        "variables": left_out and f"Left out: {left_out}",
+        "transform": f"Transformed{further}: {str(source.transform) or 'no column'}",
         "limits": f"Censored: {', '.join(censored) or 'no column'}",
         "rounding": printed_fit.rounded(fit),
-        "standardise": "",
-        "reduce": "",
-        "set_aside": _strays(fit, set_aside=not np.all(used)),
+        "standardise": f"Columns: {'standardised' if is_scaled else 'taken to share a unit'}",
+        "reduce": f"Clustered: {reduced if source.projection else 'the columns themselves'}",
+        "set_aside": _strays(fit, runs.choices.set_aside),
         "family": f"Components: {fit.params.mixing.title}",
         "covariance": f"Covariance: {fit.variant.scales.name}",
-        "regularisation": f"Regularisation: {fit.settings['regularisation']:g}",
-        "n_components": _chosen(fit),
+        "regularisation": f"Regularisation: {consensus.merging.regularisation:g}",
+        "n_components": f"Components in a run: {components}, {fitted_to}",
     }
-    if np.count_nonzero(rows.fitted_copies < rows.copies) > len(used):
-        decided["max_rows"] = f"Fitted: {fit.table.total_rows:,} random rows; all are labelled"
-    return decided
 
 
 def _strays(fit: Fit, set_aside: bool) -> Message:
@@ -141,27 +115,14 @@ def _strays(fit: Fit, set_aside: bool) -> Message:
     return Message(f"Stray rows: {actions}: ", *listed[1:], more)
 
 
-def _chosen(fit: Fit) -> str:
-    text = f"Number of components: {fit.n_components}"
-    if fit.selection is None or len(fit.selection) == 1:
-        return text
-    tried = fit.selection["n_components"]
-    text += f", the best of {len(tried)} tried, up to {tried.max()}"
-    if any(problem.code == "search_limit" for problem in fit.diagnostics.problems):
-        text += ", where the search stops"
-    return text
-
-
-def _merged(clusters: Partition, merging: Merging) -> str:
-    fit = clusters.fit
-    count = len(clusters.classes)
-    if merging.n_clusters is not None:
-        given = "as given" if count == merging.n_clusters else f"of the {merging.n_clusters} given"
-        return f"Number of clusters: {count}, {given}"
-    if merging.method is None or fit.n_components == 1:
-        return f"Number of clusters: {count}, one for each component"
-    reason = "with no valley between" if merging.method == "valley" else "that overlap much"
-    text = f"Number of clusters: {count}, after joining the components {reason}"
-    if count == fit.n_components:
-        text = f"Number of clusters: {count}, with no components to join"
-    return text
+def _why(clusters: Clustering) -> str:
+    """Say where the number of clusters comes from."""
+    given, method, *_ = clusters.merging
+    if given is not None:
+        return "as given" if len(clusters.classes) == given else f"of the {given} given"
+    if clusters.made_of:
+        return "chosen"
+    if len(clusters.classes) == clusters.fit.n_components:
+        return "one for each component"
+    reason = "with no valley between" if method == "valley" else "that overlap much"
+    return f"after joining the components {reason}"

@@ -22,6 +22,7 @@ from msal_numpyro.fitting.sampling import Chains, ConvergenceRule, Sampled, samp
 from msal_numpyro.fitting.starting import driver_for
 from msal_numpyro.fitting.summary import summarise, with_group_problems
 from msal_numpyro.fitting.warmup import adapting
+from msal_numpyro.io.saved.migrations import prior_of
 from msal_numpyro.model.parameters import Hyperparameters, factored, hyper_among
 from msal_numpyro.posterior.diagnostics import Diagnostics, forecast
 from msal_numpyro.posterior.partition import Partition
@@ -120,10 +121,7 @@ def _check_extendable(fit: Fit) -> None:
 
 def _candidate(fit: Fit, options: Options) -> Candidate:
     data = surveyed(restored_intake(fit.table, list(range(fit.n_components))), options, Peers(None))
-    prior = fit.learned_prior or fit.prior
-    # File format 2 only summarised a learned prior.
-    if prior is None or (hyper_among(fit.sites) and not fit.learned_prior):
-        prior = default_prior(data, fit.n_components)
+    prior = prior_of(fit) or default_prior(data, fit.n_components)
     classes = fit.classes.tolist()
     relabel = fit.settings["relabel"]
     return Candidate(data, options, fit.variant, classes, fit.known_components, prior, relabel)
@@ -141,7 +139,7 @@ def _warmed_up(driver: Driver, states: list[State], old: Draws, plan: Plan, fit:
     driver.session.progress.stage("sampling")
 
     # Old draws are kept only if a warm-up preceded them, which is not so after screening, and if
-    # they have the statistics that the convergence rule needs, which file formats 1 and 2 lack.
+    # they have the statistics that the convergence rule needs.
     if not (fit.diagnostics.num_warmup and "at_guard" in fit.posterior.statistics):
         return Chains(states, plan.warmup_sweeps, plan.sweeps)
     unknown = np.full(old.log_likelihood.shape, np.nan)

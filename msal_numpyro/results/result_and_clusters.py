@@ -152,18 +152,18 @@ class Clusters(Labelling):
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """Tabulate each cluster's weight, and its median and spread in each column.
 
-        The spread is the interquartile range. Both are in the data's units, and a quartile beyond
-        a limit of detection is taken at that limit. After `cluster`, the estimates are those of the
-        rows that have each label.
+        The figures are those of the rows that have each label, and the intervals take the labels as
+        right. The spread is the interquartile range. Both are in the data's units, and a censored
+        cell is taken at its limit.
 
         Args:
             prob: the probability of the equal-tailed intervals.
 
         Returns:
             A frame of `estimate`, `lower` and `upper`, indexed by cluster, statistic ("weight",
-            "median" or "spread") and column. A fit by EM has only the estimates. After `cluster`,
-            the statistic "stability" is the Jaccard index to expect between a cluster and
-            its best match under another seed. That has no interval: both ends repeat it.
+            "median" or "spread") and column. After `cluster`, the statistic "stability" is the
+            Jaccard index to expect between a cluster and its best match under another seed. That
+            has no interval: both ends repeat it.
         """
         return profile.profile_table(self.partition, check_probability("prob", prob))
 

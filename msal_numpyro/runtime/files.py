@@ -54,6 +54,13 @@ def real_path(path: Path) -> Path:
     return Path(os.path.realpath(path))
 
 
+def path_from(folder: Path, path: str | Path) -> str:
+    """Return the way from a folder to a file, whose own name is kept even if it is a link."""
+    start = real_path(folder)
+    file = real_path(Path(path).parent) / Path(path).name
+    return Path(os.path.relpath(file, start) if file.drive == start.drive else file).as_posix()
+
+
 @contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Yield a temporary path, and move its file onto `path` if the block succeeds."""

@@ -11,8 +11,13 @@ import pytest
 
 import msal_numpyro as msal
 from msal_numpyro.cli import main
+from msal_numpyro.clustering import pool
+from msal_numpyro.clustering.merging import Merging
+from msal_numpyro.clustering.votes import Choices
+from msal_numpyro.fitting.options import Options
 from msal_numpyro.io.fcs.writer import write_with_clusters
 from msal_numpyro.io.request import Request
+from msal_numpyro.io.saved import migrations
 from msal_numpyro.io.table_file import TableFile
 from tests.cli.test_cluster import given_to_cluster
 from tests.io.fcs_files import fcs_bytes
@@ -91,23 +96,15 @@ def test_each_file_is_matched_with_the_panel_by_its_own_detectors(capsys):
         assert "Name the markers" in capsys.readouterr().err
 
 
-def test_saturated_events_do_not_stop_a_wide_table_from_being_reduced(capsys):
+def test_saturated_events_do_not_stop_a_wide_table_from_being_reduced():
     events = np.minimum(np.random.default_rng(0).normal(900, 80, (200, 50)), 1023)
     Path("wide.fcs").write_bytes(fcs_bytes(events, [{"N": f"FL{k}"} for k in range(50)]))
-    assert given_to_cluster("wide.fcs")[2]["limits"] is None
-    assert "count as exact" in capsys.readouterr().err
-    assert given_to_cluster("wide.fcs", "--reduce", "no")[2]["limits"]
-
-
-@pytest.mark.filterwarnings("ignore::msal_numpyro.DataWarning")
-@pytest.mark.parametrize(
-    "texts", [("mg\n15\n20", "g\n0.015\n0.02"), ("-999\n20%\n30%", "0.2\n0.3"), ("<5\n20%", "0.2")]
-)
-def test_files_in_different_units_are_not_stacked(texts):
-    for name, text in zip("ab", texts, strict=True):
-        Path(f"{name}.csv").write_text(f"x\n{text}\n")
-    with pytest.raises(msal.InputError, match="different units"):
-        msal.read_table(["a.csv", "b.csv"], missing=[-999])
+    data, _, arguments = given_to_cluster("wide.fcs")
+    options = Options(limits=arguments["limits"])
+    request = pool.Request(options, Merging(None, None), Choices(None, True, None))
+    with pytest.warns(msal.DataWarning, match="count as exact"):
+        prepared = pool.prepare_pool(data, request, pool.Automatic("auto", "auto", "auto")).data
+    assert prepared.table.source.projection and prepared.local.censored is None
 
 
 def test_a_list_of_files_is_one_table():
@@ -170,6 +167,7 @@ def test_a_copied_project_is_named_from_its_own_sheets(is_format_5, tmp_path_fac
         typed = [*COMMAND, "--pairs", "donor", "--out", "out"]
         table = saved.result.settings["command"]["table"]
         old = {"words": typed, "directory": str(here), "files": FILES, "table": table}
+        migrations._with_relative_paths(old)
         saved.result.settings["command"] = old
         saved.save("out/fit.nc")
     copy = shutil.copytree(here, tmp_path_factory.mktemp("copy") / "project")

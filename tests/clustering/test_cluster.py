@@ -61,12 +61,14 @@ def test_the_summary_has_the_quartiles_of_each_clusters_rows(mistyped):
     assert spread == pytest.approx(stats.iqr(values), rel=0.1)
 
 
-def test_the_quartiles_of_a_single_fits_clusters_are_those_of_its_distribution(fitted):
-    summary = fitted.merge(2).summary(0.9)
-    exact = fitted.quantile([0.25, 0.5, 0.75], "b", component=1, prob=0.9)
-    np.testing.assert_allclose(summary.loc[(1, "median", "b")], exact.loc[0.5], atol=0.01)
-    spread = exact["estimate"][0.75] - exact["estimate"][0.25]
-    assert summary.loc[(1, "spread", "b"), "estimate"] == pytest.approx(spread, rel=0.03)
+def test_a_single_fits_clusters_are_described_by_their_rows_too(fitted):
+    clusters = fitted.merge(2)
+    summary = clusters.summary(0.9)
+    weights = summary.xs("weight", level="statistic")["estimate"]
+    np.testing.assert_allclose(weights, np.bincount(clusters.labels) / len(clusters.labels))
+    exact = fitted.quantile(0.5, "b", component=1)
+    _, lower, upper = summary.loc[(1, "median", "b")]
+    assert lower < exact < upper
 
 
 def test_arviz_gets_the_weights_and_means_of_the_labelled_rows(mistyped, fitted):
@@ -318,3 +320,12 @@ def test_the_summarys_intervals_cover_skewed_clusters(figures):
     coverage = np.mean(held, 0)
     figures(weight=coverage[0], medians=coverage[1:3].mean(), spreads=coverage[3:].mean())
     assert np.mean(held) > 0.88
+
+
+def test_rows_that_lack_the_same_columns_are_no_cluster():
+    rng = np.random.default_rng(0)
+    z = np.arange(600) % 3
+    x = rng.normal(size=(600, 6)) + 8 * np.tile(np.eye(3), 2)[z]
+    x[:300, :2] = np.nan
+    x[300:, 4:] = np.nan
+    assert adjusted_rand_score(z, brief_clusters(x).labels) > 0.95

@@ -56,7 +56,7 @@ def test_a_fit_by_em_has_a_report_too(frame, tmp_path):
     with warnings.catch_warnings(action="ignore", category=msal.PoleWarning):
         msal.fit(frame, 2, method="em").report(tmp_path / "report.html")
     text = Parsed((tmp_path / "report.html").read_text()).text
-    assert "gives no intervals" in text
+    assert "have no intervals" in text
     assert "shifted asymmetric Laplace" in text and "effective sample size" not in text
 
 

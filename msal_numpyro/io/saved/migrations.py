@@ -1,6 +1,9 @@
 """Bring the record of a fit that an earlier release saved up to the current format."""
 
+import os
+from argparse import ArgumentParser
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -8,15 +11,30 @@ import pandas as pd
 
 from msal_numpyro.data.frame_labels import to_bytes
 from msal_numpyro.errors.problems import Cause, Problem
+from msal_numpyro.model.learned_prior import LearnedPrior
+from msal_numpyro.model.parameters import hyper_among
+from msal_numpyro.model.prior import Prior
 from msal_numpyro.model.variant import variant_named
 from msal_numpyro.posterior import prediction
 from msal_numpyro.posterior.criteria import pointwise
 from msal_numpyro.posterior.record import Fit
+from msal_numpyro.runtime.files import path_from
 
 # A row's log-likelihood is worked out again to within this, whatever its rounding or censoring.
 _LOG_LIKELIHOOD_ERROR = 0.1
 # Format 2 warned of a prior that supplied more than this share of a sigma.
 _LARGE_PRIOR_SHARE = 0.25
+_LOST_TRANSFORM = (
+    "This fit was saved after an extend() that lost its transform, a fault of earlier releases. "
+)
+_MENDED = (
+    "Its labels were wrong, and have been worked out again from its draws. Save it again, and "
+    "replace anything that was made from the old labels."
+)
+_SPOILED = (
+    "It was then extended again on the wrong scale, so its draws, labels and tables are wrong and "
+    "cannot be mended. Fit the table again."
+)
 
 
 def upgrade(record: dict[str, Any], groups: dict[str, dict[str, np.ndarray]], version: int) -> None:
@@ -39,13 +57,38 @@ def upgrade(record: dict[str, Any], groups: dict[str, dict[str, np.ndarray]], ve
         _with_settings(record, groups["estimates"])
         _with_present_codes(record["diagnostics"])
         _with_merging(record, groups)
+        if command := record["settings"].get("command"):
+            _with_relative_paths(command)
+
+
+def prior_of(fit: Fit) -> Prior | LearnedPrior | None:
+    """Return the prior under which a fit goes on. Format 2 only summarised a learned one."""
+    return fit.learned_prior or (None if hyper_among(fit.sites) else fit.prior)
+
+
+def _with_relative_paths(command: dict[str, Any]) -> None:
+    """Format 5 has the command's working directory, and the paths as they were typed there."""
+    parser = ArgumentParser(allow_abbrev=False)
+    for flag in ("--out", "--conditions", "--panel", "--pairs"):
+        parser.add_argument(flag)
+    typed = vars(parser.parse_known_args(command["words"])[0])
+    directory = command.pop("directory")
+    out = Path(directory, os.path.expanduser(typed.pop("out") or "msal-clusters"))
+
+    def relative(path: str) -> str:
+        return path if path == "-" else path_from(out, Path(directory, os.path.expanduser(path)))
+
+    command.update(files=list(map(relative, command["files"])), pairs=typed.pop("pairs"))
+    command.update(sheets={name: relative(x) for name, x in typed.items() if x}, within=None)
 
 
 def _with_present_codes(diagnostics: dict[str, Any]) -> None:
-    """The earlier learned prior could widen a sigma, and such a fit keeps its warning of that."""
+    """A problem that no longer arises keeps its message, under the nearest code."""
     for problem, text in zip(diagnostics["problems"], diagnostics["messages"], strict=True):
         if problem["code"] == "sigma_hidden_by_skewness":
             problem.update(code="large_prior_share", fields={"text": text})
+        if problem["code"] in ("misaligned_index", "lost_transform"):
+            problem["fields"]["text"] = text
 
 
 def _with_merging(record: dict[str, Any], groups: dict[str, dict[str, np.ndarray]]) -> None:
@@ -119,10 +162,12 @@ def with_its_transform(fit: Fit) -> Fit:
     # log-likelihood is that of the untransformed rows.
     terms = pointwise(fit.params, rows)[:, 0] + fit.table.transform.log_jacobian(fit.table.rows)
     error = abs(rows.fitted_copies @ terms - fit.criteria.log_likelihood) / fit.table.total_rows
-    problem = Problem("lost_transform", {"mended": bool(error < _LOG_LIKELIHOOD_ERROR)})
+    is_mended = bool(error < _LOG_LIKELIHOOD_ERROR)
+    text = _LOST_TRANSFORM + (_MENDED if is_mended else _SPOILED)
+    problem = Problem("lost_transform", {"mended": is_mended, "text": text})
     problem.warn()
     problems = [one for one in fit.diagnostics.problems if one.code != "cluster_in_one_group"]
-    problems += [] if problem.fields["mended"] else [problem]
+    problems += [] if is_mended else [problem]
     diagnostics = replace(fit.diagnostics, problems=tuple(problems))
     return replace(fit, diagnostics=diagnostics, stated_memberships=memberships)
 

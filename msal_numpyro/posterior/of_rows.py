@@ -13,12 +13,11 @@ from msal_numpyro.numerics.order_statistics import SortedColumns
 _DRAWS = 1000
 
 
-def weights(labels: np.ndarray, n_clusters: int, prob: float) -> np.ndarray:
+def weights(counts: np.ndarray, prob: float) -> np.ndarray:
     """Return (3, k): each cluster's share of the rows, and the ends of Jeffreys's interval."""
-    counts = np.bincount(labels, minlength=n_clusters)
-    share = counts / len(labels)
+    share = counts / counts.sum()
     levels = np.array([[1 - prob], [1 + prob]]) / 2
-    lower, upper = special.betaincinv(counts + 0.5, len(labels) - counts + 0.5, levels)
+    lower, upper = special.betaincinv(counts + 0.5, counts.sum() - counts + 0.5, levels)
     return np.array([share, np.minimum(lower, share), np.maximum(upper, share)])
 
 
