@@ -40,6 +40,7 @@ nav:
       - tables.md
       - cytometry.md
       - samples.md
+      - batches.md
       - extending.md
       - scaling.md
   - Reference:

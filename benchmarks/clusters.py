@@ -39,6 +39,7 @@ SETS = {
     "cytometry": ("gated cytometry samples", "FlowSOM"),
     "further cytometry": ("sample with 28 gates", "FlowSOM"),
     "many": ("studies of many samples", "FlowSOM"),
+    "batches": ("studies with large batch effects", "Harmony with FlowSOM"),
 }
 # Cytometrists ask for about this many clusters, and then name and join them.
 _SURPLUS = 30
@@ -57,6 +58,11 @@ found = msal.cluster(table, int(sys.argv[2]) or None, groups=groups)
 figures = found.stability, found.converged, found.uncertainty.mean()
 print(json.dumps([found.labels.tolist(), *figures]))
 """
+
+
+def ari_with(classes: pd.Series, labels: Any) -> float:
+    """Return the ARI of the rows that have a class."""
+    return adjusted_rand_score(classes.dropna(), np.asarray(labels)[classes.notna()])
 
 
 def moved(labels: np.ndarray, other: np.ndarray) -> float:
@@ -114,7 +120,7 @@ def ours(path: Path, given: bool, cache: Path) -> dict[str, Any]:
         "shape": table.drop(columns="sample", errors="ignore").shape,
         "classes": classes.nunique(),
         "clusters": [len(set(labels)), other.n_clusters],
-        "ari": np.mean([adjusted_rand_score(classes, one) for one in (labels, other.labels)]),
+        "ari": np.mean([ari_with(classes, one) for one in (labels, other.labels)]),
         "agreement": adjusted_rand_score(labels, other.labels),
         "stability": [stability, other.stability],
         "converged": [converged, other.converged],
@@ -130,11 +136,16 @@ def peers(name: str, path: Path, scratch: Path) -> dict[str, Any]:
     classes = table.pop("class")
     k = classes.nunique()
     found: dict[str, Any] = {}
-    if SETS[name][1] == "FlowSOM":
+    if "FlowSOM" in SETS[name][1]:
         # FlowSOM cannot choose, so with nothing given it takes 10 clusters, or 40 in many columns.
-        labels, seconds = flowsom.fit(path, 10 if table.shape[1] < 20 else 40, k)
+        labels, seconds = flowsom.fit(
+            path,
+            10 if table.shape[1] < 20 else 40,
+            k,
+            aligner="harmony" if name == "batches" else "none",
+        )
         for mode, pair in zip(MODES, (labels[:2], labels[2:]), strict=True):
-            ari = np.mean([adjusted_rand_score(classes, one) for one in pair])
+            ari = np.mean([ari_with(classes, one) for one in pair])
             found[mode] = {"ari": ari, "agreement": adjusted_rand_score(*pair), "seconds": seconds}
         return found
 
@@ -212,7 +223,7 @@ def accuracy(given: pd.DataFrame, chosen: pd.DataFrame, peer: str) -> str:
         f"number given, and {chosen['waits'].median():.1f} without; the slowest takes "
         f"{both['waits'].max():.1f}."
     )
-    if peer == "FlowSOM":
+    if "FlowSOM" in peer:
         agreements = (one["peer_agreement"].mean() for one in (given, chosen))
         text += " FlowSOM's seeds agree at {:.2f} and {:.2f}.".format(*agreements)
     else:

@@ -15,6 +15,7 @@ from nbclient import NotebookClient
 
 from benchmarks import (
     ablation,
+    batches,
     clusters,
     comparisons,
     cytometry,
@@ -95,6 +96,7 @@ TABLES = {
     "published": partial(tables.tables_of, "published"),
     "packaged": partial(tables.tables_of, "packaged"),
     "clusters": clusters.tables,
+    "batches": batches.tables,
     "planted": planted.tables,
     "comparisons": comparisons.tables,
     "study": study.tables,

@@ -42,6 +42,7 @@ def cluster(
     merge: str | None = "valley",
     max_rows: int | None = 50_000,
     groups: object = None,
+    batches: object = "auto",
     labels: object = None,
     counts: ArrayLike | str | None = None,
     rounding: object = "auto",
@@ -80,6 +81,9 @@ def cluster(
         max_rows: the runs take their rows from at most this many, or from all if it is None.
             Every row is labelled.
         groups, labels, counts, rounding, layer, variables: as for `fit`.
+        batches: a Series or a dict from group to batch. The batches are aligned before the rows
+            are clustered. "groups" takes each group as a batch, "auto" does so if their shifts
+            are large enough to matter, and None aligns nothing.
         limits: as for `fit`, but by default no cell is censored.
         seed, progress_bar, checkpoint: as for `fit`.
 
@@ -132,7 +136,7 @@ def cluster(
         variables=variables,
     )
     check_not_forked()
-    automatic = Automatic(covariance, standardise, reduce or False)
+    automatic = Automatic(covariance, standardise, reduce or False, batches)
     pool = prepare_pool(data, Request(options, merging, choices), automatic)
     request = {"runs": runs, **pool.request.merging._asdict(), **choices._asdict()}
     with session_for(pool.data, pool.request.options, request) as session:

@@ -1,9 +1,9 @@
 """The `msal` command.
 
 `parser.py` reads its words, and `commands.py` has a function for each command. Those that fit go
-through `analysis.py`. It reads the files (`samples.py`, `columns.py`) and their sheets (`panel.py`,
-`sheets.py`), calls the library, and writes the results (`output.py`, `folder.py`). `wording.py`
-puts the library's messages in the command's terms.
+through `analysis.py`. It reads the files (`samples.py`, `columns.py`, `gates.py`) and their sheets
+(`panel.py`, `sheets.py`), calls the library, and writes the results (`output.py`, `folder.py`).
+`wording.py` puts the library's messages in the command's terms.
 """
 
 import sys

@@ -14,11 +14,12 @@ from msal_numpyro.cli import columns, folder, formats, output
 from msal_numpyro.cli.limit_flags import limits_argument, stated_limits
 from msal_numpyro.cli.parser import NOT_CONVERGED
 from msal_numpyro.cli.samples import Samples
-from msal_numpyro.cli.sheets import Study, read_study
+from msal_numpyro.cli.sheets import WAYS_TO_ALIGN, Study, read_study
 from msal_numpyro.cli.wording import for_command, showing_warnings
 from msal_numpyro.data.known_labels import read_groups
 from msal_numpyro.data.transforms import Arcsinh
-from msal_numpyro.errors import InputError, MSALWarning, warn
+from msal_numpyro.errors import DataWarning, InputError, MSALWarning, warn
+from msal_numpyro.errors.messages import spelled
 from msal_numpyro.runtime.files import real_path
 from msal_numpyro.study.design_arguments import read_design
 
@@ -38,7 +39,9 @@ def fit_and_write(
     formats.check_directory_name(options.out)
     directory = real_path(options.out)
     folder.recover(directory)
-    names = output.file_names(paths, options.groups is not None, options.write_fcs)
+    names = output.file_names(
+        paths, options.groups is not None, options.write_fcs, options.write_aligned
+    )
     targets = [directory / name for name in names if name not in replaceable]
     sheets = options.conditions, options.panel, options.spillover
     inputs = [*map(Path, paths), options.checkpoint, *sheets]
@@ -47,11 +50,14 @@ def fit_and_write(
     samples = Samples(paths, options)
     data = samples.measurements.data
     source = f" from {len(paths)} files" if len(paths) > 1 else ""
-    say(f"Read {len(data):,} rows{source}, with the columns {', '.join(map(repr, data))}.")
+    names_used = ", ".join(map(repr, data))
+    say(f"Read {len(samples.is_kept):,} rows{source}, with the columns {names_used}.")
     if samples.left_out:
         say(samples.columns_left_out())
+    for line in samples.gated_out():
+        say(line)
     arguments |= _of_rows(samples, options)
-    if labels := arguments.get("labels"):
+    if (labels := arguments.get("labels")) is not None:
         say(f"{sum(label not in (None, -1) for label in labels):,} rows have a known class.")
     origin = samples.origin()
     with showing_warnings(samples):
@@ -59,30 +65,37 @@ def fit_and_write(
     if study:
         say(study.source)
         origin.append(study.source)
+    if options.command == "cluster":
+        arguments["batches"] = _batches(options, study)
 
     with folder.held(directory), showing_warnings(samples):
         earlier = output.earlier_files(directory)
         others = [directory / name for name in earlier if name not in replaceable]
         output.check_targets(others, inputs, options.overwrite)
         result = work(data, arguments)
-        markers = _markers(result, samples)
+        doubts = [spelled(one, for_command) for one in samples.disturbances(result.labels)]
+        for text in doubts:
+            warn(DataWarning(text))
+        markers = _markers(result, samples) if "groups" in arguments else pd.DataFrame()
         comparisons = []
         failure = None
         try:
-            if study:
+            if study and study.conditions is not None:
                 comparisons = _comparisons(result, study, markers[samples.panel.tested], options)
         except InputError as error:
             # Only the fit can show that a cluster is unknown or a sample empty, and it is kept.
             failure = error
         with folder.replacing_fit(directory, earlier) as staging:
             output.write_rows(result, samples, options.write_fcs, staging)
+            if options.write_aligned and isinstance(result, msal.Clusters):
+                output.write_aligned(result, samples, staging)
             if result.partition.fit.table.groups:
                 output.write_medians(result, markers, staging)
-            output.write_results(result, samples, comparisons, origin, staging)
+            output.write_results(result, samples, comparisons, origin, doubts, staging)
             written = [name for name in names if (staging / name).exists()]
             # Another program may have written there during a long fit.
             output.check_targets(targets, inputs, options.overwrite)
-        possible = [directory / name for name in output.file_names(paths, True, True)]
+        possible = [directory / name for name in output.file_names(paths, True, True, True)]
         if kept := [path.name for path in possible if path.name not in written and path.exists()]:
             warn(MSALWarning(f"{kept} in {options.out} are not of this fit, and were left alone."))
     # The messages were already shown as warnings, so the printed fit leaves them out.
@@ -145,14 +158,20 @@ def _of_rows(samples: Samples, options: Namespace) -> dict[str, Any]:
     arguments: dict[str, Any] = {}
     if options.labels is not None:
         by_file = (columns.known_labels(file, options.labels) for file in samples.files)
-        arguments["labels"] = [label for labels in by_file for label in labels]
+        arguments["labels"] = np.array([label for labels in by_file for label in labels], object)
     if options.counts is not None:
         counts = [columns.counts(file, options.counts) for file in samples.files]
         arguments["counts"] = np.concatenate(counts)
     if options.predictors:
         arguments["predictors"] = columns.predictors(samples.files[0], options.predictors)
-    if (groups := samples.groups(options.groups)) is not None:
+    if (groups := samples.groups()) is not None:
         arguments["groups"] = groups
+    arguments = {name: values[samples.is_kept] for name, values in arguments.items()}
+    if options.predictors:
+        arguments["predictors"] = arguments["predictors"].reset_index(drop=True)
+    if lasting := [gate for gate in samples.gates if gate.holds_for_new_files]:
+        texts = [f"{gate.column}={gate.low}:{gate.high}" for gate in lasting]
+        data.attrs["reading"] = data.attrs.get("reading", {}) | {"gates": texts}
     texts = options.limits or []
     if stated := stated_limits(
         [text for text in texts if text not in ("auto", "none")], list(data)
@@ -186,8 +205,18 @@ def _study(options: Namespace, samples: Samples, groups: object) -> Study | None
     names = read_groups(groups, len(samples.measurements.data))[1]
     aliases = samples.aliases() if len(samples.files) > 1 else {name: name for name in names}
     study = read_study(options, aliases)
-    read_design(names, np.ones(len(names), bool), study.conditions, **study.design)
+    if study.conditions is not None:
+        read_design(names, np.ones(len(names), bool), study.conditions, **study.design)
     return study
+
+
+def _batches(options: Namespace, study: Study | None) -> object:
+    """Return the argument `batches` of `cluster`."""
+    if study and study.batches is not None:
+        return study.batches
+    if options.batches not in (None, *WAYS_TO_ALIGN):
+        raise InputError("--batches names a column of the sheet of --conditions, so it needs that.")
+    return None if options.batches == "none" else options.batches or "auto"
 
 
 def described(

@@ -30,6 +30,11 @@ class Measurements(NamedTuple):
     data: pd.DataFrame
     sides: dict[str, np.ndarray]
 
+    def of_rows(self, is_kept: np.ndarray) -> "Measurements":
+        """Return some of the rows, numbered from 0."""
+        sides = {name: side[is_kept] for name, side in self.sides.items() if side[is_kept].any()}
+        return Measurements(self.data[is_kept].reset_index(drop=True), sides)
+
 
 def open_table(options: Namespace, path: str) -> TableFile:
     """Read a table with the options that the command was given."""

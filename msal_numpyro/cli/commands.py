@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import msal_numpyro as msal
-from msal_numpyro.cli import columns, folder, formats, output, repeating
+from msal_numpyro.cli import columns, folder, formats, gates, output, repeating
 from msal_numpyro.cli.analysis import clusters_within, described, fit_and_write
 from msal_numpyro.cli.limit_flags import limits_argument, stated_limits
 from msal_numpyro.cli.parser import cluster_arguments, fit_arguments
@@ -109,7 +109,7 @@ def _write_without_tables(
     output.check_targets(targets, [options.names], options.overwrite)
     with folder.held(out), folder.replacing_fit(out, []) as staging:
         formats.write_table(output.label_columns(clusters), staging / "labels.csv")
-        output.write_results(clusters, None, [], [], staging)
+        output.write_results(clusters, None, [], [], [], staging)
     warn(
         MSALWarning(
             "The fit does not record which files it was read from, so labels.csv has only the "
@@ -156,18 +156,24 @@ def run_predict(options: Namespace) -> int:
         raise InputError(error, " The fit was made so, and new rows must be alike.") from None
     given = fit.table.source or fit.table
     measurements = columns.for_prediction(file, list(given.names), given.named)
-    stated = reading.get("limits", {}) | stated_limits(options.limits, list(measurements.data))
-    arguments: dict[str, Any] = {**limits_argument(stated, measurements)}
+    is_kept = np.ones(len(measurements.data), bool)
+    for texts in (reading.get("gates", ()), options.gate):
+        is_kept = gates.passed(file, [gates.read_gate(one, [file]) for one in texts], is_kept)
+    kept = measurements.of_rows(is_kept)
+    stated = reading.get("limits", {}) | stated_limits(options.limits, list(kept.data))
+    arguments: dict[str, Any] = {**limits_argument(stated, kept)}
     if names := [one.name for one in fit.table.predictors]:
         categories = [one.name for one in fit.table.predictors if one.levels]
-        arguments["predictors"] = columns.predictors(file, names, categories)
+        arguments["predictors"] = columns.predictors(file, names, categories)[is_kept].reset_index(
+            drop=True
+        )
     if (column := fit.table.group_column) in file.grid.columns:
-        arguments["groups"] = columns.known_labels(file, column)
+        arguments["groups"] = np.array(columns.known_labels(file, column), object)[is_kept]
     elif fit.table.groups:
         # The file is a sample of its own, whose weights are learned from its rows.
-        arguments["groups"] = [f"the file {options.table}"] * len(measurements.data)
+        arguments["groups"] = [f"the file {options.table}"] * len(kept.data)
     with showing_warnings(file.grid):
-        added = output.label_columns(result, measurements.data, **arguments)
+        added = output.of_all_rows(output.label_columns(result, kept.data, **arguments), is_kept)
     formats.write_table(output.beside(columns.every_column(file, measurements), added), target)
     if not result.converged:
         warn(ConvergenceWarning(f"This fit did not converge ({result.diagnostics.cause})."))

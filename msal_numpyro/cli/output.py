@@ -27,7 +27,7 @@ from msal_numpyro.runtime.files import MAX_NAME_BYTES, real_path
 
 _PLOTS = (
     *("clusters", "heat_map", "uncertainty", "predictive_check"),
-    *("intervals", "criteria", "merged", "stability"),
+    *("intervals", "criteria", "merged", "stability", "embedding"),
 )
 FIT_FILES = (
     *(FIT_FILE, "report.html", "labels.csv", "summary.csv", "effects.csv"),
@@ -43,17 +43,21 @@ _GROUP_FILES = (
     "by_condition.png",
     "markers.csv",
     "markers.png",
+    "samples.png",
+    "batches.png",
 )
 # Each comparison has a file, and two columns there that name its conditions.
 _COMPARISONS = ("comparison.csv", "log2_of", "over"), ("markers.csv", "median_of", "less")
 
 
-def file_names(paths: list[str], has_groups: bool, with_copies: bool) -> list[str]:
+def file_names(
+    paths: list[str], has_groups: bool, with_copies: bool, with_aligned: bool = False
+) -> list[str]:
     """Return each file that a fit of these tables may write."""
     of_groups = _GROUP_FILES if has_groups or len(paths) > 1 else ()
     groups = group_names(paths)
-    copies = _copies(groups) if with_copies else []
-    return list(dict.fromkeys([*FIT_FILES, *_labels_files(groups), *of_groups, *copies]))
+    copies = _copies(groups) * with_copies + _of_each_file(groups, "aligned") * with_aligned
+    return list(dict.fromkeys([*FIT_FILES, *_of_each_file(groups, "labels"), *of_groups, *copies]))
 
 
 def earlier_files(directory: Path) -> list[str]:
@@ -133,7 +137,9 @@ def label_columns(
         for name, column in zip(result.classes, probabilities.T, strict=True)
     }
     if new is not None:
-        added["is_outlier"] = result.outliers(new, limits=arguments.get("limits"))
+        added["is_outlier"] = result.outliers(
+            new, **{name: arguments.get(name) for name in ("limits", "groups")}
+        )
     elif isinstance(result, msal.Clusters):
         added["is_outlier"] = result.is_outlier
     if isinstance(result, msal.Result) and (outliers := result.outlier_probabilities) is not None:
@@ -154,15 +160,33 @@ def write_rows(
     result: "msal.Result | msal.Clusters", samples: Samples, with_copies: bool, directory: Path
 ) -> None:
     """Write each file's labelled rows and, if they are wanted, the copies of the FCS files."""
-    added = label_columns(result)
-    for number, name in enumerate(_labels_files(samples.names)):
+    added = of_all_rows(label_columns(result), samples.is_kept)
+    for number, name in enumerate(_of_each_file(samples.names, "labels")):
         rows = every_column(samples.files[number], samples.parts[number])
         write_table(beside(rows, added.iloc[samples.rows_of(number)]), directory / name)
+    classes = result.classes.tolist() + ["gated out"] * bool(samples.gates)
+    positions = np.full(len(samples.is_kept), len(result.classes))
+    positions[samples.is_kept] = result.partition.labels
     for number, name in enumerate(_copies(samples.names) if with_copies else ()):
         sample = samples.files[number].sample
         assert sample is not None
-        positions = result.partition.labels[samples.rows_of(number)]
-        write_with_clusters(sample, positions, result.classes.tolist(), directory / name)
+        write_with_clusters(sample, positions[samples.rows_of(number)], classes, directory / name)
+
+
+def of_all_rows(table: pd.DataFrame, is_kept: np.ndarray) -> pd.DataFrame:
+    """Return a table of the rows that were kept, with an empty row in the place of each other."""
+    if is_kept.all():
+        return table
+    # Whole numbers and truth values must not become floats.
+    types = {name: object for name, dtype in table.dtypes.items() if dtype.kind != "f"}
+    return table.astype(types).set_axis(np.flatnonzero(is_kept)).reindex(range(len(is_kept)))
+
+
+def write_aligned(clusters: "msal.Clusters", samples: Samples, directory: Path) -> None:
+    """Write each file's clustered columns, less their shifts."""
+    table = of_all_rows(clusters.aligned, samples.is_kept)
+    for number, name in enumerate(_of_each_file(samples.names, "aligned")):
+        write_table(table.iloc[samples.rows_of(number)], directory / name)
 
 
 def write_medians(
@@ -188,6 +212,7 @@ def write_results(
     samples: Samples | None,
     comparisons: list[pd.DataFrame],
     origin: list[str],
+    doubts: list[str],
     directory: Path,
 ) -> None:
     """Write the tables, the plots, the report, and last the fit, which lists all the files."""
@@ -217,7 +242,7 @@ def write_results(
     study = pictures.Comparisons(*comparisons)
     drawn = pictures.pictures(result.partition, study)
     spelling = partial(for_command, grid=samples)
-    page = html_report.page(result.partition, drawn, study, spelling, origin)
+    page = html_report.page(result.partition, drawn, study, spelling, origin, doubts)
     (directory / "report.html").write_bytes(page)
     if isinstance(result, msal.Result) and "merge" in result.settings:
         drawn += pictures.rendered({"merged": result.merge(result.settings["merge"]).plot})
@@ -229,8 +254,8 @@ def write_results(
     result.save(directory / FIT_FILE)
 
 
-def _labels_files(groups: list) -> list[str]:
-    return ["labels.csv"] if len(groups) == 1 else [f"labels_{name}.csv" for name in groups]
+def _of_each_file(groups: list, stem: str) -> list[str]:
+    return [f"{stem}.csv"] if len(groups) == 1 else [f"{stem}_{name}.csv" for name in groups]
 
 
 def _copies(groups: list) -> list[str]:

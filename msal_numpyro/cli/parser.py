@@ -152,6 +152,13 @@ def _add_cluster_options(cluster: ArgumentParser) -> None:
     add("--standardise", default="auto", choices=_ANSWERS, help=of_units)
     of_width = "cluster N principal components; or yes, no or auto (default), for a wide table"
     add("--reduce", default="auto", type=_reduce, metavar="N", help=of_width)
+    add(
+        "--batches",
+        metavar="NAME",
+        help="align the batches in this column of the sheet of --conditions; or groups, auto or "
+        'none. Default: its column "batch", or else auto',
+    )
+    add("--write-aligned", action="store_true", help="write the clustered columns as aligned")
     add("--keep-strays", action="store_true", help="fit the stray rows too")
     of_smoothing = (
         "the noise that spreads point masses, and blurs rows before merging; default: 0.5"
@@ -167,6 +174,7 @@ def _add_cluster_options(cluster: ArgumentParser) -> None:
 
 def _add_fit_options(fit: ArgumentParser) -> None:
     fit.add_argument("table", type=_table, help=_TABLE_FORMATS)
+    fit.set_defaults(batches="none", write_aligned=False)
     add = _add_common_options(fit, "msal-fit")
     add("--chains", type=int, default=4, metavar="N", help="default: 4")
     add("--warmup", type=int, metavar="N", help="draws of each chain to discard")
@@ -292,6 +300,14 @@ def _add_table_options(parser: ArgumentParser) -> None:
         help="values at or beyond these are censored, as in lead=0.05: or age=:90; once for each "
         "column, or without NAME= for all. In a fit or a clustering, auto censors point masses at "
         "the ends of the columns",
+    )
+    parser.add_argument(
+        "--gate",
+        action="append",
+        default=[],
+        metavar="NAME=LOW:HIGH",
+        help="label only the rows in this interval, after any --arcsinh. A row must pass the gate "
+        "of every column, but only one of a column's several. SAMPLE/NAME gates one file alone",
     )
     add = parser.add_argument_group("reading (worked out from the file by default)").add_argument
     add("--encoding", help="such as cp1250")

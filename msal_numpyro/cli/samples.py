@@ -8,11 +8,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from msal_numpyro.cli import columns
+from msal_numpyro.cli import columns, gates
 from msal_numpyro.cli.columns import Measurements
 from msal_numpyro.cli.panel import Panel, read_panel
 from msal_numpyro.data.known_labels import Label
 from msal_numpyro.errors import InputError
+from msal_numpyro.errors.messages import Message
 from msal_numpyro.io.several_files import check_units, group_names, stacked_sides
 
 
@@ -23,7 +24,8 @@ class Samples:
         files, parts: each file, and its own measurements.
         names: each file's name as a group.
         panel: the markers of any panel sheet.
-        measurements: those of all files.
+        gates, is_kept: any gates, and whether each row of all the files has passed them.
+        measurements: those of the rows that have passed.
         left_out: the reason for leaving out each other column.
     """
 
@@ -63,20 +65,24 @@ class Samples:
         sides = stacked_sides(
             [part.sides for part in self.parts], [part.data for part in self.parts]
         )
+        self.gates = [gates.read_gate(text, self.files, self.names) for text in options.gate]
+        self.is_kept = np.concatenate(list(map(self._passed, range(len(paths)))))
         sides = {name: sides[name] for name in used if name in sides}
-        self.measurements = Measurements(data, sides)
+        self.measurements = Measurements(data, sides).of_rows(self.is_kept)
+        self._group_column = options.groups
 
     def tested(self) -> pd.DataFrame:
         """Return the panel's markers that are to be compared between conditions."""
         parts = [columns.for_prediction(file, self.panel.tested, True).data for file in self.files]
-        return pd.concat(parts, ignore_index=True)
+        return pd.concat(parts, ignore_index=True)[self.is_kept].reset_index(drop=True)
 
     def rows_of(self, number: int) -> slice:
-        """Return the positions of one file's rows among all."""
+        """Return the positions of one file's rows among all, whether they are kept or not."""
         return slice(*self._starts[number : number + 2])
 
     def place(self, row: int) -> str:
-        """Say where a row is, for a message."""
+        """Say where one of the kept rows is, for a message."""
+        row = int(np.flatnonzero(self.is_kept)[row])
         number = int(np.searchsorted(self._starts, row, "right")) - 1
         file = self.files[number]
         place = file.grid.place(row - int(self._starts[number]))
@@ -88,7 +94,27 @@ class Samples:
         lines = [f"Read from {', '.join(files)}."]
         if self.left_out:
             lines.append(self.columns_left_out())
-        return lines
+        return lines + self.gated_out()
+
+    def gated_out(self) -> list[str]:
+        """Return a sentence on how many rows of each sample the gates have left out, if any."""
+        if not self.gates:
+            return []
+        groups = self.groups()
+        groups = np.repeat(self.names, len(self.is_kept)) if groups is None else groups
+        by_group = pd.Series(~self.is_kept).groupby(groups, sort=False)
+        counts = [f"{rows.sum():,} of {len(rows):,} in {name}" for name, rows in by_group]
+        return [f"The gates left out these rows, which have no label: {'; '.join(counts)}."]
+
+    def disturbances(self, labels: np.ndarray) -> list[Message]:
+        """Return a warning for each file in which some labels keep to a stretch of time."""
+        file_of_row = np.repeat(np.arange(len(self.files)), np.diff(self._starts))[self.is_kept]
+        names = self.names if len(self.names) > 1 else [None]
+        found = [
+            gates.disturbances(file, self.is_kept[self.rows_of(k)], labels[file_of_row == k], name)
+            for k, (file, name) in enumerate(zip(self.files, names, strict=True))
+        ]
+        return list(filter(None, found))
 
     def columns_left_out(self) -> str:
         """Return a sentence that names each column that was left out, with the reason."""
@@ -98,8 +124,9 @@ class Samples:
         reasons = [f"{', '.join(names)} ({why})" for why, names in names_of.items()]
         return f"Left out {', '.join(reasons)}."
 
-    def groups(self, column: str | None) -> np.ndarray | None:
-        """Return each row's group: its file if there are several, or else its cell in a column."""
+    def groups(self) -> np.ndarray | None:
+        """Return the group of each row, kept or not: its file, or else its cell in a column."""
+        column = self._group_column
         if len(self.files) > 1:
             if column is not None:
                 raise InputError("--groups is for one file. Of several, each is a group.")
@@ -117,6 +144,11 @@ class Samples:
         found: dict[Label, Label] = {name: name for name in self.names}
         found.update((ending, group) for ending, group in endings if counts[ending] == 1)
         return found
+
+    def _passed(self, number: int) -> np.ndarray:
+        its_gates = [gate for gate in self.gates if gate.sample in (None, self.names[number])]
+        every_row = np.ones(len(self.parts[number].data), bool)
+        return gates.passed(self.files[number], its_gates, every_row)
 
     def _check_channels(self) -> None:
         for file, part in zip(self.files, self.parts, strict=True):

@@ -13,12 +13,12 @@ from msal_numpyro.cli.parser import SHEET_OPTIONS
 from msal_numpyro.cli.wording import showing_warnings
 from msal_numpyro.data.known_labels import Label
 from msal_numpyro.data.name_matching import is_numeral, near_match, positions_among, simplified
+from msal_numpyro.data.per_group import check_spelling
 from msal_numpyro.errors import DataWarning, InputError, warn
 from msal_numpyro.errors.messages import Option
 from msal_numpyro.io.grid import as_text
 from msal_numpyro.io.request import Request
 from msal_numpyro.io.table_file import TableFile
-from msal_numpyro.study.design_arguments import check_spelling
 
 # A column of such a name holds subjects, however few they are.
 _SUBJECT = re.compile(
@@ -27,12 +27,18 @@ _SUBJECT = re.compile(
 )
 # Another column with fewer values is taken for a property, such as sex or site.
 _MIN_SUBJECTS = 4
+# These values of --batches name no column.
+WAYS_TO_ALIGN = ("auto", "groups", "none")
 
 
 class Study(NamedTuple):
-    """The arguments of `compare`, indexed by group, and a sentence on where they came from."""
+    """The arguments of `compare` and any batches, by group, and a sentence on their source.
 
-    conditions: pd.Series
+    A sheet that has nothing but batches has no conditions.
+    """
+
+    conditions: pd.Series | None
+    batches: pd.Series | None
     pairs: pd.Series | None
     covariates: pd.DataFrame
     reference: str | None
@@ -72,6 +78,19 @@ def read_study(options: Namespace, group_of: Mapping[Label, Label]) -> Study:
     pairs = _column(sheet, options.pairs, "--pairs") if has_pairs else None
     covariates = sheet[named_in(options.covariates, list(sheet), "--covariates")].apply(_typed)
     others = sheet.drop(columns=[options.pairs, *covariates], errors="ignore")
+    source = f"In {path.name}, the samples are in the column {key!r}"
+    batches = None
+    if (batch := _batch_column(sheet, options.batches)) is not None:
+        # A sample whose batch is not stated is a batch of its own.
+        stated = _column(sheet, batch, "--batches").dropna()
+        unstated = [group for group in set(group_of.values()) if group not in stated]
+        batches = pd.concat(
+            [stated, pd.Series([f"sample {one}" for one in unstated], unstated, object)]
+        )
+        source += f", their batches in {batch!r}"
+        others = others.drop(columns=batch, errors="ignore")
+        if others.columns.empty and not options.condition_column:
+            return Study(None, batches, None, covariates, None, None, False, f"{source}.")
     name = options.condition_column or _condition_column(others)
     conditions = _column(sheet, name, "--condition-column").dropna()
     if absent := [group for group in dict.fromkeys(group_of.values()) if group not in conditions]:
@@ -80,16 +99,20 @@ def read_study(options: Namespace, group_of: Mapping[Label, Label]) -> Study:
             text += f" Its rows for {unmatched!s:.200} match no sample."
         warn(DataWarning(text))
     if options.pairs is None:
-        _refuse_subjects(sheet.drop(columns=name).loc[conditions.index], list(covariates))
+        _refuse_subjects(sheet.drop(columns=name).loc[conditions.index], [*covariates, batch])
     if options.trend:
         conditions = _typed(conditions)
     contrast = _contrast(options.contrast) if options.contrast else None
-    source = (
-        f"In {path.name}, the samples are in the column {key!r}, and their conditions in {name!r}."
-    )
-    return Study(
-        conditions, pairs, covariates, options.reference, contrast, bool(options.trend), source
-    )
+    source += f", and their conditions in {name!r}."
+    design = pairs, covariates, options.reference, contrast, bool(options.trend)
+    return Study(conditions, batches, *design, source)
+
+
+def _batch_column(sheet: pd.DataFrame, stated: str | None) -> str | None:
+    """Return the column that `--batches` names, or by default the one called "batch"."""
+    if stated is None:
+        return next((name for name in sheet if name.strip().lower() == "batch"), None)
+    return None if stated in WAYS_TO_ALIGN else stated
 
 
 def read_names(options: Namespace) -> pd.Series:
@@ -106,7 +129,7 @@ def read_names(options: Namespace) -> pd.Series:
     return sheet.set_index(sheet.columns[0])[names[0]]
 
 
-def _refuse_subjects(sheet: pd.DataFrame, covariates: list[str]) -> None:
+def _refuse_subjects(sheet: pd.DataFrame, covariates: list[str | None]) -> None:
     """Refuse to take the samples as independent while a column may say that they are not."""
     for name, column in sheet[~sheet.index.duplicated()].items():
         values = column.dropna()

@@ -48,13 +48,13 @@ class Consensus(Clustering):
     def weights_and_means(self) -> tuple[np.ndarray, np.ndarray]:
         table = self.fit.table
         copies = table.rows.informative_copies
-        x = np.repeat(table.transform.forward(table.rows.x), copies, 0)
+        x = np.repeat(table.transform.forward(table.as_aligned().values), copies, 0)
         labels = np.repeat(self.labels, copies)
         return of_rows.draws(x, labels, len(self.classes), len(self.made_of.runs))
 
     def outliers(self) -> np.ndarray:
         rows = self.fit.table.rows
-        return unusual.far_rows(self.fit, rows) | (False if rows.stray is None else rows.stray)
+        return unusual.far_rows(self.fit) | (False if rows.stray is None else rows.stray)
 
     def merged_again(self, n_clusters: int | None) -> "Consensus":
         largest = max(run.size for run in self.made_of.runs)

@@ -21,6 +21,10 @@ def dithered(rows: Observed, regularisation: float, rng: np.random.Generator) ->
     their column within clusters. Zeros that the instrument has blurred are such a point mass.
     """
     exact = rows.uncensored()
+    if rows.shift is not None:
+        # The ties are in the values as measured. Rounding undoes the error of the addition.
+        unit = np.fmax(centre_and_scale(exact)[1], np.finfo(float).tiny)
+        exact = np.round((exact + rows.shift) / unit, 9) * unit
     exact = np.where(has_blurred_zeros(exact), np.maximum(exact, 0), exact)
     noise = np.zeros(exact.shape)
     for j, masses in enumerate(map(find_point_masses, exact.T)):
@@ -30,6 +34,7 @@ def dithered(rows: Observed, regularisation: float, rng: np.random.Generator) ->
         noise *= centre_and_scale(exact)[1] * within_spread(exact, CLUSTERS_FOR_SPREAD, 1)
     if rows.resolution is not None:
         noise += rows.resolution * rng.uniform(-0.5, 0.5, exact.shape)
+    noise -= 0 if rows.shift is None else rows.shift
     x = np.where(np.isnan(exact), rows.edges(), exact + noise)
     return rows._replace(x=x, resolution=None)
 

@@ -44,7 +44,7 @@ class Merging(NamedTuple):
         regularisation: as in `cluster`.
         common_unit: whether distances leave the columns in proportion. Otherwise they measure each
             by its own spread within components.
-        is_pooled: whether the rows are of several groups.
+        is_pooled: whether the rows are of several groups that have not been aligned.
     """
 
     n_clusters: int | None
@@ -112,7 +112,7 @@ def joined_components(
     if merging.method == "valley":
         rule = _by_valley(params, x, probabilities, weights, known, merging)
 
-    def merged_down(n_clusters: int | None) -> tuple[list[tuple[int, ...]], int]:
+    def merged_down(n_clusters: int | None, n_found: int = 0) -> tuple[list[tuple[int, ...]], int]:
         """Return the clusters, and the least gap that is left between two of them."""
         members: list[tuple[int, ...]] = [(g,) for g in range(len(known))]
         joined = probabilities.copy()
@@ -123,7 +123,8 @@ def joined_components(
             gap, cost = rule(members, pairs, joined)
             if not n_clusters and gap.min() > _Gap.NONE:
                 return members, gap.min()
-            if n_clusters:
+            # Shallow valleys hold, unless too few clusters are asked for to keep them all.
+            if n_clusters and n_clusters < n_found:
                 gap[gap == _Gap.SHALLOW] = _Gap.NONE
             first, second = pairs[np.lexsort([cost, gap])[0]]
             members[first] = tuple(sorted(members[first] + members.pop(second)))
@@ -132,9 +133,9 @@ def joined_components(
         return members, _Gap.DEEP
 
     found, least_gap = merged_down(None)
-    members = (
-        found if merging.n_clusters in (None, len(found)) else merged_down(merging.n_clusters)[0]
-    )
+    members = found
+    if merging.n_clusters not in (None, len(found)):
+        members = merged_down(merging.n_clusters, len(found))[0]
     sizes = weights @ probabilities
     ordered = sorted(map(list, members), key=lambda group: -sizes[group].sum())
     return Joined(ordered, len(found), members is found and least_gap == _Gap.DEEP)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from msal_numpyro.clustering import reduction, subsampling
+from msal_numpyro.clustering import alignment, reduction, subsampling
 from msal_numpyro.clustering.merging import SAMPLE_ROWS, Merging
 from msal_numpyro.clustering.subsampling import Subsample
 from msal_numpyro.clustering.votes import Choices, Sample, sample_of
@@ -38,6 +38,7 @@ class Automatic(NamedTuple):
     covariance: str
     standardise: bool | str
     reduce: bool | int | str
+    batches: object = None
 
 
 class Request(NamedTuple):
@@ -131,6 +132,7 @@ def prepare_pool(data: object, request: Request, automatic: Automatic) -> Pool:
             rounding = ["auto" if np.isnan(steps[name]) else steps[name] for name in table.names]
             options = replace(options, rounding=rounding)
 
+    table = alignment.aligned(table, _usable(table, choices), automatic.batches)
     is_narrow = len(table.names) <= reduction.MAX_NARROW_COLUMNS
     if automatic.covariance == "auto":
         options = replace(options, covariance="full" if is_narrow else "tied")
@@ -138,7 +140,8 @@ def prepare_pool(data: object, request: Request, automatic: Automatic) -> Pool:
     common_unit = bool(source) or not automatic.standardise
     if automatic.standardise == "auto" and not source and not is_narrow:
         common_unit = reduction.share_a_unit(pool.data.scale, table.transform)
-    merging = merging._replace(common_unit=common_unit, is_pooled=len(table.groups) > 1)
+    is_pooled = len(table.groups) > 1 and table.rows.shift is None
+    merging = merging._replace(common_unit=common_unit, is_pooled=is_pooled)
     return replace(pool, request=Request(options, merging, choices))
 
 
@@ -156,7 +159,7 @@ def _pool(intake: Intake, request: Request) -> Pool:
     positions = np.flatnonzero(usable)
     rows = table.rows.take(positions)
     copies = usable[positions]
-    stratum = subsampling.strata(table.transform.forward(rows.x))
+    stratum = subsampling.strata(table.transform.of_rows(rows).x)
     priority = subsampling.priorities(stratum, copies, rows.group)
     chance = subsampling.chances(priority, copies, choices.max_rows or copies.sum())
     known = gathering.first_of_each(rows.known)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from msal_numpyro.clustering.splitting import clear_gap
+from msal_numpyro.data.gaps import clear_gap
 from msal_numpyro.data.rounding import spread_given_others
 from msal_numpyro.data.standardisation import centre_and_scale
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from msal_numpyro.data import detection_limits
+from msal_numpyro.data.batch_shifts import Alignment
 from msal_numpyro.data.frame_labels import FrameLabels
 from msal_numpyro.data.known_labels import Label
 from msal_numpyro.data.observed import Observed
@@ -35,6 +36,7 @@ class InputTable:
         reading: what `read_table` or the command did to the file's values.
         predictors: the columns on which the weights depend.
         source: the user's own columns, if these are fewer.
+        alignment: the shifts of the batches, if `cluster` has looked for any.
     """
 
     rows: Observed
@@ -52,6 +54,7 @@ class InputTable:
     reading: dict[str, Any] = field(default_factory=dict)
     predictors: list[Predictor] = field(default_factory=list)
     source: Source | None = None
+    alignment: Alignment | None = None
 
     @classmethod
     def from_settings(cls, settings: Mapping[str, Any], **fields: Any) -> "InputTable":
@@ -70,6 +73,13 @@ class InputTable:
     def as_source(self) -> Source:
         """Return the fitted columns themselves."""
         return Source(self.rows.x, self.names, self.named, self.transform)
+
+    def as_aligned(self) -> Source:
+        """Return the fitted columns, less each row's shift."""
+        if self.rows.shift is None:
+            return self.as_source()
+        values = self.transform.inverse(self.transform.forward(self.rows.x) - self.rows.shift)
+        return self.as_source()._replace(values=values)
 
     @property
     def limit_array(self) -> np.ndarray:

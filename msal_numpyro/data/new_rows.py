@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from msal_numpyro.data import detection_limits, measurements, per_row
+from msal_numpyro.data.batch_shifts import MIN_ROWS
 from msal_numpyro.data.capacity import MAX_COLUMNS, MAX_COMPONENTS, MAX_WIDE_COLUMNS, check_memory
 from msal_numpyro.data.conversion import Table, as_frame, matching
 from msal_numpyro.data.frame_labels import FrameLabels
@@ -16,7 +17,7 @@ from msal_numpyro.data.predictors import design_matrix, predictor_frame
 from msal_numpyro.data.source_columns import Source
 from msal_numpyro.data.standardisation import centre_and_scale, subsample_index
 from msal_numpyro.errors import DataWarning, InputError, warn
-from msal_numpyro.errors.messages import RowNumber
+from msal_numpyro.errors.messages import Message, Option, RowNumber
 
 # Beyond this many of a column's standard deviations, a squared distance may overflow.
 _MAX_DISTANCE = 1e100
@@ -68,10 +69,31 @@ def read_new_rows(
         # Any recorded value places the rounding grid. The uncensored cells stay exact.
         anchor = np.fmin.reduce(fitted.rows.uncensored())
         rows = rows._replace(x=rows.with_resolution(0 * steps, steps, anchor).edges())
-    if (groups := _groups(fitted, data, groups)) is None:
-        return NewRows(table, rows, [])
-    group, positions = per_row.new_groups(groups, table.frame_labels.rows, len(x), fitted.groups)
-    return NewRows(table, rows._replace(group=group), positions)
+    positions: list[int] = []
+    if (groups := _groups(fitted, data, groups)) is not None:
+        index = table.frame_labels.rows
+        group, positions = per_row.new_groups(groups, index, len(x), fitted.groups)
+        rows = rows._replace(group=group)
+    return NewRows(table, rows._replace(shift=_shifts(fitted, rows, positions)), positions)
+
+
+def _shifts(fitted: InputTable, rows: Observed, positions: list[int]) -> np.ndarray | None:
+    """Return how far their batches have moved the rows, if the fitted ones were aligned."""
+    if not (fitted.alignment and fitted.alignment.is_used):
+        return None
+    if rows.group is None:
+        text = "The new rows have no groups, so they were aligned as one new sample. If they are "
+        warn(
+            DataWarning(
+                Message(text, "of a fitted one, or of several, pass ", Option("groups"), ".")
+            )
+        )
+    group = np.zeros(len(rows.x), int) if rows.group is None else rows.group
+    positions = positions or [-1]
+    sizes = np.bincount(group, minlength=len(positions))
+    if (sizes[np.less(positions, 0)] < MIN_ROWS).any():
+        warn(DataWarning(f"A new sample was not aligned, since that needs {MIN_ROWS} rows."))
+    return fitted.alignment.of_rows(fitted.transform.forward(rows.x), group, positions)
 
 
 def _in_fitted_columns(fitted: InputTable, data: object) -> Table:

@@ -23,6 +23,7 @@ class Observed(NamedTuple):
         log_weight: of shape (n, G), the logarithm of each row's own weights, in place of pi.
         offset: of shape (n, G, p), what is added to each component's location in each row.
         predictors: of shape (n, terms), the regressors on which the weights depend.
+        shift: of shape (n, p), how far its batch has moved each row, on the transformed scale.
     """
 
     x: np.ndarray
@@ -36,6 +37,7 @@ class Observed(NamedTuple):
     log_weight: np.ndarray | None = None
     offset: np.ndarray | None = None
     predictors: np.ndarray | None = None
+    shift: np.ndarray | None = None
 
     @property
     def copies(self) -> np.ndarray:

@@ -151,6 +151,11 @@ class Transform:
             )
 
     def of_rows(self, rows: Observed) -> Observed:
+        """Return the rows as a mixture takes them: transformed, and less any shift."""
+        rows = self._image(rows)
+        return rows if rows.shift is None else rows._replace(x=rows.x - rows.shift)
+
+    def _image(self, rows: Observed) -> Observed:
         """Return the rows on the transformed scale, where each cell's interval is the image."""
         if not self.changes.any():
             return rows

@@ -340,15 +340,23 @@ _WORDING: Mapping[type[MSALWarning], Mapping[str, Callable[..., Sequence[object]
             f"{column!r}. If so, neither change in abundance is real: give the two one name, or "
             "leave that column out of the clustering."
         ],
+        "confounded_batches": lambda: [
+            "The batches coincide with the conditions, so their effects cannot be told apart. "
+            "Aligning the batches has also removed any shift of the clustered columns by the "
+            "conditions, and a change that is left may be the batches' doing. Compare the result "
+            "with that of ",
+            Option("batches", None),
+            ".",
+        ],
         "heaped_cluster": lambda name, column, value, fraction: [
             f"Cluster {name!r} may be made by one repeated value: {fraction:.0%} of its rows have "
             f"{value:g} in column {column!r}, and it is otherwise like another cluster. If that "
             "is a code, a limit or a favourite answer, make it missing or leave the column out."
         ],
         "far_rows": lambda fraction: [
-            f"{fraction:.0%} of the new rows lie far from every cluster, so their labels mean "
-            "little; outliers() marks them. Are they in the same units as the fitted rows, and "
-            "transformed alike?"
+            f"{fraction:.0%} of the new rows lie far from the fitted ones, so their labels mean "
+            "little; outliers() marks them. They may be of a new kind. Are they in the same units "
+            "as the fitted rows, and transformed alike?"
         ],
         "misaligned_index": lambda argument, aligned: [
             f"{argument} has the data's index in another order, and was aligned by it. To take it "

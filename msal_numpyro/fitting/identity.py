@@ -40,6 +40,8 @@ def session_for(
             "groups": fingerprint(data.local.group),
             "mesh": None if options.mesh is None else int(options.mesh.size),
         }
+        if data.local.shift is not None:
+            identity["batches"] = fingerprint(data.local.shift)
         if data.local.predictors is not None:
             identity["predictors"] = fingerprint(data.local.predictors)
     return opened(data.peers, options.progress_bar, options.checkpoint, identity)

@@ -12,9 +12,14 @@ from msal_numpyro.plots import style
 from msal_numpyro.study.abundances import abundance_table, counted
 from msal_numpyro.study.changes import FALSE_DISCOVERY_RATE
 
+# A row of panels is at most this wide.
+_PAGE_INCHES = 12
+
 
 def comparison(table: pd.DataFrame, *, ax: Axes | None = None) -> Figure:
-    """Draw each cluster's log2 fold change with its interval. A filled point excludes zero.
+    """Draw each cluster's log2 fold change with its interval.
+
+    A point is filled if its adjusted p-value is under 0.05.
 
     Args:
         table: what `compare` returned.
@@ -24,10 +29,10 @@ def comparison(table: pd.DataFrame, *, ax: Axes | None = None) -> Figure:
         The matplotlib figure.
     """
     _check(table, of_markers=False)
-    figure, ax = style.one_panel(ax, (6, 1.3 + 0.3 * len(table)))
+    figure, ax = style.one_panel(ax, (6, 1.3 + 0.22 * len(table)))
     colour = style.numbered(0).colour
     style.draw_intervals(ax, table, colour)
-    differs = np.flatnonzero((table["lower"] > 0) | (table["upper"] < 0))
+    differs = np.flatnonzero(table["p_adjusted"] < FALSE_DISCOVERY_RATE)
     ax.plot(table["estimate"].iloc[differs], differs, "o", color=colour)
     ax.axvline(0, color="0.5", lw=0.8, zorder=0)
     ax.set_yticks(range(len(table)), _names(table.index))
@@ -36,7 +41,9 @@ def comparison(table: pd.DataFrame, *, ax: Axes | None = None) -> Figure:
 
 
 def by_condition(result: style.Plottable, table: pd.DataFrame) -> Figure:
-    """Draw each cluster's share of each sample by condition, with a line for each subject.
+    """Draw each cluster's share of each sample by condition, over a box plot.
+
+    A line joins the samples of one subject. Each panel has the cluster's adjusted p-value.
 
     Args:
         result: clusters, or a fit, made with `groups=`.
@@ -59,8 +66,10 @@ def by_condition(result: style.Plottable, table: pd.DataFrame) -> Figure:
     shift = 0 if is_trend else 0.3 * ((subject + 0.5) / (subject.max() + 1) - 0.5)
     x = np.array(list(place_of.values())) + shift
     names = shares.index.unique(1)
-    width = 2.8 if is_trend else 1.2 + 0.7 * len(levels)
-    figure, panels = style.panels(len(names), min(len(names), 4), (width, 2.5))
+    width = 2.4 if is_trend else 0.9 + 0.55 * len(levels)
+    n_columns = min(len(names), max(int(_PAGE_INCHES / width), 1))
+    figure, panels = style.panels(len(names), n_columns, (width, 2.3))
+    p_adjusted = table["p_adjusted"].to_numpy().reshape(-1, len(names))
     for number, (name, ax) in enumerate(zip(names, panels, strict=True)):
         y = shares.iloc[number :: len(names)].droplevel(1).loc[list(place_of)].to_numpy()
         for one in np.unique(subject):
@@ -69,10 +78,22 @@ def by_condition(result: style.Plottable, table: pd.DataFrame) -> Figure:
         colour = style.numbered(partition.index.get_loc(name)).colour
         ax.plot(x, y, "o", color=colour, ms=4, clip_on=False)
         if not is_trend:
+            by_place = [y[np.array(list(place_of.values())) == place] for place in places]
+            ax.boxplot(
+                by_place,
+                positions=places,
+                widths=0.55,
+                showfliers=False,
+                showcaps=False,
+                medianprops={"color": "black"},
+            )
             ax.set_xticks(places, [style.label_text(level, 12) for level in levels])
             ax.set_xlim(-0.5, len(levels) - 0.5)
         ax.set_ylim(0, 1.1 * y.max() or 1)
-        ax.set_title(f"{partition.noun} {style.label_text(name, 20)}", fontsize="medium")
+        tests = ", ".join(f"{p:.2g}" if p >= 0 else "none" for p in p_adjusted[:, number])
+        title = f"{partition.noun} {style.label_text(name, 18)}\nadjusted p {tests}"
+        is_found = (p_adjusted[:, number] < FALSE_DISCOVERY_RATE).any()
+        ax.set_title(title, fontsize="small", fontweight="bold" if is_found else "normal")
         ax.yaxis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
     whole = "these clusters' rows" if table.attrs["within"] else "the sample's rows"
     figure.supylabel(f"share of {whole}", fontsize="medium")

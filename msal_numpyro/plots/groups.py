@@ -3,6 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from scipy.cluster import hierarchy
 
 from msal_numpyro.data.argument_checks import check_probability
 from msal_numpyro.data.further_columns import further_columns
@@ -19,8 +20,9 @@ _MAX_NUMBERED_COLUMNS = 16
 def heat_map(result: style.Plottable, data: object = None, *, ax: Axes | None = None) -> Figure:
     """Draw each cluster's median in each column, as cytometrists do to name their populations.
 
-    The shade runs from a column's 1st to its 99th percentile, on the scale of any transform. Of
-    more than 40 columns, those that separate the clusters best are shown, with the best first.
+    The medians are on the scale of any transform, and the shade runs from a column's 1st to its
+    99th percentile. A dendrogram of the medians, by average linkage, orders the clusters. Of more
+    than 40 columns, those that separate the clusters best are shown, with the best first.
 
     Args:
         result: clusters, or a fit.
@@ -38,26 +40,44 @@ def heat_map(result: style.Plottable, data: object = None, *, ax: Axes | None = 
     shown = profile.shown_columns(partition, source, style.MAX_HEAT_MAP_COLUMNS)
     medians = profile.medians(partition, source, shown)
     source = source.columns(shown)
+    medians = source.transform.forward(medians)
     n_clusters, p = medians.shape
     has_numbers = p <= _MAX_NUMBERED_COLUMNS
-    inches = 3.2 + p * (0.7 if has_numbers else 0.25), 1.8 + 0.35 * n_clusters
+    inches = 4.2 + p * (0.55 if has_numbers else 0.25), 1.8 + 0.28 * n_clusters
     figure, ax = style.one_panel(ax, inches)
     rows = source.transform.forward(source.values[style.shown_rows(fit)])
     low, high = np.nanquantile(rows, [0.01, 0.99], 0)
-    shades = (source.transform.forward(medians) - low) / np.where(high > low, high - low, 1)
+    shades = (medians - low) / np.where(high > low, high - low, 1)
+    order = _dendrogram(ax, np.nan_to_num(shades)) if n_clusters > 1 else [0]
+    medians = medians[order]
+    shades = shades[order]
     image = ax.imshow(shades, cmap="Blues", vmin=0, vmax=1, aspect="auto")
     for (k, j), median in np.ndenumerate(medians) if has_numbers else ():
         colour = "white" if shades[k, j] > 0.6 else "black"
         text = f"{median:.0f}" if 100 <= abs(median) < 1e6 else f"{median:.2g}"
         ax.text(j, k, text, ha="center", va="center", color=colour, fontsize="small")
-    shares = partition.sizes / partition.sizes.sum()
-    names = map(style.label_text, partition.classes)
+    shares = partition.sizes[order] / partition.sizes.sum()
+    names = map(style.label_text, partition.classes[order])
     ax.set_yticks(range(n_clusters), list(map("{} ({:.1%})".format, names, shares)))
     columns = list(map(style.label_text, source.names))
     ax.set_xticks(range(p), columns, rotation=45, ha="right", rotation_mode="anchor")
     ax.set_ylabel(partition.noun)
-    figure.colorbar(image, ax=ax, ticks=[0, 1], format=lambda end, _: "high" if end else "low")
+    if source.transform.changes.any():
+        ax.set_title("medians on the transformed scale", fontsize="medium")
+    figure.colorbar(image, ax=ax, shrink=0.6).set_ticks([0, 1], labels=["low", "high"])
     return figure
+
+
+def _dendrogram(ax: Axes, profiles: np.ndarray) -> list[int]:
+    """Draw the tree of the clusters to the right of the axes, and return their order in it."""
+    joins = hierarchy.linkage(profiles, "average", optimal_ordering=True)
+    tree = hierarchy.dendrogram(joins, no_plot=True)
+    beside = ax.inset_axes((1.01, 0, 0.15, 1))
+    beside.plot(np.transpose(tree["dcoord"]), np.transpose(tree["icoord"]), color="0.3", lw=0.8)
+    # SciPy puts the leaves at 5, 15 and so on.
+    beside.set(xlim=(0, None), ylim=(10 * len(profiles), 0))
+    beside.set_axis_off()
+    return tree["leaves"]
 
 
 def abundance(result: style.Plottable, *, prob: float = 0.95) -> Figure:

@@ -35,7 +35,7 @@ def predictive_check(
     rng = np.random.default_rng(check_seed(seed))
     shown = style.shown_rows(fit)
     rows = fit.table.rows.take(shown)
-    x = fit.table.transform.forward(rows.x)
+    x = fit.table.transform.forward(fit.table.as_aligned().values[shown])
     draws = flattened(fit.pooled_draws)
     # All the rows of one table come from the same posterior draw.
     draw_of_row = np.repeat(rng.integers(len(draws.pi), size=_SIMULATED_TABLES), len(x))

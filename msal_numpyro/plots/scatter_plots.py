@@ -41,8 +41,9 @@ def clusters(
     """Draw the rows by label, with the contours that hold 50%, 80% and 95% of each cluster.
 
     One column gives a histogram with the fitted density, two a scatter plot, and three or more a
-    grid of pairs. Of more than four clusters, each gets only its 80% contour. A fit's plot marks
-    each component's location, unless the component is so nearly normal that this means little.
+    grid of pairs. Of more than four clusters, each gets only its 80% contour, and of more than
+    seven, its name in place of contours. A fit's plot marks each component's location, unless the
+    component is so nearly normal that this means little.
 
     Args:
         result: a fit, or clusters.
@@ -135,8 +136,11 @@ def _single_panel(view: View, partition: Partition, ax: Axes | None) -> Figure:
     draw = _scatter if has_points else _histogram
     draw(ax, view, partition)
     handles = _legend(partition, has_points, view.params is not None)
-    ncols = 1 + len(handles) // 20
-    ax.legend(handles=handles, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, ncols=ncols)
+    if not has_points or len(partition.members) <= style.MAX_IN_LEGEND:
+        ncols = 1 + len(handles) // 20
+        ax.legend(
+            handles=handles, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, ncols=ncols
+        )
     if view.note:
         ax.set_title(view.note, fontsize="medium")
     return figure
@@ -182,6 +186,9 @@ def _scatter(ax: Axes, view: View, partition: Partition) -> None:
         colour, marker, _ = style.numbered(k)
         points = view.in_units(view.x[labels == k])
         ax.plot(*points, marker, ms=size, mfc="none", mec=colour, mew=size / 5, alpha=0.7)
+    if len(partition.members) > style.MAX_IN_LEGEND:
+        style.name_clusters(ax, np.transpose(view.in_units(view.x)), labels, partition.classes)
+        return
     if view.params is None:
         return
     ax.add_line(_location_markers(*view.in_units(view.params.mu[_with_locations(partition)])))

@@ -1,5 +1,6 @@
 """What the plots share: each cluster's style, the layout, and the choice of columns and rows."""
 
+import colorsys
 import math
 from collections.abc import Iterable, Sequence
 from typing import Literal, NamedTuple, Protocol, TypeAlias, cast
@@ -8,7 +9,9 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
+from matplotlib.patheffects import withStroke
 from matplotlib.ticker import FixedLocator, LogLocator, MaxNLocator, NullLocator
 
 from msal_numpyro.data.conversion import column_number
@@ -30,6 +33,8 @@ MAX_HEAT_MAP_COLUMNS = 40
 _MAX_POINTS = 3000
 # These are Okabe and Ito's colours, which colour-blind readers can tell apart.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
+# Beyond that many clusters, colours and markers are too alike for a legend.
+MAX_IN_LEGEND = len(_COLOURS)
 _MARKERS = "o^svP<Xp>h"
 _LINES: tuple[_Line, ...] = ("solid", "dashed", "dotted", "dashdot")
 
@@ -60,11 +65,21 @@ class Style(NamedTuple):
 
 def numbered(number: int) -> Style:
     """Return the style of the cluster or series with this number."""
-    return Style(
-        _COLOURS[number % len(_COLOURS)],
-        _MARKERS[number % len(_MARKERS)],
-        _LINES[number % len(_LINES)],
-    )
+    # Steps of the golden ratio never bring a hue back, and keep neighbours far apart.
+    further = colorsys.hls_to_rgb(number * 0.618034 % 1, (0.3, 0.68, 0.48)[number % 3], 0.7)
+    colour = _COLOURS[number] if number < len(_COLOURS) else to_hex(further)
+    return Style(colour, _MARKERS[number % len(_MARKERS)], _LINES[number % len(_LINES)])
+
+
+def name_clusters(ax: Axes, points: np.ndarray, labels: np.ndarray, names: np.ndarray) -> None:
+    """Write each cluster's name on the most central of its points, (n, 2)."""
+    is_seen = ~np.isnan(points).any(1)
+    for k in np.unique(labels[is_seen]):
+        own = points[is_seen & (labels == k)]
+        ranks = own.argsort(0).argsort(0)
+        x, y = own[np.abs(ranks - len(own) / 2).sum(1).argmin()]
+        outline = [withStroke(linewidth=2.5, foreground="white")]
+        ax.text(x, y, label_text(names[k], 18), ha="center", va="center", path_effects=outline)
 
 
 def label_text(name: object, max_length: int = 32) -> str:

@@ -58,7 +58,7 @@ def choose_view(
     """View the `features`. The default is the first few columns or, of many, a separating plane."""
     fit = partition.fit
     fit.require_plain("draw its components over the rows", of_components=True)
-    source = fitted = fit.table.as_source()
+    source = fitted = fit.table.as_aligned()
     if data is not None:
         source = further_columns(fit.table, partition.labels, data)
     elif features is not None:
@@ -70,7 +70,9 @@ def choose_view(
     source = source.columns(columns)
     params = None
     if data is None and set(source.names) <= set(fitted.names):
-        params = marginal(_pooled(fit), list(map(fitted.names.index, source.names)))
+        positions = list(map(fitted.names.index, source.names))
+        params = marginal(_pooled(fit), positions)
+        source = fitted.columns(positions)
     rows = style.shown_rows(fit)
     x = source.transform.forward(source.values[rows])
     names = list(map(style.label_text, source.names))

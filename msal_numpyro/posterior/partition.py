@@ -10,6 +10,7 @@ import pandas as pd
 
 from msal_numpyro.data.new_rows import NewRows
 from msal_numpyro.data.source_columns import Source
+from msal_numpyro.data.standardisation import subsample_of_counted
 from msal_numpyro.errors import DataWarning, InputError, warn
 from msal_numpyro.model.parameters import take
 from msal_numpyro.model.row_weights import with_row_weights
@@ -121,6 +122,15 @@ class Partition:
         )
         stray = self.fit.table.rows.stray
         return found if stray is None else found | stray
+
+    def some_rows(self, copies: np.ndarray, size: int, of_cluster: int) -> np.ndarray:
+        """Return the positions of up to `size` random rows, and of `of_cluster` of each cluster.
+
+        `copies` says how often each row may be drawn, but none is returned twice.
+        """
+        usable = np.random.default_rng(0).permutation(np.flatnonzero(copies))
+        is_first = pd.Series(usable).groupby(self.labels[usable]).cumcount() < of_cluster
+        return np.union1d(usable[is_first], subsample_of_counted(len(copies), copies, size))
 
     def predict(self, new: NewRows) -> Labelled:
         """Return the clusters of new rows."""

@@ -3,7 +3,7 @@
 import numpy as np
 
 from msal_numpyro.data.observed import Observed
-from msal_numpyro.data.standardisation import subsample_index, subsample_of_counted, winsorised
+from msal_numpyro.data.standardisation import subsample_of_counted, winsorised
 from msal_numpyro.errors.problems import Problem
 from msal_numpyro.model import mixture_density
 from msal_numpyro.model.parameters import invert_lower, marginal
@@ -13,8 +13,6 @@ from msal_numpyro.posterior.record import Fit
 # A row is far if it is this many times as distant as the 99th percentile of the fitted rows. That
 # is six standard deviations for normal clusters in two columns, and more if the tails are heavy.
 _FAR = 2
-# Under this fraction of rows like the fitted ones are outliers, even if a few are mistyped.
-_MANY_FAR = 0.05
 # A cluster is heaped on a value that this share of its rows have, which is a clear majority.
 _HEAPED_SHARE = 0.6
 # Fewer rows than this may share a rounded value by chance.
@@ -23,18 +21,12 @@ _MIN_HEAPED_ROWS = 10
 _ALIKE = 1
 
 
-def far_rows(fit: Fit, rows: Observed) -> np.ndarray:
-    """Return (n,): whether each of some rows, in the user's units, is far from all components."""
-    fitted = fit.table.rows
-    sample = fitted.take(subsample_of_counted(len(fitted.x), fitted.fitted_copies))
-    return _distances(fit, rows) > _FAR * np.quantile(_distances(fit, sample), 0.99)
-
-
-def warn_if_far(fit: Fit, rows: Observed) -> None:
-    """Warn if many of some new rows are far from all components."""
-    is_far = far_rows(fit, rows.take(subsample_index(len(rows.x))))
-    if is_far.mean() > _MANY_FAR:
-        Problem("far_rows", {"fraction": is_far.mean()}).warn()
+def far_rows(fit: Fit) -> np.ndarray:
+    """Return (n,): whether each of the table's rows is far from all components."""
+    rows = fit.table.rows
+    distances = _distances(fit, rows)
+    sample = subsample_of_counted(len(rows.x), rows.fitted_copies)
+    return distances > _FAR * np.quantile(distances[sample], 0.99)
 
 
 def heaped_clusters(

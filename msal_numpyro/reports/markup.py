@@ -33,13 +33,22 @@ def warnings(messages: Iterable[str]) -> str:
     return "".join(f'<p style="{_WARNING_STYLE}">{escaped(text)}</p>' for text in messages)
 
 
+def folded(title: str, content: str) -> str:
+    """Return HTML that is shown once its title is clicked."""
+    return f"<details>{element('summary', title)}{content}</details>"
+
+
+def row_name(label: object) -> str:
+    """Return the label of a frame's row, which may have several levels."""
+    return ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
+
+
 def table(frame: pd.DataFrame) -> str:
     """Return a frame as a table, with its index as the rows' headings."""
     corner = ", ".join(filter(None, frame.index.names)) or frame.columns.name or ""
     rows = ["".join(element("th", name) for name in (corner, *frame.columns))]
     for name, cells in zip(frame.index, frame.itertuples(index=False), strict=True):
-        name = ", ".join(map(str, name)) if isinstance(name, tuple) else name
-        rows.append(element("th", name) + "".join(element("td", cell) for cell in cells))
+        rows.append(element("th", row_name(name)) + "".join(element("td", cell) for cell in cells))
     head, *body = (f"<tr>{row}</tr>" for row in rows)
     content = f"<table><thead>{head}</thead><tbody>{''.join(body)}</tbody></table>"
     return f'<div style="overflow-x:auto">{content}</div>'

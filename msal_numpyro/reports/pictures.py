@@ -12,19 +12,28 @@ from matplotlib.figure import Figure
 
 from msal_numpyro import plots
 from msal_numpyro.errors import MSALWarning, warn
+from msal_numpyro.plots.style import MAX_IN_LEGEND
 from msal_numpyro.posterior.partition import Partition
 from msal_numpyro.posterior.record import Addition
 
 # These names are those of the command's files too.
 CAPTIONS = {
-    "clusters": "The rows by label. The contours enclose 50%, 80% and 95% of each fitted cluster, "
-    "or only 80% if there are many.",
-    "heat_map": "Each cluster's median in each column. Darker is higher within that column.",
+    "embedding": "Some of the rows, laid out by t-SNE after any alignment. Near points are alike, "
+    "but the islands' sizes and distances mean little.",
+    "clusters": "The rows by label. Of up to four clusters, the contours enclose 50%, 80% and 95% "
+    "of each fitted one, and of up to seven, only 80%.",
+    "heat_map": "Each cluster's median in each column. Darker is higher within that column, and "
+    "the tree joins the clusters that are most alike.",
+    "samples": "The samples, by the first two principal components of their columns' means.",
+    "batches": "Each column's density in each batch. Above the axis are the values as measured, "
+    "and below it as aligned.",
     "stability": "How sure the clusters are. Left: how many clusters each run found. Right: the "
     "share of its rows that each cluster would keep in common with its match under another seed.",
     "abundance": "Each cluster's share of each group, with its 95% interval.",
-    "comparison": "The change in each cluster's share, with its 95% interval.",
-    "by_condition": "Each cluster's share of each sample. A line joins a subject's conditions.",
+    "comparison": "The change in each cluster's share, with its 95% interval. A filled point has "
+    "an adjusted p-value under 0.05.",
+    "by_condition": "Each cluster's share of each sample. Any box holds the middle half of a "
+    "condition's samples.",
     "markers": "The change in each column within each cluster. A sign marks those whose "
     "adjusted p-value is under 0.05, and grey those with too few rows to test.",
     "uncertainty": "The larger and darker a row, the likelier its label is to be wrong.",
@@ -61,8 +70,14 @@ def pictures(partition: Partition, comparisons: Comparisons) -> list[Picture]:
     has_view = Addition.OFFSET not in fit.additions
     has_several = len(partition.classes) > 1
     is_checkable = not fit.additions or fit.table.rows.log_weight is not None
+    p = len(fit.table.names)
+    # Many clusters in many columns lie over each other in any plane.
+    is_crowded = len(partition.classes) > MAX_IN_LEGEND and p > 2
     applies = {
+        "embedding": is_crowded or (len(fit.table.groups) > 1 and p > 2),
         "clusters": has_view,
+        "samples": len(fit.table.groups) > 2,
+        "batches": fit.table.rows.shift is not None,
         "heat_map": has_view and has_several and not is_fit,
         "stability": partition.stability is not None,
         "abundance": bool(fit.table.groups),
@@ -73,6 +88,11 @@ def pictures(partition: Partition, comparisons: Comparisons) -> list[Picture]:
     }
     drawings = {name: partial(getattr(plots, name), partition) for name in applies if applies[name]}
     if comparisons.abundances is not None:
+        design = comparisons.abundances.attrs
+        by_level = zip(design["levels"], design["groups"], strict=True)
+        conditions = {group: level for level, groups in by_level for group in groups}
+        for name in drawings.keys() & {"embedding", "samples"}:
+            drawings[name] = partial(drawings[name], conditions)
         drawings["comparison"] = partial(plots.comparison, comparisons.abundances)
         drawings["by_condition"] = partial(plots.by_condition, partition, comparisons.abundances)
     if comparisons.markers is not None:

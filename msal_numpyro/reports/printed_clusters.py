@@ -3,8 +3,10 @@
 import numpy as np
 import pandas as pd
 
+from msal_numpyro.clustering.alignment import MIN_SIZE
 from msal_numpyro.clustering.naming import Clustering
 from msal_numpyro.clustering.votes import Runs
+from msal_numpyro.data.input_table import InputTable
 from msal_numpyro.errors.messages import Message, Option, RowNumber, Spelling, spelled
 from msal_numpyro.posterior import profile
 from msal_numpyro.posterior.partition import Partition
@@ -12,8 +14,8 @@ from msal_numpyro.posterior.record import Fit
 from msal_numpyro.reports import printed_fit
 from msal_numpyro.reports.printed_fit import Description, counted
 
-# More stray rows than this are counted, and not listed.
-_MAX_ROWS_LISTED = 3
+# A line lists at most this many stray rows or shifts.
+_MAX_LISTED = 3
 
 
 def describe(partition: Partition, spelling: Spelling = str) -> Description:
@@ -93,12 +95,35 @@ def _decisions(consensus: Clustering, runs: Runs) -> dict[str, str]:
         "rounding": printed_fit.rounded(fit),
         "standardise": f"Columns: {'standardised' if is_scaled else 'taken to share a unit'}",
         "reduce": f"Clustered: {reduced if source.projection else 'the columns themselves'}",
+        "batches": _alignment(fit.table),
         "set_aside": _strays(fit, runs.choices.set_aside),
         "family": f"Components: {fit.params.mixing.title}",
         "covariance": f"Covariance: {fit.variant.scales.name}",
         "regularisation": f"Regularisation: {consensus.merging.regularisation:g}",
         "n_components": f"Components in a run: {components}, {fitted_to}",
     }
+
+
+def _alignment(table: InputTable) -> str:
+    """Say whether the batches were aligned, and which of their shifts are largest."""
+    if (alignment := table.alignment) is None:
+        return "Batches: not aligned" if len(table.groups) > 1 else ""
+    if not alignment.is_used:
+        small = f"the groups are shifted by only {alignment.size:.1f} standard deviations"
+        single = "groups of one population each may be different populations"
+        return f"Batches: not aligned, since {small if alignment.size < MIN_SIZE else single}"
+    names = alignment.batches or table.groups
+    shifts = pd.DataFrame(alignment.medians, names, table.names)
+    by_size = shifts[~shifts.index.duplicated()].stack().sort_values(key=abs, ascending=False)
+    largest = [
+        f"{x:+.1f} in {column} of {name}"
+        for (name, column), x in by_size.iloc[:_MAX_LISTED].items()
+    ]
+    what = "batches" if alignment.batches else "groups, for their large shifts"
+    return (
+        f"Batches: aligned {len(set(names))} {what}; in standard deviations, the largest shifts "
+        f"are {', '.join(largest)}"
+    )
 
 
 def _strays(fit: Fit, set_aside: bool) -> Message:
@@ -110,8 +135,8 @@ def _strays(fit: Fit, set_aside: bool) -> Message:
     n_kept = n_known if set_aside else len(strays)
     counts = {"set aside": len(strays) - n_kept, "kept in the fit": n_kept}
     actions = " and ".join(f"{count} {action}" for action, count in counts.items() if count)
-    listed = [part for row in strays[:_MAX_ROWS_LISTED] for part in (", ", RowNumber(row))]
-    more = ", ..." if len(strays) > _MAX_ROWS_LISTED else ""
+    listed = [part for row in strays[:_MAX_LISTED] for part in (", ", RowNumber(row))]
+    more = ", ..." if len(strays) > _MAX_LISTED else ""
     return Message(f"Stray rows: {actions}: ", *listed[1:], more)
 
 

@@ -342,6 +342,7 @@ class Mixture(Labelling):
     def _moments(self, recorded: Observed, modelled: Observed) -> np.ndarray:
         """Return `prediction.impute` in the data's units, given the rows on both scales."""
         mean, sd = np.moveaxis(prediction.impute(self._fit.ensemble, modelled), 1, 0)
+        mean = mean if recorded.shift is None else mean + recorded.shift
         inverse = self._fit.table.transform.inverse
         half_range = (inverse(mean + sd) - inverse(mean - sd)) / 2
         sd = np.where(self._fit.table.transform.changes, half_range, sd)

@@ -14,13 +14,14 @@ from msal_numpyro.data.argument_checks import check_probability
 from msal_numpyro.data.further_columns import further_columns
 from msal_numpyro.data.new_rows import read_new_rows
 from msal_numpyro.errors import InputError
-from msal_numpyro.posterior import unusual
+from msal_numpyro.posterior import novelty
 from msal_numpyro.posterior.diagnostics import Diagnostics
 from msal_numpyro.posterior.partition import Labelled, Partition
 from msal_numpyro.reports.printed_clusters import describe
 from msal_numpyro.runtime.files import replacing, user_path
 from msal_numpyro.study import abundances
 from msal_numpyro.study.markers import marker_table
+from msal_numpyro.study.shifts import confounded_batches
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -41,7 +42,7 @@ def predicted(
     """Return the clusters of new rows. `Labelling.predict` describes the arguments."""
     new = read_new_rows(partition.fit.table, data, limits, groups, predictors=predictors)
     found = partition.predict(new)
-    unusual.warn_if_far(partition.fit, new.rows)
+    novelty.warn_if_novel(partition, new.rows)
     return found
 
 
@@ -104,7 +105,8 @@ class Labelling:
             groups: after a fit with groups, each row's group, one group for all rows, or the name
                 of a column. A fitted group has its own weights, and those of a new one are learned
                 from its rows. The default is the fit's column of groups if `data` has it, and
-                otherwise the common weights.
+                otherwise the common weights. If batches were aligned, a new group's shifts are
+                learned from its rows too, and rows without groups are one new group.
             predictors: after a fit with predictors, those of the new rows. By default they are
                 taken from the columns of `data`.
 
@@ -131,19 +133,21 @@ class Labelling:
         """
         return predicted(self.partition, data, limits, groups, predictors).probabilities
 
-    def outliers(self, data: object, *, limits: object = None) -> np.ndarray:
-        """Mark the new rows that lie far from every cluster, and whose labels thus mean little.
+    def outliers(self, data: object, *, limits: object = None, groups: object = None) -> np.ndarray:
+        """Mark the new rows that are unlike the fitted ones, and whose labels thus mean little.
 
         Args:
-            data, limits: the new rows and their censoring limits, as for `predict`.
+            data, limits, groups: as for `predict`. The groups matter only if batches were aligned.
 
         Returns:
-            (n,): true where a row is over twice as far from its nearest component as 99% of the
-            fitted rows are, by the Mahalanobis distance.
+            (n,): true where a row is farther from the nearest fitted rows than 99% of those are
+            from each other. So about 1% of the rows of known kinds are marked too.
         """
         fit = self.partition.fit
         fit.require_plain("take new rows", of_components=True)
-        return unusual.far_rows(fit, read_new_rows(fit.table, data, limits).rows)
+        return novelty.novel_rows(
+            self.partition, read_new_rows(fit.table, data, limits, groups).rows
+        )
 
     def abundance(self, prob: float = 0.95, *, within: Iterable | None = None) -> pd.DataFrame:
         """Tabulate each cluster's share of each group, after a fit with `groups=`.
@@ -241,6 +245,8 @@ class Labelling:
         counted = abundances.counted(self.partition)
         design = counted.design(conditions, pairs, covariates, reference, contrast, trend)
         columns = further_columns(self.partition.fit.table, self.partition.labels, data)
+        for problem in confounded_batches(self.partition, design):
+            problem.warn()
         return marker_table(self.partition, columns, design, statistic, prob)
 
     def annotate(self, adata: "AnnData", key: str = "msal", *, groups: object = None) -> None:

@@ -125,11 +125,23 @@ class Clusters(Labelling):
     def is_outlier(self) -> np.ndarray:
         """(n,): true for the rows that lie far from every cluster. They have a label all the same.
 
-        After `cluster`, those are the stray rows and the rows that `outliers` marks. After
-        `Result.merge`, they are the stray rows, any row or two that a component has to itself, and
-        the likely outliers of a contaminated fit.
+        After `cluster`, those are the stray rows, and any that are twice as far from their nearest
+        component as 99% of the rows are. After `Result.merge`, they are the stray rows, any row or
+        two that a component has to itself, and the likely outliers of a contaminated fit.
         """
         return self.partition.outliers()
+
+    @cached_property
+    def aligned(self) -> pd.DataFrame:
+        """The clustered columns in their own units, less each row's shift by its batch.
+
+        If no batches were aligned, they are as they were given. A table that was reduced has its
+        principal components here.
+        """
+        table = self.partition.fit.table
+        rows, columns = table.frame_labels
+        columns = list(table.names) if columns is None else columns
+        return pd.DataFrame(table.as_aligned().values, rows, columns, copy=True)
 
     @cached_property
     def idata(self) -> "InferenceData":

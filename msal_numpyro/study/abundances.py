@@ -16,7 +16,7 @@ from msal_numpyro.study.changes import changes_table
 from msal_numpyro.study.counts import fold_changes
 from msal_numpyro.study.design import Design
 from msal_numpyro.study.design_arguments import read_design
-from msal_numpyro.study.shifts import shifted_clusters
+from msal_numpyro.study.shifts import confounded_batches, shifted_clusters
 
 
 class Counted(NamedTuple):
@@ -84,7 +84,8 @@ def fold_change_table(
     """Return the table of `compare`, and warn of any cluster that may be another one, shifted."""
     changes = fold_changes(found.counts.expected[:, design.groups].mT, design, prob)
     table = changes_table(changes, design, found.groups, found.clusters, "log2 fold change")
-    problems = shifted_clusters(partition, design, found.clusters)
+    problems = confounded_batches(partition, design)
+    problems += shifted_clusters(partition, design, found.clusters)
     for problem in problems:
         problem.warn()
     table.attrs["warnings"] = [str(problem.message) for problem in problems]

@@ -1,4 +1,4 @@
-"""Find clusters that lie almost wholly in one condition or batch.
+"""Find clusters that lie almost wholly in one condition or batch, and confounded batches.
 
 A population whose markers are shifted in some samples becomes two clusters, and so looks like a
 huge change in abundance.
@@ -13,6 +13,33 @@ from msal_numpyro.errors.problems import Problem
 from msal_numpyro.posterior.partition import Partition
 from msal_numpyro.posterior.shares import confined
 from msal_numpyro.study.design import Design
+
+# The samples' shifts go with the conditions if those explain this much of their variance, beyond
+# what chance would.
+_CONFOUNDED = 0.5
+
+
+def confounded_batches(partition: Partition, design: Design) -> list[Problem]:
+    """Return a problem if what was aligned as a batch effect may be an effect of the conditions."""
+    alignment = partition.fit.table.alignment
+    if not (alignment and alignment.is_used):
+        return []
+    regressors = design.estimand.regressors
+    if alignment.batches in (None, partition.fit.table.groups):
+        shifts = alignment.shifts[design.groups] * alignment.reference.weights[:, None] ** 0.5
+        shifts = shifts.reshape(len(shifts), -1)
+        residuals = shifts - regressors @ np.linalg.lstsq(regressors, shifts)[0]
+        unexplained = np.sum(residuals**2) / max(len(shifts) - regressors.shape[1], 1)
+        is_confounded = unexplained < (1 - _CONFOUNDED) * shifts.var(0, ddof=1).sum()
+    else:
+        # A contrast must be estimable beside an effect of each batch.
+        batches = pd.get_dummies(np.array(alignment.batches, object)[design.groups], dtype=float)
+        columns = np.hstack([regressors, batches])
+        contrasts = np.pad(design.estimand.contrasts, ((0, 0), (0, batches.shape[1])))
+        is_confounded = np.linalg.matrix_rank(np.r_[columns, contrasts]) > np.linalg.matrix_rank(
+            columns
+        )
+    return [Problem("confounded_batches")] if is_confounded else []
 
 
 def shifted_clusters(partition: Partition, design: Design, tested: pd.Index) -> list[Problem]:

@@ -182,7 +182,7 @@ def test_censored_cells_are_written_back_as_they_were(saved, predicted, capsys):
 def test_known_classes_keep_their_spelling(given_to_fit, known, expected):
     pd.DataFrame({"x": np.sin(ROW[:4]), "kind": [*known.split(), "?", "-9"]}).to_csv("t.csv")
     settings = given_to_fit("t.csv", "--labels", "kind", "--missing", "-9")[1]
-    assert settings["labels"] == [*expected, None, None]
+    assert list(settings["labels"]) == [*expected, None, None]
 
 
 @pytest.mark.parametrize("bits", [None, 16])
@@ -205,7 +205,8 @@ def test_a_column_of_non_detects_is_left_out(given_to_fit, capsys):
 
 def test_a_missing_mark_among_known_classes_is_compared_by_value(given_to_fit):
     Path("t.csv").write_text("x,kind\n1.5,1\n2.5,-9.0\n3.5,2\n")
-    assert given_to_fit("t.csv", "--labels", "kind", "--missing", "-9")[1]["labels"] == [1, None, 2]
+    settings = given_to_fit("t.csv", "--labels", "kind", "--missing", "-9")[1]
+    assert list(settings["labels"]) == [1, None, 2]
 
 
 def test_em_blames_the_censored_cells_and_not_an_option_that_was_never_given(capsys):

@@ -31,7 +31,7 @@ class Stated(Sample):
 def consensus(runs, n_clusters=None):
     """Return the labels, their stability, and each cluster's."""
     n = len(runs[0])
-    sample = Stated(Subsample(np.arange(n), np.ones(n)), Observed(np.zeros((n, 1))))
+    sample = Stated.of(Subsample(np.arange(n), np.ones(n)), Observed(np.zeros((n, 1))))
     records = []
     for probabilities in runs:
         stated = probabilities.T[None]

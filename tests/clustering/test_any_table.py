@@ -150,8 +150,11 @@ def test_a_cluster_is_the_rows_that_carry_its_label(overlapping):
         )
         shares = pd.crosstab(np.arange(600) % 2, clusters.labels, normalize="index")
         np.testing.assert_allclose(clusters.abundance()["estimate"].unstack(), shares)
-        shown = [float(text.get_text()) for text in plots.heat_map(clusters).axes[0].texts]
-        np.testing.assert_allclose(shown, by_label.median().to_numpy().ravel(), rtol=0.05)
+        ax = plots.heat_map(clusters).axes[0]
+        order = [label.get_text().split()[0] for label in ax.get_yticklabels()]
+        medians = by_label.median().rename(index=str).loc[order]
+        shown = [float(text.get_text()) for text in ax.texts]
+        np.testing.assert_allclose(shown, medians.to_numpy().ravel(), rtol=0.05)
 
 
 def test_joining_two_clusters_leaves_the_others_untouched(overlapping, tmp_path):

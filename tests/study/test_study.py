@@ -187,7 +187,8 @@ def test_a_shifted_population_is_warned_of_with_its_neighbour(cells, factor):
 def test_unfitted_columns_are_drawn(clusters, cells):
     ax = plots.heat_map(clusters, cells).axes[0]
     assert [label.get_text() for label in ax.get_xticklabels()] == ["a", "b", "state"]
-    assert ax.texts[2].get_text() == f"{cells['state'][clusters.labels == 0].median():.2g}"
+    first = int(ax.get_yticklabels()[0].get_text().split()[0])
+    assert ax.texts[2].get_text() == f"{cells['state'][clusters.labels == first].median():.2g}"
     points = clusters.plot(["a", "state"], data=cells).axes[0].lines[1]
     np.testing.assert_array_equal(points.get_ydata(), cells["state"][clusters.labels == 1])
     assert len(clusters.plot("state", data=cells).axes[0].patches) == 4
@@ -195,7 +196,8 @@ def test_unfitted_columns_are_drawn(clusters, cells):
 
 def test_the_report_has_the_design_the_donors_and_the_markers(clusters, cells, tmp_path):
     changes = clusters.compare(CONDITIONS, pairs=DONORS)
-    assert len(plots.by_condition(clusters, changes).axes[0].lines) == 6 + 1
+    lines = plots.by_condition(clusters, changes).axes[0].lines
+    assert sum(line.get_color() == "0.65" for line in lines) == 6
     clusters.report(tmp_path / "r.html", conditions=CONDITIONS, pairs=DONORS, markers=cells)
     page = (tmp_path / "r.html").read_text()
     assert "paired by donor" in page and "1, state" in page and "0, state" not in page

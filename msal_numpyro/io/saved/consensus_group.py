@@ -1,4 +1,4 @@
-"""What a saved consensus holds besides one run's fit: all the runs, and the user's columns."""
+"""What a saved consensus holds besides one run's fit: its runs, its source and its shifts."""
 
 from dataclasses import replace
 from typing import Any
@@ -11,6 +11,7 @@ from msal_numpyro.clustering.consensus import Consensus, checked
 from msal_numpyro.clustering.merging import Merging
 from msal_numpyro.clustering.subsampling import Subsample
 from msal_numpyro.clustering.votes import Choices, Run, Runs
+from msal_numpyro.data.batch_shifts import Alignment, Reference
 from msal_numpyro.data.source_columns import Projection, Source
 from msal_numpyro.data.transform_choice import stated_transform
 from msal_numpyro.model.parameters import as_dict, each, take
@@ -70,6 +71,23 @@ def restored(
     return checked(made_of, arrays["probabilities"], *stability, names)
 
 
+def stored_alignment(alignment: Alignment) -> tuple[dict[str, Any], xr.Dataset]:
+    """Return what JSON can hold, and the arrays."""
+    reference, shifts, medians, batches, is_used = alignment
+    arrays = reference._asdict() | {"shifts": shifts, "medians": medians}
+    return {"batches": batches, "is_used": is_used}, _dataset(arrays)
+
+
+def restored_alignment(record: dict[str, Any], arrays: dict[str, np.ndarray]) -> Alignment:
+    """Invert `stored_alignment`."""
+    reference = Reference._make(map(arrays.get, Reference._fields))
+    return Alignment(reference, arrays["shifts"], arrays["medians"], **record)
+
+
+def _dataset(arrays: dict[str, np.ndarray]) -> xr.Dataset:
+    return xr.Dataset({name: (default_dims(name, x[None, None]), x) for name, x in arrays.items()})
+
+
 def stored_source(source: Source) -> tuple[dict[str, Any], xr.Dataset]:
     """Return what JSON can hold, and the arrays. A sparse matrix is stored by compressed rows."""
     record = source._replace(values=source.values.shape, transform=source.transform.as_argument())  # type: ignore[arg-type]
@@ -78,8 +96,7 @@ def stored_source(source: Source) -> tuple[dict[str, Any], xr.Dataset]:
         arrays["values"] = source.values
     else:
         arrays |= {name: getattr(source.values, name) for name in _SPARSE}
-    variables = {name: (default_dims(name, x[None, None]), x) for name, x in arrays.items()}
-    return record._replace(projection=None)._asdict(), xr.Dataset(variables)
+    return record._replace(projection=None)._asdict(), _dataset(arrays)
 
 
 def restored_source(record: dict[str, Any], arrays: dict[str, np.ndarray]) -> Source:

@@ -92,6 +92,10 @@ def save(partition: Partition, path: str | os.PathLike[str]) -> None:
             variables[name] = (f"{name}_byte",), to_bytes(labels)
     if fit.table.source:
         record["source"], groups["source"] = consensus_group.stored_source(fit.table.source)
+    if fit.table.alignment:
+        record["alignment"], groups["alignment"] = consensus_group.stored_alignment(
+            fit.table.alignment
+        )
     groups["estimates"] = dataset(named, variables)
     root = xr.Dataset(
         attrs={_VERSION_ATTRIBUTE: FORMAT_VERSION, _RECORD_ATTRIBUTE: json.dumps(record)}
@@ -202,6 +206,8 @@ def _restore(tree: xr.DataTree) -> Partition:
         steps=diagnostics["rounding"],
         source=record.get("source")
         and consensus_group.restored_source(record["source"], groups["source"]),
+        alignment=record.get("alignment")
+        and consensus_group.restored_alignment(record["alignment"], groups["alignment"]),
     )
     model = settings.get("model")
     fit = Fit(
