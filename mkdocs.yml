@@ -37,6 +37,8 @@ nav:
   - One page for each job:
       - clusters.md
       - guide.md
+      - categories.md
+      - workflow.md
       - tables.md
       - cytometry.md
       - samples.md

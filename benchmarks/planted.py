@@ -2,14 +2,15 @@
 
 A table has 1 to 12 columns, 100 to 50,000 rows, and 1 to 40 clusters. The clusters differ tenfold
 in their spreads and fourfold in their sizes, and each has a shape of its own. Half of the tables
-also have a few far rows. The study resumes from benchmarks/results/planted.jsonl, and rewrites its
-table in the manual.
+also have a few far rows. Some tables also get categories. The study resumes from
+benchmarks/results/planted.jsonl, and rewrites its table in the manual.
 """
 
 import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import stats
 from scipy.optimize import linear_sum_assignment
 
@@ -35,6 +36,9 @@ _CALLS = {
     "given": ("2 to 40 clusters, with their number given", None, True),
     "chosen": ("the same, with nothing given", None, False),
     "one": ("one cluster, with nothing given", 1, False),
+    "mixed-given": ("2 to 8 clusters with categories, and their number given", None, True),
+    "mixed-chosen": ("the same, with nothing given", None, False),
+    "mixed-one": ("one cluster with irrelevant categories", 1, False),
 }
 # With this many tables, a rate of 95% has a standard error of two points.
 _TABLES = 100
@@ -43,7 +47,7 @@ _TABLES = 100
 class Planted(NamedTuple):
     """The rows, each one's cluster or -1 for a far row, and each cluster's shape."""
 
-    x: np.ndarray
+    x: np.ndarray | pd.DataFrame
     truth: np.ndarray
     shapes: list[str]
 
@@ -92,6 +96,28 @@ def planted_table(
     return Planted(x[order], truth[order], shapes)
 
 
+def with_categories(seed: int, n_clusters: int | None = None) -> Planted:
+    """Return a table whose columns of text are categories, of which a twentieth are missing.
+
+    One to four of them are irrelevant. In half of the tables, the largest cluster is also divided
+    in two by six more, which each tell the side of nine rows in ten, where no measurement does.
+    """
+    x, truth, shapes = planted_table(seed, n_clusters, 5000, 6, 7)
+    rng = np.random.default_rng([seed, 1])
+    columns = {}
+    for j in range(rng.integers(1, 5)):
+        shares = rng.dirichlet(np.full(rng.integers(2, 7), 3))
+        columns[f"irrelevant {j}"] = rng.choice(len(shares), len(x), p=shares)
+    largest = np.bincount(truth[truth >= 0]).argmax()
+    if len(shapes) > 1 and np.sum(truth == largest) >= 4 * _MIN_ROWS and rng.integers(2):
+        is_other = (truth == largest) & (rng.random(len(x)) < 0.5)
+        truth = np.where(is_other, len(shapes), truth)
+        shapes = [*shapes, shapes[largest]]
+        columns |= {f"sign {j}": is_other ^ (rng.random(len(x)) < 0.1) for j in range(6)}
+    frame = pd.DataFrame(columns).astype(str).mask(rng.random((len(x), len(columns))) < 0.05)
+    return Planted(pd.DataFrame(x).add_prefix("x").join(frame), truth, shapes)
+
+
 def _centres(spreads: np.ndarray, p: int, rng: np.random.Generator) -> np.ndarray:
     """Move each cluster out from an earlier one until it is clear of all, so that they crowd."""
     centres = np.zeros((1, p))
@@ -117,9 +143,10 @@ def _cluster(shape: str, size: int, p: int, rng: np.random.Generator) -> np.ndar
 def measure(call: str, seed: int) -> dict[str, Any]:
     """Cluster one table, and return whether its clusters were found."""
     _, n_clusters, is_given = _CALLS[call]
-    table = planted_table(seed, n_clusters)
+    table = (with_categories if call.startswith("mixed") else planted_table)(seed, n_clusters)
+    text = list(pd.DataFrame(table.x).select_dtypes(exclude="number"))
     with warnings.catch_warnings(action="ignore"):
-        clusters = msal.cluster(table.x, len(table.shapes) if is_given else None)
+        clusters = msal.cluster(table.x, len(table.shapes) if is_given else None, categorical=text)
     return {
         "shape": table.x.shape,
         "planted": len(table.shapes),

@@ -78,6 +78,12 @@ SAMPLER = [
         _LARGEST,
         is_one_row=True,
     ),
+    Check(
+        "fitting/test_submodels.py::test_the_posterior_agrees_with_nuts",
+        "The same for `fit` with two regressors and two categorical columns, at p = 1 and 2",
+        _LARGEST,
+        is_one_row=True,
+    ),
 ]
 DEFAULT_FIT = [
     Check(
@@ -158,6 +164,22 @@ DEFAULT_FIT = [
         "custom/test_regressions.py::test_the_intervals_of_regressions_hold_their_level",
         "Regressions with {model}, 20 data sets",
         "{covered} of {intervals} intervals cover.",
+    ),
+    Check(
+        "fitting/test_submodels.py::test_the_probabilities_are_covered",
+        "`categorical=`, {design}, {count} data sets",
+        "{converged} converge. `categories()` covers in {coverage:.1%}.",
+    ),
+    Check(
+        "fitting/test_submodels.py::test_the_slopes_are_covered",
+        "`regressors=`, {design}, {count} data sets",
+        "{converged} converge. `slopes()` covers in {coverage:.1%}.",
+    ),
+    Check(
+        "results/test_imputation.py::test_rubins_rules_cover",
+        "A third of a column missing where the other is high, {count} data sets, 20 imputations",
+        "Rubin's rules cover its mean in {rubin:.1%}. The imputed means as data cover in "
+        "{single:.1%}, and the complete rows in {complete:.1%}.",
     ),
     Check(
         "fitting/test_fit.py::test_memory_is_flat_over_200_fits",

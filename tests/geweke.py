@@ -14,6 +14,7 @@ import numpy as np
 
 from msal_numpyro import SALGibbs, sal_mixture
 from msal_numpyro.data.observed import Observed
+from msal_numpyro.model.numpyro_models import mixture
 from msal_numpyro.model.parameters import Hyperparameters, factored
 from msal_numpyro.numerics.fusing import fusing_allowed
 from msal_numpyro.runtime.compiling import compiler_options
@@ -36,6 +37,7 @@ from tests.simulator import (
     draw_parameters,
     draw_rows,
     of_rows,
+    offset_of,
     spread_of,
 )
 
@@ -77,8 +79,12 @@ class ThroughModel:
     def __init__(self, case, values, given, rng):
         options = case.settings | {"prior": case.prior, "groups": GROUPS if case.groups else None}
         options |= {"offset": case.offset} if case.offsets else {}
-        kernel = SALGibbs(sal_mixture, moves=case.moves, guard=case.guard)
-        structure = find_structure(sal_mixture, (), options | _chain_number(0, given))
+        model = sal_mixture
+        if case.submodels:
+            model = partial(mixture, variant=case.variant)
+            options = {name: x for name, x in options.items() if name not in case.settings}
+        kernel = SALGibbs(model, moves=case.moves, guard=case.guard)
+        structure = find_structure(model, (), options | _chain_number(0, given))
         kernel._structure = lambda *_: structure
         adaptation = _adaptation(case, case.n_components, lambda same: same, rng)
 
@@ -104,7 +110,7 @@ class AsInFit:
             case.variant, case.n_components, case.p, case.groups * (GROUPS.max() + 1)
         )
         cells = Unbounded() if case.missing or case.censored else Bounded()
-        self._program = program_of_fit(ProgramKey(case.variant, cells, True, True, 2, None))
+        self._program = program_of_fit(ProgramKey(padding.variant, cells, True, True, 2, None))
         adaptation = _adaptation(case, padding.capacity, padding.widened, rng)
         every_move = Steps(joint=2, location=1, shape=2, line=1)
         steps = every_move if case.family != "normal" else default_steps(2, case.variant.mixing)
@@ -145,7 +151,12 @@ class AsInFit:
         group = np.zeros_like(known)
         group[:, _PLACES] = GROUPS
         ends = self._padded(low), self._padded(high)
-        return FixedRows(present, known, *ends, group if self._case.groups else None)
+        further = {}
+        for one in self._padding.variant.submodels:
+            data = given["further"][one.field]
+            further[one.field] = np.zeros((len(x), _ROW_CAPACITY, len(one.terms)), data.dtype)
+            further[one.field][:, _PLACES, : data.shape[-1]] = data
+        return FixedRows(present, known, *ends, group if self._case.groups else None, further)
 
     def _padded(self, cells):
         padded = np.zeros((len(cells), _ROW_CAPACITY, self._padding.width))
@@ -181,7 +192,7 @@ def statistics(case, values, given):
     sigma = case.matrices(values["sigma"])
     whitener = np.linalg.inv(np.linalg.cholesky(sigma))
     mu, alpha = ((whitener @ values[name][..., None])[..., 0] for name in ("mu", "alpha"))
-    centred = x - case.offset[np.arange(ROWS), z]
+    centred = x - offset_of(case, values, z)
     gap = (of_rows(whitener, z) @ centred[..., None])[..., 0] - of_rows(mu, z)
     log_distance = np.log(np.sum(gap**2, -1))
     residual = np.tanh((gap - w * of_rows(alpha, z)) / np.sqrt(w))
@@ -214,6 +225,18 @@ def statistics(case, values, given):
         found += _of_hierarchy(case, values, sigma, skewness)
     if case.groups:
         found += _of_groups(values)
+    if case.submodels:
+        probabilities = values["category_probabilities"]
+        of_own = of_rows(probabilities, z) * given["further"]["indicators"]
+        found += [
+            probabilities[:, 0],
+            probabilities[:, -1] ** 2,
+            of_own.mean(1),
+            of_own[:, 2].sum(1),
+        ]
+        slopes = values["component_slopes"] / 5
+        found += [slopes[..., 0].mean(1), np.mean(slopes**2, (2, 3)), np.mean(slopes**2, (1, 3))]
+        found += [np.tanh(slopes[..., 0].sum(-1) * values["mu"][..., 0])]
     if case.censored:
         found += [np.tanh(x[..., 1] / 3).mean(1), np.tanh(x[..., 1] ** 2 / 9).mean(1)]
     if case.rounding:
@@ -257,9 +280,10 @@ def _adaptation(case, capacity, widened, rng):
     in_use = np.ptp(seen[0], 1) > 0
     covariance = np.array([0.3 * np.cov(component) + np.diag(~in_use) for component in seen])
 
-    adaptation = initial_adaptation(
-        capacity, components.mu.shape[-1], case.variant, np.dtype(float)
-    )
+    variant = case.variant
+    if capacity > case.n_components:
+        variant = variant._replace(submodels=tuple(one.padded() for one in variant.submodels))
+    adaptation = initial_adaptation(capacity, components.mu.shape[-1], variant, np.dtype(float))
     used = slice(case.n_components)
     adaptation.approximations.mean[used] = seen.mean(-1)
     adaptation.approximations.root[used] = np.linalg.cholesky(covariance)

@@ -8,8 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from msal_numpyro import LearnedPrior, Prior
+from msal_numpyro.data.categories import CategoricalColumn
 from msal_numpyro.model.learned_prior import SKEWNESS_PRIORS, VOLUME_SPREAD
 from msal_numpyro.model.row_weights import GROUP_CONCENTRATION_RANGE
+from msal_numpyro.model.submodels.categorical import Categorical
+from msal_numpyro.model.submodels.regression import Regression
 from msal_numpyro.model.variant import variant_named
 from msal_numpyro.model.variants.gamma import TAIL_SHAPE_RANGE
 from msal_numpyro.model.variants.inverse_gamma import DEGREES_OF_FREEDOM_RANGE
@@ -23,6 +26,14 @@ _LIMITS = (-0.5, 1.5)
 GROUPS = np.array([0, 1, 0, 0, 1, 2, 0])
 # Each row has an offset for each of up to four components and six columns.
 _OFFSETS = 2 * np.random.default_rng(0).normal(size=(ROWS, 4, 6))
+# Two columns have two and three categories. Three regressors lie to one side of 0, as those of one
+# component may, and are small enough for their prior to matter.
+LEVELS = (2, 3)
+REGRESSORS = 0.15 + 0.2 * np.random.default_rng(1).normal(size=(ROWS, 3))
+_SUBMODELS = (
+    Categorical(tuple(CategoricalColumn(n, tuple(range(n)), 0) for n in LEVELS)),
+    Regression(("a", "b", "c")),
+)
 _RESOLUTIONS = np.array([2.5, 0, 1, 4, 2, 0, 3])
 
 
@@ -43,6 +54,7 @@ class Case:
     censored: bool = False
     groups: bool = False
     offsets: bool = False
+    submodels: bool = False
     guard: float = 0.0
 
     @property
@@ -57,7 +69,7 @@ class Case:
 
     @property
     def variant(self):
-        return variant_named(self.settings)
+        return variant_named(self.settings)._replace(submodels=_SUBMODELS * self.submodels)
 
     @property
     def prior(self):
@@ -108,6 +120,10 @@ def draw_parameters(case, count, rng):
         values["tail_shape"] = _log_uniform(TAIL_SHAPE_RANGE, shape, rng)
     if case.family == "skew_t":
         values["degrees_of_freedom"] = _log_uniform(DEGREES_OF_FREEDOM_RANGE, shape, rng)
+    if case.submodels:
+        columns = [rng.dirichlet(np.full(n, n**-0.5), shape) for n in LEVELS]
+        values["category_probabilities"] = np.concatenate(columns, -1)
+        values["component_slopes"] = rng.normal(0, 5, (*shape, REGRESSORS.shape[1], case.p))
     if case.learned:
         values |= _under_learned_prior(case, spread_of(case, values), rng)
     else:
@@ -132,6 +148,14 @@ def spread_of(case, values):
     if case.family == "skew_t":
         return np.sqrt(np.minimum(2 / values["degrees_of_freedom"], 1))[..., None]
     return np.ones((*values["pi"].shape, 1))
+
+
+def offset_of(case, values, z):
+    """Return what is added to each row's location, as (replicates, rows, p)."""
+    offset = case.offset[np.arange(ROWS), z]
+    if case.submodels:
+        offset = offset + np.sum(REGRESSORS[..., None] * of_rows(values["component_slopes"], z), -2)
+    return offset
 
 
 def of_rows(values, z):
@@ -217,7 +241,7 @@ def _draw_true_rows(case, values, rng):
     if case.contaminated:
         rows["outlier"] = (rng.random(shape) < of_rows(values["outlier_share"], z)).astype(int)
         gap *= np.where(rows["outlier"], np.sqrt(of_rows(values["inflation"], z)), 1)[..., None]
-    return rows | {"x_latent": of_rows(values["mu"], z) + case.offset[np.arange(ROWS), z] + gap}
+    return rows | {"x_latent": of_rows(values["mu"], z) + offset_of(case, values, z) + gap}
 
 
 def _recorded(case, values, rng):
@@ -235,6 +259,12 @@ def _recorded(case, values, rng):
     if case.missing:
         x[:, [0, 1, 3], [0, -1, 0]] = np.nan
         x[:, 2] = np.nan
+    if case.submodels:
+        probabilities = of_rows(values["category_probabilities"], values["z"])
+        columns = [rng.multinomial(1, one) for one in np.split(probabilities, LEVELS[:1], -1)]
+        columns[1][:, 1] = 0  # This cell is missing.
+        regressors = np.tile(REGRESSORS, (len(x), 1, 1))
+        given["further"] = {"indicators": np.concatenate(columns, -1) > 0, "regressors": regressors}
     if case.labels:
         given["labels"] = np.where(np.arange(ROWS) % 3 == 0, values["z"], -1)
     return values, given

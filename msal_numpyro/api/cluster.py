@@ -48,6 +48,7 @@ def cluster(
     rounding: object = "auto",
     layer: str | None = None,
     variables: object = None,
+    categorical: object = None,
     seed: int | None = 0,
     progress_bar: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -80,7 +81,7 @@ def cluster(
         merge: "valley" or "overlap", as for `Result.merge`; None keeps each component apart.
         max_rows: the runs take their rows from at most this many, or from all if it is None.
             Every row is labelled.
-        groups, labels, counts, rounding, layer, variables: as for `fit`.
+        groups, labels, counts, rounding, layer, variables, categorical: as for `fit`.
         batches: a Series or a dict from group to batch. The batches are aligned before the rows
             are clustered. "groups" takes each group as a batch, "auto" does so if their shifts
             are large enough to matter, and None aligns nothing.
@@ -134,6 +135,7 @@ def cluster(
         groups=groups,
         layer=layer,
         variables=variables,
+        categorical=categorical,
     )
     check_not_forked()
     automatic = Automatic(covariance, standardise, reduce or False, batches)

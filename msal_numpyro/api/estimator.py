@@ -109,7 +109,7 @@ class SALMixture(DensityMixin, BaseEstimator):
         options = self.get_params(deep=False)
         options["covariance"] = options.pop("covariance_type")
         del options["random_state"]
-        result = fit(rows, seed=self._seed(), **options)
+        result = fit(rows, seed=self._seed(), categorical=False, **options)
         params = result.params
         self.result_ = result
         self.weights_ = params.pi

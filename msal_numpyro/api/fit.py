@@ -59,6 +59,8 @@ def fit(
     layer: str | None = None,
     variables: object = None,
     predictors: object = None,
+    regressors: object = None,
+    categorical: object = None,
 ) -> Result:
     """Fit a mixture of shifted asymmetric Laplace distributions.
 
@@ -103,6 +105,11 @@ def fit(
         predictors: a frame of numbers and categories on which the weights depend, or the names of
             such columns of `data`. See `Result.effects`. Several candidates are compared without
             them, and the best is then fitted with them.
+        regressors: the same for columns on which each component's location depends, which makes a
+            mixture of regressions. See `Result.slopes`.
+        categorical: the names or positions of columns that hold categories, as text or as codes.
+            Every numeric column with just two values is categorical too, unless this is False. See
+            `Result.categories`.
 
     Returns:
         The fit. Each of its `diagnostics.problems` has been given as a warning.
@@ -143,6 +150,8 @@ def fit(
         layer=layer,
         variables=variables,
         predictors=predictors,
+        regressors=regressors,
+        categorical=categorical,
     )
     if n_components is None and isinstance(prior, Prior | LearnedPrior):
         n_components = prior.n_components
@@ -183,6 +192,8 @@ def select(
     layer: str | None = None,
     variables: object = None,
     predictors: object = None,
+    regressors: object = None,
+    categorical: object = None,
 ) -> Selection:
     """Fit several models and choose one.
 
@@ -194,7 +205,8 @@ def select(
         loo: add each candidate's leave-one-out log predictive density to the table.
         seed, method, prior, covariance, contaminated, labels, rounding, relabel, num_chains,
             num_warmup, num_samples, keep_latent, progress_bar, checkpoint, mesh, family, limits,
-            counts, transform, groups, layer, variables, predictors: as in `fit`.
+            counts, transform, groups, layer, variables, predictors, regressors, categorical: as in
+            `fit`.
 
     Returns:
         The best fit, a table of all the candidates, and their fits.
@@ -234,6 +246,8 @@ def select(
         layer=layer,
         variables=variables,
         predictors=predictors,
+        regressors=regressors,
+        categorical=categorical,
     )
     return _select(data, n_components, criterion, loo, options)
 
@@ -309,9 +323,9 @@ def _fit_candidate(candidate: Candidate, session: Session) -> Fit:
 
     if candidate.data.table.predictors:
         # These import NumPyro, which a fit whose program is cached does without.
-        from msal_numpyro.custom import user_fit, weight_regression
+        from msal_numpyro.custom import stated_model, user_fit
 
-        return user_fit.sampled_model(*weight_regression.regression_model(candidate), session)
+        return user_fit.sampled_model(*stated_model.regression_model(candidate), session)
     plan = make_plan(candidate)
     started = start(candidate, plan, search_for(candidate, session))
     return with_group_problems(sampled_fit(candidate, started, plan)[0])

@@ -2,8 +2,8 @@
 
 import inspect
 import os
-from functools import partial
 
+from msal_numpyro.custom.memberships import BoundModel
 from msal_numpyro.custom.user_fit import candidate_of, fit_user_model
 from msal_numpyro.custom.user_model import UserModel
 from msal_numpyro.errors import InputError
@@ -50,9 +50,9 @@ def fit_model(
     Returns:
         The fit, with your sites in `idata` and in `summary()`. They are relabelled with the
         components, unless the model tells its components apart: then these keep its numbers.
-        With weights of your own, `params.pi` is their mean over the rows. Under an offset, weights
-        for each row or an outcome, the methods for new rows raise `InputError`; give your model
-        and `get_samples()` to NumPyro's `Predictive` instead.
+        With weights of your own, `params.pi` is their mean over the rows. `memberships` scores new
+        rows under any model. Under an offset or weights for each row, the other methods for new
+        rows raise `InputError`.
 
     Raises:
         InputError: the data or an argument cannot be used.
@@ -104,12 +104,13 @@ def _with_arguments(model: ModelFunction, args: tuple, kwargs: dict[str, object]
             f"model must be a NumPyro model that calls sal_mixture; got a {type(model).__name__}. "
             "To fit a table, use fit."
         )
-    function = partial(model, *args, **kwargs)
+    function = BoundModel(model, args, kwargs)
     try:
         unbound = inspect.signature(model).bind_partial(*args, **kwargs)
         if clashes := set(_OPTIONS) & set(unbound.signature.parameters) - {
             *unbound.arguments,
-            *function.keywords,
+            *kwargs,
+            *getattr(model, "keywords", ()),
         }:
             raise InputError(
                 f"fit_model keeps the keyword {min(clashes)}= for itself, and the model has an "

@@ -50,7 +50,7 @@ def fit_and_write(
     samples = Samples(paths, options)
     data = samples.measurements.data
     source = f" from {len(paths)} files" if len(paths) > 1 else ""
-    names_used = ", ".join(map(repr, data))
+    names_used = ", ".join(map(repr, [*data, *samples.categories]))
     say(f"Read {len(samples.is_kept):,} rows{source}, with the columns {names_used}.")
     if samples.left_out:
         say(samples.columns_left_out())
@@ -72,7 +72,7 @@ def fit_and_write(
         earlier = output.earlier_files(directory)
         others = [directory / name for name in earlier if name not in replaceable]
         output.check_targets(others, inputs, options.overwrite)
-        result = work(data, arguments)
+        result = work(data.assign(**samples.categories), arguments)
         doubts = [spelled(one, for_command) for one in samples.disturbances(result.labels)]
         for text in doubts:
             warn(DataWarning(text))
@@ -162,13 +162,15 @@ def _of_rows(samples: Samples, options: Namespace) -> dict[str, Any]:
     if options.counts is not None:
         counts = [columns.counts(file, options.counts) for file in samples.files]
         arguments["counts"] = np.concatenate(counts)
-    if options.predictors:
-        arguments["predictors"] = columns.predictors(samples.files[0], options.predictors)
     if (groups := samples.groups()) is not None:
         arguments["groups"] = groups
     arguments = {name: values[samples.is_kept] for name, values in arguments.items()}
-    if options.predictors:
-        arguments["predictors"] = arguments["predictors"].reset_index(drop=True)
+    for name in ("predictors", "regressors"):
+        if lists := getattr(options, name):
+            frame = columns.predictors(samples.files[0], lists)
+            arguments[name] = frame[samples.is_kept].reset_index(drop=True)
+    if options.categorical:
+        arguments["categorical"] = list(samples.categories) or False
     if lasting := [gate for gate in samples.gates if gate.holds_for_new_files]:
         texts = [f"{gate.column}={gate.low}:{gate.high}" for gate in lasting]
         data.attrs["reading"] = data.attrs.get("reading", {}) | {"gates": texts}
@@ -238,6 +240,8 @@ def described(
     if result.partition.fit.table.predictors:
         effects = result.effects().to_string(float_format="{:.3g}".format)
         texts.append(f"Log odds ratios against component {result.classes[0]}:\n{effects}")
+    if result.partition.fit.table.regressors:
+        texts.append(f"Slopes:\n{result.slopes().to_string(float_format='{:.3g}'.format)}")
     if result.selection is not None:
         texts.append(result.selection.to_string(index=False, float_format="{:.2f}".format))
     return "\n\n".join(texts)

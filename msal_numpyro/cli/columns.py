@@ -86,6 +86,11 @@ def for_fit(
                 raise InputError(f"--{option} names {name!r}, but the columns are {names}.")
             reasons[name] = role
     reasons |= dict.fromkeys(named_in(options.predictors, names, "--predictors"), "a predictor")
+    reasons |= dict.fromkeys(named_in(options.regressors, names, "--regressors"), "a regressor")
+    categorical = categorical_names(file, options)
+    if twice := [name for name in categorical if name in reasons]:
+        raise InputError(f"--categorical names {twice}, which another option does too.")
+    reasons |= dict.fromkeys(categorical, "categorical")
     if asked := named_in(options.columns, names, "--columns") or named_in(
         of_panel, names, "--panel"
     ):
@@ -112,7 +117,8 @@ def for_fit(
         reasons[name] = why
     used = [name for name in frame if name not in reasons]
     if not used:
-        raise InputError(f"No column is left to fit: {reasons}. Choose some with --columns.")
+        what = "measurement, of which one is needed," if categorical else "column"
+        raise InputError(f"No {what} is left to fit: {reasons}. Choose some with --columns.")
     check_limits(len(frame), len(used), 1, _max_columns(options))
     if not asked:
         _warn_of_guesses(frame, reasons)
@@ -122,7 +128,28 @@ def for_fit(
             f"The file has censored or saturated values in {list(measurements.sides)}, which EM "
             "cannot fit. Use --method gibbs, or leave those columns out with --exclude."
         )
-    return measurements, {name: reasons[name] for name in names if name in reasons}
+    left_out = [name for name in names if name in reasons and name not in categorical]
+    return measurements, {name: reasons[name] for name in left_out}
+
+
+def categorical_names(file: TableFile, options: Namespace) -> list[str]:
+    """Return the columns that --categorical names."""
+    names = _column_names(file)
+    is_none = options.categorical == ["none"] and "none" not in names
+    return [] if is_none else named_in(options.categorical, names, "--categorical")
+
+
+def categories(file: TableFile, names: list[str]) -> pd.DataFrame:
+    """Return some columns as they were written, but with whole numbers such as 1.0 as those."""
+    if absent := [name for name in names if name not in file.grid.columns]:
+        raise InputError(f"{file.request.name} lacks the categorical columns {absent}.")
+    frame = pd.DataFrame(
+        {name: pd.Series(known_labels(file, name), dtype=object) for name in names}
+    )
+    for name, cells in frame.items():
+        if cells.dropna().astype(str).str.fullmatch(r"(0|-?[1-9][0-9]{0,14})(\.0+)?").all():
+            frame[name] = pd.to_numeric(cells)
+    return frame
 
 
 def for_prediction(file: TableFile, names: list[str], by_name: bool) -> Measurements:
@@ -169,7 +196,7 @@ def known_labels(file: TableFile, name: str) -> list[str | None] | list[int | No
 
 
 def predictors(file: TableFile, lists: list[str], categories: Collection[str] = ()) -> pd.DataFrame:
-    """Return the columns of --predictors. Those in `categories` are not taken as numbers."""
+    """Return the predictors or the regressors. Those in `categories` are not taken as numbers."""
     frame = file.frame(named_in(lists, list(file.grid.columns), "--predictors"))[0]
     for name, column in frame.items():
         if column.dtype.kind not in "fi" or name in categories:
@@ -200,7 +227,7 @@ def _checked(file: TableFile, data: pd.DataFrame, sides: dict[str, np.ndarray]) 
         if column.dtype.kind not in "if":
             raise InputError(
                 f"Column {name!r} is not numeric: it holds text, such as {column[0]!r} on "
-                f"{file.grid.place(0)}. Leave it out, or pass it as --labels."
+                f"{file.grid.place(0)}. Leave it out, or pass it as --categorical or --labels."
             )
         if (infinite := np.isinf(column.to_numpy())).any():
             raise InputError(
@@ -224,5 +251,7 @@ def _warn_of_guesses(frame: pd.DataFrame, reasons: dict[str, str]) -> None:
         elif name not in reasons and (pattern := roles.suspicious_pattern(frame[name])):
             suspects.setdefault(pattern, []).append(name)
     for pattern, names in suspects.items():
-        advice = "Pass --exclude for any that is no measurement, or --columns to confirm."
+        advice = (
+            "Pass --exclude or --categorical if one is no measurement, or --columns if all are."
+        )
         warn(DataWarning(f"Using {names}, though these columns hold {pattern}. {advice}"))

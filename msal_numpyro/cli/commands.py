@@ -35,7 +35,7 @@ def run_cluster(options: Namespace) -> int:
         clusters = msal.cluster(data, options.clusters, **arguments)
         # With this record, `msal rename` can read the same files again.
         record = repeating.recorded(options, paths)
-        clusters.result.settings["command"] = record | {"table": fingerprint(data)}
+        clusters.result.settings["command"] = record | {"table": _fingerprint(data)}
         return clusters
 
     return fit_and_write(options, paths, cluster_arguments(options), work)
@@ -61,7 +61,7 @@ def run_rename(options: Namespace) -> int:
         return _write_without_tables(clusters, out, replaceable, options)
 
     def work(data: pd.DataFrame, _: dict[str, Any]) -> "msal.Clusters":
-        if fingerprint(data) != command["table"]:
+        if _fingerprint(data) != command["table"]:
             raise InputError(
                 "The files have changed since they were clustered. Cluster them again."
             )
@@ -77,6 +77,10 @@ def run_rename(options: Namespace) -> int:
     record = repeating.recorded(first, first.tables)
     clusters.result.settings["command"] = record | {"table": command["table"]}
     return fit_and_write(first, first.tables, {}, work, replaceable)
+
+
+def _fingerprint(data: pd.DataFrame) -> str:
+    return fingerprint(data.apply(lambda one: one.factorize()[0] if one.dtype == object else one))
 
 
 def _completed(sheet: pd.Series, labels: list[Label], earlier: list[Label]) -> pd.Series:
@@ -162,18 +166,21 @@ def run_predict(options: Namespace) -> int:
     kept = measurements.of_rows(is_kept)
     stated = reading.get("limits", {}) | stated_limits(options.limits, list(kept.data))
     arguments: dict[str, Any] = {**limits_argument(stated, kept)}
-    if names := [one.name for one in fit.table.predictors]:
-        categories = [one.name for one in fit.table.predictors if one.levels]
-        arguments["predictors"] = columns.predictors(file, names, categories)[is_kept].reset_index(
-            drop=True
-        )
+    new = kept.data
+    for argument in ("predictors", "regressors"):
+        if described := getattr(fit.table, argument):
+            categories = [one.name for one in described if one.levels]
+            frame = columns.predictors(file, [one.name for one in described], categories)
+            new = new.assign(**frame[is_kept].reset_index(drop=True))
+    if names := [one.name for one in fit.table.categorical]:
+        new = new.assign(**columns.categories(file, names)[is_kept].reset_index(drop=True))
     if (column := fit.table.group_column) in file.grid.columns:
         arguments["groups"] = np.array(columns.known_labels(file, column), object)[is_kept]
     elif fit.table.groups:
         # The file is a sample of its own, whose weights are learned from its rows.
         arguments["groups"] = [f"the file {options.table}"] * len(kept.data)
     with showing_warnings(file.grid):
-        added = output.of_all_rows(output.label_columns(result, kept.data, **arguments), is_kept)
+        added = output.of_all_rows(output.label_columns(result, new, **arguments), is_kept)
     formats.write_table(output.beside(columns.every_column(file, measurements), added), target)
     if not result.converged:
         warn(ConvergenceWarning(f"This fit did not converge ({result.diagnostics.cause})."))

@@ -31,6 +31,7 @@ _PLOTS = (
 )
 FIT_FILES = (
     *(FIT_FILE, "report.html", "labels.csv", "summary.csv", "effects.csv"),
+    *("categories.csv", "slopes.csv"),
     *(f"{name}.png" for name in _PLOTS),
 )
 _GROUP_FILES = (
@@ -144,8 +145,7 @@ def label_columns(
         added["is_outlier"] = result.is_outlier
     if isinstance(result, msal.Result) and (outliers := result.outlier_probabilities) is not None:
         if new is not None:
-            beside_new = pd.concat([new, arguments.get("predictors")], axis=1)
-            outliers = result.predict_outlier_proba(beside_new, limits=arguments.get("limits"))
+            outliers = result.predict_outlier_proba(new, limits=arguments.get("limits"))
         added["outlier_probability"] = outliers
     return pd.DataFrame(added)
 
@@ -224,6 +224,10 @@ def write_results(
     write_table(result.summary().reset_index(), directory / "summary.csv")
     if isinstance(result, msal.Result) and result.partition.fit.table.predictors:
         write_table(result.effects().reset_index(), directory / "effects.csv")
+    if isinstance(result, msal.Result) and result.partition.fit.table.regressors:
+        write_table(result.slopes().reset_index(), directory / "slopes.csv")
+    if result.partition.fit.table.categorical:
+        write_table(result.categories().reset_index(), directory / "categories.csv")
     if result.partition.fit.table.groups:
         write_table(result.abundance().reset_index(), directory / "abundance.csv")
         counts = result.partition.group_counts.expected.mean(0)

@@ -139,7 +139,7 @@ def _add_cluster_options(cluster: ArgumentParser) -> None:
     help_of_tables = f"{_TABLE_FORMATS}. Of several, each is a group with its own weights"
     cluster.add_argument("tables", nargs="+", type=_table, metavar="table", help=help_of_tables)
     cluster.add_argument("--clusters", type=int, metavar="K", help="default: chosen")
-    cluster.set_defaults(method="gibbs", predictors=None)
+    cluster.set_defaults(method="gibbs", predictors=None, regressors=None)
     add = _add_common_options(cluster, "msal-clusters")
     add("--family", default="gal", choices=("gal", "sal", "skew_t", "normal"), help="default: gal")
     structures = "auto", *_COVARIANCES
@@ -195,6 +195,7 @@ def _add_fit_options(fit: ArgumentParser) -> None:
         help="also join the components into K clusters; default: chosen",
     )
     add("--predictors", action="append", metavar="A,B", help="columns on which the weights depend")
+    add("--regressors", action="append", metavar="A,B", help="those on which the locations depend")
     add("--contaminated", action="store_true", help="allow for outliers")
     add(
         "--criterion",
@@ -225,6 +226,12 @@ def _add_common_options(parser: ArgumentParser, out: str) -> Callable[..., objec
         add, "panel", 'a table of markers and their classes: "type" is fitted, and "state" compared'
     )
     add("--exclude", action="append", metavar="A,B", help="leave these out")
+    add(
+        "--categorical",
+        action="append",
+        metavar="A,B",
+        help="columns of categories, besides all with two numbers; none: not even those",
+    )
     add("--labels", metavar="NAME", help="a column of known classes; empty, NA or ? is unknown")
     add("--counts", metavar="NAME", help="a column that says how often each row was seen")
     add("--groups", metavar="NAME", help="a column of groups, such as samples, with own weights")

@@ -72,7 +72,8 @@ def suspicious_pattern(column: pd.Series) -> str | None:
         return None
     if (np.diff(values) > 0).all():
         return "whole numbers that rise all the way, as identifiers do"
-    if column.nunique() <= min(_MAX_UNNAMED_CLASSES, len(values) / 5):
+    # A column with two values is taken as categorical.
+    if 2 < column.nunique() <= min(_MAX_UNNAMED_CLASSES, len(values) / 5):
         return "a few whole numbers, as class codes do"
     return None
 

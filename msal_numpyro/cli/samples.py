@@ -26,6 +26,7 @@ class Samples:
         panel: the markers of any panel sheet.
         gates, is_kept: any gates, and whether each row of all the files has passed them.
         measurements: those of the rows that have passed.
+        categories: the columns of --categorical, for the same rows.
         left_out: the reason for leaving out each other column.
     """
 
@@ -70,6 +71,13 @@ class Samples:
         sides = {name: sides[name] for name in used if name in sides}
         self.measurements = Measurements(data, sides).of_rows(self.is_kept)
         self._group_column = options.groups
+        names = columns.categorical_names(self.files[0], options)
+        of_files = [columns.categories(file, names) for file in self.files] if names else []
+        self.categories = (
+            pd.concat(of_files, ignore_index=True)[self.is_kept].reset_index(drop=True)
+            if names
+            else pd.DataFrame()
+        )
 
     def tested(self) -> pd.DataFrame:
         """Return the panel's markers that are to be compared between conditions."""
@@ -122,7 +130,9 @@ class Samples:
         for name, why in self.left_out.items():
             names_of.setdefault(why, []).append(repr(name))
         reasons = [f"{', '.join(names)} ({why})" for why, names in names_of.items()]
-        return f"Left out {', '.join(reasons)}."
+        has_text = any(why.startswith("text") for why in names_of)
+        advice = " To cluster by a column of text too, name it in --categorical." * has_text
+        return f"Left out {', '.join(reasons)}.{advice}"
 
     def groups(self) -> np.ndarray | None:
         """Return the group of each row, kept or not: its file, or else its cell in a column."""

@@ -41,6 +41,7 @@ FLAGS = {
         *("missing", "rounding", "seed", "separator", "sheet", "transform", "regularisation"),
         *("groups", "pairs", "predictors", "reference", "runs", "standardise", "reduce"),
         *("contrast", "statistic", "spillover", "trend", "within", "batches", "gate"),
+        *("categorical", "regressors"),
     )
 }
 # The command cannot go on from a saved fit, so the forecast holds only for the library.
@@ -64,7 +65,7 @@ def for_command(part: Option | RowNumber, grid: Lines | None = None, prefix: str
     match part.name, part.value:
         case "header" | "reduce" | "standardise", bool(present):
             return f"{flag} {'yes' if present else 'no'}"
-        case "batches", None:
+        case ("batches", None) | ("categorical", False):
             return f"{flag} none"
         case _, value if value is ... or value is True:
             return flag

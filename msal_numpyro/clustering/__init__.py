@@ -7,7 +7,8 @@ A table goes through these modules in turn.
 - `subsampling` takes each run's rows, and `dithering` breaks their ties.
 - `short_run` fits mixtures to them, with the models of `run_model`. The first starts from
   `splitting`, and the smaller ones from `pruning`.
-- `merging` joins the components of the best mixture, by what `valleys` measures.
+- `merging` joins the components of the best mixture, by what `valleys` measures, and by the
+  `associations` among any categories.
 - `many_runs` adds runs until their consensus, which `agreement` forms, is stable.
 - `votes` labels every row, and `consensus` holds the result.
 

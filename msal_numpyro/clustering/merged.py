@@ -6,7 +6,7 @@ import numpy as np
 
 from msal_numpyro.clustering import subsampling
 from msal_numpyro.clustering.dithering import dithered
-from msal_numpyro.clustering.merging import SAMPLE_ROWS, Merging, joined_components
+from msal_numpyro.clustering.merging import SAMPLE_ROWS, Merging
 from msal_numpyro.clustering.naming import Clustering, Naming, cluster_names
 from msal_numpyro.clustering.votes import Sample
 from msal_numpyro.data.known_labels import Label, as_array
@@ -84,7 +84,7 @@ def _members(fit: Fit, merging: Merging) -> list[list[int]]:
     known = fit.known_components
     check_number(merging.n_clusters, known.sum(), fit.n_components)
     if merging.method == "valley":
-        fit.require_plain("look for valleys between its components", of_components=True)
+        fit.require_locations("look for valleys between its components")
     positions = np.flatnonzero(fit.table.rows.fitted_copies)
     copies = fit.table.rows.fitted_copies[positions]
     priority = subsampling.priorities(fit.memberships[positions].sum(1).argmax(1), copies, None)
@@ -96,5 +96,7 @@ def _members(fit: Fit, merging: Merging) -> list[list[int]]:
     # never confused, however close they lie, so their overlap is measured without it.
     if fit.table.groups and not fit.additions:
         probabilities = prediction.memberships(fit.ensemble, rows._replace(log_weight=None)).sum(1)
-    x = Sample.of(chosen, dithered(rows, merging.regularisation, rng)).x
-    return joined_components(fit.params, x, probabilities, chosen.weights, known, merging).members
+    sample = Sample.of(
+        chosen, dithered(rows, merging.regularisation, rng)._replace(log_weight=None)
+    )
+    return sample.joined(fit.params, probabilities, merging, known).members

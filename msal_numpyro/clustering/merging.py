@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from msal_numpyro.clustering.associations import Associations
 from msal_numpyro.clustering.valleys import Valleys
 from msal_numpyro.model.parameters import Parameters
 from msal_numpyro.numerics.partitions import membership
@@ -98,6 +99,7 @@ def joined_components(
     weights: np.ndarray,
     known: np.ndarray,
     merging: Merging,
+    associations: Associations | None = None,
 ) -> Joined:
     """Join the pair of clusters that has the best claim to be one, again and again.
 
@@ -107,10 +109,11 @@ def joined_components(
             probabilities of each component; and how many rows each stands for.
         known: (G,), true for the known classes. No two of those are joined.
         merging: the rule. With too few components for its number, each is a cluster.
+        associations: those of the same rows' categories, if they have any.
     """
     rule = _by_overlap(weights)
     if merging.method == "valley":
-        rule = _by_valley(params, x, probabilities, weights, known, merging)
+        rule = _by_valley(params, x, probabilities, weights, known, merging, associations)
 
     def merged_down(n_clusters: int | None, n_found: int = 0) -> tuple[list[tuple[int, ...]], int]:
         """Return the clusters, and the least gap that is left between two of them."""
@@ -166,6 +169,7 @@ def _by_valley(
     weights: np.ndarray,
     known: np.ndarray,
     merging: Merging,
+    associations: Associations | None,
 ) -> _Rule:
     """Return the rule by valleys.
 
@@ -186,13 +190,19 @@ def _by_valley(
     centres = params.centre / (
         np.linalg.norm(valleys.units) if merging.common_unit else valleys.units
     )
+    if associations:
+        centres = np.hstack([centres, associations.means])
     distances = np.linalg.norm(centres[:, None] - centres, axis=-1)
     sizes = np.maximum(weights @ probabilities, 1e-9)
 
     def rule(members: list, pairs: np.ndarray, joined: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         valley = valleys.between(members, pairs)
-        overlap = overlaps(weights[:, None] * joined)[*pairs.T]
         is_member = membership(members, len(sizes))
+        overlap = overlaps(weights[:, None] * joined)[*pairs.T]
+        if associations:
+            valley = valley._replace(ratio=valley.ratio * associations.between(members, pairs))
+            measured = weights[:, None] * associations.by_measurements @ is_member
+            overlap = np.maximum(overlap, overlaps(measured)[*pairs.T])
         totals = sizes @ is_member
         shares = sizes[:, None] * is_member / totals
         linkage = (shares.T @ distances @ shares)[*pairs.T] * totals[pairs].min(1) ** _SIZE_POWER

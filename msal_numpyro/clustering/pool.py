@@ -74,7 +74,8 @@ class Pool:
         if not data.repeated_rows or (any(data.table.steps) and are_ties_natural(data.sample.x)):
             return Subsample(np.arange(len(self.priority)), np.ones(len(self.priority)))
         # The copies' intervals may have been widened, so the recorded values are compared.
-        recorded = data.table.rows.x[self.rows.positions]
+        rows = data.table.rows.take(self.rows.positions)
+        recorded = rows.x if rows.indicators is None else np.hstack([rows.x, rows.indicators])
         positions, weights = subsampling.without_copies(recorded, np.random.default_rng(0))
         labelled = np.setdiff1d(gathering.first_of_each(data.local.known), positions)
         return Subsample(np.r_[positions, labelled], np.r_[weights, np.ones(len(labelled))])
@@ -102,6 +103,7 @@ def prepare_pool(data: object, request: Request, automatic: Automatic) -> Pool:
     options, merging, choices = request
     max_columns = MAX_WIDE_COLUMNS if automatic.reduce else MAX_COLUMNS
     given = read_given(data, options, False, max_columns)
+    options = given.options
     n_rows, p = given.table.values.shape
     n_rows = n_rows if given.counts is None else int(given.counts.sum())
 

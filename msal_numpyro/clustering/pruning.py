@@ -5,14 +5,16 @@ import numpy as np
 from msal_numpyro.model.parameters import Parameters
 
 
-def pruned(params: Parameters, size: int, n_known: int) -> np.ndarray:
+def pruned(params: Parameters, further: np.ndarray, size: int, n_known: int) -> np.ndarray:
     """Return (G,): which of `size` parts each component goes to.
 
     The pair that loses the least likelihood is joined, again and again (Runnalls, 2007). No two of
-    the first `n_known` components are joined, and those keep their positions.
+    the first `n_known` components are joined, and those keep their positions. `further`
+    holds the components' means of any coordinates of categories, whose variances are taken as 1.
     """
     weights = np.maximum(params.pi, np.finfo(float).eps)
     means = params.centre
+    further = further.copy()
     covariances = params.dispersion
     log_det = np.linalg.slogdet(covariances).logabsdet
 
@@ -25,6 +27,9 @@ def pruned(params: Parameters, size: int, n_known: int) -> np.ndarray:
     def loss(first: np.ndarray, second: np.ndarray) -> np.ndarray:
         together = np.linalg.slogdet(pooled(first, second)).logabsdet
         losses = sum(weights[one] * (together - log_det[one]) for one in (first, second))
+        squares = np.sum((further[first] - further[second]) ** 2, -1)
+        total = weights[first] + weights[second]
+        losses += total * np.log1p(weights[first] * weights[second] / total**2 * squares)
         return np.where(second < n_known, np.inf, losses)
 
     part = np.arange(len(weights))
@@ -35,6 +40,7 @@ def pruned(params: Parameters, size: int, n_known: int) -> np.ndarray:
         first, second = pair = np.array(np.unravel_index(losses.argmin(), losses.shape))
         covariances[first] = pooled(first, second)
         means[first] = np.average(means[pair], 0, weights[pair])
+        further[first] = weights[pair] @ further[pair] / weights[pair].sum()
         weights[first] += weights[second]
         log_det[first] = np.linalg.slogdet(covariances[first]).logabsdet
         part[part == second] = first

@@ -50,7 +50,8 @@ class RunModels:
         overview = data.overview._replace(num_rows=len(rows.x))
         data = replace(data, local=rows._replace(group=None), overview=overview)
         # A chain does not switch its labels within the few draws of a run.
-        return Candidate(data, options, options.variants[0], classes, fixed, prior, "mean_pi")
+        variant = options.variants[0].for_table(data.table)
+        return Candidate(data, options, variant, classes, fixed, prior, "mean_pi")
 
     def fit(self, positions: np.ndarray, draws: Draws) -> Fit:
         """Return the record of a run that made these draws from these of the pool's rows."""

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from msal_numpyro.clustering.associations import further_coordinates, means_by_component
 from msal_numpyro.clustering.dithering import dithered
 from msal_numpyro.clustering.merging import ALWAYS_A_CLUSTER, Joined, least_rows
 from msal_numpyro.clustering.pruning import pruned
@@ -139,6 +140,8 @@ class ShortRun:
         rows = pool.data.local.take(self._positions)
         self._rows = dithered(rows, self._merging.regularisation, self._rng)
         self._x = winsorised(completed(self._rows.x))
+        variant = options.variants[0].for_table(pool.data.table)
+        self._further = further_coordinates(variant.observations, self._rows, self._x)
         if self._merging.common_unit:
             self._x *= pool.data.scale / pool.data.scale.mean()
         self._n_known = len(pool.data.overview.classes)
@@ -191,7 +194,7 @@ class ShortRun:
     def _started(self, size: int) -> _Trial:
         """Return a new trial of at least this size, which owes nothing to the others."""
         labels = first_partition(
-            self._x, size, size if self._given else self._capacity(), self._rng
+            self._x, self._further, size, size if self._given else self._capacity(), self._rng
         )
         return self._trial(labels, max(size, int(labels.max()) + 1))
 
@@ -245,7 +248,8 @@ class ShortRun:
         larger = min((one for one in self._trials if one.size >= size), key=lambda one: one.size)
         if larger.size == size:
             return larger
-        part = pruned(larger.params, size, self._n_known)
+        further = means_by_component(self._further, larger.probabilities)
+        part = pruned(larger.params, further, size, self._n_known)
         return self._trial(part[larger.probabilities.argmax(1)], size)
 
     def _search(self, size: int) -> tuple[Candidate, Search]:

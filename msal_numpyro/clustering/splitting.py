@@ -9,9 +9,14 @@ from msal_numpyro.data.gaps import clear_gap
 from msal_numpyro.numerics.partitions import k_means
 
 
-def first_partition(x: np.ndarray, size: int, at_most: int, rng: np.random.Generator) -> np.ndarray:
-    """Return (n,) labels of `size` parts, or of up to `at_most` if some of those have gaps."""
-    labels = k_means(x, size, 1, rng)[0]
+def first_partition(
+    x: np.ndarray, further: np.ndarray, size: int, at_most: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Return (n,) labels of `size` parts, or of up to `at_most` if some of those have gaps.
+
+    The `further` coordinates are those of any categories, whose gaps would mean nothing.
+    """
+    labels = k_means(np.hstack([x, further]), size, 1, rng)[0]
     untried = np.unique(labels).tolist()
     while untried and size < at_most:
         part = untried.pop(0)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from msal_numpyro.clustering.associations import Associations
 from msal_numpyro.clustering.dithering import dithered
 from msal_numpyro.clustering.merging import Joined, Merging, joined_components
 from msal_numpyro.clustering.subsampling import Subsample
@@ -72,10 +73,25 @@ class Sample(NamedTuple):
         """Return (n, G): the rows' probabilities of a mixture's components."""
         return prediction.memberships(take(params, None), self.rows)[:, 0]
 
-    def joined(self, params: Parameters, probabilities: np.ndarray, merging: Merging) -> Joined:
-        """Return a mixture's clusters, given those `probabilities`."""
-        known = np.isin(range(len(params.pi)), () if self.rows.known is None else self.rows.known)
-        return joined_components(params, self.x, probabilities, self.chosen.weights, known, merging)
+    def joined(
+        self,
+        params: Parameters,
+        probabilities: np.ndarray,
+        merging: Merging,
+        known: np.ndarray | None = None,
+    ) -> Joined:
+        """Return a mixture's clusters. By default its `known` classes are those of these rows."""
+        if known is None:
+            known = np.isin(
+                range(len(params.pi)), () if self.rows.known is None else self.rows.known
+            )
+        weights = self.chosen.weights
+        associations = None
+        if params.observations and merging.method == "valley":
+            associations = Associations(params, self.rows, self.x, probabilities, weights)
+        return joined_components(
+            params, self.x, probabilities, weights, known, merging, associations
+        )
 
 
 class Choices(NamedTuple):

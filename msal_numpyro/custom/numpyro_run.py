@@ -88,6 +88,7 @@ def to_arviz(
     # A statistic may have the name of one of the user's sites, so each has its own dimensions.
     stat_dims = {k: default_dims(k, v, _STATISTIC_AXES.get(k)) for k, v in stats.items()}
     named = NamedDraws(draws, {}, all_dims, np.arange(n_components), features, model.x, pointwise)
+    named = named._replace(labels=variant.terms)
     of_sampler = NamedDraws({}, stats, stat_dims, named.classes, features, None)
     return from_groups(named.groups() | of_sampler.groups())
 
@@ -147,6 +148,7 @@ def _mixture_sites(
     variant = variant_with(per_component, fitting[0])
     if not set(variant.sites) <= set(draws):
         variant = variant_with((), fitting[0])
+    variant = variant._replace(submodels=model.submodels)
     dims = variant.dims(model.learned) | {"x_latent": ("row", "feature")}
     dims |= GROUP_DIMS if set(GROUP_DIMS) <= set(draws) else {}
     return variant, {

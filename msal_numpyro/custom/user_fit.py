@@ -5,6 +5,7 @@ from itertools import compress
 
 import numpy as np
 
+from msal_numpyro.custom.memberships import averaged_memberships
 from msal_numpyro.custom.user_kernel import UserKernel
 from msal_numpyro.custom.user_model import UserModel
 from msal_numpyro.custom.user_search import UserSearch
@@ -20,11 +21,9 @@ from msal_numpyro.fitting.search import START_SWEEPS
 from msal_numpyro.fitting.starting import Started, sampled_fit
 from msal_numpyro.fitting.summary import criteria_of, with_group_problems
 from msal_numpyro.fitting.warmup import warm_up
-from msal_numpyro.model.parameters import take
-from msal_numpyro.posterior import prediction
 from msal_numpyro.posterior.record import Addition, Fit, UserSites
 from msal_numpyro.posterior.xarray_groups import default_dims
-from msal_numpyro.runtime.driver import Driver, State, picked
+from msal_numpyro.runtime.driver import Driver, State
 from msal_numpyro.runtime.hosts import Peers
 from msal_numpyro.runtime.session import Session
 from msal_numpyro.sampler.chain import Draws
@@ -57,6 +56,7 @@ def candidate_of(model: UserModel, options: Options) -> Candidate:
         rounding=rounding,
         limits=limits,
         groups=terms.group,
+        categorical=False,
     )
     x = np.where(terms.present[:, None], terms.x, np.nan)
     data = prepare(
@@ -64,11 +64,14 @@ def candidate_of(model: UserModel, options: Options) -> Candidate:
     )
     rows = rows_less_offset(terms.x, np.zeros(()), terms.present, terms.low, terms.high)
     rows = rows._replace(known=terms.known if model.fixed.any() else None, group=terms.group)
+    further = {name: data & terms.present[:, None] for name, data in terms.further.items()}
+    rows = rows._replace(**further)
     groups: list = [] if terms.group is None else list(range(terms.group.max() + 1))
-    table = replace(data.table, rows=rows, groups=groups)
-    sample = terms.rows.take(subsample_index(len(x)))
+    table = replace(data.table, rows=rows, groups=groups, categorical=model.categorical)
+    sample = terms.rows._replace(**further).take(subsample_index(len(x)))
     p = x.shape[1]
-    data = _with_ties_of(model, data)
+    overview = data.overview._replace(num_rows=int(np.sum(~rows.is_blank)))
+    data = replace(_with_ties_of(model, data), overview=overview)
     data = replace(
         data, table=table, local=rows, sample=sample, centre=np.zeros(p), scale=np.ones(p)
     )
@@ -147,7 +150,6 @@ def restarted(
 
 def under_model(fit: Fit, model: UserModel, candidate: Candidate) -> Fit:
     """Add the user's sites to a plain mixture's record, and correct it for what they do."""
-    draws = fit.posterior.params
     derived = model.deterministic_sites(fit.site_draws)
     sites = fit.sites | derived
     axes = {**model.plate_axes, **candidate.site_axes}
@@ -167,13 +169,6 @@ def under_model(fit: Fit, model: UserModel, candidate: Candidate) -> Fit:
     )
     n_free -= 0 if "pi" in model.structure.shapes else fit.n_components - 1
 
-    # As many draws are averaged as for a plain mixture.
-    chosen = np.linspace(0, draws.pi[..., 0].size - 1, len(fit.ensemble.pi)).astype(int)
-    total = np.zeros(())
-    for index in zip(*np.divmod(chosen, draws.pi.shape[1]), strict=True) if additions else ():
-        given = model.rows_given(draws.pi[index], picked(sites, index))
-        total = total + prediction.memberships(take(take(draws, index), None), given)
-
     problems = [Problem(p.code, p.fields | {"of_model": True}) for p in fit.diagnostics.problems]
     if (divergent := np.mean(fit.posterior.statistics.get("diverging", 0))) > _MANY_DIVERGENCES:
         problems.append(Problem("divergences", {"fraction": divergent}))
@@ -187,6 +182,6 @@ def under_model(fit: Fit, model: UserModel, candidate: Candidate) -> Fit:
         criteria=criteria_of(candidate, fit.params, rows, n_free),
         diagnostics=replace(fit.diagnostics, problems=tuple(problems)),
         settings=fit.settings | described | {"relabel": candidate.relabel},
-        user=UserSites(list(model.start), dims, additions, model.function),
-        stated_memberships=total / len(chosen) if additions else None,
+        user=UserSites(list(model.start), dims, additions, model.outcomes(), model.function),
+        stated_memberships=averaged_memberships(fit, model) if additions else None,
     )

@@ -10,15 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpyro import handlers
+from numpyro.distributions import Unit
 from numpyro.distributions.transforms import Transform, biject_to
 from numpyro.infer.gibbs import prototype_trace
 
+from msal_numpyro.data.categories import Columns
 from msal_numpyro.data.observed import Observed
 from msal_numpyro.errors import InputError, ModelStructureError
 from msal_numpyro.model import mixture_density
 from msal_numpyro.model.learned_prior import LearnedPrior
 from msal_numpyro.model.numpyro_models import TABLE_MARK
 from msal_numpyro.model.prior import WEIGHT_CONCENTRATION, Prior
+from msal_numpyro.model.submodels.categorical import Categorical
 from msal_numpyro.numerics import Array as AnyArray
 from msal_numpyro.numerics.numpyro_internals import dependencies
 from msal_numpyro.sampler.conjugate import Conjugate
@@ -64,6 +67,7 @@ class Terms(NamedTuple):
         known, group: (n,), each row's known component or -1, and its group if it has one.
         log_prior: the terms of the user's sites that do not depend on z.
         recording: the resolution and the two limits of each cell, if the model has them.
+        further: as in `Conditional`.
     """
 
     x: AnyArray
@@ -79,12 +83,13 @@ class Terms(NamedTuple):
     prior: Prior | LearnedPrior
     log_prior: AnyArray
     recording: tuple[AnyArray, ...]
+    further: dict[str, AnyArray]
 
     @property
     def rows(self) -> Observed:
         """The rows less the offset that the components share, with any that they do not."""
         rows = rows_less_offset(self.x, self.offset, self.present, self.low, self.high)
-        return rows._replace(offset=self.component_offset)
+        return rows._replace(offset=self.component_offset, **self.further)
 
 
 class UserModel:
@@ -130,6 +135,26 @@ class UserModel:
         without_outcome = mixture_density.restrict(of_weights.T, terms.known)
         self.has_outcome = not np.allclose(terms.log_weight.T, without_outcome, 0, 1e-9)
 
+    @property
+    def categorical(self) -> Columns:
+        """The categorical columns that the model gave to `sal_mixture`."""
+        submodels = self.structure.variant.submodels
+        return next((one.columns for one in submodels if isinstance(one, Categorical)), ())
+
+    def outcomes(self) -> dict[str, np.ndarray]:
+        """Return the values of the user's observed sites. A factor has none."""
+
+        def observed(values: Sites) -> Sites:
+            return {
+                name: jnp.asarray(site["value"])
+                for name, site in self.trace_given(values).items()
+                if site.get("is_observed")
+                and name not in self.structure.observed
+                and not isinstance(distribution_at(site), Unit)
+            }
+
+        return _compiled(observed)(self.start)
+
     def trace_given(self, values: Sites) -> Trace:
         """Return the trace at these values, with probe values at the mixture's other sites."""
         return runner(self.function)({**probe_values(self.structure), **values})
@@ -138,7 +163,9 @@ class UserModel:
         """Return the rows less their offset, with their weights and outcomes in `log_weight`."""
         terms: Terms = self.terms({name: sites[name] for name in self.start})
         if terms.group is not None:
-            pi = sites["group_pi"][terms.group]
+            # A group that was not fitted takes the common weights.
+            of_groups = np.vstack([*sites.get("group_pi", ()), pi])
+            pi = of_groups[np.minimum(terms.group, len(of_groups) - 1)]
         of_pi = np.log(np.maximum(pi, mixture_density.TINY)) if "pi" in self.structure.shapes else 0
         return terms.rows._replace(log_weight=terms.log_weight + of_pi)
 
@@ -292,7 +319,7 @@ class UserModel:
         found = read(runner(handlers.condition(self.function, dict(values))), structure)
         trace = self.trace_given(values)
         weights = weights_of(trace, structure)
-        not_prior = {*structure.shapes, *structure.outcomes, "x", "floor"}
+        not_prior = {*structure.shapes, *structure.outcomes, *structure.observed}
         log_priors = [
             log_prob(site).sum()
             for name, site in trace.items()
@@ -316,6 +343,7 @@ class UserModel:
             # Cholesky factor does. Such a site is left out.
             log_prior=jnp.nan_to_num(jnp.array([0.0, *log_priors]), neginf=0).sum(),
             recording=() if is_exact else (recorded.resolution, recorded.lower, recorded.upper),
+            further=found.further,
         )
 
 

@@ -6,7 +6,6 @@ import numpy as np
 
 from msal_numpyro.custom.user_kernel import UserChain
 from msal_numpyro.custom.user_model import Sites, UserModel
-from msal_numpyro.data.observed import Observed
 from msal_numpyro.fitting.candidate import Candidate
 from msal_numpyro.fitting.search import SHORT_RUN, START_SWEEPS, Mode, Search
 from msal_numpyro.model import mixture_density
@@ -78,11 +77,8 @@ class UserSearch(Search):
         terms = self._model.terms({name: sites[name] for name in self._model.start})
         rows = self._model.rows_given(estimate.params.pi, sites)
 
-        def capped(params: Parameters, rows: Observed) -> np.ndarray:
-            return starts.capped_log_joint(self.data._replace(x=rows.edges(), known=None), params)
-
-        log_joint = mixture_density.by_component(capped, estimate.params, rows)
-        log_joint += np.transpose(rows.log_weight - np.log(estimate.params.pi))
+        floor = mixture_density.nearest_row_distance(*rows.x.shape)
+        log_joint = mixture_density.joint_of_rows(estimate.params, rows, floor, starts.NODES)
         mode = Mode.of(
             estimate._replace(prior=terms.prior), log_joint, chain, float(terms.log_prior)
         )

@@ -184,7 +184,9 @@ def _numbers(column: pd.Series, name: str) -> np.ndarray:
                 raise InputError(
                     f"Column {name!r} is not numeric: it holds {kind}, such as {value!r} ",
                     RowNumber(row, within=True),
-                    ". Leave it out or convert it. If it names samples, pass it as ",
+                    ". To cluster by its categories, name it in ",
+                    Option("categorical", written=""),
+                    ". Otherwise leave it out or convert it. If it names samples, pass it as ",
                     Option("groups", written=""),
                     "; if known classes, as ",
                     Option("labels", written=""),

@@ -8,6 +8,7 @@ import numpy as np
 
 from msal_numpyro.data import detection_limits
 from msal_numpyro.data.batch_shifts import Alignment
+from msal_numpyro.data.categories import CategoricalColumn, Columns
 from msal_numpyro.data.frame_labels import FrameLabels
 from msal_numpyro.data.known_labels import Label
 from msal_numpyro.data.observed import Observed
@@ -17,7 +18,10 @@ from msal_numpyro.data.transform_choice import stated_transform
 from msal_numpyro.data.transforms import Transform
 
 # These fields are among a fit's settings, under the same names.
-_SETTINGS = ("limits", "reading", "limits_by_row", "groups", "group_column", "layer", "predictors")
+_SETTINGS = (
+    *("limits", "reading", "limits_by_row", "groups", "group_column", "layer"),
+    *("predictors", "regressors", "categorical"),
+)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -35,6 +39,8 @@ class InputTable:
         layer: the layer of an AnnData that was fitted.
         reading: what `read_table` or the command did to the file's values.
         predictors: the columns on which the weights depend.
+        regressors: those on which the locations depend.
+        categorical: the fitted columns that are no measurements, and so are not among `names`.
         source: the user's own columns, if these are fewer.
         alignment: the shifts of the batches, if `cluster` has looked for any.
     """
@@ -53,6 +59,8 @@ class InputTable:
     layer: str | None = None
     reading: dict[str, Any] = field(default_factory=dict)
     predictors: list[Predictor] = field(default_factory=list)
+    regressors: list[Predictor] = field(default_factory=list)
+    categorical: Columns = ()
     source: Source | None = None
     alignment: Alignment | None = None
 
@@ -61,7 +69,12 @@ class InputTable:
         """Invert `as_settings`, given the other fields."""
         transform = stated_transform(settings.get("transform"), fields["names"])
         stated = {name: settings[name] for name in _SETTINGS if name in settings}
-        stated["predictors"] = list(map(Predictor._make, stated.get("predictors", ())))
+        for name in ("predictors", "regressors"):
+            stated[name] = list(map(Predictor._make, stated.get(name, ())))
+        stated["categorical"] = tuple(
+            CategoricalColumn(label, tuple(levels), position)
+            for label, levels, position in stated.get("categorical", ())
+        )
         return cls(transform=transform, **stated, **fields)
 
     def as_settings(self) -> dict[str, object]:

@@ -97,7 +97,7 @@ def taken_from(
     if frame is None:
         raise InputError("variables= needs an AnnData or a frame, whose columns have names.")
     if variables is not None:
-        frame = frame.iloc[:, _positions(variables, frame.columns)]
+        frame = frame.iloc[:, positions_of(variables, frame.columns)]
     return frame.drop(columns=without, errors="ignore")
 
 
@@ -119,24 +119,24 @@ def anndata_matrix(
         variables = adata.var[variables]
     positions = list(range(adata.n_vars))
     if variables is not None:
-        positions = _positions(variables, adata.var_names)
+        positions = positions_of(variables, adata.var_names)
     check_limits(adata.n_obs, len(positions), 1, max_columns)
     # A matrix on disk gives up its columns only in rising order.
     rising, order = np.unique(positions, return_inverse=True)
     return matrix[:, rising][:, order], FrameLabels(adata.obs_names, adata.var_names[positions])
 
 
-def _positions(variables: object, columns: pd.Index) -> list[int]:
+def positions_of(variables: object, columns: pd.Index, argument: str = "variables") -> list[int]:
     """Return the positions of the variables, given as names, as positions or as a mask."""
     names = tuple(map(str, columns))
     is_several = isinstance(variables, Iterable) and not isinstance(variables, str)
     wanted = list(variables) if is_several else [variables]  # type: ignore[call-overload]
     if wanted and all(isinstance(one, bool | np.bool_) for one in wanted):
         if len(wanted) != len(names):
-            raise InputError(f"variables is a mask of {len(wanted)} for {len(names)} variables.")
+            raise InputError(f"{argument} is a mask of {len(wanted)} for {len(names)} variables.")
         return np.flatnonzero(np.array(wanted)).tolist()
     counts = Counter(names)
     if repeated := [one for one in wanted if counts[str(one)] > 1]:
         raise InputError(f"The names {repeated} occur more than once. Make them unique.")
     positions = {name: j for j, name in enumerate(names)}
-    return [positions.get(str(one)) or column_number(one, names, "variables") for one in wanted]
+    return [positions.get(str(one)) or column_number(one, names, argument) for one in wanted]

@@ -59,6 +59,11 @@ def _as_text(name: object) -> str:
     return text
 
 
+def storable(name: object) -> str:
+    """Return a name as NetCDF can hold it, with no null character and no lone surrogate."""
+    return str(name).replace("\0", "\\0").encode(errors="backslashreplace").decode()
+
+
 def unused_prefix(names: Collection[str], taken: Collection[object]) -> str:
     """Return what to put before the names of new columns, so that none of them is taken."""
     prefixes = ("msal_" * repeats for repeats in count())

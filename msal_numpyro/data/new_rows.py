@@ -1,11 +1,12 @@
 """Read new rows as the fitted table was read: its columns, its limits and its groups."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from msal_numpyro.data import detection_limits, measurements, per_row
+from msal_numpyro.data import categories, detection_limits, measurements, per_row
 from msal_numpyro.data.batch_shifts import MIN_ROWS
 from msal_numpyro.data.capacity import MAX_COLUMNS, MAX_COMPONENTS, MAX_WIDE_COLUMNS, check_memory
 from msal_numpyro.data.conversion import Table, as_frame, matching
@@ -13,7 +14,7 @@ from msal_numpyro.data.frame_labels import FrameLabels
 from msal_numpyro.data.input_table import InputTable
 from msal_numpyro.data.limits_of_new_rows import limits_for_rows
 from msal_numpyro.data.observed import Observed
-from msal_numpyro.data.predictors import design_matrix, predictor_frame
+from msal_numpyro.data.predictors import Predictor, design_matrix, predictor_frame
 from msal_numpyro.data.source_columns import Source
 from msal_numpyro.data.standardisation import centre_and_scale, subsample_index
 from msal_numpyro.errors import DataWarning, InputError, warn
@@ -44,9 +45,18 @@ def read_new_rows(
     groups: object = None,
     imputing: bool = False,
     predictors: object = None,
+    regressors: object = None,
 ) -> NewRows:
     """Check the arguments of `predict`. Blank cells need no comment if they are for `imputing`."""
-    table = _in_fitted_columns(fitted, data)
+    source = fitted.source or fitted.as_source()
+    columns = fitted.categorical
+    measured, indicators = categories.of_new_rows(columns, data, len(source.names), source.named)
+    table = _in_fitted_columns(fitted, measured)
+    if columns and isinstance(limits, Mapping):
+        names = list(source.names)
+        for column in columns:
+            names.insert(column.position, column.name)
+        limits = categories.of_measurements(limits, tuple(names), source.names)
     stated, messages = limits_for_rows(table, fitted, limits, blanks_expected=imputing)
     for message in messages:
         warn(DataWarning(message))
@@ -62,7 +72,17 @@ def read_new_rows(
             RowNumber(int(row), within=True),
             ", too far from the fitted data for its density to be computed.",
         )
-    rows = Observed(x, censored=censored, predictors=_design(fitted, data, predictors, table))
+    of_weights = _design("predictors", fitted.predictors, data, predictors, table)
+    of_locations = _design("regressors", fitted.regressors, data, regressors, table)
+    if fitted.regressors and of_locations is None:
+        raise InputError(
+            f"The new rows need their regressors {[one.name for one in fitted.regressors]}. Give ",
+            "them as columns, or in ",
+            Option("regressors"),
+            ".",
+        )
+    rows = Observed(x, censored=censored, predictors=of_weights, indicators=indicators)
+    rows = rows._replace(regressors=None if of_locations is None else of_locations[:, 1:])
     steps = np.array(fitted.steps)
     # In a rounded column, a censored interval must end where it did in the fit.
     if censored is not None and steps.any():
@@ -131,19 +151,21 @@ def source_scores(source: Source, table: Table) -> Table:
     return Table(scores, names, True, FrameLabels(table.frame_labels.rows, pd.Index(names)))
 
 
-def _design(fitted: InputTable, data: object, given: object, table: Table) -> np.ndarray | None:
-    """Return the new rows' regressors, which may be in columns of theirs, or None."""
-    names = [one.name for one in fitted.predictors]
+def _design(
+    argument: str, fitted: list[Predictor], data: object, given: object, table: Table
+) -> np.ndarray | None:
+    """Return the new rows' design matrix, whose columns may be among theirs, or None."""
+    names = [one.name for one in fitted]
     if given is not None and not names:
-        raise InputError("predictors= needs a fit that was made with predictors=.")
+        raise InputError(f"{argument}= needs a fit that was made with {argument}=.")
     if given is None:
         given = [
             name for name in names if measurements.named_column(data, name) is not None
         ] or None
     if given is None:
         return None
-    frame = predictor_frame(data, given, table.frame_labels.rows, len(table.values))
-    return design_matrix(fitted.predictors, frame)
+    frame = predictor_frame(argument, data, given, table.frame_labels.rows, len(table.values))
+    return design_matrix(fitted, frame)
 
 
 def _groups(fitted: InputTable, data: object, groups: object) -> object:

@@ -24,6 +24,8 @@ class Observed(NamedTuple):
         offset: of shape (n, G, p), what is added to each component's location in each row.
         predictors: of shape (n, terms), the regressors on which the weights depend.
         shift: of shape (n, p), how far its batch has moved each row, on the transformed scale.
+        indicators: of shape (n, levels), true for each row's level of each categorical column.
+        regressors: of shape (n, terms), those on which the components' locations depend.
     """
 
     x: np.ndarray
@@ -38,6 +40,14 @@ class Observed(NamedTuple):
     offset: np.ndarray | None = None
     predictors: np.ndarray | None = None
     shift: np.ndarray | None = None
+    indicators: np.ndarray | None = None
+    regressors: np.ndarray | None = None
+
+    @property
+    def is_blank(self) -> np.ndarray:
+        """(n,): true for a row that has neither a measurement nor a category."""
+        is_blank = np.isnan(self.x).all(1)
+        return is_blank if self.indicators is None else is_blank & ~self.indicators.any(1)
 
     @property
     def copies(self) -> np.ndarray:
@@ -52,7 +62,7 @@ class Observed(NamedTuple):
     @property
     def informative_copies(self) -> np.ndarray:
         """(n,): `copies`, but 0 for a row that has neither a value nor a known class."""
-        is_blank = np.isnan(self.x).all(1)
+        is_blank = self.is_blank
         return self.copies * ~(is_blank if self.known is None else is_blank & (self.known < 0))
 
     @classmethod
@@ -74,14 +84,6 @@ class Observed(NamedTuple):
         if group_pi is None or self.group is None:
             return self
         return self._replace(log_weight=np.log(group_pi)[self.group])
-
-    def less_offset(self, g: int) -> "Observed":
-        """Return the rows as component g sees them."""
-        return (
-            self
-            if self.offset is None
-            else self._replace(x=self.x - self.offset[:, g], offset=None)
-        )
 
     def standardised(self, centre: np.ndarray, scale: np.ndarray) -> "Observed":
         """Return the rows in the units (x - centre) / scale."""

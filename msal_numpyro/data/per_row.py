@@ -50,7 +50,9 @@ def read_counts(counts: ArrayLike, num_rows: int) -> np.ndarray:
 def among_measurements(name: str, values: object, table: Table) -> list[Problem]:
     """Return a problem if the argument `name` has the very values of a column that is fitted."""
     values = np.asarray(values).ravel()
-    if values.dtype.kind not in "fiub":
+    if values.dtype.kind not in "fiub" or len(values) != table.values.shape[0]:
+        return []
+    if not isinstance(table.values, np.ndarray):
         return []
     same = np.flatnonzero((table.values == values[:, None]).all(0))
     return [

@@ -1,4 +1,4 @@
-"""The columns on which the mixing weights depend, and the regressors that stand for them."""
+"""The columns on which the weights or the locations depend, and their regressors."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -8,7 +8,7 @@ import pandas as pd
 
 from msal_numpyro.data import measurements, per_row
 from msal_numpyro.data.conversion import as_frame
-from msal_numpyro.data.known_labels import Label, in_order, plain_label
+from msal_numpyro.data.known_labels import Label, as_array, in_order, plain_label
 from msal_numpyro.data.name_matching import positions_among
 from msal_numpyro.errors import InputError
 from msal_numpyro.errors.messages import Option, RowNumber
@@ -55,18 +55,25 @@ class Predictor(NamedTuple):
             )
         return (x - self.centre) / self.scale
 
+    def values(self, regressors: np.ndarray) -> np.ndarray:
+        """Invert `regressors`."""
+        x = regressors * self.scale + self.centre
+        if not self.levels:
+            return x[:, 0]
+        return as_array(self.levels)[np.rint(x @ np.arange(1, len(self.levels))).astype(int)]
+
 
 def predictor_frame(
-    data: object, given: object, index: pd.Index | None, n_rows: int
+    argument: str, data: object, given: object, index: pd.Index | None, n_rows: int
 ) -> pd.DataFrame:
-    """Check `predictors=`, which is a table, or the names of some columns of `data`."""
+    """Check `predictors=` or `regressors=`: a table, or the names of some columns of `data`."""
     if names := named_predictors(given):
-        given = {name: measurements.column_or_values(data, "predictors", name) for name in names}
+        given = {name: measurements.column_or_values(data, argument, name) for name in names}
     if isinstance(given, Mapping):
         # A frame would match these with each other, but sort their index.
         indexes = [one.index for one in given.values() if isinstance(one, pd.Series)]
         index = indexes[0] if index is None and indexes else index
-        columns = {name: per_row.aligned("predictors", x, index) for name, x in given.items()}
+        columns = {name: per_row.aligned(argument, x, index) for name, x in given.items()}
         given = {
             name: x.reset_index(drop=True) if isinstance(x, pd.Series) else x
             for name, x in columns.items()
@@ -74,15 +81,15 @@ def predictor_frame(
     frame = as_frame(given)
     if frame is None:
         frame = pd.DataFrame(given if np.ndim(given) in (1, 2) else None)  # type: ignore[arg-type, call-overload]
-        frame.columns = pd.Index([f"predictor {j + 1}" for j in range(frame.shape[1])])
+        frame.columns = pd.Index([f"{argument[:-1]} {j + 1}" for j in range(frame.shape[1])])
     if len(frame) != n_rows or frame.empty or not frame.columns.astype(str).is_unique:
         raise InputError(
-            Option("predictors"),
+            Option(argument),
             f" must have {n_rows:,} rows, and columns of different names; "
             f"its shape is {frame.shape}.",
         )
     if isinstance(given, pd.Series | pd.DataFrame):
-        frame = per_row.aligned("predictors", frame, index)
+        frame = per_row.aligned(argument, frame, index)
     return frame.rename(columns=str)
 
 
@@ -119,6 +126,18 @@ def design_matrix(predictors: list[Predictor], frame: pd.DataFrame) -> np.ndarra
     return np.column_stack(
         [np.ones(len(frame)), *(p.regressors(frame[p.name]) for p in predictors)]
     )
+
+
+def original_columns(predictors: list[Predictor], regressors: np.ndarray) -> dict[str, np.ndarray]:
+    """Return the columns by name, given their `design_matrix` without its intercept."""
+    blocks = np.hsplit(regressors, np.cumsum([len(one.terms) for one in predictors])[:-1])
+    return {one.name: one.values(x) for one, x in zip(predictors, blocks, strict=True)}
+
+
+def terms_of(predictors: list[Predictor]) -> tuple[list[str], np.ndarray]:
+    """Return the name of each regressor but the intercept, and what it was divided by."""
+    names = [term for one in predictors for term in one.terms]
+    return names, np.array([one.scale for one in predictors for _ in one.terms])
 
 
 def _levels(column: pd.Series) -> list[Label]:

@@ -84,7 +84,7 @@ class Problem:
         fields = dict(self.fields)
         respelled = _IN_MODEL if fields.pop("of_model", False) else {}
         parts = [
-            respelled.get(part.name, part) if isinstance(part, Option) else part
+            respelled.get(part.name if isinstance(part, Option) else str(part), part)
             for part in _WORDING[self.category][self.code](**fields)
         ]
         if self.cause:
@@ -103,12 +103,18 @@ CLUSTER = Option("msal.cluster")
 _N_COMPONENTS = Option("n_components")
 _CONTAMINATED = Option("contaminated", True)
 _AUTO_ROUNDING = Option("rounding", "auto")
+_HAVE_IT_CHOSEN = ", or leave it out to have it chosen."
+_HAVE_IT_LEARNED = (
+    "Leave prior out to have it learned from the table, or give a smaller scale_matrix."
+)
 # `fit_model` takes none of these arguments. Its user states them in the model.
 _IN_MODEL = {
     "rounding": "sal_mixture's rounding= with each column's resolution",
     "limits": "sal_mixture its limits=(lower, upper)",
     "contaminated": "sal_mixture's contaminated=True",
     "n_components": "n_components in the prior",
+    _HAVE_IT_CHOSEN: ", or make its weight_concentration small, so that components may empty.",
+    _HAVE_IT_LEARNED: "Take LearnedPrior.from_data in its place, or give a smaller scale_matrix.",
 }
 _QUANTITIES = {"labels": "the labels", "weights": "the weights", "means": "the means"}
 
@@ -233,7 +239,7 @@ _WORDING: Mapping[type[MSALWarning], Mapping[str, Callable[..., Sequence[object]
             f"{_r_hat_and_ess(**fields)}. Component {component!r} looks redundant: it keeps "
             "trading rows with the others. Lower ",
             _N_COMPONENTS,
-            ", or leave it out to have it chosen.",
+            _HAVE_IT_CHOSEN,
         ],
         Cause.EMPTY_COMPONENT.code: _empty,
         Cause.RUNS_DISAGREE.code: _runs_disagree,
@@ -268,8 +274,7 @@ _WORDING: Mapping[type[MSALWarning], Mapping[str, Callable[..., Sequence[object]
             "Its rows vary far less in that direction than the other components', or than their "
             "resolution, so sigma is too large there. A column may be nearly constant in it."
             if learned
-            else "Leave prior out to have it learned from the table, or give a smaller "
-            "scale_matrix.",
+            else _HAVE_IT_LEARNED,
         ],
     },
     PoleWarning: {

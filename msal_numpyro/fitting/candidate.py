@@ -82,7 +82,9 @@ def candidate_for(
     data = replace(data, table=table, local=numbered(data.local), sample=numbered(data.sample))
     fixed = np.isin(range(n_components), component)
     prior = _given_prior(options.prior, data, n_components) or default_prior(data, n_components)
-    return Candidate(data, options, variant, classes, fixed, prior, options.relabel)
+    return Candidate(
+        data, options, variant.for_table(table), classes, fixed, prior, options.relabel
+    )
 
 
 def default_prior(data: Dataset, n_components: int) -> LearnedPrior:

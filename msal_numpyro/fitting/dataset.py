@@ -56,6 +56,7 @@ def prepare(data: object, options: Options, peers: Peers) -> Dataset:
     """Check the table and what goes with it, and find its scales and its rounding."""
     with peers.together():
         given = read_given(data, options, peers.count > 1)
+        options = given.options
         if options.limits is None and options.method == "gibbs" and peers.count == 1:
             options = replace(
                 options, limits=detection_limits.noted_limits(data, given.table.names)

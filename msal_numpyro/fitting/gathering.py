@@ -65,7 +65,7 @@ def gather_overview(
     censored = 0 if rows.censored is None else np.count_nonzero(rows.censored)
     # The counts are in the order of the fields of `Overview`.
     local = (
-        np.array([len(rows.x), np.sum(~missing.all(1)), missing.sum(), censored, unlabelled]),
+        np.array([len(rows.x), np.sum(~rows.is_blank), missing.sum(), censored, unlabelled]),
         np.fmin.reduce(rows.x, initial=np.inf),
         np.fmax.reduce(rows.x, initial=-np.inf),
     )

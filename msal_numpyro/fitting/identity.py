@@ -40,10 +40,9 @@ def session_for(
             "groups": fingerprint(data.local.group),
             "mesh": None if options.mesh is None else int(options.mesh.size),
         }
-        if data.local.shift is not None:
-            identity["batches"] = fingerprint(data.local.shift)
-        if data.local.predictors is not None:
-            identity["predictors"] = fingerprint(data.local.predictors)
+        further = {"batches": data.local.shift, "categorical": data.local.indicators}
+        further |= {name: getattr(data.local, name) for name in ("predictors", "regressors")}
+        identity |= {name: fingerprint(x) for name, x in further.items() if x is not None}
     return opened(data.peers, options.progress_bar, options.checkpoint, identity)
 
 

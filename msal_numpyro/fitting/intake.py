@@ -2,13 +2,20 @@
 
 import json
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from msal_numpyro.data import detection_limits, measurements, neighbours, per_row
-from msal_numpyro.data.capacity import MAX_COLUMNS, check_limits, check_memory
+from msal_numpyro.data import categories, detection_limits, measurements, neighbours, per_row
+from msal_numpyro.data.capacity import (
+    MAX_COLUMNS,
+    MAX_UNREDUCED_COLUMNS,
+    check_limits,
+    check_memory,
+)
 from msal_numpyro.data.conversion import Table, as_table
 from msal_numpyro.data.input_table import InputTable
 from msal_numpyro.data.known_labels import Label, read_groups, read_labels
@@ -39,8 +46,10 @@ class Given(NamedTuple):
         counts: those counts, checked.
         reading: how `read_table` read the frame.
         unused: the frame's columns that are not fitted.
-        predictors: those of `fit`, as a frame.
-        problems: one for each argument that was put in the table's order.
+        frames: those of `predictors` and `regressors` that were given, as frames.
+        problems: one for each argument that was put in the table's order, or is also fitted.
+        categorical, indicators: the fitted columns that are no measurements, and their cells.
+        options: with whatever goes by column restated for the measurements alone.
     """
 
     table: Table
@@ -49,8 +58,11 @@ class Given(NamedTuple):
     group_column: str | None
     reading: dict
     unused: list
-    predictors: pd.DataFrame | None
+    frames: dict[str, pd.DataFrame]
     problems: list[Problem]
+    categorical: categories.Columns
+    indicators: np.ndarray | None
+    options: Options
 
 
 def read_given(
@@ -64,27 +76,65 @@ def read_given(
     by_row = {
         name: measurements.column_or_values(data, name, given) for name, given in by_row.items()
     }
-    others = [*columns.values(), *named_predictors(options.predictors)]
+    designs = {name: getattr(options, name) for name in ("predictors", "regressors")}
+    others = [*columns.values(), *(one for x in designs.values() for one in named_predictors(x))]
     measured = measurements.taken_from(data, options.layer, options.variables, others, max_columns)
-    table = _table(measured, options, shard, max_columns)
+    measured, stated = categories.stated_columns(data, measured, options.categorical)
+    if twice := [str(one.name) for one in stated.values() if one.name in others]:
+        raise InputError(Option("categorical"), f" names {twice}, which another argument does too.")
+    whole = _table(measured, options, shard, max_columns)
+    # A host sees only some of a column's values, and a wide table is reduced with all its columns.
+    is_wide = max_columns > MAX_COLUMNS and len(whole.names) - len(stated) > MAX_UNREDUCED_COLUMNS
+    if not (options.categorical is False or options.method == "em" or shard or is_wide):
+        stated = categories.two_valued(measured, whole) | stated
+    table, categorical, indicators = categories.taken_apart(whole, stated)
+    if stated:
+        restated = partial(categories.of_measurements, names=whole.names, kept=table.names)
+        by_column = ("limits", "transform")
+        changes = {
+            name: x for name in by_column if isinstance(x := getattr(options, name), Mapping)
+        }
+        changes["rounding"] = options.rounding  # type: ignore[assignment]
+        options = replace(options, **{name: restated(x) for name, x in changes.items()})
     n_rows = table.values.shape[0]
     problems: list[Problem] = []
     index = table.frame_labels.rows
     by_row = {name: per_row.aligned(name, x, index, problems.append) for name, x in by_row.items()}
     counts = None if by_row["counts"] is None else per_row.read_counts(by_row["counts"], n_rows)
     reading = _how_it_was_read(data) or {}
-    predictors = None
-    if options.predictors is not None:
-        predictors = predictor_frame(data, options.predictors, index, n_rows)
+    frames = {
+        name: predictor_frame(name, data, given, index, n_rows)
+        for name, given in designs.items()
+        if given is not None
+    }
+    arguments = by_row | {
+        f"the {argument[:-1]} {name!r}": column
+        for argument, frame in frames.items()
+        for name, column in frame.items()
+    }
+    problems += [p for one in arguments.items() for p in per_row.among_measurements(*one, whole)]
     group_column = columns["groups"] or reading.get("groups")
     labels = data.columns if isinstance(data, pd.DataFrame) else ()
     unused = [name for name in labels if isinstance(name, str) and name not in table.names]
-    return Given(table, by_row, counts, group_column, reading, unused, predictors, problems)
+    described = table, by_row, counts, group_column, reading, unused, frames, problems
+    return Given(*described, categorical, indicators, options)
 
 
 def intake_of(given: Given, options: Options) -> Intake:
     """Check the rows' labels and groups, censor the cells, and settle the transform."""
-    table, by_row, counts, group_column, reading, unused, frame, problems = given
+    (
+        table,
+        by_row,
+        counts,
+        group_column,
+        reading,
+        unused,
+        frames,
+        problems,
+        categorical,
+        indicators,
+        _,
+    ) = given
     n_rows, p = table.values.shape
     names = table.names
     index = table.frame_labels.rows
@@ -114,9 +164,11 @@ def intake_of(given: Given, options: Options) -> Intake:
     transform.check(x)
     problems += split_negatives(transform, x[sample])
 
-    predictors = [] if frame is None else described(frame)
-    design = None if frame is None else design_matrix(predictors, frame)
-    rows = Observed(x, None, known, censored, counts, group, predictors=design)
+    predictors = {name: described(frame) for name, frame in frames.items()}
+    designs = {name: design_matrix(predictors[name], frame) for name, frame in frames.items()}
+    if "regressors" in designs:  # Their intercept is the component's location.
+        designs["regressors"] = designs["regressors"][:, 1:]
+    rows = Observed(x, None, known, censored, counts, group, indicators=indicators, **designs)
     recorded = InputTable(
         rows=rows._replace(stray=_strays(rows, transform)),
         names=names,
@@ -129,13 +181,10 @@ def intake_of(given: Given, options: Options) -> Intake:
         group_column=group_column,
         layer=options.layer,
         reading=reading,
-        predictors=predictors,
+        predictors=predictors.get("predictors", []),
+        regressors=predictors.get("regressors", []),
+        categorical=categorical,
     )
-    problems += [
-        p for name in by_row for p in per_row.among_measurements(name, by_row[name], table)
-    ]
-    for name, column in () if frame is None else frame.items():
-        problems += per_row.among_measurements(f"the predictor {name!r}", column, table)
     problems += detection_limits.blanks_with_limits(table.values, names, limits)
     return Intake(recorded, distinct, problems)
 

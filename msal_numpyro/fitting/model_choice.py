@@ -107,7 +107,7 @@ def _keys(
     patience: int,
 ) -> Iterator[Key]:
     """Yield the candidates in turn, given the `entries` of those yielded so far."""
-    for variant in options.variants:
+    for variant in (one.for_table(data.table) for one in options.variants):
         for position, n_components in enumerate(numbers or _usual_numbers(data)):
             is_optional = numbers is None and position >= _FIRST_CANDIDATES
             if is_optional and not _may_improve(entries, variant, patience):

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, TypeGuard
 from numpy.typing import ArrayLike
 
 from msal_numpyro.data.argument_checks import check_choice, check_count, check_flag, check_seed
+from msal_numpyro.data.categories import named_in
 from msal_numpyro.errors import InputError
 from msal_numpyro.errors.messages import Option
 from msal_numpyro.model.learned_prior import LearnedPrior
@@ -63,6 +64,8 @@ class Options:
     layer: str | None = None
     variables: object = None
     predictors: object = None
+    regressors: object = None
+    categorical: object = None
     covariances: list[str] = field(init=False)
     families: list[str] = field(init=False)
 
@@ -94,8 +97,9 @@ class Options:
             raise InputError(
                 "keep_latent=True cannot go with counts=: each copy of a row has its own z and w."
             )
-        if self.groups is not None and self.mesh is not None:
-            raise InputError("groups= cannot go with mesh=.")
+        for name in ("groups", "regressors"):
+            if getattr(self, name) is not None and self.mesh is not None:
+                raise InputError(f"{name}= cannot go with mesh=.")
         if self.predictors is not None and (self.groups is not None or self.mesh is not None):
             raise InputError(
                 Option("predictors"),
@@ -130,13 +134,14 @@ class Options:
     def _refuse_for_em(self) -> None:
         optional = (
             *("prior", "labels", "num_warmup", "num_samples"),
-            *("checkpoint", "mesh", "limits", "groups", "predictors"),
+            *("checkpoint", "mesh", "limits", "groups", "predictors", "regressors"),
         )
         given = {name: getattr(self, name) is not None for name in optional} | {
             "covariance": self.covariances != [DEFAULT_SCALES],
             "family": self.families != ["sal"],
             "contaminated": self.contaminated,
             "keep_latent": self.keep_latent,
+            "categorical": bool(named_in(self.categorical)),
             "rounding": not isinstance(self.rounding, str | bool | None),
         }
         if names := [name for name, used in given.items() if used]:

@@ -7,9 +7,10 @@ import numpy as np
 from msal_numpyro.errors.problems import Cause, Problem
 from msal_numpyro.fitting.candidate import Candidate
 from msal_numpyro.model.learned_prior import typical_hyper
+from msal_numpyro.model.mixture_density import less_offsets
 from msal_numpyro.model.parameters import Hyperparameters, hyper_among
 from msal_numpyro.posterior.collapse import collapsed_component
-from msal_numpyro.posterior.diagnostics import Diagnostics
+from msal_numpyro.posterior.diagnostics import MIN_ROWS, Diagnostics
 from msal_numpyro.posterior.draws import PosteriorDraws
 from msal_numpyro.posterior.evidence import ModeEstimate, prior_shares
 from msal_numpyro.posterior.peakedness import gain_from_tails
@@ -36,13 +37,16 @@ def examined(
     """Add the prior's part in each sigma, any rival mode or collapse, and what GAL would gain."""
     shares = prior_shares(estimate)
     problems = list(rivals)
-    if large := np.flatnonzero(shares > LARGE_PRIOR_SHARE).tolist():
+    # Under a sparse prior some components are meant to be empty.
+    is_meant = bool(diagnostics.occupied) & (estimate.counts < len(candidate.scale) + MIN_ROWS)
+    if large := np.flatnonzero((shares > LARGE_PRIOR_SHARE) & ~is_meant).tolist():
         names = [candidate.classes[g] for g in large]
         fields = {"components": names, "fractions": shares[large], "learned": bool(estimate.hyper)}
         problems.append(Problem("large_prior_share", fields))
     if diagnostics.cause not in _SURPLUS:
         diagnostics = diagnostics.with_problems(*problems)
     rows = candidate.data.sample.standardised(candidate.data.centre, candidate.scale)
+    rows = less_offsets(estimate.params, rows)
     collapsed = collapsed_component(estimate.params, rows)
     if collapsed is not None and not candidate.fixed[collapsed]:
         problem = Problem(

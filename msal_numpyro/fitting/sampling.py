@@ -1,6 +1,7 @@
 """Draw until a stopping rule holds, for as long as that is forecast to happen soon."""
 
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from msal_numpyro.fitting.candidate import Candidate
 from msal_numpyro.fitting.run_length import DIRECTIONS_GAIN, MAX_DRAWS, Plan
 from msal_numpyro.model.row_weights import GROUP_DIMS
 from msal_numpyro.posterior import relabel
-from msal_numpyro.posterior.diagnostics import Diagnostics, diagnose, explain
+from msal_numpyro.posterior.diagnostics import Diagnostics, diagnose, explain, occupancy
 from msal_numpyro.posterior.draws import PosteriorDraws
 from msal_numpyro.runtime.driver import Driver, State, joined, picked
 from msal_numpyro.sampler.chain import Draws
@@ -87,9 +88,24 @@ class ConvergenceRule:
         draws, order = self.relabelled(chains.draws)
         of_groups = () if candidate.data.local.group is None else GROUP_DIMS
         scalars = draws.scalars([*of_groups, *candidate.site_axes])
-        found = diagnose(draws, variant, candidate.classes, table.names, candidate.fixed, scalars)
-        found = replace(found, sweeps_per_draw=chains.sweeps_per_draw, num_warmup=0)
+        judged, occupied = self._judged(draws)
+        classes = list(compress(candidate.classes, judged))
+        of_judged = draws if judged.all() else draws.of_components(judged)
+        found = diagnose(of_judged, variant, classes, table.names, candidate.fixed[judged], scalars)
+        found = replace(
+            found, sweeps_per_draw=chains.sweeps_per_draw, num_warmup=0, occupied=occupied
+        )
         return Sampled(draws, found, bool((order != order[0, 0]).any()))
+
+    def _judged(self, draws: PosteriorDraws) -> tuple[np.ndarray, tuple[float, ...]]:
+        """Return which components must meet the rule, and `Diagnostics.occupied`.
+
+        A Dirichlet parameter under 1 is meant to empty components, which then follow their prior.
+        """
+        is_occupied, occupied = occupancy(draws.counts)
+        if np.max(self.candidate.prior.weight_concentration) >= 1 or not is_occupied.any():
+            return np.ones_like(is_occupied), ()
+        return is_occupied | self.candidate.fixed, occupied
 
     def verdict(self, sampled: Sampled) -> Diagnostics:
         """Return the diagnostics that decide whether to go on."""

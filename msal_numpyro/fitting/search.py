@@ -108,6 +108,7 @@ class Search:
             candidate.n_components,
             candidate.variant,
             rows.censored,
+            candidate.variant.data_of(rows),
         )
 
     def compile_ahead(self, *others: Driver) -> Future:

@@ -92,7 +92,7 @@ def criteria_of(
     terms = pointwise(params, rows, nodes=ROUGH_NODES if is_rough else 0)
     # A row whose cells are all missing cannot be misclassified, so it adds nothing to ICL's
     # entropy penalty.
-    terms[np.isnan(rows.x).all(1), 1] = 0
+    terms[rows.is_blank, 1] = 0
     log_likelihood, certainty = map(float, data.peers.sum(terms.sum(0)))
     if not np.isfinite(log_likelihood):
         raise FitError("The estimates have no finite likelihood. Check the prior and the data.")

@@ -49,6 +49,55 @@ def given_exact_cells(
         moments: whether to work out the mean and the variance of the missing cells too.
         nodes: the number of nodes in w, or 0 for the default.
     """
+    found = _at_nodes(plain, x, sides, moments, nodes)
+    log_probability = special.logsumexp(found.log_weight, 0)
+    if not moments:
+        return Censored(log_probability)
+    w = found.w[..., None, :]
+    hidden = np.stack(found.offsets, -2)
+    no_mean, no_variance = (found.keeps_tail & one for one in infinite_moments_of_w(plain))
+    probability = np.exp(found.log_weight - log_probability)[..., None, :]
+    weights = np.where(no_mean, probability / w, probability)
+    mean = np.average(hidden, 0, np.broadcast_to(weights, hidden.shape))
+    residual = np.sum(found.root**2, -1)[..., None]
+    variance = np.sum(probability * ((hidden - mean) ** 2 + w * residual), 0)
+    return Censored(log_probability, found.centre + mean, np.where(no_variance, np.inf, variance))
+
+
+def draw_missing_cells(
+    plain: Parameters, x: np.ndarray, sides: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Return (..., G, missing cells, n): a draw in each component, given each row's other cells.
+
+    The arguments are those of `given_exact_cells`. w is drawn from among the nodes.
+    """
+    found = _at_nodes(plain, x, sides, True, 0 if sides.any() else _NODES_FOR_ONE)
+    node = np.argmax(found.log_weight + rng.gumbel(size=found.log_weight.shape), 0, keepdims=True)
+    w, *offsets = (np.take_along_axis(one, node, 0)[0] for one in (found.w, *found.offsets))
+    noise = found.root @ rng.normal(size=found.centre.shape)
+    return found.centre + np.stack(offsets, -2) + np.sqrt(w)[..., None, :] * noise
+
+
+class _Nodes(NamedTuple):
+    """At each node, the missing cells are normal: `centre + offsets + sqrt(w) root noise`.
+
+    Attributes:
+        w, log_weight: (nodes, ..., G, n). The weights include the censored cells' probability.
+        offsets: an array of that shape for each missing cell.
+        keeps_tail: whether w keeps its heavy tail given the row, so that a moment may be infinite.
+    """
+
+    w: np.ndarray
+    log_weight: np.ndarray
+    offsets: list[np.ndarray]
+    centre: np.ndarray
+    root: np.ndarray
+    keeps_tail: np.ndarray
+
+
+def _at_nodes(
+    plain: Parameters, x: np.ndarray, sides: np.ndarray, moments: bool, nodes: int
+) -> _Nodes:
     is_censored = sides[0] != 0
     is_missing = np.isnan(x[0])
     n_recorded = int(np.sum(~is_missing))
@@ -89,24 +138,12 @@ def given_exact_cells(
             noise = -sides[j] * root_w * special.ndtri_exp(log_point + log_beyond)
             for later in range(j + 1, len(x)):
                 offsets[later] = offsets[later] + root[..., later, j, None] * noise
-    log_probability = special.logsumexp(log_weight, 0)
-    if not moments:
-        return Censored(log_probability)
-
     # Given the row, w keeps its heavy tail only if no cell is exact, and alpha points towards the
-    # censored side of every limit. Only then can a moment be infinite.
+    # censored side of every limit.
     keeps_tail = (n_exact == 0) & (sides * params.alpha[..., None] >= 0).all(-2, keepdims=True)
-    no_mean, no_variance = (keeps_tail & infinite for infinite in infinite_moments_of_w(params))
-    w = w[..., None, :]
-    probability = np.exp(log_weight - log_probability)[..., None, :]
-    hidden = np.stack([offsets[j] for j in range(n_recorded, len(x))], -2)
-    weights = np.where(no_mean, probability / w, probability)
-    mean = np.average(hidden, 0, np.broadcast_to(weights, hidden.shape))
-    residual = np.sum(root[..., n_recorded:, n_recorded:] ** 2, -1)[..., None]
-    variance = np.sum(probability * ((hidden - mean) ** 2 + w * residual), 0)
-    return Censored(
-        log_probability, centre[..., n_recorded:, :] + mean, np.where(no_variance, np.inf, variance)
-    )
+    hidden = [offsets[j] for j in range(n_recorded, len(x))]
+    of_missing = centre[..., n_recorded:, :], root[..., n_recorded:, n_recorded:]
+    return _Nodes(w, log_weight, hidden, *of_missing, keeps_tail)
 
 
 def _w_given_cells(
@@ -122,8 +159,10 @@ def _w_given_cells(
 
 def _lattice(n_points: int, dimensions: int) -> np.ndarray:
     """Return (dimensions, n_points) numbers in (0, 1), in mirrored pairs that lie far apart."""
-    primes = [n for n in range(2, 20 * dimensions) if all(n % d for d in range(2, int(n**0.5) + 1))]
+    primes = [
+        n for n in range(2, 20 * dimensions + 6) if all(n % d for d in range(2, int(n**0.5) + 1))
+    ]
     # The golden ratio spreads points best. It is made of the root of 5, so that prime is left out.
     steps = np.r_[(5**0.5 - 1) / 2, np.sqrt(np.delete(primes, 2))][:dimensions, None]
     half = (np.arange(1, n_points // 2 + 1) * steps) % 1
-    return np.stack([half, 1 - half], -1).reshape(dimensions, -1)
+    return np.stack([half, 1 - half], -1).reshape(dimensions, n_points // 2 * 2)

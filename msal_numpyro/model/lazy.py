@@ -8,6 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 __all__ = [
+    "blocks",
     "dist",
     "distributions",
     "gig_draws",
@@ -40,6 +41,7 @@ if TYPE_CHECKING:
     import numpyro.distributions as dist
 
     from msal_numpyro import distributions
+    from msal_numpyro.distributions import blocks
     from msal_numpyro.numerics import gig_draws, linalg, streams, triangular
 else:
     jax = _LazyModule("jax")
@@ -47,6 +49,7 @@ else:
     numpyro = _LazyModule("numpyro")
     dist = _LazyModule("numpyro.distributions")
     distributions = _LazyModule("msal_numpyro.distributions")
+    blocks = _LazyModule("msal_numpyro.distributions.blocks")
     gig_draws = _LazyModule("msal_numpyro.numerics.gig_draws")
     linalg = _LazyModule("msal_numpyro.numerics.linalg")
     streams = _LazyModule("msal_numpyro.numerics.streams")

@@ -115,7 +115,7 @@ def _log_density(params: Parameters, x: np.ndarray, floor: float) -> np.ndarray:
         return result
     # Each component of each draw gets its own place on one axis.
     flat = each(lambda value: value.reshape(-1, *value.shape[params.pi.ndim :]), params)
-    pi, mu, alpha, whitener, family_params, _ = factored(flat)
+    pi, mu, alpha, whitener, family_params = factored(flat)[:5]
     columns = np.ascontiguousarray(x.T)
     result = np.empty((len(pi), len(x)))
     step = max(_BLOCK_NUMBERS // max(len(x) * max(x.shape[1], 8), 1), 1)
@@ -162,19 +162,55 @@ def by_component(
     axis: int = -2,
 ) -> np.ndarray:
     """Apply a function that knows of no offsets. Its value has the components on this axis."""
-    if rows.offset is None:
+    if (offset := offsets(params, rows)) is None:
         return function(params, rows)
-    leading = (slice(None),) * (params.pi.ndim - 1)
-    components = range(params.pi.shape[-1])
-    return np.concatenate(
-        [function(take(params, (*leading, [g])), rows.less_offset(g)) for g in components], axis
-    )
+    # Slopes give each draw offsets of its own, and otherwise all the draws are taken together.
+    axes = offset.shape[:-2]
+    together = (slice(None),) * (params.pi.ndim - len(axes))
+    values = [
+        function(
+            take(params, (*together, *(slice(k, k + 1) for k in index))),
+            rows._replace(x=rows.x - offset[index], offset=None, regressors=None),
+        )
+        for index in np.ndindex(axes)
+    ]
+    joined = np.concatenate(values, axis)
+    last = joined.ndim + axis + 1
+    return joined.reshape(*joined.shape[: last - len(axes)], *axes, *joined.shape[last:])
 
 
-def for_rows(log_mass: np.ndarray, pi: np.ndarray, rows: Observed) -> np.ndarray:
-    """Allow for the rows' known components, and put their own weights in the place of pi."""
+def offsets(params: Parameters, rows: Observed) -> np.ndarray | None:
+    """Return what is added to each row's location in each component, as (..., G, n, p), if any."""
+    if params.slopes is not None and rows.regressors is not None:
+        return rows.regressors @ params.slopes
+    return None if rows.offset is None else rows.offset.swapaxes(0, 1)
+
+
+def less_offsets(params: Parameters, rows: Observed) -> Observed:
+    """Return the rows less their offsets in their likeliest components."""
+    if (offset := offsets(params, rows)) is None:
+        return rows
+    likeliest = joint_of_rows(params, rows, nearest_row_distance(*rows.x.shape)).argmax(0)
+    x = rows.x - offset[likeliest, np.arange(len(likeliest))]
+    return rows._replace(x=x, offset=None, regressors=None)
+
+
+def joint_of_rows(params: Parameters, rows: Observed, floor: float, nodes: int = 0) -> np.ndarray:
+    """Return `log_joint`, given all that the rows hold but their rounding."""
+
+    def of_cells(params: Parameters, rows: Observed) -> np.ndarray:
+        return log_joint(params, rows.edges(), floor, rows.censored, nodes)
+
+    return for_rows(by_component(of_cells, params, rows), params, rows)
+
+
+def for_rows(log_mass: np.ndarray, params: Parameters, rows: Observed) -> np.ndarray:
+    """Allow for the rows' further observations and known components, and for their own weights."""
     if rows.log_weight is not None:
-        log_mass = log_mass + (rows.log_weight.T - np.log(np.maximum(pi, TINY))[..., None])
+        log_mass = log_mass + (rows.log_weight.T - np.log(np.maximum(params.pi, TINY))[..., None])
+    for kind in params.observations:
+        natural = kind.natural(params.submodel_params[kind.site])
+        log_mass = log_mass + natural @ getattr(rows, kind.field).T
     return restrict(log_mass, rows.known)
 
 

@@ -2,16 +2,21 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
+from itertools import count
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import pandas as pd
 from jax import Array
 from jax.typing import ArrayLike
 from numpyro import handlers
 
+from msal_numpyro.data import categories
+from msal_numpyro.data.predictors import named_predictors
 from msal_numpyro.distributions.conditional_normal import RowNormal
 from msal_numpyro.distributions.recorded import Recorded
 from msal_numpyro.errors import InputError
@@ -19,6 +24,8 @@ from msal_numpyro.model.learned_prior import LearnedPrior, block_prior, hyperpri
 from msal_numpyro.model.parameters import Hyperparameters
 from msal_numpyro.model.prior import Prior, sigma_prior
 from msal_numpyro.model.row_weights import GROUP_CONCENTRATION_RANGE
+from msal_numpyro.model.submodels.categorical import Categorical
+from msal_numpyro.model.submodels.regression import Regression
 from msal_numpyro.model.variant import Variant, variant_named
 from msal_numpyro.model.variants.scales import Scales
 from msal_numpyro.numerics.linalg import cholesky, invert
@@ -30,6 +37,8 @@ GROUPS_MARK = "groups"
 LEARNED_MARK = "learned_prior"
 TABLE_MARK = "table"
 OFFSET_MARK = "offset_by_component"
+# The site of a submodel keeps that submodel and its data under this key.
+SUBMODEL_MARK = "submodel"
 
 _Sample = Callable[[str, dist.Distribution], Array]
 
@@ -49,6 +58,7 @@ def sal_mixture(
     family: str = "sal",
     limits: tuple[ArrayLike | None, ArrayLike | None] | None = None,
     groups: ArrayLike | None = None,
+    categorical: object = None,
 ) -> Array:
     """State a mixture of SAL distributions, with the sites pi, sigma, mu, alpha, z, w and x.
 
@@ -76,30 +86,69 @@ def sal_mixture(
             cell at or beyond one is censored, and the true rows are the site `x_latent`.
         groups: the number of each row's group, from 0; known when the model is traced. Each group
             then has its own weights `group_pi`, which are Dirichlet(`group_concentration` pi).
+        categorical: a table of categories with a row for each of x's, or the names of such columns
+            of the frame x; known when the model is traced. It adds the site
+            `category_probabilities`, and observes the levels' indicators as `categories`.
 
     Returns:
         z, of shape (n,): each row's component, on which further sites may depend.
     """
+    variant = variant_named(
+        {"covariance": covariance, "contaminated": contaminated, "family": family}
+    )
+    x, columns, indicators = _categories(x, categorical)
+    variant = variant._replace(submodels=(Categorical(columns),) if columns else ())
+    rows = {"weights": weights, "offset": offset, "labels": labels, "mask": mask, "groups": groups}
+    cells = {"rounding": rounding, "limits": limits}
+    further = {Categorical.field: indicators}
+    return mixture(x, prior, variant, further, num_rows=num_rows, **rows, **cells)
+
+
+def mixture(
+    x: ArrayLike | None,
+    prior: Prior | LearnedPrior,
+    variant: Variant,
+    further: Mapping[str, Any],
+    *,
+    num_rows: int | None = None,
+    weights: Any = None,
+    offset: Any = 0.0,
+    labels: Any = None,
+    rounding: Any = None,
+    mask: Any = None,
+    limits: Any = None,
+    groups: Any = None,
+) -> Array:
+    """State `sal_mixture` for any variant. `further` has its submodels' data, by their fields."""
     infer = {TABLE_MARK: x, OFFSET_MARK: jnp.ndim(offset) == 3}
     if rounding is None and (limits is not None or _has_missing_cells(x)):
         rounding = 0.0
     x, num_rows = _rows(x, num_rows, prior)
     offset = _checked_offset(offset, num_rows, prior)
-    variant = variant_named(
-        {"covariance": covariance, "contaminated": contaminated, "family": family}
-    )
     if groups is not None and weights is not None:
         raise InputError("groups= draws each group's weights around pi, so leave weights= out.")
     weights, mu, alpha, sigma, family_params = sample_parameters(prior, variant, weights, {})
     if groups is not None:
         weights = _sample_group_weights(weights, np.asarray(groups), num_rows)
+    of_submodels = {}
+    for one in variant.submodels:
+        if len(further[one.field]) != num_rows:
+            raise InputError(f"categorical has {len(further[one.field])} rows, and x {num_rows}.")
+        mark = {SUBMODEL_MARK: (one, further[one.field])}
+        with numpyro.plate("component", prior.n_components):
+            stated = one.distribution(prior.n_features)
+            of_submodels[one.site] = jnp.asarray(numpyro.sample(one.site, stated, infer=mark))
 
     with numpyro.plate("row", num_rows), handlers.mask(mask=True if mask is None else mask):
         z = _sample_z(weights)
-        values = family_params | {"z": z, "mu": mu, "alpha": alpha}
+        for kind in variant.observations:
+            observed = None if x is None else jnp.asarray(further[kind.field])
+            stated = kind.row_distribution(of_submodels[kind.site][z])
+            numpyro.sample(kind.observed_site, stated, obs=observed)
+        values = family_params | of_submodels | {"z": z, "mu": mu, "alpha": alpha}
         for name, distribution in variant.row_distributions(family_params, z).items():
             values[name] = jnp.asarray(numpyro.sample(name, distribution))
-        row = row_distribution(variant, values, sigma, offset)
+        row = row_distribution(variant, values, sigma, offset, further)
         if rounding is None:
             numpyro.sample("x", row, obs=x, infer=infer)
         else:
@@ -150,7 +199,11 @@ def marginal_sal_mixture(
 
 
 def row_distribution(
-    variant: Variant, values: Mapping[str, ArrayLike], sigma: Array, offset: ArrayLike
+    variant: Variant,
+    values: Mapping[str, ArrayLike],
+    sigma: Array,
+    offset: ArrayLike,
+    further: Mapping[str, Any],
 ) -> RowNormal:
     """Return the distribution of the true rows, given the other sites and sigma as (G, p, p)."""
     z, w, mu, alpha = (jnp.asarray(values[name]) for name in ("z", "w", "mu", "alpha"))
@@ -160,6 +213,9 @@ def row_distribution(
     outlier_scale = jnp.sqrt(jnp.atleast_1d(part.inflation))
     if jnp.ndim(offset) == 3:
         offset = jnp.asarray(offset)[jnp.arange(len(z)), z]
+    if Regression.field in further:
+        slopes = jnp.asarray(values[Regression.site])[z]
+        offset = offset + jnp.einsum("nk,nkp->np", further[Regression.field], slopes)
     mean = offset + mu[z] + (outlier_scale * w)[..., None] * alpha[z]
     return RowNormal(mean, outlier_scale * jnp.sqrt(w), sigma, z)
 
@@ -269,6 +325,21 @@ def _sample_z(weights: Array) -> Array:
             "msal_numpyro.to_arviz(mcmc, log_likelihood=True), or give NumPyro "
             "marginal_sal_mixture in place of sal_mixture. Both integrate them out."
         ) from None
+
+
+def _categories(x: Any, given: Any) -> tuple[Any, categories.Columns, np.ndarray | None]:
+    """Return x without any columns that `categorical` names, and the columns that it gives."""
+    if given is None:
+        return x, (), None
+    if names := named_predictors(given):
+        if absent := [name for name in names if name not in getattr(x, "columns", ())]:
+            raise InputError(f"categorical names {absent}, which are not columns of a frame x.")
+        x, given = x.drop(columns=names), x[names]
+    frame = pd.DataFrame(given)
+    values = [frame.iloc[:, j] for j in range(frame.shape[1])]
+    width = np.shape(x)[1] if np.ndim(x) == 2 else 1
+    columns = tuple(map(categories.CategoricalColumn.of, values, count(width)))
+    return x, columns, categories.indicators_of(columns, values)
 
 
 def _rows(

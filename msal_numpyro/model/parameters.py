@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from msal_numpyro.model.lazy import linalg
+from msal_numpyro.model.submodels.regression import Regression
+from msal_numpyro.model.submodels.submodel import Observations, Submodel
 from msal_numpyro.model.variants.exponential import ExponentialMixing
 from msal_numpyro.model.variants.mixing import Mixing
 from msal_numpyro.model.variants.outliers import NoOutliers
@@ -29,6 +31,7 @@ class Parameters:
         tail_shape: (G,), of the family "gal"; otherwise None.
         degrees_of_freedom: (G,), of the family "skew_t"; otherwise None.
         mixing, outliers: the variant of the model that these are the parameters of.
+        submodels, submodel_params: any submodels, and the parameters of each by its site's name.
     """
 
     pi: np.ndarray
@@ -41,17 +44,30 @@ class Parameters:
     degrees_of_freedom: np.ndarray | None = None
     mixing: Mixing = field(default=ExponentialMixing(), kw_only=True, repr=False)
     outliers: NoOutliers = field(default=NoOutliers(), kw_only=True, repr=False)
+    submodels: tuple[Submodel, ...] = field(default=(), kw_only=True, repr=False)
+    submodel_params: dict[str, np.ndarray] = field(default_factory=dict, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
         """Refuse optional arrays other than exactly those that `mixing` and `outliers` have."""
         given = {name for name, value in vars(self).items() if value is not None}
-        if given - {*COMMON_SITES, "mixing", "outliers"} != set(self.family_params):
+        always = {*COMMON_SITES, "mixing", "outliers", "submodels", "submodel_params"}
+        if given - always != set(self.family_params):
             raise TypeError(f"{sorted(given)} do not suit {self.mixing} with {self.outliers}.")
 
     @property
     def family_params(self) -> dict[str, np.ndarray]:
         """The parameters that the variant adds, by name."""
         return {name: getattr(self, name) for name in (*self.outliers.sites, *self.mixing.sites)}
+
+    @property
+    def slopes(self) -> np.ndarray | None:
+        """(G, terms, p): those of the standardised regressors, if there are any."""
+        return self.submodel_params.get(Regression.site)
+
+    @property
+    def observations(self) -> list[Observations]:
+        """Those of the submodels that describe further columns."""
+        return [one for one in self.submodels if isinstance(one, Observations)]
 
     @property
     def spread(self) -> np.ndarray:
@@ -85,7 +101,7 @@ class Components(NamedTuple):
     Attributes:
         pi: None where a user's model gives the weights.
         whitener: (G, p, p), the inverse of sigma's lower Cholesky factor.
-        family_params: the parameters that the variant adds, by name.
+        family_params, submodel_params: those that the variant and its submodels add, by name.
     """
 
     pi: Array
@@ -94,6 +110,16 @@ class Components(NamedTuple):
     whitener: Array
     family_params: dict[str, Array]
     hyper: Hyperparameters | None = None
+    submodel_params: dict[str, Array] = {}  # noqa: RUF012
+
+    @property
+    def slopes(self) -> Array:
+        """Those of any regressors, or else None."""
+        return self.submodel_params.get(Regression.site)
+
+    def with_values(self, site: str, values: Array) -> "Components":
+        """Return the components with new values of one submodel."""
+        return self._replace(submodel_params=self.submodel_params | {site: values})
 
     @property
     def root_diagonal(self) -> Array:
@@ -106,7 +132,8 @@ def factored(params: Parameters, hyper: Hyperparameters | None = None) -> Compon
         whitener = invert_lower(np.linalg.cholesky(params.sigma))
     else:
         whitener, _ = linalg.whitening(params.sigma)
-    return Components(params.pi, params.mu, params.alpha, whitener, params.family_params, hyper)
+    further = params.family_params, hyper, params.submodel_params
+    return Components(params.pi, params.mu, params.alpha, whitener, *further)
 
 
 def hyper_among(sites: Mapping[str, Array]) -> Hyperparameters | None:
@@ -118,15 +145,22 @@ def hyper_among(sites: Mapping[str, Array]) -> Hyperparameters | None:
 
 def as_dict(params: Parameters) -> dict[str, np.ndarray]:
     """Return the arrays by name."""
-    return {name: getattr(params, name) for name in COMMON_SITES} | params.family_params
+    common = {name: getattr(params, name) for name in COMMON_SITES}
+    return common | params.family_params | params.submodel_params
+
+
+def with_arrays(params: Parameters, arrays: Mapping[str, Array]) -> Parameters:
+    """Return parameters of the same model, with these arrays in the place of `as_dict`'s."""
+    of_submodels = {name: arrays[name] for name in params.submodel_params}
+    others = {name: arrays[name] for name in (*COMMON_SITES, *params.family_params)}
+    return replace(params, submodel_params=of_submodels, **others)
 
 
 def each(function: Callable[..., np.ndarray], *params: Parameters) -> Parameters:
     """Apply a function to each array in turn, across one or more sets of parameters."""
-    arrays: dict[str, Array] = {
-        name: function(*(getattr(one, name) for one in params)) for name in as_dict(params[0])
-    }
-    return replace(params[0], **arrays)
+    arrays = list(map(as_dict, params))
+    found = {name: function(*(one[name] for one in arrays)) for name in arrays[0]}
+    return with_arrays(params[0], found)
 
 
 def take(params: Parameters, index: object) -> Parameters:
@@ -146,6 +180,7 @@ def rescaled(params: Parameters, shift: np.ndarray, scale: np.ndarray) -> Parame
         mu=shift + scale * params.mu,
         alpha=scale * params.alpha,
         sigma=np.outer(scale, scale) * params.sigma,
+        submodel_params=_with_slopes(params, lambda slopes: scale * slopes),
     )
 
 
@@ -156,7 +191,13 @@ def marginal(params: Parameters, columns: np.ndarray | list[int]) -> Parameters:
         mu=params.mu[..., columns],
         alpha=params.alpha[..., columns],
         sigma=params.sigma[..., columns, :][..., columns],
+        submodel_params=_with_slopes(params, lambda slopes: slopes[..., columns]),
     )
+
+
+def _with_slopes(params: Parameters, function: Callable[[Array], Array]) -> dict[str, np.ndarray]:
+    changed = {} if params.slopes is None else {Regression.site: function(params.slopes)}
+    return params.submodel_params | changed
 
 
 def parts_of(params: Parameters) -> list[Parameters]:

@@ -8,6 +8,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from msal_numpyro.data.argument_checks import check_choice
+from msal_numpyro.data.input_table import InputTable
+from msal_numpyro.data.observed import Observed
+from msal_numpyro.data.predictors import terms_of
 from msal_numpyro.model.lazy import linalg
 from msal_numpyro.model.parameters import (
     Components,
@@ -18,6 +21,9 @@ from msal_numpyro.model.parameters import (
     invert_lower,
 )
 from msal_numpyro.model.row_weights import GROUP_DIMS
+from msal_numpyro.model.submodels.categorical import Categorical
+from msal_numpyro.model.submodels.regression import Regression
+from msal_numpyro.model.submodels.submodel import Observations, Submodel
 from msal_numpyro.model.variants.exponential import ExponentialMixing
 from msal_numpyro.model.variants.gamma import GammaMixing
 from msal_numpyro.model.variants.inverse_gamma import InverseGammaMixing
@@ -43,6 +49,28 @@ class Variant(NamedTuple):
     scales: Scales
     mixing: Mixing
     outliers: NoOutliers
+    submodels: tuple[Submodel, ...] = ()
+
+    def for_table(self, table: InputTable) -> "Variant":
+        """Return the variant with the submodels that a table's further columns need."""
+        submodels: list[Submodel] = [Categorical(table.categorical)] if table.categorical else []
+        if table.regressors:
+            submodels.append(Regression(tuple(terms_of(table.regressors)[0])))
+        return self._replace(submodels=tuple(submodels))
+
+    def data_of(self, rows: Observed) -> dict[str, np.ndarray]:
+        """Return the data of each submodel, by the name of its field."""
+        return {one.field: getattr(rows, one.field) for one in self.submodels}
+
+    @property
+    def observations(self) -> list[Observations]:
+        """Those of the submodels that describe further columns."""
+        return [one for one in self.submodels if isinstance(one, Observations)]
+
+    @property
+    def terms(self) -> dict[str, list[str]]:
+        """The labels of each submodel's own dimension."""
+        return {one.dims[1]: one.terms for one in self.submodels}
 
     @property
     def family(self) -> str:
@@ -71,6 +99,7 @@ class Variant(NamedTuple):
         """Return the number of free parameters."""
         vectors = {"mu", "alpha"}.difference(self.mixing.constants)
         of_each = len(vectors) * p + len(self.sites)
+        of_each += sum(one.count_free(p) for one in self.submodels)
         return n_components - 1 + n_components * of_each + self.scales.count(n_components, p)
 
     def dims(self, learned: bool = False) -> dict[str, tuple[str, ...]]:
@@ -78,6 +107,7 @@ class Variant(NamedTuple):
         dims: dict[str, tuple[str, ...]] = dict.fromkeys(("pi", *self.sites), ("component",))
         dims["sigma"] = self.scales.dims
         dims |= dict.fromkeys(("mu", "alpha"), ("component", "feature"))
+        dims |= {one.site: one.dims for one in self.submodels}
         if learned:
             # Of sigma's dimensions, the volumes have the component, and the shared scale the rest.
             split = int(self.scales.per_component)
@@ -94,13 +124,24 @@ class Variant(NamedTuple):
     def parameters(
         self, pi: Array, mu: Array, alpha: Array, sigma: Array, **family_params: Array
     ) -> Parameters:
-        """Return parameters of this variant. `sites` left out take their start values."""
+        """Return parameters of this variant. Sites that are left out take their start values."""
+        *leading, p = mu.shape
+        of_submodels = {}
+        for one in self.submodels:
+            if (values := family_params.pop(one.site, None)) is None:
+                values = np.broadcast_to(one.blank(p), (*leading, *one.blank(p).shape))
+            of_submodels[one.site] = values
         family_params = {
-            name: np.full(mu.shape[:-1], site.start) for name, site in self.sites.items()
+            name: np.full(leading, site.start) for name, site in self.sites.items()
         } | family_params
         mu, alpha = self.mixing.identified(mu, alpha)
         return Parameters(
-            pi, mu, alpha, sigma, **family_params, mixing=self.mixing, outliers=self.outliers
+            *(pi, mu, alpha, sigma),
+            **family_params,
+            mixing=self.mixing,
+            outliers=self.outliers,
+            submodels=self.submodels,
+            submodel_params=of_submodels,
         )
 
     def unfactored(self, components: Components) -> Parameters:
@@ -109,7 +150,8 @@ class Variant(NamedTuple):
         invert = invert_lower if isinstance(whitener, np.ndarray) else linalg.invert
         root: Array = invert(whitener)
         pi, mu, alpha = components[:3]
-        return self.parameters(pi, mu, alpha, root @ root.mT, **components.family_params)
+        further = components.family_params | components.submodel_params
+        return self.parameters(pi, mu, alpha, root @ root.mT, **further)
 
     def to_sites(self, params: Parameters) -> dict[str, Array]:
         """Return the parameters or their draws in the shapes of the model's sites."""
@@ -119,7 +161,8 @@ class Variant(NamedTuple):
         """Invert `to_sites`. Other entries are ignored."""
         mu = values["mu"]
         sigma = self.scales.matrices(values["sigma"], *mu.shape[-2:])
-        family_params = {name: values[name] for name in self.sites}
+        names = *self.sites, *(one.site for one in self.submodels)
+        family_params = {name: values[name] for name in names}
         return self.parameters(values.get("pi"), mu, values["alpha"], sigma, **family_params)
 
     def estimate(self, draws: Parameters) -> Parameters:
@@ -153,6 +196,7 @@ class Variant(NamedTuple):
         for name in self.free_sites(params):
             dims = self.dims()[name]
             axes = [[str(label) for label in classes]] if "component" in dims else []
+            axes += [terms for dim, terms in self.terms.items() if dim in dims]
             if "other_feature" in dims:
                 axes.append([f"{a}, {b}" for j, a in enumerate(features) for b in features[j:]])
             elif "feature" in dims:

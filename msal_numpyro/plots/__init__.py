@@ -8,6 +8,7 @@ from msal_numpyro.plots.estimates import criteria, intervals
 from msal_numpyro.plots.groups import abundance, heat_map
 from msal_numpyro.plots.overview import batches, embedding, samples
 from msal_numpyro.plots.predictive import predictive_check
+from msal_numpyro.plots.regression_lines import regressions
 from msal_numpyro.plots.run_agreement import stability
 from msal_numpyro.plots.scatter_plots import clusters, projection, uncertainty
 
@@ -24,6 +25,7 @@ __all__ = [
     "markers",
     "predictive_check",
     "projection",
+    "regressions",
     "samples",
     "stability",
     "uncertainty",

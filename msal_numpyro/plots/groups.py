@@ -6,9 +6,11 @@ from matplotlib.figure import Figure
 from scipy.cluster import hierarchy
 
 from msal_numpyro.data.argument_checks import check_probability
+from msal_numpyro.data.categories import by_column
 from msal_numpyro.data.further_columns import further_columns
 from msal_numpyro.plots import style
-from msal_numpyro.posterior import profile
+from msal_numpyro.posterior import category_shares, profile
+from msal_numpyro.posterior.partition import Partition
 from msal_numpyro.study.abundances import abundance_table, counted
 
 # More groups than this are drawn without their names, which would overlap.
@@ -23,6 +25,7 @@ def heat_map(result: style.Plottable, data: object = None, *, ax: Axes | None = 
     The medians are on the scale of any transform, and the shade runs from a column's 1st to its
     99th percentile. A dendrogram of the medians, by average linkage, orders the clusters. Of more
     than 40 columns, those that separate the clusters best are shown, with the best first.
+    Categories follow, with their shares, and of a column with two only the second is shown.
 
     Args:
         result: clusters, or a fit.
@@ -41,13 +44,19 @@ def heat_map(result: style.Plottable, data: object = None, *, ax: Axes | None = 
     medians = profile.medians(partition, source, shown)
     source = source.columns(shown)
     medians = source.transform.forward(medians)
+    rows = source.transform.forward(source.values[style.shown_rows(fit)])
+    low, high = np.nanquantile(rows, [0.01, 0.99], 0)
+    shades = (medians - low) / np.where(high > low, high - low, 1)
+    columns = list(map(style.label_text, source.names))
+    if fit.table.categorical and data is None:
+        levels = _shown_levels(partition)
+        medians = np.c_[medians, *levels.values()]
+        shades = np.c_[shades, *levels.values()]
+        columns += list(map(style.label_text, levels))
     n_clusters, p = medians.shape
     has_numbers = p <= _MAX_NUMBERED_COLUMNS
     inches = 4.2 + p * (0.55 if has_numbers else 0.25), 1.8 + 0.28 * n_clusters
     figure, ax = style.one_panel(ax, inches)
-    rows = source.transform.forward(source.values[style.shown_rows(fit)])
-    low, high = np.nanquantile(rows, [0.01, 0.99], 0)
-    shades = (medians - low) / np.where(high > low, high - low, 1)
     order = _dendrogram(ax, np.nan_to_num(shades)) if n_clusters > 1 else [0]
     medians = medians[order]
     shades = shades[order]
@@ -55,17 +64,30 @@ def heat_map(result: style.Plottable, data: object = None, *, ax: Axes | None = 
     for (k, j), median in np.ndenumerate(medians) if has_numbers else ():
         colour = "white" if shades[k, j] > 0.6 else "black"
         text = f"{median:.0f}" if 100 <= abs(median) < 1e6 else f"{median:.2g}"
+        text = text if j < len(shown) else f"{median:.0%}"
         ax.text(j, k, text, ha="center", va="center", color=colour, fontsize="small")
     shares = partition.sizes[order] / partition.sizes.sum()
     names = map(style.label_text, partition.classes[order])
     ax.set_yticks(range(n_clusters), list(map("{} ({:.1%})".format, names, shares)))
-    columns = list(map(style.label_text, source.names))
     ax.set_xticks(range(p), columns, rotation=45, ha="right", rotation_mode="anchor")
     ax.set_ylabel(partition.noun)
     if source.transform.changes.any():
         ax.set_title("medians on the transformed scale", fontsize="medium")
     figure.colorbar(image, ax=ax, shrink=0.6).set_ticks([0, 1], labels=["low", "high"])
     return figure
+
+
+def _shown_levels(partition: Partition) -> dict[str, np.ndarray]:
+    """Return each cluster's share of the categories of the columns that separate them best."""
+    columns = partition.fit.table.categorical
+    blocks = by_column(columns, category_shares.shares(partition, 0)[0])
+    found = {
+        f"{columns[j].name}: {level}": shares
+        for j in category_shares.by_association(partition)
+        for level, shares in zip(columns[j].levels, blocks[j].T, strict=True)
+        if len(columns[j].levels) > 2 or level == columns[j].levels[-1]
+    }
+    return dict(list(found.items())[: style.MAX_HEAT_MAP_COLUMNS])
 
 
 def _dendrogram(ax: Axes, profiles: np.ndarray) -> list[int]:

@@ -1,25 +1,29 @@
 """The posterior predictive check: the data beside tables simulated from the fit."""
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from msal_numpyro.data.argument_checks import check_seed
+from msal_numpyro.data.transforms import Identity
 from msal_numpyro.model.parameters import flattened
 from msal_numpyro.plots import style
 from msal_numpyro.posterior.prediction import simulate
 
 # A hundred tables leave five on each side of a 90% band, which is enough for the eye.
 _SIMULATED_TABLES = 100
-# Eight rows of three panels are as many as fit on a page.
+# Twelve rows of two columns each are as many as anyone will scroll through.
 _MAX_DEFAULT_COLUMNS = 24
 
 
 def predictive_check(
     result: style.Plottable, features: style.Features = None, *, seed: int | None = 0
 ) -> Figure:
-    """Draw each column's histogram over the band that holds 90% of simulated tables' histograms.
+    """Draw each column over the band that holds 90% of tables simulated from the fit.
 
-    The first and the last bin also hold all values beyond them, so that the tails are checked too.
+    A histogram checks the bulk, and its end bins also hold all values beyond them. Beside it, a
+    quantile plot checks the tails: it sets each sorted value against the simulated tables' median
+    in that place.
 
     Args:
         result: a fit, or clusters.
@@ -27,7 +31,7 @@ def predictive_check(
         seed: the seed of the simulation. None gives different tables each time.
 
     Returns:
-        The matplotlib figure, with a panel for each column.
+        The matplotlib figure, with a pair of panels for each column.
     """
     fit = style.record_of(result).fit
     fit.require_terms("simulate rows")
@@ -50,8 +54,8 @@ def predictive_check(
             limits[end, j] = np.median(rows.x[is_censored[:, j], j])
     tables = np.clip(tables, *fit.table.transform.forward(limits))
 
-    figure, panels = style.panels(len(columns), min(len(columns), 3), (4, 3.2))
-    for ax, j in zip(panels, columns, strict=True):
+    figure, panels = style.panels(2 * len(columns), min(2 * len(columns), 4), (3.3, 2.9))
+    for ax, beside, j in zip(panels[::2], panels[1::2], columns, strict=True):
         observed = ~np.isnan(x[:, j])
         edges = style.bin_edges(x[observed, j] if observed.any() else tables[0, :, j])
         counts = [_counts(table[observed, j], edges) for table in tables]
@@ -66,11 +70,25 @@ def predictive_check(
         ax.stairs(middle, edges, color="0.45", ls="--", label="their median")
         ax.stairs(in_data, edges, color="black", lw=1.5, label="data")
         ax.set_ylabel("rows")
+        name = style.label_text(fit.table.names[j])
+        _quantiles(beside, x[observed, j], tables[:, observed, j], name, function)
     if note := style.omitted_columns_note(len(fit.table.names), features, columns):
         figure.supxlabel(note)
     legend = panels[0].get_legend_handles_labels()
     figure.legend(*legend, loc="outside upper center", ncols=3, fontsize="small")
     return figure
+
+
+def _quantiles(
+    ax: Axes, values: np.ndarray, tables: np.ndarray, name: str, function: Identity
+) -> None:
+    """Draw the sorted values against those of some simulated tables, (tables, n)."""
+    style.set_axis(ax, "x", f"simulated {name}", function)
+    style.set_axis(ax, "y", name, function)
+    low, middle, high = function.inverse(np.quantile(np.sort(tables), [0.05, 0.5, 0.95], axis=0))
+    ax.fill_between(middle, low, high, color="0.82", lw=0)
+    ax.plot(middle, middle, color="0.45", ls="--", lw=1)
+    ax.plot(middle, function.inverse(np.sort(values)), "o", color="black", ms=2)
 
 
 def _counts(values: np.ndarray, edges: np.ndarray) -> np.ndarray:

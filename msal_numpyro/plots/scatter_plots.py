@@ -15,6 +15,7 @@ from msal_numpyro.errors.problems import Cause
 from msal_numpyro.model import mixture_density
 from msal_numpyro.model.parameters import Parameters, take
 from msal_numpyro.plots import style
+from msal_numpyro.plots.regression_lines import regressions
 from msal_numpyro.plots.view import View, choose_view, separating_plane
 from msal_numpyro.posterior.partition import Partition
 from msal_numpyro.posterior.peakedness import nearly_normal
@@ -43,7 +44,8 @@ def clusters(
     One column gives a histogram with the fitted density, two a scatter plot, and three or more a
     grid of pairs. Of more than four clusters, each gets only its 80% contour, and of more than
     seven, its name in place of contours. A fit's plot marks each component's location, unless the
-    component is so nearly normal that this means little.
+    component is so nearly normal that this means little. A fit with regressors is by default drawn
+    by `regressions`. Under those or an offset, a component has no contours.
 
     Args:
         result: a fit, or clusters.
@@ -57,6 +59,8 @@ def clusters(
         The matplotlib figure.
     """
     partition = style.record_of(result)
+    if partition.fit.table.regressors and features is None and data is None:
+        return regressions(partition, ax=ax)
     max_default = style.MAX_GRID_COLUMNS if ax is None else 2
     view = choose_view(partition, features, max_default, data)
     if len(view.names) <= 2:

@@ -27,7 +27,7 @@ class View(NamedTuple):
         rows: the positions in the table of the rows to draw.
         x: their coordinates, with a column for each axis, on the scale of any transform.
         params: the parameters of the mixture's marginal distribution on those axes, or None if
-            any of them was not fitted.
+            any of them was not fitted, or the components' locations differ from row to row.
         names: a label for each axis.
         functions: each axis's transform, whose inverse gives the data's own units.
         note: a caption, which may be empty.
@@ -57,19 +57,18 @@ def choose_view(
 ) -> View:
     """View the `features`. The default is the first few columns or, of many, a separating plane."""
     fit = partition.fit
-    fit.require_plain("draw its components over the rows", of_components=True)
     source = fitted = fit.table.as_aligned()
     if data is not None:
         source = further_columns(fit.table, partition.labels, data)
     elif features is not None:
         source = partition.source
-    elif len(fitted.names) > style.MAX_GRID_COLUMNS:
+    elif len(fitted.names) > style.MAX_GRID_COLUMNS and not fit.has_offset:
         return separating_plane(fit, partition.members)
     columns = style.chosen_columns(source.names, features, max_default)
     note = style.omitted_columns_note(len(source.names), features, columns)
     source = source.columns(columns)
     params = None
-    if data is None and set(source.names) <= set(fitted.names):
+    if data is None and set(source.names) <= set(fitted.names) and not fit.has_offset:
         positions = list(map(fitted.names.index, source.names))
         params = marginal(_pooled(fit), positions)
         source = fitted.columns(positions)
@@ -86,7 +85,7 @@ def _pooled(fit: Fit) -> Parameters:
 
 def separating_plane(fit: Fit, members: list[list[int]]) -> View:
     """View Fisher's first two discriminants. `members` lists the components of each cluster."""
-    fit.require_plain("draw its components over the rows", of_components=True)
+    fit.require_locations("draw its components over the rows")
     params = _pooled(fit)
     means = params.mu + params.alpha
     centre = params.pi @ means

@@ -64,7 +64,7 @@ def predictive_terms(draws: Parameters, observed: Observed) -> np.ndarray:
         return np.stack([density_of_row - total.var(0), np.log(resp.mean(0).max(0))], 1)
 
     found = by_rows(terms, draws, observed, _mean_points(observed, points))
-    return np.where(np.isnan(observed.x).all(1, keepdims=True), 0, found)
+    return np.where(observed.is_blank[:, None], 0, found)
 
 
 def _log_joint(
@@ -73,7 +73,7 @@ def _log_joint(
     """Return (..., G, n), with each rounded row averaged over this many points of its cell."""
     of_cells = partial(_of_cells, points=points, floor=floor, nodes=nodes)
     return mixture_density.for_rows(
-        mixture_density.by_component(of_cells, params, rows), params.pi, rows
+        mixture_density.by_component(of_cells, params, rows), params, rows
     )
 
 

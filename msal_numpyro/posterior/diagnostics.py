@@ -78,6 +78,7 @@ class Diagnostics:
     censored_cells: int = 0
     gain_from_tails: float | None = None
     prior_shares: tuple[float, ...] = ()
+    occupied: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
         cause = next((problem.cause for problem in self.problems if problem.cause), None)
@@ -270,6 +271,13 @@ def _frozen_location(trace: PosteriorDraws, classes: Sequence[object]) -> Proble
     if not frozen.any():
         return None
     return Problem(Cause.FROZEN_LOCATION.code, {"component": classes[int(frozen.any(0).argmax())]})
+
+
+def occupancy(counts: np.ndarray) -> tuple[np.ndarray, tuple[float, ...]]:
+    """Return whether each component is seldom empty, and the chance that 0 to G are occupied."""
+    is_occupied = counts >= MIN_ROWS
+    numbers = np.bincount(is_occupied.sum(-1).ravel(), minlength=counts.shape[-1] + 1)
+    return 1 - is_occupied.mean((0, 1)) < _EMPTY_FRACTION, tuple((numbers / numbers.sum()).tolist())
 
 
 def empty_component(

@@ -51,6 +51,12 @@ class PosteriorDraws(NamedTuple):
         params = each(lambda value: relabel.reorder(value, order), self.params)
         return PosteriorDraws(params, self.log_likelihood, of_arrays(self.statistics), sites)
 
+    def of_components(self, chosen: np.ndarray) -> "PosteriorDraws":
+        """Return the parameters and the statistics of only these components."""
+        statistics = {name: self.statistics[name][:, :, chosen] for name in COMPONENT_STATISTICS}
+        params = each(lambda value: value[:, :, chosen], self.params)
+        return self._replace(params=params, statistics=statistics)
+
     def rescaled(
         self, variant: Variant, shift: np.ndarray, scale: np.ndarray, log_jacobian: float
     ) -> "PosteriorDraws":

@@ -79,6 +79,9 @@ def log_occam_factor(estimate: ModeEstimate) -> float:
     before = prior.weight_concentration
     total = _log_beta(before + counts) - _log_beta(before) - counts @ np.log(params.pi)
     total += _sigma_term(estimate)
+    # A submodel's parameters are charged as in BIC, by the rows of their own component.
+    n_further = sum(one.count_free(prior.n_features) for one in params.submodels)
+    total -= n_further * np.log1p(counts).sum() / 2
     if isinstance(prior, Prior):
         return float(total + _conjugate_location_term(prior, params, counts))
     assert hyper is not None

@@ -35,14 +35,19 @@ def novel_rows(partition: Partition, rows: Observed) -> np.ndarray:
     copies = table.rows.informative_copies
     copies = copies if table.rows.stray is None else copies * ~table.rows.stray
     chosen = partition.some_rows(copies, _RANDOM_ROWS, _ROWS_OF_CLUSTER)
-    neighbours = completed(table.transform.of_rows(table.rows.take(chosen)).x)
+
+    def place(some: Observed) -> np.ndarray:
+        x = table.transform.of_rows(some).x
+        return x if some.regressors is None else np.hstack([x, some.regressors])
+
+    neighbours = completed(place(table.rows.take(chosen)))
     centre, scale = centre_and_scale(neighbours)
     scale = np.where(scale > 0, scale, 1)
     neighbours = (neighbours - centre) / scale
     rank = min(_RANK, len(chosen) - 1)
 
     def scores(some: Observed, rank: int) -> np.ndarray:
-        x = (table.transform.of_rows(some).x - centre) / scale
+        x = (place(some) - centre) / scale
         return in_chunks(lambda part: _to_neighbour(x[part], neighbours, rank), len(x), len(chosen))
 
     # A fitted row that is among the neighbours must not count itself.

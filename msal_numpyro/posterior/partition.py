@@ -16,7 +16,7 @@ from msal_numpyro.model.parameters import take
 from msal_numpyro.model.row_weights import with_row_weights
 from msal_numpyro.posterior import of_clusters, prediction, shares
 from msal_numpyro.posterior.diagnostics import MIN_ROWS, Diagnostics
-from msal_numpyro.posterior.record import Fit
+from msal_numpyro.posterior.record import Addition, Fit
 
 # With this many draws, the variance among them has a relative error of about a third.
 _DRAWS = 20
@@ -105,7 +105,7 @@ class Partition:
 
     def counts_by_group(self) -> shares.GroupCounts:
         """Return `group_counts` for a table that has groups, allowing for the overlap."""
-        self.fit.require_plain("count its groups' rows apart")
+        self.fit.require_plain("count its groups' rows apart", list(Addition))
         rows = self.fit.modelled._replace(log_weight=None)
         draws = prediction.evenly(self.fit.ensemble, _DRAWS)
         by_draw = (prediction.memberships(take(draws, [d]), rows) for d in range(len(draws.pi)))

@@ -100,7 +100,7 @@ def memberships(draws: Parameters, observed: Observed) -> np.ndarray:
     draws = draws if observed.censored is None else evenly(draws, _DRAWS_IF_CENSORED)
 
     def average(rows: Observed) -> np.ndarray:
-        return np.moveaxis(_responsibilities(draws, rows).mean(1), -1, 0)
+        return np.moveaxis(responsibilities(draws, rows).mean(1), -1, 0)
 
     return by_rows(average, draws, observed)
 
@@ -126,7 +126,7 @@ def impute(draws: Parameters, observed: Observed) -> np.ndarray:
     return imputed
 
 
-def _responsibilities(draws: Parameters, rows: Observed) -> np.ndarray:
+def responsibilities(draws: Parameters, rows: Observed) -> np.ndarray:
     """Return (parts, draws, G, n): each row's probabilities in each draw."""
 
     def log_parts(draws: Parameters, rows: Observed) -> np.ndarray:
@@ -135,7 +135,7 @@ def _responsibilities(draws: Parameters, rows: Observed) -> np.ndarray:
         )
 
     parts = mixture_density.by_component(log_parts, draws, rows)
-    return mixture_density.normalise(mixture_density.for_rows(parts, draws.pi, rows), (0, -2))[0]
+    return mixture_density.normalise(mixture_density.for_rows(parts, draws, rows), (0, -2))[0]
 
 
 def _missing_moments(
@@ -153,9 +153,9 @@ def _missing_moments(
         return np.array(found).swapaxes(0, 1)
 
     means, variances = mixture_density.by_component(moments, draws, rows, axis=-3)
-    if rows.offset is not None:
-        means = means + np.moveaxis(rows.offset[..., np.isnan(rows.x[0])], 0, -1)
-    weights = _responsibilities(draws, rows)[:, :, :, None] / len(draws.pi)
+    if (offset := mixture_density.offsets(draws, rows)) is not None:
+        means = means + offset[..., np.isnan(rows.x[0])].mT
+    weights = responsibilities(draws, rows)[:, :, :, None] / len(draws.pi)
     # A component that a label rules out adds nothing, even if its variance is infinite.
     variances = np.where(weights > 0, variances, 0)
     mean = np.sum(weights * means, (0, 1, 2))
@@ -190,7 +190,7 @@ def simulate(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return a new row from each of the draws numbered in `which`, and those rows' components.
 
-    The new rows take any weights and offsets of the given `rows`.
+    The new rows take any weights, offsets and regressors of the given `rows`.
     """
     weights = draws.pi[which]
     if rows is not None and rows.log_weight is not None:
@@ -199,6 +199,8 @@ def simulate(
     location = draws.mu[which, z]
     if rows is not None and rows.offset is not None:
         location = location + rows.offset[np.arange(len(z)), z]
+    if rows is not None and draws.slopes is not None:
+        location = location + np.einsum("nk,nkp->np", rows.regressors, draws.slopes[which, z])  # type: ignore[arg-type]
     values = {name: value[which, z] for name, value in draws.family_params.items()}
     w = draws.mixing.draw(values, len(z), rng)[:, None]
     outlier_scale = np.sqrt(draws.outliers.draw_inflation(values, len(z), rng))[:, None]

@@ -1,6 +1,6 @@
 """The record of a fit. It is frozen, so what is worked out from it can never go stale."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from enum import StrEnum
 from functools import cached_property
@@ -39,18 +39,23 @@ class Addition(StrEnum):
     OUTCOME = "an outcome that depends on z"
 
 
+_OF_ROWS = Addition.OFFSET, Addition.WEIGHTS
+
+
 class UserSites(NamedTuple):
     """What `fit_model` keeps of a user's model.
 
     Attributes:
         names: the user's latent sites.
         dims: the dimensions of one draw of each of those, and of the deterministic sites.
+        outcomes: the values of the user's observed sites.
         function: the model with its arguments. A file or a pickle cannot hold it.
     """
 
     names: list[str]
     dims: Mapping[str, list[str]]
     additions: list[Addition]
+    outcomes: Mapping[str, np.ndarray]
     function: Callable[[], object] | None = None
 
     def __reduce__(self) -> tuple:
@@ -145,23 +150,36 @@ class Fit:
             return self.stated_memberships
         return prediction.memberships(self.ensemble, self.modelled)
 
+    @property
+    def has_offset(self) -> bool:
+        """Whether a component's location differs from row to row."""
+        return Addition.OFFSET in self.additions or bool(self.table.regressors)
+
     def require_terms(self, purpose: str) -> None:
         """Refuse a user's model whose offsets and weights the fit does not hold."""
         if self.table.rows.log_weight is None:
             self.require_plain(purpose)
 
-    def require_plain(self, purpose: str, of_components: bool = False) -> None:
+    def require_plain(self, purpose: str, among: Collection[Addition] = _OF_ROWS) -> None:
         """Refuse what a user's model makes meaningless.
 
         Args:
             purpose: what was asked, to follow "cannot".
-            of_components: whether it needs only the components, which only an offset moves.
+            among: the additions that stand in its way. An outcome does not by default, since a row
+                whose outcome is unknown follows the plain mixture.
         """
-        if reasons := [
-            one for one in self.additions if one is Addition.OFFSET or not of_components
-        ]:
+        if reasons := [one for one in self.additions if one in among]:
             raise InputError(
                 f"This fit cannot {purpose}: its model has {' and '.join(reasons)}, so a row does "
-                "not follow the mixture in params alone. labels and probabilities hold for the "
-                "fitted rows. For anything else, give your model and get_samples() to NumPyro."
+                "not follow the mixture in params alone. memberships() takes the model's arguments "
+                "for new rows. For anything else, give your model and get_samples() to NumPyro."
+            )
+
+    def require_locations(self, purpose: str) -> None:
+        """Refuse what needs each component to lie in one place."""
+        self.require_plain(purpose, [Addition.OFFSET])
+        if self.table.regressors:
+            raise InputError(
+                f"This fit cannot {purpose}: a component's location depends on the regressors. "
+                "impute(draws=) gives a row's distribution at any values of them."
             )

@@ -69,8 +69,9 @@ def _draws_to_check(chains: Parameters) -> np.ndarray:
     Evenly spaced draws show a lasting switch. Those farthest from the mean show a brief one.
     """
     variances = np.diagonal(chains.sigma, 0, -2, -1)
+    further = [one.reshape(*chains.pi.shape, -1) for one in chains.submodel_params.values()]
     features = np.concatenate(
-        [chains.centre, np.log(variances), chains.pi[..., None]], -1, dtype=float
+        [chains.centre, np.log(variances), chains.pi[..., None], *further], -1, dtype=float
     )
     squares = (features - features.mean(1, keepdims=True)) ** 2
     distance = np.mean(squares / np.maximum(squares.mean(1, keepdims=True), 1e-300), -1).max(-1)
@@ -116,6 +117,10 @@ def _cost(
         for h, metric in enumerate(precision):
             gap = places.reshape(-1, p) - targets[h]
             divergence[..., h] += np.einsum("ij,ij->i", gap @ metric, gap).reshape(draws.pi.shape)
+    for one in draws.submodels:
+        values, others = (params.submodel_params[one.site] for params in (draws, reference))
+        for h, metric in enumerate(precision):
+            divergence[..., h] += one.divergence(values, others[h], metric)
     divergence += np.log(draws.pi[..., None] / reference.pi) ** 2
     return draws.pi[..., None] * np.log1p(np.nan_to_num(np.maximum(divergence, 0), nan=1e300))
 

@@ -16,6 +16,7 @@ from msal_numpyro.errors import InputError, ModelStructureError
 from msal_numpyro.model.mixture_density import TINY
 from msal_numpyro.model.parameters import take
 from msal_numpyro.model.row_weights import GROUP_DIMS
+from msal_numpyro.model.submodels.submodel import Submodel
 from msal_numpyro.numerics.numpyro_internals import arguments_of
 from msal_numpyro.posterior.criteria import pointwise
 from msal_numpyro.runtime.compiling import jax_settings
@@ -30,6 +31,7 @@ from msal_numpyro.sampler.reading.reader import (
     read,
     rows_less_offset,
     runner,
+    submodels_of,
 )
 from msal_numpyro.sampler.reading.structure import find_structure, kernel_sites
 
@@ -43,6 +45,7 @@ class RunModel(NamedTuple):
         learned: whether the model has the sites of a learned prior.
         x: (n, p), the observed table, if it was found.
         fixed: (G,), true for the components that have labelled rows; None without labels.
+        submodels: the mixture's.
     """
 
     axes: dict[str, int | None]
@@ -50,6 +53,7 @@ class RunModel(NamedTuple):
     learned: bool
     x: np.ndarray | None
     fixed: np.ndarray | None
+    submodels: tuple[Submodel, ...] = ()
 
 
 def inspect_run(run: MCMC, draws: Mapping[str, np.ndarray]) -> RunModel:
@@ -57,6 +61,7 @@ def inspect_run(run: MCMC, draws: Mapping[str, np.ndarray]) -> RunModel:
     n_components = draws["mu"].shape[2]
     # A compiled function can return only arrays, so it leaves its other findings here.
     found = []
+    submodels: list[Submodel] = []
 
     def arrays() -> tuple[jax.Array | None, jax.Array | None]:
         sites: dict = prototype_trace(run.sampler.model, jax.random.key(0), *arguments_of(run))
@@ -64,6 +69,7 @@ def inspect_run(run: MCMC, draws: Mapping[str, np.ndarray]) -> RunModel:
         marginal = isinstance(distribution_at(x), dist.MixtureSameFamily | dist.MixtureGeneral)
         latent = {"z", "w"} <= set(sites) and not marginal
         found.append((component_axes(sites), latent, learned_prior_of(sites) is not None))
+        submodels.extend(submodels_of(sites))
         possible = None
         if latent and sites.get("labels", {}).get("type") == "sample":
             values = {name: site["value"] for name, site in sites.items() if "fn" in site}
@@ -80,7 +86,7 @@ def inspect_run(run: MCMC, draws: Mapping[str, np.ndarray]) -> RunModel:
     # A row is labelled if only one component is possible for it.
     fixed = None if possible is None else (possible & (possible.sum(0) == 1)).any(1)
     is_table = x is not None and x.ndim == 2 and x.shape[1] == draws["mu"].shape[3]
-    return RunModel(*found[0], x if is_table else None, fixed)
+    return RunModel(*found[0], x if is_table else None, fixed, tuple(submodels))
 
 
 def pointwise_log_likelihood(
@@ -135,7 +141,7 @@ def mixture_log_likelihood(
     for index in range(len(pi)):
         given = jax.device_get(conditional_at(picked(others, index)))
         rows = rows_less_offset(given.x, given.offset, given.present, given.low, given.high)
-        rows = rows._replace(offset=given.component_offset)
+        rows = rows._replace(offset=given.component_offset, **given.further)
         if given.log_weight is not None:
             rows = rows._replace(log_weight=given.log_weight + np.log(np.maximum(pi[index], TINY)))
         terms.append(np.where(given.present, pointwise(take(params, index), rows)[:, 0], 0))

@@ -8,16 +8,21 @@ import numpy as np
 import xarray as xr
 
 from msal_numpyro.data.capacity import check_memory
+from msal_numpyro.data.name_matching import storable
 from msal_numpyro.data.observed import Observed
+from msal_numpyro.data.predictors import terms_of
 from msal_numpyro.errors import InputError
 from msal_numpyro.model.parameters import Parameters, take
 from msal_numpyro.model.row_weights import COEFFICIENTS, GROUP_DIMS, with_row_weights
+from msal_numpyro.model.submodels.categorical import Categorical
+from msal_numpyro.posterior.by_column import Tables, by_column, log_likelihood_by_column
+from msal_numpyro.posterior.category_shares import share_draws
 from msal_numpyro.posterior.criteria import pointwise
 from msal_numpyro.posterior.draws import COMPONENT_STATISTICS
 from msal_numpyro.posterior.inference_data import InferenceData, from_groups
 from msal_numpyro.posterior.partition import Partition
 from msal_numpyro.posterior.prediction import simulate
-from msal_numpyro.posterior.record import Fit
+from msal_numpyro.posterior.record import Addition, Fit
 
 _DRAW = ("chain", "draw")
 # Arrays by name, each with the names of its dimensions.
@@ -32,8 +37,7 @@ class NamedDraws(NamedTuple):
         dims: the dimensions of one draw, by name. A site that is left out gets `default_dims`.
         x: (n, p), the observed table.
         log_likelihood: (chains, draws, n), of each row.
-        predictive: (chains, draws, n, p), a simulated table for each draw.
-        group_names: the names of the groups of rows, if they have any.
+        labels: those of any further dimensions, such as the groups of rows.
     """
 
     sites: Mapping[str, np.ndarray]
@@ -43,8 +47,7 @@ class NamedDraws(NamedTuple):
     feature_names: Sequence[str]
     x: np.ndarray | None
     log_likelihood: np.ndarray | None = None
-    predictive: np.ndarray | None = None
-    group_names: Sequence[object] = ()
+    labels: Mapping[str, Sequence[object]] = {}
 
     def groups(self) -> dict[str, xr.Dataset]:
         """Return a data set for each of ArviZ's groups that has anything in it."""
@@ -63,9 +66,16 @@ class NamedDraws(NamedTuple):
             "sample_stats": with_dims(self.statistics),
             "observed_data": table(("row", "feature"), self.x),
             "log_likelihood": table((*_DRAW, "row"), self.log_likelihood),
-            "posterior_predictive": table((*_DRAW, "row", "feature"), self.predictive),
         }
         return {name: dataset(self, variables) for name, variables in found.items() if variables}
+
+
+class PriorDraws(NamedTuple):
+    """Draws of the sites from the prior, with a table for each; and the posterior's log prior."""
+
+    sites: Mapping[str, np.ndarray]
+    tables: Tables
+    log_prior: Mapping[str, np.ndarray]
 
 
 def default_dims(name: str, draws: np.ndarray, component_axis: int | None = None) -> list[str]:
@@ -77,7 +87,10 @@ def default_dims(name: str, draws: np.ndarray, component_axis: int | None = None
 def named_draws(fit: Fit, thin: int = 1) -> NamedDraws:
     """Return every `thin`-th draw of a fit. One by EM has only its data."""
     table = fit.table
-    named = NamedDraws({}, {}, {}, fit.classes, table.names, table.rows.x, group_names=table.groups)
+    terms = ["intercept", *terms_of(table.predictors)[0]]
+    labels: dict[str, Sequence[object]] = {"group": table.groups, "term": terms}
+    labels |= fit.variant.terms
+    named = NamedDraws({}, {}, {}, fit.classes, table.names, table.rows.x, labels=labels)
     if fit.draws is None:
         return named
     # ArviZ 0.23 would take a statistic called log_likelihood for the pointwise one.
@@ -96,25 +109,49 @@ def named_draws(fit: Fit, thin: int = 1) -> NamedDraws:
 
 
 def for_arviz(
-    fit: Fit, thin: int, log_likelihood: bool = False, rng: np.random.Generator | None = None
+    fit: Fit,
+    thin: int,
+    log_likelihood: bool = False,
+    replicates: Tables | None = None,
+    prior: PriorDraws | None = None,
 ) -> InferenceData:
-    """Return copies of the draws, with simulated tables if there is a random generator for them."""
-    _require_draws(fit)
-    named = named_draws(fit, thin)._replace(
-        log_likelihood=log_likelihood_draws(fit, thin) if log_likelihood else None,
-        predictive=predictive_draws(fit, thin, rng) if rng else None,
-    )
-    return from_groups({name: data.copy(deep=True) for name, data in named.groups().items()})
+    """Return copies of the draws, with any simulated tables and any draws from the prior."""
+    require_draws(fit)
+    table = fit.table
+    named = named_draws(fit, thin)
+    pointwise = log_likelihood_draws(fit, thin) if log_likelihood else None
+    groups = named._replace(log_likelihood=pointwise).groups()
+    observed = Tables(table.rows.x, table.rows.indicators, fit.user.outcomes if fit.user else {})
+    columns = by_column(table, observed, observed, bool(replicates or prior))
+    groups["observed_data"] = groups["observed_data"].assign(columns)
+    simulated = {"posterior_predictive": replicates, "prior_predictive": prior and prior.tables}
+    for name, tables in simulated.items():
+        if tables:
+            whole = dataset(named, {"x": ((*_DRAW, "row", "feature"), tables.x)})
+            groups[name] = whole.assign(by_column(table, observed, tables))
+    for name, sites in (
+        {"prior": prior.sites, "log_prior": prior.log_prior}.items() if prior else ()
+    ):
+        dims = named.dims if name == "prior" else {}
+        groups[name] = named._replace(sites=sites, dims=dims, statistics={}).groups()["posterior"]
+    groups = {name: data.copy(deep=True) for name, data in groups.items()}
+    if log_likelihood and replicates:
+        groups["log_likelihood"] = log_likelihood_by_column(groups["log_likelihood"], columns)
+    return from_groups(groups)
 
 
 def clusters_for_arviz(partition: Partition) -> InferenceData:
-    """Return the draws of the clusters' weights and means."""
-    _require_draws(partition.fit)
+    """Return the draws of the clusters' weights and means, and of any categories' shares."""
+    fit = partition.fit
+    require_draws(fit)
     weights, means = partition.weights_and_means()
     dims = {"weight": ["cluster"], "mean": ["cluster", "feature"]}
     sites = {"weight": weights, "mean": means}
-    named = NamedDraws(sites, {}, dims, partition.classes, partition.fit.table.names, None)
-    return from_groups(named.groups())
+    if fit.table.categorical:
+        sites[Categorical.site] = share_draws(partition, weights.shape[:2])
+        dims[Categorical.site] = ["cluster", "category"]
+    named = NamedDraws(sites, {}, dims, partition.classes, fit.table.names, None)
+    return from_groups(named._replace(labels=fit.variant.terms).groups())
 
 
 def log_likelihood_draws(fit: Fit, thin: int) -> np.ndarray:
@@ -124,7 +161,9 @@ def log_likelihood_draws(fit: Fit, thin: int) -> np.ndarray:
         from msal_numpyro.posterior import traced_model  # This imports JAX.
 
         return traced_model.mixture_log_likelihood(fit.user.function, named_draws(fit, thin).sites)
-    fit.require_plain("work out the pointwise log-likelihood once it has been saved")
+    fit.require_plain(
+        "work out the pointwise log-likelihood once it has been saved", list(Addition)
+    )
     rows = fit.modelled
     if rows.log_weight is not None:
         values = [pointwise(draw, given)[:, 0] for draw, given in _with_rows(fit, thin)]
@@ -134,16 +173,21 @@ def log_likelihood_draws(fit: Fit, thin: int) -> np.ndarray:
     return rows.fitted_copies * (by_draw + fit.table.transform.log_jacobian(fit.table.rows))
 
 
-def predictive_draws(fit: Fit, thin: int, rng: np.random.Generator) -> np.ndarray:
+def predictive_draws(fit: Fit, thin: int, rng: np.random.Generator) -> Tables:
     """Return a new table of the same length for each draw."""
     n, p = fit.table.rows.x.shape
     fit.require_terms("simulate rows")
     draws = _thinned(fit, thin, 3 * p, "The posterior predictive draws")
     first = np.zeros(n, int)
-    tables = [
-        simulate(take(draw, None), first, rng, rows)[0] for draw, rows in _with_rows(fit, thin)
-    ]
-    return fit.table.transform.inverse(np.reshape(tables, (*draws.pi.shape[:2], n, p)))
+    tables = []
+    indicators = []
+    for draw, rows in _with_rows(fit, thin):
+        x, z = simulate(take(draw, None), first, rng, rows)
+        tables.append(x)
+        indicators += [k.simulate(draw.submodel_params[k.site][z], rng) for k in draw.observations]
+    shape = *draws.pi.shape[:2], n, -1
+    x = fit.table.transform.inverse(np.reshape(tables, shape))
+    return Tables(x, np.reshape(indicators, shape) if indicators else None, {})
 
 
 def _with_rows(fit: Fit, thin: int) -> Iterator[tuple[Parameters, Observed]]:
@@ -159,25 +203,21 @@ def dataset(source: NamedDraws, variables: Variables) -> xr.Dataset:
     """Return the variables with the user's names on the components and the columns."""
     data = xr.Dataset(variables, attrs={"inference_library": "msal_numpyro"})
     is_numbered = source.classes.dtype.kind in "if"
-    classes = source.classes if is_numbered else list(map(_storable, source.classes))
-    features = [_storable(name) for name in source.feature_names]
+    classes = source.classes if is_numbered else list(map(storable, source.classes))
+    features = [storable(name) for name in source.feature_names]
     names: dict[str, object] = {
         "component": classes,
         "cluster": classes,
         "feature": features,
         "other_feature": features,
     }
-    if groups := source.group_names:
-        are_numbers = all(type(name) is int for name in groups)
-        names["group"] = list(groups) if are_numbers else list(map(_storable, groups))
+    for dim, labels in source.labels.items():
+        if len(labels) == data.sizes.get(dim):
+            are_numbers = all(type(name) is int for name in labels)
+            names[dim] = list(labels) if are_numbers else list(map(storable, labels))
     return data.assign_coords(
         {dim: names.get(str(dim), np.arange(n)) for dim, n in data.sizes.items()}
     )
-
-
-def _storable(name: object) -> str:
-    """NetCDF can hold neither a null character nor a lone surrogate."""
-    return str(name).replace("\0", "\\0").encode(errors="backslashreplace").decode()
 
 
 def _thinned(fit: Fit, thin: int, numbers_per_row: int, what: str) -> Parameters:
@@ -187,6 +227,7 @@ def _thinned(fit: Fit, thin: int, numbers_per_row: int, what: str) -> Parameters
     return draws
 
 
-def _require_draws(fit: Fit) -> None:
+def require_draws(fit: Fit) -> None:
+    """Refuse a fit by EM."""
     if fit.draws is None:
         raise InputError('EM gives no posterior draws for ArviZ. Fit with method="gibbs".')

@@ -6,7 +6,8 @@ from collections.abc import Callable, Sequence
 import pandas as pd
 
 from msal_numpyro.errors.messages import Spelling
-from msal_numpyro.posterior.effects import effects_table
+from msal_numpyro.posterior.category_shares import category_table
+from msal_numpyro.posterior.effects import effects_table, slopes_table
 from msal_numpyro.posterior.partition import Partition
 from msal_numpyro.posterior.profile import profile_table, shown_columns
 from msal_numpyro.reports import glossary
@@ -43,6 +44,10 @@ _OF_CONSENSUS = "These are the consensus of several short runs, and not one post
 _EFFECTS = (
     "How the log odds of each component against component {!r} change with one unit of a "
     "predictor, or with a category in place of the first. In brackets are 95% intervals."
+)
+_SLOPES = (
+    "How each component's location changes with one unit of a regressor, or with a category in "
+    "place of the first, on the scale of any transform. In brackets are 95% intervals."
 )
 _MARKERS = (
     "This is the {2}, within each cluster and with the same design. At a false discovery rate of "
@@ -96,6 +101,11 @@ def page(
     parts += [figures.pop(name, "") for name in ("embedding", "heat_map", "clusters")]
     profile = element("p", _PROFILE) + table(_profile(partition))
     parts.append(folded("Sizes, medians and spreads", profile))
+    if partition.fit.table.categorical:
+        parts.append(folded("Shares of each category", table(_categories(partition))))
+    if partition.fit.table.regressors:
+        slopes = _tested(slopes_table(partition.fit, _PROBABILITY), "slope", "{:+.3g}".format)
+        parts += [element("h2", "Regressions"), element("p", _SLOPES), slopes]
     if partition.fit.table.predictors:
         effects = effects_table(partition.fit, _PROBABILITY)
         text = _EFFECTS.format(partition.fit.classes.tolist()[0])
@@ -223,6 +233,14 @@ def _profile(partition: Partition) -> pd.DataFrame:
     frame = pd.DataFrame(cells.T, rows, [f"{partition.noun} {name}" for name in partition.classes])
     sizes = pd.DataFrame([[f"{size:,}" for size in partition.sizes]], ["rows"], frame.columns)
     return pd.concat([sizes, frame])
+
+
+def _categories(partition: Partition) -> pd.DataFrame:
+    """Return the categories' shares and intervals as text, with a column for each cluster."""
+    shares = _with_intervals(category_table(partition, _PROBABILITY), "{:.0%}".format)
+    cells = shares.to_numpy().reshape(len(partition.classes), -1)
+    columns = [f"{partition.noun} {name}" for name in partition.classes]
+    return pd.DataFrame(cells.T, partition.fit.variant.terms["category"], columns)
 
 
 def _with_intervals(frame: pd.DataFrame, number: Callable[[float], str]) -> pd.Series:

@@ -14,16 +14,16 @@ from msal_numpyro import plots
 from msal_numpyro.errors import MSALWarning, warn
 from msal_numpyro.plots.style import MAX_IN_LEGEND
 from msal_numpyro.posterior.partition import Partition
-from msal_numpyro.posterior.record import Addition
 
 # These names are those of the command's files too.
 CAPTIONS = {
     "embedding": "Some of the rows, laid out by t-SNE after any alignment. Near points are alike, "
     "but the islands' sizes and distances mean little.",
     "clusters": "The rows by label. Of up to four clusters, the contours enclose 50%, 80% and 95% "
-    "of each fitted one, and of up to seven, only 80%.",
-    "heat_map": "Each cluster's median in each column. Darker is higher within that column, and "
-    "the tree joins the clusters that are most alike.",
+    "of each fitted one, and of up to seven, only 80%. In a regression, the lines are the "
+    "components' locations.",
+    "heat_map": "Each cluster's median in each column, or share of each category. Darker is "
+    "higher, and the tree joins the clusters that are most alike.",
     "samples": "The samples, by the first two principal components of their columns' means.",
     "batches": "Each column's density in each batch. Above the axis are the values as measured, "
     "and below it as aligned.",
@@ -37,8 +37,8 @@ CAPTIONS = {
     "markers": "The change in each column within each cluster. A sign marks those whose "
     "adjusted p-value is under 0.05, and grey those with too few rows to test.",
     "uncertainty": "The larger and darker a row, the likelier its label is to be wrong.",
-    "predictive_check": "A check of the model: the data's line should stay near the grey band. "
-    "The bins at the ends also hold all values beyond them.",
+    "predictive_check": "A check of the model: the data should stay near the grey band. "
+    "Each histogram checks a column's bulk, and the quantile plot beside it checks the tails.",
     "intervals": "The components' parameters, with their 95% intervals.",
     "criteria": "How well each number of components describes the data.",
 }
@@ -67,7 +67,6 @@ def pictures(partition: Partition, comparisons: Comparisons) -> list[Picture]:
     """Draw each plot that applies to a fit or to its clusters."""
     fit = partition.fit
     is_fit = partition.noun == "component"
-    has_view = Addition.OFFSET not in fit.additions
     has_several = len(partition.classes) > 1
     is_checkable = not fit.additions or fit.table.rows.log_weight is not None
     p = len(fit.table.names)
@@ -75,13 +74,13 @@ def pictures(partition: Partition, comparisons: Comparisons) -> list[Picture]:
     is_crowded = len(partition.classes) > MAX_IN_LEGEND and p > 2
     applies = {
         "embedding": is_crowded or (len(fit.table.groups) > 1 and p > 2),
-        "clusters": has_view,
+        "clusters": True,
         "samples": len(fit.table.groups) > 2,
         "batches": fit.table.rows.shift is not None,
-        "heat_map": has_view and has_several and not is_fit,
+        "heat_map": has_several and (not is_fit or bool(fit.table.categorical)),
         "stability": partition.stability is not None,
         "abundance": bool(fit.table.groups),
-        "uncertainty": has_view and has_several,
+        "uncertainty": has_several,
         "predictive_check": is_checkable,
         "intervals": is_fit and fit.draws is not None,
         "criteria": fit.selection is not None,

@@ -34,7 +34,8 @@ def describe(partition: Partition, spelling: Spelling = str) -> Description:
             ranked = profile.by_separation(partition, source)
             best = [j for j in ranked if source.names[j] not in source.left_out][: len(shown)]
             listed = ", ".join(source.names[j] for j in best)
-            lines.append(f"Columns that separate the clusters, best first: {listed}")
+            what = "Measurements" if fit.table.categorical else "Columns"
+            lines.append(f"{what} that separate the clusters, best first: {listed}")
             shown = sorted(best)
         decided = _decisions(partition, runs)
         rows["stability"] = [f"{value:.2f}" for value in partition.cluster_stability]
@@ -50,6 +51,8 @@ def describe(partition: Partition, spelling: Spelling = str) -> Description:
         decided["n_clusters"] = f"Number of clusters: {len(partition.classes)}, {_why(partition)}"
     for j, column in zip(shown, profile.medians(partition, source, shown).T, strict=True):
         rows[f"median {source.names[j]}"] = [f"{value:.4g}" for value in column]
+    rows |= printed_fit.commonest_categories(partition)
+    decided = {"categorical": printed_fit.categorical(partition)} | decided
     lines += printed_fit.as_read(fit)
     for keyword, text in decided.items():
         lines += [spelled(Message(text, " [", Option(keyword), "]"), spelling)] if text else []

@@ -7,11 +7,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from msal_numpyro.data.categories import by_column
 from msal_numpyro.data.standardisation import subsample_of_counted
 from msal_numpyro.data.transform_choice import read_transform
 from msal_numpyro.errors.messages import Option, Spelling, spelled
 from msal_numpyro.model.moments import moments_of_w
+from msal_numpyro.posterior import category_shares
 from msal_numpyro.posterior.diagnostics import Diagnostics
+from msal_numpyro.posterior.effects import slopes_table
 from msal_numpyro.posterior.partition import Partition
 from msal_numpyro.posterior.peakedness import CLEAR_GAIN, nearly_normal
 from msal_numpyro.posterior.record import Fit
@@ -61,6 +64,16 @@ def describe_components(partition: Partition, spelling: Spelling = str) -> Descr
         lines.append(f"Your sites, in summary() and idata: {', '.join(sites)}")
     if names := [one.name for one in fit.table.predictors]:
         lines.append(f"The weights depend on {', '.join(names)}: see effects(). pi is their mean")
+    if names := [one.name for one in fit.table.regressors]:
+        lines.append(
+            f"The locations depend on {', '.join(names)}: see slopes(). mu is at their means"
+        )
+    if text := categorical(partition):
+        lines.append(f"{text} [{spelling(Option('categorical'))}]")
+    if found.occupied:
+        numbers = sorted(np.flatnonzero(found.occupied), key=lambda k: -found.occupied[k])
+        listed = ", ".join(f"{k} ({found.occupied[k]:.0%})" for k in numbers[:3])
+        lines.append(f"Under this sparse prior, this many components are occupied: {listed}")
     if fit.selection is not None:
         lines.append(_choice(fit.selection))
     lines += as_read(fit)
@@ -90,7 +103,8 @@ def extent(fit: Fit) -> str:
     """Return the numbers of rows, columns and any groups."""
     rows = fit.table.rows
     n_rows = fit.table.total_rows + int(np.sum(rows.copies - rows.fitted_copies))
-    parts = [counted(n_rows, "row"), counted(len((fit.table.source or fit.table).names), "column")]
+    n_columns = len((fit.table.source or fit.table).names) + len(fit.table.categorical)
+    parts = [counted(n_rows, "row"), counted(n_columns, "column")]
     return ", ".join(parts + [counted(len(fit.table.groups), "group")] * bool(fit.table.groups))
 
 
@@ -107,6 +121,29 @@ def as_read(fit: Fit) -> list[str]:
     if count := isinstance(x, np.ndarray) and int(np.isnan(x).sum(1) @ fit.table.rows.copies):
         lines.append(f"{counted(count, 'missing cell')}, taken as missing at random")
     return lines
+
+
+def categorical(partition: Partition) -> str:
+    """Return the line on the categorical columns, or "" if there are none."""
+    if not (columns := partition.fit.table.categorical):
+        return ""
+    names = ", ".join(columns[j].name for j in category_shares.by_association(partition))
+    rule = "; so is any with two values" * any(len(one.levels) == 2 for one in columns)
+    return f"Categorical, with the most telling first: {textwrap.shorten(names, 2 * _WIDTH)}{rule}"
+
+
+def commonest_categories(partition: Partition) -> dict[str, list[str]]:
+    """Return each cluster's commonest category with its share, in the columns that tell most."""
+    if not (columns := partition.fit.table.categorical):
+        return {}
+    blocks = by_column(columns, np.nan_to_num(category_shares.shares(partition, 0)[0]))
+    return {
+        f"commonest {columns[j].name}": [
+            f"{columns[j].levels[one.argmax()]!s:.16} ({one.max():.0%})" if one.any() else "none"
+            for one in blocks[j]
+        ]
+        for j in sorted(category_shares.by_association(partition)[:MAX_COLUMNS_SHOWN])
+    }
 
 
 def rounded(fit: Fit) -> str:
@@ -157,10 +194,16 @@ def _components(partition: Partition) -> pd.DataFrame:
     for label, values in ({"mean": means} | of_skew).items():
         for j, name in enumerate(fit.table.names[:MAX_COLUMNS_SHOWN]):
             numbers[f"{label} {name}"] = values[:, j]
+    if fit.table.regressors:
+        slopes = slopes_table(fit, 0)["estimate"]
+        by_component = slopes.to_numpy().reshape(fit.n_components, -1)[:, :MAX_COLUMNS_SHOWN]
+        for (_, column, term), values in zip(slopes.index, by_component.T, strict=False):
+            numbers[f"slope of {column} on {term}"] = values
     for name, site in fit.variant.sites.items():
         if site.label:
             numbers[site.label] = fit.params.family_params[name]
     rows |= {name: [f"{value:.4g}" for value in values] for name, values in numbers.items()}
+    rows |= commonest_categories(partition)
     return pd.DataFrame(rows, pd.Index(fit.classes, name="component")).T
 
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from msal_numpyro.custom import user_fit
-from msal_numpyro.custom.weight_regression import regression_model
+from msal_numpyro.custom.stated_model import regression_model
 from msal_numpyro.data.argument_checks import check_count
 from msal_numpyro.errors import InputError, PriorWarning
 from msal_numpyro.fitting.candidate import Candidate, default_prior
@@ -80,7 +80,9 @@ def extend(
     )
     with opened(Peers(None), options.progress_bar) as session:
         model = user_fit.model_of(fit)
-        candidate = user_fit.candidate_of(model, options) if model else _candidate(fit, options)
+        candidate = (
+            user_fit.candidate_of(model, options) if model else restored_candidate(fit, options)
+        )
         if fit.table.predictors:
             model, candidate = regression_model(candidate)
         candidate = replace(candidate, data=replace(candidate.data, problems=inherited))
@@ -112,14 +114,15 @@ def _check_extendable(fit: Fit) -> None:
             "fit_model again with a larger num_samples."
         )
     rows = fit.table.rows
-    if rows.fitted_copies[~np.isnan(rows.x).all(1)].sum() != fit.table.total_rows:
+    if rows.fitted_copies[~rows.is_blank].sum() != fit.table.total_rows:
         raise InputError(
             "This fit was shared among hosts and holds only one host's rows, so it cannot be "
             "extended. Fit again with a larger num_samples."
         )
 
 
-def _candidate(fit: Fit, options: Options) -> Candidate:
+def restored_candidate(fit: Fit, options: Options) -> Candidate:
+    """Return the model that a fit was made of, unless that is a user's own."""
     data = surveyed(restored_intake(fit.table, list(range(fit.n_components))), options, Peers(None))
     prior = prior_of(fit) or default_prior(data, fit.n_components)
     classes = fit.classes.tolist()

@@ -16,7 +16,6 @@ from msal_numpyro.data.argument_checks import (
     check_probability,
     check_seed,
 )
-from msal_numpyro.data.capacity import check_memory
 from msal_numpyro.data.conversion import column_number
 from msal_numpyro.data.frame_labels import FrameLabels
 from msal_numpyro.data.new_rows import NewRows, read_new_rows
@@ -28,9 +27,10 @@ from msal_numpyro.model.prior import Prior
 from msal_numpyro.model.row_weights import with_row_weights
 from msal_numpyro.posterior import margins, parameter_table, prediction
 from msal_numpyro.posterior.criteria import pointwise
-from msal_numpyro.posterior.effects import effects_table
+from msal_numpyro.posterior.effects import effects_table, slopes_table
 from msal_numpyro.posterior.partition import memberships_of
 from msal_numpyro.posterior.record import Fit
+from msal_numpyro.results import completing
 from msal_numpyro.results.labelling import Labelling
 
 if TYPE_CHECKING:
@@ -59,7 +59,7 @@ class Mixture(Labelling):
 
     @property
     def feature_names(self) -> tuple[str, ...]:
-        """The names of the p columns."""
+        """The names of the p measurements, among which are no categorical columns."""
         return self._fit.table.names
 
     @property
@@ -114,13 +114,13 @@ class Mixture(Labelling):
 
     @property
     def imputed(self) -> np.ndarray | pd.DataFrame:
-        """The data, with each missing cell at its posterior mean."""
-        return self._like_data(self._imputations[:, 0], self._fit.table.frame_labels)
+        """The data, with each missing cell at its posterior mean, or its likeliest category."""
+        return self._imputations[0].copy()
 
     @property
     def imputed_sd(self) -> np.ndarray | pd.DataFrame:
-        """The posterior standard deviation of each missing cell, and 0 for the others."""
-        return self._like_data(self._imputations[:, 1], self._fit.table.frame_labels)
+        """The doubt about each missing cell, as `impute` gives it, and 0 for the others."""
+        return self._imputations[1].copy()
 
     @cached_property
     def idata(self) -> "InferenceData":
@@ -132,6 +132,7 @@ class Mixture(Labelling):
         *,
         log_likelihood: bool = False,
         posterior_predictive: bool = False,
+        prior: bool = False,
         thin: int = 1,
         seed: int | None = 0,
     ) -> "InferenceData":
@@ -139,17 +140,20 @@ class Mixture(Labelling):
 
         Args:
             log_likelihood: add each row's log-likelihood in each draw, as `az.loo` needs.
-            posterior_predictive: add a simulated table for each draw.
+            posterior_predictive: add a simulated table for each draw. It is the variable `x`, and
+                each of its columns, and each outcome, is also a variable of its own.
+            prior: add the groups `prior`, `prior_predictive` and `log_prior`.
             thin: keep every `thin`-th draw.
             seed: the seed of the simulated tables. None draws one.
 
         Returns:
             An `InferenceData` under ArviZ 0.x, and a `DataTree` from 1.0 on.
         """
-        from msal_numpyro.posterior import xarray_groups  # This imports xarray.
+        from msal_numpyro.results.for_arviz import inference_data  # This imports xarray.
 
-        rng = np.random.default_rng(check_seed(seed)) if posterior_predictive else None
-        return xarray_groups.for_arviz(self._fit, check_count("thin", thin), log_likelihood, rng)
+        rng = np.random.default_rng(check_seed(seed))
+        groups = log_likelihood, posterior_predictive, prior
+        return inference_data(self._fit, check_count("thin", thin), *groups, rng)
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """Tabulate the posterior of each parameter.
@@ -176,6 +180,33 @@ class Mixture(Labelling):
         """
         return effects_table(self._fit, check_probability("prob", prob))
 
+    def slopes(self, prob: float = 0.95) -> pd.DataFrame:
+        """Tabulate each component's regression, after `regressors=`.
+
+        Args:
+            prob: the probability of the equal-tailed intervals.
+
+        Returns:
+            A frame of `estimate`, `lower` and `upper`, indexed by component, column and regressor.
+            Each is the change in the column, on the scale of any transform: for one unit of a
+            number, or for a category, named as in "sex: male", against the regressor's first.
+        """
+        return slopes_table(self._fit, check_probability("prob", prob))
+
+    def memberships(self, *args: object, **kwargs: object) -> np.ndarray:
+        """Give the probabilities of the components for any rows, after `fit_model`.
+
+        Args:
+            args, kwargs: the model's arguments for those rows. An observed site whose value is now
+                None is integrated out.
+
+        Returns:
+            (n, G), averaged over the posterior.
+        """
+        from msal_numpyro.custom.memberships import memberships_given  # This imports JAX.
+
+        return memberships_given(self._fit, args, kwargs)
+
     def get_samples(self, group_by_chain: bool = False) -> dict[str, np.ndarray]:
         """Give the draws as NumPyro's `MCMC` does, for its `Predictive` and `log_likelihood`.
 
@@ -184,58 +215,84 @@ class Mixture(Labelling):
 
         Returns:
             The draws of each site of the model, on the scale of any transform. z and w are among
-            them only after `keep_latent=True`. Any `coefficients` are of standardised predictors.
+            them only after `keep_latent=True`. Any `coefficients` and `component_slopes` are of
+            standardised columns.
         """
         join = np.array if check_flag("group_by_chain", group_by_chain) else np.concatenate
         return {name: join(draws) for name, draws in self._fit.site_draws.items()}
 
-    def predict_outlier_proba(self, data: object, *, limits: object = None) -> np.ndarray:
+    def predict_outlier_proba(
+        self, data: object, *, limits: object = None, regressors: object = None
+    ) -> np.ndarray:
         """Give new rows' probabilities of being outliers, for a fit with `contaminated=True`.
 
         Args:
-            data, limits: the new rows and their censoring limits, as for `predict`.
+            data, limits, regressors: as for `predict`.
 
         Returns:
             (n,), averaged over the posterior.
         """
         if self.params.inflation is None:
             raise InputError("Only a fit with contaminated=True has outlier probabilities.")
-        return memberships_of(self._fit, self._new_rows(data, limits))[:, 1].sum(1)
+        return memberships_of(self._fit, self._new_rows(data, limits, regressors))[:, 1].sum(1)
 
-    def score_samples(self, data: object, *, limits: object = None) -> np.ndarray:
+    def score_samples(
+        self, data: object, *, limits: object = None, regressors: object = None
+    ) -> np.ndarray:
         """Evaluate the mixture's log density at `params`, with missing cells integrated out.
 
         Args:
-            data, limits: the new rows and their censoring limits, as for `predict`.
+            data, limits, regressors: as for `predict`.
 
         Returns:
             (n,), one value for each row.
         """
-        rows = self._new_rows(data, limits).rows
-        log_density = pointwise(self.params, self._modelled(rows))[:, 0]
-        return log_density + self._fit.table.transform.log_jacobian(rows)
+        rows = self._new_rows(data, limits, regressors).rows._replace(group=None)
+        transform = self._fit.table.transform
+        modelled = with_row_weights(transform.of_rows(rows), self._fit.sites)
+        return pointwise(self.params, modelled)[:, 0] + transform.log_jacobian(rows)
 
-    def impute(self, data: object, *, return_sd: bool = False, limits: object = None) -> Tabular:
-        """Fill the missing cells of new rows with their posterior predictive means.
+    def impute(
+        self,
+        data: object = None,
+        *,
+        return_sd: bool = False,
+        limits: object = None,
+        regressors: object = None,
+        draws: int | None = None,
+        seed: int | None = 0,
+    ) -> Tabular:
+        """Fill missing cells with their posterior predictive means, or with draws.
 
         In a transformed column, the mean is taken on that scale and carried back, which under logs
         gives a geometric mean. So are the two values one standard deviation from it, and half
-        their distance is returned as the standard deviation.
+        their distance is returned as the standard deviation. A missing category gets the likeliest,
+        and in the place of a standard deviation, the probability that this is wrong.
 
         Args:
-            data, limits: the new rows and their censoring limits, as for `predict`.
+            data, limits, regressors: new rows, as for `predict`. By default the fitted rows are
+                taken, with their groups and their known classes.
             return_sd: also return each cell's standard deviation, which is 0 if it was given.
+            draws: a number of multiple imputations to make, in place of the means.
+            seed: the seed of those draws. None draws one.
 
         Returns:
             The fitted columns, (n, p); a frame gives a frame with the same index. With
-            `return_sd`, a pair of those: the means and the standard deviations.
+            `return_sd`, a pair of those: the means and the standard deviations. With `draws`,
+            (draws, n, p), or one frame whose index has the first level "draw".
         """
-        table, rows, _ = self._new_rows(data, limits, imputing=True)
-        moments = self._moments(rows, self._modelled(rows))
-        filled = np.where(np.isnan(table.values), moments[:, 0], table.values)
-        mean = _labelled(filled, table.frame_labels)
-        sd = _labelled(moments[:, 1], table.frame_labels)
-        return (mean, sd) if check_flag("return_sd", return_sd) else mean
+        if data is None:
+            given = self._fitted_rows()
+        else:
+            table, rows, _ = self._new_rows(data, limits, regressors, imputing=True)
+            given = table.values, rows._replace(group=None), table.frame_labels
+        if draws is None:
+            mean, sd = completing.means_and_sds(self._fit, *given)
+            return (mean, sd) if check_flag("return_sd", return_sd) else mean
+        if return_sd:
+            raise InputError("return_sd= is for the means, and cannot go with draws=.")
+        rng = np.random.default_rng(check_seed(seed))
+        return completing.drawn(self._fit, *given, check_count("draws", draws), rng)
 
     def cdf(
         self,
@@ -303,17 +360,11 @@ class Mixture(Labelling):
 
         Returns:
             (n, p), a frame if the fitted data was one. With `return_labels`, a pair of that and
-            the (n,) labels.
+            the (n,) labels. Any regressors are those of random fitted rows, in further columns.
         """
         self._fit.require_plain("simulate rows")
         rng = np.random.default_rng(check_seed(seed))
-        n = check_count("n", n, least=0)
-        check_memory(5 * n * (len(self.feature_names) + 1), f"{n:,} rows", "Ask for fewer.")
-        draws = self._flat_draws
-        x, z = prediction.simulate(draws, rng.integers(len(draws.pi), size=n), rng)
-        rows = self._like_data(
-            self._fit.table.transform.inverse(x), self._fit.table.frame_labels._replace(rows=None)
-        )
+        rows, z = completing.simulated(self._fit, check_count("n", n, least=0), rng)
         return (rows, self.classes[z]) if return_labels else rows
 
     @property
@@ -324,37 +375,29 @@ class Mixture(Labelling):
     def _flat_draws(self) -> Parameters:
         return flattened(self._fit.draws.params) if self._fit.draws else self._fit.ensemble
 
-    def _new_rows(self, data: object, limits: object, imputing: bool = False) -> NewRows:
+    def _new_rows(
+        self, data: object, limits: object, regressors: object, imputing: bool = False
+    ) -> NewRows:
         self._fit.require_plain("take new rows")
-        return read_new_rows(self._fit.table, data, limits, imputing=imputing)
+        return read_new_rows(self._fit.table, data, limits, None, imputing, regressors=regressors)
 
-    def _modelled(self, rows: Observed) -> Observed:
-        """Return new rows as the mixture takes them. Only their predictors set their weights."""
-        rows = self._fit.table.transform.of_rows(rows)._replace(group=None)
-        return with_row_weights(rows, self._fit.sites)
+    def _fitted_rows(self) -> tuple[np.ndarray, Observed, FrameLabels]:
+        self._fit.require_terms("impute cells (keep_latent=True keeps their draws as x_latent)")
+        table = self._fit.table
+        labels = FrameLabels() if table.frame_labels.columns is None else table.frame_labels
+        return table.rows.x, table.rows, labels
 
     @cached_property
-    def _imputations(self) -> np.ndarray:
-        """(n, 2, p): each cell's posterior mean, and then its standard deviation."""
-        self._fit.require_terms("impute cells (keep_latent=True keeps their draws as x_latent)")
-        return self._moments(self._fit.table.rows, self._fit.modelled)
-
-    def _moments(self, recorded: Observed, modelled: Observed) -> np.ndarray:
-        """Return `prediction.impute` in the data's units, given the rows on both scales."""
-        mean, sd = np.moveaxis(prediction.impute(self._fit.ensemble, modelled), 1, 0)
-        mean = mean if recorded.shift is None else mean + recorded.shift
-        inverse = self._fit.table.transform.inverse
-        half_range = (inverse(mean + sd) - inverse(mean - sd)) / 2
-        sd = np.where(self._fit.table.transform.changes, half_range, sd)
-        return np.stack([np.where(np.isnan(recorded.x), inverse(mean), recorded.x), sd], 1)
+    def _imputations(self) -> tuple[Tabular, Tabular]:
+        return self.impute(return_sd=True)
 
     def _marginal_draws(
         self, feature: str | int | None, component: object
     ) -> tuple[Parameters, Identity]:
         """Return draws of one column's marginal distribution, and the column's transform."""
-        self._fit.require_plain(
-            "give a new row's distribution", of_components=component is not None
-        )
+        self._fit.require_locations("give a new row's distribution")
+        if component is None:
+            self._fit.require_plain("give a new row's distribution")
         names = self.feature_names
         classes = self.classes.tolist()
         if feature is None and len(names) > 1:
@@ -395,14 +438,3 @@ class Mixture(Labelling):
         lower, upper = np.quantile(by_draw(), [tail, 1 - tail], axis=1)
         columns = {"estimate": estimate, "lower": lower, "upper": upper}
         return pd.DataFrame(columns, pd.Index(asked.ravel(), name=name))
-
-    def _like_data(self, values: np.ndarray, labels: FrameLabels) -> Tabular:
-        """Return the values as a frame if the fitted data had named columns."""
-        return values if labels.columns is None else _labelled(values, labels)
-
-
-def _labelled(values: np.ndarray, labels: FrameLabels) -> Tabular:
-    """Return (n, p) values as a frame, a Series or an array, whichever the labels came from."""
-    if labels.columns is None:
-        return values if labels.rows is None else pd.Series(values[:, 0], labels.rows)
-    return pd.DataFrame(values, labels.rows, labels.columns, copy=True)

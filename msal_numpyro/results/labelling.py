@@ -15,8 +15,10 @@ from msal_numpyro.data.further_columns import further_columns
 from msal_numpyro.data.new_rows import read_new_rows
 from msal_numpyro.errors import InputError
 from msal_numpyro.posterior import novelty
+from msal_numpyro.posterior.category_shares import category_table
 from msal_numpyro.posterior.diagnostics import Diagnostics
 from msal_numpyro.posterior.partition import Labelled, Partition
+from msal_numpyro.posterior.record import Addition
 from msal_numpyro.reports.printed_clusters import describe
 from msal_numpyro.runtime.files import replacing, user_path
 from msal_numpyro.study import abundances
@@ -38,9 +40,11 @@ def predicted(
     limits: object = None,
     groups: object = None,
     predictors: object = None,
+    regressors: object = None,
 ) -> Labelled:
     """Return the clusters of new rows. `Labelling.predict` describes the arguments."""
-    new = read_new_rows(partition.fit.table, data, limits, groups, predictors=predictors)
+    designs = {"predictors": predictors, "regressors": regressors}
+    new = read_new_rows(partition.fit.table, data, limits, groups, False, **designs)
     found = partition.predict(new)
     novelty.warn_if_novel(partition, new.rows)
     return found
@@ -94,6 +98,7 @@ class Labelling:
         limits: object = None,
         groups: object = None,
         predictors: object = None,
+        regressors: object = None,
     ) -> np.ndarray:
         """Assign new rows to their likeliest clusters.
 
@@ -107,13 +112,14 @@ class Labelling:
                 from its rows. The default is the fit's column of groups if `data` has it, and
                 otherwise the common weights. If batches were aligned, a new group's shifts are
                 learned from its rows too, and rows without groups are one new group.
-            predictors: after a fit with predictors, those of the new rows. By default they are
-                taken from the columns of `data`.
+            predictors, regressors: after a fit with any, those of the new rows. By default they
+                are taken from the columns of `data`.
 
         Returns:
             (n,), labels from `classes`.
         """
-        return self.classes[predicted(self.partition, data, limits, groups, predictors).labels]
+        found = predicted(self.partition, data, limits, groups, predictors, regressors)
+        return self.classes[found.labels]
 
     def predict_proba(
         self,
@@ -122,32 +128,55 @@ class Labelling:
         limits: object = None,
         groups: object = None,
         predictors: object = None,
+        regressors: object = None,
     ) -> np.ndarray:
         """Give new rows' probabilities of each cluster, averaged over the posterior.
 
         Args:
-            data, limits, groups, predictors: as for `predict`.
+            data, limits, groups, predictors, regressors: as for `predict`.
 
         Returns:
             (n, k), with the columns in the order of `classes`.
         """
-        return predicted(self.partition, data, limits, groups, predictors).probabilities
+        return predicted(self.partition, data, limits, groups, predictors, regressors).probabilities
 
-    def outliers(self, data: object, *, limits: object = None, groups: object = None) -> np.ndarray:
+    def outliers(
+        self,
+        data: object,
+        *,
+        limits: object = None,
+        groups: object = None,
+        regressors: object = None,
+    ) -> np.ndarray:
         """Mark the new rows that are unlike the fitted ones, and whose labels thus mean little.
 
         Args:
-            data, limits, groups: as for `predict`. The groups matter only if batches were aligned.
+            data, limits, groups, regressors: as for `predict`. The groups matter only if batches
+                were aligned, and categories play no part.
 
         Returns:
             (n,): true where a row is farther from the nearest fitted rows than 99% of those are
             from each other. So about 1% of the rows of known kinds are marked too.
         """
         fit = self.partition.fit
-        fit.require_plain("take new rows", of_components=True)
-        return novelty.novel_rows(
-            self.partition, read_new_rows(fit.table, data, limits, groups).rows
-        )
+        fit.require_plain("take new rows", [Addition.OFFSET])
+        new = read_new_rows(fit.table, data, limits, groups, regressors=regressors)
+        return novelty.novel_rows(self.partition, new.rows)
+
+    def categories(self, prob: float = 0.95) -> pd.DataFrame:
+        """Tabulate the probability of each category of each categorical column.
+
+        A component has their posterior. A cluster has their shares of the rows that carry its
+        label, with Jeffreys's intervals, which take the labels as right.
+
+        Args:
+            prob: the probability of the equal-tailed intervals.
+
+        Returns:
+            A frame of `estimate`, `lower` and `upper`, indexed by component or cluster, column and
+            category.
+        """
+        return category_table(self.partition, check_probability("prob", prob))
 
     def abundance(self, prob: float = 0.95, *, within: Iterable | None = None) -> pd.DataFrame:
         """Tabulate each cluster's share of each group, after a fit with `groups=`.

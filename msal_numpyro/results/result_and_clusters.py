@@ -148,17 +148,27 @@ class Clusters(Labelling):
         """What `to_arviz` returns."""
         return self.to_arviz()
 
-    def to_arviz(self) -> "InferenceData":
+    def to_arviz(self, **groups: object) -> "InferenceData":
         """Give ArviZ the draws of each cluster's `weight`, and of its `mean` in each column.
 
         The means are on the scale of any transform. After `cluster`, the draws are independent ones
         given the labels, so their R-hat says nothing; `stability` tells how well the runs agree.
+
+        Args:
+            groups: refused, with the reason. Only `result.to_arviz` has further groups.
 
         Returns:
             An `InferenceData` under ArviZ 0.x, and a `DataTree` from 1.0 on.
         """
         from msal_numpyro.posterior import xarray_groups  # This imports xarray.
 
+        if asked := [name for name, value in groups.items() if value]:
+            raise InputError(
+                f"Clusters take no {asked[0]}=. They are described by their rows, and have no "
+                "likelihood or prior of their own. The mixture behind them has: call "
+                "clusters.result.to_arviz. After cluster that is one short run, whose chain is not "
+                "meant to converge, so to check or compare models, use fit."
+            )
         return xarray_groups.clusters_for_arviz(self.partition)
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:

@@ -89,11 +89,12 @@ class MixtureKernel:
         is_short = place.rows_per_device == padded_length(1, p)
         cells = Unbounded() if unbounded else Bounded() if self._has_cells or is_short else Exact()
         known = np.full(n_rows, -1, np.int32) if rows.known is None else rows.known.astype(np.int32)
-        informative = ~np.isnan(rows.x).all(1) | (known >= 0)
+        informative = ~rows.is_blank | (known >= 0)
         low, high = (None, None) if cells == Exact() else map(self._on_devices, rows.ends())
         group = place.rows(rows.group, 0) if n_groups and rows.group is not None else None
+        further = {name: place.rows(data) for name, data in padding.further(rows).items()}
         self._fixed = FixedRows(
-            place.rows(informative, False), place.rows(known, -1), low, high, group
+            place.rows(informative, False), place.rows(known, -1), low, high, group, further
         )
         self._x = self._on_devices(np.nan_to_num(rows.x))
         self._model = place.shared(padding.model(prior, guard))
@@ -105,7 +106,7 @@ class MixtureKernel:
         limit = _MAX_SEGMENT_DRAWS if moves else _MAX_PLAIN_DRAWS
         max_draws = int(np.clip(_DRAW_NUMBERS // numbers, _MIN_SEGMENT_SWEEPS, limit))
         self._key = ProgramKey(
-            variant, cells, moves, keep_latent, max_draws, None if mesh is None else AXIS
+            padding.variant, cells, moves, keep_latent, max_draws, None if mesh is None else AXIS
         )
         self._program: Future[Compiled] | None = None
 

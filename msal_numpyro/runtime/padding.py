@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from msal_numpyro.data.observed import Observed
 from msal_numpyro.model.learned_prior import LearnedPrior, hyper_as_matrix, hyper_as_sites
 from msal_numpyro.model.parameters import Components, Hyperparameters
 from msal_numpyro.model.prior import Prior
@@ -66,6 +67,7 @@ class Padding:
 
     Attributes:
         capacity, width: the numbers of components and of columns that the program's arrays have.
+        variant: the program's, whose submodels are padded.
     """
 
     def __init__(
@@ -73,6 +75,7 @@ class Padding:
     ) -> None:
         self._n_groups = int(n_groups)
         self._variant = variant
+        self.variant = variant._replace(submodels=tuple(one.padded() for one in variant.submodels))
         self._n_components = n_components
         self._p = p
         self.width = _width(p)
@@ -82,6 +85,16 @@ class Padding:
     def columns(self, values: np.ndarray) -> np.ndarray:
         """Pad an array of shape (n, p) with columns of zeros."""
         return _padded(values, len(values), self.width)
+
+    def further(self, rows: Observed) -> dict[str, np.ndarray]:
+        """Return the data of each submodel, padded with columns of zeros."""
+        data = self._variant.data_of(rows)
+        return {
+            one.field: np.pad(
+                data[one.field], [(0, 0), (0, len(one.terms) - data[one.field].shape[1])]
+            )
+            for one in self.variant.submodels
+        }
 
     def model(self, prior: Prior | LearnedPrior, guard: float) -> Model:
         """Return the prior in the form that the program takes."""
@@ -109,13 +122,13 @@ class Padding:
             )
         # JAX would divide 32-bit integers in float32.
         counts = np.int64(self._n_components), np.int64(self._p)
-        return Model(
-            *counts, padded, self._to_capacity(prior.weight_concentration), np.float64(guard)
-        )
+        concentration = self._to_capacity(prior.weight_concentration)
+        priors = self._widened({one.site: one.prior(self._p) for one in self._variant.submodels})
+        return Model(*counts, padded, concentration, np.float64(guard), priors)
 
     def chain(self, chain: Chain) -> Chain:
         """Pad a chain, apart from its cells. Its adaptation stays padded for good."""
-        pi, mu, alpha, whitener, family_params, hyper = self.widened(chain.components)
+        pi, mu, alpha, whitener, family_params, hyper, further = self.widened(chain.components)
         scales = self._variant.scales
         if hyper:
             hyper = hyper_as_matrix(hyper, scales, self._p)
@@ -127,12 +140,13 @@ class Padding:
             )
         family_params = {name: self._to_capacity(value) for name, value in family_params.items()}
         pi, mu, alpha, whitener = map(self._to_capacity, (pi, mu, alpha, whitener))
-        components = Components(pi, mu, alpha, whitener, family_params, hyper)
+        further = {name: self._to_capacity(value) for name, value in further.items()}
+        components = Components(pi, mu, alpha, whitener, family_params, hyper, further)
         return Chain(components, chain.adaptation, None, self._groups(chain))
 
     def adaptation(self) -> Adaptation:
         """Return one that has learned nothing."""
-        return initial_adaptation(self.capacity, self.width, self._variant, np.dtype(float))
+        return initial_adaptation(self.capacity, self.width, self.variant, np.dtype(float))
 
     @property
     def group_capacity(self) -> int:
@@ -153,19 +167,32 @@ class Padding:
         return groups._replace(group_pi=group_pi.copy())
 
     def widened(self, components: Components) -> Components:
-        """Pad the columns of mu, alpha and the whitener, which may have leading axes."""
+        """Pad the columns of all the parameters, which may have leading axes."""
         shape = *components.pi.shape, self.width
         return components._replace(
             mu=_padded(components.mu, *shape),
             alpha=_padded(components.alpha, *shape),
             whitener=self._square(components.whitener),
+            submodel_params=self._widened(components.submodel_params),
         )
+
+    def _widened(self, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Pad the last axes of an array for each submodel."""
+        shapes = {one.site: one.prior(self.width).shape for one in self.variant.submodels}
+        return {
+            site: _padded(arrays[site], *arrays[site].shape[: -len(shape)], *shape)
+            for site, shape in shapes.items()
+        }
 
     def unpadded(self, components: Components) -> Components:
         """Undo the padding of components that may have leading axes. The arrays are copies."""
         used = slice(self._n_components)
         columns = slice(self._p)
-        pi, mu, alpha, whitener, family_params, hyper = components
+        pi, mu, alpha, whitener, family_params, hyper, further = components
+        further = {
+            one.site: further[one.site][..., used, *map(slice, one.prior(self._p).shape)].copy()
+            for one in self._variant.submodels
+        }
         if hyper:
             shared_scale = hyper.shared_scale[..., columns, columns]
             hyper = hyper._replace(
@@ -179,6 +206,7 @@ class Padding:
             whitener[..., used, columns, columns].copy(),
             {name: value[..., used].copy() for name, value in family_params.items()},
             hyper,
+            further,
         )
 
     def unpadded_draws(self, draws: Draws) -> Draws:

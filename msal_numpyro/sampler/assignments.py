@@ -73,16 +73,16 @@ def draw_assignments(
 
     def of_block(done: Assignments, block: Rows, first: Array) -> Assignments:
         x = block.x.T
-        is_shared = not target.scales.per_component and block.offset is None
+        is_shared = not target.scales.per_component and not block.has_offsets
         white_x = matmul(components.whitener[0], x) if is_shared else None
 
         def consider(g: Array, state: tuple[_Choice, Array]) -> tuple[_Choice, Array]:
             chosen, nearest = state
             component = one_of(components, g)
             forms = quadratic_forms(
-                component, x if block.offset is None else block.x_in(g).T, white_x
+                component, block.x_in(component, g).T if block.has_offsets else x, white_x
             )
-            log_weight = log_weight_of(target, block, component.pi, g)
+            log_weight = log_weight_of(target, block, component, g)
             log_weight += jnp.where(forms.delta < target.guard, _GUARD_PENALTY, 0)
             for number, part in enumerate(target.variant.outliers.parts(component.family_params)):
                 density = target.log_density(component, forms, part.inflation)

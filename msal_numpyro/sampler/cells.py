@@ -176,9 +176,9 @@ class Unbounded(Bounded):
                     part = target.variant.outliers.part_of_rows(
                         component.family_params, block.outlier
                     )
-                    log_weight = log_weight_of(target, block, component.pi, h)
+                    log_weight = log_weight_of(target, block, component, h)
                     log_weight += jnp.log(part.probability)
-                    cells = block._replace(x=cells.T).x_in(h).T
+                    cells = block._replace(x=cells.T).x_in(component, h).T
                     return log_weight + target.log_density_in_part(component, cells, block.outlier)
 
                 log_ratio = log_joint(other, moved) - log_joint(g, block.x.T)
@@ -225,7 +225,7 @@ def _centre_and_sd(
 def _location(component: Components, g: Array, block: Rows) -> Array:
     """Return component g's location with any offset of its own, as (width, rows or 1)."""
     mu = component.mu[:, None]
-    return mu if block.offset is None else mu + item(block.offset.transpose(1, 2, 0), g)
+    return mu - block._replace(x=0 * block.x).x_in(component, g).T if block.has_offsets else mu
 
 
 def _put(x: Array, index: Array, is_member: Array, cells: Array) -> Array:

@@ -40,6 +40,7 @@ class FixedRows(NamedTuple):
     low: Array | None
     high: Array | None
     group: Array | None = None
+    further: dict[str, Array] = {}  # noqa: RUF012
 
 
 class Model(NamedTuple):
@@ -50,6 +51,7 @@ class Model(NamedTuple):
     prior: ComponentPrior
     concentration: AnyArray
     guard: AnyArray
+    submodel_priors: dict[str, AnyArray]
 
 
 class Chain(NamedTuple):
@@ -98,4 +100,5 @@ def target_of(key: ProgramKey, model: Model, width: int) -> Target:
         key.variant.priors(),
         model.guard,
         key.axis_name,
+        submodel_priors=model.submodel_priors,
     )

@@ -38,7 +38,7 @@ def apply_guard(
         component = one_of(drawn, g)
 
         def lower(nearest: Array, index: Array, is_member: Array) -> Array:
-            delta = quadratic_forms(component, rows.x_in(g, index).T).delta
+            delta = quadratic_forms(component, rows.x_in(component, g, index).T).delta
             return jnp.minimum(nearest, jnp.min(jnp.where(is_member, delta, jnp.inf)))
 
         return fold_members(lower, jnp.array(jnp.inf, rows.x.dtype), members, g)

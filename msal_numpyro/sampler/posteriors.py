@@ -106,6 +106,7 @@ class ModelPosterior:
             high=high,
             group=conditional.group,
             offset=conditional.component_offset,
+            further=conditional.further,
         )
         return padded_to_blocks(rows)
 

@@ -11,6 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from msal_numpyro.model.parameters import Components
+from msal_numpyro.model.submodels.regression import Regression
+from msal_numpyro.numerics.elementary import stored
 from msal_numpyro.sampler.target import Target, Tree, item, with_item
 
 # XLA's fast kernel for a product of matrices takes blocks of at most this many rows of the table.
@@ -36,6 +39,7 @@ class Rows(NamedTuple):
         low, high: (rows, width), the interval in which each cell lies, unless all are exact.
         group: the number of each row's group, if groups have their own weights.
         offset: (rows, G, width), a further offset in each component, which x still holds.
+        further: (rows, terms), the data of each submodel, by the name of its field.
     """
 
     x: Array
@@ -49,12 +53,19 @@ class Rows(NamedTuple):
     high: Array | None = None
     group: Array | None = None
     offset: Array | None = None
+    further: dict[str, Array] = {}  # noqa: RUF012
 
-    def x_in(self, g: Array, index: Array | None = None) -> Array:
+    @property
+    def has_offsets(self) -> bool:
+        """Whether the components see different values of x."""
+        return self.offset is not None or Regression.field in self.further
+
+    def x_in(self, component: Components, g: Array, index: Array | None = None) -> Array:
         """Return x less component g's own offset, for the rows at `index` or for all."""
-        x, offset = (
-            (self.x, self.offset) if index is None else rows_at((self.x, self.offset), index)
-        )
+        arrays = self.x, self.offset, self.further.get(Regression.field)
+        x, offset, regressors = arrays if index is None else rows_at(arrays, index)
+        if regressors is not None:
+            x -= jnp.sum(regressors[:, :, None] * component.slopes, 1)
         return x if offset is None else x - lax.dynamic_index_in_dim(offset, g, 1, False)
 
 
@@ -171,13 +182,17 @@ def find_members(rows: Rows, used: Array, capacity: int) -> Members:
     return Members(order, start, count[:capacity], jnp.arange(block_size(rows), dtype=jnp.int32))
 
 
-def log_weight_of(target: Target, block: Rows, pi: Array | None, g: Array) -> Array:
-    """Return each row's log prior probability of component g, whose weight is `pi`."""
+def log_weight_of(target: Target, block: Rows, component: Components, g: Array) -> Array:
+    """Return each row's log probability of component g, with all it holds but its measurements."""
+    pi = component.pi
     value = jnp.zeros(block.z.shape, block.x.dtype) if pi is None else jnp.log(pi)
     if block.group is not None and target.log_group_pi is not None:
         value = rows_at(item(target.log_group_pi, g), block.group)
     if block.log_weight is not None:
         value += lax.dynamic_index_in_dim(block.log_weight, g, 1, False)
+    for kind in target.variant.observations:
+        natural = kind.natural(component.submodel_params[kind.site])
+        value += block.further[kind.field].astype(natural.dtype) @ stored(natural)
     if block.known is not None:
         value = jnp.where((block.known < 0) | (block.known == g), value, -jnp.inf)
     return value

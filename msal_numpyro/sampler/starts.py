@@ -9,9 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from msal_numpyro.data.neighbours import squared_distances
+from msal_numpyro.data.observed import Observed
 from msal_numpyro.data.standardisation import centre_and_scale, winsorised
 from msal_numpyro.model import mixture_density
 from msal_numpyro.model.parameters import Parameters
+from msal_numpyro.model.submodels.regression import Regression
 from msal_numpyro.model.variant import Variant
 from msal_numpyro.numerics import partitions
 
@@ -24,7 +26,7 @@ _TIED = 1e9
 # cannot determine a sigma.
 _MAX_RESIDUAL = 30
 # Starts are only ranked, so this few nodes will do for the integral over censored cells.
-_NODES = 12
+NODES = 12
 
 
 class SearchData(NamedTuple):
@@ -35,6 +37,7 @@ class SearchData(NamedTuple):
         known: (n,), each row's component or -1 where it is unknown; None if all are unknown.
         scale_matrix: (p, p), a typical sigma, such as the prior's. It keeps the starts regular.
         censored: (n, p), -1 or 1 where the true value is below or above `x`; or None.
+        further: the data of the variant's submodels, by the names of their fields.
     """
 
     x: np.ndarray
@@ -43,6 +46,14 @@ class SearchData(NamedTuple):
     n_components: int
     variant: Variant
     censored: np.ndarray | None = None
+    further: dict[str, np.ndarray] = {}  # noqa: RUF012
+
+    @property
+    def coordinates(self) -> np.ndarray:
+        """The standardised rows, with whatever k-means should see of the submodels' data."""
+        x = winsorised(self.x)
+        submodels = self.variant.submodels
+        return np.hstack([x, *(one.coordinates(x, self.further[one.field]) for one in submodels)])
 
 
 def varied_partitions(
@@ -54,6 +65,7 @@ def varied_partitions(
     assignment to the nearest of some random rows; and tied, full and diagonal Gaussian mixtures
     started from those. If some rows are labelled, assignment to the nearest class mean comes first.
     With `few`, only that and four of the Gaussian mixtures are returned.
+    Each submodel adds its own.
     """
     x = winsorised(data.x)
     n_components = data.n_components
@@ -69,6 +81,8 @@ def varied_partitions(
     if not few:
         found += list(partitions.gaussian_mixture(x, seeds[[0, 2]], n_components, 1, diagonal=True))
         found += [*plain, *white, *trees, *random[:2]]
+    for one in data.variant.submodels:
+        found += one.partitions(x, data.further[one.field], n_components, rng)
     if data.known is not None:
         centres = partitions.seed_centres(x, n_components, 1, rng)
         for g in np.unique(data.known[data.known >= 0]):
@@ -105,7 +119,7 @@ def grown(data: SearchData, params: Parameters, rng: np.random.Generator) -> lis
     log_joint = _unrestricted(data, params)
     _, log_density = mixture_density.normalise(log_joint)
     found = _births(data, log_joint.argmax(0), log_density, len(params.pi), rng)
-    x = winsorised(data.x)
+    x = data.coordinates
     for labels in found:
         for new in range(len(params.pi) + 1, data.n_components):
             rows = np.flatnonzero(labels == np.bincount(labels).argmax())
@@ -134,6 +148,12 @@ def from_partition(data: SearchData, labels: np.ndarray, rng: np.random.Generato
         x = np.where(np.isnan(x), centre_and_scale(x)[0], x)
     n_rows, p = x.shape
     counts = np.bincount(labels, minlength=data.n_components)
+    further = {
+        one.site: one.estimate(x, data.further[one.field], np.eye(data.n_components)[labels])
+        for one in data.variant.submodels
+    }
+    if (slopes := further.get(Regression.site)) is not None:
+        x = x - np.einsum("nk,nkp->np", data.further[Regression.field], slopes[labels])
     parts = [
         x[labels == g] if count else x[rng.integers(n_rows, size=1)]
         for g, count in enumerate(counts)
@@ -156,7 +176,7 @@ def from_partition(data: SearchData, labels: np.ndarray, rng: np.random.Generato
     # A little noise keeps mu off the rows, where the density can be infinite.
     noise = 0.05 * (np.linalg.cholesky(sigma) @ rng.normal(size=(*alpha.shape, 1)))[..., 0]
     pi = (counts + 1) / (n_rows + data.n_components)
-    return data.variant.parameters(pi, median + offset - alpha + noise, alpha, sigma)
+    return data.variant.parameters(pi, median + offset - alpha + noise, alpha, sigma, **further)
 
 
 def disperse(params: Parameters, n_rows: int, rng: np.random.Generator) -> Parameters:
@@ -178,8 +198,8 @@ def disperse(params: Parameters, n_rows: int, rng: np.random.Generator) -> Param
 def capped_log_joint(data: SearchData, params: Parameters) -> np.ndarray:
     """Return each row's log density in each component plus log pi, with the singularity capped."""
     floor = mixture_density.nearest_row_distance(*data.x.shape)
-    log_joint = mixture_density.log_joint(params, data.x, floor, data.censored, _NODES)
-    return mixture_density.restrict(log_joint, data.known)
+    rows = Observed(data.x, None, data.known, data.censored, **data.further)
+    return mixture_density.joint_of_rows(params, rows, floor, NODES)
 
 
 def _unrestricted(data: SearchData, params: Parameters) -> np.ndarray:
@@ -199,7 +219,7 @@ def _births(
     It takes half of one of the two worst-fitting components, or half of the largest, or a tight
     group among the twentieth of the rows that have the lowest `log_density`.
     """
-    x = winsorised(data.x)
+    x = data.coordinates
     n_rows, p = x.shape
     counts = np.bincount(labels, minlength=data.n_components)
     mean_log_density = np.bincount(labels, log_density, data.n_components) / np.maximum(counts, 1)

@@ -20,7 +20,7 @@ def gather_statistics(
         c = target.prior.intercept_at(target.variant.mixing.spread(component.family_params))
 
         def add(sums: tuple[Array, Array], index: Array, is_member: Array) -> tuple[Array, Array]:
-            x = rows.x_in(g, index)
+            x = rows.x_in(component, g, index)
             w, outlier = rows_at((rows.w, rows.outlier), index)
             # An outlier, shrunk towards mu, counts as an ordinary row.
             inflation = target.variant.outliers.part_of_rows(

@@ -21,6 +21,7 @@ from msal_numpyro.sampler.moves.rescale import rescale
 from msal_numpyro.sampler.moves.slow_directions import move_along_directions
 from msal_numpyro.sampler.rows import Members, Rows, count_used, find_members
 from msal_numpyro.sampler.statistics import gather_statistics
+from msal_numpyro.sampler.submodel_updates import update_submodels
 from msal_numpyro.sampler.target import Target, fill, item, one_of, only_if
 from msal_numpyro.sampler.weights import Weights
 
@@ -93,6 +94,7 @@ class Sweep:
 
         # Given z and w, every update is a draw from a standard distribution.
         rows = self._update_cells(cell_stream, components, rows, members)
+        components = update_submodels(streams.branch(stream, 6), target, components, rows, members)
         statistics = fused(gather_statistics, target, components, rows, members)
         components, weights = fused(
             position.weights.update, shared[0], target, components, rows, self._used, statistics

@@ -1,7 +1,7 @@
 """The posterior that the updates sample, apart from its rows."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeVar
 
 import jax
@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from msal_numpyro.model.geometry import quadratic_forms
 from msal_numpyro.model.parameters import Components
+from msal_numpyro.model.submodels.regression import Regression
 from msal_numpyro.model.variant import Variant
 from msal_numpyro.model.variants.scales import Scales
 from msal_numpyro.numerics import bessel_one_order, streams
@@ -70,6 +71,7 @@ class Target:
         guard: the least squared Mahalanobis distance from a component's location to its rows.
         axis_name: the mesh axis over which the rows are sharded, if any.
         log_group_pi: (G, groups), the present weights of each group of rows, if they have groups.
+        submodel_priors: each submodel's `prior`, by the name of its site.
     """
 
     variant: Variant
@@ -81,6 +83,7 @@ class Target:
     guard: Array | float = 0.0
     axis_name: str | None = None
     log_group_pi: Array | None = None
+    submodel_priors: dict[str, Array] = field(default_factory=dict)
 
     @property
     def scales(self) -> Scales:
@@ -125,6 +128,8 @@ class Target:
         density = self.prior.log_density(self, component, g)
         for name in self.variant.mixing.sites:
             density += self.log_prior_of_log(name, component.family_params[name], g)
+        if component.slopes is not None:
+            density -= jnp.sum(self.submodel_priors[Regression.site] * component.slopes**2) / 2
         return density
 
     def log_prior_of_log(self, name: str, value: Array, g: Array) -> Array:

@@ -51,12 +51,16 @@ def test_intervals_mark_the_matching_em_estimates(fitted, frame):
     np.testing.assert_allclose(marks, means, atol=0.5)
 
 
-def test_the_predictive_check_has_a_panel_for_each_column(fitted):
-    assert [ax.get_xlabel() for ax in plots.predictive_check(fitted).axes] == ["a", "b"]
+def test_the_predictive_check_has_a_histogram_and_all_the_quantiles_of_each_column(fitted, frame):
+    axes = plots.predictive_check(fitted).axes
+    assert [ax.get_xlabel() for ax in axes] == ["a", "simulated a", "b", "simulated b"]
+    simulated, data = axes[3].lines[-1].get_data()
+    np.testing.assert_array_equal(data, np.sort(frame["b"]))
+    assert np.median(np.abs(simulated - data)) < 0.2
 
 
 def test_the_predictive_check_counts_the_most_extreme_rows_too(fitted):
-    for ax in plots.predictive_check(fitted).axes:
+    for ax in plots.predictive_check(fitted).axes[::2]:
         (data,) = (stairs for stairs in ax.patches if stairs.get_label() == "data")
         assert data.get_data().values.sum() == len(fitted.labels)
 

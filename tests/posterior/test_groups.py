@@ -19,7 +19,7 @@ def test_a_users_sites_keep_their_dimensions_in_arviz_and_in_a_file(tmp_path):
         fit,
         draws=fit.draws._replace(sites=fit.sites | sites),
         settings=fit.settings | described,
-        user=UserSites(list(sites), dims, []),
+        user=UserSites(list(sites), dims, [], {}),
     )
     result = msal.Result(of_components(fit))
     result.save(tmp_path / "fit.nc")

@@ -6,8 +6,16 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from msal_numpyro.model.submodels.categorical import Categorical
 from msal_numpyro.model.variants.inverse_gamma import InverseGammaMixing
-from msal_numpyro.sampler import cells, contamination, hyperparameters, sweep, weights
+from msal_numpyro.sampler import (
+    cells,
+    contamination,
+    hyperparameters,
+    submodel_updates,
+    sweep,
+    weights,
+)
 from msal_numpyro.sampler.moves import adaptation, marginal, slow_directions
 from msal_numpyro.sampler.target import Target
 from tests import geweke
@@ -31,6 +39,8 @@ AS_IN_FIT = {
     "default, p = 6": Case(6, 2, learned=True),
     "groups": Case(2, 3, family="gal", learned=True, groups=True, **RECORDING),
     "groups, one component": Case(2, 1, family="gal", learned=True, groups=True, **RECORDING),
+    "submodels": Case(1, 3, learned=True, submodels=True),
+    "submodels, everything": Case(3, 3, family="gal", groups=True, submodels=True, **EVERYTHING),
     "fixed prior, p = 3": Case(3, 3, **RECORDING),
     "fixed prior, p = 4": Case(4, 2, missing=True),
     "skew-t, everything": Case(3, 3, family="skew_t", learned=True, **EVERYTHING),
@@ -53,6 +63,7 @@ THROUGH_MODEL = {
     "groups": Case(2, 3, groups=True),
     "normal": Case(2, family="normal", **EVERYTHING),
     "offsets": Case(2, 3, covariance="tied", family="gal", offsets=True, **EVERYTHING),
+    "submodels": Case(2, covariance="tied", learned=True, submodels=True, **RECORDING),
     "tied": Case(2, covariance="tied", learned=True),
     "diag": Case(2, covariance="diag", family="gal"),
     "spherical": Case(2, covariance="spherical", learned=True),
@@ -87,6 +98,11 @@ def test_the_normal_family_keeps_the_joint_distribution(largest_score):
 def test_all_options_together_keep_the_joint_distribution(largest_score):
     case = Case(2, family="skew_t", groups=True, offsets=True, **EVERYTHING)
     assert largest_score(case, ThroughModel) < LIMIT
+
+
+@pytest.mark.integration
+def test_categories_and_slopes_keep_the_joint_distribution(largest_score):
+    assert largest_score(AS_IN_FIT["submodels"], AsInFit) < LIMIT
 
 
 @pytest.mark.slow
@@ -176,6 +192,17 @@ def cells_forget_their_components_offset(patch):
     return Case(2, moves=False, missing=True, offsets=True), ThroughModel
 
 
+def categories_count_one_row_too_many(patch):
+    draw = Categorical.draw
+    patch(Categorical, "draw", lambda *all: draw(*all[:-1], all[-1] + (all[-1] > 0)))
+    return Case(1, moves=False, submodels=True), ThroughModel
+
+
+def slopes_forget_the_prior_of_mu(patch):
+    patch(submodel_updates, "accepts", lambda *_: jnp.array(True))
+    return Case(1, moves=False, submodels=True), ThroughModel
+
+
 def unused_components_count_as_in_use(patch):
     patch(Target, "masked", lambda _, values, padding=0: values)
     patch(geweke, "program_of_fit", geweke.program_of_fit.__wrapped__)
@@ -196,6 +223,8 @@ def unused_components_count_as_in_use(patch):
         exchange_of_cells_accepts_too_often,
         groups_are_counted_as_one,
         cells_forget_their_components_offset,
+        categories_count_one_row_too_many,
+        slopes_forget_the_prior_of_mu,
         unused_components_count_as_in_use,
     ],
 )

@@ -1,6 +1,5 @@
 """What a saved consensus holds besides one run's fit: its runs, its source and its shifts."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from msal_numpyro.clustering.votes import Choices, Run, Runs
 from msal_numpyro.data.batch_shifts import Alignment, Reference
 from msal_numpyro.data.source_columns import Projection, Source
 from msal_numpyro.data.transform_choice import stated_transform
-from msal_numpyro.model.parameters import as_dict, each, take
+from msal_numpyro.model.parameters import as_dict, each, take, with_arrays
 from msal_numpyro.model.variants.scales import FULL
 from msal_numpyro.posterior.partition import Partition
 from msal_numpyro.posterior.record import Fit
@@ -55,7 +54,7 @@ def restored(
     fit: Fit, merging: Merging, names: list, record: dict[str, Any], arrays: dict[str, np.ndarray]
 ) -> Consensus:
     """Invert `stored`."""
-    draws = replace(fit.params, **{name: arrays[name] for name in as_dict(fit.params)})  # type: ignore[arg-type]
+    draws = with_arrays(fit.params, arrays)
     runs = []
     start = 0
     for run in record["runs"]:

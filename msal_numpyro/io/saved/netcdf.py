@@ -31,7 +31,7 @@ from msal_numpyro.posterior.diagnostics import Diagnostics
 from msal_numpyro.posterior.draws import PosteriorDraws
 from msal_numpyro.posterior.partition import Partition, of_components
 from msal_numpyro.posterior.record import Addition, Criteria, Fit, UserSites
-from msal_numpyro.posterior.xarray_groups import dataset, named_draws
+from msal_numpyro.posterior.xarray_groups import dataset, default_dims, named_draws
 from msal_numpyro.runtime.files import replacing, user_path
 
 # Increase this whenever an earlier release could not read the files that this one writes.
@@ -45,6 +45,8 @@ _FIELD_DIMS = {
     "log_weight": ("component",),
     "offset": ("component", "feature"),
     "predictors": ("term",),
+    "indicators": ("category",),
+    "regressors": ("regressor",),
 }
 # These variables hold the fields of `FrameLabels`, in the same order.
 _FRAME_LABELS = ("row_labels", "column_labels")
@@ -77,6 +79,8 @@ def save(partition: Partition, path: str | os.PathLike[str]) -> None:
     variables = {name: (dims[name], value) for name, value in as_dict(fit.params).items()}
     named = named_draws(fit)
     groups = named.groups()
+    for name, values in fit.user.outcomes.items() if fit.user else ():
+        groups["observed_data"][name] = default_dims(name, values[None, None]), values
     record = _record(fit) | {"clusters": clusters}
     if made_of:
         record["consensus"], groups["consensus"] = consensus_group.stored(partition, made_of)
@@ -192,13 +196,11 @@ def _restore(tree: xr.DataTree) -> Partition:
         selection = pd.DataFrame(selection["data"], keys, selection["columns"])
         selection.attrs["as_good"] = [_tupled(key) for key in record["as_good"]]
     settings = record["settings"]
-    variant = variant_named(settings)
-    params = variant.parameters(**estimates)
     sites = {name: value for name, value in draws.items() if name not in estimates}
     log_likelihood = statistics.pop("total_log_likelihood", np.zeros(0))
     table = InputTable.from_settings(
         settings,
-        rows=Observed(groups["observed_data"]["x"], *row_details),
+        rows=Observed(groups["observed_data"].pop("x"), *row_details),
         names=tuple(record["feature_names"]),
         named=record["named"],
         frame_labels=FrameLabels(*labels),
@@ -209,6 +211,8 @@ def _restore(tree: xr.DataTree) -> Partition:
         alignment=record.get("alignment")
         and consensus_group.restored_alignment(record["alignment"], groups["alignment"]),
     )
+    variant = variant_named(settings).for_table(table)
+    params = variant.parameters(**estimates)
     model = settings.get("model")
     fit = Fit(
         table=table,
@@ -226,7 +230,10 @@ def _restore(tree: xr.DataTree) -> Partition:
         selection=selection,
         user=model
         and UserSites(
-            model["sites"], settings["site_dims"], list(map(Addition, model["additions"]))
+            model["sites"],
+            settings["site_dims"],
+            list(map(Addition, model["additions"])),
+            groups["observed_data"],
         ),
         stated_memberships=memberships,
     )

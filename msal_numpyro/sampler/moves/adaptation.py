@@ -7,6 +7,7 @@ import numpy as np
 from jax import lax
 
 from msal_numpyro.model.parameters import Components
+from msal_numpyro.model.submodels.regression import Regression
 from msal_numpyro.model.variant import Variant
 from msal_numpyro.numerics import Array
 from msal_numpyro.numerics.component_density import functions_for
@@ -58,6 +59,7 @@ class Adaptation(NamedTuple):
 def initial_adaptation(capacity: int, width: int, variant: Variant, dtype: np.dtype) -> Adaptation:
     """Return one that has learned nothing, in NumPy, so that making it compiles nothing."""
     d = 2 * width + len(variant.scales.coordinates(width)[0]) + len(variant.mixing.sites)
+    d += width * len(variant.terms.get(Regression.dims[1], ()))
     approximations = Approximation(
         sweeps=np.zeros(capacity, dtype),
         mean=np.zeros((capacity, d), dtype),
@@ -72,17 +74,20 @@ def to_coordinates(variant: Variant, components: Components) -> Array:
     """Return the coordinates in which a component's posterior is nearest to normal, (..., d).
 
     They are `mu + alpha` less one spread of alpha, which is mu for SAL; `mu + alpha`; the elements
-    of a narrow table's whitener; and the logarithms of the mixing distribution's parameters.
+    of a narrow table's whitener; the logarithms of the mixing distribution's parameters; and any
+    slopes.
     """
     xp = functions_for(components.mu).xp
     values = {name: components.family_params[name][..., None] for name in variant.mixing.sites}
     centre = components.mu + components.alpha
+    slopes = [] if components.slopes is None else [components.slopes]
     return xp.concatenate(
         [
             centre - variant.mixing.spread(values) * components.alpha,
             centre,
             components.whitener[(..., *variant.scales.coordinates(centre.shape[-1]))],
             *map(xp.log, values.values()),
+            *(one.reshape(*centre.shape[:-1], -1) for one in slopes),
         ],
         -1,
     )
@@ -99,6 +104,9 @@ def from_coordinates(target: Target, component: Components, coordinates: Array) 
     family_params = component.family_params | {
         name: jnp.exp(coordinates[place]) for place, name in places
     }
+    if (slopes := component.slopes) is not None:
+        slopes = coordinates[-slopes.size :].reshape(slopes.shape)
+        component = component.with_values(Regression.site, slopes)
     centre = coordinates[width : 2 * width]
     alpha = (centre - coordinates[:width]) / target.variant.mixing.spread(family_params)
     return component._replace(
@@ -119,7 +127,8 @@ def coordinates_in_use(target: Target) -> Array:
     width = target.columns.width
     rows, _ = target.scales.coordinates(width)
     column = np.r_[:width, :width, rows, [0] * len(target.variant.mixing.sites)]
-    return jnp.asarray(column) < target.columns.n_features
+    of_slopes = target.submodel_priors.get(Regression.site, jnp.zeros(0)).ravel() > 0
+    return jnp.concatenate([jnp.asarray(column) < target.columns.n_features, of_slopes])
 
 
 def adapt(

@@ -71,7 +71,7 @@ def log_likelihood(
     """Return that of component g's own rows; minus infinity if one of them breaks the guard."""
 
     def add(total: Array, index: Array, is_member: Array) -> Array:
-        x = rows.x_in(g, index)
+        x = rows.x_in(component, g, index)
         density = target.log_density_in_part(component, x.T, rows_at(rows.outlier, index))
         return total + jnp.sum(jnp.where(is_member, density, 0))
 

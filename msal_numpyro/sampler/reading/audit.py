@@ -91,6 +91,9 @@ def random_values(structure: Structure, rng: np.random.Generator) -> dict[str, n
         "outlier": rng.integers(2, size=n_rows),
         **{name: rng.uniform(*site.typical, n_components) for name, site in variant.sites.items()},
         **starting_hyper(sigma, variant.scales)._asdict(),
+        **{
+            one.site: rng.uniform(0.1, 0.9, structure.shapes[one.site]) for one in variant.submodels
+        },
         "x_latent": rng.normal(size=(n_rows, p)),
         "group_pi": rng.dirichlet(np.ones(n_components), structure.shapes.get("group_pi", (0,))[0]),
         "group_concentration": np.array(rng.uniform(2, 20)),
@@ -105,13 +108,16 @@ def _refuse_errors(structure: Structure, errors: dict[str, ArrayLike]) -> None:
             "x has infinite cells, or NaN cells that the model does not treat as missing."
         )
     expected = EXPECTED | {"w": structure.variant.mixing.statement}
+    for one in structure.variant.submodels:
+        names = one.site, getattr(one, "observed_site", one.site)
+        expected |= dict.fromkeys(names, "as sal_mixture states it")
     for name in sorted(errors, key=lambda name: [*expected, name].index(name)):
         error = np.asarray(errors[name])
         tolerance = 10 * np.finfo(error.dtype).eps ** 0.5 + 1e-5
         # A wild draw from another block's prior may overflow at some points, but not at them all.
         if np.isnan(error).all() or np.nanmax(error) > tolerance:
             if name not in expected:
-                refuse(name, "ties rows together through z, or has terms for masked rows")
+                refuse(name, "ties rows together through z, or has terms for masked rows", True)
             refuse(name, f"must be {expected[name]}, unscaled, and masked as the rows' sites are")
 
 
@@ -182,6 +188,11 @@ def _implied_by_variant(
     n_components, p = values["mu"].shape
     implied = {name: prior.expand([n_components]) for name, prior in target.family_priors.items()}
     of_rows = dict(target.variant.row_distributions(values, values["z"]))
+    implied |= {
+        one.site: one.distribution(p).expand([n_components]) for one in target.variant.submodels
+    }
+    for kind in target.variant.observations:
+        of_rows[kind.observed_site] = kind.row_distribution(values[kind.site][values["z"]])
     if target.concentration is not None:
         implied["pi"] = dist.Dirichlet(target.concentration)
         of_rows["z"] = dist.Categorical(values["pi"])
@@ -194,7 +205,9 @@ def _implied_by_variant(
     offset = conditional.offset
     if conditional.component_offset is not None:
         offset = offset[:, None] + conditional.component_offset
-    of_rows[true_rows] = row_distribution(target.variant, values, sigma, offset)
+    of_rows[true_rows] = row_distribution(
+        target.variant, values, sigma, offset, conditional.further
+    )
     return implied | {name: one.mask(conditional.present) for name, one in of_rows.items()}
 
 

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from msal_numpyro.data.observed import Observed
 from msal_numpyro.data.standardisation import subsample_index
 from msal_numpyro.model.learned_prior import starting_hyper
 from msal_numpyro.model.mixture_density import normalise
@@ -30,14 +31,17 @@ def initial_sites(
     }
 
     def search(*arrays: Array) -> dict[str, np.ndarray]:
-        seed, x, present, known = map(np.asarray, arrays)
+        seed, x, present, known, *further = map(np.asarray, arrays)
         rng = np.random.default_rng(seed.tolist())
-        params = _best_start(x[present], known[present], n_components, variant, rng)
+        fields = dict(zip(conditional.further, further, strict=True))
+        rows = Observed(x.astype(float), known=known, **fields).take(present)
+        params = _best_start(rows, n_components, variant, rng)
         best = variant.to_sites(params) | starting_hyper(params.sigma, variant.scales)._asdict()
         return {name: best[name].astype(shape.dtype) for name, shape in shapes.items()}
 
     # The search is in NumPy, so a compiled caller must hand the arrays back to the host for it.
-    arrays = jax.random.key_data(key), x, conditional.present, known_components(conditional)
+    arrays = [jax.random.key_data(key), x, conditional.present, known_components(conditional)]
+    arrays += conditional.further.values()
     if any(isinstance(array, jax.core.Tracer) for array in arrays):
         values |= jax.pure_callback(search, shapes, *arrays, vmap_method="sequential")
     else:
@@ -58,17 +62,19 @@ def known_components(conditional: Conditional) -> Array:
 
 
 def _best_start(
-    x: np.ndarray, known: np.ndarray, n_components: int, variant: Variant, rng: np.random.Generator
+    rows: Observed, n_components: int, variant: Variant, rng: np.random.Generator
 ) -> Parameters:
     """Return the rough parameters of the partition with the highest likelihood."""
-    if len(x) < 2:  # Nothing can be partitioned, and any valid start will do.
-        x = rng.normal(size=(2, x.shape[1]))
-        known = np.full(2, -1)
-    chosen = subsample_index(len(x))
-    x = x[chosen].astype(float)
-    labels = known[chosen] if (known[chosen] >= 0).any() else None
+    if len(rows.x) < 2:  # Nothing can be partitioned, and any valid start will do.
+        further = {one.field: np.zeros((2, len(one.terms))) for one in variant.submodels}
+        rows = Observed(rng.normal(size=(2, rows.x.shape[1])), known=np.full(2, -1), **further)
+    rows = rows.take(subsample_index(len(rows.x)))
+    x = rows.x
+    labels = rows.known if np.max(rows.known) >= 0 else None  # type: ignore[type-var, arg-type]
     variance = within_variance(x, n_components, np.fmin.reduce(x), np.fmax.reduce(x))
     scale_matrix = np.diag(np.where(np.nan_to_num(variance) > 0, variance, 1))
-    data = starts.SearchData(x, labels, scale_matrix, n_components, variant)
+    data = starts.SearchData(
+        x, labels, scale_matrix, n_components, variant, None, variant.data_of(rows)
+    )
     found = [starts.from_partition(data, z, rng) for z in starts.varied_partitions(data, rng)]
     return max(found, key=lambda params: normalise(starts.capped_log_joint(data, params))[1].sum())

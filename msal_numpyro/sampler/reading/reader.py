@@ -6,6 +6,7 @@ read is all that the model says.
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -19,8 +20,9 @@ from numpyro import handlers
 from msal_numpyro.data.observed import Observed
 from msal_numpyro.distributions.recorded import Recorded
 from msal_numpyro.model.learned_prior import LearnedPrior
-from msal_numpyro.model.numpyro_models import GROUPS_MARK, LEARNED_MARK
+from msal_numpyro.model.numpyro_models import GROUPS_MARK, LEARNED_MARK, SUBMODEL_MARK
 from msal_numpyro.model.row_weights import STARTING_GROUP_CONCENTRATION
+from msal_numpyro.model.submodels.submodel import Submodel
 from msal_numpyro.model.variant import Variant
 from msal_numpyro.model.variants.scales import Scales
 from msal_numpyro.numerics.numpyro_internals import outer_mask
@@ -57,6 +59,12 @@ class Structure(NamedTuple):
     offset_by_component: bool = False
     outcomes: tuple[str, ...] = ()
 
+    @property
+    def observed(self) -> list[str]:
+        """The observed sites that are the mixture's own."""
+        of_kinds = [kind.observed_site for kind in self.variant.observations]
+        return ["x", *of_kinds, *["floor"] * self.learned]
+
 
 class Conditional(NamedTuple):
     """The posterior of the mixture's sites that a model states, given the user's own sites.
@@ -68,6 +76,7 @@ class Conditional(NamedTuple):
         low, high: (n, p), the interval in which each true cell lies; None if all are exact.
         group: (n,), the number of each row's group; None if the rows have no groups.
         component_offset: (n, G, p), a further offset in each component, or None.
+        further: the data of each submodel, by the name of its field.
     """
 
     target: Target
@@ -79,6 +88,7 @@ class Conditional(NamedTuple):
     high: Array | None
     group: Array | None
     component_offset: Array | None
+    further: dict[str, Array]
 
 
 def runner(
@@ -144,7 +154,11 @@ def read(trace_at: TraceAt, structure: Structure) -> Conditional:
         log_weight = of_outcomes if log_weight is None else log_weight + of_outcomes
     family_priors = {name: distribution_at(trace[name]) for name in variant.sites}
     target = Target(variant, n_components, Columns(p, p), prior, concentration, family_priors)
-    return Conditional(target, x, offset, present, log_weight, low, high, group, component_offset)
+    priors = {one.site: jnp.asarray(one.prior(p)) for one in variant.submodels}
+    further = {one.field: jnp.asarray(data) for one, data in submodels_of(trace).items()}
+    further |= {one.field: trace[one.observed_site]["value"] for one in variant.observations}
+    of_rows = x, offset, present, log_weight, low, high, group, component_offset, further
+    return Conditional(replace(target, submodel_priors=priors), *of_rows)
 
 
 def probe_values(structure: Structure) -> dict[str, Array]:
@@ -157,6 +171,7 @@ def probe_values(structure: Structure) -> dict[str, Array]:
     nonzero |= {name: site.typical[1] for name, site in variant.sites.items()}
     nonzero |= {"shared_scale": sigma, "pooling": 1.0, "skewness_variance": 1.0}
     nonzero |= {"group_pi": 1 / n_components, "group_concentration": STARTING_GROUP_CONCENTRATION}
+    nonzero |= {one.site: one.blank(p) for one in variant.submodels}
     return {
         name: jnp.full(shape, nonzero.get(name, 0), int if name in ("z", "outlier") else float)
         for name, shape in structure.shapes.items()
@@ -194,6 +209,12 @@ def learned_prior_of(trace: Trace) -> LearnedPrior | None:
 def groups_of(trace: Trace) -> Array | None:
     """Return the `groups` that the model was given, if any."""
     return (trace.get("group_pi", {}).get("infer") or {}).get(GROUPS_MARK)
+
+
+def submodels_of(trace: Trace) -> dict[Submodel, np.ndarray]:
+    """Return the model's submodels, each with its data."""
+    marks = ((site.get("infer") or {}).get(SUBMODEL_MARK) for site in trace.values())
+    return dict(filter(None, marks))
 
 
 def component_axes(trace: Trace) -> dict[str, int | None]:

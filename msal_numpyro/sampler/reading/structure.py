@@ -28,6 +28,7 @@ from msal_numpyro.sampler.reading.reader import (
     log_prob,
     probe_values,
     runner,
+    submodels_of,
 )
 
 REQUIRED = ("mu", "alpha", "sigma", "z", "w")
@@ -73,18 +74,26 @@ def kernel_sites(trace: Trace) -> list[str]:
     names = {"pi", "x_latent", *REQUIRED, *variant.sites, *variant.row_sites}
     names |= set(Hyperparameters._fields if learned_prior_of(trace) else ())
     names |= set(GROUP_DIMS if groups_of(trace) is not None else ())
+    names |= {one.site for one in submodels_of(trace)}
     return [name for name in latent if name in names]
 
 
-def refuse(site: str, fault: str) -> NoReturn:
+def refuse(site: str, fault: str, uses_z: bool = False) -> NoReturn:
     """Raise the error that names a site, its fault, and the way out."""
     way_out = (
-        "Give your own weights another name, and pass them to sal_mixture as weights=. Or leave "
-        "'pi' out of this block's sites, and give it to NUTS in numpyro.infer.Gibbs."
-        if site == "pi"
-        else "Run NUTS on the model with z and w integrated out (marginal_sal_mixture), which "
-        "takes any priors and factors."
+        "Run NUTS on the model with z and w integrated out (marginal_sal_mixture), which takes any "
+        "priors, and any factor that does not use them."
     )
+    if uses_z:
+        way_out = (
+            "Write the model with the rows' densities from msal_numpyro.distributions, sum z out "
+            "yourself, and run NUTS. docs/models.md does so for a Markov chain."
+        )
+    if site == "pi":
+        way_out = (
+            "Give your own weights another name, and pass them to sal_mixture as weights=. Or "
+            "leave 'pi' out of this block's sites, and give it to NUTS in numpyro.infer.Gibbs."
+        )
     raise ModelStructureError(
         f"SALGibbs cannot sample this model: site {site!r} {fault}. {way_out}"
     )
@@ -104,13 +113,12 @@ def find_structure(
 
     jax.eval_shape(inspect)
     (structure,) = found
-    observed_by_mixture = ("x", "floor") if structure.learned else ("x",)
 
     def users_terms(**values: Array) -> dict[str, Array]:
         return {
             name: log_prob(site)
             for name, site in runner(model, args, kwargs)(values).items()
-            if site["type"] == "sample" and name not in (*values, *observed_by_mixture)
+            if site["type"] == "sample" and name not in (*values, *structure.observed)
         }
 
     # Of the kernel's sites, a user's own may depend only on z. Those that do are the outcomes.
@@ -118,24 +126,27 @@ def find_structure(
     parents = dependencies(users_terms, **probes)
     for name, used in parents.items():
         if others := sorted(used - {"z"}):
-            refuse(name, f"depends on {others}, whose conjugate updates would leave it out")
+            fault = f"depends on {others}, whose conjugate updates would leave it out"
+            refuse(name, fault, "z" in used)
     outcomes = tuple(name for name, used in parents.items() if used)
     terms = jax.eval_shape(users_terms, **probes) if outcomes else {}
     for name in outcomes:
         if terms[name].shape[:1] != structure.shapes["z"]:
-            refuse(name, "depends on z, and so must have one term for each row, on its first axis")
+            fault = "depends on z, and so must have one term for each row, on its first axis"
+            refuse(name, fault, uses_z=True)
     return structure._replace(outcomes=outcomes)
 
 
 def _from_trace(trace: Trace) -> Structure:
     latent = latent_sites(trace)
-    variant = variant_with(latent)
+    variant = variant_with(latent)._replace(submodels=tuple(submodels_of(trace)))
     if isinstance(distribution_at(trace.get("w", {})), dist.Delta):
         variant = variant._replace(mixing=FAMILIES["normal"])
     learned = learned_prior_of(trace) is not None
     of_prior = Hyperparameters._fields if learned else ()
     of_groups = ("pi", *GROUP_DIMS) if "group_pi" in kernel_sites(trace) else ()
-    for name in (*REQUIRED, *variant.sites, *variant.row_sites, *of_prior, *of_groups):
+    of_variant = *variant.sites, *variant.row_sites, *(one.site for one in variant.submodels)
+    for name in (*REQUIRED, *of_variant, *of_prior, *of_groups):
         if name not in latent:
             refuse(name, "must be a latent sample site that this kernel owns")
     if "x" not in trace or "x" in latent or trace["x"]["type"] != "sample":
@@ -177,6 +188,7 @@ def _check_shapes(shapes: dict[str, tuple[int, ...]], structure: Structure) -> N
     dims = structure.variant.dims(structure.learned) | GROUP_DIMS
     n_groups = shapes.get("group_pi", (0,))[0]
     lengths = {"component": n_components, "row": shapes["x"][0], "group": n_groups}
+    lengths |= {dim: len(terms) for dim, terms in structure.variant.terms.items()}
     for name, shape in shapes.items():
         wanted = tuple(lengths.get(dim, p) for dim in dims.get(name, ("row", "feature")))
         if shape != wanted:

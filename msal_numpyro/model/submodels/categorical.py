@@ -1,0 +1,124 @@
+"""Categorical columns, which are independent of each other given the component.
+
+    category_probabilities ~ Dirichlet(1 / sqrt(L)), for each component and column of L levels
+
+That prior is near Jeffreys's for a few levels. For many, it weighs as few rows where his would not.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from msal_numpyro.data import categories
+from msal_numpyro.data.categories import CategoricalColumn, Columns
+from msal_numpyro.model.lazy import blocks, jnp, streams
+from msal_numpyro.model.submodels.submodel import Observations, padded_size
+from msal_numpyro.numerics import Array
+from msal_numpyro.numerics.component_density import functions_for
+
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
+
+# Up to this many levels cost less than the measurements do, so all such tables share a program.
+_MIN_PADDED_LEVELS = 16
+# This many principal components hold what tells a dozen clusters apart.
+_COORDINATES = 12
+# No probability is less than this, so that its logarithm is finite even in float32.
+_TINY = 1e-30
+
+
+@dataclass(frozen=True)
+class Categorical(Observations):
+    """The data are indicators, and the values are the probabilities of all the levels in a row."""
+
+    columns: Columns
+
+    site = "category_probabilities"
+    dims = ("component", "category")
+    field = "indicators"
+    observed_site = "categories"
+
+    @property
+    def terms(self) -> list[str]:
+        return [f"{column.name}: {level}" for column in self.columns for level in column.levels]
+
+    @cached_property
+    def _column(self) -> np.ndarray:
+        """The position of each level's column."""
+        return np.repeat(range(len(self.columns)), [len(one.levels) for one in self.columns])
+
+    @cached_property
+    def _concentration(self) -> np.ndarray:
+        return np.bincount(self._column)[self._column] ** -0.5
+
+    def padded(self) -> "Categorical":
+        levels = tuple(range(padded_size(len(self._column), _MIN_PADDED_LEVELS)))
+        return Categorical((CategoricalColumn("", levels, 0),))
+
+    def prior(self, p: int) -> np.ndarray:
+        """Return the number of each level's column. They start at 1, so padding is a column too."""
+        return self._column + 1.0
+
+    def distribution(self, p: int) -> "Distribution":
+        return blocks.BlockDirichlet(self._concentration, self._column)
+
+    def count_free(self, p: int) -> int:
+        return len(self._column) - len(self.columns)
+
+    def estimate(self, x: np.ndarray, data: np.ndarray, is_member: np.ndarray) -> np.ndarray:
+        totals = is_member.T @ data + self._concentration
+        return totals / self._of_column(totals)
+
+    def coordinates(self, x: np.ndarray, data: np.ndarray) -> np.ndarray:
+        """Return the leading principal components of what the other columns predict of each one.
+
+        These predictions are Guttman's (1953) images. A column that is independent of all the rest
+        has none, and so cannot divide the rows, as its own indicators would.
+        """
+        shares = self.estimate(x, data, np.ones((len(data), 1)))
+        # The indicators are scaled as in correspondence analysis.
+        scaled = (data - shares * self._of_column(data * 1.0)) / np.sqrt(shares)
+        both = np.hstack([scaled, x - x.mean(0)])
+        # This ridge is about the noise in the covariances, and never less than one row's share.
+        ridge = np.sqrt(both.shape[1] / len(both)) * np.eye(both.shape[1])
+        precision = np.linalg.inv(both.T @ both / len(both) + ridge)[:, : len(self._column)]
+        own = precision[: len(self._column)] * np.equal.outer(self._column, self._column)
+        images = scaled - both @ (precision @ np.linalg.inv(own))
+        return images @ np.linalg.eigh(images.T @ images).eigenvectors[:, -_COORDINATES:]
+
+    def divergence(
+        self, values: np.ndarray, other: np.ndarray, precision: np.ndarray
+    ) -> np.ndarray:
+        return 4 * np.sum((np.sqrt(values) - np.sqrt(other)) ** 2, -1)
+
+    def natural(self, values: Array) -> Array:
+        functions = functions_for(values)
+        return functions.log(functions.xp.maximum(values, _TINY))
+
+    def draw(self, stream: Array, prior: Array, totals: Array) -> Array:
+        is_alike = (prior[:, None] == prior).astype(totals.dtype)
+        gammas = streams.gamma(stream, jnp.sqrt(1 / is_alike.sum(1)) + totals)
+        return jnp.maximum(gammas / (is_alike @ gammas), _TINY)
+
+    def row_distribution(self, values: Array) -> "Distribution":
+        return blocks.BlockCategorical(values, self._column)
+
+    def simulate(self, values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        codes = [
+            np.sum(np.cumsum(one, -1)[..., :-1] < rng.random((*one.shape[:-1], 1)), -1)
+            for one in categories.by_column(self.columns, values)
+        ]
+        return np.asarray(categories.from_codes(self.columns, codes))
+
+    def left_out_log_likelihood(self, data: np.ndarray, mass: np.ndarray) -> np.ndarray:
+        row, level = np.nonzero(data)
+        totals = np.bincount(level, mass[row], data.shape[1]) + self._concentration
+        shares = (totals[level] - mass[row]) / (self._of_column(totals)[level] - mass[row])
+        return np.bincount(row, np.log(shares), len(data))
+
+    def _of_column(self, values: np.ndarray) -> np.ndarray:
+        """Return, in the place of each level, the total of its column."""
+        is_in = np.equal.outer(self._column, range(len(self.columns))).astype(float)
+        return (values @ is_in)[..., self._column]

@@ -1,0 +1,79 @@
+"""A variable for each column of a table, so that ArviZ checks each on its own scale.
+
+Each has its own dimension of rows, which leaves out those in which the data lack it.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from msal_numpyro.data.categories import to_codes
+from msal_numpyro.data.input_table import InputTable
+from msal_numpyro.data.name_matching import storable
+
+# A column's variable cannot have the name of the whole table, or of one of its dimensions.
+_TAKEN = ("x", "chain", "draw", "row", "feature")
+
+
+class Tables(NamedTuple):
+    """The observed table, or simulated ones with the leading axes (chains, draws).
+
+    Attributes:
+        x, indicators: the measurements in the user's units, and any categories.
+        outcomes: the other observed sites of a user's model.
+    """
+
+    x: np.ndarray
+    indicators: np.ndarray | None
+    outcomes: Mapping[str, np.ndarray]
+
+
+def by_column(
+    table: InputTable, observed: Tables, tables: Tables, with_measurements: bool = True
+) -> dict[str, xr.DataArray]:
+    """Return the columns of some `tables`. A category is given by its position among the levels."""
+    leading = ("chain", "draw")[: tables.x.ndim - 2]
+    found: dict[str, xr.DataArray] = {}
+
+    def add(name: str, values: np.ndarray, is_seen: np.ndarray, **attrs: object) -> None:
+        name = storable(name).replace("/", ".")
+        while name in (*_TAKEN, *found):
+            name += "_column"
+        rows = {f"{name}_row": np.flatnonzero(is_seen)}
+        found[name] = xr.DataArray(values[..., is_seen], rows, (*leading, *rows), attrs=attrs)
+
+    for name, values in observed.outcomes.items():
+        if values.shape == observed.x.shape[:1]:
+            add(name, tables.outcomes[name], ~np.isnan(values))
+        else:
+            dims = *leading, *(f"{name}_dim_{axis}" for axis in range(values.ndim))
+            found[name] = xr.DataArray(tables.outcomes[name], dims=dims)
+    for j, name in enumerate(table.names if with_measurements else ()):
+        # Simulated values are censored where the data would have been.
+        values = np.clip(tables.x[..., j], *table.limit_array[:, j])
+        add(name, values, ~np.isnan(observed.x[:, j]))
+    if observed.indicators is not None and tables.indicators is not None:
+        columns = table.categorical
+        codes = (to_codes(columns, one) for one in (observed.indicators, tables.indicators))
+        for column, seen, values in zip(columns, *codes, strict=True):
+            add(column.name, values, seen >= 0, categories=list(map(storable, column.levels)))
+    return found
+
+
+def log_likelihood_by_column(
+    log_likelihood: xr.Dataset, observed: Mapping[str, xr.DataArray]
+) -> xr.Dataset:
+    """Give each column the whole rows' log-likelihood, with which LOO-PIT leaves a row out.
+
+    They are coordinates, since `az.loo` would refuse a group that had several variables.
+    """
+    values = log_likelihood["x"].to_numpy()
+    coords: dict[str, tuple] = {}
+    for name, column in observed.items():
+        if (dim := f"{name}_row") in column.dims:
+            rows = column[dim].to_numpy()
+            of_rows = values if len(rows) == values.shape[-1] else values[..., rows]
+            coords |= {dim: (dim, rows), name: (("chain", "draw", dim), of_rows)}
+    return log_likelihood.assign_coords(coords)

@@ -1,0 +1,111 @@
+"""Rows in the user's own form: with their missing cells filled in, or simulated."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msal_numpyro.data import categories
+from msal_numpyro.data.capacity import check_memory
+from msal_numpyro.data.frame_labels import FrameLabels
+from msal_numpyro.data.observed import Observed
+from msal_numpyro.data.predictors import original_columns
+from msal_numpyro.model.parameters import flattened
+from msal_numpyro.model.row_weights import with_row_weights
+from msal_numpyro.posterior import imputation, prediction
+from msal_numpyro.posterior.record import Fit
+
+
+def means_and_sds(
+    fit: Fit, given: np.ndarray, rows: Observed, labels: FrameLabels
+) -> tuple[Any, Any]:
+    """Return the `given` values with their missing cells filled in, and each cell's doubt.
+
+    `rows` are the same, censored. `Result.impute` describes the two results.
+    """
+    transform = fit.table.transform
+    modelled = with_row_weights(transform.of_rows(rows), fit.sites)
+    mean, sd = np.moveaxis(prediction.impute(fit.ensemble, modelled), 1, 0)
+    mean = mean if rows.shift is None else mean + rows.shift
+    half_range = (transform.inverse(mean + sd) - transform.inverse(mean - sd)) / 2
+    sd = np.where(transform.changes, half_range, sd)
+    mean = np.where(np.isnan(given), transform.inverse(mean), given)
+    columns = fit.table.categorical
+    codes = []
+    doubts = []
+    if rows.indicators is not None:
+        probabilities = imputation.category_probabilities(fit.ensemble, modelled)
+        known = categories.to_codes(columns, rows.indicators)
+        for code, block in zip(known, categories.by_column(columns, probabilities), strict=True):
+            codes.append(np.where(code < 0, block.argmax(1), code))
+            doubts.append(np.where(code < 0, 1 - block.max(1), 0))
+    of_doubts = categories.with_categories(_labelled(sd, labels), columns, doubts)
+    return _with_codes(fit, mean, codes, labels), of_doubts
+
+
+def drawn(
+    fit: Fit,
+    given: np.ndarray,
+    rows: Observed,
+    labels: FrameLabels,
+    count: int,
+    rng: np.random.Generator,
+) -> Any:
+    """Return `count` copies of the `given` values, with draws in their missing cells."""
+    n, p = given.shape
+    width = p + len(fit.table.categorical)
+    check_memory(5 * count * n * width, f"{count:,} imputations", "Ask for fewer.")
+    transform = fit.table.transform
+    x, indicators = imputation.multiple_imputations(fit, transform.of_rows(rows), count, rng)
+    x = np.where(
+        np.isnan(given), transform.inverse(x if rows.shift is None else x + rows.shift), given
+    )
+    codes = []
+    if indicators is not None:
+        codes = [one.ravel() for one in categories.to_codes(fit.table.categorical, indicators)]
+    if labels.columns is None:
+        return _with_codes(fit, x.reshape(-1, p), codes, FrameLabels()).reshape(count, n, width)
+    index = pd.RangeIndex(n) if labels.rows is None else labels.rows
+    levels = [
+        index.get_level_values(j).take(np.tile(range(n), count)) for j in range(index.nlevels)
+    ]
+    index = pd.MultiIndex.from_arrays([pd.Index(np.repeat(range(count), n), name="draw"), *levels])
+    return _with_codes(fit, x.reshape(-1, p), codes, labels._replace(rows=index))
+
+
+def simulated(fit: Fit, n: int, rng: np.random.Generator) -> tuple[Any, np.ndarray]:
+    """Return n new rows, each from its own posterior draw, and their components."""
+    table = fit.table
+    check_memory(5 * n * (len(table.names) + 1), f"{n:,} rows", "Ask for fewer.")
+    draws = flattened(fit.draws.params) if fit.draws else fit.ensemble
+    which = rng.integers(len(draws.pi), size=n)
+    like = None
+    if table.regressors:
+        chosen = rng.choice(len(table.rows.x), n, p=table.rows.copies / table.rows.copies.sum())
+        like = with_row_weights(table.rows.take(chosen), fit.sites)
+    x, z = prediction.simulate(draws, which, rng, like)
+    codes = []
+    for kind in draws.observations:
+        indicators = kind.simulate(draws.submodel_params[kind.site][which, z], rng)
+        codes = categories.to_codes(table.categorical, indicators)
+    rows = _with_codes(
+        fit, table.transform.inverse(x), codes, table.frame_labels._replace(rows=None)
+    )
+    if like is None or like.regressors is None:
+        return rows, z
+    regressors = pd.DataFrame(original_columns(table.regressors, like.regressors))
+    both = pd.concat([pd.DataFrame(rows), regressors], axis=1)
+    return both if isinstance(rows, pd.DataFrame) else both.to_numpy(), z
+
+
+def _with_codes(fit: Fit, x: np.ndarray, codes: list[np.ndarray], labels: FrameLabels) -> Any:
+    columns = fit.table.categorical
+    values = map(categories.CategoricalColumn.values, columns, codes)
+    return categories.with_categories(_labelled(x, labels), columns, values)
+
+
+def _labelled(values: np.ndarray, labels: FrameLabels) -> Any:
+    """Return (n, p) values as a frame, a Series or an array, whichever the labels came from."""
+    if labels.columns is None:
+        return values if labels.rows is None else pd.Series(values[:, 0], labels.rows)
+    return pd.DataFrame(values, labels.rows, labels.columns, copy=True)
