@@ -80,8 +80,8 @@ def tables(records: Records) -> dict[str, str]:
     ]
     header = ["table", "given: ARI, ours / StepMix's", "seconds", "nothing given: ARI"]
     headline = (
-        f"On {len(rows) - 1} [tables with categories](docs/accuracy.md#tables-with-categories), the "
-        f"mean ARI of `cluster` and of StepMix is {rows[-1][1]} with the number given, and "
+        f"On {len(rows) - 1} [tables with categories](docs/accuracy.md#tables-with-categories), "
+        f"the mean ARI of `cluster` and of StepMix is {rows[-1][1]} with the number given, and "
         f"{rows[-1][3]} without."
     )
     return {"mixed": markdown([*header, "clusters", "seconds"], rows), "mixed headline": headline}

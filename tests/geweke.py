@@ -234,7 +234,7 @@ def statistics(case, values, given):
             of_own.mean(1),
             of_own[:, 2].sum(1),
         ]
-        slopes = values["component_slopes"] / 5
+        slopes = np.arctan(values["component_slopes"] / 2.5)
         found += [slopes[..., 0].mean(1), np.mean(slopes**2, (2, 3)), np.mean(slopes**2, (1, 3))]
         found += [np.tanh(slopes[..., 0].sum(-1) * values["mu"][..., 0])]
     if case.censored:

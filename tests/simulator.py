@@ -123,7 +123,9 @@ def draw_parameters(case, count, rng):
     if case.submodels:
         columns = [rng.dirichlet(np.full(n, n**-0.5), shape) for n in LEVELS]
         values["category_probabilities"] = np.concatenate(columns, -1)
-        values["component_slopes"] = rng.normal(0, 5, (*shape, REGRESSORS.shape[1], case.p))
+        values["component_slopes"] = 2.5 * rng.standard_cauchy(
+            (*shape, REGRESSORS.shape[1], case.p)
+        )
     if case.learned:
         values |= _under_learned_prior(case, spread_of(case, values), rng)
     else:

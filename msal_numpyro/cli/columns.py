@@ -2,7 +2,7 @@
 
 import re
 from argparse import Namespace
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +19,7 @@ from msal_numpyro.io.table_file import TableFile, read_spillover
 from msal_numpyro.runtime.files import expanded
 
 # These mean that a class is unknown. The list is short, because "none" or "-" may name a class.
-UNKNOWN = {"", "na", "n/a", "nan", "null", "?", "#n/a"}
+UNKNOWN = {"", "na", "n/a", "nan", "null", "?", "#n/a", "."}
 # These options change the values of an FCS file.
 OF_FCS = ("compensate", "spillover", "arcsinh")
 
@@ -139,17 +139,19 @@ def categorical_names(file: TableFile, options: Namespace) -> list[str]:
     return [] if is_none else named_in(options.categorical, names, "--categorical")
 
 
-def categories(file: TableFile, names: list[str]) -> pd.DataFrame:
-    """Return some columns as they were written, but with whole numbers such as 1.0 as those."""
-    if absent := [name for name in names if name not in file.grid.columns]:
-        raise InputError(f"{file.request.name} lacks the categorical columns {absent}.")
-    frame = pd.DataFrame(
-        {name: pd.Series(known_labels(file, name), dtype=object) for name in names}
-    )
-    for name, cells in frame.items():
-        if cells.dropna().astype(str).str.fullmatch(r"(0|-?[1-9][0-9]{0,14})(\.0+)?").all():
-            frame[name] = pd.to_numeric(cells)
-    return frame
+def categories(files: Sequence[TableFile], name: str) -> pd.Series:
+    """Return a column of all the files: as numbers if it has nothing else, or as it was written."""
+    for file in files:
+        if name not in file.grid.columns:
+            raise InputError(f"{file.request.name} lacks the categorical column {name!r}.")
+    by_file = [known_labels(file, name) for file in files]
+    texts = [None if cell is None else str(cell) for cells in by_file for cell in cells]
+    # A leading zero marks a code, which would not come back as it was.
+    if all(re.fullmatch(r"-?(?!0\d)\d[\d.,]{0,14}%?", text) for text in set(texts) if text):
+        numbers = pd.concat([file.frame([name])[0][name] for file in files], ignore_index=True)
+        if numbers.dtype.kind in "if":
+            return numbers
+    return pd.Series(texts, dtype=object)
 
 
 def for_prediction(file: TableFile, names: list[str], by_name: bool) -> Measurements:

@@ -172,8 +172,12 @@ def run_predict(options: Namespace) -> int:
             categories = [one.name for one in described if one.levels]
             frame = columns.predictors(file, [one.name for one in described], categories)
             new = new.assign(**frame[is_kept].reset_index(drop=True))
-    if names := [one.name for one in fit.table.categorical]:
-        new = new.assign(**columns.categories(file, names)[is_kept].reset_index(drop=True))
+    new = new.assign(
+        **{
+            one.name: columns.categories([file], one.name).to_numpy()[is_kept]
+            for one in fit.table.categorical
+        }
+    )
     if (column := fit.table.group_column) in file.grid.columns:
         arguments["groups"] = np.array(columns.known_labels(file, column), object)[is_kept]
     elif fit.table.groups:

@@ -41,9 +41,9 @@ def read_gate(text: str, files: Sequence[TableFile], samples: Sequence[str] = ()
         interval = float(low.strip() or "-inf"), float(high.strip() or "inf")
     except ValueError:
         interval = np.nan, np.nan
-    if not (name and interval[0] < interval[1]):
+    if not (name and interval[0] <= interval[1]):
         raise InputError(
-            "--gate must be NAME=LOW:HIGH with LOW under HIGH, and either may be left out, as in "
+            "--gate must be NAME=LOW:HIGH with LOW up to HIGH, and either may be left out, as in "
             f"FSC-A=20000:200000 or Viability=:1.5; got {text!r}."
         )
     name = name.strip()
@@ -65,10 +65,14 @@ def passed(file: TableFile, gates: Sequence[Gate], is_kept: np.ndarray) -> np.nd
                 f"--gate names {column!r}, but {file.request.name} has the columns "
                 f"{list(file.grid.columns)!s:.600}."
             )
-        values = file.frame([column])[0][column]
+        frame, sides = file.frame([column])
+        values = frame[column]
         if values.dtype.kind not in "fi":
             raise InputError(f"--gate needs a column of numbers, and {column!r} holds text.")
-        is_between = values.between(low, high).to_numpy()
+        # A cell such as <0.5 lies beyond its value, and so outside a gate that ends there.
+        side = sides.get(column, 0)
+        is_beyond = ((side < 0) & (values == low)) | ((side > 0) & (values == high))
+        is_between = (values.between(low, high) & ~is_beyond).to_numpy()
         is_inside[sample, column] = is_inside.get((sample, column), False) | is_between
     is_kept = np.all([is_kept, *is_inside.values()], 0)
     if not is_kept.any():

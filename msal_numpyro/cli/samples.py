@@ -72,12 +72,8 @@ class Samples:
         self.measurements = Measurements(data, sides).of_rows(self.is_kept)
         self._group_column = options.groups
         names = columns.categorical_names(self.files[0], options)
-        of_files = [columns.categories(file, names) for file in self.files] if names else []
-        self.categories = (
-            pd.concat(of_files, ignore_index=True)[self.is_kept].reset_index(drop=True)
-            if names
-            else pd.DataFrame()
-        )
+        of_all = pd.DataFrame({name: columns.categories(self.files, name) for name in names})
+        self.categories = of_all[self.is_kept].reset_index(drop=True) if names else of_all
 
     def tested(self) -> pd.DataFrame:
         """Return the panel's markers that are to be compared between conditions."""

@@ -67,6 +67,8 @@ def aligned(table: InputTable, usable: np.ndarray, batches: object) -> InputTabl
         if usable[rows].sum() >= MIN_ROWS:
             samples[batch] = x[rows[subsample_of_counted(len(rows), usable[rows], MAX_ROWS)]]
     if len(samples) < 2:
+        if not is_auto:
+            warn(DataWarning(f"Nothing was aligned: that needs two batches of {MIN_ROWS} rows."))
         return table
     found = _fitted(list(samples.values()), is_auto)
     # A batch of too few rows has the position -1, which is that of a last entry of zeros.

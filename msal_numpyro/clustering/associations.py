@@ -1,7 +1,7 @@
 """Measure how far categories part two clusters, as a valley does their measurements.
 
 Any one column divides the rows perfectly, and so shows nothing. Within a cluster the columns are
-independent, so what shows two clusters is that the columns are associated in their rows together.
+independent, so two clusters are apart if the columns would be dependent once they were joined.
 """
 
 from collections.abc import Sequence
@@ -53,7 +53,9 @@ class Associations:
         probabilities: np.ndarray,
         weights: np.ndarray,
     ) -> None:
-        self._data = {kind: getattr(rows, kind.field) for kind in params.observations}
+        self._data = {
+            kind: kind.without_redundant(getattr(rows, kind.field)) for kind in params.observations
+        }
         self._probabilities = probabilities
         self._weights = weights / weights.mean()
         self._found: dict[tuple, float] = {}

@@ -53,6 +53,12 @@ def memberships_given(fit: Fit, args: tuple, kwargs: dict[str, object]) -> np.nd
             )
     if model.structure.shapes["mu"] != fit.params.mu.shape:
         raise InputError(f"The prior must be for {fit.n_components} components, as it was.")
+    # The model's offsets and prior go by position, so its columns cannot be put in order here.
+    names = tuple(map(str, getattr(model.table, "columns", fit.table.names)))
+    if fit.table.named and names != fit.table.names:
+        raise InputError(
+            f"The table must have the fitted columns {fit.table.names}, in that order."
+        )
     return averaged_memberships(fit, model).sum(1)
 
 
@@ -72,10 +78,10 @@ def averaged_memberships(fit: Fit, model: UserModel) -> np.ndarray:
 def _fitted_indicators(fit: Fit, model: UserModel) -> np.ndarray | None:
     """Return the model's categories in the fit's own levels, of which they may have only some."""
     columns = model.categorical
-    if not columns:
-        return None
     if [one.name for one in columns] != (names := [one.name for one in fit.table.categorical]):
         raise InputError(f"categorical must have the fitted columns {names}, in that order.")
+    if not columns:
+        return None
     codes = categories.to_codes(columns, np.asarray(model.first_terms.rows.indicators))
     values = map(categories.CategoricalColumn.values, columns, codes)
     return categories.indicators_of(fit.table.categorical, values)
@@ -106,10 +112,12 @@ def _without_unobserved(fit: Fit, function: BoundModel) -> Callable[[], object]:
                 "out. Give its values, or leave out both."
             )
 
-    def seeded(message: dict) -> Array | None:
+    def placeholder(message: dict) -> Array | None:
         """Give a hidden site any value, since nothing uses it."""
         if message["type"] == "sample" and message["name"] in hidden:
             return jax.numpy.ones(hidden[message["name"]].shape, hidden[message["name"]].dtype)
         return None
 
-    return handlers.block(handlers.substitute(function, substitute_fn=seeded), hide=list(hidden))
+    return handlers.block(
+        handlers.substitute(function, substitute_fn=placeholder), hide=list(hidden)
+    )

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpyro import handlers
+from scipy import special
 
 from msal_numpyro.data.capacity import check_memory
 from msal_numpyro.errors import InputError
@@ -48,9 +49,8 @@ def prior_draws(fit: Fit, model: _Model, thin: int, rng: np.random.Generator) ->
     seeds = rng.integers(2**32, size=(1, _PROPOSALS * count))
     try:
         weights = _at_draws(handlers.uncondition(model), log_weight, {}, seeds)["floor"][0]
-        # The largest after Gumbel noise are a sample in proportion to the weights.
-        chosen = np.argsort(-np.nan_to_num(weights, nan=-np.inf) - rng.gumbel(size=len(weights)))
-        drawn = _simulated(fit, model, {}, seeds[:, np.sort(chosen[:count])], list(posterior))
+        chosen = rng.choice(seeds[0], (1, count), p=special.softmax(np.fmax(weights, -1e300)))
+        drawn = _simulated(fit, model, {}, chosen, list(posterior))
     except NotImplementedError:
         raise InputError("The model has an improper prior, which cannot be simulated.") from None
     return PriorDraws(*drawn, log_prior)

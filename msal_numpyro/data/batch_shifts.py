@@ -77,7 +77,7 @@ class Reference(NamedTuple):
             starts.append(self._common_shift(x))
         # Once the whole batch has been moved, a slope cannot draw one population on to another.
         some = x[subsample_index(len(x), 2 * _SEARCH_ROWS)]
-        starts = [self._refined(some, start, 0)[0] for start in starts]
+        starts = [self._refined(some, start, flexibility=0)[0] for start in starts]
         if np.abs(starts[0] - starts[-1]).max() < _NUGGET:
             starts = starts[:1]
         found = [self._refined(x, start, flexibility) for start in starts]
@@ -97,7 +97,7 @@ class Reference(NamedTuple):
         candidate too, but that is misled by a population which one side lacks.
         """
         x = x[subsample_index(len(x), _SEARCH_ROWS)]
-        filled = np.nan_to_num(x - np.nanmean(x, 0)) + np.nan_to_num(np.nanmean(x, 0))
+        filled = np.where(np.isnan(x), _means(x), x)
         nearest = squared_distances(filled[subsample_index(len(x), _ANCHORS)], filled).argsort()
         anchors = filled[nearest[:, : len(x) // 10]].mean(1)
         candidates = np.vstack(
@@ -115,7 +115,7 @@ class Reference(NamedTuple):
     def _refined(
         self, x: np.ndarray, start: np.ndarray, flexibility: float
     ) -> tuple[np.ndarray, float]:
-        """Return the shifts that EM reaches from a start, and their mean log-likelihood."""
+        """Return the shifts that EM reaches from their prior mean, and the mean log-likelihood."""
         by_column = self.means.T[:, :, None]
         distances = np.mean((self.means[:, None] - self.means) ** 2, -1)
         smooth = _SMOOTH**2 * np.exp(-distances / (2 * _LENGTH_SCALE**2))
@@ -176,9 +176,14 @@ class Alignment(NamedTuple):
         return found
 
 
+def _means(x: np.ndarray) -> np.ndarray:
+    """Return each column's mean, or 0 if it has no value."""
+    return np.nansum(x, 0) / np.maximum(np.sum(~np.isnan(x), 0), 1)
+
+
 def _background(x: np.ndarray) -> np.ndarray:
     """Return (n, 1): the log density of a broad component around the rows."""
-    centre = np.nan_to_num(np.nanmean(x, 0))[None]
+    centre = _means(x)[None]
     return log_normal(statistics_of(x), centre, np.full_like(centre, _BACKGROUND_VARIANCE))
 
 
@@ -205,7 +210,7 @@ def has_several_populations(x: np.ndarray) -> bool:
     """Return whether standardised rows have a gap along the discriminant of any part of them."""
     rng = np.random.default_rng(0)
     # A little noise fills the gaps that rounding leaves.
-    x = np.nan_to_num(x - np.nanmean(x, 0)) + rng.normal(0, 0.1, x.shape)
+    x = np.nan_to_num(x - _means(x)) + rng.normal(0, 0.1, x.shape)
     # Directions that were fitted to the rows would make gaps of their own, so only half are used.
     fitted = x[::2]
     parts = np.unique(k_means(fitted, _PARTS, 1, rng)[0], return_inverse=True)[1]

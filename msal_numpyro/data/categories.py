@@ -5,6 +5,7 @@ A row has one indicator for each level of each column. Those of a missing cell a
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from msal_numpyro.data.capacity import check_memory
 from msal_numpyro.data.conversion import Table, as_frame, as_table, column_number
 from msal_numpyro.data.frame_labels import FrameLabels
 from msal_numpyro.data.known_labels import Label, in_order, plain_label
-from msal_numpyro.data.name_matching import positions_among
+from msal_numpyro.data.name_matching import near_match, positions_among
 from msal_numpyro.errors import DataWarning, InputError, warn
 from msal_numpyro.errors.messages import Option
 
@@ -46,7 +47,7 @@ class CategoricalColumn(NamedTuple):
         """Find the levels that occur, sorted or in a categorical's own order."""
         if isinstance(values.dtype, pd.CategoricalDtype):
             distinct = values.cat.remove_unused_categories().cat.categories
-            levels = list(dict.fromkeys(map(_level, distinct)))
+            levels = list(dict.fromkeys(map(_level, np.asarray(distinct))))
         else:
             levels = in_order(set(map(_level, values.dropna().unique())))
         label = int(values.name) if isinstance(values.name, int | np.integer) else str(values.name)
@@ -55,8 +56,14 @@ class CategoricalColumn(NamedTuple):
     def codes(self, values: Any) -> np.ndarray:
         """Return each cell's position among the levels, or -1. A new level counts as missing."""
         codes, distinct = pd.factorize(values)
-        given = list(map(_level, distinct))
-        positions = positions_among(given, self.levels)
+        given = list(map(_level, np.asarray(distinct)))
+        # Another program may write the same category as 1.0 for 1, or as true for True.
+        positions = [
+            at
+            if at >= 0 or (near := near_match(one, self.levels)) is None
+            else self.levels.index(near)
+            for one, at in zip(given, positions_among(given, self.levels), strict=True)
+        ]
         if new := [one for one, at in zip(given, positions, strict=True) if at < 0 and one != ""]:
             text = f"Column {self.name!r} has the categories {new!s:.200}, which were not fitted. "
             warn(DataWarning(f"{text}They count as missing. It had {list(self.levels)!s:.200}."))
@@ -83,14 +90,14 @@ def from_codes(columns: Columns, codes: Sequence[np.ndarray]) -> np.ndarray | No
     return np.concatenate(blocks, -1) if blocks else None
 
 
-def by_column(columns: Columns, of_levels: np.ndarray) -> list[np.ndarray]:
+def split_levels(columns: Columns, of_levels: np.ndarray) -> list[np.ndarray]:
     """Split an array's last axis, of all the levels, into a block for each column."""
     return np.split(of_levels, np.cumsum([len(one.levels) for one in columns])[:-1], -1)
 
 
 def to_codes(columns: Columns, indicators: np.ndarray) -> list[np.ndarray]:
     """Invert `from_codes`."""
-    return [one @ np.arange(1, one.shape[-1] + 1) - 1 for one in by_column(columns, indicators)]
+    return [one @ np.arange(1, one.shape[-1] + 1) - 1 for one in split_levels(columns, indicators)]
 
 
 def with_categories(measured: Any, columns: Columns, values: Iterable[Any]) -> Any:
@@ -140,19 +147,19 @@ def stated_columns(data: object, measured: object, given: object) -> tuple[objec
     return as_table(frame)._replace(named=False, frame_labels=FrameLabels()), values
 
 
-def two_valued(measured: object, table: Table) -> dict[int, pd.Series]:
-    """Return the values of each column that has just two, by its position."""
+def two_valued(measured: object, table: Table, counts: np.ndarray | None) -> dict[int, pd.Series]:
+    """Return, by position, each column that has just two values and at least four cells."""
     frame = as_frame(measured)
     found = {}
     for j in np.flatnonzero(_has_two_values(table.values[:_FIRST_ROWS])).tolist():
         column = pd.Series(table.values[:, j], name=table.names[j])
-        if column.nunique() == 2 and not _are_identifiers(2, column):
+        if column.nunique() == 2 and _count(column, counts) >= 2 * 2:
             found[j] = column if frame is None else frame.iloc[:, j]
     return found
 
 
 def taken_apart(
-    table: Table, values: Mapping[int, pd.Series]
+    table: Table, values: Mapping[int, pd.Series], counts: np.ndarray | None
 ) -> tuple[Table, Columns, np.ndarray | None]:
     """Return the measurements, and the other columns with their indicators, given their values."""
     if not values:
@@ -165,7 +172,8 @@ def taken_apart(
             ".",
         )
     columns = [CategoricalColumn.of(values[j], j) for j in sorted(values)]
-    columns = [one for one in columns if _is_usable(one, values[one.position])]
+    for column in columns:
+        _check(column, _count(values[column.position], counts))
     n_levels = sum(len(one.levels) for one in columns)
     if n_levels > _MAX_LEVELS:
         raise InputError(f"The columns have {n_levels:,} categories; the limit is {_MAX_LEVELS:,}.")
@@ -176,16 +184,18 @@ def taken_apart(
 
 
 def of_new_rows(
-    columns: Columns, data: object, n_measured: int, named: bool
+    columns: Columns, data: object, n_measured: int, named: bool, layer: str | None
 ) -> tuple[object, np.ndarray | None]:
     """Return new rows without the categorical columns, and the indicators of those."""
     if not columns:
         return data, None
     if isinstance(data, pd.Series):  # This is one row of a frame.
         data = data.to_frame().T.infer_objects()
-    frame = data.obs if measurements.is_anndata(data) else as_frame(data)
+    frame = as_frame(data)
     if measurements.is_anndata(data):
-        frame = data[:, data.var_names.isin([one.name for one in columns])].to_df().join(frame)
+        frame = data.obs
+        if variables := [one.name for one in columns if one.name in data.var_names]:
+            frame = frame.assign(**measurements.taken_from(data, layer, variables))  # type: ignore[arg-type]
     if frame is not None and named:
         frame = frame.rename(columns=str)
         if absent := [one.name for one in columns if one.name not in frame]:
@@ -207,7 +217,9 @@ def of_measurements(given: Any, names: tuple[str, ...], kept: tuple[str, ...]) -
     if not isinstance(given, Mapping):
         return given
     by_name = {
-        names[column_number(key, names, "a dict by column")] if type(key) is int else key: value
+        names[column_number(key, names, "a dict by column")]
+        if isinstance(key, Integral)
+        else key: value
         for key, value in given.items()
     }
     return {key: value for key, value in by_name.items() if key in kept or key not in names}
@@ -223,7 +235,8 @@ def _numbered(data: Any) -> pd.DataFrame:
 
 
 def _level(value: object) -> Label:
-    level = plain_label(value)
+    # A float32 is the same level as the float64 that prints like it.
+    level = plain_label(float(str(value)) if isinstance(value, np.float32) else value)
     return level.strip() if isinstance(level, str) else level
 
 
@@ -233,20 +246,20 @@ def _has_two_values(x: np.ndarray) -> np.ndarray:
     return ~((x > lowest) & (x < np.fmax.reduce(x, initial=-np.inf))).any(0)
 
 
-def _are_identifiers(n_levels: int, values: pd.Series) -> bool:
-    return 2 * n_levels > values.count()
+def _count(values: pd.Series, counts: np.ndarray | None) -> int:
+    """Return how many rows have a value, allowing for any counts."""
+    return int(np.sum(values.notna().to_numpy() * (1 if counts is None else counts)))
 
 
-def _is_usable(column: CategoricalColumn, values: pd.Series) -> bool:
-    """Refuse a column of identifiers, and warn of one that is constant or unevenly typed."""
+def _check(column: CategoricalColumn, n_rows: int) -> None:
+    """Refuse an empty column or one of identifiers, and warn of one that is unevenly typed."""
     name = column.name
-    if len(column.levels) < 2:
-        warn(DataWarning(f"Column {name!r} has under two categories, so it was left out."))
-        return False
-    if _are_identifiers(len(column.levels), values):
+    if not column.levels:
+        raise InputError(f"Column {name!r} is empty. Leave it out of the table.")
+    if 2 * len(column.levels) > n_rows:
         raise InputError(
-            f"Column {name!r} has {len(column.levels):,} categories in {values.count():,} rows, "
-            "so it looks like identifiers or measurements. Leave it out of ",
+            f"Column {name!r} has {len(column.levels):,} categories in {n_rows:,} rows, so it "
+            "looks like identifiers or measurements. Leave it out of ",
             Option("categorical"),
             ".",
         )
@@ -254,4 +267,3 @@ def _is_usable(column: CategoricalColumn, values: pd.Series) -> bool:
     if alike := [level for level in column.levels if spellings[str(level).casefold()] > 1]:
         text = f"Column {name!r} has categories that differ only in their case or type: {alike}. "
         warn(DataWarning(f"{text}They were kept apart. If they mean the same, spell them alike."))
-    return True

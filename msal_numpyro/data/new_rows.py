@@ -50,7 +50,9 @@ def read_new_rows(
     """Check the arguments of `predict`. Blank cells need no comment if they are for `imputing`."""
     source = fitted.source or fitted.as_source()
     columns = fitted.categorical
-    measured, indicators = categories.of_new_rows(columns, data, len(source.names), source.named)
+    measured, indicators = categories.of_new_rows(
+        columns, data, len(source.names), source.named, fitted.layer
+    )
     table = _in_fitted_columns(fitted, measured)
     if columns and isinstance(limits, Mapping):
         names = list(source.names)

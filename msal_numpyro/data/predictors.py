@@ -122,7 +122,7 @@ def described(frame: pd.DataFrame) -> list[Predictor]:
 def design_matrix(predictors: list[Predictor], frame: pd.DataFrame) -> np.ndarray:
     """Return (n, 1 + terms), with the intercept first."""
     if absent := [one.name for one in predictors if one.name not in frame]:
-        raise InputError(f"The predictors lack the fitted columns {absent}.")
+        raise InputError(f"The new rows lack the fitted columns {absent}. Give them in a frame.")
     return np.column_stack(
         [np.ones(len(frame)), *(p.regressors(frame[p.name]) for p in predictors)]
     )

@@ -14,6 +14,7 @@ from msal_numpyro.fitting.dataset import Dataset
 from msal_numpyro.fitting.options import Options
 from msal_numpyro.model.learned_prior import LearnedPrior, learned_prior
 from msal_numpyro.model.prior import Prior, checked, rescaled_prior
+from msal_numpyro.model.submodels.regression import extrapolation
 from msal_numpyro.model.variant import Variant
 from msal_numpyro.model.variants.scales import WITH_FEWER_ROWS
 
@@ -91,6 +92,9 @@ def default_prior(data: Dataset, n_components: int) -> LearnedPrior:
     """Return the prior that is learned from the table."""
     sample = data.sample
     prior = learned_prior(sample.x, n_components, data.overview.lowest, data.overview.highest)
+    if sample.regressors is not None:
+        widened = prior.mu_covariance * extrapolation(sample.regressors) ** 2
+        prior = prior._replace(mu_covariance=widened)
     if sample.resolution is None or not data.table.transform.changes.any():
         return prior
     # A transformed column lies on no lattice, from which the prior could take its step.

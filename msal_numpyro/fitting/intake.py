@@ -45,7 +45,7 @@ class Given(NamedTuple):
         by_row: `labels`, `counts` and `groups`, with any column's name replaced by its values.
         counts: those counts, checked.
         reading: how `read_table` read the frame.
-        unused: the frame's columns that are not fitted.
+        unused: the frame's columns that are not among the measurements.
         frames: those of `predictors` and `regressors` that were given, as frames.
         problems: one for each argument that was put in the table's order, or is also fitted.
         categorical, indicators: the fitted columns that are no measurements, and their cells.
@@ -83,24 +83,18 @@ def read_given(
     if twice := [str(one.name) for one in stated.values() if one.name in others]:
         raise InputError(Option("categorical"), f" names {twice}, which another argument does too.")
     whole = _table(measured, options, shard, max_columns)
+    n_rows = whole.values.shape[0]
+    problems: list[Problem] = []
+    index = whole.frame_labels.rows
+    by_row = {name: per_row.aligned(name, x, index, problems.append) for name, x in by_row.items()}
+    counts = None if by_row["counts"] is None else per_row.read_counts(by_row["counts"], n_rows)
     # A host sees only some of a column's values, and a wide table is reduced with all its columns.
     is_wide = max_columns > MAX_COLUMNS and len(whole.names) - len(stated) > MAX_UNREDUCED_COLUMNS
     if not (options.categorical is False or options.method == "em" or shard or is_wide):
-        stated = categories.two_valued(measured, whole) | stated
-    table, categorical, indicators = categories.taken_apart(whole, stated)
-    if stated:
-        restated = partial(categories.of_measurements, names=whole.names, kept=table.names)
-        by_column = ("limits", "transform")
-        changes = {
-            name: x for name in by_column if isinstance(x := getattr(options, name), Mapping)
-        }
-        changes["rounding"] = options.rounding  # type: ignore[assignment]
-        options = replace(options, **{name: restated(x) for name, x in changes.items()})
-    n_rows = table.values.shape[0]
-    problems: list[Problem] = []
-    index = table.frame_labels.rows
-    by_row = {name: per_row.aligned(name, x, index, problems.append) for name, x in by_row.items()}
-    counts = None if by_row["counts"] is None else per_row.read_counts(by_row["counts"], n_rows)
+        stated = categories.two_valued(measured, whole, counts) | stated
+    table, categorical, indicators = categories.taken_apart(whole, stated, counts)
+    if categorical:
+        options = _for_measurements(options, whole.names, table.names)
     reading = _how_it_was_read(data) or {}
     frames = {
         name: predictor_frame(name, data, given, index, n_rows)
@@ -116,8 +110,8 @@ def read_given(
     group_column = columns["groups"] or reading.get("groups")
     labels = data.columns if isinstance(data, pd.DataFrame) else ()
     unused = [name for name in labels if isinstance(name, str) and name not in table.names]
-    described = table, by_row, counts, group_column, reading, unused, frames, problems
-    return Given(*described, categorical, indicators, options)
+    of_rows = by_row, counts, group_column, reading, unused, frames
+    return Given(table, *of_rows, problems, categorical, indicators, options)
 
 
 def intake_of(given: Given, options: Options) -> Intake:
@@ -187,6 +181,17 @@ def intake_of(given: Given, options: Options) -> Intake:
     )
     problems += detection_limits.blanks_with_limits(table.values, names, limits)
     return Intake(recorded, distinct, problems)
+
+
+def _for_measurements(options: Options, names: tuple[str, ...], kept: tuple[str, ...]) -> Options:
+    """Restate the arguments that go by all the table's columns, for those that are `kept`."""
+    restated = partial(categories.of_measurements, names=names, kept=kept)
+    # Of these two, only a dict goes by column. A tuple is one choice for them all.
+    limits, transform = (
+        restated(one) if isinstance(one, Mapping) else one
+        for one in (options.limits, options.transform)
+    )
+    return replace(options, limits=limits, transform=transform, rounding=restated(options.rounding))
 
 
 def _table(data: object, options: Options, shard: bool, max_columns: int) -> Table:

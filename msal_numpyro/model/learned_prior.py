@@ -71,6 +71,13 @@ class LearnedPrior(NamedTuple):
     def n_features(self) -> int:
         return np.shape(self.mu_mean)[-1]
 
+    def replace(self, **fields: Array) -> "LearnedPrior":
+        """Return a copy with some fields changed, as `Prior.replace` does."""
+        concentration = fields.get("weight_concentration", self.weight_concentration)
+        if np.ndim(concentration) == 0:
+            fields["weight_concentration"] = concentration * np.ones(self.n_components)
+        return self._replace(**fields)
+
     @classmethod
     def from_data(cls, data: object, n_components: int) -> "LearnedPrior":
         """Return the default prior of `fit`, which is unit-free and the same for every seed.

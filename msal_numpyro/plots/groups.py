@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from scipy.cluster import hierarchy
 
 from msal_numpyro.data.argument_checks import check_probability
-from msal_numpyro.data.categories import by_column
+from msal_numpyro.data.categories import split_levels
 from msal_numpyro.data.further_columns import further_columns
 from msal_numpyro.plots import style
 from msal_numpyro.posterior import category_shares, profile
@@ -80,7 +80,7 @@ def heat_map(result: style.Plottable, data: object = None, *, ax: Axes | None = 
 def _shown_levels(partition: Partition) -> dict[str, np.ndarray]:
     """Return each cluster's share of the categories of the columns that separate them best."""
     columns = partition.fit.table.categorical
-    blocks = by_column(columns, category_shares.shares(partition, 0)[0])
+    blocks = split_levels(columns, category_shares.shares(partition, 0)[0])
     found = {
         f"{columns[j].name}: {level}": shares
         for j in category_shares.by_association(partition)

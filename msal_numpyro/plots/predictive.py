@@ -54,6 +54,14 @@ def predictive_check(
             limits[end, j] = np.median(rows.x[is_censored[:, j], j])
     tables = np.clip(tables, *fit.table.transform.forward(limits))
 
+    # The simulated values are not rounded, so the quantile plot spreads the data's ties.
+    resolution = like.resolution
+    spread = (
+        x
+        if resolution is None
+        else x + resolution[: len(x)] * rng.uniform(-0.5, 0.5, x.shape) * (sides == 0)
+    )
+
     figure, panels = style.panels(2 * len(columns), min(2 * len(columns), 4), (3.3, 2.9))
     for ax, beside, j in zip(panels[::2], panels[1::2], columns, strict=True):
         observed = ~np.isnan(x[:, j])
@@ -71,7 +79,7 @@ def predictive_check(
         ax.stairs(in_data, edges, color="black", lw=1.5, label="data")
         ax.set_ylabel("rows")
         name = style.label_text(fit.table.names[j])
-        _quantiles(beside, x[observed, j], tables[:, observed, j], name, function)
+        _quantiles(beside, spread[observed, j], tables[:, observed, j], name, function)
     if note := style.omitted_columns_note(len(fit.table.names), features, columns):
         figure.supxlabel(note)
     legend = panels[0].get_legend_handles_labels()

@@ -1,6 +1,7 @@
 """A variable for each column of a table, so that ArviZ checks each on its own scale.
 
-Each has its own dimension of rows, which leaves out those in which the data lack it.
+Each has its own dimension of rows, which leaves out those in which the data lack it, and repeats
+those that were counted more than once.
 """
 
 from collections.abc import Mapping
@@ -12,6 +13,7 @@ import xarray as xr
 from msal_numpyro.data.categories import to_codes
 from msal_numpyro.data.input_table import InputTable
 from msal_numpyro.data.name_matching import storable
+from msal_numpyro.data.standardisation import SUBSAMPLE_ROWS, subsample_of_counted
 
 # A column's variable cannot have the name of the whole table, or of one of its dimensions.
 _TAKEN = ("x", "chain", "draw", "row", "feature")
@@ -41,8 +43,10 @@ def by_column(
         name = storable(name).replace("/", ".")
         while name in (*_TAKEN, *found):
             name += "_column"
-        rows = {f"{name}_row": np.flatnonzero(is_seen)}
-        found[name] = xr.DataArray(values[..., is_seen], rows, (*leading, *rows), attrs=attrs)
+        size = max(len(is_seen), SUBSAMPLE_ROWS)
+        index = subsample_of_counted(len(is_seen), is_seen * table.rows.copies, size)
+        rows = {f"{name}_row": index}
+        found[name] = xr.DataArray(values[..., index], rows, (*leading, *rows), attrs=attrs)
 
     for name, values in observed.outcomes.items():
         if values.shape == observed.x.shape[:1]:
@@ -74,6 +78,7 @@ def log_likelihood_by_column(
     for name, column in observed.items():
         if (dim := f"{name}_row") in column.dims:
             rows = column[dim].to_numpy()
-            of_rows = values if len(rows) == values.shape[-1] else values[..., rows]
+            is_whole = np.array_equal(rows, range(values.shape[-1]))
+            of_rows = values if is_whole else values[..., rows]
             coords |= {dim: (dim, rows), name: (("chain", "draw", dim), of_rows)}
     return log_likelihood.assign_coords(coords)

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from msal_numpyro.data.categories import by_column
+from msal_numpyro.data.categories import split_levels
 from msal_numpyro.errors import InputError
 from msal_numpyro.errors.messages import Option
 from msal_numpyro.model.submodels.categorical import Categorical
@@ -22,7 +22,7 @@ def shares(partition: Partition, prob: float) -> np.ndarray:
     with np.errstate(invalid="ignore"):
         blocks = [
             np.stack([of_rows.weights(counts, prob) for counts in of_column], 1)
-            for of_column in by_column(fit.table.categorical, counts_by_cluster(partition))
+            for of_column in split_levels(fit.table.categorical, counts_by_cluster(partition))
         ]
     return np.concatenate(blocks, -1)
 
@@ -31,7 +31,7 @@ def share_draws(partition: Partition, shape: tuple[int, ...]) -> np.ndarray:
     """Return (*shape, k, levels): independent draws of the clusters' shares, given the labels."""
     counts = counts_by_cluster(partition)
     gammas = np.random.default_rng(0).gamma(counts + 0.5, size=(*shape, *counts.shape))
-    blocks = by_column(partition.fit.table.categorical, gammas)
+    blocks = split_levels(partition.fit.table.categorical, gammas)
     return np.concatenate([one / one.sum(-1, keepdims=True) for one in blocks], -1)
 
 
@@ -67,7 +67,7 @@ def category_table(partition: Partition, prob: float) -> pd.DataFrame:
 def by_association(partition: Partition) -> list[int]:
     """Return the positions of the categorical columns, by their Cramér's V with the labels."""
     strengths = []
-    for counts in by_column(partition.fit.table.categorical, counts_by_cluster(partition)):
+    for counts in split_levels(partition.fit.table.categorical, counts_by_cluster(partition)):
         products = np.maximum(counts.sum(1, keepdims=True) * counts.sum(0), 1)
         strengths.append((np.sum(counts**2 / products) - 1) / max(min(counts.shape) - 1, 1))
     return np.argsort(np.negative(strengths), kind="stable").tolist()

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import compress
 
 import numpy as np
 from scipy import special
@@ -129,18 +130,18 @@ def diagnose(
     Returns:
         The rule's figures and, if it fails, one problem with the cause. `explain` completes it.
     """
-    num_chains, length, n_components = trace.counts.shape
+    num_chains, length, _ = trace.counts.shape
     if length < MIN_DRAWS:
         too_short = Problem(Cause.TOO_FEW_DRAWS.code, {"draws": length})
         return Diagnostics((too_short,), num_chains=num_chains, num_samples=length)
-    # The weights come first. They are constants if there is only one, or a user's model fixes them.
-    first = 0 if np.ptp(trace.params.pi, (0, 1)).any() else n_components
-    draws = variant.scalars(trace.params)[first:]
-    if varying := {name: value for name, value in (extra or {}).items() if np.ptp(value) != 0}:
-        draws = np.concatenate([draws, list(varying.values())])
+    # A lone component's weight is a constant, and so is the probability of a lone category.
+    draws = np.array([*variant.scalars(trace.params), *(extra or {}).values()])
+    varies = np.ptp(draws, (1, 2)) != 0
+    draws = draws[varies] if varies.any() else draws
 
-    def names() -> list[str]:
-        return [*variant.scalar_names(trace.params, classes, features)[first:], *varying]
+    def names() -> Iterable[str]:
+        every = *variant.scalar_names(trace.params, classes, features), *(extra or {})
+        return compress(every, varies | ~varies.any())
 
     problem = _frozen_location(trace, classes) or empty_component(trace.counts, classes, fixed)
     variation = np.mean(trace.counts.std(1) / np.maximum(trace.counts.mean(1), 1), 0)

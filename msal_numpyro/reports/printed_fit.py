@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from msal_numpyro.data.categories import by_column
+from msal_numpyro.data.categories import split_levels
 from msal_numpyro.data.standardisation import subsample_of_counted
 from msal_numpyro.data.transform_choice import read_transform
 from msal_numpyro.errors.messages import Option, Spelling, spelled
@@ -120,6 +120,10 @@ def as_read(fit: Fit) -> list[str]:
     x = fit.table.source.values if fit.table.source else fit.table.rows.x
     if count := isinstance(x, np.ndarray) and int(np.isnan(x).sum(1) @ fit.table.rows.copies):
         lines.append(f"{counted(count, 'missing cell')}, taken as missing at random")
+    rows = fit.table.rows
+    known = 0 if rows.indicators is None else rows.indicators.sum(1)
+    if count := int(np.sum((len(fit.table.categorical) - known) * rows.copies)):
+        lines.append(f"{counted(count, 'cell')} without a category, taken as missing at random")
     return lines
 
 
@@ -136,7 +140,7 @@ def commonest_categories(partition: Partition) -> dict[str, list[str]]:
     """Return each cluster's commonest category with its share, in the columns that tell most."""
     if not (columns := partition.fit.table.categorical):
         return {}
-    blocks = by_column(columns, np.nan_to_num(category_shares.shares(partition, 0)[0]))
+    blocks = split_levels(columns, np.nan_to_num(category_shares.shares(partition, 0)[0]))
     return {
         f"commonest {columns[j].name}": [
             f"{columns[j].levels[one.argmax()]!s:.16} ({one.max():.0%})" if one.any() else "none"

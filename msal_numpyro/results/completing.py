@@ -36,7 +36,7 @@ def means_and_sds(
     if rows.indicators is not None:
         probabilities = imputation.category_probabilities(fit.ensemble, modelled)
         known = categories.to_codes(columns, rows.indicators)
-        for code, block in zip(known, categories.by_column(columns, probabilities), strict=True):
+        for code, block in zip(known, categories.split_levels(columns, probabilities), strict=True):
             codes.append(np.where(code < 0, block.argmax(1), code))
             doubts.append(np.where(code < 0, 1 - block.max(1), 0))
     of_doubts = categories.with_categories(_labelled(sd, labels), columns, doubts)

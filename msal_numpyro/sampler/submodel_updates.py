@@ -58,6 +58,8 @@ def _move_slopes(
 ) -> Components:
     """Draw each component's slopes from their normal conditional, about its own mean regressors.
 
+    A Cauchy prior is a normal one with a gamma precision, which is drawn first, given the slope.
+
     With mu held instead, a component whose regressors lie to one side could hardly turn. So mu
     follows, and a Metropolis test allows for the slight change in its prior.
     """
@@ -83,12 +85,19 @@ def _move_slopes(
         mean = sums[1:, 0] / jnp.maximum(sums[0, 0], jnp.finfo(sums.dtype).tiny)
         centred = sums[1:, 1:] - mean[:, None] * sums[0, 1:]
 
+        prior_stream, noise_stream, test_stream = streams.split(streams.branch(stream, g), 3)
+        of_prior = (
+            2
+            * streams.exponential(prior_stream, prior.shape)
+            * prior
+            / (1 + prior * component.slopes**2)
+        )
+
         # The step is normal. A padded slope gets the precision 1, and is then left at 0.
         of_row = component.whitener.T @ component.whitener
         precision = jnp.kron(centred[:, :n_terms], of_row)
-        root = cholesky(precision + jnp.diag(jnp.where(prior > 0, prior, 1).ravel()))
-        information = centred[:, n_terms:] @ of_row - prior * component.slopes
-        noise_stream, test_stream = streams.split(streams.branch(stream, g), 2)
+        root = cholesky(precision + jnp.diag(jnp.where(prior > 0, of_prior, 1).ravel()))
+        information = centred[:, n_terms:] @ of_row - of_prior * component.slopes
         white = solve_right(information.reshape(1, -1), root, transpose=True)
         step = solve_right(white + streams.normal(noise_stream, white.shape), root)
         step = jnp.where(prior > 0, step.reshape(prior.shape), 0)

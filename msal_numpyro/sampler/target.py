@@ -129,7 +129,7 @@ class Target:
         for name in self.variant.mixing.sites:
             density += self.log_prior_of_log(name, component.family_params[name], g)
         if component.slopes is not None:
-            density -= jnp.sum(self.submodel_priors[Regression.site] * component.slopes**2) / 2
+            density -= jnp.log1p(self.submodel_priors[Regression.site] * component.slopes**2).sum()
         return density
 
     def log_prior_of_log(self, name: str, value: Array, g: Array) -> Array:

@@ -41,6 +41,16 @@ def test_sex_alone_parts_nothing():
     assert adjusted_rand_score(z == 2, clusters.labels) > 0.99
 
 
+@pytest.mark.parametrize("n_clusters", [None, 2])
+def test_dummies_and_copies_part_nothing(n_clusters):
+    table, z = survey()
+    dummies = pd.get_dummies(np.arange(len(z)) % 3, prefix="site")
+    table = (
+        table[["score"]].join(dummies).assign(male=table["sex"] == "m", female=table["sex"] == "f")
+    )
+    assert adjusted_rand_score(z == 2, msal.cluster(table, n_clusters).labels) > 0.99
+
+
 def test_categories_survive_naming_saving_and_more_runs(clustered, tmp_path):
     table, _, clusters = clustered
     clusters.rename({0: "a", 1: "b", 2: "c"}).save(tmp_path / "fit.nc")
@@ -65,6 +75,7 @@ def test_planted_tables_with_categories_are_found(n_clusters):
 def test_the_command_takes_categories_as_they_are_typed(clustered, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     table, _, clusters = clustered
+    table = table.assign(q1=np.where(table["q1"], "1.00", "0.50"))
     table.assign(sex=table["sex"] + " ", note="x").to_csv("t.csv", index=False)
     assert main(["cluster", "t.csv", "--categorical", "sex"]) == 0
     assert "name it in --categorical" in capsys.readouterr().out

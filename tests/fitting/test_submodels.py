@@ -118,7 +118,9 @@ def test_an_array_keeps_its_columns_in_their_places():
     table, z = patients(p=2)
     x = table.assign(site=table["site"].cat.codes).to_numpy(float)[:, [3, 0, 1, 2]]
     x[:, 3] = np.maximum(x[:, 3], 0)
-    result = brief_fit(x, 2, categorical=[1], rounding=[0, 0, 0, 0], limits={3: (0, None)})
+    result = brief_fit(
+        x, 2, categorical=[1], rounding=[0, 0, 0, 0], limits={np.int64(3): (0, None)}
+    )
     assert result.feature_names == ("x3", "x4") and list(result.settings["limits"]) == ["x4"]
     assert adjusted_rand_score(z, result.predict(x)) > 0.95
     assert result.predict(x[0]) == result.labels[0]
@@ -126,10 +128,23 @@ def test_an_array_keeps_its_columns_in_their_places():
     np.testing.assert_array_equal(result.impute(x, draws=2), [x, x])
 
 
+def test_a_column_with_one_category_changes_nothing(mixed):
+    table, _, result = mixed
+    longer = msal.fit(table.assign(kind="a"), 2, categorical=["site", "kind"])
+    assert longer.converged and longer.bic == pytest.approx(result.bic, abs=1)
+    assert set(longer.sample(5)["kind"]) == {"a"}
+
+
 def test_counted_rows_weigh_as_their_copies_do():
     table, _ = patients(n=200)
     counts = np.where(table["site"] == "east", 3, 1)
-    found = brief_fit(table, 1, categorical="site", counts=counts).categories()["estimate"]
+    result = brief_fit(table, 1, categorical="site", counts=counts)
+    idata = result.to_arviz(posterior_predictive=True, log_likelihood=True)
+    assert (
+        abs(idata.observed_data["site"].mean() - idata.posterior_predictive["site"].mean()) < 0.03
+    )
+    assert idata.observed_data["site"].size == counts.sum()
+    found = result.categories()["estimate"]
     assert found[0, "site", "east"] == pytest.approx(
         3 * np.sum(counts == 3) / counts.sum(), abs=0.02
     )
@@ -173,6 +188,28 @@ def test_crossing_regressions_are_found_and_predicted(crossing, tmp_path):
         loaded.predict(table[["level"]])
     with pytest.raises(msal.InputError, match="depends on the regressors"):
         loaded.cdf(0)
+
+
+def test_the_prior_yields_to_collinear_regressors_and_to_a_narrow_range():
+    rng = np.random.default_rng(0)
+    year = rng.uniform(1990, 2020, 300)
+    y = 0.02 * (year - 2005) ** 2 + 0.5 * rng.laplace(size=300)
+    slopes = brief_fit(y, 1, regressors=np.c_[year, year**2]).slopes()
+    assert slopes["estimate"].iloc[1] == pytest.approx(0.02, abs=0.002)
+    z = rng.random(300) < 0.4
+    dose = rng.uniform(0, np.where(z, 10, 1000))
+    y = np.where(z, 20 + dose, 0.01 * dose) + 2 * rng.laplace(size=300)
+    slopes = brief_fit(y, 2, regressors=dose, labels=z).slopes()
+    np.testing.assert_allclose(slopes["estimate"], [0.01, 1], rtol=0.25)
+
+
+def test_a_layer_is_read_for_the_categories_of_new_rows_too():
+    anndata = pytest.importorskip("anndata")
+    table, _ = patients(gap=1)
+    values = table[["level", "sign"]].to_numpy(float)
+    adata = anndata.AnnData(0 * values, table[["site"]], layers={"raw": values})
+    result = brief_fit(adata, 2, layer="raw", categorical="site")
+    np.testing.assert_allclose(result.predict_proba(adata), result.probabilities)
 
 
 def test_a_regression_is_simulated_and_drawn_in_the_datas_units(crossing):
@@ -251,8 +288,8 @@ def test_the_posterior_agrees_with_nuts(p, figures, x64):
 
     def model():
         with numpyro.plate("component", 2):
-            sd = 5 * centre_and_scale(x)[1] * np.ones((2, 1))
-            slopes = numpyro.sample("component_slopes", dist.Normal(0, sd).to_event(2))
+            scale = 2.5 * centre_and_scale(x)[1] * np.ones((2, 1))
+            slopes = numpyro.sample("component_slopes", dist.Cauchy(0, scale).to_event(2))
             site = numpyro.sample("site", dist.Dirichlet(jnp.full(3, 3**-0.5)))
             sign = numpyro.sample("sign", dist.Dirichlet(jnp.full(2, 2**-0.5)))
             numpyro.deterministic("category_probabilities", jnp.hstack([site, sign]))

@@ -71,8 +71,8 @@ def test_a_learned_prior_with_all_options_has_its_groups_and_labels(tmp_path):
     idata = msal.load(tmp_path / "fit.nc").to_arviz(prior=True)
     assert idata.posterior["term"].values.tolist() == ["intercept", "age"]
     assert set(idata.prior_predictive.data_vars) == {"x", "y", "sign"}
-    expected = 5 * np.log(table["y"]).std()
-    assert idata.prior["component_slopes"].std() == pytest.approx(expected, rel=0.1)
+    expected = 2.5 * np.log(table["y"]).std()
+    assert abs(idata.prior["component_slopes"]).median() == pytest.approx(expected, rel=0.15)
     assert np.isfinite(idata.log_prior["coefficients"]).all()
 
 
@@ -94,13 +94,16 @@ def test_a_users_model_scores_new_rows_and_replicates_its_outcome(tmp_path):
     rng = np.random.default_rng(0)
     z = np.arange(300) % 3 == 0
     dose = rng.normal(size=300)
-    x = (3 * z + dose + rng.laplace(0, 0.5, 300))[:, None]
+    x = pd.DataFrame({"level": 3 * z + dose + rng.laplace(0, 0.5, 300)})
     site = pd.Series(np.where(z ^ (rng.random(300) < 0.2), "b", "a"), name="site")
     time = rng.exponential(np.where(z, 0.2, 2))
     prior = msal.LearnedPrior.from_data(x, 2)
     result = msal.fit_model(survival, x, prior, dose, site, time)
     found = result.memberships(x, prior, dose, site, time)
     np.testing.assert_allclose(found, result.probabilities)
+
+    with pytest.raises(msal.InputError, match="fitted columns"):
+        result.memberships(x.add_prefix("log "), prior, dose, site)
 
     # This one row has only the second category, which must not be taken for the first.
     new = np.full((1, 1), np.nan), prior, np.zeros(1), pd.Series(["b"], name="site")
@@ -122,7 +125,7 @@ def test_a_users_model_scores_new_rows_and_replicates_its_outcome(tmp_path):
 
 
 def test_a_sparse_prior_reports_its_occupied_components(frame):
-    prior = msal.LearnedPrior.from_data(frame, 5)._replace(weight_concentration=np.full(5, 0.01))
+    prior = msal.LearnedPrior.from_data(frame, 5).replace(weight_concentration=0.01)
     result = msal.fit(frame, prior=prior)
     assert result.converged and np.argmax(result.diagnostics.occupied) == 2
     assert "occupied: 2 (" in str(result)

@@ -2,7 +2,7 @@
 
     category_probabilities ~ Dirichlet(1 / sqrt(L)), for each component and column of L levels
 
-That prior is near Jeffreys's for a few levels. For many, it weighs as few rows where his would not.
+For a few levels that is near Jeffreys's prior. It has the weight of sqrt(L) rows, and his of L / 2.
 """
 
 from dataclasses import dataclass
@@ -25,6 +25,8 @@ if TYPE_CHECKING:
 _MIN_PADDED_LEVELS = 16
 # This many principal components hold what tells a dozen clusters apart.
 _COORDINATES = 12
+# Cells in which this many rows were expected are all empty by chance once in twenty tables.
+_UNEXPECTEDLY_EMPTY = 3
 # No probability is less than this, so that its logarithm is finite even in float32.
 _TINY = 1e-30
 
@@ -58,7 +60,10 @@ class Categorical(Observations):
         return Categorical((CategoricalColumn("", levels, 0),))
 
     def prior(self, p: int) -> np.ndarray:
-        """Return the number of each level's column. They start at 1, so padding is a column too."""
+        """Return the number of each level's column, from which the concentration follows.
+
+        They start at 1, so that any padding is a column too.
+        """
         return self._column + 1.0
 
     def distribution(self, p: int) -> "Distribution":
@@ -77,11 +82,12 @@ class Categorical(Observations):
         These predictions are Guttman's (1953) images. A column that is independent of all the rest
         has none, and so cannot divide the rows, as its own indicators would.
         """
+        data = self.without_redundant(data)
         shares = self.estimate(x, data, np.ones((len(data), 1)))
         # The indicators are scaled as in correspondence analysis.
         scaled = (data - shares * self._of_column(data * 1.0)) / np.sqrt(shares)
         both = np.hstack([scaled, x - x.mean(0)])
-        # This ridge is about the noise in the covariances, and never less than one row's share.
+        # This ridge is about the noise in the covariances.
         ridge = np.sqrt(both.shape[1] / len(both)) * np.eye(both.shape[1])
         precision = np.linalg.inv(both.T @ both / len(both) + ridge)[:, : len(self._column)]
         own = precision[: len(self._column)] * np.equal.outer(self._column, self._column)
@@ -108,9 +114,28 @@ class Categorical(Observations):
     def simulate(self, values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         codes = [
             np.sum(np.cumsum(one, -1)[..., :-1] < rng.random((*one.shape[:-1], 1)), -1)
-            for one in categories.by_column(self.columns, values)
+            for one in categories.split_levels(self.columns, values)
         ]
         return np.asarray(categories.from_codes(self.columns, codes))
+
+    def without_redundant(self, data: np.ndarray) -> np.ndarray:
+        """Of columns that are tied, keep the one with most levels.
+
+        Two are tied if their cross table has empty cells that chance does not explain, and too few
+        others to form a cycle. Copies, the dummies of one variable and nested regions all do.
+        """
+        is_in = np.equal.outer(self._column, range(len(self.columns))).astype(float)
+        crossed = data.T.astype(float) @ data
+        margins = crossed @ is_in
+        totals = np.maximum(is_in.T @ margins, 1)[np.ix_(self._column, self._column)]
+        expected = margins[:, self._column] * margins[:, self._column].T / totals
+        n_levels = is_in.T @ (margins > 0)
+        is_tied = is_in.T @ (crossed > 0) @ is_in < n_levels + n_levels.T
+        is_tied &= is_in.T @ (expected * (crossed == 0)) @ is_in >= _UNEXPECTEDLY_EMPTY
+        is_kept = np.zeros(len(self.columns), bool)
+        for j in np.argsort(-is_in.sum(0), kind="stable"):
+            is_kept[j] = not is_tied[j, is_kept].any()
+        return data & is_kept[self._column]
 
     def left_out_log_likelihood(self, data: np.ndarray, mass: np.ndarray) -> np.ndarray:
         row, level = np.nonzero(data)

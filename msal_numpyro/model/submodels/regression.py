@@ -1,7 +1,8 @@
 """A regression in each component: a row's location is `mu + regressors @ slopes`.
 
-The regressors are standardised, so mu is the location at their means. Each slope has a normal prior
-around 0. It does not depend on sigma, which a steep slope would otherwise widen.
+The regressors are standardised, so mu is the location at their means. Each slope has a Cauchy prior
+around 0, which yields to the rows if collinear regressors or a narrow range make it very steep. The
+prior does not depend on sigma, which a steep slope would otherwise widen.
 """
 
 from dataclasses import dataclass
@@ -16,9 +17,10 @@ from msal_numpyro.model.submodels.submodel import Submodel, padded_size
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
 
-# One regression has slopes under 1 in standard units, unless its regressors are collinear. A
-# component that holds a fifth of a regressor's spread may have five times that.
-_PRIOR_SD = 5.0
+# This is the scale that Gelman and others (2008) propose for standardised columns.
+_PRIOR_SCALE = 2.5
+# The densest fifth of a normal distribution is this many standard deviations wide.
+_NORMAL_FIFTH = 0.51
 # This many starts begin with planes through random rows, and take this many steps to improve them.
 _RANDOM_PLANES = 30
 _STEPS = 8
@@ -50,11 +52,11 @@ class Regression(Submodel):
         return Regression(("",) * padded_size(len(self.names), 2))
 
     def prior(self, p: int) -> np.ndarray:
-        """Return each slope's precision."""
-        return np.ones((len(self.names), p)) / (_PRIOR_SD * np.array(self.units)) ** 2
+        """Return the inverse square of each slope's scale."""
+        return np.ones((len(self.names), p)) / (_PRIOR_SCALE * np.array(self.units)) ** 2
 
     def distribution(self, p: int) -> "Distribution":
-        return dist.Normal(0.0, self.prior(p) ** -0.5).to_event(2)
+        return dist.Cauchy(0.0, self.prior(p) ** -0.5).to_event(2)
 
     def count_free(self, p: int) -> int:
         return len(self.names) * p
@@ -89,10 +91,23 @@ class Regression(Submodel):
         return best + super().partitions(x, data, n_components, rng)
 
 
+def extrapolation(regressors: np.ndarray) -> float:
+    """Return by what factor the prior of the locations must be widened, which is at least 1.
+
+    A component may hold only a narrow stretch of a standardised regressor, and its location at the
+    regressor's mean then lies far from all the rows.
+    """
+    widths = [_NORMAL_FIFTH]
+    for values in map(np.unique, regressors.T):
+        fifth = len(values) // 5 + 1
+        widths.append(np.min(values[fifth:] - values[:-fifth], initial=np.inf))
+    return _NORMAL_FIFTH / min(widths)
+
+
 def _planes(x: np.ndarray, regressors: np.ndarray, is_member: np.ndarray) -> np.ndarray:
     """Return (G, 1 + terms, p): each part's intercept and slopes, by least squares."""
     design = np.c_[np.ones(len(x)), regressors]
     weighted = is_member.T[:, None] * design.T
     # A slight ridge gives a solution to a part with too few rows.
-    ridge = 1e-3 * np.diag(np.r_[1e-6, np.ones(regressors.shape[1])])
+    ridge = 1e-9 * np.eye(design.shape[1])
     return np.linalg.solve(weighted @ design + ridge, weighted @ x)

@@ -116,6 +116,10 @@ class Observations(Submodel):
     def simulate(self, values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Return the data of new rows, given the values of their components, (n, terms)."""
 
+    def without_redundant(self, data: np.ndarray) -> np.ndarray:
+        """Return the data, with any column that follows from another by definition as missing."""
+        return data
+
     @abstractmethod
     def left_out_log_likelihood(self, data: np.ndarray, mass: np.ndarray) -> np.ndarray:
         """Return (n,): each row's log probability, as the other rows of one component predict it.
