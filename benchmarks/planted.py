@@ -42,6 +42,8 @@ _CALLS = {
 }
 # With this many tables, a rate of 95% has a standard error of two points.
 _TABLES = 100
+# Tables with categories are fewer, since each width and number of categories compiles anew.
+_MIXED_TABLES = 50
 
 
 class Planted(NamedTuple):
@@ -169,7 +171,7 @@ def tables(records: Records) -> dict[str, str]:
 def main() -> None:
     records = Records(RESULTS / "planted.jsonl")
     for seed in range(_TABLES):
-        for call in _CALLS:
+        for call in (one for one in _CALLS if seed < _MIXED_TABLES or "mixed" not in one):
             records.ensure(f"{call} {seed}", measure, call, seed)
     rewrite_manual(tables(records))
 

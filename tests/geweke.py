@@ -234,6 +234,8 @@ def statistics(case, values, given):
             of_own.mean(1),
             of_own[:, 2].sum(1),
         ]
+        found += [np.mean(probabilities**2, (1, 2)), np.log(probabilities + 1e-3).mean((1, 2))]
+        found += [np.log(np.where(given["further"]["indicators"], of_own, 1)).mean((1, 2))]
         slopes = np.arctan(values["component_slopes"] / 2.5)
         found += [slopes[..., 0].mean(1), np.mean(slopes**2, (2, 3)), np.mean(slopes**2, (1, 3))]
         found += [np.tanh(slopes[..., 0].sum(-1) * values["mu"][..., 0])]

@@ -3,6 +3,7 @@
 A row has one indicator for each level of each column. Those of a missing cell are all false.
 """
 
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral
@@ -16,7 +17,7 @@ from msal_numpyro.data.capacity import check_memory
 from msal_numpyro.data.conversion import Table, as_frame, as_table, column_number
 from msal_numpyro.data.frame_labels import FrameLabels
 from msal_numpyro.data.known_labels import Label, in_order, plain_label
-from msal_numpyro.data.name_matching import near_match, positions_among
+from msal_numpyro.data.name_matching import near_match, positions_among, simplified
 from msal_numpyro.errors import DataWarning, InputError, warn
 from msal_numpyro.errors.messages import Option
 
@@ -237,7 +238,7 @@ def _numbered(data: Any) -> pd.DataFrame:
 def _level(value: object) -> Label:
     # A float32 is the same level as the float64 that prints like it.
     level = plain_label(float(str(value)) if isinstance(value, np.float32) else value)
-    return level.strip() if isinstance(level, str) else level
+    return unicodedata.normalize("NFC", level).strip() if isinstance(level, str) else level
 
 
 def _has_two_values(x: np.ndarray) -> np.ndarray:
@@ -263,7 +264,8 @@ def _check(column: CategoricalColumn, n_rows: int) -> None:
             Option("categorical"),
             ".",
         )
-    spellings = Counter(str(level).casefold() for level in column.levels)
-    if alike := [level for level in column.levels if spellings[str(level).casefold()] > 1]:
-        text = f"Column {name!r} has categories that differ only in their case or type: {alike}. "
+    plain = {level: str(simplified(level)).rstrip(".") for level in column.levels}
+    spellings = Counter(plain.values())
+    if alike := [level for level in column.levels if spellings[plain[level]] > 1]:
+        text = f"Column {name!r} has categories that differ only in how they are typed: {alike}. "
         warn(DataWarning(f"{text}They were kept apart. If they mean the same, spell them alike."))

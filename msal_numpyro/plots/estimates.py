@@ -25,6 +25,7 @@ _MAX_INTERVALS = 60
 _UNITS = {
     "mu": "standard deviations\nfrom the median",
     "alpha": "standard deviations",
+    "component_slopes": "standard deviations, for one\nof a number or for a category",
     "sigma": "squared standard deviations",
 }
 _TITLES = {"bic": "BIC", "icl": "ICL", "predictive": "predictive"}
@@ -167,6 +168,9 @@ def _labels(fit: Fit, names: pd.Index) -> list[str]:
         dims = fit.variant.dims()[site]
         axes = [[f"component {style.label_text(name, 18)}" for name in fit.classes]]
         axes *= "component" in dims
+        axes += [
+            list(map(style.label_text, x)) for dim, x in fit.variant.terms.items() if dim in dims
+        ]
         if "feature" in dims:
             axes.append(pairs if "other_feature" in dims else features)
         labels += [": ".join(parts) for parts in product(*axes)]

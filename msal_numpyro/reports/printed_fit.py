@@ -132,8 +132,10 @@ def categorical(partition: Partition) -> str:
     if not (columns := partition.fit.table.categorical):
         return ""
     names = ", ".join(columns[j].name for j in category_shares.by_association(partition))
-    rule = "; so is any with two values" * any(len(one.levels) == 2 for one in columns)
-    return f"Categorical, with the most telling first: {textwrap.shorten(names, 2 * _WIDTH)}{rule}"
+    rule = " (any numeric column with two values is taken so)" * any(
+        len(one.levels) == 2 for one in columns
+    )
+    return f"Categorical, the most telling first: {textwrap.shorten(names, 2 * _WIDTH)}{rule}"
 
 
 def commonest_categories(partition: Partition) -> dict[str, list[str]]:

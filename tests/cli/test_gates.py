@@ -54,7 +54,7 @@ def test_gates_choose_the_rows(gates, kept):
     ("gate", "message"),
     [
         ("Dead=3", "NAME=LOW:HIGH"),
-        ("Dead=3:2", "LOW under HIGH"),
+        ("Dead=3:2", "LOW up to HIGH"),
         ("Live=:2", "'Live'"),
         ("Dead=99:", "No row of a.fcs"),
     ],
