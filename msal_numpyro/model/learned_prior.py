@@ -73,9 +73,9 @@ class LearnedPrior(NamedTuple):
 
     def replace(self, **fields: Array) -> "LearnedPrior":
         """Return a copy with some fields changed, as `Prior.replace` does."""
-        concentration = fields.get("weight_concentration", self.weight_concentration)
-        if np.ndim(concentration) == 0:
-            fields["weight_concentration"] = concentration * np.ones(self.n_components)
+        if "weight_concentration" in fields and np.ndim(fields["weight_concentration"]) == 0:
+            each = np.ones(self.n_components)
+            fields["weight_concentration"] = fields["weight_concentration"] * each
         return self._replace(**fields)
 
     @classmethod
