@@ -334,7 +334,8 @@ def _categories(x: Any, given: Any) -> tuple[Any, categories.Columns, np.ndarray
     if names := named_predictors(given):
         if absent := [name for name in names if name not in getattr(x, "columns", ())]:
             raise InputError(f"categorical names {absent}, which are not columns of a frame x.")
-        x, given = x.drop(columns=names), x[names]
+        given = x[names]
+        x = x.drop(columns=names)
     frame = pd.DataFrame(given)
     values = [frame.iloc[:, j] for j in range(frame.shape[1])]
     width = np.shape(x)[1] if np.ndim(x) == 2 else 1

@@ -27,7 +27,7 @@ def test_fit_predict_and_summary(table, fitted, tmp_path, capsys):
     command = ["fit", "table.csv", "--components", "1-2", "--out", "out", "--exclude", "=note"]
     assert main(command) == 0
     said = capsys.readouterr().out
-    assert "Using 'a', 'b'." in said
+    assert "with the columns 'a', 'b'." in said
     assert "'nr' (row numbers), 'patient_id' (identifiers), 'code', 'label' (text)" in said
     assert len(list((tmp_path / "out").iterdir())) == 9
     rows = pd.read_csv("out/labels.csv", dtype={"code": str})

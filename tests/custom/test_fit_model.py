@@ -170,14 +170,13 @@ def test_a_saved_fit_keeps_the_users_sites_and_refuses_the_same(result, tmp_path
         lambda fit: fit.cdf(0, "a"),
         lambda fit: fit.quantile(0.5, "a", component=0),
         lambda fit: fit.merge().predict(FRAME),
-        lambda fit: fit.plot(),
         msal.plots.projection,
-        msal.plots.uncertainty,
     ]
     for fit in (result, loaded):
         for call in meaningless:
             with pytest.raises(msal.InputError, match="its model has an offset"):
                 call(fit)
+        assert not fit.plot().axes[0].collections
         assert "shift" in [ax.get_title() for ax in msal.plots.intervals(fit).axes]
     with pytest.raises(msal.InputError, match="fit_model again"):
         loaded.extend(5)

@@ -52,7 +52,7 @@ def test_it_predicts_samples_plots_and_is_saved(result, table, tmp_path, x64):
     assert stats.kstest(result.sample(100)["b"], lambda x: result.cdf(x, "b")).pvalue > 0.001
     assert result.cdf(result.quantile(0.999, "a"), "a") == pytest.approx(0.999)
     assert result.plot().axes
-    assert len(msal.plots.predictive_check(result).axes) == 2
+    assert len(msal.plots.predictive_check(result).axes) == 4
     assert len(msal.plots.intervals(result).axes) == 5
     result.save(tmp_path / "fit.nc")
     assert_same(msal.load(tmp_path / "fit.nc"), result, table)

@@ -1,6 +1,7 @@
 """Categorical columns and regressors in `fit`, against known truths and against NUTS."""
 
 import itertools
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -112,6 +113,14 @@ def test_categories_survive_and_reach_arviz_and_the_report(mixed, tmp_path):
     assert abs(idata.log_likelihood["x"].sum("row").mean() - result.log_likelihood) < 10
     labels = [one.get_text() for one in msal.plots.heat_map(loaded).axes[0].get_xticklabels()]
     assert set(labels) == {"level", "sign: True", *(f"site: {name}" for name in SITES)}
+
+
+def test_a_file_of_format_6_keeps_its_categories_and_slopes():
+    result = msal.load(Path(__file__).parents[1] / "saved" / "format_6_submodels.nc")
+    table, z = patients(n=100, gap=0, slopes=SLOPES)
+    np.testing.assert_allclose(result.predict_proba(table), result.probabilities, atol=1e-9)
+    assert np.mean(result.labels == z) > 0.9
+    np.testing.assert_allclose(result.slopes()["estimate"][:, "level", "dose"], [2, -1], atol=0.2)
 
 
 def test_an_array_keeps_its_columns_in_their_places():

@@ -76,12 +76,14 @@ def test_the_report_stands_alone_in_a_browser(clusters, tmp_path):
         options.add_argument(argument)
     with webdriver.Chrome(options, webdriver.ChromeService(driver)) as page:
         page.get((tmp_path / "report.html").as_uri())
+        for fold in page.find_elements("tag name", "summary"):
+            fold.click()
         text = page.find_element("tag name", "body").text
         assert all(one in text for one in (*HOSTILE, "<b>3", *clusters.diagnostics.messages))
         assert f"{HOSTILE[1]!r}: <b>1, <b>3" in text and "condition or rows: <b>4." in text
         assert "clusters by" in page.title and not page.find_elements("css selector", "script, b")
         widths = page.execute_script("return [...document.images].map(i => i.naturalWidth)")
-        assert len(widths) == 8 and min(widths) > 300
+        assert len(widths) == 9 and min(widths) > 300
         assert page.execute_script("return performance.getEntriesByType('resource')") == []
         assert page.execute_script("return document.body.scrollWidth <= window.innerWidth")
         assert page.get_log("browser") == []
