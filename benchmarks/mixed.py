@@ -17,6 +17,7 @@ import pandas as pd
 from sklearn.metrics import adjusted_rand_score
 
 from benchmarks.records import RESULTS, Records, markdown, rewrite_manual
+from benchmarks.tables import wins_losses_and_ties
 from benchmarks.waiting import timed_process
 
 _READ = """
@@ -33,8 +34,10 @@ import msal_numpyro as msal
 
 print(json.dumps(msal.cluster(table, k or None, categorical=text, seed=seed).labels.tolist()))
 """
-# StepMix gets the same categorical columns and ten starts. With nothing given, its BIC chooses.
+# StepMix gets the same categorical columns and ten starts. With nothing given, its BIC chooses,
+# among the numbers of classes up to 8 that it has begun within a minute.
 _STEPMIX = """
+import time
 from stepmix.stepmix import StepMix
 from stepmix.utils import get_mixed_descriptor
 
@@ -43,10 +46,12 @@ numbers = [name for name in table if name not in text]
 table[text] = table[text].apply(lambda one: pd.Series(pd.factorize(one)[0]).where(one.notna()))
 table[numbers] = (table[numbers] - table[numbers].mean()) / table[numbers].std()
 data, model = get_mixed_descriptor(table, continuous_nan=numbers, categorical_nan=text)
-fits = [
-    StepMix(size, measurement=model, n_init=10, random_state=seed, progress_bar=0).fit(data)
-    for size in ([k] if k else range(1, 9))
-]
+fits = []
+began = time.perf_counter()
+for size in [k] if k else range(1, 9):
+    if time.perf_counter() < began + 60:
+        options = {"n_init": 10, "random_state": seed, "progress_bar": 0}
+        fits.append(StepMix(size, measurement=model, **options).fit(data))
 print(json.dumps(min(fits, key=lambda fit: fit.bic(data)).predict(data).tolist()))
 """
 
@@ -66,24 +71,28 @@ def measure(script: str, path: Path, is_given: bool, cache: Path) -> dict[str, A
 
 def tables(records: Records) -> dict[str, str]:
     """Return the manual's tables, by the names of their places in it."""
-    found = pd.DataFrame(records.values(), [tuple(key.split()) for key in records])
-    found = found.set_axis(pd.MultiIndex.from_tuples(found.index)).unstack([1, 2], sort=False)
-    found.loc["mean"] = found.mean()
+    names = sorted({key.split()[0] for key in records})
     cells = [("ari", "given", ".2f"), ("seconds", "given", ".0f"), ("ari", "chosen", ".2f")]
     cells += [("clusters", "chosen", ".0f"), ("seconds", "chosen", ".0f")]
-    rows = [
-        [
-            name,
-            *(" / ".join(format(x, form) for x in row[what, mode]) for what, mode, form in cells),
-        ]
-        for name, row in found.sort_index(axis=1).iterrows()
-    ]
+
+    def cell(of_tables: list[str], what: str, mode: str, form: str) -> str:
+        means = (
+            np.mean([records[f"{name} {mode} {method}"][what] for name in of_tables])
+            for method in ("ours", "peer")
+        )
+        return " / ".join(format(mean, form) for mean in means)
+
+    def gain(name: str) -> float:
+        return records[f"{name} given ours"]["ari"] - records[f"{name} given peer"]["ari"]
+
+    parts = {name: [name] for name in names} | {"mean": names}
+    rows = [[title, *(cell(part, *one) for one in cells)] for title, part in parts.items()]
     header = ["table", "given: ARI, ours / StepMix's", "seconds", "nothing given: ARI"]
     headline = (
         f"On {len(rows) - 1} [tables with categories](docs/accuracy.md#tables-with-categories), "
         f"the mean ARI of `cluster` and of StepMix is {rows[-1][1]} with the number given, and "
-        f"{rows[-1][3]} without."
-    )
+        f"{rows[-1][3]} without. Its wins, losses and ties with the number are {{}}, {{}} and {{}}."
+    ).format(*wins_losses_and_ties(pd.Series(list(map(gain, names)))))
     return {"mixed": markdown([*header, "clusters", "seconds"], rows), "mixed headline": headline}
 
 
