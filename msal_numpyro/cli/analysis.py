@@ -73,8 +73,8 @@ def fit_and_write(
         others = [directory / name for name in earlier if name not in replaceable]
         output.check_targets(others, inputs, options.overwrite)
         result = work(data.assign(**samples.categories), arguments)
-        doubts = [spelled(one, for_command) for one in samples.disturbances(result.labels)]
-        for text in doubts:
+        disturbances = [spelled(one, for_command) for one in samples.disturbances(result.labels)]
+        for text in disturbances:
             warn(DataWarning(text))
         markers = _markers(result, samples) if "groups" in arguments else pd.DataFrame()
         comparisons = []
@@ -91,7 +91,7 @@ def fit_and_write(
                 output.write_aligned(result, samples, staging)
             if result.partition.fit.table.groups:
                 output.write_medians(result, markers, staging)
-            output.write_results(result, samples, comparisons, origin, doubts, staging)
+            output.write_results(result, samples, comparisons, origin, disturbances, staging)
             written = [name for name in names if (staging / name).exists()]
             # Another program may have written there during a long fit.
             output.check_targets(targets, inputs, options.overwrite)

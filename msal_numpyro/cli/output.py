@@ -212,7 +212,7 @@ def write_results(
     samples: Samples | None,
     comparisons: list[pd.DataFrame],
     origin: list[str],
-    doubts: list[str],
+    further_warnings: list[str],
     directory: Path,
 ) -> None:
     """Write the tables, the plots, the report, and last the fit, which lists all the files."""
@@ -246,7 +246,7 @@ def write_results(
     study = pictures.Comparisons(*comparisons)
     drawn = pictures.pictures(result.partition, study)
     spelling = partial(for_command, grid=samples)
-    page = html_report.page(result.partition, drawn, study, spelling, origin, doubts)
+    page = html_report.page(result.partition, drawn, study, spelling, origin, further_warnings)
     (directory / "report.html").write_bytes(page)
     if isinstance(result, msal.Result) and "merge" in result.settings:
         drawn += pictures.rendered({"merged": result.merge(result.settings["merge"]).plot})

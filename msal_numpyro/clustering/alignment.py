@@ -22,6 +22,7 @@ from msal_numpyro.data.batch_shifts import (
 )
 from msal_numpyro.data.input_table import InputTable
 from msal_numpyro.data.known_labels import Label, plain_label
+from msal_numpyro.data.observed import Observed
 from msal_numpyro.data.per_group import by_group
 from msal_numpyro.data.standardisation import (
     centre_and_scale,
@@ -80,7 +81,7 @@ def aligned(table: InputTable, usable: np.ndarray, batches: object) -> InputTabl
     if small := [name for name, one in zip(table.groups, position, strict=True) if one < 0]:
         text = f"The groups {small!s:.200} were not aligned, since that needs {MIN_ROWS} rows."
         warn(DataWarning(text))
-    shift = found.of_rows(x, group, list(range(len(table.groups))))
+    shift = found.of_rows(Observed(x, group=group), list(range(len(table.groups))))
     return replace(table, rows=table.rows._replace(shift=shift), alignment=found)
 
 

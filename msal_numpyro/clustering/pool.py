@@ -75,7 +75,8 @@ class Pool:
             return Subsample(np.arange(len(self.priority)), np.ones(len(self.priority)))
         # The copies' intervals may have been widened, so the recorded values are compared.
         rows = data.table.rows.take(self.rows.positions)
-        recorded = rows.x if rows.indicators is None else np.hstack([rows.x, rows.indicators])
+        variant = self.request.options.variants[0].for_table(data.table)
+        recorded = np.column_stack([rows.x, *variant.codes_of(rows).values()])
         positions, weights = subsampling.without_copies(recorded, np.random.default_rng(0))
         labelled = np.setdiff1d(gathering.first_of_each(data.local.known), positions)
         return Subsample(np.r_[positions, labelled], np.r_[weights, np.ones(len(labelled))])
@@ -123,7 +124,7 @@ def prepare_pool(data: object, request: Request, automatic: Automatic) -> Pool:
         )
         given = given._replace(table=source_scores(source, given.table))
         options = replace(options, transform=None, limits=None, rounding="auto")
-    intake = intake_of(given, options)
+    intake = intake_of(given._replace(options=options))
     table = replace(intake.table, source=source)
     if source is None:
         steps = dict(

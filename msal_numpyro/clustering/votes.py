@@ -136,7 +136,7 @@ def cast_votes(
     `fitted_group` is as in `NewRows`.
     """
     copies = rows.informative_copies
-    groups = list(zip(fitted_group, shares.rows_by_group(rows), strict=False))
+    groups = list(zip(fitted_group, rows.by_group(), strict=False))
     total = np.zeros((len(rows.x), runs[0].ballot.shape[1]))
     learned = []
     for run in runs:

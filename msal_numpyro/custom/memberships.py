@@ -80,11 +80,9 @@ def _fitted_indicators(fit: Fit, model: UserModel) -> np.ndarray | None:
     columns = model.categorical
     if [one.name for one in columns] != (names := [one.name for one in fit.table.categorical]):
         raise InputError(f"categorical must have the fitted columns {names}, in that order.")
-    if not columns:
-        return None
-    codes = categories.to_codes(columns, np.asarray(model.first_terms.rows.indicators))
-    values = map(categories.CategoricalColumn.values, columns, codes)
-    return categories.indicators_of(fit.table.categorical, values)
+    codes = model.structure.variant.codes_of(model.first_terms.rows)
+    cells = (column.values(np.asarray(codes[column])) for column in columns)
+    return categories.indicators_of(fit.table.categorical, cells)
 
 
 def _without_unobserved(fit: Fit, function: BoundModel) -> Callable[[], object]:

@@ -10,8 +10,8 @@ from numpyro import handlers
 from scipy import special
 
 from msal_numpyro.data.capacity import check_memory
+from msal_numpyro.data.observed import Observed
 from msal_numpyro.errors import InputError
-from msal_numpyro.model.submodels.categorical import Categorical
 from msal_numpyro.posterior.by_column import Tables
 from msal_numpyro.posterior.record import Fit
 from msal_numpyro.posterior.xarray_groups import PriorDraws, named_draws
@@ -80,8 +80,9 @@ def _simulated(
     found = _at_draws(handlers.uncondition(model), values, given, seeds)
     with np.errstate(over="ignore"):
         x = fit.table.transform.inverse(found["x"])
-    indicators = found[Categorical.observed_site] if fit.table.categorical else None
-    tables = Tables(x, indicators, {name: found[name] for name in outcomes})
+    further = {kind.field: found[kind.observed_site] for kind in fit.variant.observations}
+    codes = fit.variant.codes_of(Observed(x, **further))
+    tables = Tables(x, codes, {name: found[name] for name in outcomes})
     return {name: found[name] for name in kept if name in found}, tables
 
 

@@ -14,6 +14,7 @@ from scipy import special
 from msal_numpyro.data.gaps import clear_gap
 from msal_numpyro.data.known_labels import Label
 from msal_numpyro.data.neighbours import squared_distances
+from msal_numpyro.data.observed import Observed
 from msal_numpyro.data.standardisation import subsample_index
 from msal_numpyro.numerics.partitions import k_means
 
@@ -21,10 +22,12 @@ from msal_numpyro.numerics.partitions import k_means
 MIN_ROWS = 50
 # This many rows place the shift of a population of 5% to a sixth of its standard deviation.
 MAX_ROWS = 1000
-# These are the prior standard deviations of the three parts, in those of a column within a batch.
-# A larger smooth part lets the components of an absent population move on to their neighbours.
+# These three are prior standard deviations, in those of a column within a batch. The constant is
+# the largest, since an instrument's offset moves all populations alike.
 _CONSTANT = 0.5
+# A change in gain stretches a column, seldom by more than twice this fraction.
 _SLOPE = 0.2
+# A larger smooth part lets the components of an absent population move on to their neighbours.
 _SMOOTH = 0.05
 # Two components share the smooth part if they differ by about this much in each column.
 _LENGTH_SCALE = 0.5
@@ -32,8 +35,9 @@ _LENGTH_SCALE = 0.5
 _NUGGET = 0.1
 # EM has settled after this many steps.
 _STEPS = 10
-# The search for a large shift tries the neighbourhoods of this many rows, among this many.
+# A large shift is sought from this many rows, one of which will lie in a large population.
 _ANCHORS = 5
+# This many rows tell the right candidate from the others, and keep the search quick.
 _SEARCH_ROWS = 150
 # It adds this to the components' variances, since one shift will not suit them all.
 _WIDENING = 0.1
@@ -164,15 +168,14 @@ class Alignment(NamedTuple):
         """The root mean square length of the `medians`."""
         return float(np.sqrt(np.mean(np.sum(self.medians**2, 1))))
 
-    def of_rows(self, x: np.ndarray, group: np.ndarray, fitted_group: list[int]) -> np.ndarray:
+    def of_rows(self, rows: Observed, fitted_group: list[int]) -> np.ndarray:
         """Return (n, p): the shifts of transformed rows. `fitted_group` is as in `NewRows`."""
-        found = np.zeros(x.shape)
-        order = np.argsort(group, kind="stable")
-        by_group = np.split(order, np.cumsum(np.bincount(group, minlength=len(fitted_group))))
-        for rows, g in zip(by_group, fitted_group, strict=False):
-            if g >= 0 or len(rows) >= MIN_ROWS:
-                shifts = self.shifts[g] if g >= 0 else self.reference.shifts_of_batch(x[rows])
-                found[rows] = self.reference.shifts_of_rows(x[rows], shifts)
+        found = np.zeros(rows.x.shape)
+        for index, g in zip(rows.by_group(), fitted_group, strict=False):
+            x = rows.x[index]
+            if g >= 0 or len(x) >= MIN_ROWS:
+                shifts = self.shifts[g] if g >= 0 else self.reference.shifts_of_batch(x)
+                found[index] = self.reference.shifts_of_rows(x, shifts)
         return found
 
 

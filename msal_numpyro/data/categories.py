@@ -5,8 +5,7 @@ A row has one indicator for each level of each column. Those of a missing cell a
 
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
-from numbers import Integral
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,10 +13,11 @@ import pandas as pd
 
 from msal_numpyro.data import measurements
 from msal_numpyro.data.capacity import check_memory
-from msal_numpyro.data.conversion import Table, as_frame, as_table, column_number
+from msal_numpyro.data.conversion import Table, as_frame, as_table
+from msal_numpyro.data.discrete_columns import numbered
 from msal_numpyro.data.frame_labels import FrameLabels
 from msal_numpyro.data.known_labels import Label, in_order, plain_label
-from msal_numpyro.data.name_matching import near_match, positions_among, simplified
+from msal_numpyro.data.name_matching import near_match, positions_among, simplified, storable
 from msal_numpyro.errors import DataWarning, InputError, warn
 from msal_numpyro.errors.messages import Option
 
@@ -25,15 +25,12 @@ from msal_numpyro.errors.messages import Option
 _MAX_LEVELS = 1000
 # Nearly every measurement shows a third value within this many rows, which spares a full pass.
 _FIRST_ROWS = 64
+# With fewer cells, two values would be refused as identifiers, so the column stays a measurement.
+_MIN_CELLS_OF_TWO_VALUES = 4
 
 
 class CategoricalColumn(NamedTuple):
-    """One column.
-
-    Attributes:
-        label: its label in the user's frame, of which `name` is the text.
-        position: its place among all the fitted columns, the measurements included.
-    """
+    """A `DiscreteColumn` whose codes are the positions of its levels."""
 
     label: Label
     levels: tuple[Label, ...]
@@ -42,6 +39,10 @@ class CategoricalColumn(NamedTuple):
     @property
     def name(self) -> str:
         return str(self.label)
+
+    @property
+    def legend(self) -> dict[str, Any]:
+        return {"categories": list(map(storable, self.levels))}
 
     @classmethod
     def of(cls, values: pd.Series, position: int) -> "CategoricalColumn":
@@ -58,13 +59,13 @@ class CategoricalColumn(NamedTuple):
         """Return each cell's position among the levels, or -1. A new level counts as missing."""
         codes, distinct = pd.factorize(values)
         given = list(map(_level, np.asarray(distinct)))
-        # Another program may write the same category as 1.0 for 1, or as true for True.
-        positions = [
-            at
-            if at >= 0 or (near := near_match(one, self.levels)) is None
-            else self.levels.index(near)
-            for one, at in zip(given, positions_among(given, self.levels), strict=True)
-        ]
+        positions = positions_among(given, self.levels)
+        for j, one in enumerate(given):
+            # Another program may write 1.0 for 1, or true for True. But texts that differ in their
+            # case may be different categories, as the genotypes "AA" and "aa" are.
+            near = near_match(one, self.levels) if positions[j] < 0 else None
+            if near is not None and not (isinstance(one, str) and isinstance(near, str)):
+                positions[j] = self.levels.index(near)
         if new := [one for one, at in zip(given, positions, strict=True) if at < 0 and one != ""]:
             text = f"Column {self.name!r} has the categories {new!s:.200}, which were not fitted. "
             warn(DataWarning(f"{text}They count as missing. It had {list(self.levels)!s:.200}."))
@@ -79,36 +80,16 @@ class CategoricalColumn(NamedTuple):
 Columns = tuple[CategoricalColumn, ...]
 
 
-def indicators_of(columns: Columns, values: Iterable[Any]) -> np.ndarray | None:
+def indicators_of(columns: Columns, cells: Iterable[Any]) -> np.ndarray | None:
     """Return (n, levels), given the cells of each column; or None if there are no columns."""
-    return from_codes(columns, list(map(CategoricalColumn.codes, columns, values)))
-
-
-def from_codes(columns: Columns, codes: Sequence[np.ndarray]) -> np.ndarray | None:
-    """Return the indicators, given the codes of each column."""
-    pairs = zip(columns, codes, strict=True)
-    blocks = [one[..., None] == np.arange(len(column.levels)) for column, one in pairs]
-    return np.concatenate(blocks, -1) if blocks else None
+    pairs = zip(columns, cells, strict=True)
+    blocks = [one.codes(values)[:, None] == np.arange(len(one.levels)) for one, values in pairs]
+    return np.hstack(blocks) if blocks else None
 
 
 def split_levels(columns: Columns, of_levels: np.ndarray) -> list[np.ndarray]:
     """Split an array's last axis, of all the levels, into a block for each column."""
     return np.split(of_levels, np.cumsum([len(one.levels) for one in columns])[:-1], -1)
-
-
-def to_codes(columns: Columns, indicators: np.ndarray) -> list[np.ndarray]:
-    """Invert `from_codes`."""
-    return [one @ np.arange(1, one.shape[-1] + 1) - 1 for one in split_levels(columns, indicators)]
-
-
-def with_categories(measured: Any, columns: Columns, values: Iterable[Any]) -> Any:
-    """Put these values of the columns in their places, in a frame or an array of measurements."""
-    if not columns:
-        return measured
-    frame = pd.DataFrame(measured)
-    for column, one in zip(columns, values, strict=True):
-        frame.insert(min(column.position, frame.shape[1]), column.label, one, True)
-    return frame if isinstance(measured, pd.DataFrame) else frame.to_numpy()
 
 
 def named_in(given: object) -> list:
@@ -134,7 +115,7 @@ def stated_columns(data: object, measured: object, given: object) -> tuple[objec
         raise InputError(Option("categorical"), " must name columns of a table that is not sparse.")
     frame = as_frame(measured)
     has_names = frame is not None
-    frame = frame.copy(deep=False) if frame is not None else _numbered(measured)
+    frame = frame.copy(deep=False) if frame is not None else numbered(measured)
     # A column that `variables` has left out, or one of an AnnData's `obs`, joins the others.
     for name in (one for one in wanted if isinstance(one, str) and one not in frame):
         if (column := measurements.named_column(data, name)) is not None:
@@ -154,7 +135,7 @@ def two_valued(measured: object, table: Table, counts: np.ndarray | None) -> dic
     found = {}
     for j in np.flatnonzero(_has_two_values(table.values[:_FIRST_ROWS])).tolist():
         column = pd.Series(table.values[:, j], name=table.names[j])
-        if column.nunique() == 2 and _count(column, counts) >= 2 * 2:
+        if column.nunique() == 2 and _count(column, counts) >= _MIN_CELLS_OF_TWO_VALUES:
             found[j] = column if frame is None else frame.iloc[:, j]
     return found
 
@@ -182,57 +163,6 @@ def taken_apart(
     indicators = indicators_of(tuple(columns), [values[one.position] for one in columns])
     measured = table.of_columns([j for j in range(len(table.names)) if j not in values])
     return measured, tuple(columns), indicators
-
-
-def of_new_rows(
-    columns: Columns, data: object, n_measured: int, named: bool, layer: str | None
-) -> tuple[object, np.ndarray | None]:
-    """Return new rows without the categorical columns, and the indicators of those."""
-    if not columns:
-        return data, None
-    if isinstance(data, pd.Series):  # This is one row of a frame.
-        data = data.to_frame().T.infer_objects()
-    frame = as_frame(data)
-    if measurements.is_anndata(data):
-        frame = data.obs
-        if variables := [one.name for one in columns if one.name in data.var_names]:
-            frame = frame.assign(**measurements.taken_from(data, layer, variables))  # type: ignore[arg-type]
-    if frame is not None and named:
-        frame = frame.rename(columns=str)
-        if absent := [one.name for one in columns if one.name not in frame]:
-            raise InputError(f"The new data lacks the fitted columns {absent!s:.300}.")
-        return data, indicators_of(columns, [frame[one.name] for one in columns])
-    whole = _numbered([data] if np.ndim(data) == 1 else data) if frame is None else frame  # type: ignore[arg-type]
-    if whole.shape[1] != (width := n_measured + len(columns)):
-        raise InputError(f"The fit has {width} columns, but the new data has {whole.shape[1]}.")
-    positions = [one.position for one in columns]
-    rest = whole.iloc[:, np.setdiff1d(range(width), positions)]
-    indicators = indicators_of(columns, [whole.iloc[:, j] for j in positions])
-    return rest.to_numpy() if frame is None else rest, indicators
-
-
-def of_measurements(given: Any, names: tuple[str, ...], kept: tuple[str, ...]) -> Any:
-    """Restate an argument that goes by the columns `names`, for only those that are `kept`."""
-    if isinstance(given, list | tuple | np.ndarray) and np.shape(given) == (len(names),):
-        return [one for name, one in zip(names, given, strict=True) if name in kept]
-    if not isinstance(given, Mapping):
-        return given
-    by_name = {
-        names[column_number(key, names, "a dict by column")]
-        if isinstance(key, Integral)
-        else key: value
-        for key, value in given.items()
-    }
-    return {key: value for key, value in by_name.items() if key in kept or key not in names}
-
-
-def _numbered(data: Any) -> pd.DataFrame:
-    """Return a table that has no names as a frame, with the names that `as_table` would give."""
-    frame = pd.DataFrame(data)
-    # An array that has any text holds its numbers as objects or as text too.
-    if getattr(data, "dtype", np.dtype(object)).kind in "US":
-        frame = frame.apply(lambda one: pd.to_numeric(one, "coerce").astype(object).fillna(one))
-    return frame.infer_objects().set_axis([f"x{j + 1}" for j in range(frame.shape[1])], axis=1)
 
 
 def _level(value: object) -> Label:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from msal_numpyro.data import categories, detection_limits, measurements, per_row
+from msal_numpyro.data import categories, detection_limits, discrete_columns, measurements, per_row
 from msal_numpyro.data.batch_shifts import MIN_ROWS
 from msal_numpyro.data.capacity import MAX_COLUMNS, MAX_COMPONENTS, MAX_WIDE_COLUMNS, check_memory
 from msal_numpyro.data.conversion import Table, as_frame, matching
@@ -50,15 +50,16 @@ def read_new_rows(
     """Check the arguments of `predict`. Blank cells need no comment if they are for `imputing`."""
     source = fitted.source or fitted.as_source()
     columns = fitted.categorical
-    measured, indicators = categories.of_new_rows(
+    measured, cells = discrete_columns.taken_from_new_rows(
         columns, data, len(source.names), source.named, fitted.layer
     )
+    indicators = categories.indicators_of(columns, cells)
     table = _in_fitted_columns(fitted, measured)
     if columns and isinstance(limits, Mapping):
         names = list(source.names)
         for column in columns:
             names.insert(column.position, column.name)
-        limits = categories.of_measurements(limits, tuple(names), source.names)
+        limits = discrete_columns.of_measurements(limits, tuple(names), source.names)
     stated, messages = limits_for_rows(table, fitted, limits, blanks_expected=imputing)
     for message in messages:
         warn(DataWarning(message))
@@ -115,7 +116,9 @@ def _shifts(fitted: InputTable, rows: Observed, positions: list[int]) -> np.ndar
     sizes = np.bincount(group, minlength=len(positions))
     if (sizes[np.less(positions, 0)] < MIN_ROWS).any():
         warn(DataWarning(f"A new sample was not aligned, since that needs {MIN_ROWS} rows."))
-    return fitted.alignment.of_rows(fitted.transform.forward(rows.x), group, positions)
+    return fitted.alignment.of_rows(
+        Observed(fitted.transform.forward(rows.x), group=group), positions
+    )
 
 
 def _in_fitted_columns(fitted: InputTable, data: object) -> Table:

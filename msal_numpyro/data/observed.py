@@ -79,6 +79,13 @@ class Observed(NamedTuple):
         optional = [None if field is None else field[rows] for field in self[1:]]
         return Observed(self.x[rows], *optional)
 
+    def by_group(self) -> list[np.ndarray]:
+        """Return the positions of each group's rows. Rows without groups are one."""
+        if self.group is None:
+            return [np.arange(len(self.x))]
+        ends = np.cumsum(np.bincount(self.group))
+        return np.split(np.argsort(self.group, kind="stable"), ends[:-1])
+
     def with_weights(self, group_pi: np.ndarray | None) -> "Observed":
         """Return the rows with the weights of their groups, given as (groups, G), if any."""
         if group_pi is None or self.group is None:

@@ -10,8 +10,10 @@ from msal_numpyro.data import measurements, per_row
 from msal_numpyro.data.conversion import as_frame
 from msal_numpyro.data.known_labels import Label, as_array, in_order, plain_label
 from msal_numpyro.data.name_matching import positions_among
+from msal_numpyro.data.neighbours import find_strays
 from msal_numpyro.errors import InputError
 from msal_numpyro.errors.messages import Option, RowNumber
+from msal_numpyro.errors.problems import Problem
 
 # A column with more categories than this is most likely one of identifiers.
 _MAX_LEVELS = 50
@@ -116,6 +118,19 @@ def described(frame: pd.DataFrame) -> list[Predictor]:
         so_far = design_matrix(found, frame)
         if np.linalg.matrix_rank(so_far) < so_far.shape[1]:
             raise InputError(f"The predictor {name!r} follows from the earlier ones. Leave it out.")
+    return found
+
+
+def high_leverage(frame: pd.DataFrame) -> list[Problem]:
+    """Return a problem for each column with stray values, which would decide its slopes alone."""
+    found = []
+    for name, column in frame.select_dtypes("number").items():
+        values = column.to_numpy(float)
+        # The rarer of two values is no stray, since its rows are all that the slope describes.
+        if column.nunique() > 2 and (is_stray := find_strays(values[:, None])).any():
+            row = int(np.argmax(is_stray * np.abs(values - np.median(values))))
+            fields = {"column": name, "row": row, "value": float(values[row])}
+            found.append(Problem("high_leverage", fields))
     return found
 
 

@@ -335,6 +335,12 @@ _WORDING: Mapping[type[MSALWarning], Mapping[str, Callable[..., Sequence[object]
             CLUSTER,
             ", which sets them aside.",
         ],
+        "high_leverage": lambda column, row, value: [
+            f"Column {column!r} has {value:g} ",
+            RowNumber(row, within=True),
+            ", far from its other values. Such a row can decide that column's slopes alone. "
+            "Correct it, leave the row out, or take the column's logarithm.",
+        ],
         "cluster_in_one_group": lambda noun, name, group, fraction: [
             f"{noun.capitalize()} {name!r} lies almost wholly ({fraction:.0%}) in group {group!r}. "
             "That is often a batch effect: check whether it is another group's population, shifted."

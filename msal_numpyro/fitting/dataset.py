@@ -61,7 +61,7 @@ def prepare(data: object, options: Options, peers: Peers) -> Dataset:
             options = replace(
                 options, limits=detection_limits.noted_limits(data, given.table.names)
             )
-        intake = intake_of(given, options)
+        intake = intake_of(given._replace(options=options))
     are_given = [options.labels is None, options.limits is None]
     peers.require_same(
         "columns and limits, and labels in all or none",

@@ -17,10 +17,17 @@ from msal_numpyro.data.capacity import (
     check_memory,
 )
 from msal_numpyro.data.conversion import Table, as_table
+from msal_numpyro.data.discrete_columns import of_measurements
 from msal_numpyro.data.input_table import InputTable
 from msal_numpyro.data.known_labels import Label, read_groups, read_labels
 from msal_numpyro.data.observed import Observed
-from msal_numpyro.data.predictors import described, design_matrix, named_predictors, predictor_frame
+from msal_numpyro.data.predictors import (
+    described,
+    design_matrix,
+    high_leverage,
+    named_predictors,
+    predictor_frame,
+)
 from msal_numpyro.data.standardisation import subsample_of_counted
 from msal_numpyro.data.transform_choice import read_transform, split_negatives
 from msal_numpyro.data.transforms import Transform
@@ -114,27 +121,18 @@ def read_given(
     return Given(table, *of_rows, problems, categorical, indicators, options)
 
 
-def intake_of(given: Given, options: Options) -> Intake:
+def intake_of(given: Given) -> Intake:
     """Check the rows' labels and groups, censor the cells, and settle the transform."""
-    (
-        table,
-        by_row,
-        counts,
-        group_column,
-        reading,
-        unused,
-        frames,
-        problems,
-        categorical,
-        indicators,
-        _,
-    ) = given
+    table = given.table
+    options = given.options
+    counts = given.counts
+    problems = given.problems
     n_rows, p = table.values.shape
     names = table.names
     index = table.frame_labels.rows
 
-    known, distinct = read_labels(by_row["labels"], n_rows)
-    group, group_names = read_groups(by_row["groups"], n_rows)
+    known, distinct = read_labels(given.by_row["labels"], n_rows)
+    group, group_names = read_groups(given.by_row["groups"], n_rows)
     if len(group_names) > max(n_rows / 2, 1):
         raise InputError(
             Option("groups"),
@@ -147,7 +145,7 @@ def intake_of(given: Given, options: Options) -> Intake:
     sample = subsample_of_counted(n_rows, counts)
     stated = options.limits
     if isinstance(stated, Mapping):
-        stated = {key: ends for key, ends in stated.items() if key not in unused}
+        stated = {key: ends for key, ends in stated.items() if key not in given.unused}
     stated = detection_limits.with_point_masses(stated, names, table.values[sample])
     stated = detection_limits.aligned_limits(stated, index, problems.append)
     limits = detection_limits.read_limits(stated, names, n_rows)
@@ -158,11 +156,12 @@ def intake_of(given: Given, options: Options) -> Intake:
     transform.check(x)
     problems += split_negatives(transform, x[sample])
 
-    predictors = {name: described(frame) for name, frame in frames.items()}
-    designs = {name: design_matrix(predictors[name], frame) for name, frame in frames.items()}
+    predictors = {name: described(frame) for name, frame in given.frames.items()}
+    designs = {name: design_matrix(one, given.frames[name]) for name, one in predictors.items()}
+    problems += [one for frame in given.frames.values() for one in high_leverage(frame)]
     if "regressors" in designs:  # Their intercept is the component's location.
         designs["regressors"] = designs["regressors"][:, 1:]
-    rows = Observed(x, None, known, censored, counts, group, indicators=indicators, **designs)
+    rows = Observed(x, None, known, censored, counts, group, indicators=given.indicators, **designs)
     recorded = InputTable(
         rows=rows._replace(stray=_strays(rows, transform)),
         names=names,
@@ -172,12 +171,12 @@ def intake_of(given: Given, options: Options) -> Intake:
         limits=detection_limits.for_new_rows(limits),
         limits_by_row=detection_limits.columns_limited_by_row(limits),
         groups=group_names,
-        group_column=group_column,
+        group_column=given.group_column,
         layer=options.layer,
-        reading=reading,
+        reading=given.reading,
         predictors=predictors.get("predictors", []),
         regressors=predictors.get("regressors", []),
-        categorical=categorical,
+        categorical=given.categorical,
     )
     problems += detection_limits.blanks_with_limits(table.values, names, limits)
     return Intake(recorded, distinct, problems)
@@ -185,7 +184,7 @@ def intake_of(given: Given, options: Options) -> Intake:
 
 def _for_measurements(options: Options, names: tuple[str, ...], kept: tuple[str, ...]) -> Options:
     """Restate the arguments that go by all the table's columns, for those that are `kept`."""
-    restated = partial(categories.of_measurements, names=names, kept=kept)
+    restated = partial(of_measurements, names=names, kept=kept)
     # Of these two, only a dict goes by column. A tuple is one choice for them all.
     limits, transform = (
         restated(one) if isinstance(one, Mapping) else one

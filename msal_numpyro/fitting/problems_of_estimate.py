@@ -38,8 +38,8 @@ def examined(
     shares = prior_shares(estimate)
     problems = list(rivals)
     # Under a sparse prior some components are meant to be empty.
-    is_meant = bool(diagnostics.occupied) & (estimate.counts < len(candidate.scale) + MIN_ROWS)
-    if large := np.flatnonzero((shares > LARGE_PRIOR_SHARE) & ~is_meant).tolist():
+    is_unoccupied = bool(diagnostics.occupied) & (estimate.counts < len(candidate.scale) + MIN_ROWS)
+    if large := np.flatnonzero((shares > LARGE_PRIOR_SHARE) & ~is_unoccupied).tolist():
         names = [candidate.classes[g] for g in large]
         fields = {"components": names, "fractions": shares[large], "learned": bool(estimate.hyper)}
         problems.append(Problem("large_prior_share", fields))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from msal_numpyro.data.categories import to_codes
+from msal_numpyro.data.discrete_columns import Codes
 from msal_numpyro.data.input_table import InputTable
 from msal_numpyro.data.name_matching import storable
 from msal_numpyro.data.standardisation import SUBSAMPLE_ROWS, subsample_of_counted
@@ -23,19 +23,19 @@ class Tables(NamedTuple):
     """The observed table, or simulated ones with the leading axes (chains, draws).
 
     Attributes:
-        x, indicators: the measurements in the user's units, and any categories.
+        x, codes: the measurements in the user's units, and any other columns.
         outcomes: the other observed sites of a user's model.
     """
 
     x: np.ndarray
-    indicators: np.ndarray | None
+    codes: Codes
     outcomes: Mapping[str, np.ndarray]
 
 
 def by_column(
     table: InputTable, observed: Tables, tables: Tables, with_measurements: bool = True
 ) -> dict[str, xr.DataArray]:
-    """Return the columns of some `tables`. A category is given by its position among the levels."""
+    """Return the columns of some `tables`. Those that are no measurements are given by codes."""
     leading = ("chain", "draw")[: tables.x.ndim - 2]
     found: dict[str, xr.DataArray] = {}
 
@@ -54,15 +54,13 @@ def by_column(
         else:
             dims = *leading, *(f"{name}_dim_{axis}" for axis in range(values.ndim))
             found[name] = xr.DataArray(tables.outcomes[name], dims=dims)
+    limits = table.limit_array
     for j, name in enumerate(table.names if with_measurements else ()):
         # Simulated values are censored where the data would have been.
-        values = np.clip(tables.x[..., j], *table.limit_array[:, j])
+        values = np.clip(tables.x[..., j], *limits[:, j])
         add(name, values, ~np.isnan(observed.x[:, j]))
-    if observed.indicators is not None and tables.indicators is not None:
-        columns = table.categorical
-        codes = (to_codes(columns, one) for one in (observed.indicators, tables.indicators))
-        for column, seen, values in zip(columns, *codes, strict=True):
-            add(column.name, values, seen >= 0, categories=list(map(storable, column.levels)))
+    for column, codes in tables.codes.items():
+        add(str(column.label), codes, observed.codes[column] >= 0, **column.legend)
     return found
 
 

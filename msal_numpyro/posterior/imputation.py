@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from msal_numpyro.data import categories
+from msal_numpyro.data.discrete_columns import Codes
 from msal_numpyro.data.observed import Observed
 from msal_numpyro.model import mixture_density
 from msal_numpyro.model.censored_probability import draw_missing_cells
@@ -22,13 +22,12 @@ _CHUNK_ROWS = 2048
 
 def multiple_imputations(
     fit: Fit, rows: Observed, count: int, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray | None]:
-    """Return `count` completed copies of x and of any indicators. `rows` are transformed."""
+) -> tuple[np.ndarray, Codes]:
+    """Return `count` completed copies of x and of the other columns. `rows` are transformed."""
     x = np.tile(rows.x, (count, 1, 1))
-    indicators = None if rows.indicators is None else np.tile(rows.indicators, (count, 1, 1))
-    is_incomplete = np.isnan(rows.x).any(1)
-    if rows.indicators is not None:
-        is_incomplete |= rows.indicators.sum(1) < len(fit.table.categorical)
+    known = fit.variant.codes_of(rows)
+    codes = {column: np.tile(cells, (count, 1)) for column, cells in known.items()}
+    is_incomplete = np.any([np.isnan(rows.x).any(1), *(cells < 0 for cells in known.values())], 0)
     draws = fit.posterior.params
     n_used = min(count, _MAX_POSTERIOR_DRAWS, draws.pi[..., 0].size)
     for first, number in enumerate(rng.choice(draws.pi[..., 0].size, n_used, replace=False)):
@@ -38,22 +37,31 @@ def multiple_imputations(
         copies, positions = np.reshape(pairs, (2, -1)).astype(int)
         for start in range(0, len(copies), _CHUNK_ROWS):
             place = copies[start : start + _CHUNK_ROWS], positions[start : start + _CHUNK_ROWS]
-            filled = _completed(fit, take(draws, index), sites, rows.take(place[1]), rng)
-            x[place] = filled.x
-            if indicators is not None:
-                indicators[place] = filled.indicators
-    return x, indicators
+            x[place], drawn = _completed(fit, take(draws, index), sites, rows.take(place[1]), rng)
+            for column, cells in codes.items():
+                cells[place] = np.where(cells[place] < 0, drawn[column], cells[place])
+    return x, codes
 
 
-def category_probabilities(draws: Parameters, rows: Observed) -> np.ndarray:
-    """Return (n, levels): the probability of each category, were it missing, over some draws."""
-    (kind,) = draws.observations
+def point_imputations(fit: Fit, rows: Observed) -> tuple[Codes, Codes]:
+    """Return the columns that are no measurements, filled in, and each cell's uncertainty."""
+    draws = fit.ensemble
 
-    def average(rows: Observed) -> np.ndarray:
+    def expected(site: str, rows: Observed) -> np.ndarray:
         weights = prediction.responsibilities(draws, rows).sum(0) / len(draws.pi)
-        return np.tensordot(weights, draws.submodel_params[kind.site], ((0, 1), (0, 1)))
+        return np.tensordot(weights, draws.submodel_params[site], ((0, 1), (0, 1)))
 
-    return prediction.by_rows(average, draws, rows)
+    codes = fit.variant.codes_of(rows)
+    uncertainties = {}
+    for kind in draws.observations:
+        estimates, errors = kind.impute(
+            prediction.by_rows(partial(expected, kind.site), draws, rows)
+        )
+        for column in estimates:
+            is_missing = codes[column] < 0
+            codes[column] = np.where(is_missing, estimates[column], codes[column])
+            uncertainties[column] = np.where(is_missing, errors[column], 0)
+    return codes, uncertainties
 
 
 def _completed(
@@ -62,8 +70,8 @@ def _completed(
     sites: Mapping[str, np.ndarray],
     rows: Observed,
     rng: np.random.Generator,
-) -> Observed:
-    """Draw each row's component under one posterior draw, and then its missing cells."""
+) -> tuple[np.ndarray, Codes]:
+    """Draw each row's component under one posterior draw, and then its missing x and its codes."""
     rows = with_row_weights(rows, sites)
     weights = prediction.responsibilities(draw, rows).reshape(-1, len(rows.x))
     choice = np.sum(np.cumsum(weights, 0)[:-1] < rng.random(len(rows.x)), 0)
@@ -79,14 +87,7 @@ def _completed(
             x[np.ix_(some, is_missing)] = cells + (
                 0 if offset is None else offset[z[some], some][:, is_missing]
             )
-    indicators = rows.indicators
-    if indicators is not None:
-        (kind,) = draw.observations
-        columns = fit.table.categorical
-        drawn = kind.simulate(draw.submodel_params[kind.site][0, z], rng)
-        both = zip(*(categories.to_codes(columns, one) for one in (indicators, drawn)), strict=True)
-        indicators = categories.from_codes(columns, [np.where(a < 0, b, a) for a, b in both])
-    return rows._replace(x=x, indicators=indicators)
+    return x, prediction.simulate_codes(draw, np.zeros_like(z), z, rng)
 
 
 def _in_each_component(draw: Parameters, rows: Observed, rng: np.random.Generator) -> np.ndarray:

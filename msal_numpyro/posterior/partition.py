@@ -171,7 +171,7 @@ def memberships_of(fit: Fit, new: NewRows) -> np.ndarray:
     found = prediction.memberships(fit.ensemble, rows.with_weights(weights))
     # A run of `cluster` draws no concentration, and its common weights count as one row.
     concentration = np.median(fit.sites.get("group_concentration", 1))
-    for index in compress(shares.rows_by_group(rows), np.less(new.fitted_group, 0)):
+    for index in compress(rows.by_group(), np.less(new.fitted_group, 0)):
         common = found[index].sum(1)
         factors = shares.group_factors(common, fit.params.pi, np.ones(len(index)), concentration)
         found[index] *= factors / (common @ factors)[:, None, None]

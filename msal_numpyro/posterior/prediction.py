@@ -6,6 +6,7 @@ from itertools import chain
 
 import numpy as np
 
+from msal_numpyro.data.discrete_columns import Codes
 from msal_numpyro.data.observed import Observed
 from msal_numpyro.model import mixture_density
 from msal_numpyro.model.censored_probability import ROUGH_NODES, given_exact_cells
@@ -212,3 +213,13 @@ def simulate(
         root[0, 0].size,
     )
     return location + outlier_scale * (w * draws.alpha[which, z] + np.sqrt(w) * noise), z
+
+
+def simulate_codes(
+    draws: Parameters, which: np.ndarray, z: np.ndarray, rng: np.random.Generator
+) -> Codes:
+    """Return the cells that are no measurements, for new rows of these draws and components."""
+    codes: Codes = {}
+    for kind in draws.observations:
+        codes |= kind.simulate(draws.submodel_params[kind.site][which, z], rng)
+    return codes

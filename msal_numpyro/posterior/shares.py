@@ -70,14 +70,6 @@ def counted(probabilities: np.ndarray, copies: np.ndarray) -> np.ndarray:
     return np.array([expected, expected - copies @ probabilities**2])
 
 
-def rows_by_group(rows: Observed) -> list[np.ndarray]:
-    """Return the positions of each group's rows. Rows without groups are one."""
-    if rows.group is None:
-        return [np.arange(len(rows.x))]
-    ends = np.cumsum(np.bincount(rows.group))
-    return np.split(np.argsort(rows.group, kind="stable"), ends[:-1])
-
-
 def count_by_group(
     imputations: Iterable[tuple[np.ndarray, np.ndarray]], rows: Observed
 ) -> GroupCounts:
@@ -89,7 +81,7 @@ def count_by_group(
         rows: the rows, with their groups.
     """
     copies = rows.informative_copies
-    groups = rows_by_group(rows)
+    groups = rows.by_group()
     found = []
     for probabilities, weights in imputations:
         for index in groups:
@@ -134,7 +126,7 @@ def in_one_group(
 ) -> list[Problem]:
     """Return a problem for each cluster that lies almost wholly in one of the groups."""
     copies = table.rows.informative_copies
-    counts = np.array([copies[index] @ probabilities[index] for index in rows_by_group(table.rows)])
+    counts = np.array([copies[index] @ probabilities[index] for index in table.rows.by_group()])
     shares = counts / np.maximum(counts.sum(1, keepdims=True), 1)
     return [
         Problem(

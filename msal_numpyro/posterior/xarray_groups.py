@@ -21,7 +21,7 @@ from msal_numpyro.posterior.criteria import pointwise
 from msal_numpyro.posterior.draws import COMPONENT_STATISTICS
 from msal_numpyro.posterior.inference_data import InferenceData, from_groups
 from msal_numpyro.posterior.partition import Partition
-from msal_numpyro.posterior.prediction import simulate
+from msal_numpyro.posterior.prediction import simulate, simulate_codes
 from msal_numpyro.posterior.record import Addition, Fit
 
 _DRAW = ("chain", "draw")
@@ -121,7 +121,8 @@ def for_arviz(
     named = named_draws(fit, thin)
     pointwise = log_likelihood_draws(fit, thin) if log_likelihood else None
     groups = named._replace(log_likelihood=pointwise).groups()
-    observed = Tables(table.rows.x, table.rows.indicators, fit.user.outcomes if fit.user else {})
+    outcomes = fit.user.outcomes if fit.user else {}
+    observed = Tables(table.rows.x, fit.variant.codes_of(table.rows), outcomes)
     columns = by_column(table, observed, observed, bool(replicates or prior))
     groups["observed_data"] = groups["observed_data"].assign(columns)
     simulated = {"posterior_predictive": replicates, "prior_predictive": prior and prior.tables}
@@ -180,14 +181,15 @@ def predictive_draws(fit: Fit, thin: int, rng: np.random.Generator) -> Tables:
     draws = _thinned(fit, thin, 3 * p, "The posterior predictive draws")
     first = np.zeros(n, int)
     tables = []
-    indicators = []
+    codes = []
     for draw, rows in _with_rows(fit, thin):
         x, z = simulate(take(draw, None), first, rng, rows)
         tables.append(x)
-        indicators += [k.simulate(draw.submodel_params[k.site][z], rng) for k in draw.observations]
-    shape = *draws.pi.shape[:2], n, -1
-    x = fit.table.transform.inverse(np.reshape(tables, shape))
-    return Tables(x, np.reshape(indicators, shape) if indicators else None, {})
+        codes.append(simulate_codes(take(draw, None), first, z, rng))
+    shape = *draws.pi.shape[:2], n
+    x = fit.table.transform.inverse(np.reshape(tables, (*shape, p)))
+    stacked = {column: np.reshape([one[column] for one in codes], shape) for column in codes[0]}
+    return Tables(x, stacked, {})
 
 
 def _with_rows(fit: Fit, thin: int) -> Iterator[tuple[Parameters, Observed]]:

@@ -79,17 +79,17 @@ def page(
     comparisons: Comparisons,
     spelling: Spelling = str,
     origin: Sequence[str] = (),
-    doubts: Sequence[str] = (),
+    further: Sequence[str] = (),
 ) -> bytes:
     """Return the report of a fit or of its clusters, with these pictures and any comparison.
 
-    `origin` holds any sentences on where the table came from, and `doubts` any further warnings.
+    `origin` holds any sentences on where the table came from, and `further` any other warnings.
     """
     title, lines, _, problems = describe(partition, spelling)
     figures = {picture.name: _figure(picture) for picture in drawn}
     parts = [_HEAD, element("title", title), "</head><body>", element("h1", title)]
     parts += [bullets(_findings(partition, comparisons)), element("p", _verdict(partition))]
-    parts.append(warnings(problems + _omissions(partition, comparisons) + list(doubts)))
+    parts.append(warnings(problems + _omissions(partition, comparisons) + list(further)))
     if comparisons.abundances is not None:
         parts += _changes(
             comparisons.abundances, figures.pop("comparison"), figures.pop("by_condition")

@@ -121,8 +121,9 @@ def as_read(fit: Fit) -> list[str]:
     if count := isinstance(x, np.ndarray) and int(np.isnan(x).sum(1) @ fit.table.rows.copies):
         lines.append(f"{counted(count, 'missing cell')}, taken as missing at random")
     rows = fit.table.rows
-    known = 0 if rows.indicators is None else rows.indicators.sum(1)
-    if count := int(np.sum((len(fit.table.categorical) - known) * rows.copies)):
+    if count := sum(
+        int(rows.copies @ (codes < 0)) for codes in fit.variant.codes_of(rows).values()
+    ):
         lines.append(f"{counted(count, 'cell')} without a category, taken as missing at random")
     return lines
 

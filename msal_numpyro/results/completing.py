@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msal_numpyro.data import categories
 from msal_numpyro.data.capacity import check_memory
+from msal_numpyro.data.discrete_columns import Codes, inserted
 from msal_numpyro.data.frame_labels import FrameLabels
 from msal_numpyro.data.observed import Observed
 from msal_numpyro.data.predictors import original_columns
@@ -19,7 +19,7 @@ from msal_numpyro.posterior.record import Fit
 def means_and_sds(
     fit: Fit, given: np.ndarray, rows: Observed, labels: FrameLabels
 ) -> tuple[Any, Any]:
-    """Return the `given` values with their missing cells filled in, and each cell's doubt.
+    """Return the `given` values with their missing cells filled in, and their uncertainties.
 
     `rows` are the same, censored. `Result.impute` describes the two results.
     """
@@ -30,17 +30,8 @@ def means_and_sds(
     half_range = (transform.inverse(mean + sd) - transform.inverse(mean - sd)) / 2
     sd = np.where(transform.changes, half_range, sd)
     mean = np.where(np.isnan(given), transform.inverse(mean), given)
-    columns = fit.table.categorical
-    codes = []
-    doubts = []
-    if rows.indicators is not None:
-        probabilities = imputation.category_probabilities(fit.ensemble, modelled)
-        known = categories.to_codes(columns, rows.indicators)
-        for code, block in zip(known, categories.split_levels(columns, probabilities), strict=True):
-            codes.append(np.where(code < 0, block.argmax(1), code))
-            doubts.append(np.where(code < 0, 1 - block.max(1), 0))
-    of_doubts = categories.with_categories(_labelled(sd, labels), columns, doubts)
-    return _with_codes(fit, mean, codes, labels), of_doubts
+    codes, uncertainties = imputation.point_imputations(fit, modelled)
+    return _with_codes(mean, codes, labels), inserted(_labelled(sd, labels), uncertainties)
 
 
 def drawn(
@@ -53,24 +44,22 @@ def drawn(
 ) -> Any:
     """Return `count` copies of the `given` values, with draws in their missing cells."""
     n, p = given.shape
-    width = p + len(fit.table.categorical)
+    width = p + len(fit.variant.codes_of(rows))
     check_memory(5 * count * n * width, f"{count:,} imputations", "Ask for fewer.")
     transform = fit.table.transform
-    x, indicators = imputation.multiple_imputations(fit, transform.of_rows(rows), count, rng)
+    x, codes = imputation.multiple_imputations(fit, transform.of_rows(rows), count, rng)
     x = np.where(
         np.isnan(given), transform.inverse(x if rows.shift is None else x + rows.shift), given
     )
-    codes = []
-    if indicators is not None:
-        codes = [one.ravel() for one in categories.to_codes(fit.table.categorical, indicators)]
+    codes = {column: cells.ravel() for column, cells in codes.items()}
     if labels.columns is None:
-        return _with_codes(fit, x.reshape(-1, p), codes, FrameLabels()).reshape(count, n, width)
+        return _with_codes(x.reshape(-1, p), codes, FrameLabels()).reshape(count, n, width)
     index = pd.RangeIndex(n) if labels.rows is None else labels.rows
     levels = [
         index.get_level_values(j).take(np.tile(range(n), count)) for j in range(index.nlevels)
     ]
     index = pd.MultiIndex.from_arrays([pd.Index(np.repeat(range(count), n), name="draw"), *levels])
-    return _with_codes(fit, x.reshape(-1, p), codes, labels._replace(rows=index))
+    return _with_codes(x.reshape(-1, p), codes, labels._replace(rows=index))
 
 
 def simulated(fit: Fit, n: int, rng: np.random.Generator) -> tuple[Any, np.ndarray]:
@@ -84,13 +73,8 @@ def simulated(fit: Fit, n: int, rng: np.random.Generator) -> tuple[Any, np.ndarr
         chosen = rng.choice(len(table.rows.x), n, p=table.rows.copies / table.rows.copies.sum())
         like = with_row_weights(table.rows.take(chosen), fit.sites)
     x, z = prediction.simulate(draws, which, rng, like)
-    codes = []
-    for kind in draws.observations:
-        indicators = kind.simulate(draws.submodel_params[kind.site][which, z], rng)
-        codes = categories.to_codes(table.categorical, indicators)
-    rows = _with_codes(
-        fit, table.transform.inverse(x), codes, table.frame_labels._replace(rows=None)
-    )
+    codes = prediction.simulate_codes(draws, which, z, rng)
+    rows = _with_codes(table.transform.inverse(x), codes, table.frame_labels._replace(rows=None))
     if like is None or like.regressors is None:
         return rows, z
     regressors = pd.DataFrame(original_columns(table.regressors, like.regressors))
@@ -98,10 +82,9 @@ def simulated(fit: Fit, n: int, rng: np.random.Generator) -> tuple[Any, np.ndarr
     return both if isinstance(rows, pd.DataFrame) else both.to_numpy(), z
 
 
-def _with_codes(fit: Fit, x: np.ndarray, codes: list[np.ndarray], labels: FrameLabels) -> Any:
-    columns = fit.table.categorical
-    values = map(categories.CategoricalColumn.values, columns, codes)
-    return categories.with_categories(_labelled(x, labels), columns, values)
+def _with_codes(x: np.ndarray, codes: Codes, labels: FrameLabels) -> Any:
+    cells = {column: column.values(of_rows) for column, of_rows in codes.items()}
+    return inserted(_labelled(x, labels), cells)
 
 
 def _labelled(values: np.ndarray, labels: FrameLabels) -> Any:

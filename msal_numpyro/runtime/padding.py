@@ -13,6 +13,7 @@ from msal_numpyro.model.learned_prior import LearnedPrior, hyper_as_matrix, hype
 from msal_numpyro.model.parameters import Components, Hyperparameters
 from msal_numpyro.model.prior import Prior
 from msal_numpyro.model.row_weights import STARTING_GROUP_CONCENTRATION
+from msal_numpyro.model.submodels.submodel import padded_size
 from msal_numpyro.model.variant import Variant
 from msal_numpyro.sampler.chain import Chain, Draws, Model
 from msal_numpyro.sampler.conjugate import Conjugate
@@ -151,7 +152,7 @@ class Padding:
     @property
     def group_capacity(self) -> int:
         """The number of groups that the program's arrays have."""
-        return self._n_groups and max(1 << (self._n_groups - 1).bit_length(), _MIN_GROUP_CAPACITY)
+        return self._n_groups and padded_size(self._n_groups, _MIN_GROUP_CAPACITY)
 
     def _groups(self, chain: Chain) -> GroupWeights | None:
         if not self._n_groups:

@@ -24,7 +24,7 @@ ARGUMENTS = {
 
 def rows_of(arguments):
     options = Options(**arguments)
-    return intake_of(read_given(FRAME, options, False), options).table.rows
+    return intake_of(read_given(FRAME, options, False)).table.rows
 
 
 @pytest.mark.filterwarnings("ignore:.*was aligned by it")

@@ -115,6 +115,25 @@ def test_categories_survive_and_reach_arviz_and_the_report(mixed, tmp_path):
     assert set(labels) == {"level", "sign: True", *(f"site: {name}" for name in SITES)}
 
 
+def test_a_new_category_is_not_taken_for_one_in_another_case(mixed):
+    table, _, result = mixed
+    with pytest.warns(msal.DataWarning, match="'WEST'.*not fitted"):
+        found = result.predict_proba(table.assign(site="WEST"))
+    np.testing.assert_allclose(found, result.predict_proba(table.assign(site=None)))
+    as_text = table.assign(sign=table["sign"].map({True: "TRUE", False: "FALSE"}))
+    np.testing.assert_allclose(result.predict_proba(as_text), result.probabilities)
+
+
+def test_a_far_value_of_a_regressor_is_named():
+    table, _ = patients(gap=0, slopes=SLOPES)
+    table["rare"] = 1 * (np.arange(len(table)) < 3)
+    table.loc["p7", "dose"] = 999
+    with pytest.warns(msal.DataWarning, match="'dose' has 999"):
+        result = brief_fit(table[["level", "dose", "rare"]], 2, regressors=["dose", "rare"])
+    (problem,) = (one for one in result.diagnostics.problems if one.code == "high_leverage")
+    assert problem.fields["row"] == 7
+
+
 def test_a_file_of_format_6_keeps_its_categories_and_slopes():
     result = msal.load(Path(__file__).parents[1] / "saved" / "format_6_submodels.nc")
     table, z = patients(n=100, gap=0, slopes=SLOPES)

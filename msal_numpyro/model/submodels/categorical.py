@@ -5,14 +5,15 @@
 For a few levels that is near Jeffreys's prior. It has the weight of sqrt(L) rows, and his of L / 2.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from msal_numpyro.data import categories
-from msal_numpyro.data.categories import CategoricalColumn, Columns
+from msal_numpyro.data.categories import CategoricalColumn, Columns, split_levels
+from msal_numpyro.data.discrete_columns import Codes
 from msal_numpyro.model.lazy import blocks, jnp, streams
 from msal_numpyro.model.submodels.submodel import Observations, padded_size
 from msal_numpyro.numerics import Array
@@ -50,6 +51,11 @@ class Categorical(Observations):
     def _column(self) -> np.ndarray:
         """The position of each level's column."""
         return np.repeat(range(len(self.columns)), [len(one.levels) for one in self.columns])
+
+    @cached_property
+    def _is_in(self) -> np.ndarray:
+        """(levels, columns): 1 in each level's own column."""
+        return np.eye(len(self.columns))[self._column]
 
     @cached_property
     def _concentration(self) -> np.ndarray:
@@ -111,12 +117,20 @@ class Categorical(Observations):
     def row_distribution(self, values: Array) -> "Distribution":
         return blocks.BlockCategorical(values, self._column)
 
-    def simulate(self, values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        codes = [
-            np.sum(np.cumsum(one, -1)[..., :-1] < rng.random((*one.shape[:-1], 1)), -1)
-            for one in categories.split_levels(self.columns, values)
-        ]
-        return np.asarray(categories.from_codes(self.columns, codes))
+    def codes(self, data: np.ndarray) -> Codes:
+        return self._by_column(lambda one: one @ np.arange(1, one.shape[-1] + 1) - 1, data)
+
+    def simulate(self, values: np.ndarray, rng: np.random.Generator) -> Codes:
+        def drawn(probabilities: np.ndarray) -> np.ndarray:
+            cumulative = np.cumsum(probabilities, 1)[:, :-1]
+            return np.sum(cumulative < rng.random((len(cumulative), 1)), 1)
+
+        return self._by_column(drawn, values)
+
+    def impute(self, values: np.ndarray) -> tuple[Codes, Codes]:
+        """Return the likeliest levels, and the probability that each is wrong."""
+        likeliest = self._by_column(lambda one: one.argmax(1), values)
+        return likeliest, self._by_column(lambda one: 1 - one.max(1), values)
 
     def without_redundant(self, data: np.ndarray) -> np.ndarray:
         """Of columns that are tied, keep the one with most levels.
@@ -124,7 +138,7 @@ class Categorical(Observations):
         Two are tied if their cross table has empty cells that chance does not explain, and too few
         others to form a cycle. Copies, the dummies of one variable and nested regions all do.
         """
-        is_in = np.equal.outer(self._column, range(len(self.columns))).astype(float)
+        is_in = self._is_in
         crossed = data.T.astype(float) @ data
         margins = crossed @ is_in
         totals = np.maximum(is_in.T @ margins, 1)[np.ix_(self._column, self._column)]
@@ -145,5 +159,9 @@ class Categorical(Observations):
 
     def _of_column(self, values: np.ndarray) -> np.ndarray:
         """Return, in the place of each level, the total of its column."""
-        is_in = np.equal.outer(self._column, range(len(self.columns))).astype(float)
-        return (values @ is_in)[..., self._column]
+        return (values @ self._is_in)[..., self._column]
+
+    def _by_column(self, function: Callable[[np.ndarray], np.ndarray], array: np.ndarray) -> Codes:
+        """Apply a function to each column's part of an array's last axis."""
+        found = map(function, split_levels(self.columns, array))
+        return dict(zip(self.columns, found, strict=True))

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, ClassVar, Self
 
 import numpy as np
 
+from msal_numpyro.data.discrete_columns import Codes
 from msal_numpyro.numerics import Array, partitions
 
 if TYPE_CHECKING:
@@ -113,8 +114,16 @@ class Observations(Submodel):
         """Return the distribution of rows, given the values of their components, (n, terms)."""
 
     @abstractmethod
-    def simulate(self, values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Return the data of new rows, given the values of their components, (n, terms)."""
+    def codes(self, data: np.ndarray) -> Codes:
+        """Return the codes of each column's cells, given data with any leading axes."""
+
+    @abstractmethod
+    def simulate(self, values: np.ndarray, rng: np.random.Generator) -> Codes:
+        """Return the codes of new rows, given the values of their components, (n, terms)."""
+
+    @abstractmethod
+    def impute(self, values: np.ndarray) -> tuple[Codes, Codes]:
+        """Return each cell's estimate and its uncertainty, given the rows' expected values."""
 
     def without_redundant(self, data: np.ndarray) -> np.ndarray:
         """Return the data, with any column that follows from another by definition as missing."""
