@@ -115,7 +115,8 @@ class _Merged(NamedTuple):
     """A trial's clusters. `draws` and `params` have the weights of the whole table's rows.
 
     Attributes:
-        is_clear: whether deep valleys part just these clusters, none of which is small.
+        is_clear: whether deep valleys part just these clusters, and any small ones together hold
+            more than a few rows.
         n_kept: how many of the clusters label enough rows to be kept.
         is_balanced: whether the clusters are not just a few far rows beside the rest.
     """
@@ -153,7 +154,7 @@ class ShortRun:
 
     def compile_ahead(self) -> Future:
         """Have the program compiled in the background, or loaded."""
-        return self._search(max(self._n_known, 1))[1].compile_ahead()
+        return self._search(self._first_size())[1].compile_ahead()
 
     def outcome(self) -> Outcome:
         """Make the run."""
@@ -301,7 +302,8 @@ class ShortRun:
         is_kept = (n_rows >= least_rows(sample.chosen.weights.sum())) | is_member[
             : self._n_known
         ].any(0)
-        is_clear = joined.is_clear and n_rows.min() >= ALWAYS_A_CLUSTER
+        in_small_clusters = n_rows[n_rows < ALWAYS_A_CLUSTER].sum()
+        is_clear = joined.is_clear and not 0 < in_small_clusters < ALWAYS_A_CLUSTER
         entropy = special.entr(params.pi @ is_member).sum()
         is_balanced = entropy >= _MIN_ENTROPY * np.log(len(n_rows))
         return _Merged(draws, params, joined, is_clear, int(is_kept.sum()), is_balanced)

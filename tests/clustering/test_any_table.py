@@ -96,6 +96,12 @@ def test_a_given_number_is_not_spent_on_a_few_far_rows():
     assert adjusted_rand_score(z, msal.cluster(x, 2).labels) > 0.85
 
 
+def test_two_small_populations_are_not_joined_to_split_a_large_one():
+    z = np.repeat([0, 1, 2], [3000, 12, 12])
+    x = np.random.default_rng(0).normal(size=(len(z), 2)) + 20 * np.eye(3)[z, 1:]
+    assert adjusted_rand_score(z, msal.cluster(x, 3).labels) == 1
+
+
 @pytest.mark.parametrize("span", [2000, 200_000])
 def test_clusters_in_the_small_difference_of_two_columns_are_found(span):
     rng = np.random.default_rng(0)
