@@ -90,9 +90,10 @@ def tables(records: Records) -> dict[str, str]:
     header = ["table", "given: ARI, ours / StepMix's", "seconds", "nothing given: ARI"]
     headline = (
         f"On {len(rows) - 1} [tables with categories](docs/accuracy.md#tables-with-categories), "
-        f"the mean ARI of `cluster` and of StepMix is {rows[-1][1]} with the number given, and "
-        f"{rows[-1][3]} without. Its wins, losses and ties with the number are {{}}, {{}} and {{}}."
+        f"the mean ARI of `cluster` is {rows[-1][1]} with the number given, and {rows[-1][3]} "
+        "without. With the number, it wins on {}, loses on {} and ties on {}."
     ).format(*wins_losses_and_ties(pd.Series(list(map(gain, names)))))
+    headline = headline.replace(" / ", " against StepMix's ")
     return {"mixed": markdown([*header, "clusters", "seconds"], rows), "mixed headline": headline}
 
 

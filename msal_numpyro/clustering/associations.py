@@ -1,7 +1,9 @@
 """Measure how far categories part two clusters, as a valley does their measurements.
 
 Any one column divides the rows perfectly, and so shows nothing. Within a cluster the columns are
-independent, so two clusters are apart if the columns would be dependent once they were joined.
+independent, so two clusters are apart if the columns would be dependent once they were joined. But
+two columns may just say the same thing, and it takes three to identify a latent class (Goodman,
+1974). So the column that tells the clusters apart best is left out.
 """
 
 from collections.abc import Sequence
@@ -75,7 +77,7 @@ class Associations:
 
         The gain is that in the log-likelihood of the categories alone, from giving each side its
         own probabilities, less its standard error. The entropy is that of which side a row is on.
-        If two columns tell that without error, the gain equals it. Each further one adds as much.
+        If three columns tell that without error, the gain equals it, and each further one adds it.
         """
         of_sides = np.array([self._probabilities[:, side].sum(1) for side in sides])
         index = np.flatnonzero(of_sides.sum(0) > _MIN_PROBABILITY)
@@ -86,12 +88,16 @@ class Associations:
             return 1.0
 
         def predicted(mass: np.ndarray) -> np.ndarray:
-            terms = (k.left_out_log_likelihood(x[index], mass) for k, x in self._data.items())
-            return sum(terms, np.zeros(len(index)))
+            found = [k.left_out_log_likelihood(x[index], mass) for k, x in self._data.items()]
+            return np.hstack(found)
 
+        by_side = np.array(list(map(predicted, masses)))
+        together = predicted(mass)
+        of_columns = np.tensordot(masses, by_side - together, 2)
+        is_kept = np.arange(len(of_columns)) != of_columns.argmax()
         shares = masses.sum(1) / mass.sum()
-        apart = np.logaddexp(*(np.log(shares)[:, None] + list(map(predicted, masses))))
-        gains = apart - predicted(mass)
+        apart = np.logaddexp(*(np.log(shares)[:, None] + by_side @ is_kept))
+        gains = apart - together @ is_kept
         error = np.linalg.norm(mass * (gains - np.average(gains, weights=mass)))
         entropy = mass.sum() * special.entr(shares).sum()
         return float(np.exp(-max(mass @ gains - error, 0) / entropy))

@@ -36,6 +36,7 @@ class DiscreteColumn(Protocol):
 
 
 Codes = dict[DiscreteColumn, np.ndarray]
+Uncertainties = dict[DiscreteColumn, np.ndarray]
 
 
 def inserted(measured: Any, cells: Mapping[DiscreteColumn, Any]) -> Any:

@@ -57,8 +57,8 @@ def read_new_rows(
     table = _in_fitted_columns(fitted, measured)
     if columns and isinstance(limits, Mapping):
         names = list(source.names)
-        for column in columns:
-            names.insert(column.position, column.name)
+        for column in sorted(columns, key=lambda one: one.position):
+            names.insert(column.position, str(column.label))
         limits = discrete_columns.of_measurements(limits, tuple(names), source.names)
     stated, messages = limits_for_rows(table, fitted, limits, blanks_expected=imputing)
     for message in messages:

@@ -6,6 +6,9 @@ import numpy as np
 
 from msal_numpyro.data.detection_limits import edge_widths
 
+# Each kind of column that is no measurement has one of these fields, with zeros for a missing cell.
+_OF_DISCRETE_COLUMNS = ("indicators",)
+
 
 class Observed(NamedTuple):
     """The rows of a table, and what is known of each. A field that does not apply is None.
@@ -45,9 +48,10 @@ class Observed(NamedTuple):
 
     @property
     def is_blank(self) -> np.ndarray:
-        """(n,): true for a row that has neither a measurement nor a category."""
-        is_blank = np.isnan(self.x).all(1)
-        return is_blank if self.indicators is None else is_blank & ~self.indicators.any(1)
+        """(n,): true for a row that has no value in any column."""
+        of_kinds = (getattr(self, field) for field in _OF_DISCRETE_COLUMNS)
+        has_values = [one.any(1) for one in of_kinds if one is not None]
+        return np.isnan(self.x).all(1) & ~np.any(has_values, 0)
 
     @property
     def copies(self) -> np.ndarray:

@@ -10,13 +10,17 @@ from msal_numpyro.data import measurements, per_row
 from msal_numpyro.data.conversion import as_frame
 from msal_numpyro.data.known_labels import Label, as_array, in_order, plain_label
 from msal_numpyro.data.name_matching import positions_among
-from msal_numpyro.data.neighbours import find_strays
 from msal_numpyro.errors import InputError
 from msal_numpyro.errors.messages import Option, RowNumber
 from msal_numpyro.errors.problems import Problem
 
 # A column with more categories than this is most likely one of identifiers.
 _MAX_LEVELS = 50
+# Values are far if they lie this many times as far from the median as all the rest. One such row
+# weighs as much in a slope as a hundred others, and a log-normal column seldom has one.
+_FAR_RATIO = 5
+# More of them than this are a part of the design, and no slip or code for a missing value.
+_MAX_FAR_FRACTION = 0.2
 
 
 class Predictor(NamedTuple):
@@ -122,13 +126,15 @@ def described(frame: pd.DataFrame) -> list[Predictor]:
 
 
 def high_leverage(frame: pd.DataFrame) -> list[Problem]:
-    """Return a problem for each column with stray values, which would decide its slopes alone."""
+    """Return a problem for each column whose farthest values would decide its slopes alone."""
     found = []
     for name, column in frame.select_dtypes("number").items():
         values = column.to_numpy(float)
-        # The rarer of two values is no stray, since its rows are all that the slope describes.
-        if column.nunique() > 2 and (is_stray := find_strays(values[:, None])).any():
-            row = int(np.argmax(is_stray * np.abs(values - np.median(values))))
+        distances = np.abs(values - np.median(values))
+        ordered = np.sort(distances[distances > 0])
+        outer = ordered[int((1 - _MAX_FAR_FRACTION) * (len(ordered) - 1)) :]
+        if (outer[1:] > _FAR_RATIO * outer[:-1]).any():
+            row = int(distances.argmax())
             fields = {"column": name, "row": row, "value": float(values[row])}
             found.append(Problem("high_leverage", fields))
     return found

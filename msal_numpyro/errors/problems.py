@@ -338,8 +338,14 @@ _WORDING: Mapping[type[MSALWarning], Mapping[str, Callable[..., Sequence[object]
         "high_leverage": lambda column, row, value: [
             f"Column {column!r} has {value:g} ",
             RowNumber(row, within=True),
-            ", far from its other values. Such a row can decide that column's slopes alone. "
-            "Correct it, leave the row out, or take the column's logarithm.",
+            ", far from most of its values. Such rows can decide that column's slopes alone. If "
+            "that is a slip or a code for a missing value, leave them out. Otherwise transform it.",
+        ],
+        "weights_depend_on_regressor": lambda regressor: [
+            f"The components' weights change with {regressor!r}, which the model does not allow. "
+            "That can distort the slopes and the labels. Name the regressor in ",
+            Option("predictors"),
+            " too.",
         ],
         "cluster_in_one_group": lambda noun, name, group, fraction: [
             f"{noun.capitalize()} {name!r} lies almost wholly ({fraction:.0%}) in group {group!r}. "

@@ -10,6 +10,17 @@ from msal_numpyro.runtime.forking import check_not_forked
 from msal_numpyro.runtime.hosts import Peers
 from msal_numpyro.runtime.session import Session, opened
 
+# A refusal names the argument that differs, where the rows' field has another name.
+_ARGUMENT_OF_FIELD = {
+    "x": "data",
+    "known": "labels",
+    "resolution": "rounding",
+    "censored": "limits",
+    "group": "groups",
+    "shift": "batches",
+    "indicators": "categorical",
+}
+
 
 @contextmanager
 def agreed_peers(options: Options, request: Mapping[str, object]) -> Iterator[Peers]:
@@ -31,18 +42,10 @@ def session_for(
     identity["prior"] = fingerprint(*options.prior) if isinstance(options.prior, tuple) else None
     data.peers.require_same("prior", identity["prior"])
     if options.checkpoint is not None:
-        identity |= {
-            "data": fingerprint(data.local.x),
-            "labels": fingerprint(data.local.known),
-            "rounding": fingerprint(data.local.resolution),
-            "classes": data.overview.classes,
-            "limits": fingerprint(data.local.censored),
-            "groups": fingerprint(data.local.group),
-            "mesh": None if options.mesh is None else int(options.mesh.size),
-        }
-        further = {"batches": data.local.shift, "categorical": data.local.indicators}
-        further |= {name: getattr(data.local, name) for name in ("predictors", "regressors")}
-        identity |= {name: fingerprint(x) for name, x in further.items() if x is not None}
+        for field, values in data.local._asdict().items():
+            identity[_ARGUMENT_OF_FIELD.get(field, field)] = fingerprint(values)
+        identity["classes"] = data.overview.classes
+        identity["mesh"] = None if options.mesh is None else int(options.mesh.size)
     return opened(data.peers, options.progress_bar, options.checkpoint, identity)
 
 

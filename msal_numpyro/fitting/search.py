@@ -181,16 +181,14 @@ class Search:
         """Return a new chain a few posterior standard deviations from `params`, given `n_rows`."""
         return self.chain_at(starts.disperse(params, n_rows, self.driver.rng))
 
-    def run_from(
-        self, found: list[np.ndarray], known: Mode | None = None, sweeps: int = START_SWEEPS
-    ) -> list[Mode]:
+    def run_from(self, found: list[np.ndarray], known: Mode | None = None) -> list[Mode]:
         """Run a chain from each new partition, and rank their modes with the `known` one."""
         old = [known] if known else []
         found = starts.distinct(self.data, [mode.labels for mode in old] + found)[len(old) :]
         chains = [
             self.chain_at(starts.from_partition(self.data, z, self.driver.rng)) for z in found
         ]
-        return _ranked(old + (self.run(chains, sweeps) if chains else []))
+        return _ranked(old + (self.run(chains, START_SWEEPS) if chains else []))
 
     def run(self, chains: list[State], sweeps: int) -> list[Mode]:
         """Run the chains for this many sweeps, and rank their modes."""

@@ -53,9 +53,13 @@ def is_word(cell: str) -> bool:
     return cell.strip().strip("'").lower() not in MISSING and not is_number(cell)
 
 
-def abridged(items: Sequence[object], max_shown: int = 12) -> str:
+# A message lists this many items, which fill about one line.
+_MAX_SHOWN = 12
+
+
+def abridged(items: Sequence[object]) -> str:
     """List the first few items for a message."""
-    return ", ".join(map(str, items[:max_shown])) + (", ..." if len(items) > max_shown else "")
+    return ", ".join(map(str, items[:_MAX_SHOWN])) + (", ..." if len(items) > _MAX_SHOWN else "")
 
 
 def as_float(text: str) -> float | None:

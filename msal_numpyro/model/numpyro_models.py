@@ -339,7 +339,9 @@ def _categories(x: Any, given: Any) -> tuple[Any, categories.Columns, np.ndarray
     frame = pd.DataFrame(given)
     values = [frame.iloc[:, j] for j in range(frame.shape[1])]
     width = np.shape(x)[1] if np.ndim(x) == 2 else 1
-    columns = tuple(map(categories.CategoricalColumn.of, values, count(width)))
+    found = map(categories.CategoricalColumn.of, values, count(width))
+    # New rows may all lack a column, whose distribution still needs a level.
+    columns = tuple(one._replace(levels=one.levels or ("",)) for one in found)
     return x, columns, categories.indicators_of(columns, values)
 
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from msal_numpyro.data.argument_checks import check_choice
-from msal_numpyro.data.discrete_columns import Codes
+from msal_numpyro.data.discrete_columns import Codes, DiscreteColumn
 from msal_numpyro.data.input_table import InputTable
 from msal_numpyro.data.observed import Observed
 from msal_numpyro.data.predictors import terms_of
@@ -67,6 +67,11 @@ class Variant(NamedTuple):
     def observations(self) -> list[Observations]:
         """Those of the submodels that describe further columns."""
         return [one for one in self.submodels if isinstance(one, Observations)]
+
+    @property
+    def discrete_columns(self) -> list[DiscreteColumn]:
+        """The columns that its `observations` describe."""
+        return [column for kind in self.observations for column in kind.columns]
 
     def codes_of(self, rows: Observed) -> Codes:
         """Return the codes of the rows' cells, in all the columns that are no measurements."""

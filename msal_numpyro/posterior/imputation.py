@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from msal_numpyro.data.discrete_columns import Codes
+from msal_numpyro.data.discrete_columns import Codes, Uncertainties
 from msal_numpyro.data.observed import Observed
 from msal_numpyro.model import mixture_density
 from msal_numpyro.model.censored_probability import draw_missing_cells
@@ -43,7 +43,7 @@ def multiple_imputations(
     return x, codes
 
 
-def point_imputations(fit: Fit, rows: Observed) -> tuple[Codes, Codes]:
+def point_imputations(fit: Fit, rows: Observed) -> tuple[Codes, Uncertainties]:
     """Return the columns that are no measurements, filled in, and each cell's uncertainty."""
     draws = fit.ensemble
 

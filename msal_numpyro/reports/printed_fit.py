@@ -103,7 +103,7 @@ def extent(fit: Fit) -> str:
     """Return the numbers of rows, columns and any groups."""
     rows = fit.table.rows
     n_rows = fit.table.total_rows + int(np.sum(rows.copies - rows.fitted_copies))
-    n_columns = len((fit.table.source or fit.table).names) + len(fit.table.categorical)
+    n_columns = len((fit.table.source or fit.table).names) + len(fit.variant.discrete_columns)
     parts = [counted(n_rows, "row"), counted(n_columns, "column")]
     return ", ".join(parts + [counted(len(fit.table.groups), "group")] * bool(fit.table.groups))
 

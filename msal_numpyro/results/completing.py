@@ -44,7 +44,7 @@ def drawn(
 ) -> Any:
     """Return `count` copies of the `given` values, with draws in their missing cells."""
     n, p = given.shape
-    width = p + len(fit.variant.codes_of(rows))
+    width = p + len(fit.variant.discrete_columns)
     check_memory(5 * count * n * width, f"{count:,} imputations", "Ask for fewer.")
     transform = fit.table.transform
     x, codes = imputation.multiple_imputations(fit, transform.of_rows(rows), count, rng)

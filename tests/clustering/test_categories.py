@@ -51,6 +51,21 @@ def test_dummies_and_copies_part_nothing(n_clusters):
     assert adjusted_rand_score(z == 2, msal.cluster(table, n_clusters).labels) > 0.99
 
 
+def test_two_columns_that_nearly_repeat_each_other_part_nothing():
+    table, z = survey()
+    is_male = (table["sex"] == "m") ^ (np.arange(len(z)) % 20 == 0)
+    clusters = msal.cluster(table[["score", "sex"]].assign(male=is_male), categorical="sex")
+    assert adjusted_rand_score(z == 2, clusters.labels) > 0.99
+
+
+def test_symptoms_that_never_occur_together_part_their_classes():
+    rng = np.random.default_rng(0)
+    z = rng.integers(3, size=600)
+    symptoms = (z[:, None] == np.arange(12) // 4) & (rng.random((600, 12)) < 0.7)
+    table = pd.DataFrame(symptoms).add_prefix("s").assign(score=rng.normal(size=600))
+    assert adjusted_rand_score(z, msal.cluster(table).labels) > 0.95
+
+
 def test_categories_survive_naming_saving_and_more_runs(clustered, tmp_path):
     table, _, clusters = clustered
     clusters.rename({0: "a", 1: "b", 2: "c"}).save(tmp_path / "fit.nc")

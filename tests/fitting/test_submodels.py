@@ -1,6 +1,7 @@
 """Categorical columns and regressors in `fit`, against known truths and against NUTS."""
 
 import itertools
+import warnings
 from pathlib import Path
 
 import jax
@@ -56,7 +57,8 @@ def mixed():
 def crossing():
     table, z = patients(gap=0, slopes=SLOPES)
     table = table.drop(columns=["site", "sign"])
-    return table, z, msal.fit(table, 2, regressors=["dose", "arm"])
+    with pytest.warns(msal.DataWarning, match="weights change with 'dose'"):
+        return table, z, msal.fit(table, 2, regressors=["dose", "arm"])
 
 
 def test_categories_keep_their_names_and_order_and_have_their_classes_shares(mixed):
@@ -124,14 +126,25 @@ def test_a_new_category_is_not_taken_for_one_in_another_case(mixed):
     np.testing.assert_allclose(result.predict_proba(as_text), result.probabilities)
 
 
-def test_a_far_value_of_a_regressor_is_named():
+def test_far_values_of_a_regressor_are_named_and_rare_small_ones_are_not():
     table, _ = patients(gap=0, slopes=SLOPES)
-    table["rare"] = 1 * (np.arange(len(table)) < 3)
-    table.loc["p7", "dose"] = 999
-    with pytest.warns(msal.DataWarning, match="'dose' has 999"):
-        result = brief_fit(table[["level", "dose", "rare"]], 2, regressors=["dose", "rare"])
+    table["count"] = np.random.default_rng(0).poisson(0.5, len(table))
+    table.loc["p7":"p16", "dose"] = 999
+    with pytest.warns(msal.DataWarning):
+        result = brief_fit(table[["level", "dose", "count"]], 2, regressors=["dose", "count"])
     (problem,) = (one for one in result.diagnostics.problems if one.code == "high_leverage")
-    assert problem.fields["row"] == 7
+    assert problem.fields == {"column": "dose", "row": 7, "value": 999}
+
+
+@pytest.mark.parametrize("shift", [0, 3])
+def test_weights_that_depend_on_a_regressor_are_warned_of(shift):
+    rng = np.random.default_rng(0)
+    z = rng.integers(2, size=400)
+    dose = rng.normal(shift * z)
+    with warnings.catch_warnings(action="ignore"):
+        result = brief_fit(8 * z + dose + rng.laplace(size=400), 2, regressors=dose)
+    codes = [one.code for one in result.diagnostics.problems]
+    assert ("weights_depend_on_regressor" in codes) == bool(shift)
 
 
 def test_a_file_of_format_6_keeps_its_categories_and_slopes():
@@ -205,7 +218,9 @@ def test_crossing_regressions_are_found_and_predicted(crossing, tmp_path):
     assert np.mean(result.labels == z) > 0.9
     result.save(tmp_path / "fit.nc")
     loaded = msal.load(tmp_path / "fit.nc")
-    np.testing.assert_allclose(loaded.extend(50).slopes(), slopes, atol=0.03)
+    with pytest.warns(msal.DataWarning, match="weights change") as caught:
+        np.testing.assert_allclose(loaded.extend(50).slopes(), slopes, atol=0.03)
+    assert sum(one.category is msal.DataWarning for one in caught) == 1
     found = loaded.predict_proba(table[["level"]], regressors=table)
     np.testing.assert_allclose(found, result.probabilities)
     assert loaded.score_samples(table).sum() == pytest.approx(result.log_likelihood, abs=1)

@@ -109,6 +109,8 @@ def test_a_users_model_scores_new_rows_and_replicates_its_outcome(tmp_path):
     new = np.full((1, 1), np.nan), prior, np.zeros(1), pd.Series(["b"], name="site")
     joint = result.params.pi * result.categories()["estimate"][:, "site", "b"].to_numpy()
     np.testing.assert_allclose(result.memberships(*new)[0], joint / joint.sum(), atol=0.02)
+    blank = result.memberships(*new[:3], pd.Series([None], name="site"))
+    np.testing.assert_allclose(blank[0], result.params.pi, atol=0.02)
     joint *= stats.expon.pdf(0.5, scale=1 / result.get_samples()["hazard"].mean(0))
     found = result.memberships(*new, time=np.array([0.5]))
     np.testing.assert_allclose(found[0], joint / joint.sum(), atol=0.02)

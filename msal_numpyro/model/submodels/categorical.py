@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from msal_numpyro.data.categories import CategoricalColumn, Columns, split_levels
-from msal_numpyro.data.discrete_columns import Codes
+from msal_numpyro.data.discrete_columns import Codes, Uncertainties
 from msal_numpyro.model.lazy import blocks, jnp, streams
 from msal_numpyro.model.submodels.submodel import Observations, padded_size
 from msal_numpyro.numerics import Array
@@ -127,16 +127,16 @@ class Categorical(Observations):
 
         return self._by_column(drawn, values)
 
-    def impute(self, values: np.ndarray) -> tuple[Codes, Codes]:
+    def impute(self, values: np.ndarray) -> tuple[Codes, Uncertainties]:
         """Return the likeliest levels, and the probability that each is wrong."""
         likeliest = self._by_column(lambda one: one.argmax(1), values)
         return likeliest, self._by_column(lambda one: 1 - one.max(1), values)
 
     def without_redundant(self, data: np.ndarray) -> np.ndarray:
-        """Of columns that are tied, keep the one with most levels.
+        """Drop a copy of a column, or a coarser form of it, such as the county of a town.
 
-        Two are tied if their cross table has empty cells that chance does not explain, and too few
-        others to form a cycle. Copies, the dummies of one variable and nested regions all do.
+        Their cross table has one filled cell for each level of the finer one, and chance does not
+        explain the empty ones.
         """
         is_in = self._is_in
         crossed = data.T.astype(float) @ data
@@ -144,7 +144,7 @@ class Categorical(Observations):
         totals = np.maximum(is_in.T @ margins, 1)[np.ix_(self._column, self._column)]
         expected = margins[:, self._column] * margins[:, self._column].T / totals
         n_levels = is_in.T @ (margins > 0)
-        is_tied = is_in.T @ (crossed > 0) @ is_in < n_levels + n_levels.T
+        is_tied = is_in.T @ (crossed > 0) @ is_in <= np.maximum(n_levels, n_levels.T)
         is_tied &= is_in.T @ (expected * (crossed == 0)) @ is_in >= _UNEXPECTEDLY_EMPTY
         is_kept = np.zeros(len(self.columns), bool)
         for j in np.argsort(-is_in.sum(0), kind="stable"):
@@ -155,7 +155,9 @@ class Categorical(Observations):
         row, level = np.nonzero(data)
         totals = np.bincount(level, mass[row], data.shape[1]) + self._concentration
         shares = (totals[level] - mass[row]) / (self._of_column(totals)[level] - mass[row])
-        return np.bincount(row, np.log(shares), len(data))
+        found = np.zeros((len(data), len(self.columns)))
+        found[row, self._column[level]] = np.log(shares)
+        return found
 
     def _of_column(self, values: np.ndarray) -> np.ndarray:
         """Return, in the place of each level, the total of its column."""

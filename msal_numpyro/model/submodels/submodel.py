@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, ClassVar, Self
 
 import numpy as np
 
-from msal_numpyro.data.discrete_columns import Codes
+from msal_numpyro.data.discrete_columns import Codes, DiscreteColumn, Uncertainties
 from msal_numpyro.numerics import Array, partitions
 
 if TYPE_CHECKING:
@@ -93,25 +93,32 @@ class Observations(Submodel):
     """Columns that are independent of the measurements, given the component.
 
     They are of an exponential family with a conjugate prior. `data` holds each row's sufficient
-    statistics, which are zero where a cell is missing.
+    statistics, which are zero where a cell is missing. A constant of the density, such as a count's
+    -log y!, must be a further statistic whose natural parameter is 1. The values have an entry for
+    each statistic.
 
     Attributes:
         observed_site: the name under which a NumPyro model observes them.
+        columns: those that it describes.
     """
 
     observed_site: ClassVar[str]
+    columns: tuple[DiscreteColumn, ...]
 
     @abstractmethod
     def natural(self, values: Array) -> Array:
-        """Return the values' natural parameters, whose product with a row is its log-likelihood."""
+        """Return the natural parameters, which multiply a row's data, in NumPy or JAX."""
 
     @abstractmethod
     def draw(self, stream: Array, prior: Array, totals: Array) -> Array:
-        """Draw one component's values in JAX, given the totals of its rows' data."""
+        """Draw one component's values in JAX, given the totals of its rows' data.
+
+        The prior and the totals may be padded with zeros, and the draws must be finite there too.
+        """
 
     @abstractmethod
     def row_distribution(self, values: Array) -> "Distribution":
-        """Return the distribution of rows, given the values of their components, (n, terms)."""
+        """Return the distribution of rows' data, given their components' values, (n, terms)."""
 
     @abstractmethod
     def codes(self, data: np.ndarray) -> Codes:
@@ -122,16 +129,16 @@ class Observations(Submodel):
         """Return the codes of new rows, given the values of their components, (n, terms)."""
 
     @abstractmethod
-    def impute(self, values: np.ndarray) -> tuple[Codes, Codes]:
-        """Return each cell's estimate and its uncertainty, given the rows' expected values."""
+    def impute(self, values: np.ndarray) -> tuple[Codes, Uncertainties]:
+        """Return each cell's likeliest code and its uncertainty, given each row's mean values."""
 
     def without_redundant(self, data: np.ndarray) -> np.ndarray:
-        """Return the data, with any column that follows from another by definition as missing."""
+        """Return the data, with any column that is a function of another as missing."""
         return data
 
     @abstractmethod
     def left_out_log_likelihood(self, data: np.ndarray, mass: np.ndarray) -> np.ndarray:
-        """Return (n,): each row's log probability, as the other rows of one component predict it.
+        """Return (n, columns): each cell's log probability, given the other rows of a component.
 
         `mass` is each row's weight in that component.
         """
