@@ -16,11 +16,14 @@ from msal_numpyro.errors.problems import Problem
 
 # A column with more categories than this is most likely one of identifiers.
 _MAX_LEVELS = 50
-# Values are far if they lie this many times as far from the median as all the rest. One such row
-# weighs as much in a slope as a hundred others, and a log-normal column seldom has one.
-_FAR_RATIO = 5
-# More of them than this are a part of the design, and no slip or code for a missing value.
-_MAX_FAR_FRACTION = 0.2
+# A value is far if it lies this many times as far from the median as the bulk does. It then
+# weighs as much in a slope as a hundred other rows.
+_FAR_RATIO = 10
+# The bulk is this fraction of the rows, since codes for a missing value seldom fill the rest.
+_BULK = 0.8
+# Far values decide a slope if they have this share of the sum of squares. Half would be too often
+# reached by a log-normal column.
+_DECISIVE_SHARE = 2 / 3
 
 
 class Predictor(NamedTuple):
@@ -131,9 +134,8 @@ def high_leverage(frame: pd.DataFrame) -> list[Problem]:
     for name, column in frame.select_dtypes("number").items():
         values = column.to_numpy(float)
         distances = np.abs(values - np.median(values))
-        ordered = np.sort(distances[distances > 0])
-        outer = ordered[int((1 - _MAX_FAR_FRACTION) * (len(ordered) - 1)) :]
-        if (outer[1:] > _FAR_RATIO * outer[:-1]).any():
+        is_far = distances > _FAR_RATIO * np.quantile(distances[distances > 0], _BULK)
+        if np.sum(distances[is_far] ** 2) > _DECISIVE_SHARE * np.sum(distances**2):
             row = int(distances.argmax())
             fields = {"column": name, "row": row, "value": float(values[row])}
             found.append(Problem("high_leverage", fields))

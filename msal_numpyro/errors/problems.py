@@ -341,11 +341,11 @@ _WORDING: Mapping[type[MSALWarning], Mapping[str, Callable[..., Sequence[object]
             ", far from most of its values. Such rows can decide that column's slopes alone. If "
             "that is a slip or a code for a missing value, leave them out. Otherwise transform it.",
         ],
-        "weights_depend_on_regressor": lambda regressor: [
-            f"The components' weights change with {regressor!r}, which the model does not allow. "
-            "That can distort the slopes and the labels. Name the regressor in ",
+        "misfitted_regressor": lambda regressor: [
+            f"The model does not fit along {regressor!r}, so its slopes may be wrong, even in "
+            "their signs. Either the weights change with it, and it must be named in ",
             Option("predictors"),
-            " too.",
+            " too, or the relation is curved, or there are more components.",
         ],
         "cluster_in_one_group": lambda noun, name, group, fraction: [
             f"{noun.capitalize()} {name!r} lies almost wholly ({fraction:.0%}) in group {group!r}. "

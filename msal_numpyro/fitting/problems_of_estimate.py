@@ -10,12 +10,12 @@ from msal_numpyro.errors.problems import Cause, Problem
 from msal_numpyro.fitting.candidate import Candidate
 from msal_numpyro.model.learned_prior import typical_hyper
 from msal_numpyro.model.mixture_density import less_offsets
-from msal_numpyro.model.parameters import Hyperparameters, Parameters, hyper_among, take
-from msal_numpyro.posterior import prediction
+from msal_numpyro.model.parameters import Hyperparameters, Parameters, hyper_among
 from msal_numpyro.posterior.collapse import collapsed_component
 from msal_numpyro.posterior.diagnostics import MIN_ROWS, Diagnostics
 from msal_numpyro.posterior.draws import PosteriorDraws
 from msal_numpyro.posterior.evidence import ModeEstimate, prior_shares
+from msal_numpyro.posterior.lack_of_fit import misfitted_regressor
 from msal_numpyro.posterior.peakedness import gain_from_tails
 
 # If the prior supplies a quarter of the sums of squares, a variance is a third too large.
@@ -23,8 +23,6 @@ LARGE_PRIOR_SHARE = 0.25
 # An empty or redundant component always creates rival modes and has a sigma dominated by the prior,
 # so those problems are not reported as well.
 _SURPLUS = (Cause.EMPTY_COMPONENT, Cause.REDUNDANT_COMPONENT)
-# By chance, the largest of a hundred standard normal scores passes this in under 1% of tables.
-_LARGE_SCORE = 4
 
 
 def estimate_of(candidate: Candidate, draws: PosteriorDraws) -> ModeEstimate:
@@ -51,7 +49,7 @@ def examined(
     if diagnostics.cause not in _SURPLUS:
         diagnostics = diagnostics.with_problems(*problems)
     rows = candidate.data.sample.standardised(candidate.data.centre, candidate.scale)
-    diagnostics = diagnostics.with_problems(*_dependent_weights(candidate, estimate.params, rows))
+    diagnostics = diagnostics.with_problems(*_lack_of_fit(candidate, estimate.params, rows))
     rows = less_offsets(estimate.params, rows)
     collapsed = collapsed_component(estimate.params, rows)
     if collapsed is not None and not candidate.fixed[collapsed]:
@@ -64,22 +62,13 @@ def examined(
     return replace(diagnostics, prior_shares=tuple(shares.tolist()), gain_from_tails=gain)
 
 
-def _dependent_weights(candidate: Candidate, params: Parameters, rows: Observed) -> list[Problem]:
-    """Return a problem if a score test shows that constant weights depend on a regressor.
-
-    Under the model, a row's probability of a component has the same mean at any of its regressors.
-    """
+def _lack_of_fit(candidate: Candidate, params: Parameters, rows: Observed) -> list[Problem]:
+    """Return a problem if regressions with constant weights do not fit along some regressor."""
     table = candidate.data.table
     # The slopes of rows whose classes are all known do not depend on the weights.
     is_in_doubt = candidate.data.overview.unlabelled > 0
-    if rows.regressors is None or table.predictors or table.groups or not is_in_doubt:
+    if not table.regressors or table.predictors or table.groups or not is_in_doubt:
         return []
-    probabilities = prediction.memberships(take(params, None), rows).sum(1)
-    residuals = probabilities - probabilities.mean(0)
-    regressors = rows.regressors - rows.regressors.mean(0)
-    errors = np.sqrt(regressors.T**2 @ residuals**2)
-    scores = np.max(np.abs(regressors.T @ residuals) / np.maximum(errors, 1), 1)
-    if scores.max() < _LARGE_SCORE:
+    if (j := misfitted_regressor(params, rows)) is None:
         return []
-    term = terms_of(table.regressors)[0][scores.argmax()]
-    return [Problem("weights_depend_on_regressor", {"regressor": term})]
+    return [Problem("misfitted_regressor", {"regressor": terms_of(table.regressors)[0][j]})]

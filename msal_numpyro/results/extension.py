@@ -76,7 +76,7 @@ def extend(
         for problem in fit.diagnostics.problems
         if not problem.cause
         and problem.category is not PriorWarning
-        and problem.code not in ("cluster_in_one_group", "weights_depend_on_regressor")
+        and problem.code not in ("cluster_in_one_group", "misfitted_regressor")
     )
     with opened(Peers(None), options.progress_bar) as session:
         model = user_fit.model_of(fit)

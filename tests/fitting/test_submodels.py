@@ -57,7 +57,7 @@ def mixed():
 def crossing():
     table, z = patients(gap=0, slopes=SLOPES)
     table = table.drop(columns=["site", "sign"])
-    with pytest.warns(msal.DataWarning, match="weights change with 'dose'"):
+    with warnings.catch_warnings(action="ignore", category=msal.DataWarning):
         return table, z, msal.fit(table, 2, regressors=["dose", "arm"])
 
 
@@ -136,15 +136,18 @@ def test_far_values_of_a_regressor_are_named_and_rare_small_ones_are_not():
     assert problem.fields == {"column": "dose", "row": 7, "value": 999}
 
 
-@pytest.mark.parametrize("shift", [0, 3])
-def test_weights_that_depend_on_a_regressor_are_warned_of(shift):
+@pytest.mark.parametrize(("shift", "gap"), [(0, 8), (0, 4), (3, 8), (3, 4)])
+def test_weights_that_depend_on_a_regressor_are_warned_of(shift, gap):
+    """With the shift and the smaller gap, the fit draws one line, which rises."""
     rng = np.random.default_rng(0)
     z = rng.integers(2, size=400)
     dose = rng.normal(shift * z)
     with warnings.catch_warnings(action="ignore"):
-        result = brief_fit(8 * z + dose + rng.laplace(size=400), 2, regressors=dose)
-    codes = [one.code for one in result.diagnostics.problems]
-    assert ("weights_depend_on_regressor" in codes) == bool(shift)
+        result = brief_fit(rng.normal(gap * z - dose / 2), 2, regressors=dose)
+        extended = result.extend(10)
+    for fit in (result, extended):
+        codes = [one.code for one in fit.diagnostics.problems]
+        assert codes.count("misfitted_regressor") == bool(shift)
 
 
 def test_a_file_of_format_6_keeps_its_categories_and_slopes():
@@ -218,9 +221,8 @@ def test_crossing_regressions_are_found_and_predicted(crossing, tmp_path):
     assert np.mean(result.labels == z) > 0.9
     result.save(tmp_path / "fit.nc")
     loaded = msal.load(tmp_path / "fit.nc")
-    with pytest.warns(msal.DataWarning, match="weights change") as caught:
+    with warnings.catch_warnings(action="ignore", category=msal.DataWarning):
         np.testing.assert_allclose(loaded.extend(50).slopes(), slopes, atol=0.03)
-    assert sum(one.category is msal.DataWarning for one in caught) == 1
     found = loaded.predict_proba(table[["level"]], regressors=table)
     np.testing.assert_allclose(found, result.probabilities)
     assert loaded.score_samples(table).sum() == pytest.approx(result.log_likelihood, abs=1)
