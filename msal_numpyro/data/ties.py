@@ -80,13 +80,15 @@ def _step_between(values: np.ndarray) -> float:
     # no two values may be neighbours, so the smallest gap is also tried as one to five steps.
     for step in (np.median(gaps), *(gaps.min() / np.arange(1, 6))):
         countable = gaps[gaps < _MAX_STEPS_IN_GAP * step]
+        if len(countable) < len(gaps) / 2:
+            continue
         # Refine the step on short gaps first, so that the steps in long gaps are counted rightly.
         for max_steps in (3, 30, _MAX_STEPS_IN_GAP):
             steps = np.round(countable / step)
             on_lattice = (np.abs(countable / step - steps) < _LATTICE_TOLERANCE) & (steps > 0)
             if (used := on_lattice & (steps <= max_steps)).any():
                 step = countable[used].sum() / steps[used].sum()
-        if on_lattice.mean() >= _MIN_FRACTION_ON_LATTICE and len(countable) >= len(gaps) / 2:
+        if on_lattice.mean() >= _MIN_FRACTION_ON_LATTICE:
             return float(step)
     return 0.0
 
