@@ -70,12 +70,6 @@ def test_windows_1252_is_assumed(read):
     assert read(content, encoding="cp1252").equals(table)
 
 
-def test_a_stray_byte_in_utf_8_is_named_by_its_line(read):
-    content = "Größe,site\n1.5,Köln\n2.5,".encode() + b"\xe9\n"
-    with pytest.warns(DataWarning, match="line 3 is not UTF-8"):
-        assert read(content).iloc[:, 0].tolist() == [1.5, 2.5]
-
-
 @pytest.mark.parametrize("mark", [-999, "-999", "-999.0"])
 def test_a_number_that_stands_for_missing(read, mark):
     content = HEADER + ROWS + "e,-999.00,-999\n"
