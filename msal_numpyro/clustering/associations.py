@@ -2,8 +2,8 @@
 
 Any one column divides the rows perfectly, and so shows nothing. Within a cluster the columns are
 independent, so two clusters are apart if the columns would be dependent once they were joined. But
-two columns may just say the same thing, and it takes three to identify a latent class (Goodman,
-1974). So the column that tells the clusters apart best is left out.
+two columns may just say the same thing, and it takes three to identify a latent class. So the
+column that tells the clusters apart best is left out.
 """
 
 from collections.abc import Sequence

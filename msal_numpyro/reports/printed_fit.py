@@ -121,9 +121,8 @@ def as_read(fit: Fit) -> list[str]:
     if count := isinstance(x, np.ndarray) and int(np.isnan(x).sum(1) @ fit.table.rows.copies):
         lines.append(f"{counted(count, 'missing cell')}, taken as missing at random")
     rows = fit.table.rows
-    if count := sum(
-        int(rows.copies @ (codes < 0)) for codes in fit.variant.codes_of(rows).values()
-    ):
+    codes = fit.variant.codes_of(rows)
+    if count := sum(int(rows.copies @ (cells < 0)) for cells in codes.values()):
         lines.append(f"{counted(count, 'cell')} without a category, taken as missing at random")
     return lines
 

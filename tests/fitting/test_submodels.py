@@ -22,6 +22,8 @@ from tests.conftest import brief_fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::msal_numpyro.ConvergenceWarning")
 
+# The patients' doses differ a little by class, which the test of fit may find.
+MISFIT = "The model does not fit along 'dose'"
 SITES = ["west", "east", "north"]
 OF_SITES = np.array([[0.7, 0.2, 0.1], [0.1, 0.3, 0.6]])
 OF_SIGN = np.array([0.2, 0.9])
@@ -57,7 +59,8 @@ def mixed():
 def crossing():
     table, z = patients(gap=0, slopes=SLOPES)
     table = table.drop(columns=["site", "sign"])
-    with warnings.catch_warnings(action="ignore", category=msal.DataWarning):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", MISFIT)
         return table, z, msal.fit(table, 2, regressors=["dose", "arm"])
 
 
@@ -221,7 +224,8 @@ def test_crossing_regressions_are_found_and_predicted(crossing, tmp_path):
     assert np.mean(result.labels == z) > 0.9
     result.save(tmp_path / "fit.nc")
     loaded = msal.load(tmp_path / "fit.nc")
-    with warnings.catch_warnings(action="ignore", category=msal.DataWarning):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", MISFIT)
         np.testing.assert_allclose(loaded.extend(50).slopes(), slopes, atol=0.03)
     found = loaded.predict_proba(table[["level"]], regressors=table)
     np.testing.assert_allclose(found, result.probabilities)
