@@ -31,6 +31,7 @@ from msal_numpyro.sampler.sweep import Schedule
 from msal_numpyro.sampler.weights import weights_among
 from tests.simulator import (
     GROUPS,
+    PREDICTORS,
     ROWS,
     Case,
     draw_joint,
@@ -107,7 +108,12 @@ class AsInFit:
     def __init__(self, case, values, given, rng):
         self._case = case
         self._padding = padding = Padding(
-            case.variant, case.n_components, case.p, case.groups * (GROUPS.max() + 1)
+            case.variant,
+            case.n_components,
+            case.p,
+            case.groups * (GROUPS.max() + 1),
+            0,
+            case.predictors * PREDICTORS.shape[1],
         )
         cells = Unbounded() if case.missing or case.censored else Bounded()
         self._program = program_of_fit(ProgramKey(padding.variant, cells, True, True, 2, None))
@@ -122,7 +128,7 @@ class AsInFit:
             padding.chain(_chain_number(number, start)._replace(adaptation=adaptation))
             for number in range(len(components.pi))
         ]
-        states = [(chain.components, chain.groups) for chain in padded]
+        states = [(chain.components, chain.weights) for chain in padded]
         self._state = jax.tree.map(lambda *each: np.stack(each), *states)
 
     def __call__(self, keys, values, given):
@@ -134,8 +140,8 @@ class AsInFit:
         components = self._padding.unpadded(self._state[0])
         swept = case.variant.to_sites(case.variant.unfactored(components))
         swept |= {name: latent[name][:, _PLACES] for name in case.variant.row_sites}
-        if case.groups:
-            swept |= self._padding.unpadded_groups(self._state[1])._asdict()
+        if case.groups or case.predictors:
+            swept |= self._padding.unpadded_weights(self._state[1]._asdict())
         if "x_latent" in values:
             swept["x_latent"] = cells[:, _PLACES, : case.p]
         return swept | (components.hyper._asdict() if case.learned else {})
@@ -156,6 +162,9 @@ class AsInFit:
             data = given["further"][one.field]
             further[one.field] = np.zeros((len(x), _ROW_CAPACITY, len(one.terms)), data.dtype)
             further[one.field][:, _PLACES, : data.shape[-1]] = data
+        if self._case.predictors:
+            further["predictors"] = np.zeros((len(x), _ROW_CAPACITY, self._padding.term_capacity))
+            further["predictors"][:, _PLACES, : PREDICTORS.shape[1]] = PREDICTORS
         return FixedRows(present, known, *ends, group if self._case.groups else None, further)
 
     def _padded(self, cells):
@@ -171,7 +180,7 @@ def program_of_fit(program_key):
     def sweep(key, state, cells, table, adaptation, model, schedule):
         start = Chain(state[0], adaptation, cells, state[1])
         end, draws = mixture_segment(program_key, key, start, table, model, schedule, 1)
-        return (end.components, end.groups), end.cells, _chain_number(-1, draws.sites)
+        return (end.components, end.weights), end.cells, _chain_number(-1, draws.sites)
 
     return _for_each_chain(sweep)
 
@@ -225,6 +234,12 @@ def statistics(case, values, given):
         found += _of_hierarchy(case, values, sigma, skewness)
     if case.groups:
         found += _of_groups(values)
+    if case.predictors:
+        coefficients = values["coefficients"]
+        of_own = np.take_along_axis(PREDICTORS @ coefficients, z[..., None], -1)
+        found += [coefficients[..., 0], coefficients**2, np.sum(coefficients**2, (1, 2))]
+        found += [coefficients[:, 0, 0] * coefficients[:, 1, 0], of_own.mean(1), of_own[:, 0]]
+        found += [values["pi"] ** 2, np.sum(values["pi"] * coefficients[:, 0], 1)]
     if case.submodels:
         probabilities = values["category_probabilities"]
         of_own = of_rows(probabilities, z) * given["further"]["indicators"]

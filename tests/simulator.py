@@ -6,11 +6,12 @@ Every array has a first axis of independent replicates. Values have the names of
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from msal_numpyro import LearnedPrior, Prior
 from msal_numpyro.data.categories import CategoricalColumn
 from msal_numpyro.model.learned_prior import SKEWNESS_PRIORS, VOLUME_SPREAD
-from msal_numpyro.model.row_weights import GROUP_CONCENTRATION_RANGE
+from msal_numpyro.model.row_weights import COEFFICIENT_SCALE, GROUP_CONCENTRATION_RANGE
 from msal_numpyro.model.submodels.categorical import Categorical
 from msal_numpyro.model.submodels.regression import Regression
 from msal_numpyro.model.variant import variant_named
@@ -30,6 +31,8 @@ _OFFSETS = 2 * np.random.default_rng(0).normal(size=(ROWS, 4, 6))
 # component may, and are small enough for their prior to matter.
 LEVELS = (2, 3)
 REGRESSORS = 0.15 + 0.2 * np.random.default_rng(1).normal(size=(ROWS, 3))
+# An intercept and two predictors are padded to four terms.
+PREDICTORS = np.c_[np.ones(ROWS), 0.3 + np.random.default_rng(2).normal(size=(ROWS, 2))]
 _SUBMODELS = (
     Categorical(tuple(CategoricalColumn(n, tuple(range(n)), 0) for n in LEVELS)),
     Regression(("a", "b", "c")),
@@ -53,6 +56,7 @@ class Case:
     missing: bool = False
     censored: bool = False
     groups: bool = False
+    predictors: bool = False
     offsets: bool = False
     submodels: bool = False
     guard: float = 0.0
@@ -112,6 +116,10 @@ def draw_parameters(case, count, rng):
         gammas = np.maximum(rng.gamma(np.repeat(around, GROUPS.max() + 1, 1)), 1e-300)
         values["group_concentration"] = concentration
         values["group_pi"] = gammas / gammas.sum(-1, keepdims=True)
+    if case.predictors:
+        free = rng.normal(0, COEFFICIENT_SCALE, (count, PREDICTORS.shape[1], case.n_components))
+        values["coefficients"] = free - free.mean(-1, keepdims=True)
+        values["pi"] = special.softmax(PREDICTORS @ free, -1).mean(1)
     if case.contaminated:
         lowest, index = INFLATION_PRIOR
         values["outlier_share"] = rng.beta(*OUTLIER_SHARE_PRIOR, shape)
@@ -227,6 +235,8 @@ def _scales_without_floor(case, count, rng):
 def _draw_true_rows(case, values, rng):
     shape = len(values["pi"]), ROWS
     weights = values["group_pi"][:, GROUPS] if case.groups else values["pi"][:, None]
+    if case.predictors:
+        weights = special.softmax(PREDICTORS @ values["coefficients"], -1)
     z = np.sum(rng.random((*shape, 1)) > np.cumsum(weights, -1)[..., :-1], -1)
     if case.family == "skew_t":
         nu = of_rows(values["degrees_of_freedom"], z)

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from numpy.typing import ArrayLike
@@ -11,12 +10,11 @@ from msal_numpyro.data.argument_checks import check_choice, check_count, check_f
 from msal_numpyro.errors import InputError, MSALWarning, warn
 from msal_numpyro.errors.messages import Option
 from msal_numpyro.fitting.candidate import Candidate, candidate_for
-from msal_numpyro.fitting.dataset import Dataset, prepare, without_predictors
+from msal_numpyro.fitting.dataset import prepare
 from msal_numpyro.fitting.em_fit import fit_by_em
 from msal_numpyro.fitting.identity import agreed_peers, session_for
 from msal_numpyro.fitting.model_choice import choose, choose_by_em
 from msal_numpyro.fitting.options import Options, is_several, several
-from msal_numpyro.fitting.selection_table import Choice
 from msal_numpyro.fitting.summary import with_group_problems
 from msal_numpyro.model.learned_prior import LearnedPrior
 from msal_numpyro.model.prior import Prior
@@ -103,8 +101,9 @@ def fit(
         layer: the layer of an AnnData to fit, in place of `X`.
         variables: the variables of an AnnData or columns of a frame to fit, as names or a mask.
         predictors: a frame of numbers and categories on which the weights depend, or the names of
-            such columns of `data`. See `Result.effects`. Several candidates are compared without
-            them, and the best is then fitted with them.
+            such columns of `data`. See `Result.effects`. By default they are the `regressors`,
+            unless `groups` or the prior's `weight_concentration` says what the weights are. False
+            takes none.
         regressors: the same for columns on which each component's location depends, which makes a
             mixture of regressions. See `Result.slopes`.
         categorical: the names or positions of columns that hold categories, as text or as codes.
@@ -256,7 +255,7 @@ def _fit(data: object, n_components: int, options: Options) -> Fit:
     request = {"n_components": n_components}
     with agreed_peers(options, request) as peers:
         dataset = prepare(data, options, peers)
-        if options.predictors is not None and n_components == 1:
+        if "predictors" in options.designs and n_components == 1:
             raise InputError(
                 Option("predictors"), " needs at least two components, to choose between."
             )
@@ -291,28 +290,13 @@ def _select(
             choice = choose_by_em(dataset, options, numbers, criterion)
         else:
             with session_for(dataset, options, request) as session:
-                choice = choose(
-                    without_predictors(dataset), options, numbers, criterion, loo, session
-                )
-                if options.predictors is not None:
-                    choice = _with_predictors(choice, dataset, options, session)
+                choice = choose(dataset, options, numbers, criterion, loo, session)
+    if "predictors" in options.designs and choice.best.n_components == 1:
+        warn(MSALWarning("One component was chosen, so the predictors have nothing to predict."))
     choice.best.diagnostics.warn()
     fits = {key: Result(of_components(record)) for key, record in choice.fits.items()}
     best = next(fits[key] for key, record in choice.fits.items() if record is choice.best)
     return Selection(best, choice.best.selection, fits, criterion)
-
-
-def _with_predictors(
-    choice: Choice, dataset: Dataset, options: Options, session: Session
-) -> Choice:
-    """Fit the chosen candidate again, with the predictors."""
-    chosen = choice.best
-    if chosen.n_components == 1:
-        warn(MSALWarning("One component was chosen, so the predictors have nothing to predict."))
-        return choice
-    candidate = candidate_for(dataset, options, chosen.n_components, chosen.variant)
-    best = replace(_fit_candidate(candidate, session), selection=chosen.selection)
-    return Choice(best, {key: best if one is chosen else one for key, one in choice.fits.items()})
 
 
 def _fit_candidate(candidate: Candidate, session: Session) -> Fit:
@@ -321,11 +305,6 @@ def _fit_candidate(candidate: Candidate, session: Session) -> Fit:
     from msal_numpyro.fitting.run_length import make_plan
     from msal_numpyro.fitting.starting import sampled_fit, search_for, start
 
-    if candidate.data.table.predictors:
-        # These import NumPyro, which a fit whose program is cached does without.
-        from msal_numpyro.custom import stated_model, user_fit
-
-        return user_fit.sampled_model(*stated_model.regression_model(candidate), session)
     plan = make_plan(candidate)
     started = start(candidate, plan, search_for(candidate, session))
     return with_group_problems(sampled_fit(candidate, started, plan)[0])

@@ -166,7 +166,11 @@ def _of_rows(samples: Samples, options: Namespace) -> dict[str, Any]:
         arguments["groups"] = groups
     arguments = {name: values[samples.is_kept] for name, values in arguments.items()}
     for name in ("predictors", "regressors"):
-        if lists := getattr(options, name):
+        if (lists := getattr(options, name)) and not columns.named_or_none(
+            samples.files[0], options, name
+        ):
+            arguments[name] = False
+        elif lists:
             frame = columns.predictors(samples.files[0], lists)
             arguments[name] = frame[samples.is_kept].reset_index(drop=True)
     if options.categorical:

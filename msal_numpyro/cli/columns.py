@@ -85,9 +85,9 @@ def for_fit(
             if name not in names:
                 raise InputError(f"--{option} names {name!r}, but the columns are {names}.")
             reasons[name] = role
-    reasons |= dict.fromkeys(named_in(options.predictors, names, "--predictors"), "a predictor")
+    reasons |= dict.fromkeys(named_or_none(file, options, "predictors"), "a predictor")
     reasons |= dict.fromkeys(named_in(options.regressors, names, "--regressors"), "a regressor")
-    categorical = categorical_names(file, options)
+    categorical = named_or_none(file, options, "categorical")
     if twice := [name for name in categorical if name in reasons]:
         raise InputError(f"--categorical names {twice}, which another option does too.")
     reasons |= dict.fromkeys(categorical, "categorical")
@@ -132,11 +132,13 @@ def for_fit(
     return measurements, {name: reasons[name] for name in left_out}
 
 
-def categorical_names(file: TableFile, options: Namespace) -> list[str]:
-    """Return the columns that --categorical names."""
+def named_or_none(file: TableFile, options: Namespace, option: str) -> list[str]:
+    """Return the columns that an option names, which may be given as "none"."""
     names = _column_names(file)
-    is_none = options.categorical == ["none"] and "none" not in names
-    return [] if is_none else named_in(options.categorical, names, "--categorical")
+    lists = getattr(options, option)
+    return (
+        [] if lists == ["none"] and "none" not in names else named_in(lists, names, f"--{option}")
+    )
 
 
 def categories(files: Sequence[TableFile], name: str) -> pd.Series:

@@ -194,8 +194,15 @@ def _add_fit_options(fit: ArgumentParser) -> None:
         metavar="K",
         help="also join the components into K clusters; default: chosen",
     )
-    add("--predictors", action="append", metavar="A,B", help="columns on which the weights depend")
-    add("--regressors", action="append", metavar="A,B", help="those on which the locations depend")
+    add(
+        "--predictors",
+        action="append",
+        metavar="A,B",
+        help="columns on which the weights depend, or none; default: the regressors",
+    )
+    add(
+        "--regressors", action="append", metavar="A,B", help="columns on which the locations depend"
+    )
     add("--contaminated", action="store_true", help="allow for outliers")
     add(
         "--criterion",

@@ -71,7 +71,7 @@ class Samples:
         sides = {name: sides[name] for name in used if name in sides}
         self.measurements = Measurements(data, sides).of_rows(self.is_kept)
         self._group_column = options.groups
-        names = columns.categorical_names(self.files[0], options)
+        names = columns.named_or_none(self.files[0], options, "categorical")
         of_all = pd.DataFrame({name: columns.categories(self.files, name) for name in names})
         self.categories = of_all[self.is_kept].reset_index(drop=True) if names else of_all
 

@@ -65,7 +65,7 @@ def for_command(part: Option | RowNumber, grid: Lines | None = None, prefix: str
     match part.name, part.value:
         case "header" | "reduce" | "standardise", bool(present):
             return f"{flag} {'yes' if present else 'no'}"
-        case ("batches", None) | ("categorical", False):
+        case ("batches", None) | ("categorical" | "predictors", False):
             return f"{flag} none"
         case _, value if value is ... or value is True:
             return flag

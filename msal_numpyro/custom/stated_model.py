@@ -1,35 +1,16 @@
-"""The NumPyro model that `fit` samples.
-
-With predictors it has a multinomial logistic regression of z, and is fitted as a user's model is.
-"""
-
-from dataclasses import replace
-from functools import partial
+"""The NumPyro model that `fit` samples, from which its prior is simulated."""
 
 import jax
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
-from msal_numpyro.custom.user_model import UserModel
 from msal_numpyro.data.observed import Observed
-from msal_numpyro.fitting.candidate import Candidate
 from msal_numpyro.model.learned_prior import LearnedPrior
 from msal_numpyro.model.numpyro_models import mixture
 from msal_numpyro.model.prior import Prior
 from msal_numpyro.model.row_weights import COEFFICIENT_SCALE, COEFFICIENTS
 from msal_numpyro.model.variant import Variant
-from msal_numpyro.runtime.compiling import jax_settings
-from msal_numpyro.runtime.forking import note_jax_use
-
-
-def regression_model(candidate: Candidate) -> tuple[UserModel, Candidate]:
-    """Return the model with predictors, and the candidate with the coefficients among its sites."""
-    note_jax_use()
-    rows = candidate.data.local.standardised(candidate.data.centre, candidate.scale)
-    with jax_settings():
-        model = UserModel(partial(model_of_rows, rows, candidate.standard_prior, candidate.variant))
-    return model, replace(candidate, site_axes={COEFFICIENTS: 1})
 
 
 def model_of_rows(rows: Observed, prior: Prior | LearnedPrior, variant: Variant) -> None:

@@ -100,12 +100,6 @@ def _with_ties_of(model: UserModel, data: Dataset) -> Dataset:
 
 def fit_user_model(model: UserModel, candidate: Candidate, session: Session) -> Fit:
     """Start, sample and summarise."""
-    fit = sampled_model(model, candidate, session)
-    return with_group_problems(under_model(fit, model, candidate))
-
-
-def sampled_model(model: UserModel, candidate: Candidate, session: Session) -> Fit:
-    """Return the draws as a plain mixture's record."""
     options = candidate.options
     plan = make_plan(candidate)
     check_memory(
@@ -125,7 +119,8 @@ def sampled_model(model: UserModel, candidate: Candidate, session: Session) -> F
     states, met = warm_up(search, modes[0], options.num_chains, warmup_sweeps)
     session.progress.stage("sampling")
     started = Started(driver, Chains(states, warmup_sweeps, plan.sweeps), search, modes + met)
-    return sampled_fit(candidate, started, plan)[0]
+    fit = sampled_fit(candidate, started, plan)[0]
+    return with_group_problems(under_model(fit, model, candidate))
 
 
 def model_of(fit: Fit) -> UserModel | None:

@@ -40,13 +40,13 @@ class UserChain(NamedTuple):
     Attributes:
         components: the mixture's parameters.
         blocks: the state of each of NumPyro's kernels, without the mixture's other sites.
-        sites: those sites, apart from the ones with a value for each row.
+        weights: those of the groups of rows, if there are any, by the names of their sites.
         cells: the latent values of the table's cells, if it has any.
     """
 
     components: Components
     blocks: tuple
-    sites: Sites
+    weights: Sites
     cells: np.ndarray | None = None
 
     def with_sites(self, unconstrained: Sites) -> "UserChain":
@@ -96,7 +96,7 @@ class UserKernel:
     ) -> tuple[UserChain, Draws]:
         variant = self._model.structure.variant
         components = chain.components
-        given = variant.to_sites(variant.unfactored(components)) | chain.sites
+        given = variant.to_sites(variant.unfactored(components)) | chain.weights
         given |= components.hyper._asdict() if components.hyper else {}
         given |= {} if chain.cells is None else {"x_latent": chain.cells}
         values = {name: given.get(name, x) for name, x in self._first.block_states[0].z.items()}
@@ -115,9 +115,9 @@ class UserKernel:
         kept = {*self._model.start, *GROUP_DIMS, *self._by_row} & set(found.sites)
         found = found._replace(components=components, sites={k: found.sites[k] for k in kept})
         mixture, *nuts = state.block_states
-        sites = {name: mixture.z[name] for name in GROUP_DIMS if name in mixture.z}
+        weights = {name: mixture.z[name] for name in GROUP_DIMS if name in mixture.z}
         blocks = mixture._replace(z={}), *nuts
-        return UserChain(picked(components, -1), blocks, sites, mixture.z.get("x_latent")), found
+        return UserChain(picked(components, -1), blocks, weights, mixture.z.get("x_latent")), found
 
     def with_slow_directions(
         self, chains: list[UserChain], draws: Components

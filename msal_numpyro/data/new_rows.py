@@ -84,6 +84,8 @@ def read_new_rows(
             Option("regressors"),
             ".",
         )
+    if predictors is None and fitted.predictors == fitted.regressors:
+        of_weights = of_locations
     rows = Observed(x, censored=censored, predictors=of_weights, indicators=indicators)
     rows = rows._replace(regressors=None if of_locations is None else of_locations[:, 1:])
     steps = np.array(fitted.steps)

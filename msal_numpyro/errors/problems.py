@@ -343,9 +343,10 @@ _WORDING: Mapping[type[MSALWarning], Mapping[str, Callable[..., Sequence[object]
         ],
         "misfitted_regressor": lambda regressor: [
             f"The model does not fit along {regressor!r}, so its slopes may be wrong, even in "
-            "their signs. Either the weights change with it, and it must be named in ",
+            "their signs. The relation may be curved, or there may be more components. Or the "
+            "weights follow it in a way that they cannot with these ",
             Option("predictors"),
-            " too, or the relation is curved, or there are more components.",
+            ", to which you can add it, or its square.",
         ],
         "cluster_in_one_group": lambda noun, name, group, fraction: [
             f"{noun.capitalize()} {name!r} lies almost wholly ({fraction:.0%}) in group {group!r}. "

@@ -10,7 +10,7 @@ from msal_numpyro.data.capacity import check_limits
 from msal_numpyro.data.known_labels import Label, component_names
 from msal_numpyro.data.observed import Observed
 from msal_numpyro.errors import InputError
-from msal_numpyro.fitting.dataset import Dataset
+from msal_numpyro.fitting.dataset import Dataset, without_predictors
 from msal_numpyro.fitting.options import Options
 from msal_numpyro.model.learned_prior import LearnedPrior, learned_prior
 from msal_numpyro.model.prior import Prior, checked, rescaled_prior
@@ -65,6 +65,7 @@ def candidate_for(
     data: Dataset, options: Options, n_components: int, variant: Variant
 ) -> Candidate:
     """Return a candidate, or refuse one that the table cannot support."""
+    data = data if n_components > 1 else without_predictors(data)
     overview = data.overview
     check_limits(1, 1, n_components)
     table_checks.check_row_count(overview.num_rows, n_components)

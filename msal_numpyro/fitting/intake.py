@@ -83,7 +83,7 @@ def read_given(
     by_row = {
         name: measurements.column_or_values(data, name, given) for name, given in by_row.items()
     }
-    designs = {name: getattr(options, name) for name in ("predictors", "regressors")}
+    designs = options.designs
     others = [*columns.values(), *(one for x in designs.values() for one in named_predictors(x))]
     measured = measurements.taken_from(data, options.layer, options.variables, others, max_columns)
     measured, stated = categories.stated_columns(data, measured, options.categorical)
@@ -103,11 +103,7 @@ def read_given(
     if categorical:
         options = _for_measurements(options, whole.names, table.names)
     reading = _how_it_was_read(data) or {}
-    frames = {
-        name: predictor_frame(name, data, given, index, n_rows)
-        for name, given in designs.items()
-        if given is not None
-    }
+    frames = {name: predictor_frame(name, data, x, index, n_rows) for name, x in designs.items()}
     arguments = by_row | {
         f"the {argument[:-1]} {name!r}": column
         for argument, frame in frames.items()
@@ -159,7 +155,13 @@ def intake_of(given: Given) -> Intake:
     predictors = {name: described(frame) for name, frame in given.frames.items()}
     designs = {name: design_matrix(one, given.frames[name]) for name, one in predictors.items()}
     problems += [one for frame in given.frames.values() for one in high_leverage(frame)]
-    if "regressors" in designs:  # Their intercept is the component's location.
+    if "regressors" in designs:
+        # Components may lie side by side along a regressor. With constant weights, a fit would
+        # then draw one line through them all, whose slope can have the wrong sign.
+        if not options.states_weights:
+            predictors["predictors"] = predictors["regressors"]
+            designs["predictors"] = designs["regressors"]
+        # The regressors' intercept is the component's location.
         designs["regressors"] = designs["regressors"][:, 1:]
     rows = Observed(x, None, known, censored, counts, group, indicators=given.indicators, **designs)
     recorded = InputTable(

@@ -7,6 +7,7 @@ from functools import cache
 from importlib.metadata import version
 from typing import TYPE_CHECKING, TypeGuard
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from msal_numpyro.data.argument_checks import check_choice, check_count, check_flag, check_seed
@@ -14,7 +15,7 @@ from msal_numpyro.data.categories import named_in
 from msal_numpyro.errors import InputError
 from msal_numpyro.errors.messages import Option
 from msal_numpyro.model.learned_prior import LearnedPrior
-from msal_numpyro.model.prior import Prior
+from msal_numpyro.model.prior import WEIGHT_CONCENTRATION, Prior
 from msal_numpyro.model.variant import FAMILIES, Variant, variant_named
 from msal_numpyro.model.variants.scales import DEFAULT_SCALES, SCALES
 from msal_numpyro.posterior.record import Fit
@@ -100,7 +101,7 @@ class Options:
         for name in ("groups", "regressors"):
             if getattr(self, name) is not None and self.mesh is not None:
                 raise InputError(f"{name}= cannot go with mesh=.")
-        if self.predictors is not None and (self.groups is not None or self.mesh is not None):
+        if "predictors" in self.designs and (self.groups is not None or self.mesh is not None):
             raise InputError(
                 Option("predictors"),
                 " cannot go with ",
@@ -109,6 +110,19 @@ class Options:
             )
         if self.method == "em":
             self._refuse_for_em()
+
+    @property
+    def designs(self) -> dict[str, object]:
+        """Those of `predictors` and `regressors` that name any columns."""
+        given = {"predictors": self.predictors, "regressors": self.regressors}
+        return {name: one for name, one in given.items() if one is not None and one is not False}
+
+    @property
+    def states_weights(self) -> bool:
+        """Whether the call has its own model of the weights, or its own prior for them."""
+        concentration = getattr(self.prior, "weight_concentration", WEIGHT_CONCENTRATION)
+        has_prior = np.any(np.not_equal(concentration, WEIGHT_CONCENTRATION))
+        return self.predictors is not None or self.groups is not None or bool(has_prior)
 
     @property
     def variants(self) -> list[Variant]:
@@ -134,7 +148,7 @@ class Options:
     def _refuse_for_em(self) -> None:
         optional = (
             *("prior", "labels", "num_warmup", "num_samples"),
-            *("checkpoint", "mesh", "limits", "groups", "predictors", "regressors"),
+            *("checkpoint", "mesh", "limits", "groups", *self.designs),
         )
         given = {name: getattr(self, name) is not None for name in optional} | {
             "covariance": self.covariances != [DEFAULT_SCALES],

@@ -11,6 +11,7 @@ from msal_numpyro.fitting.candidate import Candidate
 from msal_numpyro.model.learned_prior import typical_hyper
 from msal_numpyro.model.mixture_density import less_offsets
 from msal_numpyro.model.parameters import Hyperparameters, Parameters, hyper_among
+from msal_numpyro.model.row_weights import with_row_weights
 from msal_numpyro.posterior.collapse import collapsed_component
 from msal_numpyro.posterior.diagnostics import MIN_ROWS, Diagnostics
 from msal_numpyro.posterior.draws import PosteriorDraws
@@ -35,9 +36,10 @@ def estimate_of(candidate: Candidate, draws: PosteriorDraws) -> ModeEstimate:
 
 
 def examined(
-    candidate: Candidate, estimate: ModeEstimate, diagnostics: Diagnostics, rivals: list[Problem]
+    candidate: Candidate, draws: PosteriorDraws, diagnostics: Diagnostics, rivals: list[Problem]
 ) -> Diagnostics:
     """Add the prior's part in each sigma, any rival mode or collapse, and what GAL would gain."""
+    estimate = estimate_of(candidate, draws)
     shares = prior_shares(estimate)
     problems = list(rivals)
     # Under a sparse prior some components are meant to be empty.
@@ -49,6 +51,7 @@ def examined(
     if diagnostics.cause not in _SURPLUS:
         diagnostics = diagnostics.with_problems(*problems)
     rows = candidate.data.sample.standardised(candidate.data.centre, candidate.scale)
+    rows = with_row_weights(rows, draws.sites)
     diagnostics = diagnostics.with_problems(*_lack_of_fit(candidate, estimate.params, rows))
     rows = less_offsets(estimate.params, rows)
     collapsed = collapsed_component(estimate.params, rows)
@@ -63,11 +66,11 @@ def examined(
 
 
 def _lack_of_fit(candidate: Candidate, params: Parameters, rows: Observed) -> list[Problem]:
-    """Return a problem if regressions with constant weights do not fit along some regressor."""
+    """Return a problem if regressions do not fit along some regressor."""
     table = candidate.data.table
     # The slopes of rows whose classes are all known do not depend on the weights.
     is_in_doubt = candidate.data.overview.unlabelled > 0
-    if not table.regressors or table.predictors or table.groups or not is_in_doubt:
+    if not table.regressors or not is_in_doubt:
         return []
     if (j := misfitted_regressor(params, rows)) is None:
         return []

@@ -9,7 +9,7 @@ import numpy as np
 from msal_numpyro.data.capacity import count_cores
 from msal_numpyro.fitting.candidate import Candidate
 from msal_numpyro.fitting.run_length import DIRECTIONS_GAIN, MAX_DRAWS, Plan
-from msal_numpyro.model.row_weights import GROUP_DIMS
+from msal_numpyro.model.row_weights import COEFFICIENTS, GROUP_DIMS
 from msal_numpyro.posterior import relabel
 from msal_numpyro.posterior.diagnostics import Diagnostics, diagnose, explain, occupancy
 from msal_numpyro.posterior.draws import PosteriorDraws
@@ -63,6 +63,12 @@ class ConvergenceRule:
 
     candidate: Candidate
 
+    @property
+    def _site_axes(self) -> dict[str, int | None]:
+        """The components' axis in each site that is neither the mixture's nor the groups'."""
+        has_predictors = bool(self.candidate.data.table.predictors)
+        return {COEFFICIENTS: 1} if has_predictors else dict(self.candidate.site_axes)
+
     def relabelled(self, raw: Draws) -> tuple[PosteriorDraws, np.ndarray]:
         """Return the draws with their components in one order, and what reordered them."""
         candidate = self.candidate
@@ -77,7 +83,7 @@ class ConvergenceRule:
         draws = PosteriorDraws(variant.unfactored(components), log_likelihood, statistics, sites)
         order = relabel.find_order(draws.params, candidate.relabel, candidate.fixed)
         axes = variant.component_axes(learned=bool(components.hyper))
-        return draws.reordered(order, {**axes, **candidate.site_axes}), order
+        return draws.reordered(order, axes | self._site_axes), order
 
     def check(self, chains: Chains) -> Sampled:
         """Relabel the draws so far, and apply the thresholds."""
@@ -87,7 +93,7 @@ class ConvergenceRule:
         assert chains.draws is not None
         draws, order = self.relabelled(chains.draws)
         of_groups = () if candidate.data.local.group is None else GROUP_DIMS
-        scalars = draws.scalars([*of_groups, *candidate.site_axes])
+        scalars = draws.scalars([*of_groups, *self._site_axes])
         judged, occupied = self._judged(draws)
         classes = list(compress(candidate.classes, judged))
         of_judged = draws if judged.all() else draws.of_components(judged)

@@ -13,6 +13,7 @@ from concurrent.futures import Future
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from msal_numpyro.data.observed import Observed
 from msal_numpyro.errors.problems import Problem
@@ -20,6 +21,7 @@ from msal_numpyro.fitting.candidate import Candidate
 from msal_numpyro.model import mixture_density
 from msal_numpyro.model.learned_prior import LearnedPrior, starting_hyper, typical_hyper
 from msal_numpyro.model.parameters import Parameters, each, factored
+from msal_numpyro.model.row_weights import COEFFICIENT_SCALE, COEFFICIENTS
 from msal_numpyro.numerics import partitions
 from msal_numpyro.posterior.evidence import ModeEstimate, log_occam_factor
 from msal_numpyro.runtime.driver import Driver, State, picked
@@ -100,6 +102,7 @@ class Search:
     def __init__(self, driver: Driver, candidate: Candidate, rows: Observed) -> None:
         self.driver = driver
         self._prior = candidate.standard_prior
+        self._predictors = rows.predictors
         rows = rows.standardised(candidate.data.centre, candidate.scale)
         self.data = starts.SearchData(
             rows.edges(),
@@ -177,9 +180,10 @@ class Search:
             factored(variant.from_sites(variant.to_sites(params)), hyper)
         )
 
-    def chain_near(self, params: Parameters, n_rows: int) -> State:
-        """Return a new chain a few posterior standard deviations from `params`, given `n_rows`."""
-        return self.chain_at(starts.disperse(params, n_rows, self.driver.rng))
+    def chain_near(self, mode: Mode) -> State:
+        """Return a new chain a few posterior standard deviations from a mode."""
+        params = starts.disperse(mode.params, len(mode.labels), self.driver.rng)
+        return self.chain_at(params)._replace(weights=mode.chain.weights)
 
     def run_from(self, found: list[np.ndarray], known: Mode | None = None) -> list[Mode]:
         """Run a chain from each new partition, and rank their modes with the `known` one."""
@@ -210,8 +214,16 @@ class Search:
         return modes
 
     def mode_at(self, estimate: ModeEstimate, sites: dict[str, np.ndarray], chain: State) -> Mode:
-        """Return the mode at this estimate. The means of further `sites` matter to `UserSearch`."""
-        return Mode.of(estimate, starts.capped_log_joint(self.data, estimate.params), chain)
+        """Return the mode at this estimate, and at these means of any further sites."""
+        log_joint = starts.capped_log_joint(self.data, estimate.params)
+        if self._predictors is None:
+            return Mode.of(estimate, log_joint, chain)
+        coefficients = sites[COEFFICIENTS]
+        log_weights = special.log_softmax(self._predictors @ coefficients, 1)
+        log_joint = log_joint + (log_weights - np.log(estimate.params.pi)).T
+        return Mode.of(
+            estimate, log_joint, chain, -np.sum((coefficients / COEFFICIENT_SCALE) ** 2) / 2
+        )
 
 
 def _ranked(modes: list[Mode]) -> list[Mode]:

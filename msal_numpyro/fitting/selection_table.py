@@ -12,6 +12,7 @@ from msal_numpyro.errors.messages import as_data
 from msal_numpyro.errors.problems import Problem
 from msal_numpyro.fitting.candidate import Candidate
 from msal_numpyro.fitting.summary import with_group_problems
+from msal_numpyro.model.row_weights import COEFFICIENTS, with_row_weights
 from msal_numpyro.model.variant import Variant
 from msal_numpyro.posterior.criteria import predictive_terms
 from msal_numpyro.posterior.diagnostics import INCURABLE
@@ -66,8 +67,14 @@ class Entry(NamedTuple):
             return entry._replace(score=getattr(fit.criteria, criterion))
         data = candidate.data
         penalty = fit.n_components * (len(data.scale) + np.log(data.overview.num_rows))
-        terms = predictive_terms(fit.pooled_draws, data.sample) * data.overview.length
-        terms[:, 0] += data.log_jacobian - penalty
+        rows = data.sample
+        n_coefficients = 0
+        if rows.predictors is not None:
+            # The rows take their mean weights, whose coefficients WAIC would then not count.
+            rows = with_row_weights(rows, fit.sites)
+            n_coefficients = fit.sites[COEFFICIENTS][0, 0, :, 1:].size
+        terms = predictive_terms(fit.pooled_draws, rows) * data.overview.length
+        terms[:, 0] += data.log_jacobian - penalty - n_coefficients
         terms /= len(terms)
         return entry._replace(score=terms.sum(), terms=terms, search_penalty=penalty)
 

@@ -91,5 +91,5 @@ def sampled_fit(candidate: Candidate, started: Started, plan: Plan) -> tuple[Fit
     chains, sampled = sample(started.driver, started.chains, plan, ConvergenceRule(candidate))
     estimate = estimate_of(candidate, sampled.draws)
     rivals = started.search.rivals(started.modes, estimate, sampled.draws.sites)
-    diagnostics = examined(candidate, estimate, sampled.diagnostics, rivals)
+    diagnostics = examined(candidate, sampled.draws, sampled.diagnostics, rivals)
     return summarise(candidate, sampled.draws, diagnostics), started._replace(chains=chains)

@@ -27,8 +27,7 @@ def warm_up(
     search: Search, best: Mode, num_chains: int, sweeps: int
 ) -> tuple[list[State], list[Mode]]:
     """Warm up on the rows that were searched. Return the chains, and the modes that they met."""
-    n_rows = len(best.labels)
-    chains = [search.chain_near(best.params, n_rows) for _ in range(num_chains)]
+    chains = [search.chain_near(best) for _ in range(num_chains)]
     if not sweeps:
         return chains, []
     chains, draws = adapting(search.driver, chains, sweeps)
@@ -61,7 +60,7 @@ def _narrowed(chain: Chain, factor: float) -> Chain:
     assert chain.adaptation is not None
     known, directions = chain.adaptation
     known = known._replace(covariance=known.covariance * factor, root=known.root * factor**0.5)
-    return Chain(chain.components, Adaptation(known, directions * factor**0.5))
+    return chain._replace(adaptation=Adaptation(known, directions * factor**0.5), cells=None)
 
 
 def _recentring(driver: Driver, sweeps: int, chains: list[Chain]) -> tuple[list[Chain], Draws]:

@@ -1,9 +1,9 @@
 """Test whether a mixture of regressions fits equally well all along each regressor.
 
-Under the model, a row's component and its error are independent of its regressors. So its
-probability of a component has the same mean everywhere, and so has the expected sign of its error.
-Weights that change with a regressor break the first. If the fit has then missed the components, and
-drawn one line through them all, they break the second, as a curve does.
+Under the model, the mean of a row's probability of a component is the row's weight, and the sign
+of its error is independent of its regressors. Weights that follow a regressor in a way that the
+model lacks break the first. If the fit has then missed the components, and drawn one line through
+them all, they break the second, as a curve does.
 """
 
 import numpy as np
@@ -25,12 +25,16 @@ def misfitted_regressor(params: Parameters, rows: Observed) -> int | None:
     offset = offsets(params, rows)
     assert rows.regressors is not None and offset is not None
     probabilities = prediction.memberships(take(params, None), rows).sum(1)
-    errors = rows.x - params.centre[:, None] - offset
-    signs = np.einsum("ng,gnp->np", probabilities, np.sign(errors))
+    weights = params.pi if rows.log_weight is None else np.exp(rows.log_weight)
+    signs = np.sign(rows.x - params.centre[:, None] - offset)
     # Whether a cell is censored does depend on the regressors, so such a column tells nothing.
-    signs = signs if rows.censored is None else signs[:, ~rows.censored.any(0)]
-    values = np.hstack([probabilities, signs])
-    residuals = np.nan_to_num(values - np.nanmean(values, 0))
+    signs = signs if rows.censored is None else signs[..., ~rows.censored.any(0)]
+    # A skewed component has more errors of one sign, so each has a mean of its own.
+    masses = probabilities.T[..., None] * ~np.isnan(signs)
+    signs = np.nan_to_num(signs)
+    signs -= np.sum(masses * signs, 1, keepdims=True) / (masses.sum(1, keepdims=True) + 1e-9)
+    surplus = probabilities - weights
+    residuals = np.hstack([surplus - surplus.mean(0), np.sum(masses * signs, 0)])
     p_values = []
     for regressor in rows.regressors.T:
         edges = np.unique(np.quantile(regressor, np.arange(1, _BINS) / _BINS))
@@ -41,5 +45,5 @@ def misfitted_regressor(params: Parameters, rows: Observed) -> int | None:
         statistics = np.sum((is_in @ residuals) ** 2 / (is_in @ residuals**2 + 1), 0)
         p_values.append(special.chdtrc(len(is_in), statistics.max()))
     # Bonferroni's correction allows for all the regressors, components and columns.
-    n_tests = len(p_values) * values.shape[1]
+    n_tests = len(p_values) * residuals.shape[1]
     return int(np.argmin(p_values)) if min(p_values) < _LEVEL / n_tests else None

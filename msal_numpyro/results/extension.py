@@ -10,13 +10,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from msal_numpyro.custom import user_fit
-from msal_numpyro.custom.stated_model import regression_model
 from msal_numpyro.data.argument_checks import check_count
 from msal_numpyro.errors import InputError, PriorWarning
 from msal_numpyro.fitting.candidate import Candidate, default_prior
 from msal_numpyro.fitting.dataset import restored_intake, surveyed
 from msal_numpyro.fitting.options import Options, options_of
-from msal_numpyro.fitting.problems_of_estimate import estimate_of, examined
+from msal_numpyro.fitting.problems_of_estimate import examined
 from msal_numpyro.fitting.run_length import WARMUP_SWEEPS, Plan, check_plan, make_plan
 from msal_numpyro.fitting.sampling import Chains, ConvergenceRule, Sampled, sample
 from msal_numpyro.fitting.starting import driver_for
@@ -31,7 +30,8 @@ from msal_numpyro.runtime.driver import Driver, State, picked
 from msal_numpyro.runtime.forking import check_not_forked
 from msal_numpyro.runtime.hosts import Peers
 from msal_numpyro.runtime.session import opened
-from msal_numpyro.sampler.chain import Draws
+from msal_numpyro.sampler.chain import Chain, Draws
+from msal_numpyro.sampler.weights import weights_among
 
 # The user has asked to go on, so allow this multiple of the forecast number of sweeps, in case the
 # forecast is too low.
@@ -83,8 +83,6 @@ def extend(
         candidate = (
             user_fit.candidate_of(model, options) if model else restored_candidate(fit, options)
         )
-        if fit.table.predictors:
-            model, candidate = regression_model(candidate)
         candidate = replace(candidate, data=replace(candidate.data, problems=inherited))
         old = _standardised_draws(fit, candidate)
         last = [picked(old, (k % len(old.counts), -1)) for k in range(options.num_chains)]
@@ -92,15 +90,13 @@ def extend(
             driver, states = user_fit.restarted(model, candidate, last, session, rng)
         else:
             driver = driver_for(candidate, session, rng)
-            states = [driver.kernel.start(draw.components) for draw in last]
+            states = [Chain(one.components, weights=weights_among(one.sites)) for one in last]
         plan = _plan(partition.diagnostics, candidate, num_samples)
         chains = _warmed_up(driver, states, old, plan, fit)
         rule = ClusterRule(candidate, clusters_of) if clusters_of else ConvergenceRule(candidate)
         draws, found, _ = sample(driver, chains, plan._replace(may_learn=not chains.draws), rule)[1]
-        longer = summarise(
-            candidate, draws, examined(candidate, estimate_of(candidate, draws), found, [])
-        )
-        longer = user_fit.under_model(longer, model, candidate) if model and fit.user else longer
+        longer = summarise(candidate, draws, examined(candidate, draws, found, []))
+        longer = user_fit.under_model(longer, model, candidate) if model else longer
     settings = fit.settings | {"extensions": number}
     return with_group_problems(replace(longer, settings=settings, selection=fit.selection))
 

@@ -12,7 +12,6 @@ from msal_numpyro.data.observed import Observed
 from msal_numpyro.model.learned_prior import LearnedPrior
 from msal_numpyro.model.parameters import Components
 from msal_numpyro.model.prior import Prior
-from msal_numpyro.model.row_weights import GROUP_DIMS
 from msal_numpyro.model.variant import Variant
 from msal_numpyro.runtime import compiling
 from msal_numpyro.runtime.hosts import Peers
@@ -23,6 +22,7 @@ from msal_numpyro.sampler.chain import Chain, Draws, FixedRows, ProgramKey
 from msal_numpyro.sampler.moves.marginal import PLAIN_STEPS, default_steps
 from msal_numpyro.sampler.moves.slow_directions import find_slow_directions
 from msal_numpyro.sampler.sweep import Schedule
+from msal_numpyro.sampler.weights import WEIGHT_SITES, weights_among
 
 # A segment is one call of the compiled program. It lasts about this many seconds, so that the
 # progress bar is updated and Ctrl-C takes effect soon.
@@ -79,7 +79,9 @@ class MixtureKernel:
         n_rows, p = rows.x.shape
         self.is_sharded = mesh is not None
         self._place = place = Placement(n_rows, p, mesh, peers)
-        self._padding = padding = Padding(variant, prior.n_components, p, n_groups, capacity)
+        n_terms = 0 if rows.predictors is None else rows.predictors.shape[1]
+        padding = Padding(variant, prior.n_components, p, n_groups, capacity, n_terms)
+        self._padding = padding
         self.steps = default_steps(p, variant.mixing) if moves else PLAIN_STEPS
         self.sweep_seconds = work_of_sweep(place.longest_shard, prior.n_components, p, variant)
 
@@ -100,7 +102,7 @@ class MixtureKernel:
         self._model = place.shared(padding.model(prior, guard))
 
         numbers = (
-            padding.capacity * (padding.width**2 + padding.group_capacity)
+            padding.capacity * (padding.width**2 + padding.group_capacity + padding.term_capacity)
             + keep_latent * place.rows_per_device
         )
         limit = _MAX_SEGMENT_DRAWS if moves else _MAX_PLAIN_DRAWS
@@ -136,13 +138,14 @@ class MixtureKernel:
             cells = place.local_rows(end.cells)[:, : chain.components.mu.shape[1]]
         end = jax.tree.map(np.array, end._replace(cells=None))
         sites = {
-            name: value if name in GROUP_DIMS else place.local_rows(value, 1)
+            name: value if name in WEIGHT_SITES else place.local_rows(value, 1)
             for name, value in found.sites.items()
+            if name in WEIGHT_SITES or not schedule.adapting
         }
-        found = found._replace(sites={} if schedule.adapting else sites)
+        found = found._replace(sites=sites)
         found = jax.tree.map(lambda value: np.asarray(value)[:draws], found)
-        groups = end.groups and padding.unpadded_groups(end.groups)
-        end = Chain(padding.unpadded(end.components), end.adaptation, cells, groups)
+        weights = end.weights and weights_among(padding.unpadded_weights(end.weights._asdict()))
+        end = Chain(padding.unpadded(end.components), end.adaptation, cells, weights)
         return end, padding.unpadded_draws(found)
 
     def with_slow_directions(self, chains: list[Chain], draws: Components) -> list[Chain] | None:

@@ -12,14 +12,14 @@ from msal_numpyro.data.observed import Observed
 from msal_numpyro.model.learned_prior import LearnedPrior, hyper_as_matrix, hyper_as_sites
 from msal_numpyro.model.parameters import Components, Hyperparameters
 from msal_numpyro.model.prior import Prior
-from msal_numpyro.model.row_weights import STARTING_GROUP_CONCENTRATION
+from msal_numpyro.model.row_weights import COEFFICIENTS, STARTING_GROUP_CONCENTRATION
 from msal_numpyro.model.submodels.submodel import padded_size
 from msal_numpyro.model.variant import Variant
 from msal_numpyro.sampler.chain import Chain, Draws, Model
 from msal_numpyro.sampler.conjugate import Conjugate
 from msal_numpyro.sampler.learned_prior_updates import Hierarchy
 from msal_numpyro.sampler.moves.adaptation import Adaptation, initial_adaptation
-from msal_numpyro.sampler.weights import GroupWeights, weights_among
+from msal_numpyro.sampler.weights import GroupWeights, LogisticWeights, Weights
 
 # A table's columns are padded to the next of these widths, or beyond them to a multiple of 8. The
 # widths suit the processor's SIMD registers, and each is at most twice the one before.
@@ -31,6 +31,8 @@ _CAPACITY_STEP = 12
 _MAX_WIDTH_FOR_STEP = 40
 # The number of groups is padded to a power of 2, and to at least this, which costs next to nothing.
 _MIN_GROUP_CAPACITY = 16
+# So is the number of the predictors' terms, which count the intercept. Unused ones do cost time.
+_MIN_TERM_CAPACITY = 2
 # A sweep of GAL or skew-t takes about this many times as long as one of SAL. It has the shape
 # steps, and a Bessel function of any order.
 _COST_OF_TAIL_PARAMETER = 1.8
@@ -68,13 +70,23 @@ class Padding:
 
     Attributes:
         capacity, width: the numbers of components and of columns that the program's arrays have.
+        group_capacity, term_capacity: the same for the groups, and for the predictors' terms.
         variant: the program's, whose submodels are padded.
     """
 
     def __init__(
-        self, variant: Variant, n_components: int, p: int, n_groups: int = 0, capacity: int = 0
+        self,
+        variant: Variant,
+        n_components: int,
+        p: int,
+        n_groups: int = 0,
+        capacity: int = 0,
+        n_terms: int = 0,
     ) -> None:
         self._n_groups = int(n_groups)
+        self._n_terms = n_terms
+        self.group_capacity = self._n_groups and padded_size(self._n_groups, _MIN_GROUP_CAPACITY)
+        self.term_capacity = n_terms and padded_size(n_terms, _MIN_TERM_CAPACITY)
         self._variant = variant
         self.variant = variant._replace(submodels=tuple(one.padded() for one in variant.submodels))
         self._n_components = n_components
@@ -88,13 +100,14 @@ class Padding:
         return _padded(values, len(values), self.width)
 
     def further(self, rows: Observed) -> dict[str, np.ndarray]:
-        """Return the data of each submodel, padded with columns of zeros."""
+        """Return any predictors and the data of each submodel, padded with columns of zeros."""
+        widths = {one.field: len(one.terms) for one in self.variant.submodels}
         data = self._variant.data_of(rows)
+        if rows.predictors is not None:
+            widths["predictors"] = self.term_capacity
+            data["predictors"] = rows.predictors
         return {
-            one.field: np.pad(
-                data[one.field], [(0, 0), (0, len(one.terms) - data[one.field].shape[1])]
-            )
-            for one in self.variant.submodels
+            name: np.pad(x, [(0, 0), (0, widths[name] - x.shape[1])]) for name, x in data.items()
         }
 
     def model(self, prior: Prior | LearnedPrior, guard: float) -> Model:
@@ -143,29 +156,32 @@ class Padding:
         pi, mu, alpha, whitener = map(self._to_capacity, (pi, mu, alpha, whitener))
         further = {name: self._to_capacity(value) for name, value in further.items()}
         components = Components(pi, mu, alpha, whitener, family_params, hyper, further)
-        return Chain(components, chain.adaptation, None, self._groups(chain))
+        return Chain(components, chain.adaptation, None, self._weights(chain))
 
     def adaptation(self) -> Adaptation:
         """Return one that has learned nothing."""
         return initial_adaptation(self.capacity, self.width, self.variant, np.dtype(float))
 
-    @property
-    def group_capacity(self) -> int:
-        """The number of groups that the program's arrays have."""
-        return self._n_groups and padded_size(self._n_groups, _MIN_GROUP_CAPACITY)
-
-    def _groups(self, chain: Chain) -> GroupWeights | None:
+    def _weights(self, chain: Chain) -> Weights | None:
+        """Pad any weights of the rows' own. Those of a new chain start at pi."""
+        pi = chain.components.pi[None]
+        given = chain.weights._asdict() if chain.weights else {}
+        if self._n_terms:
+            coefficients = given.get(COEFFICIENTS, np.log(pi) - np.log(pi).mean())
+            return LogisticWeights(_padded(coefficients, self.term_capacity, self.capacity))
         if not self._n_groups:
             return None
-        at_pi = GroupWeights(chain.components.pi[None], STARTING_GROUP_CONCENTRATION)
-        group_pi, concentration = chain.groups or at_pi
-        repeated = np.resize(group_pi, (self.group_capacity, self._n_components))
+        repeated = np.resize(given.get("group_pi", pi), (self.group_capacity, self._n_components))
+        concentration = given.get("group_concentration", STARTING_GROUP_CONCENTRATION)
         return GroupWeights(self._to_capacity(repeated.T).T, np.float64(concentration))
 
-    def unpadded_groups(self, groups: GroupWeights) -> GroupWeights:
-        """Undo the padding of the groups' weights, which may have leading axes."""
-        group_pi = groups.group_pi[..., : self._n_groups, : self._n_components]
-        return groups._replace(group_pi=group_pi.copy())
+    def unpadded_weights(self, sites: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Undo the padding of any weights among some sites, which may have leading axes."""
+        lengths = {"group_pi": self._n_groups, COEFFICIENTS: self._n_terms}
+        return sites | {
+            name: sites[name][..., : lengths[name], : self._n_components].copy()
+            for name in lengths.keys() & sites
+        }
 
     def widened(self, components: Components) -> Components:
         """Pad the columns of all the parameters, which may have leading axes."""
@@ -212,9 +228,8 @@ class Padding:
 
     def unpadded_draws(self, draws: Draws) -> Draws:
         """Undo the padding of draws, apart from their rows."""
-        groups = weights_among(draws.sites)
         return draws._replace(
-            sites=draws.sites | (self.unpadded_groups(groups)._asdict() if groups else {}),
+            sites=self.unpadded_weights(draws.sites),
             components=self.unpadded(draws.components),
             nearest=draws.nearest[..., : self._n_components],
             counts=draws.counts[..., : self._n_components],

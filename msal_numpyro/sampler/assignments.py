@@ -10,6 +10,7 @@ from msal_numpyro.model.parameters import Components
 from msal_numpyro.numerics import streams
 from msal_numpyro.numerics.component_density import QuadraticForms
 from msal_numpyro.numerics.elementary import log, matmul, stored
+from msal_numpyro.sampler.logistic import log_total
 from msal_numpyro.sampler.rows import Rows, fold_rows, log_weight_of, put_rows, rows_at
 from msal_numpyro.sampler.target import Target, item, one_of, with_item
 
@@ -99,7 +100,10 @@ def draw_assignments(
         zeros = jnp.zeros_like(block.w)
         nothing = _Choice(jnp.zeros_like(block.z), zeros + 1, zeros + jnp.finfo(x.dtype).min, zeros)
         chosen, nearest = lax.fori_loop(0, target.n_components, consider, (nothing, done.nearest))
-        log_likelihood = jnp.sum(jnp.where(block.present, chosen.top + log(chosen.total), 0))
+        of_rows = chosen.top + log(chosen.total)
+        if target.coefficients is not None:
+            of_rows -= log_total(target, target.coefficients, block.further["predictors"])
+        log_likelihood = jnp.sum(jnp.where(block.present, of_rows, 0))
         choice, delta = put_rows((done.choice, done.delta), first, (chosen.choice, chosen.delta))
         return Assignments(choice, delta, done.log_likelihood + log_likelihood, nearest)
 

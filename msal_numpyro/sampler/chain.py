@@ -11,7 +11,7 @@ from msal_numpyro.numerics.padded_columns import Columns
 from msal_numpyro.sampler.cells import Exact
 from msal_numpyro.sampler.moves.adaptation import Adaptation
 from msal_numpyro.sampler.target import ComponentPrior, Target
-from msal_numpyro.sampler.weights import GroupWeights
+from msal_numpyro.sampler.weights import Weights
 
 
 class ProgramKey(NamedTuple):
@@ -63,13 +63,13 @@ class Chain(NamedTuple):
     Attributes:
         adaptation: None if it has learned nothing yet.
         cells: the current latent values of the table's cells, or None to use the recorded values.
-        groups: the weights of the groups of rows, or None to start them at pi.
+        weights: any weights of the rows' own, or None to start them at pi.
     """
 
     components: Components
     adaptation: Adaptation | None = None
     cells: AnyArray = None
-    groups: GroupWeights | None = None
+    weights: Weights | None = None
 
 
 class Draws(NamedTuple):

@@ -39,7 +39,7 @@ class Rows(NamedTuple):
         low, high: (rows, width), the interval in which each cell lies, unless all are exact.
         group: the number of each row's group, if groups have their own weights.
         offset: (rows, G, width), a further offset in each component, which x still holds.
-        further: (rows, terms), the data of each submodel, by the name of its field.
+        further: (rows, terms), any predictors and each submodel's data, by the name of its field.
     """
 
     x: Array
@@ -183,11 +183,16 @@ def find_members(rows: Rows, used: Array, capacity: int) -> Members:
 
 
 def log_weight_of(target: Target, block: Rows, component: Components, g: Array) -> Array:
-    """Return each row's log probability of component g, with all it holds but its measurements."""
+    """Return each row's log probability of component g, with all it holds but its measurements.
+
+    Weights that depend on predictors are not yet divided by their total.
+    """
     pi = component.pi
     value = jnp.zeros(block.z.shape, block.x.dtype) if pi is None else jnp.log(pi)
     if block.group is not None and target.log_group_pi is not None:
         value = rows_at(item(target.log_group_pi, g), block.group)
+    if target.coefficients is not None:
+        value = block.further["predictors"] @ item(target.coefficients, g)
     if block.log_weight is not None:
         value += lax.dynamic_index_in_dim(block.log_weight, g, 1, False)
     for kind in target.variant.observations:

@@ -17,13 +17,12 @@ from numpyro.infer.mcmc import MCMCKernel
 
 from msal_numpyro.model.numpyro_models import sal_mixture
 from msal_numpyro.model.parameters import Components
-from msal_numpyro.model.row_weights import GROUP_DIMS
 from msal_numpyro.sampler.chain import Chain, Draws, FixedRows, Model, ProgramKey, target_of
 from msal_numpyro.sampler.kernel import Args, Kwargs, SALGibbs, SALGibbsState, first_state
 from msal_numpyro.sampler.posteriors import Values
 from msal_numpyro.sampler.rows import Rows
 from msal_numpyro.sampler.sweep import Schedule, Sweep
-from msal_numpyro.sampler.weights import GroupWeights
+from msal_numpyro.sampler.weights import WEIGHT_SITES, weights_among
 
 
 def mixture_segment(
@@ -52,8 +51,7 @@ def mixture_segment(
     statistics = _named_rates(fields.pop("acceptance"))
     draws = Draws(sites.pop("components"), **fields, sites=sites, statistics=statistics)
     cells = None if fixed.low is None else end.z["x"]
-    groups = chain.groups and GroupWeights._make(map(end.z.get, GroupWeights._fields))
-    return Chain(end.z["components"], end.adaptation, cells, groups), draws
+    return Chain(end.z["components"], end.adaptation, cells, weights_among(end.z) or None), draws
 
 
 def gibbs_segment(
@@ -115,12 +113,12 @@ class _GivenGibbs(SALGibbs):
         super().__init__(sal_mixture)
         self._given = posterior
         self._start = start
-        self._kept = {"components", *GROUP_DIMS, *kept}
+        self._kept = {"components", *WEIGHT_SITES, *kept}
 
     def init(self, rng_key: Array, num_warmup: int, *_: object, **__: object) -> SALGibbsState:
-        components, adaptation, _cells, groups = self._start
+        components, adaptation, _cells, weights = self._start
         values = self._given.pack(components, self._given.rows, {})
-        values |= groups._asdict() if groups else {}
+        values |= weights._asdict() if weights else {}
         return first_state(values, components.mu, adaptation, rng_key, num_warmup)
 
     def postprocess_fn(self, model_args: Args, model_kwargs: Kwargs) -> Callable[[Values], Values]:

@@ -15,6 +15,7 @@ from msal_numpyro.sampler.assignments import Assignments, draw_assignments, draw
 from msal_numpyro.sampler.cells import Exact
 from msal_numpyro.sampler.contamination import update_outliers
 from msal_numpyro.sampler.guard import apply_guard
+from msal_numpyro.sampler.logistic import mean_weights
 from msal_numpyro.sampler.moves.adaptation import Adaptation, Approximation, adapt, to_coordinates
 from msal_numpyro.sampler.moves.marginal import Steps, move_components
 from msal_numpyro.sampler.moves.rescale import rescale
@@ -80,7 +81,15 @@ class Sweep:
             position = only_if(number > 0, update, position)
             return self._update_rows(row_stream, position, (number > 0) * schedule.steps.line)
 
-        return lax.fori_loop(jnp.where(starting, 0, 1), schedule.sweeps + 1, sweep, position)
+        position = lax.fori_loop(jnp.where(starting, 0, 1), schedule.sweeps + 1, sweep, position)
+        target = position.weights.given_to(self._target)
+        if target.coefficients is None:
+            return position
+        # A draw that takes no sweep is not stored, and so needs no pass over the rows.
+        used = jnp.where(schedule.sweeps > 0, self._used, 0)
+        pi = fused(mean_weights, target, target.coefficients, position.rows, used)
+        pi = jnp.where(used > 0, pi, position.components.pi)
+        return position._replace(components=position.components._replace(pi=pi))
 
     def _update_parameters(
         self, stream: streams.Stream, position: Position, schedule: Schedule
@@ -153,26 +162,29 @@ class Sweep:
     def _update_rows(
         self, stream: streams.Stream, position: Position, line_steps: Array
     ) -> Position:
-        target = position.weights.given_to(self._target)
+        target = self._target
         components, rows, adaptation = position[:3]
+        weights = position.weights
         z_stream, w_stream = streams.split(stream, 2)
 
-        def assign(stream: streams.Stream, components: Components) -> Assignments:
-            return draw_assignments(self._on_device(stream), target, components, rows, self._used)
+        def assign(stream: streams.Stream, components: Components, weights: Weights) -> Assignments:
+            given = weights.given_to(target), components, rows, self._used
+            return draw_assignments(self._on_device(stream), *given)
 
         rates = dict(position.acceptance)
         if adaptation is None:
-            assignments = fused(assign, z_stream, components)
+            assignments = fused(assign, z_stream, components, weights)
         else:
             blank = Assignments(rows.z, rows.w, position.log_likelihood, position.nearest)
-            move = partial(move_along_directions, z_stream, target, components)
-            components, assignments, rates["line"] = fused(
+            move = partial(move_along_directions, z_stream, target, components, weights)
+            components, weights, assignments, rates["line"] = fused(
                 move, adaptation.directions, line_steps, assign, blank
             )
         w_stream = self._on_device(w_stream)
         return position._replace(
             components=components,
             rows=fused(draw_w, w_stream, target, components, rows, self._used, assignments),
+            weights=weights,
             log_likelihood=assignments.log_likelihood,
             nearest=assignments.nearest,
             acceptance=rates,

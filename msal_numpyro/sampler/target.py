@@ -71,6 +71,7 @@ class Target:
         guard: the least squared Mahalanobis distance from a component's location to its rows.
         axis_name: the mesh axis over which the rows are sharded, if any.
         log_group_pi: (G, groups), the present weights of each group of rows, if they have groups.
+        coefficients: (G, terms), the present ones of the rows' predictors, if they have any.
         submodel_priors: each submodel's `prior`, by the name of its site.
     """
 
@@ -83,6 +84,7 @@ class Target:
     guard: Array | float = 0.0
     axis_name: str | None = None
     log_group_pi: Array | None = None
+    coefficients: Array | None = None
     submodel_priors: dict[str, Array] = field(default_factory=dict)
 
     @property

@@ -1,4 +1,4 @@
-"""The update of the weights given z: of pi alone, or with each group's own weights."""
+"""The update of the weights given z: of pi alone, of each group's, or of their regression."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -8,10 +8,15 @@ import jax.numpy as jnp
 from jax import Array, lax, nn
 
 from msal_numpyro.model.parameters import Components
-from msal_numpyro.model.row_weights import GROUP_CONCENTRATION_RANGE
+from msal_numpyro.model.row_weights import (
+    COEFFICIENT_SCALE,
+    COEFFICIENTS,
+    GROUP_CONCENTRATION_RANGE,
+)
 from msal_numpyro.numerics import Array as AnyArray
 from msal_numpyro.numerics import streams
 from msal_numpyro.sampler.conjugate import update_weights
+from msal_numpyro.sampler.logistic import move_coefficients
 from msal_numpyro.sampler.metropolis import random_walk
 from msal_numpyro.sampler.rows import Rows
 from msal_numpyro.sampler.target import Statistics, Target, item, with_item
@@ -40,6 +45,13 @@ class CommonWeights(NamedTuple):
     ) -> tuple[Components, "Weights"]:
         """Return the components with a new pi, and the new state, given the first `used` rows."""
         return update_weights(stream, target, components, statistics), self
+
+    def shifted(self, target: Target, pi: Array, shift: Array) -> tuple[Array, "Weights", Array]:
+        """Add `shift` to the log weights. Return pi, the state, and the log prior of each."""
+        if target.concentration is None:
+            return pi, self, jnp.zeros_like(shift)
+        log_pi = nn.log_softmax(target.masked(jnp.log(pi) + shift, -jnp.inf))
+        return jnp.exp(log_pi), self, target.masked(target.concentration * log_pi)
 
 
 class GroupWeights(NamedTuple):
@@ -76,13 +88,54 @@ class GroupWeights(NamedTuple):
         group_pi = target.dirichlet(group_stream, concentration * pi + counts.T)
         return components._replace(pi=pi), GroupWeights(group_pi.astype(pi.dtype), concentration)
 
+    def shifted(self, target: Target, pi: Array, shift: Array) -> tuple[Array, "Weights", Array]:
+        """Leave the weights as they are, since no one shift suits all the groups."""
+        return pi, self, jnp.zeros_like(shift)
 
-Weights = CommonWeights | GroupWeights
+
+class LogisticWeights(NamedTuple):
+    """Each row has its own weights, by its predictors. pi is their mean over the rows.
+
+    Attributes:
+        coefficients: (terms, G). Unused terms are zero in every row, and so change nothing.
+    """
+
+    coefficients: AnyArray
+
+    def given_to(self, target: Target) -> Target:
+        return replace(target, concentration=None, coefficients=jnp.asarray(self.coefficients).T)
+
+    def update(
+        self,
+        stream: streams.Stream,
+        target: Target,
+        components: Components,
+        rows: Rows,
+        used: Array,
+        statistics: Statistics,
+    ) -> tuple[Components, "Weights"]:
+        """Move the components' coefficients in turn. No update reads pi, which is left stale."""
+        moved = move_coefficients(stream, target, jnp.asarray(self.coefficients).T, rows, used)
+        return components, LogisticWeights(moved.T)
+
+    def shifted(self, target: Target, pi: Array, shift: Array) -> tuple[Array, "Weights", Array]:
+        """Add `shift` to the intercepts, which still sum to zero."""
+        shift = target.masked(shift - target.masked(shift).sum() / target.n_components)
+        intercepts = self.coefficients[0] + shift
+        moved = LogisticWeights(with_item(self.coefficients, 0, intercepts))
+        return pi, moved, -((intercepts / COEFFICIENT_SCALE) ** 2) / 2
 
 
-def weights_among(values: Mapping[str, Array]) -> Weights:
+Weights = CommonWeights | GroupWeights | LogisticWeights
+# These are the sites that any kind of weights adds to the mixture's.
+WEIGHT_SITES = (*GroupWeights._fields, *LogisticWeights._fields)
+
+
+def weights_among(values: Mapping[str, AnyArray]) -> Weights:
     """Return the state of the weights, from the values of the kernel's sites."""
-    if "group_pi" not in values:
+    if COEFFICIENTS in values:
+        return LogisticWeights(values[COEFFICIENTS])
+    if "group_concentration" not in values:
         return CommonWeights()
     return GroupWeights._make(values[name] for name in GroupWeights._fields)
 

@@ -1,6 +1,7 @@
 """Weights that depend on predictors, and components that have their own slopes."""
 
 import warnings
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -82,6 +83,14 @@ def test_predictors_survive_and_reach_every_answer(with_predictors, tmp_path):
     )
     loaded.report(tmp_path / "report.html")
     assert "1, site: south" in (tmp_path / "report.html").read_text()
+
+
+def test_a_fit_whose_coefficients_nuts_drew_is_extended_to_the_same_effects():
+    old = msal.load(Path(__file__).parents[1] / "saved" / "format_5_predictors.nc")
+    np.testing.assert_allclose(old.effects(), [[0.1132, 0.0716, 0.1662]], atol=1e-4)
+    longer = old.extend()
+    assert longer.converged
+    np.testing.assert_allclose(longer.effects(), old.effects(), atol=0.015)
 
 
 @pytest.mark.integration

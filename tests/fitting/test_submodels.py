@@ -22,8 +22,6 @@ from tests.conftest import brief_fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::msal_numpyro.ConvergenceWarning")
 
-# The patients' doses differ a little by class, which the test of fit may find.
-MISFIT = "The model does not fit along 'dose'"
 SITES = ["west", "east", "north"]
 OF_SITES = np.array([[0.7, 0.2, 0.1], [0.1, 0.3, 0.6]])
 OF_SIGN = np.array([0.2, 0.9])
@@ -59,9 +57,7 @@ def mixed():
 def crossing():
     table, z = patients(gap=0, slopes=SLOPES)
     table = table.drop(columns=["site", "sign"])
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", MISFIT)
-        return table, z, msal.fit(table, 2, regressors=["dose", "arm"])
+    return table, z, msal.fit(table, 2, regressors=["dose", "arm"])
 
 
 def test_categories_keep_their_names_and_order_and_have_their_classes_shares(mixed):
@@ -139,18 +135,47 @@ def test_far_values_of_a_regressor_are_named_and_rare_small_ones_are_not():
     assert problem.fields == {"column": "dose", "row": 7, "value": 999}
 
 
-@pytest.mark.parametrize(("shift", "gap"), [(0, 8), (0, 4), (3, 8), (3, 4)])
-def test_weights_that_depend_on_a_regressor_are_warned_of(shift, gap):
-    """With the shift and the smaller gap, the fit draws one line, which rises."""
-    rng = np.random.default_rng(0)
-    z = rng.integers(2, size=400)
+def side_by_side(shift=3, seed=0, n=400):
+    """Two falling lines, of which the higher lies further along. One line through both rises."""
+    rng = np.random.default_rng(seed)
+    z = rng.integers(2, size=n)
     dose = rng.normal(shift * z)
+    return rng.laplace(4 * z - dose / 2, 0.7), dose, z
+
+
+def test_components_that_lie_side_by_side_keep_their_own_slopes():
+    y, dose, z = side_by_side()
+    result = msal.fit(y, regressors=dose)
+    assert result.n_components == 2 and adjusted_rand_score(z, result.labels) > 0.85
+    np.testing.assert_allclose(result.slopes()["estimate"], -0.5, atol=0.15)
+    assert abs(result.effects()["estimate"].item()) > 2 and not result.diagnostics.problems
+    np.testing.assert_allclose(result.predict_proba(y, regressors=dose), result.probabilities)
+    assert result.score_samples(y, regressors=dose).sum() == pytest.approx(
+        result.log_likelihood, abs=1
+    )
+    reported = result.idata.sample_stats["total_log_likelihood"][:, ::100]
+    by_row = result.to_arviz(log_likelihood=True, thin=100).log_likelihood["x"]
+    np.testing.assert_allclose(by_row.sum("row"), reported, atol=1e-6)
+
+
+@pytest.mark.parametrize("shift", [0, 3])
+def test_constant_weights_are_warned_of_if_they_do_not_fit(shift):
+    y, dose, _ = side_by_side(shift)
     with warnings.catch_warnings(action="ignore"):
-        result = brief_fit(rng.normal(gap * z - dose / 2), 2, regressors=dose)
+        result = brief_fit(y, 2, regressors=dose, predictors=False)
         extended = result.extend(10)
     for fit in (result, extended):
         codes = [one.code for one in fit.diagnostics.problems]
         assert codes.count("misfitted_regressor") == bool(shift)
+    with pytest.raises(msal.InputError, match="needs a fit with predictors"):
+        result.effects()
+
+
+def test_a_prior_for_the_weights_is_used_in_place_of_the_regressors():
+    y, dose, _ = side_by_side(0)
+    prior = msal.LearnedPrior.from_data(y, 2).replace(weight_concentration=np.array([9e3, 1e3]))
+    with warnings.catch_warnings(action="ignore"):
+        assert brief_fit(y, 2, regressors=dose, prior=prior).params.pi.max() > 0.85
 
 
 def test_a_file_of_format_6_keeps_its_categories_and_slopes():
@@ -224,14 +249,14 @@ def test_crossing_regressions_are_found_and_predicted(crossing, tmp_path):
     assert np.mean(result.labels == z) > 0.9
     result.save(tmp_path / "fit.nc")
     loaded = msal.load(tmp_path / "fit.nc")
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", MISFIT)
-        np.testing.assert_allclose(loaded.extend(50).slopes(), slopes, atol=0.03)
+    np.testing.assert_allclose(loaded.extend(50).slopes(), slopes, atol=0.03)
     found = loaded.predict_proba(table[["level"]], regressors=table)
     np.testing.assert_allclose(found, result.probabilities)
     assert loaded.score_samples(table).sum() == pytest.approx(result.log_likelihood, abs=1)
     new = pd.DataFrame({"level": np.nan, "dose": [-2, 2], "arm": "ctrl"})
-    expected = 0.5 + np.array([-2, 2]) * (result.params.pi @ SLOPES[:, 0])
+    weights = loaded.predict_proba(new)
+    assert weights[1, 1] > weights[0, 1] + 0.2
+    expected = 0.5 + np.array([-2, 2]) * (weights @ SLOPES[:, 0])
     np.testing.assert_allclose(loaded.impute(new)["level"], expected, atol=0.15)
     with pytest.raises(msal.InputError, match="need their regressors"):
         loaded.predict(table[["level"]])
@@ -271,13 +296,15 @@ def test_a_regression_is_simulated_and_drawn_in_the_datas_units(crossing):
 
 
 @pytest.mark.integration
+# The patients' doses differ a little by class, which the weights of groups cannot follow.
+@pytest.mark.filterwarnings("ignore:The model does not fit along 'dose'")
 def test_all_the_options_work_together(tmp_path):
     table, z = patients(p=2, gap=0, slopes=SLOPES)
     table = table.assign(level=np.exp(table["level"]), other=np.minimum(table["other"], 5))
     options = {"transform": {"level": "log"}, "limits": {"other": (None, 5)}, "family": "gal"}
     options |= {"categorical": "site", "regressors": ["dose", "arm"], "contaminated": True}
     known = np.where(np.arange(400) < 10, z, -1)
-    for further in ({"predictors": "dose"}, {"groups": np.arange(400) % 3}):
+    for further in ({}, {"groups": np.arange(400) % 3}):
         brief_fit(table, 2, labels=known, **options, **further).save(tmp_path / "fit.nc")
         result = msal.load(tmp_path / "fit.nc").extend(100)
         assert np.mean(result.labels == z) > 0.93
@@ -342,7 +369,11 @@ def test_the_posterior_agrees_with_nuts(p, figures, x64):
             site = numpyro.sample("site", dist.Dirichlet(jnp.full(3, 3**-0.5)))
             sign = numpyro.sample("sign", dist.Dirichlet(jnp.full(2, 2**-0.5)))
             numpyro.deterministic("category_probabilities", jnp.hstack([site, sign]))
-        pi = numpyro.sample("pi", dist.Dirichlet(prior.weight_concentration))
+        of_terms = dist.ZeroSumNormal(2.5 / 2**0.5, (2,)).expand([3]).to_event(1)
+        pi = jax.nn.softmax(
+            np.c_[np.ones(200), regressors] @ numpyro.sample("coefficients", of_terms)
+        )
+        numpyro.deterministic("pi", pi.mean(0))
         joint = (
             pi
             * (site[:, table["site"].cat.codes.to_numpy()] * sign[:, table["sign"].to_numpy(int)]).T
@@ -363,7 +394,15 @@ def test_the_posterior_agrees_with_nuts(p, figures, x64):
         progress_bar=False,
     )
     nuts.run(jax.random.key(0))
-    names = "pi", "mu", "alpha", "sigma", "component_slopes", "category_probabilities"
+    names = (
+        "pi",
+        "mu",
+        "alpha",
+        "sigma",
+        "component_slopes",
+        "category_probabilities",
+        "coefficients",
+    )
     score = largest_score(ours.idata, msal.to_arviz(nuts), names)
     figures(score=score)
     assert score < LIMIT
@@ -410,10 +449,15 @@ def test_the_probabilities_are_covered(design, options, figures):
     [
         ("crossing lines", {}),
         ("two columns, a class of 30 rows", {"p": 2, "n": 200, "share": 0.15}),
+        ("lines side by side", None),
     ],
 )
 def test_the_slopes_are_covered(design, options, figures):
     def fitted(seed):
+        if options is None:
+            y, dose, z = side_by_side(seed=seed)
+            result = msal.fit(y, 2, regressors=dose)
+            return result, z, result.slopes(), np.full(2, -0.5)
         table, z = patients(seed, gap=0, slopes=SLOPES, **options)
         result = msal.fit(table.drop(columns=["site", "sign"]), 2, regressors=["dose", "arm"])
         return result, z, result.slopes(), np.tile(SLOPES, options.get("p", 1))

@@ -9,9 +9,11 @@ import pytest
 from msal_numpyro.model.submodels.categorical import Categorical
 from msal_numpyro.model.variants.inverse_gamma import InverseGammaMixing
 from msal_numpyro.sampler import (
+    assignments,
     cells,
     contamination,
     hyperparameters,
+    logistic,
     submodel_updates,
     sweep,
     weights,
@@ -40,6 +42,8 @@ AS_IN_FIT = {
     "groups": Case(2, 3, family="gal", learned=True, groups=True, **RECORDING),
     "groups, one component": Case(2, 1, family="gal", learned=True, groups=True, **RECORDING),
     "submodels": Case(1, 3, learned=True, submodels=True),
+    "regressions": Case(1, 3, learned=True, submodels=True, predictors=True),
+    "predictors, everything": Case(2, 2, family="gal", predictors=True, **EVERYTHING),
     "submodels, everything": Case(3, 3, family="gal", groups=True, submodels=True, **EVERYTHING),
     "fixed prior, p = 3": Case(3, 3, **RECORDING),
     "fixed prior, p = 4": Case(4, 2, missing=True),
@@ -101,8 +105,8 @@ def test_all_options_together_keep_the_joint_distribution(largest_score):
 
 
 @pytest.mark.integration
-def test_categories_and_slopes_keep_the_joint_distribution(largest_score):
-    assert largest_score(AS_IN_FIT["submodels"], AsInFit) < LIMIT
+def test_categories_slopes_and_predictors_keep_the_joint_distribution(largest_score):
+    assert largest_score(AS_IN_FIT["regressions"], AsInFit) < LIMIT
 
 
 @pytest.mark.slow
@@ -203,6 +207,18 @@ def slopes_forget_the_prior_of_mu(patch):
     return Case(1, moves=False, submodels=True), ThroughModel
 
 
+def coefficients_forget_their_proposal(patch):
+    patch(logistic._Expansion, "step_to", lambda *_: 0.0)
+    patch(geweke, "program_of_fit", geweke.program_of_fit.__wrapped__)
+    return Case(1, predictors=True), AsInFit
+
+
+def likelihood_forgets_the_total_weight(patch):
+    patch(assignments, "log_total", lambda *_: 0.0)
+    patch(geweke, "program_of_fit", geweke.program_of_fit.__wrapped__)
+    return Case(1, predictors=True), AsInFit
+
+
 def unused_components_count_as_in_use(patch):
     patch(Target, "masked", lambda _, values, padding=0: values)
     patch(geweke, "program_of_fit", geweke.program_of_fit.__wrapped__)
@@ -225,6 +241,8 @@ def unused_components_count_as_in_use(patch):
         cells_forget_their_components_offset,
         categories_count_one_row_too_many,
         slopes_forget_the_prior_of_mu,
+        coefficients_forget_their_proposal,
+        likelihood_forgets_the_total_weight,
         unused_components_count_as_in_use,
     ],
 )

@@ -6,7 +6,6 @@ differs between them in alpha and sigma too. Either way the slow part is a direc
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -18,6 +17,7 @@ from msal_numpyro.sampler.assignments import Assignments
 from msal_numpyro.sampler.metropolis import accepts, symmetric_step
 from msal_numpyro.sampler.moves import adaptation as adapting
 from msal_numpyro.sampler.target import Target, fill, item, one_of, where
+from msal_numpyro.sampler.weights import Weights
 
 # In posterior standard deviations: the best random-walk step in one dimension is about this long.
 _STEP_SIZE = 1.8
@@ -31,11 +31,12 @@ def move_along_directions(
     stream: streams.Stream,
     target: Target,
     components: Components,
+    weights: Weights,
     directions: Array,
     steps: Array | int,
-    assign: Callable[[streams.Stream, Components], Assignments],
+    assign: Callable[[streams.Stream, Components, Weights], Assignments],
     blank: Assignments,
-) -> tuple[Components, Assignments, Array]:
+) -> tuple[Components, Weights, Assignments, Array]:
     """Take Metropolis steps along the learned directions, if there are any, and draw z.
 
     The pass over the rows that draws z also gives the likelihood. So `assign` is called once at the
@@ -43,14 +44,14 @@ def move_along_directions(
     any value of the shape that it returns.
 
     Returns:
-        The components, their assignments, and the fraction of steps accepted; NaN if none.
+        The components, the weights, z, and the fraction of steps accepted; NaN if none.
     """
     learned = jnp.sum(jnp.any(directions != 0, (1, 2)))
     steps = jnp.where(learned > 0, steps, 0)
-    State = tuple[Components, Assignments, Array, Array]
+    State = tuple[Components, Weights, Assignments, Array, Array]
 
     def step(number: Array, state: State) -> State:
-        current, _, density, n_accepted = state
+        current, weights, _, density, n_accepted = state
         which, length, assign_stream, test_stream = streams.split(streams.branch(stream, number), 4)
         direction = item(directions, (streams.uniform(which, ()) * learned).astype(jnp.int32))
         shift = (number > 0) * _STEP_SIZE * symmetric_step(length) * direction
@@ -64,19 +65,19 @@ def move_along_directions(
 
         unmoved = current, jnp.zeros(len(shift))
         proposal, log_prior = fill((steps > 0) * target.n_components, shifted, unmoved)
-        if target.concentration is not None:
-            log_pi = jax.nn.log_softmax(target.masked(jnp.log(current.pi) + shift[:, -1], -jnp.inf))
-            proposal = proposal._replace(pi=jnp.exp(log_pi))
-            log_prior += target.masked(target.concentration * log_pi)
-        assigned = assign(assign_stream, proposal)
+        pi, new_weights, of_weights = weights.shifted(target, current.pi, shift[:, -1])
+        proposal = proposal._replace(pi=pi)
+        log_prior += of_weights
+        assigned = assign(assign_stream, proposal, new_weights)
         proposed = log_prior.sum() + assigned.log_likelihood
         accept = (number == 0) | accepts(test_stream, proposed - density)
-        return where(accept, (proposal, assigned, proposed, n_accepted + (number > 0)), state)
+        new = proposal, new_weights, assigned, proposed, n_accepted + (number > 0)
+        return where(accept, new, state)
 
     plain = components._replace(hyper=None)
-    start = plain, blank, jnp.zeros(()), jnp.zeros(())
-    moved, assignments, _, n_accepted = lax.fori_loop(0, steps + 1, step, start)
-    return moved._replace(hyper=components.hyper), assignments, n_accepted / steps
+    start = plain, weights, blank, jnp.zeros(()), jnp.zeros(())
+    moved, weights, assignments, _, n_accepted = lax.fori_loop(0, steps + 1, step, start)
+    return moved._replace(hyper=components.hyper), weights, assignments, n_accepted / steps
 
 
 def find_slow_directions(draws: Components, variant: Variant) -> np.ndarray:
