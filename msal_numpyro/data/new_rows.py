@@ -75,8 +75,10 @@ def read_new_rows(
             RowNumber(int(row), within=True),
             ", too far from the fitted data for its density to be computed.",
         )
-    of_weights = _design("predictors", fitted.predictors, data, predictors, table)
-    of_locations = _design("regressors", fitted.regressors, data, regressors, table)
+    of_locations = _frame("regressors", fitted.regressors, data, regressors, table)
+    of_weights = _frame("predictors", fitted.predictors, data, predictors, table)
+    if predictors is None and all(one in fitted.regressors for one in fitted.predictors):
+        of_weights = of_locations
     if fitted.regressors and of_locations is None:
         raise InputError(
             f"The new rows need their regressors {[one.name for one in fitted.regressors]}. Give ",
@@ -84,10 +86,11 @@ def read_new_rows(
             Option("regressors"),
             ".",
         )
-    if predictors is None and fitted.predictors == fitted.regressors:
-        of_weights = of_locations
-    rows = Observed(x, censored=censored, predictors=of_weights, indicators=indicators)
-    rows = rows._replace(regressors=None if of_locations is None else of_locations[:, 1:])
+    rows = Observed(x, censored=censored, indicators=indicators)
+    if of_locations is not None:
+        rows = rows._replace(regressors=design_matrix(fitted.regressors, of_locations)[:, 1:])
+    if fitted.predictors and of_weights is not None:
+        rows = rows._replace(predictors=design_matrix(fitted.predictors, of_weights))
     steps = np.array(fitted.steps)
     # In a rounded column, a censored interval must end where it did in the fit.
     if censored is not None and steps.any():
@@ -158,10 +161,10 @@ def source_scores(source: Source, table: Table) -> Table:
     return Table(scores, names, True, FrameLabels(table.frame_labels.rows, pd.Index(names)))
 
 
-def _design(
+def _frame(
     argument: str, fitted: list[Predictor], data: object, given: object, table: Table
-) -> np.ndarray | None:
-    """Return the new rows' design matrix, whose columns may be among theirs, or None."""
+) -> pd.DataFrame | None:
+    """Return the new rows' predictors or regressors, which may be among their columns, or None."""
     names = [one.name for one in fitted]
     if given is not None and not names:
         raise InputError(f"{argument}= needs a fit that was made with {argument}=.")
@@ -171,8 +174,7 @@ def _design(
         ] or None
     if given is None:
         return None
-    frame = predictor_frame(argument, data, given, table.frame_labels.rows, len(table.values))
-    return design_matrix(fitted, frame)
+    return predictor_frame(argument, data, given, table.frame_labels.rows, len(table.values))
 
 
 def _groups(fitted: InputTable, data: object, groups: object) -> object:

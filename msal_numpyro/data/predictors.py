@@ -58,7 +58,7 @@ class Predictor(NamedTuple):
             row = int(is_bad.argmax())
             wanted = f"one of {self.levels}" if self.levels else "a number"
             raise InputError(
-                f"The predictor {self.name!r} has {column.iloc[[row]].tolist()[0]!r} ",
+                f"The column {self.name!r} has {column.iloc[[row]].tolist()[0]!r} ",
                 RowNumber(row, within=True),
                 f", and needs {wanted} in every row. Fill it in, or leave the row out.",
             )
@@ -117,15 +117,26 @@ def described(frame: pd.DataFrame) -> list[Predictor]:
         levels = [] if column.dtype.kind in "fiu" else _levels(column.dropna())
         if column.nunique() < 2 or len(levels) > _MAX_LEVELS:
             raise InputError(
-                f"The predictor {name!r} has {column.nunique():,} different value(s). It needs at "
+                f"The column {name!r} has {column.nunique():,} different value(s). It needs at "
                 f"least 2 and, unless they are numbers, at most {_MAX_LEVELS}."
             )
         x = Predictor(str(name), levels, [0.0], 1.0).regressors(column)
         found.append(Predictor(str(name), levels, x.mean(0).tolist(), 1.0 if levels else x.std()))
         so_far = design_matrix(found, frame)
         if np.linalg.matrix_rank(so_far) < so_far.shape[1]:
-            raise InputError(f"The predictor {name!r} follows from the earlier ones. Leave it out.")
+            raise InputError(f"The column {name!r} follows from the earlier ones. Leave it out.")
     return found
+
+
+def default_predictors(regressors: list[Predictor], frame: pd.DataFrame) -> list[Predictor]:
+    """Return those of the regressors on which the weights depend, if the call does not say.
+
+    Components may lie side by side along a regressor. With constant weights, a fit would then draw
+    one line through them all, whose slope can have the wrong sign. But a category, or a number with
+    two values, gives each value locations of its own. Only the weights then tell which component is
+    which from one value to the next (Hennig, 2000), so they must not depend on it.
+    """
+    return [one for one in regressors if not one.levels and frame[one.name].nunique() > 2]
 
 
 def high_leverage(frame: pd.DataFrame) -> list[Problem]:

@@ -343,10 +343,10 @@ _WORDING: Mapping[type[MSALWarning], Mapping[str, Callable[..., Sequence[object]
         ],
         "misfitted_regressor": lambda regressor: [
             f"The model does not fit along {regressor!r}, so its slopes may be wrong, even in "
-            "their signs. The relation may be curved, or there may be more components. Or the "
-            "weights follow it in a way that they cannot with these ",
+            "their signs. Look at the plot for a curve, a far value or a further component. Or "
+            "the weights may change with it: then name it, and perhaps its square, in ",
             Option("predictors"),
-            ", to which you can add it, or its square.",
+            ".",
         ],
         "cluster_in_one_group": lambda noun, name, group, fraction: [
             f"{noun.capitalize()} {name!r} lies almost wholly ({fraction:.0%}) in group {group!r}. "

@@ -22,6 +22,7 @@ from msal_numpyro.data.input_table import InputTable
 from msal_numpyro.data.known_labels import Label, read_groups, read_labels
 from msal_numpyro.data.observed import Observed
 from msal_numpyro.data.predictors import (
+    default_predictors,
     described,
     design_matrix,
     high_leverage,
@@ -153,15 +154,15 @@ def intake_of(given: Given) -> Intake:
     problems += split_negatives(transform, x[sample])
 
     predictors = {name: described(frame) for name, frame in given.frames.items()}
-    designs = {name: design_matrix(one, given.frames[name]) for name, one in predictors.items()}
-    problems += [one for frame in given.frames.values() for one in high_leverage(frame)]
-    if "regressors" in designs:
-        # Components may lie side by side along a regressor. With constant weights, a fit would
-        # then draw one line through them all, whose slope can have the wrong sign.
-        if not options.states_weights:
-            predictors["predictors"] = predictors["regressors"]
-            designs["predictors"] = designs["regressors"]
-        # The regressors' intercept is the component's location.
+    frames = dict(given.frames)
+    problems += [one for frame in frames.values() for one in high_leverage(frame)]
+    if "regressors" in frames and not options.states_weights:
+        frames["predictors"] = frames["regressors"]
+        predictors["predictors"] = default_predictors(
+            predictors["regressors"], frames["regressors"]
+        )
+    designs = {name: design_matrix(one, frames[name]) for name, one in predictors.items() if one}
+    if "regressors" in designs:  # Their intercept is the component's location.
         designs["regressors"] = designs["regressors"][:, 1:]
     rows = Observed(x, None, known, censored, counts, group, indicators=given.indicators, **designs)
     recorded = InputTable(

@@ -68,10 +68,6 @@ def examined(
 def _lack_of_fit(candidate: Candidate, params: Parameters, rows: Observed) -> list[Problem]:
     """Return a problem if regressions do not fit along some regressor."""
     table = candidate.data.table
-    # The slopes of rows whose classes are all known do not depend on the weights.
-    is_in_doubt = candidate.data.overview.unlabelled > 0
-    if not table.regressors or not is_in_doubt:
-        return []
-    if (j := misfitted_regressor(params, rows)) is None:
+    if not table.regressors or (j := misfitted_regressor(params, rows)) is None:
         return []
     return [Problem("misfitted_regressor", {"regressor": terms_of(table.regressors)[0][j]})]

@@ -14,7 +14,10 @@ def effects_table(fit: Fit, prob: float) -> pd.DataFrame:
     """Return the log odds ratios against the first component, for one unit of each predictor."""
     predictors = fit.table.predictors
     if not predictors:
-        raise InputError("This needs a fit with predictors=, and at least two components.")
+        raise InputError(
+            "This needs a fit with predictors=, and at least two components. In this one, "
+            "the weights depend on no column."
+        )
     terms, scales = terms_of(predictors)
     slopes = fit.sites[COEFFICIENTS][:, :, 1:].mT / scales
     ratios = slopes[:, :, 1:] - slopes[:, :, :1]

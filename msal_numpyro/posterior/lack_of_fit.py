@@ -25,16 +25,14 @@ def misfitted_regressor(params: Parameters, rows: Observed) -> int | None:
     offset = offsets(params, rows)
     assert rows.regressors is not None and offset is not None
     probabilities = prediction.memberships(take(params, None), rows).sum(1)
+    signs = _centred_signs(params.centre[:, None] + offset, rows, probabilities)
     weights = params.pi if rows.log_weight is None else np.exp(rows.log_weight)
-    signs = np.sign(rows.x - params.centre[:, None] - offset)
-    # Whether a cell is censored does depend on the regressors, so such a column tells nothing.
-    signs = signs if rows.censored is None else signs[..., ~rows.censored.any(0)]
-    # A skewed component has more errors of one sign, so each has a mean of its own.
-    masses = probabilities.T[..., None] * ~np.isnan(signs)
-    signs = np.nan_to_num(signs)
-    signs -= np.sum(masses * signs, 1, keepdims=True) / (masses.sum(1, keepdims=True) + 1e-9)
-    surplus = probabilities - weights
-    residuals = np.hstack([surplus - surplus.mean(0), np.sum(masses * signs, 0)])
+    # The slopes of rows whose classes are all known do not depend on the weights.
+    is_in_doubt = rows.known is None or (rows.known < 0).any()
+    surplus = is_in_doubt * (probabilities - weights)
+    residuals = np.hstack([surplus - surplus.mean(0), signs])
+    # A bin that lacks a rare component would seem to vary less than the model says that it does.
+    expected = np.hstack([weights * (1 - weights) - probabilities * (1 - probabilities), 0 * signs])
     p_values = []
     for regressor in rows.regressors.T:
         edges = np.unique(np.quantile(regressor, np.arange(1, _BINS) / _BINS))
@@ -42,8 +40,24 @@ def misfitted_regressor(params: Parameters, rows: Observed) -> int | None:
         bins = edges.searchsorted(regressor, "left") + edges.searchsorted(regressor, "right")
         is_in = np.unique(bins)[:, None] == bins
         # One row is added to each variance, for a bin in which the residuals are all tiny.
-        statistics = np.sum((is_in @ residuals) ** 2 / (is_in @ residuals**2 + 1), 0)
+        variances = np.maximum(is_in @ residuals**2, is_in @ expected) + 1
+        statistics = np.sum((is_in @ residuals) ** 2 / variances, 0)
         p_values.append(special.chdtrc(len(is_in), statistics.max()))
     # Bonferroni's correction allows for all the regressors, components and columns.
     n_tests = len(p_values) * residuals.shape[1]
     return int(np.argmin(p_values)) if min(p_values) < _LEVEL / n_tests else None
+
+
+def _centred_signs(centres: np.ndarray, rows: Observed, probabilities: np.ndarray) -> np.ndarray:
+    """Return (n, p): the expected sign of each error about `centres`, (G, n, p), less its mean."""
+    is_told = ~np.isnan(rows.x)
+    if rows.censored is not None:
+        # A censored cell tells its sign only where the centre lies within the column's limits.
+        lower = np.max(rows.x, 0, where=rows.censored < 0, initial=-np.inf)
+        upper = np.min(rows.x, 0, where=rows.censored > 0, initial=np.inf)
+        is_told = is_told & (lower < centres) & (centres < upper)
+    masses = probabilities.T[..., None] * is_told
+    signs = np.nan_to_num(np.sign(rows.x - centres))
+    # A skewed component has more errors of one sign, so each has a mean of its own.
+    means = np.sum(masses * signs, 1, keepdims=True) / (masses.sum(1, keepdims=True) + 1e-9)
+    return np.sum(masses * (signs - means), 0)

@@ -66,7 +66,8 @@ def describe_components(partition: Partition, spelling: Spelling = str) -> Descr
         lines.append(f"The weights depend on {', '.join(names)}: see effects(). pi is their mean")
     if names := [one.name for one in fit.table.regressors]:
         lines.append(
-            f"The locations depend on {', '.join(names)}: see slopes(). mu is at their means"
+            f"The locations depend on {', '.join(names)}: see slopes(). "
+            "mean and mu are at their means"
         )
     if text := categorical(partition):
         lines.append(f"{text} [{spelling(Option('categorical'))}]")

@@ -98,7 +98,7 @@ def split_and_merge(
 
     Components are ranked by how little log-likelihood is lost without them. Each of the first two
     in turn has its rows merged into the other components, and is then given new rows by
-    `_births`.
+    `_births`. Each submodel adds its own rearrangements.
     """
     log_joint = _unrestricted(data, params)
     _, log_density = mixture_density.normalise(log_joint)
@@ -108,6 +108,8 @@ def split_and_merge(
     found = []
     for new in ranked[:2]:
         found += _births(data, without[new].argmax(0), log_density, new, rng)
+    for one in data.variant.submodels:
+        found += one.rearranged(data.further[one.field], log_joint.argmax(0), data.n_components)
     return distinct(data, found)
 
 

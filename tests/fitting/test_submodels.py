@@ -171,6 +171,39 @@ def test_constant_weights_are_warned_of_if_they_do_not_fit(shift):
         result.effects()
 
 
+@pytest.mark.parametrize("effects", [(1, 1), (6, -6.5)])
+@pytest.mark.parametrize("seed", range(3))
+def test_components_are_not_swapped_between_the_arms_of_a_trial(effects, seed):
+    rng = np.random.default_rng(seed)
+    arm = rng.integers(2, size=400)
+    z = (rng.random(400) < 0.3).astype(int)
+    y = rng.laplace(8 * z + np.take(effects, z) * arm, 0.5)
+    np.testing.assert_allclose(
+        brief_fit(y, 2, regressors=arm).slopes()["estimate"], effects, atol=0.4
+    )
+
+
+def test_components_that_could_be_swapped_between_arms_are_warned_of():
+    arm, z = np.indices((2, 2)).reshape(2, -1).repeat(100, 1)
+    y = (
+        8 * z
+        + arm
+        + np.tile(np.random.default_rng(0).laplace(size=100), 4)
+        + 0.01 * np.sin(range(400))
+    )
+    with warnings.catch_warnings(action="ignore"):
+        assert brief_fit(y, 2, regressors=arm).diagnostics.rival_mode
+
+
+def test_a_curve_is_warned_of_though_some_cells_are_censored_and_all_rows_labelled():
+    rng = np.random.default_rng(0)
+    dose = rng.uniform(-2, 2, 300)
+    y = np.maximum(rng.normal(3 * dose**2 + dose, 0.2), 0)
+    with warnings.catch_warnings(action="ignore"):
+        result = brief_fit(y, 1, regressors=dose, limits={0: (0, None)}, labels=["a"] * 300)
+    assert "misfitted_regressor" in [one.code for one in result.diagnostics.problems]
+
+
 def test_a_prior_for_the_weights_is_used_in_place_of_the_regressors():
     y, dose, _ = side_by_side(0)
     prior = msal.LearnedPrior.from_data(y, 2).replace(weight_concentration=np.array([9e3, 1e3]))
@@ -369,9 +402,9 @@ def test_the_posterior_agrees_with_nuts(p, figures, x64):
             site = numpyro.sample("site", dist.Dirichlet(jnp.full(3, 3**-0.5)))
             sign = numpyro.sample("sign", dist.Dirichlet(jnp.full(2, 2**-0.5)))
             numpyro.deterministic("category_probabilities", jnp.hstack([site, sign]))
-        of_terms = dist.ZeroSumNormal(2.5 / 2**0.5, (2,)).expand([3]).to_event(1)
+        of_terms = dist.ZeroSumNormal(2.5 / 2**0.5, (2,)).expand([2]).to_event(1)
         pi = jax.nn.softmax(
-            np.c_[np.ones(200), regressors] @ numpyro.sample("coefficients", of_terms)
+            np.c_[np.ones(200), regressors[:, 0]] @ numpyro.sample("coefficients", of_terms)
         )
         numpyro.deterministic("pi", pi.mean(0))
         joint = (

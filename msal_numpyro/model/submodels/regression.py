@@ -6,6 +6,7 @@ prior does not depend on sigma, which a steep slope would otherwise widen.
 """
 
 from dataclasses import dataclass
+from itertools import combinations
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -89,6 +90,25 @@ class Regression(Submodel):
             found.append((distances.min(0).sum(), distances.argmin(0)))
         best = [labels for _, labels in sorted(found, key=lambda one: one[0])[:_BEST_PLANES]]
         return best + super().partitions(x, data, n_components, rng)
+
+    def rearranged(
+        self, data: np.ndarray, labels: np.ndarray, n_components: int
+    ) -> list[np.ndarray]:
+        """Swap components within each category, whose own slopes can make up for any swap."""
+        is_high = [column == column.max() for column in data.T if len(np.unique(column)) == 2]
+        if not is_high:
+            return []
+        found = []
+        # In one more partition, the components have the same order of size in every category.
+        by_size = labels.copy()
+        overall = np.argsort(np.bincount(labels, minlength=n_components))
+        for is_in in [*is_high, ~np.any(is_high, 0)]:
+            for g, h in combinations(range(n_components), 2):
+                is_swapped = is_in & np.isin(labels, (g, h))
+                found.append(np.where(is_swapped, g + h - labels, labels))
+            ranks = np.argsort(np.argsort(np.bincount(by_size[is_in], minlength=n_components)))
+            by_size[is_in] = overall[ranks[by_size[is_in]]]
+        return [by_size, *found]
 
 
 def extrapolation(regressors: np.ndarray) -> float:

@@ -88,6 +88,12 @@ class Submodel(ABC):
             found += list(partitions.k_means(view, n_components, _STARTS, rng))
         return found
 
+    def rearranged(
+        self, data: np.ndarray, labels: np.ndarray, n_components: int
+    ) -> list[np.ndarray]:
+        """Return partitions that may fit as well as `labels`, but that no sweep would reach."""
+        return []
+
 
 class Observations(Submodel):
     """Columns that are independent of the measurements, given the component.
