@@ -101,11 +101,11 @@ def fit(
         layer: the layer of an AnnData to fit, in place of `X`.
         variables: the variables of an AnnData or columns of a frame to fit, as names or a mask.
         predictors: a frame of numbers and categories on which the weights depend, or the names of
-            such columns of `data`. See `Result.effects`. By default they are the `regressors`
-            that have more than two values and are no categories, unless `groups` or the prior's
+            such columns of `data`. See `Result.effects`. By default they are the numeric
+            `regressors` that have more than two values, unless `groups` or the prior's
             `weight_concentration` says what the weights are. False takes none.
-        regressors: the same for columns on which each component's location depends, which makes a
-            mixture of regressions. See `Result.slopes`.
+        regressors: a frame or the names of the columns on which each component's location depends,
+            which makes a mixture of regressions. See `Result.slopes`.
         categorical: the names or positions of columns that hold categories, as text or as codes.
             Every numeric column with just two values is categorical too, unless this is False. See
             `Result.categories`.

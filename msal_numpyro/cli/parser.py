@@ -198,7 +198,7 @@ def _add_fit_options(fit: ArgumentParser) -> None:
         "--predictors",
         action="append",
         metavar="A,B",
-        help="columns on which the weights depend, or none; default: the regressors",
+        help="columns on which the weights depend, or none; default: the numeric regressors",
     )
     add(
         "--regressors", action="append", metavar="A,B", help="columns on which the locations depend"

@@ -43,6 +43,9 @@ _CAPACITY = 64
 # Each mixture has about this fraction of the components of the one before. Merging makes their
 # exact number unimportant.
 _STEP = 0.7
+# In pruning, a component counts as having at least this weight. Otherwise two populations of a few
+# rows would be joined, however far apart, before two pieces of a large cluster are.
+_MIN_WEIGHT = 0.01
 # A mixture gets this many draws, of two sweeps each, and the later half are kept. Twice as many
 # sweeps find no better clusters.
 _DRAWS = 15
@@ -250,7 +253,10 @@ class ShortRun:
         if larger.size == size:
             return larger
         further = means_by_component(self._further, larger.probabilities)
-        part = pruned(larger.params, further, size, self._n_known)
+        # A number that was given is not to be spent on a few rows, so there they count as few.
+        least = 0 if size == self._merging.n_clusters else _MIN_WEIGHT
+        params = replace(larger.params, pi=np.maximum(larger.params.pi, least))
+        part = pruned(params, further, size, self._n_known)
         return self._trial(part[larger.probabilities.argmax(1)], size)
 
     def _search(self, size: int) -> tuple[Candidate, Search]:

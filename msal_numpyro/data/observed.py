@@ -25,10 +25,10 @@ class Observed(NamedTuple):
         used: how many copies of each row were fitted, if that was not all of them.
         log_weight: of shape (n, G), the logarithm of each row's own weights, in place of pi.
         offset: of shape (n, G, p), what is added to each component's location in each row.
-        predictors: of shape (n, terms), the regressors on which the weights depend.
+        predictors: of shape (n, terms), an intercept and the terms on which the weights depend.
         shift: of shape (n, p), how far its batch has moved each row, on the transformed scale.
         indicators: of shape (n, levels), true for each row's level of each categorical column.
-        regressors: of shape (n, terms), those on which the components' locations depend.
+        regressors: of shape (n, terms), the terms on which the components' locations depend.
     """
 
     x: np.ndarray

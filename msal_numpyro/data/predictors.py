@@ -133,8 +133,8 @@ def default_predictors(regressors: list[Predictor], frame: pd.DataFrame) -> list
 
     Components may lie side by side along a regressor. With constant weights, a fit would then draw
     one line through them all, whose slope can have the wrong sign. But a category, or a number with
-    two values, gives each value locations of its own. Only the weights then tell which component is
-    which from one value to the next (Hennig, 2000), so they must not depend on it.
+    two values, gives each value locations of its own. Components of similar shapes can then be
+    matched from one value to the next only by their weights (Hennig, 2000).
     """
     return [one for one in regressors if not one.levels and frame[one.name].nunique() > 2]
 

@@ -341,11 +341,12 @@ _WORDING: Mapping[type[MSALWarning], Mapping[str, Callable[..., Sequence[object]
             ", far from most of its values. Such rows can decide that column's slopes alone. If "
             "that is a slip or a code for a missing value, leave them out. Otherwise transform it.",
         ],
-        "misfitted_regressor": lambda regressor: [
+        "misfitted_regressor": lambda regressor, is_predictor, grouped: [
             f"The model does not fit along {regressor!r}, so its slopes may be wrong, even in "
-            "their signs. Look at the plot for a curve, a far value or a further component. Or "
-            "the weights may change with it: then name it, and perhaps its square, in ",
+            "their signs. Look at the plot for a curve, a far value or a further component. If "
+            f"there is none, the weights need it{' and its square' * is_predictor} in ",
             Option("predictors"),
+            *([", beside the column that is now in ", Option("groups")] if grouped else []),
             ".",
         ],
         "cluster_in_one_group": lambda noun, name, group, fraction: [

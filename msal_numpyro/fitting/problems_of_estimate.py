@@ -4,8 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from msal_numpyro.data.observed import Observed
-from msal_numpyro.data.predictors import terms_of
+from msal_numpyro.data.standardisation import subsample_index
 from msal_numpyro.errors.problems import Cause, Problem
 from msal_numpyro.fitting.candidate import Candidate
 from msal_numpyro.model.learned_prior import typical_hyper
@@ -51,9 +50,8 @@ def examined(
     if diagnostics.cause not in _SURPLUS:
         diagnostics = diagnostics.with_problems(*problems)
     rows = candidate.data.sample.standardised(candidate.data.centre, candidate.scale)
-    rows = with_row_weights(rows, draws.sites)
-    diagnostics = diagnostics.with_problems(*_lack_of_fit(candidate, estimate.params, rows))
-    rows = less_offsets(estimate.params, rows)
+    diagnostics = diagnostics.with_problems(*_lack_of_fit(candidate, estimate.params, draws))
+    rows = less_offsets(estimate.params, with_row_weights(rows, draws.sites))
     collapsed = collapsed_component(estimate.params, rows)
     if collapsed is not None and not candidate.fixed[collapsed]:
         problem = Problem(
@@ -65,9 +63,21 @@ def examined(
     return replace(diagnostics, prior_shares=tuple(shares.tolist()), gain_from_tails=gain)
 
 
-def _lack_of_fit(candidate: Candidate, params: Parameters, rows: Observed) -> list[Problem]:
-    """Return a problem if regressions do not fit along some regressor."""
-    table = candidate.data.table
-    if not table.regressors or (j := misfitted_regressor(params, rows)) is None:
+def _lack_of_fit(candidate: Candidate, params: Parameters, draws: PosteriorDraws) -> list[Problem]:
+    """Return a problem if the regressions do not fit along some regressor."""
+    data = candidate.data
+    if not data.table.regressors:
         return []
-    return [Problem("misfitted_regressor", {"regressor": terms_of(table.regressors)[0][j]})]
+    # The search's subsample favours small populations, whose weights would then seem too low.
+    rows = data.local.take(subsample_index(len(data.local.x)))
+    rows = with_row_weights(rows.standardised(data.centre, candidate.scale), draws.sites)
+    if (j := misfitted_regressor(params, rows)) is None:
+        return []
+    names = [one.name for one in data.table.regressors for _ in one.terms]
+    is_predictor = names[j] in [one.name for one in data.table.predictors]
+    fields = {
+        "regressor": names[j],
+        "is_predictor": is_predictor,
+        "grouped": bool(data.table.groups),
+    }
+    return [Problem("misfitted_regressor", fields)]

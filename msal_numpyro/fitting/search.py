@@ -181,7 +181,10 @@ class Search:
         )
 
     def chain_near(self, mode: Mode) -> State:
-        """Return a new chain a few posterior standard deviations from a mode."""
+        """Return a new chain a few posterior standard deviations from a mode.
+
+        Any weights of the rows' own start at the mode's, and move apart during the warm-up.
+        """
         params = starts.disperse(mode.params, len(mode.labels), self.driver.rng)
         return self.chain_at(params)._replace(weights=mode.chain.weights)
 

@@ -62,7 +62,7 @@ def record_of(
     )
     if data.peers.count > 1:
         diagnostics = diagnostics.with_fields(extendable=False)
-    # Each group beyond the first adds its own weights, and each regressor its own coefficients.
+    # Each group beyond the first adds its own weights, and each predictor its own coefficients.
     n_parameters = variant.count_free(n_components, p)
     n_terms = sum(len(one.terms) for one in data.table.predictors)
     n_parameters += (max(len(data.table.groups) - 1, 0) + n_terms) * (n_components - 1)

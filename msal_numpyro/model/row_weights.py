@@ -5,7 +5,7 @@
 
 So pi holds the common weights, and a group's weight of component g has the variance
 `pi_g (1 - pi_g) / (1 + group_concentration)` around it. With predictors, a row's weights are
-the softmax of its regressors times the site `coefficients`, of shape (terms, G).
+the softmax of its predictors times the site `coefficients`, of shape (terms, G).
 """
 
 from collections.abc import Mapping

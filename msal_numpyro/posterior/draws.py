@@ -21,8 +21,8 @@ class PosteriorDraws(NamedTuple):
         params: the mixture's parameters.
         log_likelihood: that of the whole table.
         statistics: `COMPONENT_STATISTICS`, and what else the sampler reports of each draw.
-        sites: the draws of further sites: a learned prior's, the groups' weights, the latent
-            variables, and a user's own.
+        sites: the draws of further sites: a learned prior's, the groups' weights or the
+            predictors' coefficients, the latent variables, and a user's own.
     """
 
     params: Parameters

@@ -57,7 +57,9 @@ def _centred_signs(centres: np.ndarray, rows: Observed, probabilities: np.ndarra
         upper = np.min(rows.x, 0, where=rows.censored > 0, initial=np.inf)
         is_told = is_told & (lower < centres) & (centres < upper)
     masses = probabilities.T[..., None] * is_told
-    signs = np.nan_to_num(np.sign(rows.x - centres))
+    # A rounded value may lie anywhere in its interval, and so on either side of a centre within it.
+    half_width = np.maximum(0 if rows.resolution is None else rows.resolution / 2, 1e-9)
+    signs = np.nan_to_num(np.clip((rows.x - centres) / half_width, -1, 1))
     # A skewed component has more errors of one sign, so each has a mean of its own.
     means = np.sum(masses * signs, 1, keepdims=True) / (masses.sum(1, keepdims=True) + 1e-9)
     return np.sum(masses * (signs - means), 0)

@@ -168,7 +168,7 @@ class Mixture(Labelling):
         return parameter_table.summary(self._fit, check_probability("prob", prob))
 
     def effects(self, prob: float = 0.95) -> pd.DataFrame:
-        """Tabulate how the predictors change the odds of the components, after `predictors=`.
+        """Tabulate how the predictors change the odds of the components, if there are any.
 
         Args:
             prob: the probability of the equal-tailed intervals.

@@ -31,7 +31,8 @@ _CAPACITY_STEP = 12
 _MAX_WIDTH_FOR_STEP = 40
 # The number of groups is padded to a power of 2, and to at least this, which costs next to nothing.
 _MIN_GROUP_CAPACITY = 16
-# So is the number of the predictors' terms, which count the intercept. Unused ones do cost time.
+# The predictors' terms are padded to a power of 2 too. Unused ones cost time, so the least is an
+# intercept and one more.
 _MIN_TERM_CAPACITY = 2
 # A sweep of GAL or skew-t takes about this many times as long as one of SAL. It has the shape
 # steps, and a Bessel function of any order.

@@ -34,7 +34,7 @@ class _Expansion(NamedTuple):
     root: Array
     gradient: Array
 
-    def step_to(self, other: Array, length: Array) -> Array:
+    def log_proposal(self, other: Array, length: Array) -> Array:
         """Return the log density, less a constant, of proposing `other` in a step this long."""
         noise = ((other - self.value) @ self.root - _drift(length) * self.gradient) / length
         return jnp.sum(jnp.log(jnp.diag(self.root)) - noise**2 / 2)
@@ -86,10 +86,10 @@ def move_coefficients(
     # Only the differences between the components count, so a random one is left as it is.
     held = (streams.uniform(order_stream, ()) * target.n_components).astype(int)
 
-    def move(number: Array, coefficients: Array) -> Array:
-        g = (held + number) % target.n_components
+    def move(place: Array, coefficients: Array) -> Array:
+        g = (held + place) % target.n_components
         length_stream, noise_stream, test_stream = streams.split(streams.branch(stream, g), 3)
-        # Half of the steps are whole. The shorter ones suit a posterior that is far from normal.
+        # Half of the steps are Newton's. The shorter ones suit a posterior that is far from normal.
         length = jnp.minimum(2 * streams.uniform(length_stream, ()), 1)
         noise = length * streams.normal(noise_stream, (n_terms,))
 
@@ -98,8 +98,8 @@ def move_coefficients(
             white = (number > 0) * (_drift(length) * here.gradient + noise)
             proposal = here.value + solve_right(white[None], here.root)[0]
             there = _expansion(target, with_item(coefficients, g, proposal), g, rows, used)
-            log_ratio = there.log_density + there.step_to(here.value, length)
-            log_ratio -= here.log_density + here.step_to(proposal, length)
+            log_ratio = there.log_density + there.log_proposal(here.value, length)
+            log_ratio -= here.log_density + here.log_proposal(proposal, length)
             return where((number == 0) | accepts(test_stream, log_ratio), there, here)
 
         start = _Expansion(item(coefficients, g), jnp.zeros(()), jnp.eye(n_terms), 0 * noise)

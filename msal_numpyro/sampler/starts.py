@@ -108,8 +108,9 @@ def split_and_merge(
     found = []
     for new in ranked[:2]:
         found += _births(data, without[new].argmax(0), log_density, new, rng)
+    labels = log_joint.argmax(0)
     for one in data.variant.submodels:
-        found += one.rearranged(data.further[one.field], log_joint.argmax(0), data.n_components)
+        found += one.rearranged(data.further[one.field], labels, data.n_components, rng)
     return distinct(data, found)
 
 

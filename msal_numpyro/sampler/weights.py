@@ -28,7 +28,7 @@ _CONCENTRATION_STEPS = 4
 
 
 class CommonWeights(NamedTuple):
-    """All rows have the weights pi, which the components hold. So this has no state."""
+    """All rows have the weights pi, which the components hold. So this is empty, and false."""
 
     def given_to(self, target: Target) -> Target:
         """Return the target as the other updates must see it."""

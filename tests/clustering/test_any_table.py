@@ -102,6 +102,21 @@ def test_two_small_populations_are_not_joined_to_split_a_large_one():
     assert adjusted_rand_score(z, msal.cluster(x, 3).labels) == 1
 
 
+@integration
+@pytest.mark.parametrize("n_clusters", [None, 6])
+def test_far_populations_of_six_rows_outlast_the_pieces_of_large_clusters(n_clusters):
+    z = np.repeat(range(6), [1500, 1500, 6, 6, 6, 6])
+    centres = np.diag([0, 12, 40, 40, 40, 40, 0, 0, 0, 0])
+    x = np.random.default_rng(0).normal(size=(len(z), 10)) + centres[z]
+    assert adjusted_rand_score(z, msal.cluster(x, n_clusters).labels) == 1
+
+
+def test_a_flat_cluster_is_not_cut_to_give_the_number_when_a_small_one_lies_apart():
+    rng = np.random.default_rng(0)
+    x = np.r_[rng.uniform(-2, 2, (1000, 2)), rng.normal([9, 0], 0.5, (20, 2))]
+    assert np.bincount(msal.cluster(x, 2).labels).tolist() == [1000, 20]
+
+
 @pytest.mark.parametrize("span", [2000, 200_000])
 def test_clusters_in_the_small_difference_of_two_columns_are_found(span):
     rng = np.random.default_rng(0)

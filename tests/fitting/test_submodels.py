@@ -204,6 +204,14 @@ def test_a_curve_is_warned_of_though_some_cells_are_censored_and_all_rows_labell
     assert "misfitted_regressor" in [one.code for one in result.diagnostics.problems]
 
 
+def test_coarsely_rounded_scores_pass_the_test_of_fit():
+    arm = np.arange(2000) % 2
+    y = np.round(np.random.default_rng(0).laplace(5.2 + 0.6 * arm))
+    with warnings.catch_warnings(action="ignore"):
+        result = brief_fit(y, 1, regressors=arm, rounding=1)
+    assert "misfitted_regressor" not in [one.code for one in result.diagnostics.problems]
+
+
 def test_a_prior_for_the_weights_is_used_in_place_of_the_regressors():
     y, dose, _ = side_by_side(0)
     prior = msal.LearnedPrior.from_data(y, 2).replace(weight_concentration=np.array([9e3, 1e3]))

@@ -208,7 +208,7 @@ def slopes_forget_the_prior_of_mu(patch):
 
 
 def coefficients_forget_their_proposal(patch):
-    patch(logistic._Expansion, "step_to", lambda *_: 0.0)
+    patch(logistic._Expansion, "log_proposal", lambda *_: 0.0)
     patch(geweke, "program_of_fit", geweke.program_of_fit.__wrapped__)
     return Case(1, predictors=True), AsInFit
 

@@ -6,7 +6,7 @@ prior does not depend on sigma, which a steep slope would otherwise widen.
 """
 
 from dataclasses import dataclass
-from itertools import combinations
+from itertools import combinations, product
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -27,6 +27,8 @@ _RANDOM_PLANES = 30
 _STEPS = 8
 # The best few of those are passed on.
 _BEST_PLANES = 4
+# A round of the search tries at most this many swaps, which take about as long as its first starts.
+_MAX_SWAPS = 30
 
 
 @dataclass(frozen=True)
@@ -92,23 +94,26 @@ class Regression(Submodel):
         return best + super().partitions(x, data, n_components, rng)
 
     def rearranged(
-        self, data: np.ndarray, labels: np.ndarray, n_components: int
+        self, data: np.ndarray, labels: np.ndarray, n_components: int, rng: np.random.Generator
     ) -> list[np.ndarray]:
         """Swap components within each category, whose own slopes can make up for any swap."""
         is_high = [column == column.max() for column in data.T if len(np.unique(column)) == 2]
         if not is_high:
             return []
-        found = []
-        # In one more partition, the components have the same order of size in every category.
+        # The first category has no indicator, so its rows are those that have none.
+        categories = [*is_high, ~np.any(is_high, 0)]
+        # In the first partition, the components have the same order of size in every category.
         by_size = labels.copy()
         overall = np.argsort(np.bincount(labels, minlength=n_components))
-        for is_in in [*is_high, ~np.any(is_high, 0)]:
-            for g, h in combinations(range(n_components), 2):
-                is_swapped = is_in & np.isin(labels, (g, h))
-                found.append(np.where(is_swapped, g + h - labels, labels))
+        for is_in in categories:
             ranks = np.argsort(np.argsort(np.bincount(by_size[is_in], minlength=n_components)))
             by_size[is_in] = overall[ranks[by_size[is_in]]]
-        return [by_size, *found]
+        swaps = list(product(categories, combinations(range(n_components), 2)))
+        found = [by_size]
+        for number in rng.permutation(len(swaps))[:_MAX_SWAPS]:
+            is_in, pair = swaps[number]
+            found.append(np.where(is_in & np.isin(labels, pair), sum(pair) - labels, labels))
+        return found
 
 
 def extrapolation(regressors: np.ndarray) -> float:

@@ -89,7 +89,7 @@ class Submodel(ABC):
         return found
 
     def rearranged(
-        self, data: np.ndarray, labels: np.ndarray, n_components: int
+        self, data: np.ndarray, labels: np.ndarray, n_components: int, rng: np.random.Generator
     ) -> list[np.ndarray]:
         """Return partitions that may fit as well as `labels`, but that no sweep would reach."""
         return []
