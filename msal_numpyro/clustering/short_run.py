@@ -16,7 +16,7 @@ from scipy import special
 from msal_numpyro.clustering.associations import further_coordinates, means_by_component
 from msal_numpyro.clustering.dithering import dithered
 from msal_numpyro.clustering.merging import ALWAYS_A_CLUSTER, Joined, least_rows
-from msal_numpyro.clustering.pruning import pruned
+from msal_numpyro.clustering.pruning import APART, pruned
 from msal_numpyro.clustering.run_model import RunModels, plain_search
 from msal_numpyro.clustering.splitting import first_partition
 from msal_numpyro.clustering.votes import Run
@@ -43,9 +43,6 @@ _CAPACITY = 64
 # Each mixture has about this fraction of the components of the one before. Merging makes their
 # exact number unimportant.
 _STEP = 0.7
-# In pruning, a component counts as having at least this weight. Otherwise two populations of a few
-# rows would be joined, however far apart, before two pieces of a large cluster are.
-_MIN_WEIGHT = 0.01
 # A mixture gets this many draws, of two sweeps each, and the later half are kept. Twice as many
 # sweeps find no better clusters.
 _DRAWS = 15
@@ -248,16 +245,15 @@ class ShortRun:
         return size < self._least_size() or trial.score(_STRICT) > self._pruned(size).score(_STRICT)
 
     def _pruned(self, size: int) -> _Trial:
-        """Return the trial of this size. A new one starts from the next larger."""
+        """Return the trial of this size, or of that at which `pruned` stops."""
         larger = min((one for one in self._trials if one.size >= size), key=lambda one: one.size)
         if larger.size == size:
             return larger
         further = means_by_component(self._further, larger.probabilities)
-        # A number that was given is not to be spent on a few rows, so there they count as few.
-        least = 0 if size == self._merging.n_clusters else _MIN_WEIGHT
-        params = replace(larger.params, pi=np.maximum(larger.params.pi, least))
-        part = pruned(params, further, size, self._n_known)
-        return self._trial(part[larger.probabilities.argmax(1)], size)
+        # A size that was asked for is to be reached, and is not to be spent on a few far rows.
+        apart = np.inf if self._given or size == self._merging.n_clusters else APART
+        part = pruned(larger.params, further, size, self._n_known, apart)
+        return self._trial(part[larger.probabilities.argmax(1)], int(part.max()) + 1)
 
     def _search(self, size: int) -> tuple[Candidate, Search]:
         candidate = self._models.candidate(self._rows, size)

@@ -102,13 +102,13 @@ def test_two_small_populations_are_not_joined_to_split_a_large_one():
     assert adjusted_rand_score(z, msal.cluster(x, 3).labels) == 1
 
 
-@integration
-@pytest.mark.parametrize("n_clusters", [None, 6])
-def test_far_populations_of_six_rows_outlast_the_pieces_of_large_clusters(n_clusters):
-    z = np.repeat(range(6), [1500, 1500, 6, 6, 6, 6])
-    centres = np.diag([0, 12, 40, 40, 40, 40, 0, 0, 0, 0])
-    x = np.random.default_rng(0).normal(size=(len(z), 10)) + centres[z]
-    assert adjusted_rand_score(z, msal.cluster(x, n_clusters).labels) == 1
+@pytest.mark.parametrize("is_given", [False, True])
+@pytest.mark.parametrize("n_rows", [500, 1500, 3000])
+def test_far_populations_of_a_few_rows_outlast_the_pieces_of_large_clusters(n_rows, is_given):
+    z = np.repeat(range(5), [n_rows // 2, n_rows // 2, 7, 9, 14])
+    centres = np.array([[0, 0], [9, 0], [30, 30], [-30, 25], [5, -40]])
+    x = np.random.default_rng(0).normal(size=(len(z), 2)) + centres[z]
+    assert adjusted_rand_score(z, msal.cluster(x, 5 * is_given or None).labels) == 1
 
 
 def test_a_flat_cluster_is_not_cut_to_give_the_number_when_a_small_one_lies_apart():

@@ -85,6 +85,7 @@ def test_predictors_survive_and_reach_every_answer(with_predictors, tmp_path):
     assert "1, site: south" in (tmp_path / "report.html").read_text()
 
 
+@pytest.mark.integration
 def test_a_fit_whose_coefficients_nuts_drew_is_extended_to_the_same_effects():
     old = msal.load(Path(__file__).parents[1] / "saved" / "format_5_predictors.nc")
     np.testing.assert_allclose(old.effects(), [[0.1132, 0.0716, 0.1662]], atol=1e-4)

@@ -195,6 +195,7 @@ def test_components_that_could_be_swapped_between_arms_are_warned_of():
         assert brief_fit(y, 2, regressors=arm).diagnostics.rival_mode
 
 
+@pytest.mark.integration
 def test_a_curve_is_warned_of_though_some_cells_are_censored_and_all_rows_labelled():
     rng = np.random.default_rng(0)
     dose = rng.uniform(-2, 2, 300)
