@@ -3,9 +3,8 @@
 Each CSV file has numeric columns, a column `class`, and perhaps a column `sample` of groups.
 Columns `batch` and `donor` are ignored. Every timed call is made in a new process, after a call
 with another seed has left the programs in the cache. The study resumes from
-benchmarks/results/clusters.jsonl, and rewrites its tables in the manual. mclust takes the figures
-that `benchmarks.tables` has recorded, where it has. Two sets are not timed: `long` clusters each
-table at two sizes, and `populations` gives the F1 of gated samples.
+benchmarks/results/clusters.jsonl, and rewrites its tables in the manual. Two sets are not timed:
+`long` clusters each table at two sizes, and `populations` gives the F1 of gated samples.
 """
 
 import argparse
@@ -155,11 +154,8 @@ def peers(name: str, path: Path, scratch: Path) -> dict[str, Any]:
         classes, KMeans(k, n_init=10, random_state=0).fit_predict(scale(table))
     )
     table.assign(classes=classes).to_csv(scratch / "table.csv", index=False)
-    recorded = Records(RESULTS / f"{name}.jsonl")
     for mode in MODES:
-        if fit := recorded.get(f"{mode} {path.stem}"):
-            found[mode] = fit.get("mclust", {})
-        elif answer := mclust.fit(scratch / "table.csv", len(table), k * (mode == "given")):
+        if answer := mclust.fit(scratch / "table.csv", len(table), k * (mode == "given")):
             found[mode] = {"ari": adjusted_rand_score(classes, answer[0]), "seconds": answer[1]}
     return found
 
