@@ -251,7 +251,10 @@ class ShortRun:
             return larger
         further = means_by_component(self._further, larger.probabilities)
         # A size that was asked for is to be reached, and is not to be spent on a few far rows.
-        apart = np.inf if self._given or size == self._merging.n_clusters else APART
+        is_asked = self._given or size == self._merging.n_clusters
+        # Components may seem apart in columns that their rows lack, so that takes complete rows.
+        complete = np.isfinite(self._rows.x).all(1).mean()
+        apart = np.inf if is_asked or not complete else APART / complete
         part = pruned(larger.params, further, size, self._n_known, apart)
         return self._trial(part[larger.probabilities.argmax(1)], int(part.max()) + 1)
 
