@@ -5,6 +5,7 @@ components. Those that only need some fit make a `brief_fit`.
 import os
 import signal
 import warnings
+from types import SimpleNamespace
 
 import jax
 import matplotlib
@@ -16,6 +17,7 @@ from hypothesis.internal.conjecture import providers
 
 import msal_numpyro as msal
 from benchmarks.studies import study_data
+from msal_numpyro.numerics import platform
 
 BRIEF = {"num_chains": 2, "num_warmup": 50, "num_samples": 50}
 OTHER_UNITS = [1e9, 1e-9]
@@ -45,6 +47,12 @@ def pytest_collection_modifyitems(items):
 def x64():
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture
+def as_on_a_gpu(monkeypatch):
+    """Code that is traced takes the form for an accelerator, whatever it runs on."""
+    monkeypatch.setattr(platform, "get_default_device", lambda: SimpleNamespace(platform="gpu"))
 
 
 @pytest.fixture

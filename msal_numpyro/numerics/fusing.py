@@ -15,6 +15,8 @@ from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
+from msal_numpyro.numerics.platform import is_on_cpu
+
 # XLA puts these marks on any loop that it finds small enough to compile as one function.
 _MARKS = {"xla_cpu_small_call": "true", "inlineable": "false"}
 # The marks are no public interface, so releases of JAX that have not been tested do without them.
@@ -52,7 +54,7 @@ def fused(
     The arguments may be any objects. The step must return only arrays, in any nesting.
     """
     is_tested = jax.__version_info__[:2] <= _LAST_TESTED_JAX
-    if not _is_allowed.get() or not is_tested or jax.default_backend() != "cpu":
+    if not _is_allowed.get() or not is_tested or not is_on_cpu():
         return step(*args, **kwargs)
     # Traced without arguments, the step has every array that it uses among its `consts`.
     traced, shapes = jax.make_jaxpr(lambda: step(*args, **kwargs), return_shape=True)()

@@ -59,8 +59,14 @@ def jax_settings() -> Iterator[None]:
     """In this thread alone, compute in float64 and override the user's JAX debugging options.
 
     A proposal that will be rejected may hold NaN or infinity, which must not raise an error.
+
+    The work is done on the CPU unless the user has named a device or a platform. JAX would choose
+    any GPU that it finds, where all but the longest tables take many times as long.
     """
+    settings = jax.config.values
+    device = settings["jax_default_device"] or (None if settings["jax_platforms"] else "cpu")
     with (
+        jax.default_device(device),
         jax.enable_x64(True),
         jax.debug_nans(False),
         jax.debug_infs(False),
@@ -80,6 +86,7 @@ def program(program_key: ProgramKey, mesh: Mesh | None, *arguments: object) -> F
         arguments,
     )
     leaves, tree = jax.tree.flatten(shapes)
+    devices = list({d for leaf in leaves if leaf.sharding for d in leaf.sharding.device_set})
     forking.note_jax_use()
     # The compiler's thread does not see the options that the caller has set for its own thread.
     with ThreadPoolExecutor(1) as new_thread:
@@ -88,7 +95,7 @@ def program(program_key: ProgramKey, mesh: Mesh | None, *arguments: object) -> F
     with _lock:
         future = _programs.pop(key, None)
         if future is None or (future.done() and future.exception()):
-            future = in_background(partial(_kept, program_key, mesh, shapes))
+            future = in_background(partial(_kept, program_key, mesh, shapes, devices))
         _programs[key] = future
         if len(_programs) > _MAX_PROGRAMS:
             del _programs[next(iter(_programs))]
@@ -97,9 +104,9 @@ def program(program_key: ProgramKey, mesh: Mesh | None, *arguments: object) -> F
 
 @cache
 def compiler_options() -> dict[str, str | bool]:
-    """Return those of the options for a CPU that this XLA knows."""
+    """Return those of the options for a CPU that this XLA knows. Other devices ignore them."""
     known = {}
-    for name, value in _CPU_OPTIONS.items() if jax.default_backend() == "cpu" else ():
+    for name, value in _CPU_OPTIONS.items():
         with suppress(jax.errors.JaxRuntimeError):
             jax.jit(lambda: 0).lower().compile({name: value})
             known[name] = value
@@ -130,26 +137,26 @@ def traced(function: Callable[..., object], *arguments: object) -> Callable[[], 
     return lambda: lowered.compile(compiler_options())
 
 
-def _kept(program_key: ProgramKey, mesh: Mesh | None, shapes: tuple) -> Compiled:
+def _kept(program_key: ProgramKey, mesh: Mesh | None, shapes: tuple, devices: list) -> Compiled:
     """Return the program from the cache, or compile it and keep it there."""
-    if mesh is not None or jax.default_backend() != "cpu":
-        return _compiled(program_key, mesh, shapes)
+    platform = devices[0].platform
+    if mesh is not None or platform != "cpu":
+        return _compiled(program_key, mesh, shapes, platform)
     options = program_options()
     description = repr((program_key, shapes, _CPU_OPTIONS, options))
-    device = list({d for a in jax.tree.leaves(shapes) if a.sharding for d in a.sharding.device_set})
     # An entry that this JAX cannot load or store is no reason to fail.
     with suppress(Exception):
         if (entry := program_cache.read(description)) is not None:
             _register_lapack()
-            return serialize_executable.deserialize_and_load(*entry, execution_devices=device)
-    code = _compiled(program_key, None, shapes)
+            return serialize_executable.deserialize_and_load(*entry, execution_devices=devices)
+    code = _compiled(program_key, None, shapes, platform)
     with suppress(Exception):
         if program_options() == options:  # Another thread may have changed them meanwhile.
             program_cache.write(description, serialize_executable.serialize(code))
     return code
 
 
-def _compiled(program_key: ProgramKey, mesh: Mesh | None, shapes: tuple) -> Compiled:
+def _compiled(program_key: ProgramKey, mesh: Mesh | None, shapes: tuple, platform: str) -> Compiled:
     # This import waits until here, because a program from the cache needs no NumPyro.
     from msal_numpyro.sampler.segments import mixture_segment
 
@@ -170,7 +177,7 @@ def _compiled(program_key: ProgramKey, mesh: Mesh | None, shapes: tuple) -> Comp
             "out_specs": (chain, draws),
         }
         function = jax.shard_map(function, mesh=mesh, check_vma=False, **specs)  # type: ignore[call-overload]
-    with _compiling:
+    with _compiling, jax.default_device(platform):
         return traced(function, *shapes)()
 
 

@@ -5,6 +5,7 @@ from typing import TypeVar
 
 import jax
 import numpy as np
+from jax.extend.backend import get_default_device
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from msal_numpyro.runtime.hosts import Peers
@@ -34,6 +35,8 @@ class Placement:
     def __init__(self, num_rows: int, p: int, mesh: Mesh | None, peers: Peers) -> None:
         self.num_rows = num_rows
         self.mesh = None
+        # The chains' threads do not see the default device that the caller has set for its own.
+        self._device = get_default_device()
         num_devices = 1
         if mesh is not None:
             ordered = sorted(
@@ -56,7 +59,7 @@ class Placement:
         padded = np.full((self._length, *values.shape[1:]), fill, values.dtype)
         padded[self._places] = values
         if self.mesh is None:
-            return jax.device_put(padded)
+            return jax.device_put(padded, self._device)
         sharding = NamedSharding(self.mesh, PartitionSpec(AXIS))
         global_shape = (self.mesh.size * self.rows_per_device, *values.shape[1:])
         return jax.make_array_from_process_local_data(sharding, padded, global_shape)

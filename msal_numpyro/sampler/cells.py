@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from msal_numpyro.model.parameters import Components
 from msal_numpyro.numerics import streams
+from msal_numpyro.numerics.platform import is_on_cpu
 from msal_numpyro.sampler.metropolis import accepts
 from msal_numpyro.sampler.rows import Members, Rows, fold_members, log_weight_of, rows_at
 from msal_numpyro.sampler.target import Target, item, one_of, with_item
@@ -230,6 +231,8 @@ def _location(component: Components, g: Array, block: Rows) -> Array:
 
 def _put(x: Array, index: Array, is_member: Array, cells: Array) -> Array:
     """Return x with new cells, (width, rows), in those of a block's rows that are members."""
+    if not is_on_cpu():
+        return x.at[jnp.where(is_member, index, len(x))].set(cells.T, mode="drop")
 
     def put_row(place: Array, x: Array) -> Array:
         return with_item(x, item(index, place), item(cells.T, place))

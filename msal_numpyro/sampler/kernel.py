@@ -163,7 +163,11 @@ class SALGibbs(MCMCKernel):
         if not is_prng_key(state.rng_key):
             # Chains take turns, because their loops over each component's rows differ in length.
             return jax.lax.map(lambda one: self.sample(one, model_args, model_kwargs), state)
-        posterior = self._posterior(model_args, model_kwargs)
+        # A GPU would otherwise multiply float32 matrices with only three significant digits.
+        with jax.default_matmul_precision("highest"):
+            return self._next_state(state, self._posterior(model_args, model_kwargs))
+
+    def _next_state(self, state: SALGibbsState, posterior: PosteriorSource) -> SALGibbsState:
         position = posterior.sweep.next_draw(
             streams.branch(streams.from_key(state.rng_key), state.i),
             Position(

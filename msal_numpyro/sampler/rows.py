@@ -1,7 +1,8 @@
 """The rows with their latent variables, and the two ways to pass over them.
 
 A pass takes a block of rows at a time, so that its temporaries stay in the processor's cache, and
-so that the number of rows need not be known when the program is compiled.
+so that the number of rows need not be known when the program is compiled. On an accelerator, the
+whole table is one block.
 """
 
 from collections.abc import Callable
@@ -14,6 +15,7 @@ from jax import Array, lax
 from msal_numpyro.model.parameters import Components
 from msal_numpyro.model.submodels.regression import Regression
 from msal_numpyro.numerics.elementary import stored
+from msal_numpyro.numerics.platform import is_on_cpu
 from msal_numpyro.sampler.target import Target, Tree, item, with_item
 
 # XLA's fast kernel for a product of matrices takes blocks of at most this many rows of the table.
@@ -84,6 +86,8 @@ class Members(NamedTuple):
 def block_size(rows: Rows) -> int:
     """Return the number of rows in a block."""
     num_rows, width = rows.x.shape
+    if not is_on_cpu():
+        return num_rows
     if width > _MAX_WIDTH_FOR_LARGE_BLOCKS:
         return min(num_rows, SMALL_BLOCK)
     sizes = [size for longest, size in _BLOCK_SIZES.items() if num_rows <= longest]
@@ -140,7 +144,7 @@ def fold_members(
 
     `index` holds the rows' indices. `is_member` is False in the unused places of the last block.
     """
-    size = min(len(members.places), max_size)
+    size = min(len(members.places), max_size) if is_on_cpu() else len(members.places)
     start, count = item((members.start, members.size), g)
 
     def step(number: Array, value: Tree) -> Tree:
@@ -161,25 +165,32 @@ def rows_at(arrays: Tree, index: Array) -> Tree:
 def find_members(rows: Rows, used: Array, capacity: int) -> Members:
     """Sort the first `used` rows by component, for arrays with that `capacity` of components."""
     bucket = jnp.where(rows.present, rows.z, capacity)
-    empty = jnp.zeros(capacity + 1, jnp.int32)
-
-    def tally(row: Array, count: Array) -> Array:
-        g = item(bucket, row)
-        return with_item(count, g, item(count, g) + 1)
+    count = tally(bucket, used, capacity + 1)
+    start = jnp.sum(jnp.tri(capacity + 1, k=-1, dtype=jnp.int32) * count, 1, dtype=jnp.int32)
 
     def place(row: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         # `free` is raised first and read afterwards. Reading first makes XLA copy it for each row.
         order, free = state
-        free = tally(row, free)
+        free = _raised(free, item(bucket, row))
         return with_item(order, item(free, item(bucket, row)) - 1, row), free
 
-    # XLA compiles these two loops of a counting sort to plain machine code, which on a CPU is
-    # several times as fast as its own sort.
-    count = lax.fori_loop(0, used, tally, empty)
-    start = jnp.sum(jnp.tri(capacity + 1, k=-1, dtype=jnp.int32) * count, 1, dtype=jnp.int32)
-    order = jnp.zeros(len(bucket) + _MAX_BLOCK_SIZE, jnp.int32)
-    order, _ = lax.fori_loop(0, used, place, (order, start))
-    return Members(order, start, count[:capacity], jnp.arange(block_size(rows), dtype=jnp.int32))
+    size = block_size(rows)
+    order = jnp.zeros(len(bucket) + size, jnp.int32)
+    if is_on_cpu():
+        # XLA compiles this counting sort to machine code several times as fast as its own sort.
+        order, _ = lax.fori_loop(0, used, place, (order, start))
+    else:
+        order = order.at[: len(bucket)].set(jnp.argsort(bucket).astype(jnp.int32))
+    return Members(order, start, count[:capacity], jnp.arange(size, dtype=jnp.int32))
+
+
+def tally(values: Array, used: Array, length: int) -> Array:
+    """Return how often each whole number below `length` is among the first `used` values."""
+    counts = jnp.zeros(length, jnp.int32)
+    if is_on_cpu():
+        # A loop, unlike a scatter, can be `fused`.
+        return lax.fori_loop(0, used, lambda row, done: _raised(done, item(values, row)), counts)
+    return counts.at[values].add((jnp.arange(len(values)) < used).astype(jnp.int32))
 
 
 def log_weight_of(target: Target, block: Rows, component: Components, g: Array) -> Array:
@@ -201,6 +212,10 @@ def log_weight_of(target: Target, block: Rows, component: Components, g: Array) 
     if block.known is not None:
         value = jnp.where((block.known < 0) | (block.known == g), value, -jnp.inf)
     return value
+
+
+def _raised(counts: Array, index: Array) -> Array:
+    return with_item(counts, index, item(counts, index) + 1)
 
 
 def _slice(array: Array, first: Array, size: int) -> Array:

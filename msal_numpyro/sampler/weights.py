@@ -18,7 +18,7 @@ from msal_numpyro.numerics import streams
 from msal_numpyro.sampler.conjugate import update_weights
 from msal_numpyro.sampler.logistic import move_coefficients
 from msal_numpyro.sampler.metropolis import random_walk
-from msal_numpyro.sampler.rows import Rows
+from msal_numpyro.sampler.rows import Rows, tally
 from msal_numpyro.sampler.target import Statistics, Target, item, with_item
 
 # A Metropolis step here needs no pass over the rows, so a sweep takes several of each kind.
@@ -144,12 +144,7 @@ def _count_by_group(rows: Rows, used: Array, n_groups: int, capacity: int) -> Ar
     """Return (capacity, groups): how many rows each component has in each group."""
     assert rows.group is not None
     cell = jnp.where(rows.present, rows.z * n_groups + rows.group, capacity * n_groups)
-
-    def tally(row: Array, counts: Array) -> Array:
-        return with_item(counts, item(cell, row), item(counts, item(cell, row)) + 1)
-
-    counts = lax.fori_loop(0, used, tally, jnp.zeros(capacity * n_groups + 1, jnp.int32))
-    return counts[:-1].reshape(capacity, n_groups)
+    return tally(cell, used, capacity * n_groups + 1)[:-1].reshape(capacity, n_groups)
 
 
 def _log_rising_factorial(start: Array, counts: Array) -> Array:

@@ -105,6 +105,12 @@ def test_all_options_together_keep_the_joint_distribution(largest_score):
 
 
 @pytest.mark.integration
+def test_the_passes_for_a_gpu_keep_the_joint_distribution(largest_score, as_on_a_gpu):
+    case = Case(2, 3, learned=True, groups=True, **RECORDING)
+    assert largest_score(case, ThroughModel) < LIMIT
+
+
+@pytest.mark.integration
 def test_categories_slopes_and_predictors_keep_the_joint_distribution(largest_score):
     assert largest_score(AS_IN_FIT["regressions"], AsInFit) < LIMIT
 

@@ -9,7 +9,6 @@ from msal_numpyro.sampler.rows import Rows, count_used, find_members, fold_membe
 ROOM, LENGTH = 5, 1024
 
 
-@jax.jit
 def sort_and_visit(present, z):
     """Return the members, and how often a pass over each component visits each row."""
     rows = Rows(jnp.zeros((LENGTH, 1)), present, z, jnp.ones(LENGTH))
@@ -24,6 +23,14 @@ def sort_and_visit(present, z):
     return members, jax.lax.map(visits_of, jnp.arange(ROOM))
 
 
+@pytest.fixture(params=["as it is", "as on a GPU"])
+def sorting(request):
+    if request.param == "as on a GPU":
+        request.getfixturevalue("as_on_a_gpu")
+    # JAX would reuse its trace of a function that it has seen.
+    return jax.jit(lambda present, z: sort_and_visit(present, z))
+
+
 @pytest.mark.parametrize(
     ("counts", "absent"),
     [
@@ -34,13 +41,13 @@ def sort_and_visit(present, z):
         ([0, 0, 0, 0, LENGTH], 0),
     ],
 )
-def test_the_counting_sort_gives_each_component_its_rows_once(counts, absent):
+def test_the_sort_gives_each_component_its_rows_once(sorting, counts, absent):
     rng = np.random.default_rng(0)
     places = rng.permutation(sum(counts) + absent)[absent:]
     present = np.isin(np.arange(LENGTH), places)
     z = rng.integers(ROOM, size=LENGTH, dtype=np.int32)
     z[places] = np.repeat(np.arange(ROOM), counts)
-    (order, start, count, _), visits = jax.tree.map(np.asarray, sort_and_visit(present, z))
+    (order, start, count, _), visits = jax.tree.map(np.asarray, sorting(present, z))
     np.testing.assert_array_equal(count, counts)
     for g in range(ROOM):
         is_own = present & (z == g)
