@@ -7,12 +7,15 @@ from msal_numpyro.model.parameters import Parameters
 # Two components are apart beyond this Mahalanobis distance, in the mean of their covariances.
 # Normal ones then mislabel under 1% of each other's rows, which merging too takes for a gap.
 APART = 5.0
-# Such a pair gets this penalty, which is far more than any pair loses, since the weights sum to 1.
-_PENALTY = 1e6
 
 
 def pruned(
-    params: Parameters, further: np.ndarray, size: int, n_known: int, apart: float
+    params: Parameters,
+    further: np.ndarray,
+    observed: np.ndarray,
+    size: int,
+    n_known: int,
+    apart: float,
 ) -> np.ndarray:
     """Return (G,): which of `size` parts each component goes to, or of a few more.
 
@@ -22,10 +25,12 @@ def pruned(
 
     No two of the first `n_known` components are joined, and those keep their positions. `further`
     holds the components' means of any coordinates of categories, whose variances are taken as 1.
+    `observed`, (G, p), is the fraction of each component's rows that have each column.
     """
     weights = np.maximum(params.pi, np.finfo(float).eps)
     means = params.centre
     further = further.copy()
+    observed = observed.copy()
     covariances = params.dispersion
     log_det = np.linalg.slogdet(covariances).logabsdet
 
@@ -44,23 +49,31 @@ def pruned(
         return np.where(second < n_known, np.inf, losses)
 
     def is_apart(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        gap = (means[first] - means[second])[..., None]
+        # Where its rows lack a column, a component may have drifted anywhere.
+        is_shared = np.minimum(observed[first], observed[second]) > 1 / 2
+        gap = np.where(is_shared, means[first] - means[second], 0)[..., None]
         within = (covariances[first] + covariances[second]) / 2
+        within = np.where(is_shared[:, None] & is_shared[..., None], within, np.eye(len(means.T)))
         return np.sum(gap * np.linalg.solve(within, gap), (1, 2)) > apart**2
 
     part = np.arange(len(weights))
     losses = np.full((len(part), len(part)), np.inf)
+    are_apart = np.zeros(losses.shape, bool)
     changed = np.triu_indices(len(part), 1)
-    last = np.inf
+    was_near = False
     for _ in range(len(part) - size):
-        losses[changed] = loss(*changed) + _PENALTY * is_apart(*changed)
-        if last < _PENALTY / 2 < losses.min():
+        losses[changed] = loss(*changed)
+        are_apart[changed] = is_apart(*changed)
+        if_near = np.where(are_apart, np.inf, losses)
+        is_near = if_near.min() < np.inf
+        if was_near and not is_near:
             break
-        last = losses.min()
-        first, second = pair = np.array(np.unravel_index(losses.argmin(), losses.shape))
+        was_near = is_near
+        best = (if_near if is_near else losses).argmin()
+        first, second = pair = np.array(np.unravel_index(best, losses.shape))
         covariances[first] = pooled(first, second)
-        means[first] = np.average(means[pair], 0, weights[pair])
-        further[first] = weights[pair] @ further[pair] / weights[pair].sum()
+        for values in (means, further, observed):
+            values[first] = weights[pair] @ values[pair] / weights[pair].sum()
         weights[first] += weights[second]
         log_det[first] = np.linalg.slogdet(covariances[first]).logabsdet
         part[part == second] = first

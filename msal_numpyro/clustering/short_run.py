@@ -252,10 +252,9 @@ class ShortRun:
         further = means_by_component(self._further, larger.probabilities)
         # A size that was asked for is to be reached, and is not to be spent on a few far rows.
         is_asked = self._given or size == self._merging.n_clusters
-        # Components may seem apart in columns that their rows lack, so that takes complete rows.
-        complete = np.isfinite(self._rows.x).all(1).mean()
-        apart = np.inf if is_asked or not complete else APART / complete
-        part = pruned(larger.params, further, size, self._n_known, apart)
+        observed = means_by_component(~np.isnan(self._rows.x), larger.probabilities)
+        apart = np.inf if is_asked else APART
+        part = pruned(larger.params, further, observed, size, self._n_known, apart)
         return self._trial(part[larger.probabilities.argmax(1)], int(part.max()) + 1)
 
     def _search(self, size: int) -> tuple[Candidate, Search]:
