@@ -84,7 +84,7 @@ def projected(table: Table, n_components: int, transform: object, standardise: o
         # Standardising a sparse matrix would blow up the columns that have hardly any values.
         standardise = is_dense and not share_a_unit(moments.scale_[varies], source.transform)
     scale = np.where(varies, moments.scale_ if standardise else 1, np.inf)
-    scaled = np.nan_to_num(x - centre) / scale if is_dense else x.multiply(1 / scale).tocsr()
+    scaled = source.scaled(table.values, centre, scale, n_components)
     axes = PCA(n_components, svd_solver="arpack", random_state=0).fit(scaled).components_.T
     return source._replace(projection=Projection(centre, scale, axes))
 
@@ -121,9 +121,7 @@ def without_redundant(table: InputTable, usable: np.ndarray, options: Options) -
         return table
     left_out = {names[j]: reasons[j] for j in sorted(reasons)}
     source = Source(rows.x, names, table.named, table.transform, left_out)
-    x, kept_names, _, labels = Table(rows.x, names, table.named, table.frame_labels).of_columns(
-        kept
-    )
+    x, kept_names, _, labels = source.kept(Table(rows.x, names, table.named, table.frame_labels))
     return replace(
         table,
         rows=rows._replace(x=x, censored=None if rows.censored is None else rows.censored[:, kept]),

@@ -21,7 +21,8 @@ from msal_numpyro.clustering.run_model import RunModels, plain_search
 from msal_numpyro.clustering.splitting import first_partition
 from msal_numpyro.clustering.votes import Run
 from msal_numpyro.data.capacity import MAX_UNREDUCED_COLUMNS
-from msal_numpyro.data.standardisation import completed, winsorised
+from msal_numpyro.data.filling import completed
+from msal_numpyro.data.standardisation import winsorised
 from msal_numpyro.fitting.candidate import Candidate
 from msal_numpyro.fitting.sampling import ConvergenceRule
 from msal_numpyro.fitting.search import SHORT_RUN, Search
@@ -75,10 +76,14 @@ class Outcome(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class _Trial:
-    """A mixture that has been fitted to the run's rows, with its draws in standardised units."""
+    """A mixture that has been fitted to the run's rows, with its draws in standardised units.
+
+    If those rows have missing cells, `filled` has their values with the cells filled in.
+    """
 
     candidate: Candidate
     draws: Draws
+    filled: np.ndarray | None
 
     @property
     def size(self) -> int:
@@ -101,7 +106,13 @@ class _Trial:
         data = self.candidate.data
         # Neighbouring draws are much alike, so every other one scores as well.
         draws = self.candidate.variant.unfactored(picked(self.draws.components, np.s_[:, 1::2]))
-        return predictive_terms(draws, data.local.standardised(data.centre, self.candidate.scale))
+        units = data.centre, self.candidate.scale
+        terms = predictive_terms(draws, data.local.standardised(*units))
+        # Missing cells leave rows in doubt however far apart components lie. That is no overlap.
+        if self.filled is not None:
+            filled = data.local._replace(x=self.filled)
+            terms[:, 1] = predictive_terms(draws, filled.standardised(*units))[:, 1]
+        return terms
 
     def score(self, search_weight: float = 1, overlap_weight: float = 1) -> float:
         """Return the predictive criterion of `Entry.of`, with these weights on its penalties."""
@@ -140,7 +151,9 @@ class ShortRun:
         self._positions, self._weights = pool.some_rows(_MAX_ROWS, _FRACTION_OF_ROWS, self._rng)
         rows = pool.data.local.take(self._positions)
         self._rows = dithered(rows, self._merging.regularisation, self._rng)
-        self._x = winsorised(completed(self._rows.x))
+        filled = completed(self._rows.x)
+        self._filled = filled if np.isnan(self._rows.x).any() else None
+        self._x = winsorised(filled)
         variant = options.variants[0].for_table(pool.data.table)
         self._further = further_coordinates(variant.observations, self._rows, self._x)
         if self._merging.common_unit:
@@ -278,7 +291,7 @@ class ShortRun:
             chains = [chains[np.median(draws.log_likelihood[:, -3:], 1).argmax()]]
         draws = picked(self._advanced(search, chains, _DRAWS)[1], np.s_[:, _DRAWS // 2 :])
         self._work += _TRIAL_SECONDS
-        self._trials.append(_Trial(candidate, draws))
+        self._trials.append(_Trial(candidate, draws, self._filled))
         return self._trials[-1]
 
     def _advanced(self, search: Search, chains: list[State], draws: int) -> tuple[list, Draws]:

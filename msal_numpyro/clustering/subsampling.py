@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from msal_numpyro.clustering.merging import ALWAYS_A_CLUSTER
 from msal_numpyro.data.standardisation import subsample_index, winsorised
 from msal_numpyro.numerics.partitions import nearest_centre, seed_centres
 from msal_numpyro.posterior.prediction import in_chunks
@@ -90,11 +91,12 @@ def without_copies(rows: np.ndarray, rng: np.random.Generator) -> Subsample:
     counts = by_row["one"].transform("size").to_numpy()
     is_first = by_row.cumcount().to_numpy() == 0
     is_mass = counts > _POINT_MASS_RATIO * counts[is_first].mean()
-    # Where no row was seen often, all are taken. Otherwise a cluster of such rows would vanish.
+    # Each region keeps enough rows to make a cluster, however seldom they were seen.
     x = winsorised(rows)
     region = nearest_centre(x, seed_centres(x[is_first], _REGIONS, 1, rng))[0]
-    in_region = pd.Series(counts).groupby(region).transform("max").to_numpy()
-    usual = np.minimum(np.median(counts[~is_mass]), in_region)
+    by_region = pd.Series(counts[is_first]).groupby(region[is_first])
+    in_region = by_region.apply(lambda some: some.nlargest(ALWAYS_A_CLUSTER).min())
+    usual = np.minimum(np.median(counts[~is_mass]), in_region[region].to_numpy())
     chance = np.where(is_mass, 1, is_first * np.minimum(counts / usual, 1))
     positions, weights = drawn(chance, np.ones_like(counts), rng)
     return Subsample(positions, weights * np.where(is_mass, 1, counts)[positions])

@@ -8,9 +8,9 @@ from msal_numpyro.clustering.associations import Associations
 from msal_numpyro.clustering.dithering import dithered
 from msal_numpyro.clustering.merging import Joined, Merging, joined_components
 from msal_numpyro.clustering.subsampling import Subsample
+from msal_numpyro.data.filling import completed
 from msal_numpyro.data.input_table import InputTable
 from msal_numpyro.data.observed import Observed
-from msal_numpyro.data.standardisation import completed
 from msal_numpyro.model.parameters import Parameters, each, take
 from msal_numpyro.numerics.partitions import membership
 from msal_numpyro.posterior import prediction, shares
@@ -52,17 +52,17 @@ class Sample(NamedTuple):
     Attributes:
         chosen: their positions in the table, and their weights.
         rows: those rows, transformed and dithered.
-        x: their values with the missing cells filled in, and NaN in the censored ones.
+        filled: the same, with the missing cells filled in.
     """
 
     chosen: Subsample
     rows: Observed
-    x: np.ndarray
+    filled: Observed
 
     @classmethod
     def of(cls, chosen: Subsample, rows: Observed) -> "Sample":
         """Return the sample that has these rows."""
-        return cls(chosen, rows, rows._replace(x=completed(rows.x)).uncensored())
+        return cls(chosen, rows, rows._replace(x=completed(rows.x)))
 
     @property
     def n_known(self) -> int:
@@ -86,12 +86,16 @@ class Sample(NamedTuple):
                 range(len(params.pi)), () if self.rows.known is None else self.rows.known
             )
         weights = self.chosen.weights
+        x = self.filled.uncensored()
+        # A row that was filled in from one cluster must not count for another, or no valley shows.
+        if len(incomplete := np.flatnonzero(np.isnan(self.rows.x).any(1))):
+            of_filled = prediction.memberships(take(params, None), self.filled.take(incomplete))
+            probabilities = probabilities.copy()
+            probabilities[incomplete] = of_filled[:, 0]
         associations = None
         if params.observations and merging.method == "valley":
-            associations = Associations(params, self.rows, self.x, probabilities, weights)
-        return joined_components(
-            params, self.x, probabilities, weights, known, merging, associations
-        )
+            associations = Associations(params, self.rows, x, probabilities, weights)
+        return joined_components(params, x, probabilities, weights, known, merging, associations)
 
 
 class Choices(NamedTuple):

@@ -54,13 +54,19 @@ def find_strays(x: np.ndarray) -> np.ndarray:
     suspects = np.argsort(-extent)[:_MAX_SUSPECTS]
     # The suspects' neighbours are the outer rows, so a long table's inner rows can be thinned.
     outer = np.argsort(-extent)[:_REMOTE_ROWS]
-    others = filled[np.union1d(subsample_index(len(x)), outer)]
+    compared = np.union1d(subsample_index(len(x)), outer)
+    others = filled[compared]
 
-    def distances(row: np.ndarray) -> np.ndarray:
-        return np.fmax.reduce(np.abs(others - row), 1, initial=0)
+    def distances(row: np.ndarray, rows: np.ndarray = others) -> np.ndarray:
+        return np.fmax.reduce(np.abs(rows - row), 1, initial=0)
 
     for suspect in suspects:
-        to_others = distances(standard[suspect])
+        # A row that lacks a cell may well be near in it, but not if that is the outlying cell.
+        outlying = np.abs(filled[suspect]).argmax()
+        to_others = np.maximum(
+            distances(standard[suspect], standard[compared]),
+            np.abs(others[:, outlying] - filled[suspect, outlying]),
+        )
         # The row itself comes first, and then the rest of its group, if it has one.
         beyond = np.argsort(to_others)[group : group + _SPACING_RANK // 2]
         gap = to_others[beyond[0]]

@@ -129,12 +129,12 @@ def _shifts(fitted: InputTable, rows: Observed, positions: list[int]) -> np.ndar
 def _in_fitted_columns(fitted: InputTable, data: object) -> Table:
     source = fitted.source or fitted.as_source()
     # Rows whose columns have names need not have those that were left out.
-    if (
-        source.left_out
-        and source.named
-        and (measurements.is_anndata(data) or as_frame(data) is not None)
-    ):
-        source = fitted.as_source()
+    if source.left_out and source.named:
+        frame = as_frame(data)
+        present = None if frame is None else frame.columns
+        present = data.var_names if measurements.is_anndata(data) else present
+        if present is not None and not set(source.left_out) <= set(map(str, present)):
+            source = fitted.as_source()
     max_columns = MAX_WIDE_COLUMNS if source.projection else MAX_COLUMNS
     layer = variables = None
     if measurements.is_anndata(data):
@@ -149,14 +149,12 @@ def _in_fitted_columns(fitted: InputTable, data: object) -> Table:
     table = matching(data, source.names, source.named)
     if source.projection:
         return source_scores(source, table)
-    kept = [j for j, name in enumerate(source.names) if name not in source.left_out]
-    return table if len(kept) == len(source.names) else table.of_columns(kept)
+    return source.kept(table) if source.left_out else table
 
 
 def source_scores(source: Source, table: Table) -> Table:
     """Return the principal components of a table that has the columns of the source."""
-    assert source.projection is not None
-    scores = source.projection.scores(source.transformed(table.values))
+    scores = source.scores(table.values)
     names = tuple(f"PC{j + 1}" for j in range(scores.shape[1]))
     return Table(scores, names, True, FrameLabels(table.frame_labels.rows, pd.Index(names)))
 

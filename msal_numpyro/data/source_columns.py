@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from msal_numpyro.data.conversion import Matrix
-from msal_numpyro.data.transforms import Transform
+from msal_numpyro.data.conversion import Matrix, Table
+from msal_numpyro.data.filling import completed_by_regression, deduced
+from msal_numpyro.data.standardisation import centre_and_scale, subsample_index
+from msal_numpyro.data.transforms import Identity, Log, Transform
 
-# A row that has less of an axis than this is shrunk towards the centre, and not extrapolated.
-_MIN_SEEN = 0.5
 # A wide table's columns are made dense this many at a time, which bounds the memory.
 _CHUNK = 200
 
@@ -20,19 +20,6 @@ class Projection(NamedTuple):
     centre: np.ndarray
     scale: np.ndarray
     axes: np.ndarray
-
-    def scores(self, x: Matrix) -> np.ndarray:
-        """Return (n, components). A row with no value at all has NaN."""
-        weights = self.axes / self.scale[:, None]
-        if not isinstance(x, np.ndarray):
-            return x @ weights - self.centre @ weights
-        # Missing cells would shrink a score, so it is divided by the part of its axis that is seen.
-        seen = ~np.isnan(x) @ self.axes**2
-        return (
-            np.nan_to_num(x - self.centre)
-            @ weights
-            / np.where(seen > 0, np.maximum(seen, _MIN_SEEN), np.nan)
-        )
 
 
 class Source(NamedTuple):
@@ -77,3 +64,44 @@ class Source(NamedTuple):
         values = values.astype(float)
         values.data = self.transform.columns[0].forward(values.data)
         return values
+
+    def kept(self, table: Table) -> Table:
+        """Return the columns that are fitted, with any missing cells that the others give."""
+        is_kept = ~np.isin(self.names, list(self.left_out))
+        x = table.values.copy()
+        own = self.values[subsample_index(len(self.values))]
+        is_evidence = ~is_kept & (centre_and_scale(own)[1] > 0)
+        rows = np.isnan(x[:, is_kept]).any(1) & np.isfinite(x[:, is_evidence]).any(1)
+        logs = tuple(Log() if lowest > 0 else Identity() for lowest in np.fmin.reduce(own))
+        # A total is linear in its parts, and a ratio or a product is linear in their logarithms.
+        for functions in ((Identity(),) * len(logs), logs, self.transform.columns):
+            view = Transform(self.names, functions)
+            found = view.inverse(deduced(view.forward(x[rows]), view.forward(own)))
+            is_new = np.isnan(x[rows]) & np.isfinite(self.transform.forward(found))
+            x[rows] = np.where(is_new, found, x[rows])
+        return table._replace(values=x).of_columns(np.flatnonzero(is_kept).tolist())
+
+    def scaled(self, values: Matrix, centre: np.ndarray, scale: np.ndarray, rank: int) -> Matrix:
+        """Return values of all these columns, ready to be projected on `rank` axes.
+
+        They are transformed and scaled. Dense ones are also centred, and have their gaps filled.
+        """
+        x = self.transformed(values)
+        if not isinstance(x, np.ndarray):
+            return x.multiply(1 / scale).tocsr()
+        x = (x - centre) / scale
+        if not np.isnan(x).any():
+            return x
+        own = self.values[subsample_index(self.values.shape[0])]
+        own = self.transform.forward(own if isinstance(own, np.ndarray) else own.toarray())
+        return completed_by_regression(x, (own - centre) / scale, rank)
+
+    def scores(self, values: Matrix) -> np.ndarray:
+        """Return (n, components): the principal components. A row with no value at all has NaN."""
+        assert self.projection is not None
+        centre, scale, axes = self.projection
+        x = self.scaled(values, centre, scale, axes.shape[1])
+        if not isinstance(x, np.ndarray):
+            return x @ axes - centre / scale @ axes
+        is_blank = isinstance(values, np.ndarray) and np.isnan(values).all(1, keepdims=True)
+        return np.where(is_blank, np.nan, x @ axes)

@@ -9,8 +9,6 @@ SUBSAMPLE_ROWS = 4096
 _CLIP_IN_INTERDECILE_RANGES = 5
 # Rows for k-means are clipped at this many scales, so that one wild row does not swamp the rest.
 _CLIP_IN_SCALES = 20
-# Among this many rows, each cluster of 1% has several to fill its missing cells from.
-_DONORS = 1000
 
 
 def subsample_index(num_rows: int, size: int = SUBSAMPLE_ROWS) -> np.ndarray:
@@ -57,20 +55,3 @@ def winsorised(x: np.ndarray) -> np.ndarray:
     centre, scale = centre_and_scale(x)
     standardised = (x - centre) / np.where(scale > 0, scale, 1)
     return np.clip(np.nan_to_num(standardised), -_CLIP_IN_SCALES, _CLIP_IN_SCALES)
-
-
-def completed(x: np.ndarray) -> np.ndarray:
-    """Return the rows with each missing cell taken from the nearest row that has it.
-
-    With one value in all of a column's missing cells, the rows that lack it would seem a cluster.
-    """
-    if not np.isnan(x).any():
-        return x
-    from sklearn.impute import KNNImputer  # This is slow to import.
-
-    centre, scale = centre_and_scale(x)
-    scale = np.where(scale > 0, scale, 1)
-    standardised = (x - centre) / scale
-    imputer = KNNImputer(n_neighbors=1, keep_empty_features=True)
-    imputer.fit(standardised[subsample_index(len(x), _DONORS)])
-    return centre + scale * imputer.transform(standardised)

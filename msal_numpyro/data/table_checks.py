@@ -21,6 +21,8 @@ _OUTLIER_DISTANCE = 100
 # A problem is saved with the fit, so it lists no more rows than this.
 _MAX_ROWS_LISTED = 100
 _LEAVE_OUT = " Leave it out, as ", CLUSTER, " does if other columns remain."
+# Two columns that would share this many rows by chance share none under 1% of the time.
+_MIN_SHARED = 5
 
 
 def check_row_count(num_rows: int, n_components: int, argument: str = "n_components") -> None:
@@ -104,6 +106,16 @@ def check_rank(standardised: np.ndarray, names: Sequence[str]) -> None:
             f"The columns {involved} are collinear: one is a linear function of the others.",
             *_LEAVE_OUT,
         )
+
+
+def never_together(sample: np.ndarray, names: Sequence[str]) -> list[Problem]:
+    """Return a problem if no row has both of some two columns, as with two panels of markers."""
+    is_seen = (~np.isnan(sample)).astype(float)
+    counts = is_seen.sum(0)
+    # Columns that are just seldom observed miss each other by chance, and matter little.
+    is_pair = (is_seen.T @ is_seen == 0) & (np.outer(counts, counts) > _MIN_SHARED * len(sample))
+    pairs = np.argwhere(is_pair)[:1]
+    return [Problem("never_together", {"columns": [names[j] for j in pair]}) for pair in pairs]
 
 
 def point_masses(sample: np.ndarray, names: Sequence[str]) -> dict[str, Problem]:

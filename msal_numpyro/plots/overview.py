@@ -9,9 +9,10 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from scipy import ndimage
 
+from msal_numpyro.data.filling import completed
 from msal_numpyro.data.input_table import InputTable
 from msal_numpyro.data.per_group import by_group
-from msal_numpyro.data.standardisation import completed, subsample_of_counted, winsorised
+from msal_numpyro.data.standardisation import subsample_of_counted, winsorised
 from msal_numpyro.errors import InputError
 from msal_numpyro.plots import style
 from msal_numpyro.posterior import profile

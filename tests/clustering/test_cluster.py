@@ -320,13 +320,3 @@ def test_the_summarys_intervals_cover_skewed_clusters(figures):
     coverage = np.mean(held, 0)
     figures(weight=coverage[0], medians=coverage[1:3].mean(), spreads=coverage[3:].mean())
     assert np.mean(held) > 0.88
-
-
-@pytest.mark.parametrize("cut", [120, 300])
-def test_rows_that_lack_the_same_columns_are_no_cluster(cut):
-    rng = np.random.default_rng(0)
-    z = np.arange(600) % 3
-    x = rng.normal(size=(600, 6)) + 8 * np.tile(np.eye(3), 2)[z]
-    x[:cut, :2] = np.nan
-    x[cut:, 4:] = np.nan
-    assert adjusted_rand_score(z, brief_clusters(x).labels) > 0.95

@@ -36,6 +36,15 @@ def test_a_far_cluster_missing_cells_and_ties_are_no_strays():
     assert not find_strays(x).any()
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_missing_cells_neither_break_up_a_far_population_nor_hide_a_mistyped_cell(seed):
+    rng = np.random.default_rng(seed)
+    x = np.r_[two_clusters(3000, 6, rng), rng.normal(60, 1, (12, 6))]
+    x[rng.random(x.shape) < 0.25] = np.nan
+    x[0, 0] = -90
+    assert np.flatnonzero(find_strays(x)).tolist() == [0]
+
+
 @pytest.mark.parametrize("p", [2, 8])
 def test_a_small_population_is_found_and_a_tail_is_not(p):
     rng = np.random.default_rng(0)
