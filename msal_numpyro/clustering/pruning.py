@@ -21,7 +21,7 @@ def pruned(
 
     The pair that loses the least likelihood is joined, again and again (Runnalls, 2007). By that
     loss alone, two small populations would be joined before two pieces of a large one. So pairs
-    beyond the distance `apart` go last, and the joining stops early if it comes to them.
+    beyond the distance `apart` go last. The joining stops early if it comes to them after others.
 
     No two of the first `n_known` components are joined, and those keep their positions. `further`
     holds the components' means of any coordinates of categories, whose variances are taken as 1.
@@ -60,16 +60,18 @@ def pruned(
     losses = np.full((len(part), len(part)), np.inf)
     are_apart = np.zeros(losses.shape, bool)
     changed = np.triu_indices(len(part), 1)
-    was_near = False
+    last_was_near = False
     for _ in range(len(part) - size):
         losses[changed] = loss(*changed)
         are_apart[changed] = is_apart(*changed)
-        if_near = np.where(are_apart, np.inf, losses)
-        is_near = if_near.min() < np.inf
-        if was_near and not is_near:
+        near_losses = np.where(are_apart, np.inf, losses)
+        if near_losses.min() < np.inf:
+            best = near_losses.argmin()
+            last_was_near = True
+        elif last_was_near:
             break
-        was_near = is_near
-        best = (if_near if is_near else losses).argmin()
+        else:
+            best = losses.argmin()
         first, second = pair = np.array(np.unravel_index(best, losses.shape))
         covariances[first] = pooled(first, second)
         for values in (means, further, observed):

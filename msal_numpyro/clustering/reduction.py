@@ -23,7 +23,7 @@ from msal_numpyro.data.standardisation import (
 )
 from msal_numpyro.data.ties import find_resolution
 from msal_numpyro.data.transform_choice import read_transform
-from msal_numpyro.data.transforms import Transform
+from msal_numpyro.data.transforms import Identity, Log, Transform
 from msal_numpyro.errors import InputError
 from msal_numpyro.errors.messages import Option
 from msal_numpyro.fitting.options import Options
@@ -39,6 +39,12 @@ _ROWS_PER_COMPONENT = 4
 # Columns are taken to share a unit if the 90th percentile of their standard deviations is at most
 # this multiple of the 10th. It is up to 22 in tables that share one, and over 40 in others.
 _UNIT_RATIO = 30
+# Each imputation multiplies the error by about the fraction of a column that is missing. So this
+# many leave a tenth of it where nine tenths are missing.
+_IMPUTATIONS = 20
+# The noise has at least this fraction of the first component's variance, so that the equations of
+# the imputation can be solved in float64.
+_MIN_NOISE = 1e-9
 
 
 def n_principal_components(shape: tuple[int, ...], reduce: object) -> int:
@@ -68,9 +74,7 @@ def _are_alike(scale: np.ndarray) -> bool:
 
 def projected(table: Table, n_components: int, transform: object, standardise: object) -> Source:
     """Find the principal components. `cluster` describes the last two arguments."""
-    # scikit-learn is slow to import.
-    from sklearn.decomposition import PCA
-    from sklearn.preprocessing import StandardScaler
+    from sklearn.preprocessing import StandardScaler  # This is slow to import.
 
     source = Source(table.values, table.names, table.named, _transform_of(table, transform))
     x = source.transformed(table.values)
@@ -84,9 +88,32 @@ def projected(table: Table, n_components: int, transform: object, standardise: o
         # Standardising a sparse matrix would blow up the columns that have hardly any values.
         standardise = is_dense and not share_a_unit(moments.scale_[varies], source.transform)
     scale = np.where(varies, moments.scale_ if standardise else 1, np.inf)
-    scaled = source.scaled(table.values, centre, scale, n_components)
-    axes = PCA(n_components, svd_solver="arpack", random_state=0).fit(scaled).components_.T
-    return source._replace(projection=Projection(centre, scale, axes))
+    # With no signal, a missing cell is at first imputed by its column's mean.
+    projection = Projection(centre, scale, np.zeros((len(scale), 1)), np.zeros(1))
+    if is_dense and np.isnan(x).any():
+        sample = x[subsample_index(len(x))]
+        for _ in range(_IMPUTATIONS):
+            projection = _refitted(projection, sample, n_components)
+    return source._replace(projection=_refitted(projection, x, n_components))
+
+
+def _refitted(last: Projection, x: Matrix, n_components: int) -> Projection:
+    """Return the principal components of rows that the `last` ones have completed.
+
+    This is a step of regularised iterative PCA (Josse and Husson, 2012).
+    """
+    from sklearn.decomposition import PCA  # This is slow to import.
+
+    pca = PCA(n_components, svd_solver="arpack", random_state=0)
+    centre = last.centre
+    if isinstance(x, np.ndarray):
+        pca.fit(last.standardised(x))
+        centre = centre + np.nan_to_num(last.scale, posinf=0) * pca.mean_
+    else:
+        pca.fit(x.multiply(1 / last.scale).tocsr())
+    noise = max(pca.noise_variance_, _MIN_NOISE * pca.explained_variance_[0])
+    signal_to_noise = np.maximum(pca.explained_variance_ / noise - 1, 0)
+    return Projection(centre, last.scale, pca.components_.T, signal_to_noise)
 
 
 def without_redundant(table: InputTable, usable: np.ndarray, options: Options) -> InputTable:
@@ -100,18 +127,22 @@ def without_redundant(table: InputTable, usable: np.ndarray, options: Options) -
     half_step = scale * list(map(find_resolution, ((sample - centre) / scale).T)) / 2
     is_positive = np.fmin.reduce(sample - half_step) > 0
 
-    def logs(x: np.ndarray) -> np.ndarray:
-        return np.log(np.where(is_positive, x, 1))
-
     # A total is linear in its parts, and a ratio or a product is linear in their logarithms.
-    for view in (np.asarray, logs, table.transform.forward):
+    logs = tuple(Log() if one else Identity() for one in is_positive)
+    relations = []
+    for functions in ((Identity(),) * len(names), logs, table.transform.columns):
         kept = [j for j in range(len(names)) if j not in reasons]
         if options.variants[0].scales.correlated and len(kept) > 1:
-            x = view(sample)[:, kept]
+            view = Transform(names, functions)
+            x = view.forward(sample)[:, kept]
             within = within_spread(x, CLUSTERS_FOR_SPREAD, n_starts=1)
-            steps = 2 * np.fmax.reduce(view(sample + half_step)[:, kept] - x)
+            steps = 2 * np.fmax.reduce(view.forward(sample + half_step)[:, kept] - x)
             for j, others in redundancy.redundant_columns(x, within, steps).items():
                 reasons[kept[j]] = f"given by {', '.join(names[kept[k]] for k in others)}"
+                used = [kept[k] for k in (j, *others)]
+                # A censored cell holds its limit, from which nothing can be deduced.
+                if rows.censored is None or not rows.censored[:, used].any():
+                    relations.append(redundancy.relation(sample[:, used], view.of_columns(used)))
     kept = [j for j in range(len(names)) if j not in reasons]
     if kept and (remainder := redundancy.remainder_of_whole(sample[:, kept])) is not None:
         reasons[kept[remainder]] = "the rest of a nearly constant total"
@@ -120,8 +151,9 @@ def without_redundant(table: InputTable, usable: np.ndarray, options: Options) -
     if not reasons or not kept:
         return table
     left_out = {names[j]: reasons[j] for j in sorted(reasons)}
-    source = Source(rows.x, names, table.named, table.transform, left_out)
-    x, kept_names, _, labels = source.kept(Table(rows.x, names, table.named, table.frame_labels))
+    source = Source(rows.x, names, table.named, table.transform, left_out, None, tuple(relations))
+    whole = Table(rows.x, names, table.named, table.frame_labels)
+    x, kept_names, _, labels = source.kept(whole, names)
     return replace(
         table,
         rows=rows._replace(x=x, censored=None if rows.censored is None else rows.censored[:, kept]),

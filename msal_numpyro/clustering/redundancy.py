@@ -3,8 +3,10 @@
 import numpy as np
 
 from msal_numpyro.data.gaps import clear_gap
+from msal_numpyro.data.imputation import Relation
 from msal_numpyro.data.rounding import spread_given_others
 from msal_numpyro.data.standardisation import centre_and_scale
+from msal_numpyro.data.transforms import Transform
 
 # A column is redundant if the others give it to within this fraction of its spread in a cluster,
 # as they do a rounded copy in other units. A mixture would spend its components on that residual.
@@ -74,3 +76,12 @@ def redundant_columns(x: np.ndarray, within: np.ndarray, steps: np.ndarray) -> d
             is_involved = np.abs(slopes) > _MAX_RESIDUAL * np.abs(slopes).max()
             found[j] = sorted(np.compress(is_involved, kept).tolist())
     return found
+
+
+def relation(x: np.ndarray, transform: Transform) -> Relation:
+    """Return the regression of the first of these columns on the others, once transformed."""
+    x = transform.forward(x[~np.isnan(x).any(1)])
+    scale = x.std(0)
+    standard = (x - x.mean(0)) / scale
+    coefficients = np.r_[-1, np.linalg.lstsq(standard[:, 1:], standard[:, 0])[0]] / scale
+    return Relation(transform, coefficients.tolist(), float(x.mean(0) @ coefficients))

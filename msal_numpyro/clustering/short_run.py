@@ -21,7 +21,7 @@ from msal_numpyro.clustering.run_model import RunModels, plain_search
 from msal_numpyro.clustering.splitting import first_partition
 from msal_numpyro.clustering.votes import Run
 from msal_numpyro.data.capacity import MAX_UNREDUCED_COLUMNS
-from msal_numpyro.data.filling import completed
+from msal_numpyro.data.imputation import completed
 from msal_numpyro.data.standardisation import winsorised
 from msal_numpyro.fitting.candidate import Candidate
 from msal_numpyro.fitting.sampling import ConvergenceRule
@@ -111,7 +111,8 @@ class _Trial:
         # Missing cells leave rows in doubt however far apart components lie. That is no overlap.
         if self.filled is not None:
             filled = data.local._replace(x=self.filled)
-            terms[:, 1] = predictive_terms(draws, filled.standardised(*units))[:, 1]
+            _, certainty = predictive_terms(draws, filled.standardised(*units)).T
+            terms = np.column_stack([terms[:, 0], certainty])
         return terms
 
     def score(self, search_weight: float = 1, overlap_weight: float = 1) -> float:

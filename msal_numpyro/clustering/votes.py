@@ -8,7 +8,7 @@ from msal_numpyro.clustering.associations import Associations
 from msal_numpyro.clustering.dithering import dithered
 from msal_numpyro.clustering.merging import Joined, Merging, joined_components
 from msal_numpyro.clustering.subsampling import Subsample
-from msal_numpyro.data.filling import completed
+from msal_numpyro.data.imputation import completed
 from msal_numpyro.data.input_table import InputTable
 from msal_numpyro.data.observed import Observed
 from msal_numpyro.model.parameters import Parameters, each, take
@@ -87,7 +87,7 @@ class Sample(NamedTuple):
             )
         weights = self.chosen.weights
         x = self.filled.uncensored()
-        # A row that was filled in from one cluster must not count for another, or no valley shows.
+        # A row that was filled in from one cluster but counted for another would hide the valley.
         if len(incomplete := np.flatnonzero(np.isnan(self.rows.x).any(1))):
             of_filled = prediction.memberships(take(params, None), self.filled.take(incomplete))
             probabilities = probabilities.copy()

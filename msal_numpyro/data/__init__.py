@@ -6,7 +6,7 @@
 - `detection_limits.py`, `rounding.py`, `ties.py`, `point_masses.py` and `neighbours.py` find how
   the cells were recorded. `transform_choice.py` chooses among the functions of `transforms.py`.
 - `batch_shifts.py` finds how far a batch has moved its rows, and `gaps.py` whether it has several
-  populations. `filling.py` fills in missing cells for the steps that need whole rows.
+  populations. `imputation.py` fills in missing cells for the steps that need complete rows.
 - `observed.py` holds the rows, and `input_table.py` holds them with all those decisions.
 - `new_rows.py` and `further_columns.py` read a later table in the same way, and `annotation.py`
   writes labels into an AnnData.

@@ -61,7 +61,7 @@ def find_strays(x: np.ndarray) -> np.ndarray:
         return np.fmax.reduce(np.abs(rows - row), 1, initial=0)
 
     for suspect in suspects:
-        # A row that lacks a cell may well be near in it, but not if that is the outlying cell.
+        # Missing cells are ignored. In the suspect's most extreme column they count as the median.
         outlying = np.abs(filled[suspect]).argmax()
         to_others = np.maximum(
             distances(standard[suspect], standard[compared]),

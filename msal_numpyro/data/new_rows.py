@@ -1,7 +1,7 @@
 """Read new rows as the fitted table was read: its columns, its limits and its groups."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -128,33 +128,40 @@ def _shifts(fitted: InputTable, rows: Observed, positions: list[int]) -> np.ndar
 
 def _in_fitted_columns(fitted: InputTable, data: object) -> Table:
     source = fitted.source or fitted.as_source()
+    names = source.names
     # Rows whose columns have names need not have those that were left out.
-    if source.left_out and source.named:
-        frame = as_frame(data)
-        present = None if frame is None else frame.columns
-        present = data.var_names if measurements.is_anndata(data) else present
-        if present is not None and not set(source.left_out) <= set(map(str, present)):
-            source = fitted.as_source()
+    if source.left_out and source.named and (present := _column_names(data)) is not None:
+        of_use = {name for relation in source.relations for name in relation.transform.names}
+        unread = source.left_out.keys() - of_use.intersection(map(str, present))
+        names = tuple(name for name in names if name not in unread)
     max_columns = MAX_WIDE_COLUMNS if source.projection else MAX_COLUMNS
     layer = variables = None
     if measurements.is_anndata(data):
         layer = fitted.layer
-        variables = source.names if source.named else None
+        variables = names if source.named else None
         if absent := [name for name in variables or () if name not in data.var_names]:
             raise InputError(f"The AnnData lacks the fitted variables {absent!s:.300}.")
     data = measurements.taken_from(data, layer, variables, (), max_columns)
     if shape := getattr(data, "shape", ()):  # Check before the table is copied.
         numbers = shape[0] * (4 * len(source.names) + MAX_COMPONENTS // 4)
         check_memory(numbers, f"{shape[0]:,} new rows", "Pass them in smaller batches.")
-    table = matching(data, source.names, source.named)
+    table = matching(data, names, source.named)
     if source.projection:
         return source_scores(source, table)
-    return source.kept(table) if source.left_out else table
+    return source.kept(table, names) if source.left_out else table
+
+
+def _column_names(data: Any) -> pd.Index | None:
+    if measurements.is_anndata(data):
+        return data.var_names
+    frame = as_frame(data)
+    return None if frame is None else frame.columns
 
 
 def source_scores(source: Source, table: Table) -> Table:
     """Return the principal components of a table that has the columns of the source."""
-    scores = source.scores(table.values)
+    assert source.projection is not None
+    scores = source.projection.scores(source.transformed(table.values))
     names = tuple(f"PC{j + 1}" for j in range(scores.shape[1]))
     return Table(scores, names, True, FrameLabels(table.frame_labels.rows, pd.Index(names)))
 

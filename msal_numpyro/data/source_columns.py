@@ -6,20 +6,34 @@ from typing import NamedTuple
 import numpy as np
 
 from msal_numpyro.data.conversion import Matrix, Table
-from msal_numpyro.data.filling import completed_by_regression, deduced
-from msal_numpyro.data.standardisation import centre_and_scale, subsample_index
-from msal_numpyro.data.transforms import Identity, Log, Transform
+from msal_numpyro.data.imputation import Relation, completed_by_ppca
+from msal_numpyro.data.transforms import Transform
 
 # A wide table's columns are made dense this many at a time, which bounds the memory.
 _CHUNK = 200
 
 
 class Projection(NamedTuple):
-    """Principal components: the scores are `(x - centre) / scale @ axes`."""
+    """Principal components: the scores are `(x - centre) / scale @ axes`.
+
+    Missing cells are first imputed by `completed_by_ppca`, which describes `signal_to_noise`.
+    """
 
     centre: np.ndarray
     scale: np.ndarray
     axes: np.ndarray
+    signal_to_noise: np.ndarray
+
+    def standardised(self, x: np.ndarray) -> np.ndarray:
+        """Return dense rows centred, scaled and complete."""
+        return completed_by_ppca((x - self.centre) / self.scale, self.axes, self.signal_to_noise)
+
+    def scores(self, x: Matrix) -> np.ndarray:
+        """Return (n, components). A row with no value at all has NaN."""
+        if not isinstance(x, np.ndarray):
+            weights = self.axes / self.scale[:, None]
+            return x @ weights - self.centre @ weights
+        return np.where(np.isnan(x).all(1, keepdims=True), np.nan, self.standardised(x) @ self.axes)
 
 
 class Source(NamedTuple):
@@ -29,6 +43,7 @@ class Source(NamedTuple):
         values: in the user's units.
         names, named: as in `Table`.
         left_out: the reason for leaving out each column that was not fitted.
+        relations: those by which other columns give them.
     """
 
     values: Matrix
@@ -37,6 +52,21 @@ class Source(NamedTuple):
     transform: Transform
     left_out: dict[str, str] = {}  # noqa: RUF012
     projection: Projection | None = None
+    relations: tuple[Relation, ...] = ()
+
+    def kept(self, table: Table, names: Sequence[str]) -> Table:
+        """Return the fitted ones of these named columns, with any cells that the others give."""
+        x = table.values.copy()
+        for relation in self.relations:
+            related = relation.transform.names
+            if set(related) <= set(names):
+                used = list(map(names.index, related))
+                found = relation.completed(x[:, used])
+                # Rounding may leave a part just under 0, which has no logarithm.
+                functions = self.transform.of_columns(list(map(self.names.index, related)))
+                x[:, used] = np.where(np.isfinite(functions.forward(found)), found, x[:, used])
+        kept = [j for j, name in enumerate(names) if name not in self.left_out]
+        return table._replace(values=x).of_columns(kept)
 
     def columns(self, positions: Sequence[int]) -> "Source":
         """Return some of the columns, which are dense."""
@@ -64,44 +94,3 @@ class Source(NamedTuple):
         values = values.astype(float)
         values.data = self.transform.columns[0].forward(values.data)
         return values
-
-    def kept(self, table: Table) -> Table:
-        """Return the columns that are fitted, with any missing cells that the others give."""
-        is_kept = ~np.isin(self.names, list(self.left_out))
-        x = table.values.copy()
-        own = self.values[subsample_index(len(self.values))]
-        is_evidence = ~is_kept & (centre_and_scale(own)[1] > 0)
-        rows = np.isnan(x[:, is_kept]).any(1) & np.isfinite(x[:, is_evidence]).any(1)
-        logs = tuple(Log() if lowest > 0 else Identity() for lowest in np.fmin.reduce(own))
-        # A total is linear in its parts, and a ratio or a product is linear in their logarithms.
-        for functions in ((Identity(),) * len(logs), logs, self.transform.columns):
-            view = Transform(self.names, functions)
-            found = view.inverse(deduced(view.forward(x[rows]), view.forward(own)))
-            is_new = np.isnan(x[rows]) & np.isfinite(self.transform.forward(found))
-            x[rows] = np.where(is_new, found, x[rows])
-        return table._replace(values=x).of_columns(np.flatnonzero(is_kept).tolist())
-
-    def scaled(self, values: Matrix, centre: np.ndarray, scale: np.ndarray, rank: int) -> Matrix:
-        """Return values of all these columns, ready to be projected on `rank` axes.
-
-        They are transformed and scaled. Dense ones are also centred, and have their gaps filled.
-        """
-        x = self.transformed(values)
-        if not isinstance(x, np.ndarray):
-            return x.multiply(1 / scale).tocsr()
-        x = (x - centre) / scale
-        if not np.isnan(x).any():
-            return x
-        own = self.values[subsample_index(self.values.shape[0])]
-        own = self.transform.forward(own if isinstance(own, np.ndarray) else own.toarray())
-        return completed_by_regression(x, (own - centre) / scale, rank)
-
-    def scores(self, values: Matrix) -> np.ndarray:
-        """Return (n, components): the principal components. A row with no value at all has NaN."""
-        assert self.projection is not None
-        centre, scale, axes = self.projection
-        x = self.scaled(values, centre, scale, axes.shape[1])
-        if not isinstance(x, np.ndarray):
-            return x @ axes - centre / scale @ axes
-        is_blank = isinstance(values, np.ndarray) and np.isnan(values).all(1, keepdims=True)
-        return np.where(is_blank, np.nan, x @ axes)

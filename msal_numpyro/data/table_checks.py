@@ -4,7 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from msal_numpyro.data.capacity import MAX_COLUMNS
+from msal_numpyro.data.conversion import Matrix
 from msal_numpyro.data.point_masses import find_point_masses
+from msal_numpyro.data.standardisation import subsample_index
 from msal_numpyro.errors import InputError
 from msal_numpyro.errors.messages import Option, RowNumber
 from msal_numpyro.errors.problems import CLUSTER, Problem
@@ -21,7 +24,8 @@ _OUTLIER_DISTANCE = 100
 # A problem is saved with the fit, so it lists no more rows than this.
 _MAX_ROWS_LISTED = 100
 _LEAVE_OUT = " Leave it out, as ", CLUSTER, " does if other columns remain."
-# Two columns that would share this many rows by chance share none under 1% of the time.
+# If cells were missing independently, two columns that are expected to share this many rows would
+# share none under 1% of the time.
 _MIN_SHARED = 5
 
 
@@ -108,13 +112,17 @@ def check_rank(standardised: np.ndarray, names: Sequence[str]) -> None:
         )
 
 
-def never_together(sample: np.ndarray, names: Sequence[str]) -> list[Problem]:
+def never_together(x: Matrix, names: Sequence[str]) -> list[Problem]:
     """Return a problem if no row has both of some two columns, as with two panels of markers."""
+    if not isinstance(x, np.ndarray):
+        return []
+    columns = subsample_index(len(names), MAX_COLUMNS)
+    sample = x[np.ix_(subsample_index(len(x)), columns)]
     is_seen = (~np.isnan(sample)).astype(float)
     counts = is_seen.sum(0)
     # Columns that are just seldom observed miss each other by chance, and matter little.
     is_pair = (is_seen.T @ is_seen == 0) & (np.outer(counts, counts) > _MIN_SHARED * len(sample))
-    pairs = np.argwhere(is_pair)[:1]
+    pairs = columns[np.argwhere(is_pair)[:1]]
     return [Problem("never_together", {"columns": [names[j] for j in pair]}) for pair in pairs]
 
 

@@ -326,9 +326,9 @@ _WORDING: Mapping[type[MSALWarning], Mapping[str, Callable[..., Sequence[object]
         ],
         "blanks_with_limit": _blanks,
         "never_together": lambda columns: [
-            f"No row has both {columns[0]!r} and {columns[1]!r}. So only the other columns can "
-            "tell which rows with the one belong with which rows with the other. Populations "
-            "that differ little in those may be paired wrongly, however certain the labels seem."
+            f"Few or no rows have both {columns[0]!r} and {columns[1]!r}, so the rows with each "
+            "can be matched only through the other columns. Populations that differ little in "
+            "those may be matched wrongly, however certain the labels seem."
         ],
         "outlying_rows": lambda count, row, column, **_: [
             f"{count} outlying row(s) lie far from all others, the farthest being ",

@@ -122,7 +122,8 @@ def surveyed(intake: Intake, options: Options, peers: Peers) -> Dataset:
     # A point mass at the end of a column's range is reported once, as a likely detection limit.
     at_ends = detection_limits.point_masses_at_ends(sample.x, sample.censored, names)
     problems += (table_checks.point_masses(sample.uncensored(), names) | at_ends).values()
-    problems += table_checks.never_together(sample.x, names)
+    source = table.source or table.as_source()._replace(values=sample.x)
+    problems += table_checks.never_together(source.values, source.names)
     if not options.contaminated:
         expects_gaps = any(variant.mixing.has_power_tails for variant in options.variants)
         problems += table_checks.far_rows(standard, None if expects_gaps else given.stray, names)

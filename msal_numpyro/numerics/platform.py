@@ -1,7 +1,7 @@
 """Which kind of processor the code that is being traced will run on.
 
 A CPU is quickest with short loops over small blocks of rows. On an accelerator, each turn of a loop
-costs as much as an operation on a million rows, so the passes over the rows take another form.
+launches kernels of its own, so the passes over the rows take the whole table at once.
 """
 
 from jax.extend.backend import get_default_device

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from scipy import ndimage
 
-from msal_numpyro.data.filling import completed
+from msal_numpyro.data.imputation import completed
 from msal_numpyro.data.input_table import InputTable
 from msal_numpyro.data.per_group import by_group
 from msal_numpyro.data.standardisation import subsample_of_counted, winsorised

@@ -7,7 +7,7 @@ not used, since a broad component can cover a lineage that it has never seen.
 
 import numpy as np
 
-from msal_numpyro.data.filling import completed
+from msal_numpyro.data.imputation import completed
 from msal_numpyro.data.observed import Observed
 from msal_numpyro.data.standardisation import (
     centre_and_scale,

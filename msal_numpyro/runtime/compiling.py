@@ -61,7 +61,7 @@ def jax_settings() -> Iterator[None]:
     A proposal that will be rejected may hold NaN or infinity, which must not raise an error.
 
     The work is done on the CPU unless the user has named a device or a platform. JAX would choose
-    any GPU that it finds, where all but the longest tables take many times as long.
+    any GPU that it finds, which is slower except on long tables.
     """
     settings = jax.config.values
     device = settings["jax_default_device"] or (None if settings["jax_platforms"] else "cpu")

@@ -143,6 +143,7 @@ def fold_members(
     """Fold `function(value, index, is_member)` over blocks of component g's rows.
 
     `index` holds the rows' indices. `is_member` is False in the unused places of the last block.
+    Only a CPU heeds `max_size`.
     """
     size = min(len(members.places), max_size) if is_on_cpu() else len(members.places)
     start, count = item((members.start, members.size), g)

@@ -20,7 +20,7 @@ def test_rows_that_lack_the_same_columns_are_no_cluster(cut):
     _, x, z = planted(8 * np.tile(np.eye(3), 2), [200] * 3)
     x[:cut, :2] = np.nan
     x[cut:, 4:] = np.nan
-    with pytest.warns(msal.DataWarning, match="No row has both 'x1' and 'x5'"):
+    with pytest.warns(msal.DataWarning, match="no rows have both 'x1' and 'x5'"):
         assert adjusted_rand_score(z, brief_clusters(x).labels) > 0.95
 
 
@@ -48,16 +48,24 @@ def test_principal_components_do_not_follow_the_missing_cells(tmp_path):
 @pytest.mark.parametrize(
     "derived", [lambda a, b: 2.54 * b, np.add, np.divide], ids=["copy", "total", "ratio"]
 )
-def test_a_column_that_is_left_out_gives_the_cells_that_it_can(derived):
+def test_a_column_that_is_left_out_gives_the_cells_that_it_can(derived, tmp_path):
     rng, x, z = planted([[20, 20], [20, 30]], [150, 150])
     table = pd.DataFrame(x, columns=["a", "b"]).assign(c=derived(*x.T))
     chance = rng.random(len(z))
     table.loc[chance < 0.3, "b"] = np.nan
     table.loc[chance > 0.6, "c"] = np.nan
-    clusters = brief_clusters(table)
+    brief_clusters(table.assign(d=7)).save(tmp_path / "clusters.nc")
+    clusters = msal.load(tmp_path / "clusters.nc")
     assert "Left out: c" in repr(clusters) and adjusted_rand_score(z, clusters.labels) == 1
-    for new in (table, table.to_numpy()):
+    for new in (table, table.assign(d=7).to_numpy()):
         np.testing.assert_array_equal(clusters.predict(new), clusters.labels)
+
+
+def test_no_cell_is_deduced_from_a_column_that_is_only_correlated_with_it():
+    _, x, _ = planted([[0, 0, 0], [100, 100, 0]], [150, 150])
+    x[:100, 1] = np.nan
+    clusters = brief_clusters(np.c_[x, 2 * x[:, 2]])
+    assert "100 missing cells" in repr(clusters)
 
 
 @pytest.mark.integration

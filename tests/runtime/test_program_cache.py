@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import jax
+import numpy as np
 import pytest
 
 from msal_numpyro.runtime import compiling
@@ -136,14 +137,15 @@ def test_a_program_belongs_to_jaxs_options(option, value, matters, monkeypatch):
     monkeypatch.setattr(compiling, "_compiled", lambda *_: object())
     monkeypatch.setattr(cache, "read", asked.append)
     before = jax.config.values[option]
-    first = compiling.program("layout", None).result()
+    rows = jax.device_put(np.zeros(3, np.int32), jax.devices("cpu")[0])
+    first = compiling.program("layout", None, rows).result()
     jax.config.update(option, value)
     try:
-        second = compiling.program("layout", None).result()
+        second = compiling.program("layout", None, rows).result()
     finally:
         jax.config.update(option, before)
     assert (first is not second, len(set(asked))) == (matters, 1 + matters)
-    assert compiling.program("layout", None).result() is first
+    assert compiling.program("layout", None, rows).result() is first
 
 
 def test_a_library_counts_as_it_was_imported(folder, monkeypatch):

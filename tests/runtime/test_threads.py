@@ -56,7 +56,8 @@ def test_programs_are_compiled_one_at_a_time(monkeypatch):
     """A second thread that entered the compiler meanwhile would meet the first at the barrier."""
     barrier = threading.Barrier(2, timeout=0.5)
     monkeypatch.setattr(compiling, "traced", lambda *_: barrier.wait)
-    programs = [compiling.in_background(partial(compiling._compiled, None, None, ())) for _ in "ab"]
+    work = partial(compiling._compiled, None, None, (), "cpu")
+    programs = [compiling.in_background(work) for _ in "ab"]
     for program in programs:
         assert isinstance(program.exception(), threading.BrokenBarrierError)
 

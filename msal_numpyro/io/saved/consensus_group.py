@@ -11,6 +11,7 @@ from msal_numpyro.clustering.merging import Merging
 from msal_numpyro.clustering.subsampling import Subsample
 from msal_numpyro.clustering.votes import Choices, Run, Runs
 from msal_numpyro.data.batch_shifts import Alignment, Reference
+from msal_numpyro.data.imputation import Relation
 from msal_numpyro.data.source_columns import Projection, Source
 from msal_numpyro.data.transform_choice import stated_transform
 from msal_numpyro.model.parameters import as_dict, each, take, with_arrays
@@ -95,7 +96,11 @@ def stored_source(source: Source) -> tuple[dict[str, Any], xr.Dataset]:
         arrays["values"] = source.values
     else:
         arrays |= {name: getattr(source.values, name) for name in _SPARSE}
-    return record._replace(projection=None)._asdict(), _dataset(arrays)
+    relations = [
+        one._asdict() | {"names": one.transform.names, "transform": one.transform.as_argument()}
+        for one in source.relations
+    ]
+    return record._asdict() | {"projection": None, "relations": relations}, _dataset(arrays)
 
 
 def restored_source(record: dict[str, Any], arrays: dict[str, np.ndarray]) -> Source:
@@ -106,4 +111,13 @@ def restored_source(record: dict[str, Any], arrays: dict[str, np.ndarray]) -> So
     names = tuple(record["names"])
     projection = Projection._make(map(arrays.get, Projection._fields)) if "axes" in arrays else None
     transform = stated_transform(record["transform"], names)
-    return Source(values, names, record["named"], transform, record["left_out"], projection)
+    relations = tuple(
+        Relation(
+            stated_transform(one["transform"], tuple(one["names"])),
+            one["coefficients"],
+            one["total"],
+        )
+        for one in record["relations"]
+    )
+    left_out = record["left_out"]
+    return Source(values, names, record["named"], transform, left_out, projection, relations)

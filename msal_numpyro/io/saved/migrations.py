@@ -24,6 +24,8 @@ from msal_numpyro.runtime.files import path_from
 _LOG_LIKELIHOOD_ERROR = 0.1
 # Format 2 warned of a prior that supplied more than this share of a sigma.
 _LARGE_PRIOR_SHARE = 0.25
+# Format 5 doubled the score of a row that had half of an axis. This ratio does nearly that.
+_SIGNAL_TO_NOISE = 10.0
 _LOST_TRANSFORM = (
     "This fit was saved after an extend() that lost its transform, a fault of earlier releases. "
 )
@@ -57,6 +59,10 @@ def upgrade(record: dict[str, Any], groups: dict[str, dict[str, np.ndarray]], ve
         _with_settings(record, groups["estimates"])
         _with_present_codes(record["diagnostics"])
         _with_merging(record, groups)
+        if source := record.get("source"):
+            source["relations"] = []
+            if (axes := groups["source"].get("axes")) is not None:
+                groups["source"]["signal_to_noise"] = np.full(axes.shape[1], _SIGNAL_TO_NOISE)
         if command := record["settings"].get("command"):
             _with_relative_paths(command)
 

@@ -2,7 +2,11 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from msal_numpyro.data.filling import completed, completed_by_regression, deduced
+from msal_numpyro.clustering.reduction import projected
+from msal_numpyro.clustering.redundancy import relation
+from msal_numpyro.data.conversion import as_table
+from msal_numpyro.data.imputation import completed
+from msal_numpyro.data.transforms import Log, Transform
 
 
 @settings(max_examples=25)
@@ -26,18 +30,18 @@ def test_a_row_is_filled_from_its_own_cluster_and_not_by_one_shared_cell():
     assert np.mean(np.abs(completed(x) - whole)[tells].max(1) > 6) < 0.01
 
 
-def test_just_the_cells_that_a_total_determines_are_deduced():
+def test_just_the_cells_that_a_ratio_determines_are_deduced():
     rng = np.random.default_rng(0)
-    parts = rng.normal(size=(400, 4)) * [1e-3, 1, 1, 1]
-    whole = np.c_[parts, parts[:, 1:].sum(1)]
+    a, b = rng.normal(100, 3, (2, 400))
+    whole = np.c_[a / b, a, b]
     is_missing = rng.random(whole.shape) < 0.2
     x = np.where(is_missing, np.nan, whole)
-    is_lost = is_missing & (is_missing[:, 1:].sum(1, keepdims=True) > 1)
-    is_lost[:, 0] = is_missing[:, 0]
-    np.testing.assert_allclose(deduced(x, x), np.where(is_lost, np.nan, whole), atol=1e-5)
+    is_lost = is_missing & (is_missing.sum(1, keepdims=True) > 1)
+    found = relation(x, Transform(("ratio", "a", "b"), (Log(),) * 3)).completed(x)
+    np.testing.assert_allclose(found, np.where(is_lost, np.nan, whole))
 
 
-def test_regression_fills_in_the_expectation_under_the_true_factors():
+def test_ppca_fills_in_the_expectation_under_the_true_factors():
     rng = np.random.default_rng(0)
     loadings = rng.normal(size=(2, 30))
     whole = rng.normal(size=(3000, 2)) @ loadings + rng.normal(size=(3000, 30))
@@ -45,5 +49,6 @@ def test_regression_fills_in_the_expectation_under_the_true_factors():
     x[:1500, :20] = np.nan
     covariance = loadings.T @ loadings + np.eye(30)
     expected = x[:1500, 20:] @ np.linalg.solve(covariance[20:, 20:], covariance[20:, :20])
-    error = completed_by_regression(x, x, 2)[:1500, :20] - expected
+    projection = projected(as_table(x), 2, None, False).projection
+    error = (projection.centre + projection.standardised(x))[:1500, :20] - expected
     assert error.std() < 0.1 * expected.std()

@@ -1,0 +1,81 @@
+"""Single imputation of missing cells, for the steps that need complete rows.
+
+Each method fills a cell according to the rest of its row. With one value in all of a column's
+missing cells, the rows that lack it would seem a cluster.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from msal_numpyro.data.standardisation import winsorised
+from msal_numpyro.data.transforms import Transform
+
+# Distances are taken for this many rows at a time, which bounds their memory.
+_CHUNK_ROWS = 500
+# Random noise of this size breaks ties between distances, and is too small to reorder any others.
+_TIE_BREAK = 1e-6
+
+
+def completed(x: np.ndarray) -> np.ndarray:
+    """Return a few thousand rows, with each missing cell taken from the nearest row that has it.
+
+    This is the nearest-neighbour hot deck. A cell that the other row lacks adds its expected
+    squared difference. If it were ignored, the nearest row would usually share just one column.
+    """
+    is_seen = ~np.isnan(x)
+    incomplete = np.flatnonzero(~is_seen.all(1))
+    if not len(incomplete):
+        return x
+    rng = np.random.default_rng(0)
+    standard = winsorised(x)
+    filled = x.copy()
+    for rows in np.array_split(incomplete, len(incomplete) // _CHUNK_ROWS + 1):
+        # These leave out the row's own sum of squares, which is the same for all other rows.
+        distances = is_seen[rows] @ (standard**2 + ~is_seen).T - 2 * standard[rows] @ standard.T
+        # Without noise, one row would fill all those that are equally far from every other.
+        distances += _TIE_BREAK * rng.random(distances.shape)
+        for j in np.flatnonzero(~is_seen[rows].all(0)):
+            lacks = ~is_seen[rows, j]
+            nearest = np.where(is_seen[:, j], distances[lacks], np.inf).argmin(1)
+            filled[rows[lacks], j] = x[nearest, j]
+    return filled
+
+
+def completed_by_ppca(x: np.ndarray, axes: np.ndarray, signal_to_noise: np.ndarray) -> np.ndarray:
+    """Return centred rows with each missing cell at its expectation under probabilistic PCA.
+
+    This suits a wide table, in which a few rows would be the nearest neighbours of very many.
+
+    Args:
+        axes: (p, k), the principal axes.
+        signal_to_noise: (k,), the variance of each one's factor, over that of a column's noise.
+    """
+    is_seen = ~np.isnan(x)
+    if is_seen.all():
+        return x
+    loadings = axes * np.sqrt(signal_to_noise)
+    precisions = np.stack([is_seen @ (one[:, None] * loadings) for one in loadings.T], 1)
+    precisions += np.eye(axes.shape[1])
+    factors = np.linalg.solve(precisions, (np.nan_to_num(x) @ loadings)[..., None])[..., 0]
+    return np.where(is_seen, x, factors @ loadings.T)
+
+
+class Relation(NamedTuple):
+    """A weighted sum of some columns that is the same in every row, as parts less their total are.
+
+    Attributes:
+        transform: the function of each of those columns that is summed.
+    """
+
+    transform: Transform
+    coefficients: list[float]
+    total: float
+
+    def completed(self, x: np.ndarray) -> np.ndarray:
+        """Return these columns with each cell deduced that is the only missing one in its row."""
+        terms = self.transform.forward(x) * self.coefficients
+        is_unknown = ~np.isfinite(terms)
+        rest = self.total - np.sum(terms, 1, where=~is_unknown, keepdims=True)
+        is_deduced = np.isnan(x) & (is_unknown.sum(1, keepdims=True) == 1)
+        return np.where(is_deduced, self.transform.inverse(rest / self.coefficients), x)
