@@ -16,6 +16,7 @@ from msal_numpyro.errors.problems import Problem
 from msal_numpyro.io.saved.migrations import upgrade
 from msal_numpyro.io.saved.netcdf import FORMAT_VERSION
 from tests.conftest import brief_fit
+from tests.saved import make_sources
 
 SAVED = Path(__file__).parents[1] / "saved"
 
@@ -219,3 +220,14 @@ for limit in (0, 3000, 20_000, 40_000):
     assert (run.returncode, run.stderr) == (0, "")
     assert run.stdout.count(f"File too large: '{path}'") == 4
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"old"]
+
+
+@pytest.mark.parametrize("name", ["reduced", "left_out"])
+def test_format_5_clusters_of_fewer_columns_predict_as_they_did(name, tmp_path):
+    x, _ = make_sources.tables()[name]
+    old = msal.load(SAVED / f"format_5_{name}.nc")
+    old.save(tmp_path / "again.nc")
+    with_gaps = np.where(np.arange(x.shape[1]) == 0, np.nan, x)
+    for clusters in (old, msal.load(tmp_path / "again.nc")):
+        np.testing.assert_allclose(clusters.predict_proba(x), old.probabilities, atol=1e-9)
+        np.testing.assert_array_equal(clusters.predict(with_gaps), old.labels)
