@@ -78,7 +78,8 @@ def projected(table: Table, n_components: int, transform: object, standardise: o
 
     source = Source(table.values, table.names, table.named, _transform_of(table, transform))
     x = source.transformed(table.values)
-    moments = StandardScaler(with_mean=False).fit(x)
+    with np.errstate(invalid="ignore"):  # An empty column has no mean.
+        moments = StandardScaler(with_mean=False).fit(x)
     centre = np.nan_to_num(moments.mean_)
     varies = moments.var_ > (1e-12 * centre) ** 2
     if np.count_nonzero(varies) < n_components:
@@ -138,10 +139,13 @@ def without_redundant(table: InputTable, usable: np.ndarray, options: Options) -
             within = within_spread(x, CLUSTERS_FOR_SPREAD, n_starts=1)
             steps = 2 * np.fmax.reduce(view.forward(sample + half_step)[:, kept] - x)
             for j, others in redundancy.redundant_columns(x, within, steps).items():
-                reasons[kept[j]] = f"given by {', '.join(names[kept[k]] for k in others)}"
                 used = [kept[k] for k in (j, *others)]
-                # A censored cell holds its limit, from which nothing can be deduced.
-                if rows.censored is None or not rows.censored[:, used].any():
+                summary = redundancy.summary_of_cells_present(sample[:, used])
+                dropped = used[summary or 0]
+                givers = ", ".join(names[k] for k in sorted(used) if k != dropped)
+                reasons[dropped] = f"given by {givers}"
+                # Nothing can be deduced from such a summary, or from a limit in a censored cell.
+                if summary is None and (rows.censored is None or not rows.censored[:, used].any()):
                     relations.append(redundancy.relation(sample[:, used], view.of_columns(used)))
     kept = [j for j in range(len(names)) if j not in reasons]
     if kept and (remainder := redundancy.remainder_of_whole(sample[:, kept])) is not None:

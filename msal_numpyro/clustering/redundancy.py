@@ -78,6 +78,22 @@ def redundant_columns(x: np.ndarray, within: np.ndarray, steps: np.ndarray) -> d
     return found
 
 
+def summary_of_cells_present(x: np.ndarray) -> int | None:
+    """Return any column that is the sum or the mean of the others, even where some are missing.
+
+    Spreadsheets and pandas skip missing cells, so such rows would seem a cluster of their own.
+    """
+    for j, column in enumerate(x.T):
+        parts = np.delete(x, j, 1)
+        is_missing = np.isnan(parts)
+        rows = is_missing.any(1) & ~is_missing.all(1) & ~np.isnan(column)
+        for summary in (np.nansum, np.nanmean) if rows.any() else ():
+            errors = np.abs(summary(parts[rows], 1) - column[rows])
+            if errors.mean() < _MAX_RESIDUAL * np.nanstd(column):
+                return j
+    return None
+
+
 def relation(x: np.ndarray, transform: Transform) -> Relation:
     """Return the regression of the first of these columns on the others, once transformed."""
     x = transform.forward(x[~np.isnan(x).any(1)])

@@ -9,6 +9,9 @@ from msal_numpyro.data.conversion import Matrix, Table
 from msal_numpyro.data.imputation import Relation, completed_by_ppca
 from msal_numpyro.data.transforms import Transform
 
+# A score is missing if its row has under this fraction as much of that axis as of the average one.
+# Imputed scores would then be nearly equal, and their rows would seem a cluster.
+_MIN_SEEN = 0.25
 # A wide table's columns are made dense this many at a time, which bounds the memory.
 _CHUNK = 200
 
@@ -29,11 +32,13 @@ class Projection(NamedTuple):
         return completed_by_ppca((x - self.centre) / self.scale, self.axes, self.signal_to_noise)
 
     def scores(self, x: Matrix) -> np.ndarray:
-        """Return (n, components). A row with no value at all has NaN."""
+        """Return (n, components), with NaN where a row lacks the columns that make a component."""
         if not isinstance(x, np.ndarray):
             weights = self.axes / self.scale[:, None]
             return x @ weights - self.centre @ weights
-        return np.where(np.isnan(x).all(1, keepdims=True), np.nan, self.standardised(x) @ self.axes)
+        seen = ~np.isnan(x) @ self.axes**2
+        is_known = seen > _MIN_SEEN * seen.mean(1, keepdims=True)
+        return np.where(is_known, self.standardised(x) @ self.axes, np.nan)
 
 
 class Source(NamedTuple):

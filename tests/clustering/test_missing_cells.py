@@ -61,6 +61,24 @@ def test_a_column_that_is_left_out_gives_the_cells_that_it_can(derived, tmp_path
         np.testing.assert_array_equal(clusters.predict(new), clusters.labels)
 
 
+@pytest.mark.parametrize("summary", ["sum", "mean"])
+def test_a_summary_that_skips_missing_cells_is_the_column_left_out(summary):
+    _, x, z = planted([[20, 20], [30, 30]], [150, 150])
+    x[:90, 0] = np.nan
+    parts = pd.DataFrame(x, columns=["a", "b"])
+    clusters = brief_clusters(parts.assign(c=parts.agg(summary, axis=1)))
+    assert "Left out: c (given by a, b)" in repr(clusters) and "90 missing cells" in repr(clusters)
+    assert adjusted_rand_score(z, clusters.labels) == 1
+
+
+@pytest.mark.integration
+def test_a_mistyped_cell_does_not_make_clusters_of_the_rows_that_lack_its_column():
+    rng, x, z = planted(np.random.default_rng(1).normal(0, 1.5, (3, 80)), [100] * 3)
+    x[rng.random(x.shape) < 0.3] = np.nan
+    x[0, 0] = 999
+    assert adjusted_rand_score(z[1:], brief_clusters(x).labels[1:]) == 1
+
+
 def test_no_cell_is_deduced_from_a_column_that_is_only_correlated_with_it():
     _, x, _ = planted([[0, 0, 0], [100, 100, 0]], [150, 150])
     x[:100, 1] = np.nan
