@@ -146,7 +146,8 @@ def without_redundant(table: InputTable, usable: np.ndarray, options: Options) -
                 reasons[dropped] = f"given by {givers}"
                 # Nothing can be deduced from such a summary, or from a limit in a censored cell.
                 if summary is None and (rows.censored is None or not rows.censored[:, used].any()):
-                    relations.append(redundancy.relation(sample[:, used], view.of_columns(used)))
+                    given = sample[:, used], half_step[used], view.of_columns(used)
+                    relations.append(redundancy.exact_relation(*given))
     kept = [j for j in range(len(names)) if j not in reasons]
     if kept and (remainder := redundancy.remainder_of_whole(sample[:, kept])) is not None:
         reasons[kept[remainder]] = "the rest of a nearly constant total"
@@ -155,7 +156,9 @@ def without_redundant(table: InputTable, usable: np.ndarray, options: Options) -
     if not reasons or not kept:
         return table
     left_out = {names[j]: reasons[j] for j in sorted(reasons)}
-    source = Source(rows.x, names, table.named, table.transform, left_out, None, tuple(relations))
+    source = Source(
+        rows.x, names, table.named, table.transform, left_out, None, tuple(filter(None, relations))
+    )
     whole = Table(rows.x, names, table.named, table.frame_labels)
     x, kept_names, _, labels = source.kept(whole, names)
     return replace(

@@ -15,6 +15,10 @@ _MAX_RESIDUAL = 0.01
 _MAX_RESIDUAL_OF_FEW_ROWS = 1e-5
 # Columns are parts of a whole, such as 1 or 100, if their total is this near to that power of ten.
 _MAX_ERROR_OF_TOTAL = 0.03
+# A number that was written with six significant digits has up to this relative error.
+_RELATIVE_ERROR = 1e-5
+# Arithmetic in float64 leaves a smaller error than this fraction of a standard deviation.
+_MIN_ERROR = 1e-10
 
 
 def uninformative_columns(x: np.ndarray) -> dict[int, str]:
@@ -85,19 +89,28 @@ def summary_of_cells_present(x: np.ndarray) -> int | None:
     """
     for j, column in enumerate(x.T):
         parts = np.delete(x, j, 1)
-        is_missing = np.isnan(parts)
-        rows = is_missing.any(1) & ~is_missing.all(1) & ~np.isnan(column)
-        for summary in (np.nansum, np.nanmean) if rows.any() else ():
+        rows = ~np.isnan(parts).all(1) & ~np.isnan(column)
+        has_gap = np.isnan(parts[rows]).any(1)
+        for summary in (np.nansum, np.nanmean) if has_gap.any() else ():
             errors = np.abs(summary(parts[rows], 1) - column[rows])
-            if errors.mean() < _MAX_RESIDUAL * np.nanstd(column):
+            if max(errors.mean(), errors[has_gap].mean()) < _MAX_RESIDUAL * np.nanstd(column):
                 return j
     return None
 
 
-def relation(x: np.ndarray, transform: Transform) -> Relation:
-    """Return the regression of the first of these columns on the others, once transformed."""
-    x = transform.forward(x[~np.isnan(x).any(1)])
-    scale = x.std(0)
-    standard = (x - x.mean(0)) / scale
+def exact_relation(x: np.ndarray, half_step: np.ndarray, transform: Transform) -> Relation | None:
+    """Return the linear relation among these columns once transformed, if it holds in every row.
+
+    `half_step` is each column's largest error of rounding. A relation that holds only roughly may
+    give a small part with an error as large as itself.
+    """
+    x = x[~np.isnan(x).any(1)]
+    y = transform.forward(x)
+    scale = y.std(0)
+    standard = (y - y.mean(0)) / scale
     coefficients = np.r_[-1, np.linalg.lstsq(standard[:, 1:], standard[:, 0])[0]] / scale
-    return Relation(transform, coefficients.tolist(), float(x.mean(0) @ coefficients))
+    total = float(y.mean(0) @ coefficients)
+    # The estimated coefficients have errors too, so the whole step is allowed.
+    errors = transform.forward(x + 2 * half_step) - y + _RELATIVE_ERROR * np.abs(y)
+    is_exact = np.abs(y @ coefficients - total) <= errors @ np.abs(coefficients) + _MIN_ERROR
+    return Relation(transform, coefficients.tolist(), total) if is_exact.all() else None

@@ -21,7 +21,7 @@ from msal_numpyro.clustering.run_model import RunModels, plain_search
 from msal_numpyro.clustering.splitting import first_partition
 from msal_numpyro.clustering.votes import Run
 from msal_numpyro.data.capacity import MAX_UNREDUCED_COLUMNS
-from msal_numpyro.data.imputation import completed
+from msal_numpyro.data.imputation import HotDeck
 from msal_numpyro.data.standardisation import winsorised
 from msal_numpyro.fitting.candidate import Candidate
 from msal_numpyro.fitting.sampling import ConvergenceRule
@@ -76,14 +76,11 @@ class Outcome(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class _Trial:
-    """A mixture that has been fitted to the run's rows, with its draws in standardised units.
-
-    If those rows have missing cells, `filled` has their values with the cells filled in.
-    """
+    """A mixture that has been fitted to the run's rows, with its draws in standardised units."""
 
     candidate: Candidate
     draws: Draws
-    filled: np.ndarray | None
+    hot_deck: HotDeck
 
     @property
     def size(self) -> int:
@@ -106,13 +103,11 @@ class _Trial:
         data = self.candidate.data
         # Neighbouring draws are much alike, so every other one scores as well.
         draws = self.candidate.variant.unfactored(picked(self.draws.components, np.s_[:, 1::2]))
-        units = data.centre, self.candidate.scale
-        terms = predictive_terms(draws, data.local.standardised(*units))
+        terms = predictive_terms(draws, data.local.standardised(data.centre, self.candidate.scale))
         # Missing cells leave rows in doubt however far apart components lie. That is no overlap.
-        if self.filled is not None:
-            filled = data.local._replace(x=self.filled)
-            _, certainty = predictive_terms(draws, filled.standardised(*units)).T
-            terms = np.column_stack([terms[:, 0], certainty])
+        if (is_incomplete := self.hot_deck.is_imputed.any(1)).any():
+            certainty = np.log(self.hot_deck.memberships(self.probabilities).max(1))
+            terms[is_incomplete, 1] = certainty[is_incomplete]
         return terms
 
     def score(self, search_weight: float = 1, overlap_weight: float = 1) -> float:
@@ -152,9 +147,8 @@ class ShortRun:
         self._positions, self._weights = pool.some_rows(_MAX_ROWS, _FRACTION_OF_ROWS, self._rng)
         rows = pool.data.local.take(self._positions)
         self._rows = dithered(rows, self._merging.regularisation, self._rng)
-        filled = completed(self._rows.x)
-        self._filled = filled if np.isnan(self._rows.x).any() else None
-        self._x = winsorised(filled)
+        self._hot_deck = HotDeck.of(self._rows.x)
+        self._x = winsorised(self._hot_deck.completed(self._rows.x))
         variant = options.variants[0].for_table(pool.data.table)
         self._further = further_coordinates(variant.observations, self._rows, self._x)
         if self._merging.common_unit:
@@ -292,7 +286,7 @@ class ShortRun:
             chains = [chains[np.median(draws.log_likelihood[:, -3:], 1).argmax()]]
         draws = picked(self._advanced(search, chains, _DRAWS)[1], np.s_[:, _DRAWS // 2 :])
         self._work += _TRIAL_SECONDS
-        self._trials.append(_Trial(candidate, draws, self._filled))
+        self._trials.append(_Trial(candidate, draws, self._hot_deck))
         return self._trials[-1]
 
     def _advanced(self, search: Search, chains: list[State], draws: int) -> tuple[list, Draws]:

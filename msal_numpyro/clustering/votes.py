@@ -8,7 +8,7 @@ from msal_numpyro.clustering.associations import Associations
 from msal_numpyro.clustering.dithering import dithered
 from msal_numpyro.clustering.merging import Joined, Merging, joined_components
 from msal_numpyro.clustering.subsampling import Subsample
-from msal_numpyro.data.imputation import completed
+from msal_numpyro.data.imputation import HotDeck
 from msal_numpyro.data.input_table import InputTable
 from msal_numpyro.data.observed import Observed
 from msal_numpyro.model.parameters import Parameters, each, take
@@ -52,17 +52,17 @@ class Sample(NamedTuple):
     Attributes:
         chosen: their positions in the table, and their weights.
         rows: those rows, transformed and dithered.
-        filled: the same, with the missing cells filled in.
+        hot_deck: the imputation of their missing cells.
     """
 
     chosen: Subsample
     rows: Observed
-    filled: Observed
+    hot_deck: HotDeck
 
     @classmethod
     def of(cls, chosen: Subsample, rows: Observed) -> "Sample":
         """Return the sample that has these rows."""
-        return cls(chosen, rows, rows._replace(x=completed(rows.x)))
+        return cls(chosen, rows, HotDeck.of(rows.x))
 
     @property
     def n_known(self) -> int:
@@ -86,12 +86,9 @@ class Sample(NamedTuple):
                 range(len(params.pi)), () if self.rows.known is None else self.rows.known
             )
         weights = self.chosen.weights
-        x = self.filled.uncensored()
+        x = self.rows._replace(x=self.hot_deck.completed(self.rows.x)).uncensored()
         # A row that was filled in from one cluster but counted for another would hide the valley.
-        if len(incomplete := np.flatnonzero(np.isnan(self.rows.x).any(1))):
-            of_filled = prediction.memberships(take(params, None), self.filled.take(incomplete))
-            probabilities = probabilities.copy()
-            probabilities[incomplete] = of_filled[:, 0]
+        probabilities = self.hot_deck.memberships(probabilities)
         associations = None
         if params.observations and merging.method == "valley":
             associations = Associations(params, self.rows, x, probabilities, weights)

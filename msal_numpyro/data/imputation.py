@@ -15,31 +15,72 @@ from msal_numpyro.data.transforms import Transform
 _CHUNK_ROWS = 500
 # Random noise of this size breaks ties between distances, and is too small to reorder any others.
 _TIE_BREAK = 1e-6
+# A donor counts this much for every component, so that a row keeps its own if they have none alike.
+_DOUBT = 1e-6
+
+
+class HotDeck(NamedTuple):
+    """The nearest-neighbour hot deck: each missing cell is taken from the nearest row that has it.
+
+    Attributes:
+        donors: (n, p), the row from which each cell is taken, which is its own if it has the cell.
+    """
+
+    donors: np.ndarray
+
+    @classmethod
+    def of(cls, x: np.ndarray) -> "HotDeck":
+        """Find the donors among a few thousand rows.
+
+        A cell that the other row lacks adds its expected squared difference to the distance. If it
+        were ignored, the nearest row would usually share just one column.
+        """
+        is_seen = ~np.isnan(x)
+        donors = np.indices(x.shape)[0]
+        if is_seen.all():
+            return cls(donors)
+        rng = np.random.default_rng(0)
+        standard = winsorised(x)
+        incomplete = np.flatnonzero(~is_seen.all(1))
+        for rows in np.array_split(incomplete, len(incomplete) // _CHUNK_ROWS + 1):
+            # These leave out the row's own sum of squares, which is the same for all other rows.
+            distances = is_seen[rows] @ (standard**2 + ~is_seen).T - 2 * standard[rows] @ standard.T
+            # Without noise, one row would fill all those that are equally far from every other.
+            distances += _TIE_BREAK * rng.random(distances.shape)
+            for j in np.flatnonzero(~is_seen[rows].all(0) & is_seen.any(0)):
+                lacks = ~is_seen[rows, j]
+                donors[rows[lacks], j] = np.where(is_seen[:, j], distances[lacks], np.inf).argmin(1)
+        return cls(donors)
+
+    @property
+    def is_imputed(self) -> np.ndarray:
+        """(n, p), true for the cells that come from another row."""
+        return self.donors != np.arange(len(self.donors))[:, None]
+
+    def completed(self, x: np.ndarray) -> np.ndarray:
+        """Return the rows with their missing cells filled in."""
+        return np.take_along_axis(x, self.donors, 0)
+
+    def memberships(self, probabilities: np.ndarray) -> np.ndarray:
+        """Return the rows' probabilities of some components, (n, G), once they are completed.
+
+        An imputed cell is evidence for its donor's components. The density of the completed row
+        would not do, since the hot deck does not keep a tight correlation within a component.
+        """
+        is_imputed = self.is_imputed
+        rows = np.flatnonzero(is_imputed.any(1))
+        of_donors = np.zeros((len(rows), probabilities.shape[1]))
+        for donors, is_used in zip(self.donors[rows].T, is_imputed[rows].T, strict=True):
+            of_donors[is_used] += probabilities[donors[is_used]]
+        joint = probabilities[rows] * (of_donors + _DOUBT)
+        updated = probabilities.copy()
+        updated[rows] = joint / joint.sum(1, keepdims=True)
+        return updated
 
 
 def completed(x: np.ndarray) -> np.ndarray:
-    """Return a few thousand rows, with each missing cell taken from the nearest row that has it.
-
-    This is the nearest-neighbour hot deck. A cell that the other row lacks adds its expected
-    squared difference. If it were ignored, the nearest row would usually share just one column.
-    """
-    is_seen = ~np.isnan(x)
-    incomplete = np.flatnonzero(~is_seen.all(1))
-    if not len(incomplete):
-        return x
-    rng = np.random.default_rng(0)
-    standard = winsorised(x)
-    filled = x.copy()
-    for rows in np.array_split(incomplete, len(incomplete) // _CHUNK_ROWS + 1):
-        # These leave out the row's own sum of squares, which is the same for all other rows.
-        distances = is_seen[rows] @ (standard**2 + ~is_seen).T - 2 * standard[rows] @ standard.T
-        # Without noise, one row would fill all those that are equally far from every other.
-        distances += _TIE_BREAK * rng.random(distances.shape)
-        for j in np.flatnonzero(~is_seen[rows].all(0)):
-            lacks = ~is_seen[rows, j]
-            nearest = np.where(is_seen[:, j], distances[lacks], np.inf).argmin(1)
-            filled[rows[lacks], j] = x[nearest, j]
-    return filled
+    """Return a few thousand rows, with their missing cells filled in by the hot deck."""
+    return HotDeck.of(x).completed(x)
 
 
 def completed_by_ppca(x: np.ndarray, axes: np.ndarray, signal_to_noise: np.ndarray) -> np.ndarray:
