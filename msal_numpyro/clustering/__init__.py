@@ -2,8 +2,8 @@
 
 A table goes through these modules in turn.
 
-- `pool` repairs it. `reduction` and `redundancy` choose its columns, and `alignment` takes out
-  the shifts of its batches.
+- `pool` repairs it. `reduction`, `redundancy` and `collinearity` choose its columns, and
+  `alignment` takes out the shifts of its batches.
 - `subsampling` takes each run's rows, and `dithering` breaks their ties.
 - `short_run` fits mixtures to them, with the models of `run_model`. The first starts from
   `splitting`, and the smaller ones from `pruning`.

@@ -9,6 +9,7 @@ import numpy as np
 
 from msal_numpyro.clustering import alignment, reduction, subsampling
 from msal_numpyro.clustering.merging import SAMPLE_ROWS, Merging
+from msal_numpyro.clustering.redundancy import without_redundant
 from msal_numpyro.clustering.subsampling import Subsample
 from msal_numpyro.clustering.votes import Choices, Sample, sample_of
 from msal_numpyro.data import table_checks
@@ -130,7 +131,7 @@ def prepare_pool(data: object, request: Request, automatic: Automatic) -> Pool:
         steps = dict(
             zip(table.names, given_resolutions(options.rounding, table.names), strict=True)
         )
-        table = reduction.without_redundant(table, _usable(table, choices), options)
+        table = without_redundant(table, _usable(table, choices), options)
         if table.source and not isinstance(options.rounding, str | bool | None):
             rounding = ["auto" if np.isnan(steps[name]) else steps[name] for name in table.names]
             options = replace(options, rounding=rounding)

@@ -1,33 +1,19 @@
-"""Bring a table down to the columns that `cluster` can use.
-
-A wide table is replaced by its leading principal components. A narrow one only loses the columns
-that are constant, or that follow from the others.
-"""
-
-from dataclasses import replace
+"""Replace a wide table by its leading principal components."""
 
 import numpy as np
 
-from msal_numpyro.clustering import redundancy
-from msal_numpyro.clustering.dithering import CLUSTERS_FOR_SPREAD
 from msal_numpyro.data.capacity import MAX_UNREDUCED_COLUMNS
 from msal_numpyro.data.channels import scatter_columns
 from msal_numpyro.data.conversion import Matrix, Table
-from msal_numpyro.data.input_table import InputTable
 from msal_numpyro.data.source_columns import Projection, Source
 from msal_numpyro.data.standardisation import (
-    SUBSAMPLE_ROWS,
     centre_and_scale,
     subsample_index,
-    subsample_of_counted,
 )
-from msal_numpyro.data.ties import find_resolution
 from msal_numpyro.data.transform_choice import read_transform
-from msal_numpyro.data.transforms import Identity, Log, Transform
+from msal_numpyro.data.transforms import Transform
 from msal_numpyro.errors import InputError
 from msal_numpyro.errors.messages import Option
-from msal_numpyro.fitting.options import Options
-from msal_numpyro.model.prior import within_spread
 
 # Beyond this many columns, covariances of their own let the components follow the noise in single
 # columns, and a shared one finds the classes better.
@@ -115,62 +101,6 @@ def _refitted(last: Projection, x: Matrix, n_components: int) -> Projection:
     noise = max(pca.noise_variance_, _MIN_NOISE * pca.explained_variance_[0])
     signal_to_noise = np.maximum(pca.explained_variance_ / noise - 1, 0)
     return Projection(centre, last.scale, pca.components_.T, signal_to_noise)
-
-
-def without_redundant(table: InputTable, usable: np.ndarray, options: Options) -> InputTable:
-    """Leave out the columns that are constant in the `usable` rows, or that follow from others."""
-    names = table.names
-    rows = table.rows
-    reasons = redundancy.uninformative_columns(rows.x[usable > 0])
-    sample = rows.take(subsample_of_counted(len(rows.x), usable, SUBSAMPLE_ROWS // 4)).uncensored()
-    centre, scale = centre_and_scale(sample)
-    scale = np.where(scale > 0, scale, 1)
-    half_step = scale * list(map(find_resolution, ((sample - centre) / scale).T)) / 2
-    is_positive = np.fmin.reduce(sample - half_step) > 0
-
-    # A total is linear in its parts, and a ratio or a product is linear in their logarithms.
-    logs = tuple(Log() if one else Identity() for one in is_positive)
-    relations = []
-    for functions in ((Identity(),) * len(names), logs, table.transform.columns):
-        kept = [j for j in range(len(names)) if j not in reasons]
-        if options.variants[0].scales.correlated and len(kept) > 1:
-            view = Transform(names, functions)
-            x = view.forward(sample)[:, kept]
-            within = within_spread(x, CLUSTERS_FOR_SPREAD, n_starts=1)
-            steps = 2 * np.fmax.reduce(view.forward(sample + half_step)[:, kept] - x)
-            for j, others in redundancy.redundant_columns(x, within, steps).items():
-                used = [kept[k] for k in (j, *others)]
-                summary = redundancy.summary_of_cells_present(sample[:, used])
-                dropped = used[summary or 0]
-                givers = ", ".join(names[k] for k in sorted(used) if k != dropped)
-                reasons[dropped] = f"given by {givers}"
-                # Nothing can be deduced from such a summary, or from a limit in a censored cell.
-                if summary is None and (rows.censored is None or not rows.censored[:, used].any()):
-                    given = sample[:, used], half_step[used], view.of_columns(used)
-                    relations.append(redundancy.exact_relation(*given))
-    kept = [j for j in range(len(names)) if j not in reasons]
-    if kept and (remainder := redundancy.remainder_of_whole(sample[:, kept])) is not None:
-        reasons[kept[remainder]] = "the rest of a nearly constant total"
-    kept = [j for j in range(len(names)) if j not in reasons]
-    # A table in which nothing varies is refused later, with the name of a column.
-    if not reasons or not kept:
-        return table
-    left_out = {names[j]: reasons[j] for j in sorted(reasons)}
-    source = Source(
-        rows.x, names, table.named, table.transform, left_out, None, tuple(filter(None, relations))
-    )
-    whole = Table(rows.x, names, table.named, table.frame_labels)
-    x, kept_names, _, labels = source.kept(whole, names)
-    return replace(
-        table,
-        rows=rows._replace(x=x, censored=None if rows.censored is None else rows.censored[:, kept]),
-        names=kept_names,
-        frame_labels=labels,
-        transform=table.transform.of_columns(kept),
-        limits={name: ends for name, ends in (table.limits or {}).items() if name not in left_out},
-        limits_by_row=[name for name in table.limits_by_row if name not in left_out],
-        source=source,
-    )
 
 
 def _transform_of(table: Table, given: object) -> Transform:

@@ -1,27 +1,122 @@
-"""Find the columns that tell nothing, or nothing that the other columns do not."""
+"""Leave out the columns that tell nothing, or nothing that the other columns do not."""
+
+from dataclasses import replace
 
 import numpy as np
 
-from msal_numpyro.data.gaps import clear_gap
-from msal_numpyro.data.imputation import Relation
-from msal_numpyro.data.rounding import spread_given_others
-from msal_numpyro.data.standardisation import centre_and_scale
-from msal_numpyro.data.transforms import Transform
+from msal_numpyro.clustering.collinearity import MAX_RESIDUAL, Dependence, Sample
+from msal_numpyro.data.conversion import Table
+from msal_numpyro.data.input_table import InputTable
+from msal_numpyro.data.source_columns import Source
+from msal_numpyro.data.standardisation import SUBSAMPLE_ROWS, centre_and_scale, subsample_of_counted
+from msal_numpyro.data.ties import find_resolution
+from msal_numpyro.data.transforms import Identity, Log, Transform
+from msal_numpyro.fitting.options import Options
 
-# A column is redundant if the others give it to within this fraction of its spread in a cluster,
-# as they do a rounded copy in other units. A mixture would spend its components on that residual.
-_MAX_RESIDUAL = 0.01
-# With under three rows a column, only an exact relation can be told from chance.
-_MAX_RESIDUAL_OF_FEW_ROWS = 1e-5
+# A total is known by its holding up to rounding. Coarse columns would do so by chance, so it must
+# also hold to within this fraction of a column's spread in a cluster.
+_MAX_RESIDUAL_OF_TOTAL = 1 / 3
 # Columns are parts of a whole, such as 1 or 100, if their total is this near to that power of ten.
 _MAX_ERROR_OF_TOTAL = 0.03
-# A number that was written with six significant digits has up to this relative error.
-_RELATIVE_ERROR = 1e-5
-# Arithmetic in float64 leaves a smaller error than this fraction of a standard deviation.
-_MIN_ERROR = 1e-10
 
 
-def uninformative_columns(x: np.ndarray) -> dict[int, str]:
+def without_redundant(table: InputTable, usable: np.ndarray, options: Options) -> InputTable:
+    """Leave out the columns that are constant in the `usable` rows, or that follow from others."""
+    names = table.names
+    rows = table.rows
+    reasons = _uninformative_columns(rows.x[usable > 0])
+    kept = [j for j in range(len(names)) if j not in reasons]
+    sample = rows.take(subsample_of_counted(len(rows.x), usable, SUBSAMPLE_ROWS // 4)).uncensored()
+    is_correlated = options.variants[0].scales.correlated
+    found = _dependent_columns(sample, table.transform, kept, is_correlated) if kept[1:] else []
+    relations = []
+    for one in found:
+        givers = ", ".join(names[k] for k in one.others)
+        reasons[one.column] = one.reason or f"given by {givers}"
+        # Nothing can be deduced from a limit in a censored cell.
+        if rows.censored is None or not rows.censored[:, one.columns].any():
+            relations.append(one.relation())
+    kept = _without(kept, found)
+    # A table in which nothing varies is refused later, with the name of a column.
+    if not reasons or not kept:
+        return table
+    left_out = {names[j]: reasons[j] for j in sorted(reasons)}
+    source = Source(
+        rows.x, names, table.named, table.transform, left_out, None, tuple(filter(None, relations))
+    )
+    whole = Table(rows.x, names, table.named, table.frame_labels)
+    x, kept_names, _, labels = source.kept(whole, names)
+    return replace(
+        table,
+        rows=rows._replace(x=x, censored=None if rows.censored is None else rows.censored[:, kept]),
+        names=kept_names,
+        frame_labels=labels,
+        transform=table.transform.of_columns(kept),
+        limits={name: ends for name, ends in (table.limits or {}).items() if name not in left_out},
+        limits_by_row=[name for name in table.limits_by_row if name not in left_out],
+        source=source,
+    )
+
+
+def _dependent_columns(
+    rows: np.ndarray, transform: Transform, columns: list[int], is_correlated: bool
+) -> list[Dependence]:
+    """Return those of the `columns` that others give, as some rows in the user's units show."""
+    names = transform.names
+    centre, scale = centre_and_scale(rows)
+    scale = np.where(scale > 0, scale, 1)
+    steps = scale * list(map(find_resolution, ((rows - centre) / scale).T))
+    plain = Sample.of(rows, steps, Transform(names, (Identity(),) * len(names)), columns)
+    found: list[Dependence] = []
+    if is_correlated:
+        while total := _total(plain, _without(columns, found)):
+            found.append(total)
+        totals = [one.column for one in found]
+        found += plain.collinear(_without(columns, found), MAX_RESIDUAL)
+        # A total of no cells is often written as 0, which must not deny it a logarithm.
+        rows = np.where((rows == 0) & np.isin(range(len(names)), totals), np.nan, rows)
+        # A ratio or a product is linear in the logarithms.
+        is_positive = np.fmin.reduce(rows - steps / 2) > 0
+        logs = Transform(names, tuple(Log() if one else Identity() for one in is_positive))
+        for other in (logs, transform):
+            kept = _without(columns, found)
+            found += Sample.of(rows, steps, other, kept).collinear(kept, MAX_RESIDUAL)
+        # A share may be that of a total which is left out. The columns that give others must stay.
+        if totals:
+            givers = {j for one in found for j in one.others}
+            kept = _without(columns, found)
+            free = [j for j in kept if j not in givers]
+            fixed = totals + [j for j in kept if j in givers]
+            found += Sample.of(rows, steps, logs, fixed + free).collinear(free, MAX_RESIDUAL, fixed)
+    kept = _without(columns, found)
+    if (remainder := _remainder_of_whole(rows[:, kept])) is not None:
+        column = kept.pop(remainder)
+        found.append(Dependence(column, kept, plain, "the rest of a nearly constant total"))
+    return found
+
+
+def _without(columns: list[int], found: list[Dependence]) -> list[int]:
+    return [j for j in columns if all(j != one.column for one in found)]
+
+
+def _total(sample: Sample, kept: list[int]) -> Dependence | None:
+    """Return any column that is a weighted sum of two or more others.
+
+    It is the total that must be left out, and not a part. Spreadsheets and pandas skip a missing
+    part, so that the rows which lack one would seem a cluster by their totals.
+    """
+    # The limit rises in steps, since the regression is best for the column that is given best.
+    for limit in _MAX_RESIDUAL_OF_TOTAL / 3.0 ** np.arange(8)[::-1]:
+        for one in sample.collinear(kept, limit):
+            if len(one.others) > 1 and (relation := one.relation()):
+                signs = np.sign(relation.coefficients)
+                for total, sign in zip(one.columns, signs, strict=True):
+                    if np.count_nonzero(signs == sign) == 1:
+                        return Dependence(total, sorted(set(one.columns) - {total}), sample)
+    return None
+
+
+def _uninformative_columns(x: np.ndarray) -> dict[int, str]:
     """Return the reason for each column that is empty or constant, by its position."""
     lowest = np.fmin.reduce(x, initial=np.inf)
     highest = np.fmax.reduce(x, initial=-np.inf)
@@ -31,7 +126,7 @@ def uninformative_columns(x: np.ndarray) -> dict[int, str]:
     }
 
 
-def remainder_of_whole(x: np.ndarray) -> int | None:
+def _remainder_of_whole(x: np.ndarray) -> int | None:
     """Return the column that varies most, if the columns are parts of a whole, as percentages are.
 
     What is left of such a total is an error of measurement, which may well differ between batches.
@@ -47,70 +142,3 @@ def remainder_of_whole(x: np.ndarray) -> int | None:
         np.sqrt(np.mean(errors**2)) < _MAX_ERROR_OF_TOTAL and 2 * totals.std() < spreads.max()
     )
     return int(spreads.argmax()) if is_whole else None
-
-
-def redundant_columns(x: np.ndarray, within: np.ndarray, steps: np.ndarray) -> dict[int, list[int]]:
-    """Return the columns that are linear functions of others, with the positions of those.
-
-    A column is kept if its residual, however small, has a gap that rounding does not explain.
-
-    Args:
-        x: (n, p), some rows, in which each column varies.
-        within: (p,), each column's spread within clusters, as a fraction of its whole spread.
-        steps: (p,), the widest interval to which each column was rounded.
-    """
-    centre, scale = centre_and_scale(x)
-    unit = np.where(scale > 0, scale * within, np.nan)
-    x = (x - centre) / unit
-    # The last of some columns that give each other is dropped, so those with NaN go to the end.
-    kept = [j for j in np.argsort(np.isnan(x).sum(0), kind="stable").tolist() if scale[j] > 0]
-    x = x[~np.isnan(x[:, kept]).any(1)]
-    limit = _MAX_RESIDUAL if len(x) >= 3 * len(kept) else _MAX_RESIDUAL_OF_FEW_ROWS
-    dropped = []
-    while len(kept) > 1 and (is_given := spread_given_others(x[:, kept], 1) < limit).any():
-        dropped.append(kept.pop(np.flatnonzero(is_given)[-1]))
-    if not dropped:
-        return {}
-    x -= x.mean(0)
-    found = {}
-    for j, slopes in zip(dropped, np.linalg.lstsq(x[:, kept], x[:, dropped])[0].T, strict=True):
-        residual = x[:, j] - x[:, kept] @ slopes
-        rounding = steps[j] / unit[j] + np.abs(slopes) @ (steps / unit)[kept]
-        if np.ptp(residual) < rounding + _MAX_RESIDUAL_OF_FEW_ROWS or clear_gap(residual) is None:
-            is_involved = np.abs(slopes) > _MAX_RESIDUAL * np.abs(slopes).max()
-            found[j] = sorted(np.compress(is_involved, kept).tolist())
-    return found
-
-
-def summary_of_cells_present(x: np.ndarray) -> int | None:
-    """Return any column that is the sum or the mean of the others, even where some are missing.
-
-    Spreadsheets and pandas skip missing cells, so such rows would seem a cluster of their own.
-    """
-    for j, column in enumerate(x.T):
-        parts = np.delete(x, j, 1)
-        rows = ~np.isnan(parts).all(1) & ~np.isnan(column)
-        has_gap = np.isnan(parts[rows]).any(1)
-        for summary in (np.nansum, np.nanmean) if has_gap.any() else ():
-            errors = np.abs(summary(parts[rows], 1) - column[rows])
-            if max(errors.mean(), errors[has_gap].mean()) < _MAX_RESIDUAL * np.nanstd(column):
-                return j
-    return None
-
-
-def exact_relation(x: np.ndarray, half_step: np.ndarray, transform: Transform) -> Relation | None:
-    """Return the linear relation among these columns once transformed, if it holds in every row.
-
-    `half_step` is each column's largest error of rounding. A relation that holds only roughly may
-    give a small part with an error as large as itself.
-    """
-    x = x[~np.isnan(x).any(1)]
-    y = transform.forward(x)
-    scale = y.std(0)
-    standard = (y - y.mean(0)) / scale
-    coefficients = np.r_[-1, np.linalg.lstsq(standard[:, 1:], standard[:, 0])[0]] / scale
-    total = float(y.mean(0) @ coefficients)
-    # The estimated coefficients have errors too, so the whole step is allowed.
-    errors = transform.forward(x + 2 * half_step) - y + _RELATIVE_ERROR * np.abs(y)
-    is_exact = np.abs(y @ coefficients - total) <= errors @ np.abs(coefficients) + _MIN_ERROR
-    return Relation(transform, coefficients.tolist(), total) if is_exact.all() else None

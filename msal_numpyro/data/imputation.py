@@ -69,9 +69,13 @@ class HotDeck(NamedTuple):
         """
         is_imputed = self.is_imputed
         rows = np.flatnonzero(is_imputed.any(1))
-        of_donors = np.zeros((len(rows), probabilities.shape[1]))
-        for donors, is_used in zip(self.donors[rows].T, is_imputed[rows].T, strict=True):
-            of_donors[is_used] += probabilities[donors[is_used]]
+        n_donors = ~is_imputed.T @ probabilities
+        # A component cannot give a cell that none of its rows has, whose probability is about this.
+        of_donors = is_imputed[rows] @ np.exp(-n_donors)
+        # A component whose rows seldom have a column is as seldom the donor, which is no evidence.
+        weights = probabilities.sum(0) / (n_donors + _DOUBT)
+        for j, is_used in enumerate(is_imputed[rows].T):
+            of_donors[is_used] += weights[j] * probabilities[self.donors[rows[is_used], j]]
         joint = probabilities[rows] * (of_donors + _DOUBT)
         updated = probabilities.copy()
         updated[rows] = joint / joint.sum(1, keepdims=True)
@@ -107,16 +111,32 @@ class Relation(NamedTuple):
 
     Attributes:
         transform: the function of each of those columns that is summed.
+        centre, ranges: their means and their ranges, once transformed.
+        error: the farthest that rounding may move the sum.
     """
 
     transform: Transform
     coefficients: list[float]
-    total: float
+    centre: list[float]
+    ranges: list[float]
+    error: float
 
     def completed(self, x: np.ndarray) -> np.ndarray:
-        """Return these columns with each cell deduced that is the only missing one in its row."""
-        terms = self.transform.forward(x) * self.coefficients
-        is_unknown = ~np.isfinite(terms)
-        rest = self.total - np.sum(terms, 1, where=~is_unknown, keepdims=True)
-        is_deduced = np.isnan(x) & (is_unknown.sum(1, keepdims=True) == 1)
-        return np.where(is_deduced, self.transform.inverse(rest / self.coefficients), x)
+        """Return these columns with each cell deduced that is the only missing one in its row.
+
+        A sum that has skipped the cell would give 0, and a mean would give that of the other parts.
+        So a cell stays missing if it comes out at either, or far beyond the others of its column.
+        """
+        y = self.transform.forward(x)
+        is_known = np.isfinite(y)
+        weights = np.array(self.coefficients)
+        rest = np.sum((y - self.centre) * weights, 1, where=is_known, keepdims=True)
+        deduced = self.centre - rest / weights
+        is_deduced = np.isnan(x) & (is_known.sum(1, keepdims=True) == len(weights) - 1)
+        alike = np.where(np.outer(weights, weights) > 0, weights[:, None], 0)
+        with np.errstate(invalid="ignore"):  # A copy has no other parts.
+            mean_of_others = np.where(is_known, y, 0) @ alike / (is_known @ alike)
+        for skipped in (0, mean_of_others):
+            is_deduced &= ~(np.abs((deduced - skipped) * weights) <= self.error)
+        is_deduced &= np.abs(deduced - self.centre) < self.ranges
+        return np.where(is_deduced, self.transform.inverse(deduced), x)

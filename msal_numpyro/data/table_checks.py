@@ -91,7 +91,7 @@ def check_distance(standardised: np.ndarray, values: np.ndarray, names: Sequence
 
 
 def check_rank(standardised: np.ndarray, names: Sequence[str]) -> None:
-    """Refuse a column that is a linear function of others in the complete rows."""
+    """Refuse a column that is a linear function of others in the rows that have them."""
     complete = standardised[~np.isnan(standardised).any(1)]
     if len(complete) < len(names) + 2:
         return
@@ -102,10 +102,14 @@ def check_rank(standardised: np.ndarray, names: Sequence[str]) -> None:
     _, singular, directions = np.linalg.svd(np.linalg.qr(rows, "r"))
     # The last singular vector holds the coefficients of the nearest linear relation.
     loadings = np.abs(directions[-1, 1:])
-    involved = [
-        name for name, used in zip(names, loadings > 1e-3 * loadings.max(), strict=True) if used
-    ]
-    if singular[-1] < _MIN_SINGULAR_VALUE_RATIO * singular[0] and len(involved) > 1:
+    used = np.flatnonzero(loadings > 1e-3 * loadings.max()).tolist()
+    involved = [names[j] for j in used]
+    if singular[-1] >= _MIN_SINGULAR_VALUE_RATIO * singular[0] or len(involved) < 2:
+        return
+    # The complete rows may be those of one cluster, so the relation is tried on any others.
+    if np.count_nonzero(~np.isnan(standardised[:, used]).any(1)) > len(complete):
+        check_rank(standardised[:, used], involved)
+    else:
         raise InputError(
             f"The columns {involved} are collinear: one is a linear function of the others.",
             *_LEAVE_OUT,

@@ -1,5 +1,7 @@
 """Missing cells must neither make clusters nor hide them."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -69,6 +71,19 @@ def test_a_summary_that_skips_missing_cells_is_the_column_left_out(summary):
     clusters = brief_clusters(parts.assign(c=parts.agg(summary, axis=1)))
     assert "Left out: c (given by a, b)" in repr(clusters) and "90 missing cells" in repr(clusters)
     assert adjusted_rand_score(z, clusters.labels) == 1
+
+
+@pytest.mark.integration
+@pytest.mark.parametrize("spread", [0, 1])
+def test_a_column_that_only_one_cluster_has_does_not_hide_the_others(spread):
+    _, x, z = planted([[100, 0, 0, 0], [100, 0, 0, 10], [100, 0, 0, 20]], [150] * 3)
+    x[z > 0, 1] = np.nan
+    # In the complete rows, the last column is then a copy of the first, or is constant.
+    x[z == 0, 3] = 0
+    x[:, 3] += spread * x[:, 0]
+    with warnings.catch_warnings(action="ignore", category=msal.DataWarning):
+        clusters = msal.cluster(x)
+    assert "Left out" not in repr(clusters) and adjusted_rand_score(z, clusters.labels) > 0.95
 
 
 @pytest.mark.integration

@@ -3,10 +3,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from msal_numpyro.clustering.reduction import projected
-from msal_numpyro.clustering.redundancy import exact_relation
 from msal_numpyro.data.conversion import as_table
 from msal_numpyro.data.imputation import HotDeck, completed
-from msal_numpyro.data.transforms import Identity, Log, Transform
 
 
 @settings(max_examples=25)
@@ -31,29 +29,18 @@ def test_a_row_is_filled_from_its_own_cluster_and_not_by_one_shared_cell():
 
 
 def test_a_doubtful_row_goes_with_its_donor_and_a_sure_one_does_not():
-    x = np.array([[0, 5], [0.1, np.nan], [-0.1, np.nan], [9, 1]])
-    probabilities = np.array([[0.9, 0.1], [0.5, 0.5], [0, 1], [0.3, 0.7]])
-    expected = [[0.9, 0.1], [0.9, 0.1], [0, 1], [0.3, 0.7]]
-    np.testing.assert_allclose(HotDeck.of(x).memberships(probabilities), expected, atol=1e-5)
+    x = np.array([[0, 5]] * 50 + [[9, 1]] * 50 + [[0.1, np.nan], [8.9, np.nan]])
+    probabilities = np.array([[0.9, 0.1]] * 50 + [[0.1, 0.9]] * 50 + [[0.5, 0.5], [1, 0]])
+    found = HotDeck.of(x).memberships(probabilities)
+    np.testing.assert_array_equal(found[:100], probabilities[:100])
+    np.testing.assert_allclose(found[100:], [[0.9, 0.1], [1, 0]], atol=0.005)
 
 
-def test_just_the_cells_that_a_ratio_determines_are_deduced():
-    rng = np.random.default_rng(0)
-    a, b = rng.normal(100, 3, (2, 400))
-    whole = np.c_[a / b, a, b]
-    is_missing = rng.random(whole.shape) < 0.2
-    x = np.where(is_missing, np.nan, whole)
-    is_lost = is_missing & (is_missing.sum(1, keepdims=True) > 1)
-    found = exact_relation(x, np.zeros(3), Transform(("c", "a", "b"), (Log(),) * 3)).completed(x)
-    np.testing.assert_allclose(found, np.where(is_lost, np.nan, whole))
-
-
-def test_a_relation_must_hold_to_within_rounding():
-    a = np.random.default_rng(0).normal(50, 10, 300).round(1)
-    x = np.c_[(1.8 * a + 32).round(1), a]
-    linear = Transform(("c", "a"), (Identity(),) * 2)
-    assert exact_relation(x, np.full(2, 0.05), linear)
-    assert exact_relation(x, np.zeros(2), linear) is None
+def test_a_row_stays_in_a_component_that_has_no_donors():
+    x = np.array([[0, 5]] * 50 + [[9, np.nan]] * 50)
+    probabilities = np.array([[1, 0]] * 50 + [[0.01, 0.99]] * 50)
+    found = HotDeck.of(x).memberships(probabilities)
+    np.testing.assert_allclose(found, probabilities, atol=0.005)
 
 
 def test_ppca_fills_in_the_expectation_under_the_true_factors():

@@ -114,8 +114,7 @@ def restored_source(record: dict[str, Any], arrays: dict[str, np.ndarray]) -> So
     relations = tuple(
         Relation(
             stated_transform(one["transform"], tuple(one["names"])),
-            one["coefficients"],
-            one["total"],
+            *(one[field] for field in Relation._fields[1:]),
         )
         for one in record["relations"]
     )
