@@ -69,14 +69,14 @@ class HotDeck(NamedTuple):
         """
         is_imputed = self.is_imputed
         rows = np.flatnonzero(is_imputed.any(1))
-        n_donors = ~is_imputed.T @ probabilities
-        # A component cannot give a cell that none of its rows has, whose probability is about this.
-        of_donors = is_imputed[rows] @ np.exp(-n_donors)
-        # A component whose rows seldom have a column is as seldom the donor, which is no evidence.
-        weights = probabilities.sum(0) / (n_donors + _DOUBT)
-        for j, is_used in enumerate(is_imputed[rows].T):
-            of_donors[is_used] += weights[j] * probabilities[self.donors[rows[is_used], j]]
-        joint = probabilities[rows] * (of_donors + _DOUBT)
+        # A component whose rows seldom have a column can seldom be the donor. So the doubt rises
+        # to 1 as its number of donors falls short of that which its size would give.
+        expected = np.outer((~is_imputed).mean(0), probabilities.sum(0)) + np.finfo(float).tiny
+        doubt = _DOUBT ** np.minimum(~is_imputed.T @ probabilities / expected, 1)
+        of_donors = is_imputed[rows] @ doubt
+        for donors, is_used in zip(self.donors[rows].T, is_imputed[rows].T, strict=True):
+            of_donors[is_used] += probabilities[donors[is_used]]
+        joint = probabilities[rows] * of_donors
         updated = probabilities.copy()
         updated[rows] = joint / joint.sum(1, keepdims=True)
         return updated
