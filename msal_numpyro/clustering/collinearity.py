@@ -19,7 +19,7 @@ MAX_RESIDUAL = 0.01
 # A regression on few rows fits closely by chance, so it must then fit exactly, but for the error of
 # a number that was written with six significant digits.
 _RELATIVE_ERROR = 1e-5
-# A slope of this many standard errors does not arise by chance among dozens of unrelated columns.
+# A slope or a residual of this many times its error does not arise by chance among dozens.
 _SIGNIFICANT = 4
 
 
@@ -51,7 +51,7 @@ class Sample(NamedTuple):
     def collinear(
         self, kept: list[int], limit: float, fixed: Sequence[int] = ()
     ) -> list["Dependence"]:
-        """Return the `kept` columns that each other, and any in `fixed`, give within `limit`."""
+        """Return the `kept` columns that the other ones, with any `fixed`, give within `limit`."""
         is_seen = ~np.isnan(self.x)
         counts = is_seen.sum(0)
         # The last of some columns that give each other is dropped, so those with NaN go to the end.
@@ -81,26 +81,38 @@ class Sample(NamedTuple):
             if not is_given.any():
                 break
             dropped.append(kept.pop(np.flatnonzero(is_given)[-1]))
-        if not dropped:
-            return {}
-        all_slopes = np.linalg.lstsq(complete[:, kept], complete[:, dropped])[0]
-        precisions = np.sqrt(len(complete)) * spread_given_others(complete[:, kept], 1)
         found = {}
-        for j, slopes in zip(dropped, all_slopes.T, strict=True):
-            errors = np.std(complete[:, j] - complete[:, kept] @ slopes) / precisions
-            negligible = MAX_RESIDUAL * max(np.abs(slopes).max(), limit)
-            is_involved = np.abs(slopes) > np.maximum(negligible, _SIGNIFICANT * errors)
-            others = sorted(np.compress(is_involved, kept).tolist())
-            # The complete rows may be those of one cluster, so the relation is tried on the rest.
-            tried = x[~np.isnan(x[:, [j, *others]]).any(1)]
-            residual = tried[:, j] - np.nan_to_num(tried[:, kept]) @ slopes
-            if not others or np.sqrt(np.mean(residual**2)) > 3 * limit:
-                continue
-            # A residual that has a gap, which rounding does not explain, parts two clusters.
-            rounding = steps[j] + np.abs(slopes) @ steps[kept]
-            if np.ptp(residual) < rounding + _RELATIVE_ERROR or clear_gap(residual) is None:
+        # A column that must stay after all may help to give those that were dropped before it.
+        for j in reversed(dropped):
+            if others := _givers(x, complete, steps, j, kept, limit):
                 found[j] = others
+            else:
+                kept.append(j)
         return found
+
+
+def _givers(
+    x: np.ndarray, complete: np.ndarray, steps: np.ndarray, j: int, kept: list[int], limit: float
+) -> list[int]:
+    """Return the `kept` columns that give column j, or none if it tells more than they do.
+
+    The rows `x`, the `complete` ones among them and the `steps` are in units of spread.
+    """
+    slopes = np.linalg.lstsq(complete[:, kept], complete[:, j])[0]
+    noise = np.std(complete[:, j] - complete[:, kept] @ slopes)
+    errors = noise / np.sqrt(len(complete)) / spread_given_others(complete[:, kept], 1)
+    negligible = MAX_RESIDUAL * max(np.abs(slopes).max(), limit)
+    is_involved = np.abs(slopes) > np.maximum(negligible, _SIGNIFICANT * errors)
+    others = sorted(np.compress(is_involved, kept).tolist())
+    # The complete rows may be those of one cluster, so the relation is tried on the rest.
+    tried = x[~np.isnan(x[:, [j, *others]]).any(1)]
+    residual = tried[:, j] - np.nan_to_num(tried[:, kept]) @ slopes
+    if np.sqrt(np.mean(residual**2)) > _SIGNIFICANT * limit:
+        return []
+    # A residual that has a gap, which rounding does not explain, parts two clusters.
+    rounding = steps[j] + np.abs(slopes) @ steps[kept]
+    is_rounding = np.ptp(residual) < rounding + _RELATIVE_ERROR
+    return others if is_rounding or clear_gap(residual) is None else []
 
 
 class Dependence(NamedTuple):
@@ -120,26 +132,63 @@ class Dependence(NamedTuple):
         """The column, and then the others."""
         return [self.column, *self.others]
 
+    def _complete(self, values: np.ndarray) -> np.ndarray:
+        """Return these columns of some `values`, in the sample's rows that have them all."""
+        is_complete = ~np.isnan(self.sample.x[:, self.columns]).any(1)
+        return values[np.ix_(is_complete, self.columns)]
+
+    def _slopes(self) -> np.ndarray:
+        """Return the slopes of the column's regression on the others."""
+        x = self._complete(self.sample.x)
+        unit = self.sample.unit[self.columns]
+        standard = (x - x.mean(0)) / unit
+        return np.linalg.lstsq(standard[:, 1:], standard[:, 0])[0] * unit[0] / unit[1:]
+
     def relation(self) -> Relation | None:
         """Return the linear relation among the columns, if it holds in each row up to rounding.
 
         A relation that holds only roughly may give a small part with an error as large as itself.
         """
-        is_complete = ~np.isnan(self.sample.x[:, self.columns]).any(1)
-        cells = np.ix_(is_complete, self.columns)
-        x = self.sample.x[cells]
+        x = self._complete(self.sample.x)
         centre = x.mean(0)
-        scale = x.std(0)
-        if not scale.all():
-            return None
-        standard = (x - centre) / scale
-        coefficients = np.r_[-1, np.linalg.lstsq(standard[:, 1:], standard[:, 0])[0]] / scale
+        coefficients = np.r_[-1, self._slopes()] / self.sample.unit[self.column]
         residuals = np.abs((x - centre) @ coefficients)
         # The estimated coefficients have errors too, so the whole step is allowed.
-        errors = self.sample.steps[cells] + _RELATIVE_ERROR * (np.abs(x) + scale)
-        if np.any(residuals > errors @ np.abs(coefficients)):
+        errors = self._complete(self.sample.steps) + _RELATIVE_ERROR * (np.abs(x) + x.std(0))
+        if np.any(residuals > errors @ np.abs(coefficients)) or not coefficients.all():
             return None
         transform = self.sample.transform.of_columns(self.columns)
         # Another row may have a larger error than any of these.
         error = 2 * float(residuals.max()) + _RELATIVE_ERROR
-        return Relation(transform, *np.array([coefficients, centre, np.ptp(x, 0)]).tolist(), error)
+        ranges = np.ptp(x, 0)
+        return Relation(transform, coefficients.tolist(), centre.tolist(), ranges.tolist(), error)
+
+    def as_total(self) -> "Dependence | None":
+        """Return the same relation, solved for any column that is a positive sum of two or more."""
+        signs = np.sign(np.r_[-1, self._slopes()])
+        for total, sign in zip(self.columns, signs, strict=True):
+            if len(self.others) > 1 and np.count_nonzero(signs == sign) == 1:
+                return Dependence(total, sorted(set(self.columns) - {total}), self.sample)
+        return None
+
+    def skips_cells(self, rows: np.ndarray) -> bool:
+        """Return whether, in these incomplete rows, the column sums or averages the parts present.
+
+        It must come much nearer to that than it does in complete rows that are given the same gaps.
+        """
+        rows = rows[:, self.columns]
+        rows = rows[~np.isnan(rows[:, 0]) & np.isnan(rows).any(1)]
+        if not len(rows):
+            return False
+        complete = self._complete(self.sample.x)
+        masked = np.where(np.isnan(np.resize(rows, complete.shape)), np.nan, complete)
+        slopes = self._slopes()
+        intercept = complete.mean(0) @ np.r_[1, -slopes]
+
+        def errors(x: np.ndarray) -> np.ndarray:
+            summed = np.nan_to_num(x[:, 1:]) @ slopes
+            share = ~np.isnan(x[:, 1:]) @ slopes / slopes.sum()
+            averaged = summed / np.where(share == 0, 1, share)
+            return np.abs(x[:, 0] - intercept - np.array([summed, averaged])).mean(1)
+
+        return bool(np.any(_SIGNIFICANT * errors(rows) < errors(masked)))

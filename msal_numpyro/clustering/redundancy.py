@@ -13,9 +13,9 @@ from msal_numpyro.data.ties import find_resolution
 from msal_numpyro.data.transforms import Identity, Log, Transform
 from msal_numpyro.fitting.options import Options
 
-# A total is known by its holding up to rounding. Coarse columns would do so by chance, so it must
-# also hold to within this fraction of a column's spread in a cluster.
-_MAX_RESIDUAL_OF_TOTAL = 1 / 3
+# A total that skips cells does harm even if it is coarsely rounded, so it may have a residual of up
+# to a third of its spread. The limit rises in steps, so that the closest relation is found first.
+_MAX_RESIDUALS_OF_TOTAL = 1 / 3.0 ** np.arange(8, 0, -1)
 # Columns are parts of a whole, such as 1 or 100, if their total is this near to that power of ten.
 _MAX_ERROR_OF_TOTAL = 0.03
 
@@ -27,8 +27,11 @@ def without_redundant(table: InputTable, usable: np.ndarray, options: Options) -
     reasons = _uninformative_columns(rows.x[usable > 0])
     kept = [j for j in range(len(names)) if j not in reasons]
     sample = rows.take(subsample_of_counted(len(rows.x), usable, SUBSAMPLE_ROWS // 4)).uncensored()
-    is_correlated = options.variants[0].scales.correlated
-    found = _dependent_columns(sample, table.transform, kept, is_correlated) if kept[1:] else []
+    found = []
+    if len(kept) > 1:
+        incomplete = rows.x[np.isnan(rows.x).any(1)]
+        is_correlated = options.variants[0].scales.correlated
+        found = _dependent_columns(sample, incomplete, table.transform, kept, is_correlated)
     relations = []
     for one in found:
         givers = ", ".join(names[k] for k in one.others)
@@ -59,19 +62,30 @@ def without_redundant(table: InputTable, usable: np.ndarray, options: Options) -
 
 
 def _dependent_columns(
-    rows: np.ndarray, transform: Transform, columns: list[int], is_correlated: bool
+    rows: np.ndarray,
+    incomplete: np.ndarray,
+    transform: Transform,
+    columns: list[int],
+    is_correlated: bool,
 ) -> list[Dependence]:
-    """Return those of the `columns` that others give, as some rows in the user's units show."""
+    """Return those of the `columns` that others give.
+
+    Args:
+        rows, incomplete: some random rows, and all those with a missing cell, in the user's units.
+        is_correlated: whether components have correlations. Collinearity is harmless otherwise.
+    """
     names = transform.names
     centre, scale = centre_and_scale(rows)
     scale = np.where(scale > 0, scale, 1)
     steps = scale * list(map(find_resolution, ((rows - centre) / scale).T))
     plain = Sample.of(rows, steps, Transform(names, (Identity(),) * len(names)), columns)
     found: list[Dependence] = []
+    while len(incomplete) and (
+        total := _skipping_total(plain, incomplete, _without(columns, found))
+    ):
+        found.append(total)
+    totals = [one.column for one in found]
     if is_correlated:
-        while total := _total(plain, _without(columns, found)):
-            found.append(total)
-        totals = [one.column for one in found]
         found += plain.collinear(_without(columns, found), MAX_RESIDUAL)
         # A total of no cells is often written as 0, which must not deny it a logarithm.
         rows = np.where((rows == 0) & np.isin(range(len(names)), totals), np.nan, rows)
@@ -99,20 +113,15 @@ def _without(columns: list[int], found: list[Dependence]) -> list[int]:
     return [j for j in columns if all(j != one.column for one in found)]
 
 
-def _total(sample: Sample, kept: list[int]) -> Dependence | None:
-    """Return any column that is a weighted sum of two or more others.
+def _skipping_total(sample: Sample, incomplete: np.ndarray, kept: list[int]) -> Dependence | None:
+    """Return any total or mean that skips missing parts, as those of spreadsheets and pandas do.
 
-    It is the total that must be left out, and not a part. Spreadsheets and pandas skip a missing
-    part, so that the rows which lack one would seem a cluster by their totals.
+    By such a total, the rows that lack a part would seem a cluster.
     """
-    # The limit rises in steps, since the regression is best for the column that is given best.
-    for limit in _MAX_RESIDUAL_OF_TOTAL / 3.0 ** np.arange(8)[::-1]:
+    for limit in _MAX_RESIDUALS_OF_TOTAL:
         for one in sample.collinear(kept, limit):
-            if len(one.others) > 1 and (relation := one.relation()):
-                signs = np.sign(relation.coefficients)
-                for total, sign in zip(one.columns, signs, strict=True):
-                    if np.count_nonzero(signs == sign) == 1:
-                        return Dependence(total, sorted(set(one.columns) - {total}), sample)
+            if (total := one.as_total()) and total.skips_cells(incomplete):
+                return total
     return None
 
 

@@ -64,8 +64,8 @@ class HotDeck(NamedTuple):
     def memberships(self, probabilities: np.ndarray) -> np.ndarray:
         """Return the rows' probabilities of some components, (n, G), once they are completed.
 
-        An imputed cell is evidence for its donor's components. The density of the completed row
-        would not do, since the hot deck does not keep a tight correlation within a component.
+        As a heuristic, they are multiplied by the sum of its donors'. The density of the completed
+        row would not do, since the hot deck does not keep a tight correlation within a component.
         """
         is_imputed = self.is_imputed
         rows = np.flatnonzero(is_imputed.any(1))
@@ -112,7 +112,7 @@ class Relation(NamedTuple):
     Attributes:
         transform: the function of each of those columns that is summed.
         centre, ranges: their means and their ranges, once transformed.
-        error: the farthest that rounding may move the sum.
+        error: a bound on how far the sum strays, from the residuals of the fitted rows.
     """
 
     transform: Transform
@@ -125,7 +125,7 @@ class Relation(NamedTuple):
         """Return these columns with each cell deduced that is the only missing one in its row.
 
         A sum that has skipped the cell would give 0, and a mean would give that of the other parts.
-        So a cell stays missing if it comes out at either, or far beyond the others of its column.
+        So a cell stays missing if it comes out at either, or over a whole range from the centre.
         """
         y = self.transform.forward(x)
         is_known = np.isfinite(y)

@@ -28,7 +28,8 @@ def left_out(table):
     """Return the dependence of each column that is left out, by its name."""
     names = tuple(table)
     plain = Transform(names, (Identity(),) * len(names))
-    found = _dependent_columns(table.to_numpy(), plain, list(range(len(names))), True)
+    x = table.to_numpy()
+    found = _dependent_columns(x, x[np.isnan(x).any(1)], plain, list(range(len(names))), True)
     return {names[one.column]: one for one in found}
 
 
@@ -41,23 +42,51 @@ def deduced(table, dependence):
 
 @settings(max_examples=40)
 @given(
-    st.sampled_from(list(SUMMARIES)),
-    st.permutations("abcdt"),
-    st.sampled_from([0, 0.1]),
-    st.integers(0, 99),
+    st.sampled_from(list(SUMMARIES)), st.permutations("abcdt"), st.booleans(), st.integers(0, 99)
 )
-def test_a_summary_that_skips_cells_is_left_out_and_gives_none(summary, order, fraction, seed):
+def test_a_summary_that_skips_cells_is_the_column_left_out(summary, order, has_typo, seed):
     parts, is_missing = parts_and_gaps(seed)
-    unrelated = np.random.default_rng(seed).normal(size=600)
-
-    def with_summary(parts):
-        return parts.assign(d=unrelated, t=SUMMARIES[summary](parts))[order]
-
-    found = left_out(with_summary(parts.mask(parts_and_gaps(seed, fraction)[1])))
+    parts = parts.mask(is_missing)
+    unrelated = np.random.default_rng(seed + 1).normal(size=600)
+    table = parts.assign(d=unrelated, t=SUMMARIES[summary](parts))[order]
+    table.loc[parts.dropna().index[0], "t"] *= 1 + has_typo / 1000
+    found = left_out(table)
     assert list(found) == ["t"] and sorted(order[j] for j in found["t"].others) == ["a", "b", "c"]
-    # New rows may have gaps though the fitted ones had none.
-    new = with_summary(parts.mask(is_missing))
-    pd.testing.assert_frame_equal(deduced(new, found["t"]), new)
+
+
+@pytest.mark.parametrize("summary", list(SUMMARIES)[:-1])
+def test_no_cell_of_a_new_row_is_deduced_from_a_summary_that_skipped_it(summary):
+    parts, is_missing = parts_and_gaps()
+    # Near 0, a skipped cell lies within the range of the others.
+    whole, new = (
+        one.assign(t=SUMMARIES[summary](one)) for one in (parts - 20, parts.mask(is_missing) - 20)
+    )
+    pd.testing.assert_frame_equal(deduced(new, left_out(whole)["t"]), new)
+
+
+def test_a_true_total_stays_if_it_is_observed_where_its_parts_are_not():
+    parts, is_missing = parts_and_gaps()
+    table = parts.assign(t=parts.sum(axis=1))
+    table.loc[is_missing[:, 0], ["a", "b", "c"]] = np.nan
+    assert list(left_out(table)) == ["c"]
+    before = parts.b.mask(is_missing[:, 0])
+    table = pd.DataFrame({"after": parts.a, "before": before, "change": parts.a - before})
+    assert list(left_out(table)) == ["change"]
+
+
+def test_a_total_of_counts_that_is_off_in_one_cluster_stays():
+    counts = (10 * parts_and_gaps()[0]).round()
+    assert not left_out(counts.assign(t=counts.sum(axis=1) + 3 * (counts.index < 200)))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_total_with_one_tiny_part_leaves_out_one_column(seed):
+    rng = np.random.default_rng(seed)
+    parts = pd.DataFrame(
+        rng.normal([1000, 500, 1], [300, 100, 0.05], (400, 3)), columns=list("abc")
+    )
+    parts.loc[:160, "c"] += 2
+    assert len(left_out(parts.assign(t=parts.sum(axis=1))[list("tabc")])) == 1
 
 
 @pytest.mark.parametrize("derived", [np.add, np.divide])
