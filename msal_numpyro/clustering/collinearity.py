@@ -164,10 +164,15 @@ class Dependence(NamedTuple):
         return Relation(transform, coefficients.tolist(), centre.tolist(), ranges.tolist(), error)
 
     def as_total(self) -> "Dependence | None":
-        """Return the same relation, solved for any column that is a positive sum of two or more."""
+        """Return the same relation, solved for any column that is a positive sum of the others.
+
+        Of two copies, that is the one with fewer missing cells.
+        """
+        if len(self.others) == 1:
+            return Dependence(self.others[0], [self.column], self.sample)
         signs = np.sign(np.r_[-1, self._slopes()])
         for total, sign in zip(self.columns, signs, strict=True):
-            if len(self.others) > 1 and np.count_nonzero(signs == sign) == 1:
+            if np.count_nonzero(signs == sign) == 1:
                 return Dependence(total, sorted(set(self.columns) - {total}), self.sample)
         return None
 

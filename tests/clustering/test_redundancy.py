@@ -74,6 +74,12 @@ def test_a_true_total_stays_if_it_is_observed_where_its_parts_are_not():
     assert list(left_out(table)) == ["change"]
 
 
+def test_a_copy_that_takes_blanks_for_0_is_left_out_and_gives_none():
+    parts, is_missing = parts_and_gaps()
+    table = parts.mask(is_missing).assign(f=lambda table: 1.8 * table.a.fillna(0) + 32)
+    pd.testing.assert_frame_equal(deduced(table, left_out(table)["f"]), table)
+
+
 def test_a_total_of_counts_that_is_off_in_one_cluster_stays():
     counts = (10 * parts_and_gaps()[0]).round()
     assert not left_out(counts.assign(t=counts.sum(axis=1) + 3 * (counts.index < 200)))
