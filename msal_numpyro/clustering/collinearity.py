@@ -16,14 +16,17 @@ from msal_numpyro.model.prior import within_spread
 # A column is redundant if the others give it to within this fraction of its spread in a cluster,
 # as they do a rounded copy in other units. A mixture would spend its components on that residual.
 MAX_RESIDUAL = 0.01
-# A regression on few rows fits closely by chance, so it must then fit exactly, but for the error of
-# a number that was written with six significant digits.
+# A number that was written with six significant digits has up to this relative error.
 _RELATIVE_ERROR = 1e-5
-# A slope or a residual of this many times its error does not arise by chance among dozens.
-_SIGNIFICANT = 4
+# A slope of this many standard errors does not arise by chance among dozens of unrelated columns.
+_MIN_T_STATISTIC = 4
+# A regression fits further rows worse than its own, so their residual may be this many limits.
+_RESIDUAL_ALLOWANCE = 4
+# A few incomplete rows may lie near a skipping sum by chance, but seldom this many times nearer.
+_MIN_ERROR_RATIO = 4
 
 
-class Sample(NamedTuple):
+class TransformedRows(NamedTuple):
     """Some rows of a table, under a transform in which its columns may be collinear.
 
     Attributes:
@@ -40,7 +43,7 @@ class Sample(NamedTuple):
     @classmethod
     def of(
         cls, rows: np.ndarray, steps: np.ndarray, transform: Transform, kept: list[int]
-    ) -> "Sample":
+    ) -> "TransformedRows":
         """Transform rows that were rounded to these `steps`. Only `kept` columns get a unit."""
         x = transform.forward(rows)
         unit = np.zeros(len(steps))
@@ -74,24 +77,27 @@ class Sample(NamedTuple):
         x = (self.x - self.x[is_complete].mean(0)) / unit
         complete = x[is_complete]
         steps = np.fmax.reduce(self.steps) / unit
-        closely = limit if len(complete) >= 3 * len(kept) else _RELATIVE_ERROR
+        # A regression on few rows fits closely by chance, so it must then fit exactly.
+        max_residual = limit if len(complete) >= 3 * len(kept) else _RELATIVE_ERROR
         dropped = []
         while len(kept) > 1:
-            is_given = (spread_given_others(complete[:, kept], 1) < closely) & ~np.isin(kept, fixed)
+            is_given = (spread_given_others(complete[:, kept], 1) < max_residual) & ~np.isin(
+                kept, fixed
+            )
             if not is_given.any():
                 break
             dropped.append(kept.pop(np.flatnonzero(is_given)[-1]))
         found = {}
         # A column that must stay after all may help to give those that were dropped before it.
         for j in reversed(dropped):
-            if others := _givers(x, complete, steps, j, kept, limit):
+            if others := _predictors(x, complete, steps, j, kept, limit):
                 found[j] = others
             else:
                 kept.append(j)
         return found
 
 
-def _givers(
+def _predictors(
     x: np.ndarray, complete: np.ndarray, steps: np.ndarray, j: int, kept: list[int], limit: float
 ) -> list[int]:
     """Return the `kept` columns that give column j, or none if it tells more than they do.
@@ -102,12 +108,12 @@ def _givers(
     noise = np.std(complete[:, j] - complete[:, kept] @ slopes)
     errors = noise / np.sqrt(len(complete)) / spread_given_others(complete[:, kept], 1)
     negligible = MAX_RESIDUAL * max(np.abs(slopes).max(), limit)
-    is_involved = np.abs(slopes) > np.maximum(negligible, _SIGNIFICANT * errors)
+    is_involved = np.abs(slopes) > np.maximum(negligible, _MIN_T_STATISTIC * errors)
     others = sorted(np.compress(is_involved, kept).tolist())
     # The complete rows may be those of one cluster, so the relation is tried on the rest.
     tried = x[~np.isnan(x[:, [j, *others]]).any(1)]
     residual = tried[:, j] - np.nan_to_num(tried[:, kept]) @ slopes
-    if np.sqrt(np.mean(residual**2)) > _SIGNIFICANT * limit:
+    if np.sqrt(np.mean(residual**2)) > _RESIDUAL_ALLOWANCE * limit:
         return []
     # A residual that has a gap, which rounding does not explain, parts two clusters.
     rounding = steps[j] + np.abs(slopes) @ steps[kept]
@@ -124,7 +130,7 @@ class Dependence(NamedTuple):
 
     column: int
     others: list[int]
-    sample: Sample
+    sample: TransformedRows
     reason: str = ""
 
     @property
@@ -196,4 +202,4 @@ class Dependence(NamedTuple):
             averaged = summed / np.where(share == 0, 1, share)
             return np.abs(x[:, 0] - intercept - np.array([summed, averaged])).mean(1)
 
-        return bool(np.any(_SIGNIFICANT * errors(rows) < errors(masked)))
+        return bool(np.any(_MIN_ERROR_RATIO * errors(rows) < errors(masked)))

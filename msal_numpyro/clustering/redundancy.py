@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from msal_numpyro.clustering.collinearity import MAX_RESIDUAL, Dependence, Sample
+from msal_numpyro.clustering.collinearity import MAX_RESIDUAL, Dependence, TransformedRows
 from msal_numpyro.data.conversion import Table
 from msal_numpyro.data.input_table import InputTable
 from msal_numpyro.data.source_columns import Source
@@ -34,8 +34,8 @@ def without_redundant(table: InputTable, usable: np.ndarray, options: Options) -
         found = _dependent_columns(sample, incomplete, table.transform, kept, is_correlated)
     relations = []
     for one in found:
-        givers = ", ".join(names[k] for k in one.others)
-        reasons[one.column] = one.reason or f"given by {givers}"
+        predictors = ", ".join(names[k] for k in one.others)
+        reasons[one.column] = one.reason or f"given by {predictors}"
         # Nothing can be deduced from a limit in a censored cell.
         if rows.censored is None or not rows.censored[:, one.columns].any():
             relations.append(one.relation())
@@ -78,7 +78,7 @@ def _dependent_columns(
     centre, scale = centre_and_scale(rows)
     scale = np.where(scale > 0, scale, 1)
     steps = scale * list(map(find_resolution, ((rows - centre) / scale).T))
-    plain = Sample.of(rows, steps, Transform(names, (Identity(),) * len(names)), columns)
+    plain = TransformedRows.of(rows, steps, Transform(names, (Identity(),) * len(names)), columns)
     found: list[Dependence] = []
     while len(incomplete) and (
         total := _skipping_total(plain, incomplete, _without(columns, found))
@@ -94,14 +94,16 @@ def _dependent_columns(
         logs = Transform(names, tuple(Log() if one else Identity() for one in is_positive))
         for other in (logs, transform):
             kept = _without(columns, found)
-            found += Sample.of(rows, steps, other, kept).collinear(kept, MAX_RESIDUAL)
+            found += TransformedRows.of(rows, steps, other, kept).collinear(kept, MAX_RESIDUAL)
         # A share may be that of a total which is left out. The columns that give others must stay.
         if totals:
-            givers = {j for one in found for j in one.others}
+            predictors = {j for one in found for j in one.others}
             kept = _without(columns, found)
-            free = [j for j in kept if j not in givers]
-            fixed = totals + [j for j in kept if j in givers]
-            found += Sample.of(rows, steps, logs, fixed + free).collinear(free, MAX_RESIDUAL, fixed)
+            free = [j for j in kept if j not in predictors]
+            fixed = totals + [j for j in kept if j in predictors]
+            found += TransformedRows.of(rows, steps, logs, fixed + free).collinear(
+                free, MAX_RESIDUAL, fixed
+            )
     kept = _without(columns, found)
     if (remainder := _remainder_of_whole(rows[:, kept])) is not None:
         column = kept.pop(remainder)
@@ -113,7 +115,9 @@ def _without(columns: list[int], found: list[Dependence]) -> list[int]:
     return [j for j in columns if all(j != one.column for one in found)]
 
 
-def _skipping_total(sample: Sample, incomplete: np.ndarray, kept: list[int]) -> Dependence | None:
+def _skipping_total(
+    sample: TransformedRows, incomplete: np.ndarray, kept: list[int]
+) -> Dependence | None:
     """Return any total or mean that skips missing parts, as those of spreadsheets and pandas do.
 
     By such a total, the rows that lack a part would seem a cluster.

@@ -64,8 +64,9 @@ class HotDeck(NamedTuple):
     def memberships(self, probabilities: np.ndarray) -> np.ndarray:
         """Return the rows' probabilities of some components, (n, G), once they are completed.
 
-        As a heuristic, they are multiplied by the sum of its donors'. The density of the completed
-        row would not do, since the hot deck does not keep a tight correlation within a component.
+        As a heuristic, a row's probabilities are multiplied by the sum of its donors'. The density
+        of the completed row would not do, since the hot deck does not keep a tight correlation
+        within a component.
         """
         is_imputed = self.is_imputed
         rows = np.flatnonzero(is_imputed.any(1))
@@ -127,12 +128,15 @@ class Relation(NamedTuple):
         A sum that has skipped the cell would give 0, and a mean would give that of the other parts.
         So a cell stays missing if it comes out at either, or over a whole range from the centre.
         """
+        if not np.isnan(x).any():
+            return x
         y = self.transform.forward(x)
         is_known = np.isfinite(y)
         weights = np.array(self.coefficients)
         rest = np.sum((y - self.centre) * weights, 1, where=is_known, keepdims=True)
         deduced = self.centre - rest / weights
         is_deduced = np.isnan(x) & (is_known.sum(1, keepdims=True) == len(weights) - 1)
+        # The other parts are the columns whose coefficients have the same sign.
         alike = np.where(np.outer(weights, weights) > 0, weights[:, None], 0)
         with np.errstate(invalid="ignore"):  # A copy has no other parts.
             mean_of_others = np.where(is_known, y, 0) @ alike / (is_known @ alike)
